@@ -1,0 +1,3 @@
+//! The `pandora` command.
+
+fn main() {}

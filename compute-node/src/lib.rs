@@ -1,0 +1,1 @@
+//! A strictly serializable key-value store for disaggregated memory.

@@ -1,0 +1,75 @@
+//! How a memory node's region is divided.
+//!
+//! ```text
+//! | spill latch, 64 B | spill slot | one log area per seat | frame 0 | frame 1 | ...
+//! ```
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Frame, Seat};
+
+const KIB: u64 = 1 << 10;
+const MIB: u64 = 1 << 20;
+
+/// The sizes that a cluster fixes when it forms. All are powers of two.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Geometry {
+    /// How many compute processes can be members at once.
+    pub seats: u16,
+    /// The log area of one seat.
+    pub log_bytes: u64,
+    /// The slot, shared by all processes, for entries too large for a log area, with its latch.
+    pub spill_bytes: u64,
+    /// One partition, and so one frame.
+    pub partition_bytes: u64,
+    /// The unit in which a partition is given to a size class.
+    pub slab_bytes: u64,
+    /// The size at which a tree node splits.
+    pub tree_node_bytes: u64,
+}
+
+impl Geometry {
+    /// The smallest region that a memory node can have.
+    pub const MIN_REGION_BYTES: u64 = 16 * MIB;
+    /// The offset of the word that says who is using the spill slot.
+    pub const SPILL_LATCH: u64 = 0;
+
+    /// The geometry for a cluster whose smallest node has `region_bytes`.
+    pub fn for_region(region_bytes: u64) -> Geometry {
+        let share = |divisor: u64, least, most| {
+            (1u64 << (region_bytes / divisor).max(1).ilog2()).clamp(least, most)
+        };
+        Geometry {
+            seats: 256,
+            log_bytes: share(8 * 256, 16 * KIB, 256 * KIB),
+            spill_bytes: share(8, 2 * MIB, 64 * MIB),
+            partition_bytes: share(64, MIB, 1024 * MIB),
+            slab_bytes: 64 * KIB,
+            tree_node_bytes: KIB,
+        }
+    }
+
+    /// Where a spilled entry goes.
+    pub fn spill(&self) -> Range<u64> {
+        64..self.spill_bytes
+    }
+
+    /// Where the log of the process in `seat` is, on each of its log nodes.
+    pub fn log(&self, seat: Seat) -> Range<u64> {
+        let start = self.spill_bytes + u64::from(seat.0) * self.log_bytes;
+        start..start + self.log_bytes
+    }
+
+    /// Where `frame` is.
+    pub fn frame(&self, frame: Frame) -> Range<u64> {
+        let start = self.log(Seat(self.seats)).start + u64::from(frame.0) * self.partition_bytes;
+        start..start + self.partition_bytes
+    }
+
+    /// How many frames a region has.
+    pub fn frames(&self, region_bytes: u64) -> u32 {
+        (region_bytes.saturating_sub(self.frame(Frame(0)).start) / self.partition_bytes) as u32
+    }
+}

@@ -1,0 +1,232 @@
+//! What processes say to monitors, and monitors to them.
+//!
+//! Reports and orders state how things are, not what changed, and are repeated as heartbeats. So
+//! nothing needs to be sent again after a lost connection or a change of leader.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Applicant, ClusterId, Epoch, NodeId, NodeOffer, PartitionId, ProcessId, Roster, Serial, Term,
+    Time, Token, View,
+};
+
+/// A control message.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Message {
+    /// Any monitor to a peer, first of all, and again when the monitors change.
+    Welcome {
+        /// Every monitor's address.
+        monitors: Vec<String>,
+        /// How long a silence counts as a failure.
+        suspect_after: Duration,
+    },
+    /// A compute process to every monitor.
+    Member(MemberReport),
+    /// A memory node to every monitor.
+    Node(NodeReport),
+    /// A monitor to every other.
+    Witness(Witness),
+    /// The leader to a compute process.
+    View(Arc<View>, Advice),
+    /// The leader to a memory node.
+    Orders(Orders),
+    /// The leader to a process or node that it cannot admit.
+    Refused(String),
+    /// Anyone to a monitor. Only the leader answers.
+    AskStatus,
+    /// The answer.
+    Status(Box<Status>),
+}
+
+/// The state and wishes of a compute process.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct MemberReport {
+    /// Who it is.
+    pub applicant: Applicant,
+    /// The cluster that it has been a member of, if any.
+    pub cluster: Option<ClusterId>,
+    /// Its id, or `None` while it asks to join.
+    pub process: Option<ProcessId>,
+    /// The latest view that it has acted on.
+    pub seen: Serial,
+    /// It has no latch and no verb of this epoch left, and will have none.
+    pub finished: Option<Epoch>,
+    /// Nodes to which one of its links has failed.
+    pub broken: Vec<NodeId>,
+    /// It wants to be recovered and forgotten.
+    pub leaving: bool,
+    /// What it asks of the leader.
+    pub wishes: Wishes,
+}
+
+/// What a member asks of the leader.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Wishes {
+    /// A barrier that ends this epoch.
+    pub end_epoch: Option<Epoch>,
+    /// More partitions than this many.
+    pub grow_beyond: Option<u32>,
+    /// That no other member write.
+    pub freeze: bool,
+    /// That these replicas, which it has filled, count as whole.
+    pub filled: Vec<(PartitionId, Epoch)>,
+}
+
+/// What the leader knows but does not store. No guarantee rests on it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Advice {
+    /// Members whose recovery has begun.
+    pub recovering: Vec<ProcessId>,
+    /// Whether there is no room for another partition, and none is being made.
+    pub full: bool,
+    /// Set while the last replica of some data or log does not answer: what is missing.
+    pub outage: Option<String>,
+}
+
+/// The state of a memory node.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct NodeReport {
+    /// Who it is.
+    pub offer: NodeOffer,
+    /// Its cluster and id, or `None` while it asks to join.
+    pub identity: Option<(ClusterId, NodeId)>,
+    /// The term and number of the latest orders that it has read.
+    pub heard: (Term, u64),
+    /// No verb of a lower term can take effect any more.
+    pub fenced_below: Term,
+    /// Processes named in orders, and still members, of which no verb can take effect any more.
+    pub revoked: Vec<ProcessId>,
+    /// Processes named in orders that are frozen in the middle of a batch.
+    pub waiting_for: Vec<ProcessId>,
+    /// The wipes in its latest orders that are done.
+    pub wiped: Vec<Wipe>,
+    /// It wants its replicas moved so that it can exit.
+    pub draining: bool,
+}
+
+/// What the leader wants of a memory node. A node ignores orders whose term and number are not
+/// above those of the last that it read.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Orders {
+    /// The token of the node that these are for.
+    pub token: Token,
+    /// The leader's cluster.
+    pub cluster: ClusterId,
+    /// The leader's term. Links of lower terms are to be cut off, and refused from now on.
+    pub term: Term,
+    /// Counts orders within the term.
+    pub number: u64,
+    /// The node's place in the cluster.
+    pub standing: Standing,
+    /// Processes that have left are to be cut off and refused.
+    pub roster: Roster,
+    /// Members that are to be cut off, and refused for good, whatever later orders say.
+    pub revoke: Vec<ProcessId>,
+    /// Ranges to set to zero, each once.
+    pub wipe: Vec<Wipe>,
+}
+
+/// A memory node's place in the cluster.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Standing {
+    /// It serves under this id.
+    Serving(NodeId),
+    /// It serves, and asked to drain, but the other nodes have no room for its replicas.
+    Undrainable(NodeId),
+    /// It is out of the cluster and its bytes are worthless. Unless it was draining, it joins again
+    /// with a new region.
+    Removed,
+}
+
+/// A range to set to zero.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Wipe {
+    /// The bytes.
+    pub range: Range<u64>,
+    /// Tells this wipe from another of the same range.
+    pub epoch: Epoch,
+}
+
+/// Whom a monitor hears from.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Witness {
+    /// The monitor's address.
+    pub address: String,
+    /// The operating system's id for its process.
+    pub pid: u32,
+    /// The processes and nodes that it does not suspect, ascending.
+    pub hears: Vec<Token>,
+}
+
+/// The cluster as its leader sees it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Status {
+    /// The latest view.
+    pub view: Arc<View>,
+    /// What members are told beside it.
+    pub advice: Advice,
+    /// Whether every partition has all its replicas, and no recovery is pending.
+    pub healthy: bool,
+    /// The monitors that the leader hears from, itself included.
+    pub monitors: Vec<MonitorStatus>,
+    /// Nodes in the view that do not answer.
+    pub silent_nodes: Vec<NodeId>,
+    /// Partitions that have no whole replica on a node that answers.
+    pub lost_partitions: Vec<PartitionId>,
+    /// What is wrong or being waited for, a sentence each.
+    pub notes: Vec<String>,
+    /// This leader's latest recoveries, oldest first.
+    pub incidents: Vec<Incident>,
+    /// How many members this monitor has recovered, clean exits aside.
+    pub evictions: u64,
+    /// How many memory nodes this monitor has removed.
+    pub removals: u64,
+}
+
+/// One monitor.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct MonitorStatus {
+    /// Where it listens.
+    pub address: String,
+    /// The operating system's id for its process.
+    pub pid: u32,
+    /// Whether it leads.
+    pub leader: bool,
+}
+
+/// The course of one recovery, on the leader's clock.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Incident {
+    /// What failed.
+    pub subject: Subject,
+    /// The operating system's id for the process that failed.
+    pub pid: u32,
+    /// When the leader decided that it had.
+    pub detected: Time,
+    /// When its links were terminated; for a memory node, when the barrier was complete; for a
+    /// monitor, when every node had cut off its term.
+    pub fenced: Time,
+    /// When the replay ended.
+    pub replayed: Time,
+    /// The view that ended the recovery.
+    pub serial: Serial,
+    /// When the last survivor had reported acting on that view.
+    pub notified: Option<Time>,
+    /// How many log entries were found.
+    pub entries: u32,
+}
+
+/// What failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Subject {
+    /// A compute process.
+    Compute(ProcessId),
+    /// A memory node.
+    Memory(NodeId),
+    /// The leader before this term. Its `pid` is not known, and is 0.
+    Monitor(Term),
+}

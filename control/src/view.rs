@@ -1,0 +1,242 @@
+//! The view: all that the monitors store, and all that members know, of the cluster.
+
+use std::collections::VecDeque;
+
+use pandora_rdma::{LinkId, LinkSet};
+use serde::{Deserialize, Serialize};
+
+use crate::{Geometry, ProcessId, Term, Transport};
+
+macro_rules! ids {
+    ($($(#[$doc:meta])* $name:ident($int:ty);)*) => {$(
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[derive(Serialize, Deserialize)]
+        pub struct $name(pub $int);
+    )*};
+}
+
+ids! {
+    /// A random number that tells one cluster from another.
+    ClusterId(u64);
+    /// Counts views: each stored view has a higher one than the last.
+    Serial(u64);
+    /// A span between two barriers, in which no replica moves.
+    Epoch(u64);
+    /// A memory node. A node that restarts or rejoins is a new one.
+    NodeId(u64);
+    /// A random number by which a process or node is known before it has an id.
+    Token(u64);
+    /// A member's log area.
+    Seat(u16);
+    /// A place in a region that holds one replica of one partition.
+    Frame(u32);
+    /// An index into [`View::partitions`].
+    PartitionId(u32);
+}
+
+/// The state of a cluster at one moment.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct View {
+    /// Which cluster.
+    pub cluster: ClusterId,
+    /// Which view.
+    pub serial: Serial,
+    /// The leadership that stored it.
+    pub term: Term,
+    /// The epoch, which has ended if `closing` is set.
+    pub epoch: Epoch,
+    /// Whether the barrier before the next epoch is under way.
+    pub closing: bool,
+    /// How many replicas each partition and log should have.
+    pub replicas: u8,
+    /// Fixed when the first member joins.
+    pub geometry: Option<Geometry>,
+    /// The id of the next member.
+    pub next_process: ProcessId,
+    /// The id of the next memory node.
+    pub next_node: NodeId,
+    /// The memory nodes, by ascending id.
+    pub nodes: Vec<Node>,
+    /// The compute processes, by ascending id. A dead one stays until its log is replayed.
+    pub members: Vec<Member>,
+    /// Where the data is. Partitions are added but never taken away.
+    pub partitions: Vec<Partition>,
+    /// The member for which no other may write, so that it can read a snapshot.
+    pub frozen_by: Option<ProcessId>,
+    /// The latest verdicts, oldest first.
+    pub verdicts: VecDeque<Verdict>,
+}
+
+/// A memory node.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Node {
+    /// Its id.
+    pub id: NodeId,
+    /// Its place in every port.
+    pub link: LinkId,
+    /// What it said of itself when it joined.
+    pub offer: NodeOffer,
+    /// Where it is in its life.
+    pub state: NodeState,
+    /// Frames that were given up, and in which epoch. They must be wiped before they are used again.
+    pub dirty: Vec<(Frame, Epoch)>,
+}
+
+/// What a memory node brings to the cluster.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct NodeOffer {
+    /// Names this region: a new region has a new token.
+    pub token: Token,
+    /// The operating system's id for the process.
+    pub pid: u32,
+    /// Where links are opened.
+    pub address: String,
+    /// What kind of links.
+    pub transport: Transport,
+    /// The size of the region.
+    pub region_bytes: u64,
+}
+
+/// Where a memory node is in its life.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum NodeState {
+    /// In service.
+    Up,
+    /// In service while its replicas move to other nodes.
+    Draining,
+    /// No longer a replica of anything. It leaves the view when the next epoch opens.
+    Removed,
+}
+
+/// A compute process.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Member {
+    /// Its id.
+    pub id: ProcessId,
+    /// What it said of itself when it joined.
+    pub applicant: Applicant,
+    /// Its log area.
+    pub seat: Seat,
+    /// The nodes that hold its log in this epoch.
+    pub log_nodes: Vec<NodeId>,
+}
+
+/// A process that wants to be a member.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Applicant {
+    /// Names this attempt: a process that rejoins has a new token.
+    pub token: Token,
+    /// The operating system's id for the process.
+    pub pid: u32,
+    /// Whether it is one of Pandora's own helpers, which `status` does not list.
+    pub auxiliary: bool,
+}
+
+/// A fixed-size part of the address space.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Partition {
+    /// Its copies. The first is the primary, and is whole.
+    pub replicas: Vec<Replica>,
+}
+
+/// One copy of a partition.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Replica {
+    /// On which node.
+    pub node: NodeId,
+    /// Where on that node.
+    pub frame: Frame,
+    /// Set until the rebuilder has copied every object: the first epoch in which it took writes.
+    pub filling_since: Option<Epoch>,
+}
+
+/// Names one log entry of one process.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct EntryId {
+    /// Where in the log the entry begins.
+    pub slot: u16,
+    /// Higher than that of every earlier entry which it overlaps.
+    pub sequence: u64,
+}
+
+/// The entries found in an evicted process's log. They are committed; its others never will be.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Verdict {
+    /// Whose log.
+    pub process: ProcessId,
+    /// What was in it.
+    pub committed: Vec<EntryId>,
+}
+
+/// Enough of a view to tell who has left for good.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Roster {
+    /// The id of the next member.
+    pub next_process: ProcessId,
+    /// The members, ascending.
+    pub members: Vec<ProcessId>,
+}
+
+impl Roster {
+    /// Whether `process` was a member once and is not now. Its log has then been replayed, and its
+    /// latches are stray.
+    pub fn has_left(&self, process: ProcessId) -> bool {
+        process < self.next_process && self.members.binary_search(&process).is_err()
+    }
+}
+
+impl View {
+    /// The view of a cluster that nobody has joined.
+    pub fn new(cluster: ClusterId, replicas: u8) -> View {
+        View {
+            cluster,
+            serial: Serial(0),
+            term: Term(0),
+            epoch: Epoch(1),
+            closing: false,
+            replicas,
+            geometry: None,
+            next_process: ProcessId(1),
+            next_node: NodeId(1),
+            nodes: Vec::new(),
+            members: Vec::new(),
+            partitions: Vec::new(),
+            frozen_by: None,
+            verdicts: VecDeque::new(),
+        }
+    }
+
+    /// Who is a member.
+    pub fn roster(&self) -> Roster {
+        let members = self.members.iter().map(|member| member.id).collect();
+        Roster { next_process: self.next_process, members }
+    }
+
+    /// The member with this id.
+    pub fn member(&self, id: ProcessId) -> Option<&Member> {
+        self.members.iter().find(|member| member.id == id)
+    }
+
+    /// The node with this id, unless it has been removed.
+    pub fn node(&self, id: NodeId) -> Option<&Node> {
+        self.live_nodes().find(|node| node.id == id)
+    }
+
+    /// The nodes that have not been removed.
+    pub fn live_nodes(&self) -> impl Iterator<Item = &Node> + Clone {
+        self.nodes.iter().filter(|node| node.state != NodeState::Removed)
+    }
+
+    /// The links of those of `nodes` that have not been removed.
+    pub fn links(&self, nodes: &[NodeId]) -> LinkSet {
+        nodes.iter().filter_map(|&id| Some(self.node(id)?.link)).collect()
+    }
+
+    /// Each replica that is not yet whole: its partition, and since when it has been filling.
+    pub fn filling(&self) -> impl Iterator<Item = (PartitionId, Epoch)> {
+        (0..).zip(&self.partitions).flat_map(|(id, partition)| {
+            partition.replicas.iter().filter_map(move |r| Some((PartitionId(id), r.filling_since?)))
+        })
+    }
+}

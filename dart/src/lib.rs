@@ -1,0 +1,1 @@
+//! Internal to Pandora, with no stable API: litmus tests, the history checker and the simulator.

@@ -1,0 +1,40 @@
+//! Where the view is kept, and who may change it.
+
+use std::sync::Arc;
+
+use pandora_control::View;
+use pandora_rdma::Readiness;
+
+/// A register with compare-and-set, and an election among the monitors that share it. No method
+/// blocks. The election is only advice: safety rests on the compare-and-set.
+pub trait Store: Send {
+    /// The next thing that has happened.
+    fn poll(&mut self) -> Option<StoreEvent>;
+
+    /// Begins to replace the view that this monitor last loaded or stored. It is called only while
+    /// elected, and with no other write under way. [`StoreEvent::Stored`] or
+    /// [`StoreEvent::Deposed`] follows.
+    fn write(&mut self, view: Arc<View>);
+
+    /// Lets another monitor lead, if there is one. [`StoreEvent::Deposed`] follows.
+    fn resign(&mut self);
+
+    /// What becomes ready when `poll` has an event.
+    fn readiness(&self) -> Option<Readiness>;
+}
+
+/// What a store tells its monitor.
+#[derive(Debug, PartialEq)]
+pub enum StoreEvent {
+    /// These are the addresses of the monitors now standing for election, this one included.
+    Monitors(Vec<String>),
+    /// This monitor leads, and this is the stored view, if there is one yet.
+    Elected(Option<Arc<View>>),
+    /// The write is durable.
+    Stored,
+    /// This monitor no longer leads, for the reason given. A write under way may or may not take
+    /// effect. If the monitor is still first in line, it is elected again.
+    Deposed(String),
+    /// The store cannot be used, now or later.
+    Failed(String),
+}

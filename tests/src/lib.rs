@@ -1,0 +1,1 @@
+//! Internal to Pandora, with no stable API: tests of real processes.
