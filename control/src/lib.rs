@@ -4,6 +4,7 @@
 
 mod actor;
 mod geometry;
+pub mod io;
 mod message;
 mod time;
 mod uplink;

@@ -1,0 +1,145 @@
+//! How every connection begins. This is the logic alone, with no socket.
+//!
+//! ```text
+//! both:      "PANDORA\0" | version u16 | service u8 | has a secret u8 | nonce, 32 B
+//! dialler:   HMAC-SHA-256(secret, 0 | dialler's hello | acceptor's hello)     only with a secret
+//! acceptor:  HMAC-SHA-256(secret, 1 | dialler's hello | acceptor's hello)     or zeros, to refuse
+//! ```
+//!
+//! Every version begins with the same magic and its number. The acceptor proves nothing until the
+//! dialler has, so a stranger learns nothing with which to guess the secret.
+
+use std::io;
+use std::time::Duration;
+
+use hmac::{Hmac, Mac};
+use sha2::Sha256;
+
+use super::secret::random_bytes;
+use super::{Secret, invalid};
+
+/// How long a peer has to finish the handshake.
+pub(super) const DEADLINE: Duration = Duration::from_secs(5);
+
+const MAGIC: &[u8; 8] = b"PANDORA\0";
+/// Covers all that processes exchange: control messages, verbs, and the bytes in a region.
+const VERSION: u16 = 1;
+const PREFIX_BYTES: usize = MAGIC.len() + 2;
+const NONCE_BYTES: usize = 32;
+const HELLO_BYTES: usize = PREFIX_BYTES + 2 + NONCE_BYTES;
+const PROOF_BYTES: usize = 32;
+
+/// What listens on a port.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Service {
+    /// A monitor, which takes control messages.
+    Monitor = 1,
+    /// A memory node, which grants links.
+    MemoryNode = 2,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Side {
+    Dialler = 0,
+    Acceptor = 1,
+}
+
+/// One side of a handshake.
+pub(super) struct Handshake {
+    side: Side,
+    service: Service,
+    secret: Option<Secret>,
+    hello: Vec<u8>,
+    heard: Vec<u8>,
+}
+
+impl Handshake {
+    /// Begins a handshake, and adds its first bytes to `out`.
+    pub fn new(side: Side, service: Service, secret: Option<&Secret>, out: &mut Vec<u8>) -> Self {
+        let terms = [service as u8, secret.is_some().into()];
+        let nonce = random_bytes::<NONCE_BYTES>();
+        let hello = [&MAGIC[..], &VERSION.to_le_bytes(), &terms, &nonce].concat();
+        out.extend(&hello);
+        Handshake { side, service, secret: secret.cloned(), hello, heard: Vec::new() }
+    }
+
+    /// How many bytes the next step needs. Zero once the handshake has succeeded.
+    pub fn wants(&self) -> usize {
+        match self.heard.len() {
+            0 => PREFIX_BYTES,
+            PREFIX_BYTES => HELLO_BYTES - PREFIX_BYTES,
+            HELLO_BYTES if self.secret.is_some() => PROOF_BYTES,
+            _ => 0,
+        }
+    }
+
+    /// Takes exactly the bytes wanted. What it adds to `out` is to be sent even if it fails.
+    pub fn step(&mut self, bytes: &[u8], out: &mut Vec<u8>) -> io::Result<()> {
+        assert_eq!(bytes.len(), self.wants());
+        self.heard.extend(bytes);
+        match self.heard.len() {
+            PREFIX_BYTES => check_prefix(bytes),
+            HELLO_BYTES => {
+                self.check_terms(bytes[0], bytes[1] != 0)?;
+                if self.side == Side::Dialler && self.secret.is_some() {
+                    out.extend(self.proof(Side::Dialler).finalize().into_bytes());
+                }
+                Ok(())
+            }
+            _ => self.check_proof(bytes, out),
+        }
+    }
+
+    fn check_terms(&self, service: u8, has_secret: bool) -> io::Result<()> {
+        if service != self.service as u8 {
+            return Err(invalid(match (self.side, self.service) {
+                (Side::Dialler, Service::Monitor) => "that is a memory node, not a monitor",
+                (Side::Dialler, Service::MemoryNode) => "that is a monitor, not a memory node",
+                (Side::Acceptor, _) => "the peer dialled the wrong kind of server",
+            }));
+        }
+        match (self.secret.is_some(), has_secret) {
+            (false, true) => Err(denied("the peer has a cluster secret and this process has none")),
+            (true, false) => Err(denied("this process has a cluster secret and the peer has none")),
+            _ => Ok(()),
+        }
+    }
+
+    fn check_proof(&self, proof: &[u8], out: &mut Vec<u8>) -> io::Result<()> {
+        let prover = if self.side == Side::Dialler { Side::Acceptor } else { Side::Dialler };
+        let verdict = self.proof(prover).verify_slice(proof);
+        match (self.side, verdict) {
+            (Side::Acceptor, Ok(())) => out.extend(self.proof(self.side).finalize().into_bytes()),
+            (Side::Acceptor, Err(_)) => out.extend([0; PROOF_BYTES]),
+            (Side::Dialler, _) => {}
+        }
+        verdict.map_err(|_| denied("the peer has a different cluster secret"))
+    }
+
+    fn proof(&self, prover: Side) -> Hmac<Sha256> {
+        let secret = self.secret.as_ref().expect("proofs are exchanged only with a secret");
+        let (ours, theirs) = (&self.hello[..], &self.heard[..HELLO_BYTES]);
+        let (first, second) =
+            if self.side == Side::Dialler { (ours, theirs) } else { (theirs, ours) };
+        let mac = Hmac::new_from_slice(secret.expose()).expect("HMAC takes a key of any length");
+        Mac::chain_update(mac, [&[prover as u8], first, second].concat())
+    }
+}
+
+fn check_prefix(prefix: &[u8]) -> io::Result<()> {
+    let Some(&[low, high]) = prefix.strip_prefix(MAGIC) else {
+        return Err(invalid("the peer does not speak Pandora's protocol; check the address"));
+    };
+    match u16::from_le_bytes([low, high]) {
+        VERSION => Ok(()),
+        other => Err(invalid(format!(
+            "the peer speaks protocol version {other} and this process version {VERSION}; \
+             run the same release of Pandora everywhere"
+        ))),
+    }
+}
+
+fn denied(why: &str) -> io::Error {
+    let remedy = "give every process the same PANDORA_SECRET_FILE or PANDORA_SECRET";
+    io::Error::new(io::ErrorKind::PermissionDenied, format!("{why}; {remedy}"))
+}
