@@ -1,1 +1,20 @@
-//! Internal to Pandora, with no stable API: one-sided verbs over shared memory, TCP and a simulated network.
+//! One-sided verbs over shared memory, TCP and a simulated network. Internal to Pandora, with no
+//! stable API.
+
+mod gate;
+mod memory;
+mod room;
+pub mod shm;
+pub mod tcp;
+
+use std::io;
+
+/// How many links a region serves at once.
+const MAX_LINKS: usize = 16 * 1024;
+
+fn check_link_count(links: usize) -> io::Result<()> {
+    if links >= MAX_LINKS {
+        return Err(io::Error::other(format!("it already serves {MAX_LINKS} links")));
+    }
+    Ok(())
+}

@@ -1,0 +1,224 @@
+//! Mapped memory, and the verbs as word-wise atomic operations on it.
+#![allow(unsafe_code)]
+
+use std::ffi::c_void;
+use std::io;
+use std::ops::Range;
+use std::os::fd::BorrowedFd;
+use std::ptr::null_mut;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicU64, fence};
+
+use pandora_rdma::{Op, WORD};
+use rustix::mm::{MapFlags, ProtFlags, mmap, mmap_anonymous, munmap};
+
+use crate::gate::Gate;
+
+pub(crate) const HUGE_PAGE_BYTES: usize = 2 << 20;
+const LINE_BYTES: usize = 64;
+/// Beyond this, the processor's own prefetcher has noticed the stream.
+const PREFETCH_BYTES: usize = 1024;
+/// Linux 6.1 and later. The `libc` crate has it only for glibc.
+const MADV_COLLAPSE: i32 = 25;
+
+/// A mapping that others may be changing at any time.
+pub(crate) struct Memory {
+    base: *mut u8,
+    bytes: usize,
+    /// The larger range of addresses within which `base` was aligned.
+    reserved: (*mut c_void, usize),
+    shared: bool,
+}
+
+// SAFETY: the mapping belongs to no thread, and is accessed only through atomics.
+unsafe impl Send for Memory {}
+// SAFETY: as above.
+unsafe impl Sync for Memory {}
+
+impl Memory {
+    /// Zeros that only this process sees, committed as they are touched.
+    pub(crate) fn private(bytes: u64) -> io::Result<Memory> {
+        let memory = Memory::map(None, bytes)?;
+        memory.advise(0..memory.bytes, libc::MADV_HUGEPAGE);
+        Ok(memory)
+    }
+
+    /// The first `bytes` of `file`, which is sealed against shrinking.
+    pub(crate) fn shared(file: BorrowedFd<'_>, bytes: u64) -> io::Result<Memory> {
+        Memory::map(Some(file), bytes)
+    }
+
+    fn map(file: Option<BorrowedFd<'_>>, bytes: u64) -> io::Result<Memory> {
+        let bytes = usize::try_from(bytes).map_err(io::Error::other)?;
+        // Huge pages need an aligned address, which not every kernel picks unasked.
+        let slack = if bytes < HUGE_PAGE_BYTES { 0 } else { HUGE_PAGE_BYTES };
+        let len = bytes.saturating_add(slack);
+        // SAFETY: a new mapping at an address of the kernel's choice disturbs nothing.
+        let start =
+            unsafe { mmap_anonymous(null_mut(), len, ProtFlags::empty(), MapFlags::PRIVATE) }?;
+        let base = start.map_addr(|address| address.next_multiple_of(slack.max(1)));
+        let memory =
+            Memory { base: base.cast(), bytes, reserved: (start, len), shared: file.is_some() };
+        let access = ProtFlags::READ | ProtFlags::WRITE;
+        // SAFETY: this replaces part of the reservation, to which nothing refers.
+        unsafe {
+            match file {
+                Some(file) => {
+                    mmap(base, bytes, access, MapFlags::FIXED | MapFlags::SHARED, file, 0)
+                }
+                None => mmap_anonymous(base, bytes, access, MapFlags::FIXED | MapFlags::PRIVATE),
+            }
+        }?;
+        memory.advise(0..bytes, libc::MADV_DONTDUMP);
+        Ok(memory)
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// The gate at the start of the mapping.
+    #[inline]
+    pub(crate) fn gate(&self) -> &Gate {
+        // SAFETY: a mapping is at least a page, and is aligned; a gate is atomics of any value.
+        unsafe { &*self.base.cast() }
+    }
+
+    #[inline]
+    fn words(&self, offset: u64, len: usize) -> io::Result<&[AtomicU64]> {
+        let fits = offset.checked_add(len as u64).is_some_and(|end| end <= self.bytes as u64);
+        if !fits || !(offset as usize | len).is_multiple_of(WORD) {
+            return Err(self.invalid(offset, len));
+        }
+        // SAFETY: the words are aligned and within the mapping, which lives as long as `self`.
+        Ok(unsafe { std::slice::from_raw_parts(self.base.add(offset as usize).cast(), len / WORD) })
+    }
+
+    #[cold]
+    fn invalid(&self, offset: u64, len: usize) -> io::Error {
+        let bytes = self.bytes;
+        let message = format!(
+            "{len} bytes at offset {offset} are not whole words of a region of {bytes} bytes"
+        );
+        io::Error::new(io::ErrorKind::InvalidInput, message)
+    }
+
+    /// Takes the words in address order, so that a latch is seen no later than its version.
+    #[inline]
+    pub(crate) fn read(&self, offset: u64, into: &mut [u8]) -> io::Result<()> {
+        for (word, bytes) in self.words(offset, into.len())?.iter().zip(into.as_chunks_mut().0) {
+            *bytes = word.load(Acquire).to_ne_bytes();
+        }
+        Ok(())
+    }
+
+    /// Whoever sees any of these words also sees what this thread did before.
+    #[inline]
+    pub(crate) fn write(&self, offset: u64, from: &[u8]) -> io::Result<()> {
+        let words = self.words(offset, from.len())?;
+        fence(Release);
+        for (word, bytes) in words.iter().zip(from.as_chunks().0) {
+            word.store(u64::from_ne_bytes(*bytes), Relaxed);
+        }
+        Ok(())
+    }
+
+    /// Returns the word found. Whether or not it swaps, it is a full fence.
+    #[inline]
+    pub(crate) fn cas(
+        &self,
+        offset: u64,
+        expected: [u8; WORD],
+        desired: [u8; WORD],
+    ) -> io::Result<[u8; WORD]> {
+        // On x86 the instruction is a full fence by itself.
+        let order = || {
+            if !cfg!(target_arch = "x86_64") {
+                fence(SeqCst);
+            }
+        };
+        let word = &self.words(offset, WORD)?[0];
+        let (expected, desired) = (u64::from_ne_bytes(expected), u64::from_ne_bytes(desired));
+        order();
+        let (Ok(found) | Err(found)) = word.compare_exchange(expected, desired, SeqCst, SeqCst);
+        order();
+        Ok(found.to_ne_bytes())
+    }
+
+    /// Starts fetching the lines that a verb will use. Any offset is harmless.
+    #[inline]
+    pub(crate) fn prefetch(&self, op: Op, offset: u64, len: usize) {
+        let len = if op == Op::Cas { WORD } else { len.min(PREFETCH_BYTES) };
+        let first = self.base.wrapping_add(offset as usize);
+        let reach = offset as usize % LINE_BYTES + len;
+        let mut ahead = 0;
+        while ahead < reach {
+            prefetch_line(first.wrapping_add(ahead), op != Op::Read);
+            ahead += LINE_BYTES;
+        }
+    }
+
+    /// Sets `range` to zero. With `release`, whole huge pages go back to the kernel instead.
+    pub(crate) fn wipe(&self, range: Range<u64>, release: bool) {
+        let [start, end] = [range.start, range.end].map(|at| at.min(self.bytes as u64) as usize);
+        let whole = start.next_multiple_of(HUGE_PAGE_BYTES)..end - end % HUGE_PAGE_BYTES;
+        let advice = if self.shared { libc::MADV_REMOVE } else { libc::MADV_DONTNEED };
+        if release && !whole.is_empty() && self.advise(whole.clone(), advice) {
+            self.store_zeros(start..whole.start);
+            self.store_zeros(whole.end..end);
+        } else {
+            self.store_zeros(start..end);
+        }
+    }
+
+    fn store_zeros(&self, range: Range<usize>) {
+        for offset in range.step_by(WORD) {
+            if let Ok([word]) = self.words(offset as u64, WORD) {
+                word.store(0, Relaxed);
+            }
+        }
+    }
+
+    /// Asks for the huge page at `index` to be made now. Returns whether it was.
+    pub(crate) fn collapse(&self, index: usize) -> bool {
+        self.advise(index * HUGE_PAGE_BYTES..(index + 1) * HUGE_PAGE_BYTES, MADV_COLLAPSE)
+    }
+
+    fn advise(&self, range: Range<usize>, advice: i32) -> bool {
+        assert!(range.end <= self.bytes);
+        // SAFETY: the range stays mapped. At most its words change, as atomics may at any time.
+        unsafe { libc::madvise(self.base.add(range.start).cast(), range.len(), advice) == 0 }
+    }
+}
+
+impl Drop for Memory {
+    fn drop(&mut self) {
+        // SAFETY: every reference into the mapping borrowed from `self`.
+        let _ = unsafe { munmap(self.reserved.0, self.reserved.1) };
+    }
+}
+
+#[inline(always)]
+fn prefetch_line(address: *const u8, for_write: bool) {
+    #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+    macro_rules! hint {
+        ($instruction:literal) => {
+            // SAFETY: a prefetch changes nothing and never faults.
+            unsafe {
+                std::arch::asm!($instruction, in(reg) address, options(nostack, readonly, preserves_flags))
+            }
+        };
+    }
+    match (address, for_write) {
+        #[cfg(target_arch = "x86_64")]
+        (_, true) => hint!("prefetchw [{}]"),
+        #[cfg(target_arch = "x86_64")]
+        (_, false) => hint!("prefetcht0 [{}]"),
+        #[cfg(target_arch = "aarch64")]
+        (_, true) => hint!("prfm pstl1keep, [{}]"),
+        #[cfg(target_arch = "aarch64")]
+        (_, false) => hint!("prfm pldl1keep, [{}]"),
+        #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+        _ => {}
+    }
+}
