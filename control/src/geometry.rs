@@ -13,9 +13,11 @@ use crate::{Frame, Seat};
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
 
-/// The sizes that a cluster fixes when it forms. All are powers of two.
+/// The sizes that a cluster fixes when it forms. All sizes are powers of two.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Geometry {
+    /// The version of the formats of all that regions hold: objects, log entries and this layout.
+    pub format: u16,
     /// How many compute processes can be members at once.
     pub seats: u16,
     /// The log area of one seat.
@@ -31,6 +33,8 @@ pub struct Geometry {
 }
 
 impl Geometry {
+    /// The one value of `format` that this release writes and reads.
+    pub const FORMAT: u16 = 1;
     /// The smallest region that a memory node can have.
     pub const MIN_REGION_BYTES: u64 = 16 * MIB;
     /// The offset of the word that says who is using the spill slot.
@@ -42,6 +46,7 @@ impl Geometry {
             (1u64 << (region_bytes / divisor).max(1).ilog2()).clamp(least, most)
         };
         Geometry {
+            format: Geometry::FORMAT,
             seats: 256,
             log_bytes: share(8 * 256, 16 * KIB, 256 * KIB),
             spill_bytes: share(8, 2 * MIB, 64 * MIB),

@@ -14,6 +14,8 @@ pub struct Port {
     /// Links with queued verbs.
     busy: LinkSet,
     broken: LinkSet,
+    /// Whether anything was posted since the last send.
+    posted: bool,
 }
 
 #[derive(Default)]
@@ -88,6 +90,7 @@ impl Port {
     #[inline]
     pub fn post(&mut self, mut batch: Box<Batch>) {
         let slot = self.batches.vacancy();
+        self.posted = true;
         let Batch { verbs, outstanding, failed, .. } = &mut *batch;
         for verb in verbs.iter() {
             debug_assert!((verb.span.len as usize).is_multiple_of(WORD));
@@ -112,7 +115,14 @@ impl Port {
 
     /// Sends what has been posted, with one doorbell or system call for each link.
     pub fn send(&mut self) {
+        self.posted = false;
         self.each_busy(|link, queue| link.send(queue));
+    }
+
+    /// Whether anything has been posted since the last [`Port::send`].
+    #[inline]
+    pub fn has_unsent(&self) -> bool {
+        self.posted
     }
 
     /// Takes in the completions that have arrived.
