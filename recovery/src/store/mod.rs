@@ -1,9 +1,23 @@
 //! Where the view is kept, and who may change it.
 
+mod file;
+mod format;
+mod memory;
+#[cfg(test)]
+mod tests;
+mod worker;
+#[cfg(feature = "zookeeper")]
+mod zookeeper;
+
 use std::sync::Arc;
 
 use pandora_control::View;
 use pandora_rdma::Readiness;
+
+pub use file::FileStore;
+pub use memory::MemoryStore;
+#[cfg(feature = "zookeeper")]
+pub use zookeeper::ZooKeeperStore;
 
 /// A register with compare-and-set, and an election among the monitors that share it. No method
 /// blocks. The election is only advice: safety rests on the compare-and-set.
