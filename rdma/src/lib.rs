@@ -15,6 +15,7 @@ mod batch;
 mod export;
 mod link;
 mod port;
+pub mod verbs;
 mod wait;
 
 pub use batch::{Batch, LinkId, LinkSet, Op, Span, Verb, WORD};

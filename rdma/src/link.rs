@@ -101,6 +101,13 @@ impl Queue<'_> {
         Some((verb, self.batches.get(slot).bytes_mut(verb.span)))
     }
 
+    /// The bytes of the oldest verb, for a link that gets results before it has sent all of it.
+    #[inline]
+    pub(crate) fn front_bytes(&mut self) -> &mut [u8] {
+        let &(slot, verb) = self.backlog.verbs.front().expect("a verb is queued");
+        self.batches.get(slot).bytes_mut(verb.span)
+    }
+
     /// Completes the verb from [`Queue::oldest`].
     #[inline]
     pub fn retire(&mut self) {
