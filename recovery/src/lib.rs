@@ -2,4 +2,7 @@
 //! API.
 #![forbid(unsafe_code)]
 
+mod inquiry;
 pub mod store;
+
+pub use inquiry::ask_status;

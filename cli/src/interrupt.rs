@@ -1,0 +1,79 @@
+//! SIGINT and SIGTERM. They end the process at once, after removing its [`Litter`], unless a
+//! command has asked to hear of the first one.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+use std::{fs, io, thread};
+
+use parking_lot::{Condvar, Mutex};
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+struct State {
+    postponed: bool,
+    requested: bool,
+    litter: Vec<PathBuf>,
+}
+
+static STATE: Mutex<State> =
+    Mutex::new(State { postponed: false, requested: false, litter: Vec::new() });
+static ON_REQUEST: Condvar = Condvar::new();
+
+/// Starts the thread that takes signals.
+pub fn install() -> io::Result<()> {
+    let mut signals = Signals::new([SIGINT, SIGTERM])?;
+    let watch = move || {
+        for signal in &mut signals {
+            let mut state = STATE.lock();
+            if state.requested || !state.postponed {
+                state.litter.iter().for_each(|path| remove(path));
+                // To die of the signal tells a calling script that it was interrupted too.
+                let _ = signal_hook::low_level::emulate_default_handler(signal);
+            }
+            state.requested = true;
+            ON_REQUEST.notify_all();
+        }
+    };
+    thread::Builder::new().name("pandora-signals".into()).spawn(watch).map(drop)
+}
+
+/// From now on the first signal only ends [`wait`]. A second still ends the process.
+pub fn postpone() {
+    STATE.lock().postponed = true;
+}
+
+/// Sleeps for `timeout` or until there has been a signal, and returns whether there has.
+pub fn wait(timeout: Duration) -> bool {
+    let mut state = STATE.lock();
+    ON_REQUEST.wait_while_for(&mut state, |state| !state.requested, timeout);
+    state.requested
+}
+
+/// A file or directory that is removed when this is dropped, or when a signal ends the process.
+pub struct Litter(PathBuf);
+
+impl Litter {
+    /// Takes charge of what `create` makes and names, leaving no moment for a signal between.
+    pub fn create<T>(create: impl FnOnce() -> io::Result<(T, PathBuf)>) -> io::Result<(T, Litter)> {
+        let mut state = STATE.lock();
+        let (made, path) = create()?;
+        state.litter.push(path.clone());
+        Ok((made, Litter(path)))
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+}
+
+impl Drop for Litter {
+    fn drop(&mut self) {
+        remove(&self.0);
+        STATE.lock().litter.retain(|path| *path != self.0);
+    }
+}
+
+fn remove(path: &Path) {
+    // It may have been renamed into place, which is no error.
+    let _ = fs::remove_file(path).or_else(|_| fs::remove_dir_all(path));
+}

@@ -1,0 +1,50 @@
+//! Asking a cluster for its status, from outside it.
+
+use std::io;
+use std::sync::mpsc::{SyncSender, sync_channel};
+use std::time::Duration;
+
+use pandora_control::io::{Runner, Secret};
+use pandora_control::{Actor, Event, Message, Network, Status, Time, Uplink};
+use pandora_rdma::Bell;
+
+/// Finds the leader, starting from the monitors at `addresses`, and returns its answer. It waits up
+/// to `timeout` for an election, but fails at once if no monitor can be reached.
+pub fn ask_status(
+    addresses: &[String],
+    secret: Option<&Secret>,
+    timeout: Duration,
+) -> io::Result<Status> {
+    let (answer, answers) = sync_channel(1);
+    let inquiry = Inquiry { uplink: Uplink::new(addresses), answer };
+    let _runner = Runner::spawn("pandora-status", inquiry, None, secret.cloned(), Bell::new()?)?;
+    answers.recv_timeout(timeout).unwrap_or_else(|_| {
+        let why = format!(
+            "no leading monitor answered at {} within {timeout:?}; see the monitors' logs, \
+             and whether ZooKeeper is up if they use it",
+            addresses.join(",")
+        );
+        Err(io::Error::new(io::ErrorKind::TimedOut, why))
+    })
+}
+
+struct Inquiry {
+    uplink: Uplink,
+    /// Has room for the first answer only.
+    answer: SyncSender<io::Result<Status>>,
+}
+
+impl Actor for Inquiry {
+    fn handle(&mut self, net: &mut dyn Network, event: Event) {
+        if let Some(Message::Status(status)) = self.uplink.handle(net, event) {
+            let _ = self.answer.try_send(Ok(*status));
+        }
+    }
+
+    fn act(&mut self, net: &mut dyn Network) -> Time {
+        if let Some(why) = self.uplink.unreachable() {
+            let _ = self.answer.try_send(Err(io::Error::new(io::ErrorKind::NotConnected, why)));
+        }
+        self.uplink.report(net, Message::AskStatus)
+    }
+}
