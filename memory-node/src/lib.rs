@@ -1,1 +1,17 @@
-//! Internal to Pandora, with no stable API: the memory node, and how links to it are opened.
+//! The memory node, and how links to it are opened. Internal to Pandora, with no stable API.
+//!
+//! A memory node owns a region, and grants and revokes links to it. It never interprets the bytes.
+//! [`MemoryNode`] is its logic, with no socket or clock. [`Server`] runs that on real sockets, and
+//! [`Connector`] opens links to a server.
+#![forbid(unsafe_code)]
+
+mod actor;
+mod connector;
+mod door;
+mod handshake;
+mod region;
+mod server;
+
+pub use actor::{MemoryNode, Outcome, Refusal};
+pub use connector::Connector;
+pub use server::{Config, Server};
