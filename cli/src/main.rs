@@ -7,12 +7,12 @@ mod child;
 mod completions;
 mod interrupt;
 mod local;
+mod memory_node;
 mod output;
 mod process;
 mod units;
 mod up;
 
-use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -45,6 +45,8 @@ struct Cli {
 enum Command {
     /// Run a local cluster of real processes until interrupted
     Up(up::Args),
+    /// Run one memory node
+    MemoryNode(memory_node::Args),
     /// Print a completion script for a shell
     Completions(completions::Args),
 }
@@ -53,6 +55,7 @@ impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
             Command::Up(args) => up::run(args),
+            Command::MemoryNode(args) => memory_node::run(args),
             Command::Completions(args) => completions::run(args),
         }
     }
@@ -60,7 +63,7 @@ impl Command {
     /// Servers say what they do; other commands only what is wrong.
     fn log_level(&self) -> Level {
         match self {
-            Command::Up(_) => Level::INFO,
+            Command::Up(_) | Command::MemoryNode(_) => Level::INFO,
             _ => Level::WARN,
         }
     }
@@ -76,8 +79,7 @@ fn main() -> ExitCode {
     if !error.is::<output::Closed>() {
         let message = format!("{error:#}");
         let lines = Vec::from_iter(message.lines().map(output::printable));
-        // With standard error closed too, there is nobody left to tell.
-        let _ = writeln!(io::stderr(), "pandora: {}", lines.join("\n"));
+        output::remark(format_args!("pandora: {}", lines.join("\n")));
     }
     ExitCode::from(if error.is::<args::Usage>() { 2 } else { 1 })
 }

@@ -3,6 +3,9 @@
 use std::fmt::Display;
 use std::io::{self, ErrorKind, Write};
 
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use serde::Serialize;
+
 /// Whoever was reading standard output has stopped. The command ends without a word.
 #[derive(Debug, thiserror::Error)]
 #[error("standard output is closed")]
@@ -11,6 +14,22 @@ pub struct Closed;
 /// Prints a line and flushes it. Unlike `println!`, it does not panic on a closed pipe.
 pub fn line(text: impl Display) -> anyhow::Result<()> {
     io::stdout().write_all(format!("{text}\n").as_bytes()).map_err(failure)
+}
+
+/// Prints a value as one line of JSON.
+pub fn json(value: &impl Serialize) -> anyhow::Result<()> {
+    line(printable(&serde_json::to_string(value)?))
+}
+
+/// Prints a line to standard error, if anybody is there.
+pub fn remark(text: impl Display) {
+    let _ = io::stderr().write_all(format!("{text}\n").as_bytes());
+}
+
+/// Dresses a progress bar, which shows only on a terminal and is gone once it is dropped.
+pub fn progress(bar: ProgressBar, figures: &str) -> ProgressBar {
+    let style = ProgressStyle::with_template(&format!("{{spinner}} {{bar:40}} {figures}"));
+    bar.with_style(style.expect("the template is sound")).with_finish(ProgressFinish::AndClear)
 }
 
 /// What an error in writing to standard output means.

@@ -117,8 +117,6 @@ impl Server {
         let (transport, secret, monitors) =
             (config.transport, config.secret.clone(), config.cluster.clone());
         let tcp = listen(&config.listen, secret.as_ref())?;
-        // The standard library's backlog would drop connections when many processes start at once.
-        rustix::net::listen(&tcp, i32::MAX)?;
         let (address, pid) = (config.address_to_advertise(tcp.local_addr()?)?, std::process::id());
         let offer = NodeOffer {
             token: Token(RandomState::new().hash_one(pid)),

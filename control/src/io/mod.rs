@@ -7,6 +7,8 @@ mod handshake;
 mod runner;
 mod secret;
 mod sockets;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
@@ -15,6 +17,8 @@ pub use blocking::{admit, greet, read_frame, write_frame};
 pub use handshake::Service;
 pub use runner::Runner;
 pub use secret::Secret;
+
+const BACKLOG: i32 = 4096;
 
 /// Listens on `address`, which must be a loopback address unless there is a secret.
 pub fn listen(address: &str, secret: Option<&Secret>) -> io::Result<TcpListener> {
@@ -30,14 +34,17 @@ pub fn listen(address: &str, secret: Option<&Secret>) -> io::Result<TcpListener>
                    set PANDORA_SECRET_FILE or PANDORA_SECRET in every process";
         return Err(failure(io::ErrorKind::PermissionDenied, &why));
     }
-    TcpListener::bind(&candidates[..]).map_err(|error| match error.kind() {
+    let listener = TcpListener::bind(&candidates[..]).map_err(|error| match error.kind() {
         io::ErrorKind::AddrInUse => {
             let why = "the port is in use; stop the process that has it, or choose another \
                        with --listen (port 0 picks a free one)";
             failure(error.kind(), &why)
         }
         kind => failure(kind, &explain(error)),
-    })
+    })?;
+    // The standard backlog would drop connections when many processes start at once.
+    rustix::net::listen(&listener, BACKLOG)?;
+    Ok(listener)
 }
 
 /// Adds the remedy to an error that comes of having too few file descriptors.
