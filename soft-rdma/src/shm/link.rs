@@ -59,8 +59,9 @@ impl Link for ShmLink {
         })
     }
 
-    fn receive(&mut self, _queue: &mut Queue<'_>) -> io::Result<()> {
-        Ok(())
+    /// Nothing is ever in flight, but verbs may have been queued before the link was open.
+    fn receive(&mut self, queue: &mut Queue<'_>) -> io::Result<()> {
+        self.send(queue)
     }
 
     fn arm(&mut self) -> io::Result<Option<Readiness>> {

@@ -198,3 +198,59 @@ fn sealed_file(name: &str, bytes: u64) -> io::Result<OwnedFd> {
     fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
     Ok(file)
 }
+
+#[cfg(test)]
+mod tests {
+    use std::process::Command;
+
+    use pandora_rdma::ProcessId;
+    use rustix::process::{Pid, PidfdFlags, pidfd_open};
+
+    use super::*;
+    use crate::memory::HUGE_PAGE_BYTES;
+
+    /// This process stands in for a forked child that has outlived the caller.
+    #[test]
+    fn a_caller_that_has_exited_is_gone_though_its_socket_is_open() {
+        let mut region = Region::new(4096, false).unwrap();
+        let (ours, theirs) = UnixStream::pair().unwrap();
+        let caller = Caller::Process(ProcessId(1));
+        region.grant(caller, ours).unwrap();
+        let (_, [_, gate]) = socket::receive_grant(&theirs).unwrap();
+        let gate_page = Memory::shared(gate.as_fd(), GATE_BYTES).unwrap();
+        let mut child = Command::new("sleep").arg("60").spawn().unwrap();
+        let process = pidfd_open(Pid::from_child(&child), PidfdFlags::empty()).unwrap();
+        region.shared.grants.lock()[0].process = Some(process);
+
+        let running = gate_page.gate().pass(|| {
+            let while_alive = region.revoke(&|_| true);
+            child.kill().and_then(|()| child.wait())?;
+            Ok([while_alive, region.revoke(&|_| true)])
+        });
+        assert_eq!(running.unwrap(), [vec![caller], vec![]]);
+        assert!(gate_page.gate().pass(|| Ok(())).is_err());
+    }
+
+    #[test]
+    fn only_touched_ranges_are_offered_for_collapse_and_they_keep_their_bytes() {
+        let bytes = 8 * HUGE_PAGE_BYTES as u64;
+        let file = sealed_file("test", bytes).unwrap();
+        let memory = Memory::shared(file.as_fd(), bytes).unwrap();
+        let pages = HugePages::new(&memory);
+        let offsets = [2, 3, 6].map(|index| index * HUGE_PAGE_BYTES as u64 + 8192);
+        offsets.iter().for_each(|&offset| memory.write(offset, &[7; 8]).unwrap());
+        let round = || {
+            let next = |from| pages.collapse_next(&memory, file.as_fd(), from);
+            std::iter::successors(next(0), |index| next(index + 1)).collect::<Vec<_>>()
+        };
+        assert_eq!(round(), [2, 3, 6]);
+        assert!((0..100).any(|_| round().is_empty()), "it never gives up");
+
+        memory.wipe(0..3 * HUGE_PAGE_BYTES as u64, true);
+        pages.forget(0..3 * HUGE_PAGE_BYTES as u64);
+        assert_eq!(round(), [], "the wiped page is still committed");
+        let found = offsets.map(|offset| memory.cas(offset, [9; 8], [9; 8]).unwrap());
+        assert_eq!(found, [[0; 8], [7; 8], [7; 8]]);
+        assert_eq!(round(), [2]);
+    }
+}

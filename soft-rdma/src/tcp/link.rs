@@ -20,8 +20,6 @@ struct TcpLink {
     written_bytes: usize,
     /// How much of the oldest READ in flight has arrived.
     read_bytes: usize,
-    /// Whether verbs were queued that `send` had not seen, as happens while the link opens.
-    behind: bool,
 }
 
 /// Takes up the link that [`Region::grant`](super::Region::grant) gives to the other end of `stream`.
@@ -34,7 +32,6 @@ pub fn connect(stream: TcpStream) -> io::Result<Box<dyn Link>> {
         replies: Buffer::new(),
         written_bytes: 0,
         read_bytes: 0,
-        behind: false,
     }))
 }
 
@@ -98,7 +95,6 @@ impl TcpLink {
 
 impl Link for TcpLink {
     fn send(&mut self, queue: &mut Queue<'_>) -> io::Result<()> {
-        self.behind = false;
         loop {
             let finished = self.encode_all(queue)?;
             self.requests.flush(&*self.socket)?;
@@ -109,7 +105,6 @@ impl Link for TcpLink {
     }
 
     fn receive(&mut self, queue: &mut Queue<'_>) -> io::Result<()> {
-        self.behind = queue.next_unsent().is_some();
         self.replies.fill(&*self.socket)?;
         while let Some((&status, rest)) = self.replies.data().split_first() {
             let Some((verb, bytes)) = queue.oldest() else {
@@ -134,11 +129,12 @@ impl Link for TcpLink {
                 queue.retire();
             }
         }
-        Ok(())
+        // Verbs may be left over from a full socket, or from before the link was open.
+        self.send(queue)
     }
 
     fn arm(&mut self) -> io::Result<Option<Readiness>> {
-        let writable = self.behind || !self.requests.is_empty();
+        let writable = !self.requests.is_empty();
         Ok(Some(Readiness { fd: self.socket.clone(), writable }))
     }
 }
