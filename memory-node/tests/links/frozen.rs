@@ -88,5 +88,6 @@ fn a_process_that_dies_inside_a_batch_is_revoked() {
 fn a_frozen_process_is_killed_if_the_node_is_set_to() {
     let (rig, mut twin, _) = freeze_and_revoke(true);
     rig.await_report(|report| report.revoked == [WRITER]);
-    assert_eq!(twin.0.wait().unwrap().signal(), Some(Signal::KILL.as_raw()));
+    let status = eventually("the writer to die", || twin.0.try_wait().unwrap());
+    assert_eq!(status.signal(), Some(Signal::KILL.as_raw()));
 }
