@@ -194,17 +194,24 @@ pub fn a_revoked_process_loses_every_link_and_gets_no_other(rig: &impl Rig) {
 
 pub fn a_writer_in_full_flight_changes_nothing_once_revoked(rig: &impl Rig) {
     const BYTES: usize = 256 << 10;
+    // Long enough to outlast a confirmation that did not wait for it.
+    let long_batch = |batch: &mut Batch| {
+        let fills = [1, 2].map(|fill| {
+            let span = batch.reserve(BYTES);
+            batch.bytes_mut(span).fill(fill);
+            span
+        });
+        (0..2000).for_each(|_| batch.write_span(LINK, 0, fills[0]));
+        batch.write_span(LINK, 0, fills[1]);
+    };
     let mut witness = rig.link(process(100));
     for id in 1..=5 {
         rig.write(&mut witness, 0, &[0; 8]).unwrap();
         let at_revocation = scope(|threads| {
             threads.spawn(|| {
                 // Links are opened all along, so that a grant races with the revocation too.
-                let mut fills = (1..=255).cycle().map(|fill| vec![fill; BYTES]);
-                let mut burst = |mut port| {
-                    fills.by_ref().take(8).try_for_each(|bytes| rig.write(&mut port, 0, &bytes))
-                };
-                eventually("the writer to fail", || burst(rig.dial(process(id))).xor(Some(())));
+                let burst = || rig.run(&mut rig.dial(process(id)), long_batch);
+                eventually("the writer to fail", || burst().is_none().then_some(()));
             });
             eventually("the writer", || rig.load(&mut witness, 0).filter(|&word| word != 0));
             rig.revoke(id);
