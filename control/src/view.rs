@@ -233,6 +233,20 @@ impl View {
         nodes.iter().filter_map(|&id| Some(self.node(id)?.link)).collect()
     }
 
+    /// How many partitions the nodes that are up have room for, with all their replicas.
+    pub fn partition_capacity(&self) -> u32 {
+        let Some(geometry) = self.geometry else { return 0 };
+        let up = self.nodes.iter().filter(|node| node.state == NodeState::Up);
+        let mut frames: Vec<u32> = up.map(|node| geometry.frames(node.offer.region_bytes)).collect();
+        frames.sort_unstable();
+        // A node holds one replica of a partition at most, so the largest may have room to spare.
+        let without = |largest: usize| {
+            let others: u32 = frames[..frames.len().saturating_sub(largest)].iter().sum();
+            others / (u32::from(self.replicas) - largest as u32)
+        };
+        (0..usize::from(self.replicas)).map(without).min().unwrap_or(0)
+    }
+
     /// Each replica that is not yet whole: its partition, and since when it has been filling.
     pub fn filling(&self) -> impl Iterator<Item = (PartitionId, Epoch)> {
         (0..).zip(&self.partitions).flat_map(|(id, partition)| {

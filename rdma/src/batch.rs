@@ -138,6 +138,7 @@ pub struct Batch {
     used: usize,
     pub(crate) outstanding: u32,
     pub(crate) failed: LinkSet,
+    pub(crate) spent: bool,
 }
 
 impl Batch {
@@ -153,6 +154,13 @@ impl Batch {
     pub fn clear_verbs(&mut self) {
         self.verbs.clear();
         self.failed = LinkSet::default();
+        self.spent = false;
+    }
+
+    /// Whether the verbs have been posted.
+    #[inline]
+    pub fn is_spent(&self) -> bool {
+        self.spent
     }
 
     /// Reserves `len` bytes, of unspecified content, after those reserved so far.

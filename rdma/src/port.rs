@@ -90,7 +90,7 @@ impl Port {
     #[inline]
     pub fn post(&mut self, mut batch: Box<Batch>) {
         let slot = self.batches.vacancy();
-        self.posted = true;
+        (self.posted, batch.spent) = (true, true);
         let Batch { verbs, outstanding, failed, .. } = &mut *batch;
         for verb in verbs.iter() {
             debug_assert!((verb.span.len as usize).is_multiple_of(WORD));

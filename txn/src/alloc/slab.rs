@@ -1,0 +1,100 @@
+//! The payload of a slab's descriptor.
+//!
+//! ```text
+//! blank:   nothing
+//! holding: | kind 1 | class 1 | one bit for each slot, without trailing zero words |
+//! retired: | kind 1 | 0xff    | epoch 8 |
+//! ```
+
+use pandora_control::Epoch;
+
+use crate::address::Class;
+use crate::object::Kind;
+
+const RETIRED: u8 = 0xff;
+
+/// One bit for each slot of a slab.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Bitmap([u64; 16]);
+
+impl Bitmap {
+    #[inline]
+    pub(crate) fn get(&self, index: usize) -> bool {
+        self.0[index / 64] >> (index % 64) & 1 == 1
+    }
+
+    /// Returns whether the bit changed.
+    #[inline]
+    pub(crate) fn set(&mut self, index: usize, value: bool) -> bool {
+        let changes = self.get(index) != value;
+        self.0[index / 64] ^= u64::from(changes) << (index % 64);
+        changes
+    }
+
+    pub(crate) fn count(&self) -> usize {
+        self.0.iter().map(|word| word.count_ones() as usize).sum()
+    }
+
+    /// The first clear bit from `start` on.
+    #[inline]
+    pub(crate) fn first_clear(&self, start: usize) -> usize {
+        let clear = (start / 64..self.0.len()).find_map(|at| {
+            let skipped = if at == start / 64 { (1 << (start % 64)) - 1 } else { 0 };
+            let word = self.0[at] | skipped;
+            (word != u64::MAX).then(|| at * 64 + word.trailing_ones() as usize)
+        });
+        clear.unwrap_or(64 * self.0.len())
+    }
+
+    fn words(&self) -> &[u64] {
+        &self.0[..self.0.iter().rposition(|&word| word != 0).map_or(0, |last| last + 1)]
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Slab {
+    /// All zeros, and of no class.
+    Blank,
+    Holding(Class, Bitmap),
+    /// Empty, and to be wiped once this epoch has ended and nobody remembers its addresses.
+    Retired(Epoch),
+}
+
+impl Slab {
+    pub(crate) fn parse(payload: &[u8]) -> Option<Slab> {
+        if payload.is_empty() {
+            return Some(Slab::Blank);
+        }
+        let (&class, rest) = payload.strip_prefix(&[Kind::Slab as u8])?.split_first()?;
+        let mut words = rest.as_chunks().0.iter().map(|word| u64::from_le_bytes(*word));
+        match class {
+            RETIRED => Some(Slab::Retired(Epoch(words.next()?))),
+            _ if usize::from(class) >= Class::COUNT => None,
+            _ => Some(Slab::Holding(
+                Class(class),
+                Bitmap(std::array::from_fn(|_| words.next().unwrap_or(0))),
+            )),
+        }
+    }
+
+    /// The size of the payload.
+    pub(crate) fn bytes(&self) -> usize {
+        match self {
+            Slab::Blank => 0,
+            Slab::Holding(_, used) => 2 + 8 * used.words().len(),
+            Slab::Retired(_) => 2 + 8,
+        }
+    }
+
+    pub(crate) fn encode(&self, payload: &mut [u8]) {
+        let (tag, words) = match self {
+            Slab::Blank => return,
+            Slab::Holding(class, used) => (class.0, used.words()),
+            Slab::Retired(epoch) => (RETIRED, std::slice::from_ref(&epoch.0)),
+        };
+        payload[..2].copy_from_slice(&[Kind::Slab as u8, tag]);
+        for (bytes, word) in payload[2..].as_chunks_mut().0.iter_mut().zip(words) {
+            *bytes = word.to_le_bytes();
+        }
+    }
+}

@@ -1,0 +1,375 @@
+//! A transaction's dealings with the network: rounds of verbs, latches, and waiting.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use pandora_control::{Geometry, Time};
+use pandora_rdma::{Batch, Span, WORD};
+
+use crate::address::AddressMap;
+use crate::engine::{Lane, Local, News, Reply, Session, Worker};
+use crate::object::{self, Latch, Version};
+use crate::{Address, Conflict, Engine, Error, Place, Result, Stats};
+
+/// How long a transaction that holds no latch waits for one before it reports a conflict.
+pub(crate) const BRIEFLY: Duration = Duration::from_millis(50);
+/// How long the transaction with priority waits for a latch. It keeps others waiting meanwhile.
+const WITH_PRIORITY: Duration = Duration::from_secs(1);
+
+/// One slot of a lane, from the transaction's side.
+pub(crate) struct Coordinator {
+    pub(crate) engine: Arc<Engine>,
+    pub(crate) lane: Arc<Lane>,
+    pub(crate) session: Arc<Session>,
+    /// As of just before the latest round was posted, so that a latch which is stray by this was
+    /// known to be stray before it was read.
+    pub(crate) news: Arc<News>,
+    slot: Option<usize>,
+    pub(crate) batch: Option<Box<Batch>>,
+    /// What this coordinator puts in the latches that it wins.
+    pub(crate) latch: Latch,
+    /// How many it holds.
+    pub(crate) held: usize,
+    releasing: Vec<Place>,
+    lease_is_fresh: bool,
+    /// For each object that failed its checksum while unlatched: at which version, how often.
+    torn: AddressMap<(Version, u8)>,
+    pub(crate) stats: Stats,
+    pub(crate) rng: fastrand::Rng,
+}
+
+/// An attempt on one latch, with the READ that follows it.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Bid {
+    cas: Span,
+    pub(crate) read: Span,
+}
+
+/// How a bid went.
+pub(crate) enum Bidding {
+    Won,
+    /// The latch is a dead process's: bid again, expecting it.
+    Stray(Latch),
+    Lost(Latch),
+}
+
+impl Coordinator {
+    pub(crate) fn new(engine: &Arc<Engine>, lane: &Arc<Lane>, worker: &Worker) -> Coordinator {
+        let (session, news) = worker.open().expect("a slot was just attached");
+        Coordinator {
+            engine: engine.clone(),
+            lane: lane.clone(),
+            session: session.clone(),
+            news: news.clone(),
+            slot: None,
+            batch: None,
+            latch: Latch::FREE,
+            held: 0,
+            releasing: Vec::new(),
+            lease_is_fresh: false,
+            torn: AddressMap::default(),
+            stats: Stats::default(),
+            rng: fastrand::Rng::with_seed(0),
+        }
+    }
+
+    /// Takes up a slot that `worker` has just attached.
+    #[inline]
+    pub(crate) fn occupy(&mut self, worker: &mut Worker, slot: usize, batch: Box<Batch>) {
+        worker.update(&mut self.news);
+        (self.slot, self.batch, self.held) = (Some(slot), Some(batch), 0);
+        self.latch = Latch::new(self.session.author.process, self.lane.index, slot);
+        self.rng.seed(worker.rng.u64(..));
+        self.releasing.clear();
+        self.torn.clear();
+    }
+
+    /// Gives the slot back, which aborts whatever has not begun to log.
+    #[inline]
+    pub(crate) fn vacate(&mut self, worker: &mut Worker) {
+        if let Some(slot) = self.slot.take() {
+            worker.detach(slot, self.batch.take());
+        }
+    }
+
+    #[inline]
+    pub(crate) fn batch(&self) -> &Batch {
+        self.batch.as_ref().expect("a live transaction has its batch between rounds")
+    }
+
+    #[inline]
+    pub(crate) fn batch_mut(&mut self) -> &mut Batch {
+        self.batch.as_mut().expect("a live transaction has its batch between rounds")
+    }
+
+    /// This lane's caches.
+    #[inline]
+    pub(crate) fn local(&self) -> parking_lot::MutexGuard<'_, Local> {
+        self.session.locals[self.lane.index].lock()
+    }
+
+    #[inline]
+    pub(crate) fn primary(&self, address: Address) -> Place {
+        self.session.placement.primary(address)
+    }
+
+    /// Adds a READ of the first `bytes` at `address` to the next round.
+    #[inline]
+    pub(crate) fn read_part(&mut self, address: Address, bytes: usize) -> Span {
+        let place = self.primary(address);
+        self.fresh_batch().read(place.link, place.offset, bytes)
+    }
+
+    /// Adds a READ of a whole object to the next round.
+    #[inline]
+    pub(crate) fn read(&mut self, address: Address) -> Span {
+        self.read_part(address, address.class().bytes())
+    }
+
+    /// Adds a CAS on a latch, and a READ of `bytes` behind it, to the next round.
+    #[inline]
+    pub(crate) fn bid_at(&mut self, place: Place, bytes: usize, expected: Latch) -> Bid {
+        let latch = self.latch;
+        let batch = self.fresh_batch();
+        let cas = batch.cas(place.link, place.offset, expected.0, latch.0);
+        let read =
+            if bytes > 0 { batch.read(place.link, place.offset, bytes) } else { Span::default() };
+        Bid { cas, read }
+    }
+
+    #[inline]
+    pub(crate) fn bid(&mut self, address: Address, expected: Latch) -> Bid {
+        self.bid_at(self.primary(address), address.class().bytes(), expected)
+    }
+
+    /// How a bid of the last round went.
+    #[inline]
+    pub(crate) fn bidding(&mut self, bid: Bid) -> Bidding {
+        let found = Latch(self.batch().found(bid.cas));
+        if self.batch().swapped(bid.cas) {
+            self.stats.steals += u64::from(found != Latch::FREE);
+            Bidding::Won
+        } else if found == Latch::FREE || self.is_stray(found) {
+            Bidding::Stray(found)
+        } else {
+            Bidding::Lost(found)
+        }
+    }
+
+    /// Gives up a latch in the next round, or when the transaction ends.
+    pub(crate) fn release(&mut self, place: Place) {
+        self.releasing.push(place);
+    }
+
+    /// Runs a round for the sake of latches that are being given up, if there are any.
+    pub(crate) async fn settle(&mut self) -> Result<()> {
+        if self.releasing.is_empty() { Ok(()) } else { self.round().await }
+    }
+
+    #[inline]
+    pub(crate) fn is_releasing(&self) -> bool {
+        !self.releasing.is_empty()
+    }
+
+    /// The batch of the next round. The first call after a round forgets that round's results.
+    #[inline]
+    pub(crate) fn fresh_batch(&mut self) -> &mut Batch {
+        let batch = self.batch.as_mut().expect("a live transaction has its batch between rounds");
+        if batch.is_spent() {
+            batch.clear();
+        }
+        batch
+    }
+
+    /// Posts the verbs added since the last round, and waits for them all.
+    #[inline]
+    pub(crate) async fn round(&mut self) -> Result<()> {
+        let slot = self.slot.ok_or(Conflict::Reconfigured)?;
+        self.fresh_batch();
+        let Coordinator { lane, batch, releasing, news, stats, .. } = self;
+        let verbs = batch.as_mut().expect("a live transaction has its batch between rounds");
+        for place in releasing.iter() {
+            verbs.write(place.link, place.offset, &Latch::FREE.0.to_le_bytes());
+        }
+        stats.round_trips += 1;
+        stats.verbs += verbs.verbs().len() as u64;
+        let post = |worker: &mut Worker| {
+            worker.update(news);
+            worker.post_round(slot, batch, releasing)
+        };
+        let reply = lane.exchange(slot, post, |worker| worker.take_reply(slot)).await?;
+        let Reply { batch, held, lease_is_fresh } = reply;
+        (self.batch, self.held, self.lease_is_fresh) = (Some(batch), held, lease_is_fresh);
+        Ok(())
+    }
+
+    /// Hands the entry in the batch, which has `writes` images on all replicas, to the lane. Returns
+    /// when every log replica has it.
+    #[inline]
+    pub(crate) async fn log(&mut self, writes: usize) -> Result<()> {
+        let slot = self.slot.ok_or(Conflict::Reconfigured)?;
+        self.stats.round_trips += 1;
+        self.stats.verbs += (self.session.log_links.iter().count() + writes) as u64;
+        let post = |worker: &mut Worker| worker.post_commit(slot, &mut self.batch);
+        self.lane.exchange(slot, post, |worker| worker.take_outcome(slot)).await
+    }
+
+    /// Makes sure that no epoch has opened without this process, so that what it read was current.
+    #[inline]
+    pub(crate) async fn confirm_lease(&mut self) -> Result<()> {
+        if self.lease_is_fresh { Ok(()) } else { self.probe().await }
+    }
+
+    /// Runs one verb on every node.
+    pub(crate) async fn probe(&mut self) -> Result<()> {
+        for link in self.session.links.iter() {
+            self.fresh_batch().read(link, Geometry::SPILL_LATCH, WORD);
+        }
+        self.round().await
+    }
+
+    /// Takes latches that guard no object, all or none. Gives up after `limit`.
+    pub(crate) async fn seize(&mut self, places: &[Place], limit: Duration) -> Result<bool> {
+        let mut expected = vec![Latch::FREE; places.len()];
+        let mut patience = Patience::default();
+        while patience.waited <= limit {
+            let bids: Vec<Bid> =
+                places.iter().zip(&expected).map(|(&p, &e)| self.bid_at(p, 0, e)).collect();
+            self.round().await?;
+            let mut won = Vec::new();
+            for ((bid, expected), &place) in bids.into_iter().zip(&mut expected).zip(places) {
+                *expected = Latch::FREE;
+                match self.bidding(bid) {
+                    Bidding::Won => won.push(place),
+                    Bidding::Stray(owner) => *expected = owner,
+                    Bidding::Lost(_) => {}
+                }
+            }
+            if won.len() == places.len() {
+                return Ok(true);
+            }
+            self.releasing.append(&mut won);
+            self.pause(&mut patience).await?;
+        }
+        Ok(false)
+    }
+
+    /// The payload of an object from the last round, or `None` if it was torn.
+    #[inline]
+    pub(crate) fn payload(&self, object: Span) -> Option<&[u8]> {
+        object::payload(self.batch().bytes(object))
+    }
+
+    /// Notes that an object failed its checksum, and fails if no writer can explain that.
+    #[cold]
+    pub(crate) fn note_torn(&mut self, address: Address, object: Span) -> Result<()> {
+        let (latch, version) = object::stamp(self.batch().bytes(object));
+        if self.blocks(latch) {
+            return Ok(());
+        }
+        // A READ may take the first line before a write begins or after it ends, so each version can
+        // look torn and unlatched twice. It cannot a third time.
+        let (seen, times) = self.torn.entry(address).or_insert((version, 0));
+        (*seen, *times) = (version, if *seen == version { *times + 1 } else { 1 });
+        if *times >= 3 { Err(damaged(address)) } else { Ok(()) }
+    }
+
+    #[inline]
+    pub(crate) fn is_stray(&self, latch: Latch) -> bool {
+        self.news.roster.has_left(latch.process())
+    }
+
+    /// Whether a latch read in the last round means that its object may be changing.
+    #[inline]
+    pub(crate) fn blocks(&self, latch: Latch) -> bool {
+        latch != Latch::FREE && latch != self.latch && !self.is_stray(latch)
+    }
+
+    /// How long this transaction may wait, with its latches, for `owner` to release `address`.
+    ///
+    /// Waits cannot form a cycle: a transaction of this process that has logged or aborted waits for
+    /// no latch, nor does recovery, and only one transaction has priority.
+    pub(crate) fn tolerance(&self, owner: Latch, address: Address) -> Duration {
+        let settings = &self.lane.common.settings;
+        if self.news.is_recovering(owner.process()) {
+            return if settings.stall_on_dead_owner { settings.timeout } else { Duration::ZERO };
+        }
+        let place = self.primary(address);
+        let is_finishing =
+            |lane: &Arc<Lane>| !lane.attend(|w| w.is_contending(owner.slot(), place));
+        if owner.process() == self.latch.process() && is_finishing(&self.engine.lanes[owner.lane()])
+        {
+            return settings.timeout;
+        }
+        if self.latch.has_priority() { WITH_PRIORITY.min(settings.timeout) } else { Duration::ZERO }
+    }
+
+    /// How long to wait for a commit that is known to be under way, which only its owner's death can
+    /// hold up.
+    pub(crate) fn tolerance_of_commit(&self, owner: Latch) -> Duration {
+        let settings = &self.lane.common.settings;
+        let retry = self.news.is_recovering(owner.process()) && !settings.stall_on_dead_owner;
+        if retry { Duration::ZERO } else { settings.timeout }
+    }
+
+    /// Waits a little, and longer each time, before something is tried again.
+    pub(crate) async fn pause(&mut self, patience: &mut Patience) -> Result<()> {
+        if patience.sleeps_next() {
+            self.settle().await?;
+        }
+        patience.pause(&self.lane, &mut self.rng).await
+    }
+
+    /// Waits while another member takes a snapshot.
+    #[inline]
+    pub(crate) async fn await_thaw(&mut self) -> Result<()> {
+        if self.news.view.frozen_by.is_some() {
+            let thawed = |_: &Session, news: &News| news.view.frozen_by.is_none().then_some(());
+            Box::pin(self.engine.until("a dump to finish", thawed)).await?;
+        }
+        Ok(())
+    }
+
+    /// Counts the work of a transaction that ran on this one's behalf as this one's.
+    pub(crate) fn adopt(&mut self, nested: &mut Coordinator) {
+        self.stats.round_trips += std::mem::take(&mut nested.stats.round_trips);
+        self.stats.verbs += std::mem::take(&mut nested.stats.verbs);
+    }
+}
+
+pub(crate) fn damaged(address: Address) -> Error {
+    Error::Corrupt(format!("the object at {address:?} fails its checksum"))
+}
+
+/// Randomised exponential back-off.
+#[derive(Default)]
+pub(crate) struct Patience {
+    pub(crate) tries: u32,
+    since: Option<Time>,
+    /// From the first pause to the end of the last.
+    pub(crate) waited: Duration,
+}
+
+impl Patience {
+    /// Most latches are gone within a round trip or two, so the first tries follow at once.
+    const PROMPT_TRIES: u32 = 2;
+    const FIRST_SLEEP_NS: u64 = 8_000;
+    const DOUBLINGS: u32 = 8;
+
+    fn sleeps_next(&self) -> bool {
+        self.tries >= Patience::PROMPT_TRIES
+    }
+
+    pub(crate) async fn pause(&mut self, lane: &Lane, rng: &mut fastrand::Rng) -> Result<()> {
+        if self.sleeps_next() {
+            let host = &lane.common.host;
+            let since = *self.since.get_or_insert_with(|| host.now());
+            let doublings = (self.tries - Patience::PROMPT_TRIES).min(Patience::DOUBLINGS);
+            let longest = Patience::FIRST_SLEEP_NS << doublings;
+            lane.sleep(Duration::from_nanos(rng.u64(longest / 4..=longest))).await?;
+            self.waited = host.now() - since;
+        }
+        self.tries += 1;
+        Ok(())
+    }
+}

@@ -1,0 +1,152 @@
+//! The lock around a worker, and the ways to wait for it.
+//!
+//! Somebody must send what is posted and take in what completes. Under the library's own executor,
+//! the executor does. Under any other, a waiting future does what it can without blocking, and
+//! leaves the rest to the background driver.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use smallvec::SmallVec;
+
+use super::{Common, Worker, forked};
+use crate::{Error, Result};
+
+#[repr(align(128))]
+pub(crate) struct Lane {
+    pub(crate) index: usize,
+    pub(crate) common: Arc<Common>,
+    worker: Mutex<Worker>,
+}
+
+impl Lane {
+    pub(super) fn new(common: &Arc<Common>, index: usize) -> Arc<Lane> {
+        let worker = Mutex::new(Worker::new(common.clone(), index));
+        Arc::new(Lane { index, common: common.clone(), worker })
+    }
+
+    /// In a forked child the lock may be held by a thread that does not exist, and the links are the
+    /// parent's.
+    #[inline]
+    pub(crate) fn check_fork(&self) -> Result<()> {
+        if self.common.host.is_forked() { Err(forked()) } else { Ok(()) }
+    }
+
+    /// Whether the calling thread's executor sees to this lane.
+    #[inline]
+    pub(crate) fn is_attended(&self) -> bool {
+        self.common.host.attends(self.index)
+    }
+
+    /// Runs `work` for a caller that will see to whatever it posts.
+    #[inline]
+    pub(crate) fn attend<T>(&self, work: impl FnOnce(&mut Worker) -> T) -> T {
+        let mut worker = self.worker.lock();
+        let result = work(&mut worker);
+        if !worker.woken.is_empty() {
+            // A waker is foreign code, which may come back for the lock.
+            let woken: SmallVec<[Waker; 16]> = worker.woken.drain(..).collect();
+            drop(worker);
+            woken.into_iter().for_each(Waker::wake);
+        }
+        result
+    }
+
+    /// Runs `work`, sends whatever is posted, and leaves the rest to the driver.
+    #[inline]
+    pub(crate) fn drive<T>(&self, work: impl FnOnce(&mut Worker) -> T) -> T {
+        self.attend(|worker| {
+            let result = work(worker);
+            worker.hand_over();
+            result
+        })
+    }
+
+    /// [`Lane::attend`] or [`Lane::drive`], whichever the calling thread needs.
+    #[inline]
+    pub(crate) fn with<T>(&self, work: impl FnOnce(&mut Worker) -> T) -> T {
+        let attended = self.is_attended();
+        self.attend(|worker| {
+            let result = work(worker);
+            if !attended {
+                worker.hand_over();
+            }
+            result
+        })
+    }
+
+    /// Lets `post` queue verbs for `slot`, and waits until `take` has their result.
+    #[inline]
+    pub(crate) fn exchange<T>(
+        &self,
+        slot: usize,
+        post: impl FnOnce(&mut Worker) -> Result<()>,
+        mut take: impl FnMut(&mut Worker) -> Option<Result<T>>,
+    ) -> impl Future<Output = Result<T>> {
+        let mut post = Some(post);
+        poll_fn(move |cx: &mut Context<'_>| {
+            self.check_fork()?;
+            let attended = self.is_attended();
+            self.attend(|worker| {
+                if let Some(post) = post.take() {
+                    post(worker)?;
+                    if !attended {
+                        // Yield first, so that the verbs of other tasks share the doorbell.
+                        worker.woken.push(cx.waker().clone());
+                        return Poll::Pending;
+                    }
+                } else {
+                    if !attended {
+                        worker.hand_over();
+                    }
+                    if let Some(result) = take(worker) {
+                        return Poll::Ready(result);
+                    }
+                }
+                worker.wake_on_reply(slot, cx.waker());
+                Poll::Pending
+            })
+        })
+    }
+
+    /// Waits, within the time-out, until `test` succeeds. It is tried whenever the view changes or a
+    /// slot is freed.
+    pub(crate) async fn until<T>(
+        &self,
+        waiting_for: &str,
+        mut test: impl FnMut(&mut Worker) -> Option<T>,
+    ) -> Result<T> {
+        let mut since = None;
+        poll_fn(|cx| {
+            self.check_fork()?;
+            self.with(|worker| {
+                if let Some(value) = test(worker) {
+                    return Poll::Ready(Ok(value));
+                }
+                let since = *since.get_or_insert(worker.busy_time);
+                if let Some(reason) = worker.gave_up(since, waiting_for) {
+                    return Poll::Ready(Err(Error::Unavailable(reason)));
+                }
+                worker.wake_on_news(cx.waker());
+                Poll::Pending
+            })
+        })
+        .await
+    }
+
+    pub(crate) async fn sleep(&self, duration: Duration) -> Result<()> {
+        let until = self.common.host.now() + duration;
+        poll_fn(|cx| {
+            self.check_fork()?;
+            if self.common.host.now() >= until {
+                return Poll::Ready(Ok(()));
+            }
+            self.with(|worker| worker.wake_at(until, cx.waker()));
+            Poll::Pending
+        })
+        .await
+    }
+}

@@ -1,0 +1,82 @@
+//! What a process knows of its cluster.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use pandora_control::{Advice, Member, ProcessId, Roster, View};
+use pandora_rdma::LinkSet;
+use parking_lot::Mutex;
+
+use super::Settings;
+use crate::alloc::{Layout, OpenSlabs, Search};
+use crate::cache::{AddressCache, NodeCache};
+use crate::log::{Author, LogSpace};
+use crate::{Address, Placement, TableId};
+
+/// One membership in one epoch. A transaction lives within one session. The caches belong to it, so
+/// no address is remembered across a barrier.
+pub(crate) struct Session {
+    pub(crate) author: Author,
+    /// The view that began the session.
+    pub(crate) view: Arc<View>,
+    pub(crate) layout: Layout,
+    pub(crate) placement: Placement,
+    pub(crate) links: LinkSet,
+    pub(crate) log_links: LinkSet,
+    pub(crate) log_offset: u64,
+    pub(crate) log_space: LogSpace,
+    pub(crate) addresses: AddressCache,
+    /// Keeps users from choosing keys that collide.
+    pub(crate) hash_seed: u64,
+    pub(crate) search: Mutex<Search>,
+    pub(crate) locals: Box<[Mutex<Local>]>,
+}
+
+/// The caches of one lane.
+#[repr(align(128))]
+pub(crate) struct Local {
+    /// The tables known to exist in this epoch.
+    pub(crate) roots: BTreeMap<TableId, Address>,
+    pub(crate) nodes: NodeCache,
+    pub(crate) slabs: OpenSlabs,
+}
+
+impl Session {
+    pub(super) fn new(view: &Arc<View>, member: &Member, settings: &Settings) -> Session {
+        let geometry = view.geometry.expect("a cluster with members has formed");
+        let node_bytes = settings.cache_bytes / 4;
+        let local = |_| {
+            let nodes = NodeCache::new(node_bytes / settings.lanes);
+            Mutex::new(Local { roots: BTreeMap::new(), nodes, slabs: OpenSlabs::default() })
+        };
+        Session {
+            author: Author { cluster: view.cluster, process: member.id, epoch: view.epoch },
+            view: view.clone(),
+            layout: Layout::new(geometry),
+            placement: Placement::new(view, &geometry),
+            links: view.live_nodes().map(|node| node.link).collect(),
+            log_links: view.links(&member.log_nodes),
+            log_offset: geometry.log(member.seat).start,
+            log_space: LogSpace::new(geometry.log_bytes),
+            addresses: AddressCache::new(settings.cache_bytes - node_bytes),
+            hash_seed: fastrand::Rng::with_seed(settings.seed).u64(..) | 1,
+            search: Mutex::default(),
+            locals: (0..settings.lanes).map(local).collect(),
+        }
+    }
+}
+
+/// What changes within a session.
+pub(crate) struct News {
+    pub(crate) view: Arc<View>,
+    pub(crate) roster: Roster,
+    pub(crate) advice: Advice,
+    pub(crate) suspect_after: Duration,
+}
+
+impl News {
+    pub(crate) fn is_recovering(&self, process: ProcessId) -> bool {
+        self.advice.recovering.contains(&process)
+    }
+}

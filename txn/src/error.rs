@@ -1,0 +1,132 @@
+//! What can go wrong.
+
+/// The result of a call to Pandora.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why a call failed. Only after [`Error::UnknownOutcome`] may it have taken effect.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The transaction met another, and has been aborted. Running it again may succeed.
+    #[error("conflict: {0}")]
+    Conflict(#[from] Conflict),
+    /// The key, or the table, is there already.
+    #[error("it exists already")]
+    Exists,
+    /// The table does not exist, or has been dropped.
+    #[error("{0}")]
+    NoTable(String),
+    /// The table was created with other key or value types.
+    #[error("{0}")]
+    WrongType(String),
+    /// A key, value, name or transaction is over its limit.
+    #[error("the {what} is {bytes} bytes, and the limit is {limit}")]
+    #[non_exhaustive]
+    TooLarge {
+        /// What is too large.
+        what: &'static str,
+        /// Its size.
+        bytes: usize,
+        /// The most that it may be.
+        limit: usize,
+    },
+    /// There is no room for what the transaction writes. Reads and deletes still work.
+    #[error("the cluster is full; delete some data or add memory nodes")]
+    Full,
+    /// The cluster could not be reached in time, or the data is lost.
+    #[error("unavailable: {0}")]
+    Unavailable(String),
+    /// The commit may or may not have taken effect, now or later. If it does, it does so whole.
+    #[error("the outcome of the commit is unknown: {0}")]
+    UnknownOutcome(String),
+    /// Stored bytes are damaged.
+    #[error("corrupt data: {0}")]
+    Corrupt(String),
+    /// A key or value could not be encoded or decoded.
+    #[error("{0}")]
+    Encoding(String),
+    /// The call makes no sense as it was made.
+    #[error("{0}")]
+    Usage(String),
+}
+
+/// Why a transaction was aborted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Conflict {
+    /// Another transaction holds the latch of something that this one needs.
+    #[error("another transaction holds a latch that this one needs")]
+    Latched,
+    /// A value that it read has changed.
+    #[error("a value that the transaction read has changed")]
+    Changed,
+    /// A key has appeared or gone in a range that it read, or where it found none.
+    #[error("a key has appeared or gone where the transaction looked")]
+    Phantom,
+    /// The cluster changed under it: a node failed, a table was dropped, or this process rejoined.
+    #[error("the cluster was reconfigured during the transaction")]
+    Reconfigured,
+}
+
+/// The broad kinds of [`Error`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// [`Error::Conflict`].
+    Conflict,
+    /// [`Error::Exists`].
+    Exists,
+    /// [`Error::NoTable`].
+    NoTable,
+    /// [`Error::TooLarge`].
+    TooLarge,
+    /// [`Error::Full`].
+    Full,
+    /// [`Error::Unavailable`].
+    Unavailable,
+    /// [`Error::UnknownOutcome`].
+    UnknownOutcome,
+    /// [`Error::Corrupt`].
+    Corrupt,
+    /// [`Error::Usage`], [`Error::WrongType`] and [`Error::Encoding`].
+    Usage,
+}
+
+impl Error {
+    /// The broad kind of this error.
+    pub fn kind(&self) -> ErrorKind {
+        match self {
+            Error::Conflict(_) => ErrorKind::Conflict,
+            Error::Exists => ErrorKind::Exists,
+            Error::NoTable(_) => ErrorKind::NoTable,
+            Error::TooLarge { .. } => ErrorKind::TooLarge,
+            Error::Full => ErrorKind::Full,
+            Error::Unavailable(_) => ErrorKind::Unavailable,
+            Error::UnknownOutcome(_) => ErrorKind::UnknownOutcome,
+            Error::Corrupt(_) => ErrorKind::Corrupt,
+            Error::Usage(_) | Error::WrongType(_) | Error::Encoding(_) => ErrorKind::Usage,
+        }
+    }
+}
+
+impl ErrorKind {
+    /// The kind's name in snake case, as the shell prints it.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            ErrorKind::Conflict => "conflict",
+            ErrorKind::Exists => "exists",
+            ErrorKind::NoTable => "no_table",
+            ErrorKind::TooLarge => "too_large",
+            ErrorKind::Full => "full",
+            ErrorKind::Unavailable => "unavailable",
+            ErrorKind::UnknownOutcome => "unknown_outcome",
+            ErrorKind::Corrupt => "corrupt",
+            ErrorKind::Usage => "usage",
+        }
+    }
+}
+
+#[inline]
+pub(crate) fn within_limit(what: &'static str, bytes: usize, limit: usize) -> Result<()> {
+    if bytes > limit { Err(Error::TooLarge { what, bytes, limit }) } else { Ok(()) }
+}

@@ -1,0 +1,196 @@
+//! The redo log: the bytes of an entry, and finding entries in a log area.
+//!
+//! ```text
+//! | checksum 8 | process 8 | epoch 8 | sequence 8 | length 4 | slot 2 | coordinator 2 |
+//! | address 8 | image | address 8 | image | ...
+//! ```
+//!
+//! A log area is a row of cells. An entry takes a run of them, and its slot is the first. Entries
+//! are never erased: the process and epoch tell which still count.
+
+mod space;
+
+use pandora_control::{ClusterId, EntryId, Epoch, ProcessId};
+use pandora_rdma::{Batch, Span, WORD};
+pub(crate) use space::{LogSpace, Run};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::Address;
+use crate::object::{self, Latch, Version, field, word};
+
+/// The size of a cell.
+pub const CELL_BYTES: usize = 256;
+/// The size of an entry before its first image.
+pub const HEADER_BYTES: usize = 40;
+/// The slot of an entry that is in the spill slot.
+pub const SPILL_SLOT: u16 = u16::MAX;
+
+/// Whose entries count.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Author {
+    /// Seeds the checksum, so that no value that a user stores can pass for an entry.
+    pub cluster: ClusterId,
+    /// The process.
+    pub process: ProcessId,
+    /// Entries of earlier epochs were all applied before this one opened.
+    pub epoch: Epoch,
+}
+
+/// Starts an entry at the beginning of `batch`.
+#[inline]
+pub(crate) fn begin(batch: &mut Batch) {
+    batch.clear();
+    batch.reserve(HEADER_BYTES);
+}
+
+/// Adds the image that follows `old` at `address`.
+#[inline]
+pub(crate) fn append(
+    batch: &mut Batch,
+    address: Address,
+    old: Version,
+    payload_bytes: usize,
+    fill: impl FnOnce(&mut [u8]),
+) {
+    assert!(payload_bytes <= address.class().room(), "an image fits its object");
+    let span = batch.reserve(WORD + object::image_bytes(payload_bytes));
+    let (head, image) = batch.bytes_mut(span).split_at_mut(WORD);
+    head.copy_from_slice(&address.bits().to_le_bytes());
+    object::write_image(image, Version(old.0 + 1), payload_bytes, fill);
+}
+
+/// Fills in the header.
+#[inline]
+pub(crate) fn seal(entry: &mut [u8], author: Author, id: EntryId, latch: Latch) {
+    let length = entry.len() as u32;
+    entry[8..16].copy_from_slice(&author.process.0.to_le_bytes());
+    entry[16..24].copy_from_slice(&author.epoch.0.to_le_bytes());
+    entry[24..32].copy_from_slice(&id.sequence.to_le_bytes());
+    entry[32..36].copy_from_slice(&length.to_le_bytes());
+    entry[36..38].copy_from_slice(&id.slot.to_le_bytes());
+    entry[38..40].copy_from_slice(&(latch.0 as u16).to_le_bytes());
+    let checksum = xxh3_64_with_seed(&entry[8..], author.cluster.0);
+    entry[..8].copy_from_slice(&checksum.to_le_bytes());
+}
+
+/// One object's new contents.
+#[derive(Clone, Copy, Debug)]
+pub struct Image {
+    /// The object.
+    pub address: Address,
+    /// Its new version.
+    pub version: Version,
+    /// Where in the entry the image is.
+    pub span: Span,
+}
+
+/// The image whose address is at `at` in `entry`. The next is where its span ends.
+#[inline]
+pub(crate) fn image_at(entry: &[u8], at: usize) -> Option<Image> {
+    let (address, rest) = entry.get(at..)?.split_first_chunk::<WORD>()?;
+    let (version, bytes) = object::measure_image(rest)?;
+    let address = Address::from_bits(u64::from_le_bytes(*address));
+    Some(Image { address, version, span: Span::of(at + WORD..at + WORD + bytes) })
+}
+
+/// A whole entry.
+#[derive(Clone, Copy, Debug)]
+pub struct Entry<'a> {
+    /// Which entry.
+    pub id: EntryId,
+    /// All of it.
+    pub bytes: &'a [u8],
+}
+
+impl<'a> Entry<'a> {
+    /// The length that `bytes` claims, if it begins with a header of `author`'s.
+    pub fn claimed_len(bytes: &[u8], author: Author) -> Option<usize> {
+        let header = bytes.get(..HEADER_BYTES)?;
+        let len = u32::from_le_bytes(field(header, 32)) as usize;
+        let ours = (word(header, 8), word(header, 16)) == (author.process.0, author.epoch.0);
+        (ours && len >= HEADER_BYTES && len.is_multiple_of(WORD)).then_some(len)
+    }
+
+    /// The entry that `bytes` begins with, if it is whole and `author` wrote it for `slot`.
+    pub fn parse(bytes: &'a [u8], author: Author, slot: u16) -> Option<Entry<'a>> {
+        let bytes = bytes.get(..Entry::claimed_len(bytes, author)?)?;
+        let id = EntryId { slot: u16::from_le_bytes(field(bytes, 36)), sequence: word(bytes, 24) };
+        let whole = word(bytes, 0) == xxh3_64_with_seed(&bytes[8..], author.cluster.0);
+        (whole && id.slot == slot).then_some(Entry { id, bytes })
+    }
+
+    /// The whole entries in one replica of a log area.
+    pub fn scan(area: &'a [u8], author: Author) -> impl Iterator<Item = Entry<'a>> {
+        let slots = 0..(area.len() / CELL_BYTES) as u16;
+        slots.filter_map(move |slot| {
+            Entry::parse(&area[usize::from(slot) * CELL_BYTES..], author, slot)
+        })
+    }
+
+    /// The cells that the entry covers, or none if it was spilled.
+    pub fn cells(&self) -> std::ops::Range<usize> {
+        match self.id.slot {
+            SPILL_SLOT => 0..0,
+            slot => slot.into()..usize::from(slot) + self.bytes.len().div_ceil(CELL_BYTES),
+        }
+    }
+
+    /// Its images.
+    pub fn images(&self) -> impl Iterator<Item = Image> + use<'a> {
+        let bytes = self.bytes;
+        let next = move |image: &Image| image_at(bytes, image.span.range().end);
+        std::iter::successors(image_at(bytes, HEADER_BYTES), next)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::address::Class;
+
+    const AUTHOR: Author = Author { cluster: ClusterId(9), process: ProcessId(3), epoch: Epoch(2) };
+
+    fn entry(rng: &mut fastrand::Rng) -> (Vec<u8>, usize) {
+        let mut batch = Batch::default();
+        begin(&mut batch);
+        let images = rng.usize(1..6);
+        for index in 0..images as u64 {
+            let address = Address::new(index << 10, Class::of(1024));
+            append(&mut batch, address, Version(index), rng.usize(..300), |bytes| rng.fill(bytes));
+        }
+        let mut bytes = batch.bytes(batch.reserved()).to_vec();
+        seal(&mut bytes, AUTHOR, EntryId { slot: 0, sequence: 5 }, Latch(1));
+        (bytes, images)
+    }
+
+    #[test]
+    fn an_entry_counts_only_whole_and_for_its_author_and_slot() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..2000 {
+            let (mut bytes, images) = entry(&mut rng);
+            assert_eq!(Entry::parse(&bytes, AUTHOR, 0).unwrap().images().count(), images);
+            assert!(Entry::parse(&bytes, AUTHOR, 1).is_none());
+            assert!(Entry::parse(&bytes, Author { epoch: Epoch(3), ..AUTHOR }, 0).is_none());
+            assert!(Entry::parse(&bytes, Author { process: ProcessId(4), ..AUTHOR }, 0).is_none());
+            assert!(Entry::parse(&bytes[..rng.usize(..bytes.len())], AUTHOR, 0).is_none());
+            let at = rng.usize(..bytes.len());
+            bytes[at] ^= rng.u8(1..);
+            assert_eq!(Entry::scan(&bytes, AUTHOR).count(), 0);
+        }
+    }
+
+    #[test]
+    fn images_of_a_mangled_entry_with_a_good_checksum_stay_within_it() {
+        let mut rng = fastrand::Rng::with_seed(2);
+        for _ in 0..2000 {
+            let (mut bytes, _) = entry(&mut rng);
+            for _ in 0..20 {
+                let at = rng.usize(HEADER_BYTES..bytes.len());
+                bytes[at] = rng.u8(..);
+            }
+            seal(&mut bytes, AUTHOR, EntryId { slot: 0, sequence: 5 }, Latch(1));
+            let entry = Entry::parse(&bytes, AUTHOR, 0).unwrap();
+            assert!(entry.images().all(|image| image.span.range().end <= bytes.len()));
+        }
+    }
+}

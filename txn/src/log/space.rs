@@ -1,0 +1,141 @@
+//! Handing out the cells of a process's log area to its threads, without a lock.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use pandora_control::EntryId;
+
+use super::{CELL_BYTES, SPILL_SLOT};
+
+const GROUP_CELLS: usize = 64;
+
+/// Which cells hold entries that are not yet applied.
+pub(crate) struct LogSpace {
+    groups: Box<[Group]>,
+    cells: usize,
+    spill_sequence: AtomicU64,
+}
+
+/// Each lane starts at a group of its own, so lanes seldom share a cache line.
+#[repr(align(128))]
+struct Group {
+    taken: AtomicU64,
+    /// The sequence number of the last entry in any of the group's cells.
+    sequence: AtomicU64,
+}
+
+/// The cells of one entry.
+#[derive(Clone, Copy)]
+pub(crate) struct Run {
+    pub(crate) id: EntryId,
+    cells: usize,
+}
+
+#[inline]
+fn mask(cells: usize) -> u64 {
+    u64::MAX >> (GROUP_CELLS - cells)
+}
+
+impl LogSpace {
+    pub(crate) fn new(area_bytes: u64) -> LogSpace {
+        let cells = area_bytes as usize / CELL_BYTES;
+        let group = |first| {
+            let missing = !mask(GROUP_CELLS.min(cells - first));
+            Group { taken: AtomicU64::new(missing), sequence: AtomicU64::new(0) }
+        };
+        let groups = (0..cells).step_by(GROUP_CELLS).map(group).collect();
+        LogSpace { groups, cells, spill_sequence: AtomicU64::new(0) }
+    }
+
+    /// Whether an entry of this size goes to the spill slot.
+    #[inline]
+    pub(crate) fn spills(&self, entry_bytes: usize) -> bool {
+        entry_bytes > self.cells * CELL_BYTES / 2
+    }
+
+    /// Takes room for an entry, if there is any now. The caller of a spilled one holds the latch.
+    #[inline]
+    pub(crate) fn take(&self, lane: usize, entry_bytes: usize) -> Option<Run> {
+        if self.spills(entry_bytes) {
+            let sequence = self.spill_sequence.fetch_add(1, Ordering::Relaxed) + 1;
+            return Some(Run { id: EntryId { slot: SPILL_SLOT, sequence }, cells: 0 });
+        }
+        let (cells, groups) = (entry_bytes.div_ceil(CELL_BYTES), self.groups.len());
+        if cells > GROUP_CELLS {
+            let wanted = cells.div_ceil(GROUP_CELLS);
+            return (0..=groups - wanted).rev().find_map(|first| self.take_groups(first, wanted));
+        }
+        // The number of groups is a power of two.
+        (lane..lane + groups).find_map(|group| self.take_cells(group & (groups - 1), cells))
+    }
+
+    #[inline]
+    fn take_cells(&self, index: usize, cells: usize) -> Option<Run> {
+        let group = &self.groups[index];
+        let mut first = 0;
+        let claim = |taken: u64| {
+            let starts = (1..cells).fold(!taken, |starts, _| starts & starts >> 1);
+            first = (starts != 0).then(|| starts.trailing_zeros() as usize)?;
+            Some(taken | mask(cells) << first)
+        };
+        group.taken.fetch_update(Ordering::Acquire, Ordering::Relaxed, claim).ok()?;
+        let sequence = group.sequence.fetch_add(1, Ordering::Relaxed) + 1;
+        Some(Run { id: EntryId { slot: (index * GROUP_CELLS + first) as u16, sequence }, cells })
+    }
+
+    fn take_groups(&self, first: usize, count: usize) -> Option<Run> {
+        let groups = &self.groups[first..first + count];
+        let claim = |group: &&Group| {
+            group.taken.compare_exchange(0, u64::MAX, Ordering::Acquire, Ordering::Relaxed).is_ok()
+        };
+        let won = groups.iter().take_while(claim).count();
+        if won < count {
+            groups[..won].iter().for_each(|group| group.taken.store(0, Ordering::Release));
+            return None;
+        }
+        let sequence = groups.iter().map(|g| g.sequence.load(Ordering::Relaxed)).max()? + 1;
+        groups.iter().for_each(|group| group.sequence.store(sequence, Ordering::Relaxed));
+        let id = EntryId { slot: (first * GROUP_CELLS) as u16, sequence };
+        Some(Run { id, cells: count * GROUP_CELLS })
+    }
+
+    /// Gives back the cells of an entry that has been applied everywhere.
+    #[inline]
+    pub(crate) fn give_back(&self, run: Run) {
+        let first = usize::from(run.id.slot);
+        for cell in (first..first + run.cells).step_by(GROUP_CELLS) {
+            let cells = mask(run.cells.min(GROUP_CELLS)) << (cell % GROUP_CELLS);
+            self.groups[cell / GROUP_CELLS].taken.fetch_and(!cells, Ordering::Release);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn runs_never_overlap_and_a_later_one_outnumbers_those_that_it_covers() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let space = LogSpace::new(64 << 10);
+        let mut cells = [(false, 0); 256];
+        let mut runs = Vec::new();
+        for _ in 0..20_000 {
+            let bytes = if rng.u8(..10) == 0 { rng.usize(1..=32 << 10) } else { rng.usize(1..900) };
+            if let Some(run) = space.take(rng.usize(..4), bytes) {
+                assert!(run.cells * CELL_BYTES >= bytes);
+                for cell in &mut cells[run.id.slot.into()..][..run.cells] {
+                    assert!(!cell.0 && cell.1 < run.id.sequence);
+                    *cell = (true, run.id.sequence);
+                }
+                runs.push(run);
+            }
+            if runs.len() > rng.usize(..20) {
+                let run = runs.swap_remove(rng.usize(..runs.len()));
+                cells[run.id.slot.into()..][..run.cells].iter_mut().for_each(|cell| cell.0 = false);
+                space.give_back(run);
+            }
+        }
+        runs.into_iter().for_each(|run| space.give_back(run));
+        assert!(space.take(0, 32 << 10).is_some() && space.take(0, 32 << 10).is_some());
+    }
+}

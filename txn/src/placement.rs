@@ -1,0 +1,61 @@
+//! From an address to its replicas.
+
+use pandora_control::{Geometry, View};
+use pandora_rdma::LinkId;
+use smallvec::SmallVec;
+
+use crate::Address;
+
+/// A position in the region of one memory node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Place {
+    /// The node.
+    pub link: LinkId,
+    /// The position.
+    pub offset: u64,
+}
+
+/// Where each partition's replicas are, the primary first.
+pub struct Placement {
+    partition_shift: u32,
+    frames: Vec<SmallVec<[Place; 4]>>,
+}
+
+impl Placement {
+    /// The replicas in `view` on nodes that have not been removed.
+    pub fn new(view: &View, geometry: &Geometry) -> Placement {
+        let frames = view.partitions.iter().map(|partition| {
+            let places = partition.replicas.iter().filter_map(|replica| {
+                let link = view.node(replica.node)?.link;
+                Some(Place { link, offset: geometry.frame(replica.frame).start })
+            });
+            places.collect()
+        });
+        Placement { partition_shift: geometry.partition_bytes.ilog2(), frames: frames.collect() }
+    }
+
+    /// How many partitions there are.
+    pub fn partitions(&self) -> u32 {
+        self.frames.len() as u32
+    }
+
+    /// Whether `address` lies in a partition.
+    pub fn contains(&self, address: Address) -> bool {
+        address.position() >> self.partition_shift < self.frames.len() as u64
+    }
+
+    /// The replica that is read and latched.
+    #[inline]
+    pub fn primary(&self, address: Address) -> Place {
+        self.replicas(address).next().expect("a partition keeps its last replica")
+    }
+
+    /// Every replica that takes writes.
+    #[inline]
+    pub fn replicas(&self, address: Address) -> impl ExactSizeIterator<Item = Place> {
+        let position = address.position();
+        let within = position & ((1 << self.partition_shift) - 1);
+        let frames = &self.frames[(position >> self.partition_shift) as usize];
+        frames.iter().map(move |frame| Place { link: frame.link, offset: frame.offset + within })
+    }
+}

@@ -1,0 +1,133 @@
+//! Reading a tree node.
+//!
+//! ```text
+//! | kind 1 | level 1 | count 2 | table 4 | low length 2 | high length 2 | low | high |
+//! | end of each entry, 2 each | key, address 6 | key, address 6 | ...
+//! ```
+//!
+//! The low fence is included and the high one is not; a high length of 0xffff means no fence. The
+//! first key of an inner node is stored empty, and stands for the low fence.
+
+use std::ops::Range;
+
+use crate::object::{Kind, field};
+use crate::{Address, TableId};
+
+pub(super) const HEADER_BYTES: usize = 12;
+pub(super) const NO_FENCE: u16 = u16::MAX;
+/// What an entry takes beside its key.
+pub(super) const ENTRY_BYTES: usize = 2 + Address::BYTES;
+
+/// The root of the catalog before it is first written.
+pub(crate) const EMPTY_CATALOG: &[u8] = &[Kind::Node as u8, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xff, 0xff];
+
+/// A position among keys.
+#[derive(Clone, Copy)]
+pub(crate) enum Seek<'a> {
+    At(&'a [u8]),
+    /// Just below a key, or above all.
+    Before(Option<&'a [u8]>),
+}
+
+impl Seek<'_> {
+    #[inline]
+    fn is_at_or_above(self, key: &[u8]) -> bool {
+        match self {
+            Seek::At(sought) => compare(key, sought).is_le(),
+            Seek::Before(bound) => bound.is_none_or(|bound| compare(key, bound).is_lt()),
+        }
+    }
+}
+
+/// Byte order, without a call for the short keys that most tables have.
+#[inline]
+pub(super) fn compare(a: &[u8], b: &[u8]) -> std::cmp::Ordering {
+    if let (Some(x), Some(y)) = (a.first_chunk(), b.first_chunk())
+        && x != y
+    {
+        return u64::from_be_bytes(*x).cmp(&u64::from_be_bytes(*y));
+    }
+    a.cmp(b)
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Node<'a> {
+    pub(crate) table: TableId,
+    /// Zero for a leaf.
+    pub(crate) level: u8,
+    pub(crate) low: &'a [u8],
+    pub(crate) high: Option<&'a [u8]>,
+    ends: &'a [[u8; 2]],
+    body: &'a [u8],
+}
+
+impl<'a> Node<'a> {
+    #[inline]
+    pub(crate) fn parse(payload: &'a [u8]) -> Option<Node<'a>> {
+        let (header, rest) = payload.split_first_chunk::<HEADER_BYTES>()?;
+        let short = |at| u16::from_le_bytes(field(header, at));
+        if header[0] != Kind::Node as u8 {
+            return None;
+        }
+        let (low, rest) = rest.split_at_checked(short(8).into())?;
+        let (high, rest) = match short(10) {
+            NO_FENCE => (None, rest),
+            len => rest.split_at_checked(len.into()).map(|(high, rest)| (Some(high), rest))?,
+        };
+        let (ends, body) = rest.split_at_checked(2 * usize::from(short(2)))?;
+        let table = TableId(u32::from_le_bytes(field(header, 4)));
+        Some(Node { table, level: header[1], low, high, ends: ends.as_chunks().0, body })
+    }
+
+    #[inline]
+    pub(crate) fn len(&self) -> usize {
+        self.ends.len()
+    }
+
+    #[inline]
+    pub(crate) fn entry(&self, rank: usize) -> (&'a [u8], Address) {
+        let end = |rank: usize| usize::from(u16::from_le_bytes(self.ends[rank]));
+        let entry = &self.body[rank.checked_sub(1).map_or(0, end)..end(rank)];
+        let (key, address) = entry.split_last_chunk().expect("an entry has an address");
+        (key, Address::from_bytes(*address))
+    }
+
+    pub(crate) fn entries(self) -> impl Iterator<Item = (&'a [u8], Address)> {
+        (0..self.len()).map(move |rank| self.entry(rank))
+    }
+
+    /// Whether `seek` is within the fences.
+    #[inline]
+    pub(crate) fn covers(&self, seek: Seek<'_>) -> bool {
+        seek.is_at_or_above(self.low) && self.high.is_none_or(|high| !seek.is_at_or_above(high))
+    }
+
+    /// How many keys are at or below `seek`.
+    #[inline]
+    fn rank(&self, seek: Seek<'_>) -> usize {
+        let (mut low, mut high) = (0, self.len());
+        while low < high {
+            let middle = (low + high) / 2;
+            if seek.is_at_or_above(self.entry(middle).0) { low = middle + 1 } else { high = middle }
+        }
+        low
+    }
+
+    /// The entries of a leaf from `low` up to, and not including, `high`.
+    pub(crate) fn ranks(&self, low: &[u8], high: Option<&[u8]>) -> Range<usize> {
+        self.rank(Seek::Before(Some(low)))..self.rank(Seek::Before(high))
+    }
+
+    /// The record of `key` in a leaf.
+    #[inline]
+    pub(crate) fn find(&self, key: &[u8]) -> Option<Address> {
+        let (nearest, address) = self.entry(self.rank(Seek::At(key)).checked_sub(1)?);
+        (nearest == key).then_some(address)
+    }
+
+    /// The child of an inner node that covers `seek`.
+    #[inline]
+    pub(crate) fn child(&self, seek: Seek<'_>) -> Address {
+        self.entry(self.rank(seek) - 1).1
+    }
+}

@@ -1,0 +1,109 @@
+//! Running a transaction until it commits.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Tx;
+use crate::alloc::Layout;
+use crate::coordinator::Patience;
+use crate::{Conflict, Cost, Engine, Error, Result};
+
+/// After this many conflicts a transaction asks for priority: the one latch, cluster-wide, whose
+/// holder latches all that it reads and waits where others abort.
+const CONFLICTS_BEFORE_PRIORITY: u64 = 10;
+/// How long to wait for priority before trying once more without. Its holder may be stuck behind a
+/// latch that has nothing to do with this transaction.
+const PRIORITY_WAIT: Duration = Duration::from_millis(20);
+
+/// The attempts at one transaction: [`Attempts::begin`], run the body, [`Attempts::finish`], and
+/// again until that returns true.
+pub struct Attempts<'a> {
+    engine: &'a Arc<Engine>,
+    patience: Patience,
+    /// What they have cost so far.
+    pub cost: Cost,
+}
+
+impl<'a> Attempts<'a> {
+    /// Before the first attempt.
+    #[inline]
+    pub fn new(engine: &'a Arc<Engine>) -> Attempts<'a> {
+        Attempts { engine, patience: Patience::default(), cost: Cost::default() }
+    }
+
+    /// Begins an attempt.
+    #[inline]
+    pub async fn begin(&mut self) -> Result<Tx> {
+        self.cost.attempts += 1;
+        let mut tx = Tx::begin_attempt(self.engine).await?;
+        if self.cost.conflicts.total() - self.cost.conflicts.reconfigured
+            >= CONFLICTS_BEFORE_PRIORITY
+        {
+            Box::pin(seek_priority(&mut tx)).await;
+        }
+        Ok(tx)
+    }
+
+    /// Commits if the body `succeeded`, and otherwise checks that it failed on consistent reads.
+    /// Returns false if it must run again.
+    #[inline]
+    pub async fn finish(&mut self, mut tx: Tx, succeeded: bool) -> Result<bool> {
+        let result =
+            if succeeded { tx.try_commit().await } else { Box::pin(tx.confirm_failure()).await };
+        self.cost.round_trips += tx.net.stats.round_trips;
+        self.cost.verbs += tx.net.stats.verbs + tx.net.held as u64;
+        match result {
+            Ok(()) => Ok(true),
+            Err(Error::Conflict(conflict)) => {
+                Box::pin(self.back_off(tx, conflict)).await.map(|()| false)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    async fn back_off(&mut self, mut tx: Tx, conflict: Conflict) -> Result<()> {
+        self.cost.conflicts.count(conflict);
+        let (lane, mut rng) = (tx.net.lane.clone(), tx.net.rng.fork());
+        drop(tx);
+        if self.patience.waited > lane.common.settings.timeout {
+            return Err(match conflict {
+                Conflict::Reconfigured => {
+                    Error::Unavailable(lane.common.explain(None, &conflict.to_string()))
+                }
+                _ => conflict.into(),
+            });
+        }
+        self.patience.pause(&lane, &mut rng).await
+    }
+}
+
+async fn seek_priority(tx: &mut Tx) {
+    let (ordinary, token) = (tx.net.latch, tx.net.primary(Layout::PRIORITY));
+    tx.net.latch = ordinary.with_priority();
+    match tx.net.seize(&[token], PRIORITY_WAIT).await {
+        Ok(true) => {}
+        Ok(false) => tx.net.latch = ordinary,
+        Err(error) => drop(tx.die(error)),
+    }
+}
+
+/// Runs `$body`, which may use `?`, as the transaction `$tx` until it commits or fails. It is a
+/// macro because a future that calls an async closure cannot be shown to be `Send`.
+macro_rules! transact {
+    ($engine:expr, |$tx:ident| $body:expr) => {
+        async {
+            let mut attempts = $crate::Attempts::new($engine);
+            loop {
+                let mut $tx = attempts.begin().await?;
+                let result: $crate::Result<_> = async { $body }.await;
+                if let Err($crate::Error::Conflict(conflict)) = &result {
+                    $tx.fail(*conflict);
+                }
+                if attempts.finish($tx, result.is_ok()).await? {
+                    return result;
+                }
+            }
+        }
+    };
+}
+pub(crate) use transact;

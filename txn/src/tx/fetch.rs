@@ -1,0 +1,447 @@
+//! Reading and latching records: any number of keys, one round trip for each level that is not cached.
+
+use std::time::Duration;
+
+use pandora_rdma::Span;
+
+use super::{Found, Intent, RecordId, State, Transaction};
+use crate::coordinator::{BRIEFLY, Bid, Bidding, Patience, damaged};
+use crate::object::{self, Latch};
+use crate::record::{Manifest, Record, chunk_part};
+use crate::tree::{Node, Path, Seek};
+use crate::{Address, Conflict, Error, Result, TableId};
+
+/// How far to go for a key whose address is not cached.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Reach {
+    /// Find it, or record that it is absent.
+    Prove,
+    /// Find it if it is there. A write needs no more: the commit looks again under the leaf's latch.
+    Search,
+    /// Not at all.
+    Cache,
+}
+
+/// A key on its way to being resolved.
+#[derive(Clone, Copy)]
+pub(super) struct Lookup {
+    access: usize,
+    reach: Reach,
+    step: Step,
+    verbs: Bid,
+}
+
+#[derive(Clone, Copy)]
+enum Step {
+    /// Start at the root.
+    Root,
+    Node(Path),
+    /// Read the record, and latch it if it is wanted for update and the latch is as `expected`.
+    Record {
+        address: Address,
+        expected: Latch,
+        fresh: bool,
+    },
+    /// The key seems absent, and a transaction with priority must latch the leaf to keep it so.
+    Pin,
+}
+
+impl Step {
+    /// `fresh` if the address comes from a leaf just read, not from the cache.
+    #[inline]
+    fn record(address: Address, fresh: bool) -> Step {
+        Step::Record { address, expected: Latch::FREE, fresh }
+    }
+}
+
+/// What a round did for a lookup.
+enum Progress {
+    Done,
+    Onward,
+    /// Somebody is in the way.
+    Wait,
+}
+
+/// How one call has been waiting.
+struct Waiting {
+    patience: Patience,
+    /// Whether the call can give up what it has latched in order to wait.
+    may_yield: bool,
+}
+
+impl Transaction {
+    /// Asks for a key. [`Transaction::fetch`] gets all that have been asked for.
+    #[inline]
+    pub fn want(&mut self, table: TableId, key: &[u8], intent: Intent) -> Result<RecordId> {
+        self.check_alive()?;
+        let at = self.access(table, key)?;
+        if intent == Intent::Update || self.accesses[at].write.is_none() {
+            self.enqueue(at, intent, Reach::Prove, None);
+        }
+        Ok(RecordId(at))
+    }
+
+    /// Resolves the keys that have been asked for.
+    #[inline]
+    pub async fn fetch(&mut self, records: &[RecordId]) -> Result<()> {
+        self.enter()?;
+        let mut result = self.resolve().await;
+        for &record in records {
+            if result.is_ok() && self.unloaded(record).is_some() {
+                result = Box::pin(self.load(record)).await;
+            }
+        }
+        self.leave(result)
+    }
+
+    /// Queues a lookup, unless the transaction already has what `intent` needs.
+    #[inline]
+    pub(super) fn enqueue(
+        &mut self,
+        at: usize,
+        intent: Intent,
+        reach: Reach,
+        hint: Option<Address>,
+    ) {
+        let intent = if self.net.latch.has_priority() { Intent::Update } else { intent };
+        let access = &mut self.accesses[at];
+        if let Some(wanted) = &mut access.wanted {
+            *wanted = intent.max(*wanted);
+            return;
+        }
+        let step = match (access.state, hint) {
+            (State::Found(found), _) if intent == Intent::Update && !found.latched => {
+                Step::record(found.address, false)
+            }
+            (State::Found(_) | State::Absent, _) => return,
+            (State::Unknown, Some(address)) => Step::record(address, true),
+            (State::Unknown, None) => {
+                let cached = self.net.session.addresses.get(access.hash);
+                self.net.stats.cache_hits += u64::from(cached.is_some());
+                self.net.stats.cache_misses += u64::from(cached.is_none());
+                match cached {
+                    Some(address) => Step::record(address, false),
+                    None if reach == Reach::Cache => return,
+                    None => Step::Root,
+                }
+            }
+        };
+        access.wanted = Some(intent);
+        self.lookups.push(Lookup { access: at, reach, step, verbs: Bid::default() });
+    }
+
+    /// Runs rounds until no lookup is left.
+    #[inline]
+    pub(super) async fn resolve(&mut self) -> Result<()> {
+        let may_yield = self.manual && self.net.held == 0;
+        let mut waiting = Waiting { patience: Patience::default(), may_yield };
+        if self.net.news.view.frozen_by.is_some() && self.wants_latches() {
+            self.net.await_thaw().await?;
+        }
+        while !self.lookups.is_empty() {
+            if self.lookups.iter().any(|lookup| !matches!(lookup.step, Step::Record { .. })) {
+                Box::pin(self.route_lookups()).await?;
+                if self.lookups.is_empty() {
+                    break;
+                }
+            }
+            self.post_lookups();
+            self.net.round().await?;
+            if self.absorb_lookups(&waiting)? {
+                Box::pin(self.wait(&mut waiting)).await?;
+            }
+        }
+        if self.net.is_releasing() {
+            Box::pin(self.net.settle()).await?;
+        }
+        self.check_arena()
+    }
+
+    fn wants_latches(&self) -> bool {
+        self.lookups.iter().any(|l| self.accesses[l.access].wanted == Some(Intent::Update))
+    }
+
+    /// Takes each lookup as far down its tree as the cache goes.
+    async fn route_lookups(&mut self) -> Result<()> {
+        for at in 0..self.lookups.len() {
+            let Lookup { access, step, .. } = self.lookups[at];
+            let (table, key) = (self.accesses[access].table, self.accesses[access].key);
+            let path = match step {
+                Step::Record { .. } => continue,
+                Step::Root => Path::root(self.root(table).await?),
+                Step::Node(path) => path,
+                Step::Pin => {
+                    let key = self.arena[key].to_vec();
+                    let leaf = self.leaf(table, Seek::At(&key)).await?;
+                    match leaf.node().find(&key) {
+                        Some(address) => self.lookups[at].step = Step::record(address, true),
+                        None => self.note_absent(access, leaf.address, leaf.version),
+                    }
+                    continue;
+                }
+            };
+            let path = self.descend(table, path, Seek::At(&self.arena[key]), 0);
+            self.lookups[at].step = Step::Node(path);
+        }
+        self.lookups.retain(|lookup| !matches!(lookup.step, Step::Pin));
+        self.node_reads.clear();
+        Ok(())
+    }
+
+    #[inline]
+    fn post_lookups(&mut self) {
+        let Transaction { lookups, accesses, net, node_reads, .. } = self;
+        for lookup in lookups {
+            match lookup.step {
+                Step::Record { address, expected, .. } => match accesses[lookup.access].wanted {
+                    Some(Intent::Update) => lookup.verbs = net.bid(address, expected),
+                    _ => lookup.verbs.read = net.read(address),
+                },
+                Step::Node(Path { address, .. }) => {
+                    lookup.verbs.read =
+                        *node_reads.entry(address).or_insert_with(|| net.read(address));
+                }
+                Step::Root | Step::Pin => unreachable!("it was routed"),
+            }
+        }
+    }
+
+    /// Takes in a round's results, and says whether to wait before the next.
+    #[inline]
+    fn absorb_lookups(&mut self, waiting: &Waiting) -> Result<bool> {
+        let (mut kept, mut wait) = (0, false);
+        for at in 0..self.lookups.len() {
+            let mut lookup = self.lookups[at];
+            let progress = match lookup.step {
+                Step::Record { address, fresh, .. } => {
+                    self.absorb_record(&mut lookup, address, fresh, waiting)?
+                }
+                Step::Node(path) => self.absorb_node(&mut lookup, path, waiting)?,
+                Step::Root | Step::Pin => unreachable!("it was routed"),
+            };
+            if let Progress::Done = progress {
+                self.accesses[lookup.access].wanted = None;
+            } else {
+                wait |= matches!(progress, Progress::Wait);
+                self.lookups[kept] = lookup;
+                kept += 1;
+            }
+        }
+        self.lookups.truncate(kept);
+        Ok(wait)
+    }
+
+    #[inline]
+    fn absorb_record(
+        &mut self,
+        lookup: &mut Lookup,
+        address: Address,
+        fresh: bool,
+        waiting: &Waiting,
+    ) -> Result<Progress> {
+        let updating = self.accesses[lookup.access].wanted == Some(Intent::Update);
+        let bidding = updating.then(|| self.net.bidding(lookup.verbs));
+        let latched = matches!(bidding, Some(Bidding::Won));
+        let access = &self.accesses[lookup.access];
+        let object = self.net.batch().bytes(lookup.verbs.read);
+        let (latch, version) = object::stamp(object);
+
+        let Some(payload) = object::payload(object) else {
+            if latched {
+                return Err(damaged(address));
+            }
+            self.net.note_torn(address, lookup.verbs.read)?;
+            return self.await_commit(latch, waiting);
+        };
+        if access.observed && matches!(access.state, State::Found(seen) if seen.version != version)
+        {
+            return Err(Conflict::Changed.into());
+        }
+        let key = &self.arena[access.key];
+        let Some(record) =
+            Record::parse(payload).filter(|r| r.table == access.table && r.key == key)
+        else {
+            self.forget_address(lookup.access, latched.then_some(address));
+            lookup.step = Step::Root;
+            return match lookup.reach {
+                Reach::Cache => Ok(Progress::Done),
+                _ if fresh => self.await_commit(latch, waiting),
+                _ => Ok(Progress::Onward),
+            };
+        };
+
+        match bidding {
+            Some(Bidding::Won) => {}
+            Some(Bidding::Stray(expected)) => {
+                lookup.step = Step::Record { address, expected, fresh };
+                return Ok(Progress::Onward);
+            }
+            Some(Bidding::Lost(owner)) => {
+                lookup.step = Step::record(address, fresh);
+                // Its own latch was won through another key's stale address, and is being released.
+                let wait = owner == self.net.latch
+                    || self.may_wait(owner, address, waiting.may_yield, waiting);
+                return if wait { Ok(Progress::Wait) } else { Err(Conflict::Latched.into()) };
+            }
+            None if !self.net.blocks(latch) => {}
+            None if self.may_wait(
+                latch,
+                address,
+                waiting.may_yield || self.net.held == 0,
+                waiting,
+            ) =>
+            {
+                return Ok(Progress::Wait);
+            }
+            // The owner may yet abort, and validation will tell.
+            None if self.manual => self.saw_latch = true,
+            None => return Err(Conflict::Latched.into()),
+        }
+
+        let body = Some(self.arena.push(record.body));
+        let (mut value, manifest) = if record.chunked { (None, body) } else { (body, None) };
+        let access = &mut self.accesses[lookup.access];
+        if let (true, State::Found(seen)) = (access.observed, access.state) {
+            value = seen.value;
+        }
+        access.state = State::Found(Found { address, version, value, manifest, latched });
+        Ok(Progress::Done)
+    }
+
+    #[cold]
+    fn forget_address(&mut self, at: usize, latched: Option<Address>) {
+        if let Some(address) = latched {
+            self.net.release(self.net.primary(address));
+        }
+        self.accesses[at].state = State::Unknown;
+        self.net.session.addresses.remove(self.accesses[at].hash);
+    }
+
+    fn absorb_node(
+        &mut self,
+        lookup: &mut Lookup,
+        path: Path,
+        waiting: &Waiting,
+    ) -> Result<Progress> {
+        let (table, key) = (self.accesses[lookup.access].table, self.accesses[lookup.access].key);
+        let (latch, version) = object::stamp(self.net.batch().bytes(lookup.verbs.read));
+        let Some(payload) = self.net.payload(lookup.verbs.read) else {
+            self.net.note_torn(path.address, lookup.verbs.read)?;
+            return self.await_commit(latch, waiting);
+        };
+        let seek = Seek::At(&self.arena[key]);
+        let Some(node) = self.arrive(table, path, payload, seek)? else {
+            lookup.step = Step::Root;
+            return self.await_commit(latch, waiting);
+        };
+        if node.level > 0 {
+            lookup.step = Step::Node(path.down(node, seek));
+            return Ok(Progress::Onward);
+        }
+        if let Some(address) = node.find(&self.arena[key]) {
+            let first_visit = self.node_reads.remove(&path.address).is_some();
+            self.remember(self.accesses[lookup.access].hash, address, first_visit.then_some(node));
+            lookup.step = Step::record(address, true);
+            return Ok(Progress::Onward);
+        }
+        if lookup.reach != Reach::Prove {
+            return Ok(Progress::Done);
+        }
+        if self.net.latch.has_priority() {
+            lookup.step = Step::Pin;
+            return Ok(Progress::Onward);
+        }
+        if self.net.blocks(latch) {
+            if self.may_wait(latch, path.address, self.net.held == 0, waiting) {
+                return Ok(Progress::Wait);
+            }
+            self.saw_latch = true;
+        }
+        self.note_absent(lookup.access, path.address, version);
+        Ok(Progress::Done)
+    }
+
+    /// Caches a record's address, and while there is room those of its neighbours in `leaf`.
+    fn remember(&self, hash: u64, address: Address, leaf: Option<Node<'_>>) {
+        // A cached address says that its table exists.
+        if self.sweeping.is_some() {
+            return;
+        }
+        let cache = &self.net.session.addresses;
+        if let Some(leaf) = leaf {
+            let offers =
+                leaf.entries().map(|(key, at)| cache.offer(self.hash(leaf.table, key), at));
+            offers.filter(|had_room| !had_room).nth(3);
+        }
+        cache.insert(hash, address);
+    }
+
+    /// Whether to wait for `owner`. A transaction that is `idle` holds up nobody by waiting.
+    fn may_wait(&self, owner: Latch, address: Address, idle: bool, waiting: &Waiting) -> bool {
+        let least = if idle { BRIEFLY } else { Duration::ZERO };
+        waiting.patience.waited < least.max(self.net.tolerance(owner, address))
+    }
+
+    /// For an object that is torn, or is not what points to it says: a commit is being applied.
+    fn await_commit(&self, owner: Latch, waiting: &Waiting) -> Result<Progress> {
+        let least = if self.manual { BRIEFLY } else { Duration::ZERO };
+        let wait = waiting.patience.waited < least.max(self.net.tolerance_of_commit(owner));
+        if wait { Ok(Progress::Wait) } else { Err(Conflict::Latched.into()) }
+    }
+
+    async fn wait(&mut self, waiting: &mut Waiting) -> Result<()> {
+        if waiting.may_yield && self.net.held > 0 {
+            for at in 0..self.accesses.len() {
+                if let State::Found(found @ Found { latched: true, .. }) =
+                    &mut self.accesses[at].state
+                {
+                    found.latched = false;
+                    self.net.release(self.net.primary(found.address));
+                    self.enqueue(at, Intent::Update, Reach::Prove, None);
+                }
+            }
+            self.net.settle().await?;
+        }
+        self.net.pause(&mut waiting.patience).await
+    }
+
+    /// The manifest of a large value that the caller is about to ask for.
+    #[inline]
+    pub(super) fn unloaded(&self, record: RecordId) -> Option<Span> {
+        match (self.accesses[record.0].write, self.accesses[record.0].state) {
+            (None, State::Found(Found { value: None, manifest, .. })) => manifest,
+            _ => None,
+        }
+    }
+
+    /// Reads the chunks of a large value.
+    pub(super) async fn load(&mut self, record: RecordId) -> Result<()> {
+        let Some(manifest) = self.unloaded(record) else { return Ok(()) };
+        let chunks = Manifest(&self.arena[manifest]).chunks();
+        let reads: Vec<Span> = chunks.iter().map(|&chunk| self.net.read(chunk)).collect();
+        self.net.round().await?;
+        let start = self.arena.0.len();
+        for part in reads.into_iter().filter_map(|read| chunk_part(self.net.payload(read)?)) {
+            self.arena.push(part);
+        }
+        let value = Span::of(start..self.arena.0.len());
+        let State::Found(found) = &mut self.accesses[record.0].state else {
+            unreachable!("it has a manifest")
+        };
+        if Manifest(&self.arena[manifest]).describes(&self.arena[value]) {
+            found.value = Some(value);
+            return self.check_arena();
+        }
+        let found = *found;
+        let stamp = self.net.read_part(found.address, object::STAMP_BYTES);
+        self.net.round().await?;
+        let (latch, version) = object::stamp(self.net.batch().bytes(stamp));
+        if version != found.version || self.net.blocks(latch) || self.saw_latch {
+            return Err(Conflict::Changed.into());
+        }
+        Err(Error::Corrupt(format!(
+            "the value of the record at {:?} fails its checksum",
+            found.address
+        )))
+    }
+}
