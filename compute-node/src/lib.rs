@@ -1,5 +1,52 @@
 //! A strictly serializable key-value store for disaggregated memory.
+//!
+//! The process that links this library is a *compute node*: it runs whole transactions itself, with
+//! one-sided reads and writes on passive, replicated memory nodes. If it dies at any point, each of
+//! its transactions is applied whole or not at all, and other processes go on.
+//!
+//! ```
+//! # fn main() -> pandora::Result<()> {
+//! let db = pandora::Db::embedded()?; // or Db::connect("127.0.0.1:7400")
+//! let stock = db.table::<str, u64>("stock")?;
+//! db.transact(|tx| tx.put(&stock, "apple", &10))?;
+//!
+//! let left = db.transact(|tx| {
+//!     let left = tx.get_for_update(&stock, "apple")?.unwrap_or(0).saturating_sub(3);
+//!     tx.put(&stock, "apple", &left)?;
+//!     Ok::<_, pandora::Error>(left)
+//! })?;
+//! assert_eq!(left, 7);
+//! # Ok(()) }
+//! ```
+//!
+//! Start at [`Db`]. [`Tx`] is a transaction for blocking code and [`AsyncTx`] for async code, under
+//! any runtime. [`Db::run_all`] keeps many transactions in flight on one thread, which is the fastest
+//! way to run them.
+#![forbid(unsafe_code)]
 
+mod blocking;
 mod codec;
+mod db;
+#[doc(hidden)]
+pub mod internal;
+mod member;
+mod options;
+mod range;
+mod reads;
+mod runtime;
+mod table;
+mod tx;
 
+pub use blocking::{Range, Tx};
 pub use codec::{Key, Value};
+pub use db::Db;
+pub use options::Options;
+pub use pandora_txn::catalog::{MAX_TABLE_NAME_BYTES, TableInfo};
+pub use pandora_txn::{
+    Conflict, Conflicts, Cost, Error, ErrorKind, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES,
+    MAX_VALUE_BYTES, NodeUsage, Result, Stats, Usage,
+};
+pub use range::{AsyncRange, KeyRange};
+pub use reads::{Read, Reads};
+pub use table::Table;
+pub use tx::AsyncTx;

@@ -158,8 +158,9 @@ pub struct Witness {
     pub address: String,
     /// The operating system's id for its process.
     pub pid: u32,
-    /// The processes and nodes that it does not suspect, ascending.
-    pub hears: Vec<Token>,
+    /// The processes and nodes that it does not suspect, ascending. `None` while it has not listened
+    /// for long enough to suspect any.
+    pub hears: Option<Vec<Token>>,
 }
 
 /// The cluster as its leader sees it.

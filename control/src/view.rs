@@ -237,7 +237,8 @@ impl View {
     pub fn partition_capacity(&self) -> u32 {
         let Some(geometry) = self.geometry else { return 0 };
         let up = self.nodes.iter().filter(|node| node.state == NodeState::Up);
-        let mut frames: Vec<u32> = up.map(|node| geometry.frames(node.offer.region_bytes)).collect();
+        let mut frames: Vec<u32> =
+            up.map(|node| geometry.frames(node.offer.region_bytes)).collect();
         frames.sort_unstable();
         // A node holds one replica of a partition at most, so the largest may have room to spare.
         let without = |largest: usize| {

@@ -16,8 +16,9 @@ pub struct Readiness {
     pub writable: bool,
 }
 
-/// Sleeps until one of `sources` is ready or `timeout` has passed. It may return early.
-pub fn wait(sources: &[Readiness], timeout: Option<Duration>) {
+/// Sleeps until one of `sources` is ready or `timeout` has passed. It may return early. Says
+/// whether the last source is ready.
+pub fn wait(sources: &[Readiness], timeout: Option<Duration>) -> bool {
     let mut fds: Vec<PollFd<'_>> = sources
         .iter()
         .map(|source| {
@@ -28,6 +29,7 @@ pub fn wait(sources: &[Readiness], timeout: Option<Duration>) {
     let timeout = timeout.and_then(|timeout| Timespec::try_from(timeout).ok());
     // An interruption is an early return, which every caller allows for.
     let _ = poll(&mut fds, timeout.as_ref());
+    fds.last().is_some_and(|fd| !fd.revents().is_empty())
 }
 
 /// Lets one thread end another's [`wait`].

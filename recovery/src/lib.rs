@@ -2,7 +2,16 @@
 //! API.
 #![forbid(unsafe_code)]
 
+mod detector;
 mod inquiry;
+mod leader;
+mod monitor;
+mod planner;
+mod remote;
+mod replay;
+mod server;
 pub mod store;
 
 pub use inquiry::ask_status;
+pub use monitor::{Monitor, Settings, Signals};
+pub use server::Server;

@@ -1,6 +1,7 @@
 //! One-sided verbs over shared memory, TCP and a simulated network. Internal to Pandora, with no
 //! stable API.
 
+mod fork;
 mod gate;
 mod memory;
 mod room;
@@ -18,3 +19,5 @@ fn check_link_count(links: usize) -> io::Result<()> {
     }
     Ok(())
 }
+
+pub use fork::forks;

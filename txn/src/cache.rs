@@ -14,12 +14,15 @@ use crate::tree::Node;
 const WAYS: usize = 8;
 const GROWTH: usize = 4;
 
+type Table = Box<[AtomicU64]>;
+
 /// Maps the hash of a table and key to the record's address. All threads share it without locks.
 ///
 /// It starts small, so that a small data set stays in the processor's cache, and moves to a table
 /// four times the size when buckets overflow. Entries follow as they are used.
 pub(crate) struct AddressCache {
-    tables: Box<[(usize, OnceLock<Box<[AtomicU64]>>)]>,
+    /// The number of buckets of each table, and the table once it is needed.
+    tables: Box<[(usize, OnceLock<Table>)]>,
     current: AtomicUsize,
 }
 

@@ -97,11 +97,6 @@ impl Coordinator {
         self.batch.as_ref().expect("a live transaction has its batch between rounds")
     }
 
-    #[inline]
-    pub(crate) fn batch_mut(&mut self) -> &mut Batch {
-        self.batch.as_mut().expect("a live transaction has its batch between rounds")
-    }
-
     /// This lane's caches.
     #[inline]
     pub(crate) fn local(&self) -> parking_lot::MutexGuard<'_, Local> {

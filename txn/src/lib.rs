@@ -26,7 +26,7 @@ mod tx;
 pub use address::Address;
 pub use alloc::{NodeUsage, Usage, usage};
 pub use check::{CheckReport, check};
-pub use engine::{Engine, Host, LEASE, MAX_LANES, Settings};
+pub use engine::{Engine, Host, LEASE, Lane, MAX_LANES, Settings};
 pub use error::{Conflict, Error, ErrorKind, Result};
 pub use metrics::{Conflicts, Cost, Stats};
 pub use placement::{Place, Placement};

@@ -9,14 +9,17 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
+use pandora_control::Time;
+use pandora_rdma::Readiness;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
 use super::{Common, Worker, forked};
 use crate::{Error, Result};
 
+/// A port, and the coordinators that share it.
 #[repr(align(128))]
-pub(crate) struct Lane {
+pub struct Lane {
     pub(crate) index: usize,
     pub(crate) common: Arc<Common>,
     worker: Mutex<Worker>,
@@ -28,17 +31,42 @@ impl Lane {
         Arc::new(Lane { index, common: common.clone(), worker })
     }
 
-    /// In a forked child the lock may be held by a thread that does not exist, and the links are the
+    /// Fails in a forked child, where the lock may be held by a thread that does not exist, and the links are the
     /// parent's.
     #[inline]
-    pub(crate) fn check_fork(&self) -> Result<()> {
+    pub fn check_fork(&self) -> Result<()> {
         if self.common.host.is_forked() { Err(forked()) } else { Ok(()) }
+    }
+
+    /// For an executor: sends what has been posted. Returns whether any of it is still in flight.
+    #[inline]
+    pub fn flush(&self) -> bool {
+        self.attend(|worker| {
+            worker.flush();
+            !worker.is_settled()
+        })
+    }
+
+    /// For an executor: takes in what has completed, and wakes those who wait for it.
+    pub fn collect(&self) {
+        self.attend(Worker::collect);
+    }
+
+    /// For an executor: adds what to sleep on, and returns until when at most.
+    pub fn arm(&self, sources: &mut Vec<Readiness>) -> Time {
+        self.attend(|worker| worker.arm(sources))
+    }
+
+    /// For an executor that stops: leaves what remains to be done to the driver.
+    #[inline]
+    pub fn leave(&self) {
+        self.drive(|_| ());
     }
 
     /// Whether the calling thread's executor sees to this lane.
     #[inline]
     pub(crate) fn is_attended(&self) -> bool {
-        self.common.host.attends(self.index)
+        self.common.host.attends(self)
     }
 
     /// Runs `work` for a caller that will see to whatever it posts.

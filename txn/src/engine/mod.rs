@@ -11,7 +11,7 @@ mod worker;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(crate) use lane::Lane;
+pub use lane::Lane;
 use pandora_control::{Advice, Dialer, Epoch, NodeId, ProcessId, Time, View, Wishes};
 use pandora_rdma::Readiness;
 use parking_lot::Mutex;
@@ -31,10 +31,10 @@ pub const MAX_LANES: usize = Latch::LANES;
 pub trait Host: Send + Sync {
     /// The time.
     fn now(&self) -> Time;
-    /// The lane that the calling thread works in.
+    /// The index of the lane that the calling thread works in.
     fn lane(&self) -> usize;
     /// Whether the calling thread is in an executor that will flush and collect `lane`.
-    fn attends(&self, lane: usize) -> bool;
+    fn attends(&self, lane: &Lane) -> bool;
     /// Asks that [`Engine::tend`] be called soon.
     fn alert_driver(&self);
     /// Says that what the process has to tell the monitors has changed.
@@ -172,31 +172,12 @@ impl Engine {
 
     /// The counters.
     pub fn stats(&self) -> Stats {
+        if self.common.host.is_forked() {
+            return Stats::default();
+        }
         let mut stats = Stats { rejoins: self.common.board.lock().rejoins, ..Stats::default() };
         self.lanes.iter().for_each(|lane| stats += lane.drive(|worker| worker.stats));
         stats
-    }
-
-    /// For an executor: sends what has been posted on `lane`.
-    #[inline]
-    pub fn flush(&self, lane: usize) {
-        self.lanes[lane].attend(Worker::flush);
-    }
-
-    /// For an executor: takes in what has completed on `lane`, and wakes those who wait for it.
-    pub fn collect(&self, lane: usize) {
-        self.lanes[lane].attend(Worker::collect);
-    }
-
-    /// For an executor: adds what to sleep on, and returns until when at most.
-    pub fn arm(&self, lane: usize, sources: &mut Vec<Readiness>) -> Time {
-        self.lanes[lane].attend(|worker| worker.arm(sources))
-    }
-
-    /// For an executor that stops: leaves what remains to do on `lane` to the driver.
-    #[inline]
-    pub fn leave(&self, lane: usize) {
-        self.lanes[lane].drive(|_| ());
     }
 
     /// For the background driver: moves on whatever no executor is seeing to. Adds what to sleep
@@ -211,10 +192,16 @@ impl Engine {
         self.lanes.iter().all(|lane| lane.drive(|worker| worker.is_settled()))
     }
 
+    /// The calling thread's lane, even in a forked child.
+    #[inline]
+    pub fn any_lane(&self) -> &Arc<Lane> {
+        &self.lanes[self.common.host.lane()]
+    }
+
     /// The calling thread's lane.
     #[inline]
-    pub(crate) fn lane(&self) -> Result<&Arc<Lane>> {
-        let lane = &self.lanes[self.common.host.lane()];
+    pub fn lane(&self) -> Result<&Arc<Lane>> {
+        let lane = self.any_lane();
         lane.check_fork()?;
         Ok(lane)
     }

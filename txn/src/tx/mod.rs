@@ -246,6 +246,12 @@ impl Transaction {
         self.net.session.author.cluster.0
     }
 
+    /// The lane that it runs in.
+    #[inline]
+    pub fn lane(&self) -> &Arc<crate::Lane> {
+        &self.net.lane
+    }
+
     /// Runs one verb on every memory node, which shows that the links work.
     pub async fn probe(&mut self) -> Result<()> {
         self.enter()?;

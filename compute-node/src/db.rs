@@ -1,0 +1,262 @@
+//! The handle to a cluster.
+
+use std::fmt;
+use std::future::poll_fn;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::Poll;
+
+use pandora_txn::{Attempts, Engine, TableId, catalog};
+
+use crate::runtime::{self, Runtime};
+use crate::table::Handle;
+use crate::{
+    AsyncTx, Cost, Error, Key, Options, Result, Stats, Table, TableInfo, Tx, Usage, Value,
+};
+
+/// This process's membership of a cluster.
+///
+/// Clones share it, and any number of threads and tasks can use it at once. If the cluster evicts the
+/// process, rightly or not, it rejoins behind the same handle. Dropping the last clone leaves the
+/// cluster and ends the library's threads. In a forked child every call fails.
+///
+/// No call waits for longer than [`Options::timeout`] on any one thing.
+#[derive(Clone)]
+pub struct Db(Arc<Inner>);
+
+struct Inner {
+    engine: Arc<Engine>,
+    /// `None` in the simulator, which drives the engine itself.
+    _runtime: Option<Runtime>,
+}
+
+impl Db {
+    /// Joins the cluster whose monitors are at `addresses`, such as `"127.0.0.1:7400"`. Separate
+    /// several with commas. [`Options`] has the settings.
+    pub fn connect(addresses: &str) -> Result<Db> {
+        Options::new().connect(addresses)
+    }
+
+    /// Starts a cluster inside this process, and joins it. Its data is gone with the last handle.
+    pub fn embedded() -> Result<Db> {
+        Options::new().embedded()
+    }
+
+    pub(crate) fn new(engine: Arc<Engine>, runtime: Option<Runtime>) -> Db {
+        Db(Arc::new(Inner { engine, _runtime: runtime }))
+    }
+
+    #[inline]
+    pub(crate) fn engine(&self) -> &Arc<Engine> {
+        &self.0.engine
+    }
+
+    /// Runs `body` as a transaction, and commits it if it returns `Ok`.
+    ///
+    /// After a conflict `body` runs again, so it should have no effects but through `tx`. The
+    /// transaction takes effect once. No transaction starves, but one that still meets conflicts after
+    /// [`Options::timeout`] fails with the last.
+    ///
+    /// If `body` fails or panics, nothing is written. That is passed on only if all it read was
+    /// consistent; otherwise it runs again.
+    pub fn transact<T, E: From<Error>>(
+        &self,
+        mut body: impl FnMut(&mut Tx) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let lane = self.engine().lane()?;
+        let mut attempts = Attempts::new(self.engine());
+        loop {
+            let inner = runtime::block_on(lane, attempts.begin())?;
+            let mut tx = Tx(AsyncTx { inner, _db: None });
+            let outcome = catch_unwind(AssertUnwindSafe(|| body(&mut tx)));
+            if runtime::block_on(lane, attempts.finish(tx.0.inner, matches!(outcome, Ok(Ok(_)))))? {
+                return outcome.unwrap_or_else(|panic| resume_unwind(panic));
+            }
+        }
+    }
+
+    /// [`Db::transact`] for async code, under any runtime.
+    ///
+    /// Each attempt runs a clone of `body`, which costs nothing if it borrows what it uses.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> pandora::Result<()> {
+    /// # let db = pandora::Db::embedded()?;
+    /// let visits = db.table_async::<str, u64>("visits").await?;
+    /// let task = tokio::spawn(async move {
+    ///     db.transact_async(async |tx| {
+    ///         let count = tx.get_for_update(&visits, "/").await?.unwrap_or(0);
+    ///         tx.put(&visits, "/", &(count + 1))
+    ///     })
+    ///     .await
+    /// });
+    /// task.await.unwrap()
+    /// # }
+    /// ```
+    pub async fn transact_async<T, E: From<Error>>(
+        &self,
+        body: impl AsyncFnOnce(&mut AsyncTx) -> Result<T, E> + Clone,
+    ) -> Result<T, E> {
+        self.transact_metered(&mut Cost::default(), body).await
+    }
+
+    /// [`Db::transact_async`], which also adds what the transaction cost to `cost`.
+    pub async fn transact_metered<T, E: From<Error>>(
+        &self,
+        cost: &mut Cost,
+        body: impl AsyncFnOnce(&mut AsyncTx) -> Result<T, E> + Clone,
+    ) -> Result<T, E> {
+        let mut attempts = Attempts::new(self.engine());
+        loop {
+            let mut tx = AsyncTx { inner: attempts.begin().await?, _db: None };
+            let outcome = {
+                let mut attempt = pin!(body.clone()(&mut tx));
+                poll_fn(|cx| match catch_unwind(AssertUnwindSafe(|| attempt.as_mut().poll(cx))) {
+                    Ok(poll) => poll.map(Ok),
+                    Err(panic) => Poll::Ready(Err(panic)),
+                })
+                .await
+            };
+            let finished = attempts.finish(tx.inner, matches!(outcome, Ok(Ok(_)))).await;
+            if !matches!(finished, Ok(false)) {
+                *cost += attempts.cost;
+                finished?;
+                return outcome.unwrap_or_else(|panic| resume_unwind(panic));
+            }
+        }
+    }
+
+    /// Begins a transaction that the caller commits, and retries after a conflict if it wants to.
+    /// Unlike one run by [`Db::transact`], it can lose every time.
+    pub fn begin(&self) -> Result<Tx> {
+        self.block_on(self.begin_async()).map(Tx)
+    }
+
+    /// [`Db::begin`] for async code.
+    pub async fn begin_async(&self) -> Result<AsyncTx> {
+        Ok(AsyncTx { inner: pandora_txn::Tx::begin(self.engine()).await?, _db: Some(self.clone()) })
+    }
+
+    /// Runs `futures` on this thread until all have finished, and returns their results in order.
+    ///
+    /// Whenever all of them wait, their verbs go out together, in one doorbell or system call for each
+    /// memory node. Other runtimes do that too, but wait for answers through a background thread.
+    ///
+    /// ```
+    /// # fn main() -> pandora::Result<()> {
+    /// # let db = pandora::Db::embedded()?;
+    /// let squares = db.table::<u64, u64>("squares")?;
+    /// let squares = &squares;
+    /// let puts = (0..100).map(|n| db.transact_async(async move |tx| tx.put(squares, &n, &(n * n))));
+    /// db.run_all(puts).into_iter().collect()
+    /// # }
+    /// ```
+    pub fn run_all<F: Future>(&self, futures: impl IntoIterator<Item = F>) -> Vec<F::Output> {
+        runtime::run_all(self.engine().any_lane(), futures)
+    }
+
+    /// [`Db::run_all`] for one future.
+    pub fn block_on<F: Future>(&self, future: F) -> F::Output {
+        runtime::block_on(self.engine().any_lane(), future)
+    }
+
+    /// The table called `name`, which is created if there is none. If it exists with other types,
+    /// the error is [`Error::WrongType`].
+    pub fn table<K: Key + ?Sized, V: Value + ?Sized>(&self, name: &str) -> Result<Table<K, V>> {
+        self.block_on(self.table_async(name))
+    }
+
+    /// [`Db::table`] for async code.
+    pub async fn table_async<K: Key + ?Sized, V: Value + ?Sized>(
+        &self,
+        name: &str,
+    ) -> Result<Table<K, V>> {
+        let wanted = catalog::describe(name, K::type_name(), V::type_name());
+        self.typed(catalog::create(self.engine(), &wanted).await?).await
+    }
+
+    /// The table called `name`, or [`Error::NoTable`].
+    pub fn open_table<K: Key + ?Sized, V: Value + ?Sized>(
+        &self,
+        name: &str,
+    ) -> Result<Table<K, V>> {
+        self.block_on(self.open_table_async(name))
+    }
+
+    /// [`Db::open_table`] for async code.
+    pub async fn open_table_async<K: Key + ?Sized, V: Value + ?Sized>(
+        &self,
+        name: &str,
+    ) -> Result<Table<K, V>> {
+        self.typed(catalog::open(self.engine(), name).await?).await
+    }
+
+    /// The table called `name`, whatever its types, with keys and values as they are stored. What is
+    /// written through it is not checked.
+    pub fn open_raw_table(&self, name: &str) -> Result<Table<[u8], [u8]>> {
+        self.block_on(async {
+            self.handle(catalog::open(self.engine(), name).await?.0, name).await
+        })
+    }
+
+    async fn typed<K: Key + ?Sized, V: Value + ?Sized>(
+        &self,
+        (id, info): (TableId, TableInfo),
+    ) -> Result<Table<K, V>> {
+        let (TableInfo { name, key_type, value_type, .. }, key, value) =
+            (info, K::type_name(), V::type_name());
+        if (&key_type, &value_type) != (&key, &value) {
+            let message =
+                format!("table {name:?} maps {key_type} to {value_type}, not {key} to {value}");
+            return Err(Error::WrongType(message));
+        }
+        self.handle(id, &name).await
+    }
+
+    pub(crate) async fn handle<K: ?Sized, V: ?Sized>(
+        &self,
+        table: TableId,
+        name: &str,
+    ) -> Result<Table<K, V>> {
+        Ok(Table::new(Handle { cluster: self.engine().cluster().await?, table }, name))
+    }
+
+    /// All tables, in the order of their names.
+    pub fn tables(&self) -> Result<Vec<TableInfo>> {
+        self.block_on(self.tables_async())
+    }
+
+    /// [`Db::tables`] for async code.
+    pub async fn tables_async(&self) -> Result<Vec<TableInfo>> {
+        Ok(catalog::list(self.engine()).await?.into_iter().map(|(_, info)| info).collect())
+    }
+
+    /// Drops a table and frees its memory, or fails with [`Error::NoTable`].
+    ///
+    /// This needs a monitor, and makes every transaction that is running in the cluster conflict once.
+    pub fn drop_table(&self, name: &str) -> Result<()> {
+        self.block_on(self.drop_table_async(name))
+    }
+
+    /// [`Db::drop_table`] for async code.
+    pub async fn drop_table_async(&self, name: &str) -> Result<()> {
+        catalog::drop(self.engine(), name).await
+    }
+
+    /// How full the cluster is.
+    pub fn usage(&self) -> Result<Usage> {
+        self.block_on(pandora_txn::usage(self.engine()))
+    }
+
+    /// What this process has done since it connected.
+    pub fn stats(&self) -> Stats {
+        self.engine().stats()
+    }
+}
+
+impl fmt::Debug for Db {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Db").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,92 @@
+//! A monitor and memory nodes on threads of this process.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use pandora_control::io::{Secret, listen};
+use pandora_control::{Geometry, Transport};
+use pandora_memory_node::{Config, Connector};
+use pandora_rdma::verbs;
+use pandora_recovery::Settings;
+use pandora_recovery::store::MemoryStore;
+
+use crate::{Db, Options, Result};
+
+/// Its parts can only fail together, so silence means a debugger or a busy host.
+const SUSPECT_AFTER: Duration = Duration::from_secs(60);
+const JOIN_WITHIN: Duration = Duration::from_secs(30);
+
+/// What a [`Cluster`] is made of.
+#[derive(Clone, Debug)]
+pub struct Shape {
+    /// How many memory nodes.
+    pub nodes: usize,
+    /// How many replicas.
+    pub replicas: u8,
+    /// The size of each node.
+    pub node_bytes: u64,
+    /// How verbs reach them.
+    pub transport: Transport,
+    /// In place of the geometry that suits `node_bytes`.
+    pub geometry: Option<Geometry>,
+}
+
+impl Default for Shape {
+    fn default() -> Shape {
+        Shape {
+            nodes: 3,
+            replicas: 2,
+            node_bytes: 128 << 20,
+            transport: Transport::Shm,
+            geometry: None,
+        }
+    }
+}
+
+/// A cluster that only this process can join. Dropping it stops it.
+pub struct Cluster {
+    pub(crate) address: String,
+    pub(crate) secret: Secret,
+    // The monitor stops first, or it would report the nodes as failed.
+    _monitor: pandora_recovery::Server,
+    _nodes: Vec<pandora_memory_node::Server>,
+}
+
+impl Cluster {
+    /// Starts the cluster, and waits for its memory nodes to join.
+    pub fn start(shape: &Shape) -> io::Result<Cluster> {
+        let secret = Secret::random();
+        let listener = listen("127.0.0.1:0", Some(&secret))?;
+        let address = listener.local_addr()?.to_string();
+        let Shape { replicas, geometry, .. } = *shape;
+        let settings = Settings {
+            replicas,
+            geometry,
+            suspect_after: SUSPECT_AFTER,
+            ..Settings::new(&address)
+        };
+        let dialer = Arc::new(Connector::new(Some(secret.clone()), verbs::Options::default()));
+        let store = Box::new(MemoryStore::new(&address));
+        let monitor = pandora_recovery::Server::start(
+            listener,
+            settings,
+            store,
+            dialer,
+            Some(secret.clone()),
+        )?;
+        let start_node = |_| {
+            let mut config = Config::new(vec![address.clone()], shape.transport, shape.node_bytes);
+            config.secret = Some(secret.clone());
+            let node = pandora_memory_node::Server::start(config)?;
+            node.wait_joined(JOIN_WITHIN).map(|()| node)
+        };
+        let nodes = (0..shape.nodes).map(start_node).collect::<io::Result<_>>()?;
+        Ok(Cluster { address, secret, _monitor: monitor, _nodes: nodes })
+    }
+
+    /// Joins it as a new member.
+    pub fn connect(&self, options: Options) -> Result<Db> {
+        options.secret(self.secret.expose()).connect(&self.address)
+    }
+}

@@ -1,0 +1,73 @@
+//! The member that fills new replicas, for the leading monitor to run.
+
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use pandora_control::io::Secret;
+use parking_lot::Mutex;
+
+use crate::{Db, Options};
+
+/// How long it rests after a failure.
+const RETRY_AFTER: Duration = Duration::from_millis(20);
+
+/// Fills replicas on a thread of its own, until it is dropped.
+pub struct Rebuilder {
+    state: Arc<Mutex<State>>,
+    thread: Option<JoinHandle<()>>,
+}
+
+#[derive(Default)]
+struct State {
+    stopping: bool,
+    db: Option<Db>,
+}
+
+impl Rebuilder {
+    /// Joins the cluster of the monitor at `address`.
+    pub fn start(address: impl Into<String>, secret: Option<Secret>) -> Rebuilder {
+        let state = Arc::<Mutex<State>>::default();
+        let (shared, monitors) = (state.clone(), [address.into()]);
+        let mut options = Options::new().cache_bytes(0);
+        (options.secret, options.auxiliary) = (secret, true);
+        let thread = thread::Builder::new().name("pandora-rebuild".into()).spawn(move || {
+            while !shared.lock().stopping {
+                if let Err(error) = options.join(&monitors, None).and_then(|db| run(&db, &shared)) {
+                    tracing::debug!(%error, "the rebuilder starts again");
+                    thread::sleep(RETRY_AFTER);
+                }
+            }
+        });
+        let thread =
+            thread.inspect_err(|error| tracing::error!(%error, "cannot start the rebuilder")).ok();
+        Rebuilder { state, thread }
+    }
+}
+
+fn run(db: &Db, state: &Mutex<State>) -> crate::Result<()> {
+    state.lock().db = Some(db.clone());
+    while !state.lock().stopping {
+        if let Err(error) = db.block_on(pandora_txn::rebuild(db.engine())) {
+            if let crate::Error::Corrupt(_) = error {
+                tracing::error!(%error, "a replica cannot be rebuilt");
+                thread::sleep(50 * RETRY_AFTER);
+            }
+            thread::sleep(RETRY_AFTER);
+        }
+    }
+    Ok(())
+}
+
+impl Drop for Rebuilder {
+    fn drop(&mut self) {
+        let mut state = self.state.lock();
+        state.stopping = true;
+        if let Some(db) = &state.db {
+            db.engine().shut("the rebuilder is stopping");
+        }
+        drop(state);
+        // A panic has been reported already, by the thread itself.
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}

@@ -1,0 +1,123 @@
+//! A compute process's side of the control plane: joining, heartbeats, views and rejoining.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use pandora_control::{
+    Actor, Advice, Applicant, ClusterId, Event, Geometry, MemberReport, Message, Network,
+    ProcessId, Serial, Time, Token, Uplink, View,
+};
+use pandora_txn::Engine;
+
+/// How long a process that has never been a member goes on asking a leader that refuses it. Memory
+/// nodes that were started at the same time have joined by then.
+const REFUSAL_PATIENCE: Duration = Duration::from_secs(2);
+
+/// Keeps an engine a member of its cluster.
+pub struct Member {
+    engine: Arc<Engine>,
+    uplink: Uplink,
+    applicant: Applicant,
+    cluster: Option<ClusterId>,
+    process: Option<ProcessId>,
+    seen: Serial,
+    /// Why the leader will not admit the process, and since when.
+    refusal: Option<(String, Time)>,
+    leaving: Arc<AtomicBool>,
+}
+
+impl Member {
+    /// A member that asks `monitors` to admit it. Set `leaving`, after shutting the engine, to leave.
+    pub fn new(
+        engine: Arc<Engine>,
+        monitors: &[String],
+        applicant: Applicant,
+        leaving: Arc<AtomicBool>,
+    ) -> Member {
+        let uplink = Uplink::new(monitors);
+        Member {
+            engine,
+            uplink,
+            applicant,
+            cluster: None,
+            process: None,
+            seen: Serial(0),
+            refusal: None,
+            leaving,
+        }
+    }
+
+    fn follow(&mut self, net: &mut dyn Network, view: &Arc<View>, advice: Advice) {
+        if view.serial < self.seen || self.cluster.is_some_and(|cluster| cluster != view.cluster) {
+            return;
+        }
+        if let Some(format) =
+            view.geometry.map(|geometry| geometry.format).filter(|&f| f != Geometry::FORMAT)
+        {
+            let ours = Geometry::FORMAT;
+            return self.engine.shut(&format!(
+                "the cluster's memory has format {format}, and this library reads {ours}"
+            ));
+        }
+        match self.process {
+            Some(id) if view.member(id).is_some() => {}
+            Some(id) => {
+                if !self.leaving.load(Ordering::Acquire) {
+                    tracing::warn!(process = id.0, "this process was evicted, and is rejoining");
+                }
+                (self.process, self.applicant.token) = (None, Token(net.random()));
+            }
+            None => {
+                let Some(member) =
+                    view.members.iter().find(|m| m.applicant.token == self.applicant.token)
+                else {
+                    return;
+                };
+                tracing::debug!(process = member.id.0, "joined the cluster");
+                (self.cluster, self.process, self.refusal) =
+                    (Some(view.cluster), Some(member.id), None);
+            }
+        }
+        self.seen = view.serial;
+        self.engine.install(view, advice, self.process, self.uplink.suspect_after());
+    }
+
+    /// Fails a first connection promptly. A process that has been a member keeps trying.
+    fn note_trouble(&mut self, now: Time) {
+        let unreachable = self.uplink.unreachable();
+        let is_final = unreachable.is_some()
+            || self.refusal.as_ref().is_some_and(|r| now - r.1 > REFUSAL_PATIENCE);
+        let trouble = unreachable.or_else(|| Some(self.refusal.as_ref()?.0.clone()));
+        match trouble {
+            Some(trouble) if is_final && self.cluster.is_none() => self.engine.shut(&trouble),
+            trouble => self.engine.set_monitor_trouble(trouble),
+        }
+    }
+}
+
+impl Actor for Member {
+    fn handle(&mut self, net: &mut dyn Network, event: Event) {
+        match self.uplink.handle(net, event) {
+            Some(Message::View(view, advice)) => self.follow(net, &view, advice),
+            Some(Message::Refused(reason)) => self.refusal = Some((reason, net.now())),
+            _ => {}
+        }
+    }
+
+    fn act(&mut self, net: &mut dyn Network) -> Time {
+        self.note_trouble(net.now());
+        let (finished, broken, wishes) = self.engine.report();
+        let Member { applicant, cluster, process, seen, .. } = *self;
+        let leaving = self.leaving.load(Ordering::Acquire);
+        let report =
+            MemberReport { applicant, cluster, process, seen, finished, broken, leaving, wishes };
+        let wake = self.uplink.report(net, Message::Member(report));
+        if self.refusal.is_some() { wake.min(net.now() + REFUSAL_PATIENCE / 4) } else { wake }
+    }
+
+    fn is_finished(&self) -> bool {
+        self.leaving.load(Ordering::Acquire)
+            && (self.process.is_none() || self.uplink.unreachable().is_some())
+    }
+}

@@ -1,0 +1,129 @@
+//! Settings, and joining a cluster with them.
+
+use std::io;
+use std::time::Duration;
+
+use pandora_control::io::Secret;
+use pandora_txn::Tx;
+
+use crate::internal::{Cluster, Shape};
+use crate::runtime::Runtime;
+use crate::{Db, Error, Result};
+
+/// How often a new member tries its links before it gives up.
+const LINK_ATTEMPTS: usize = 3;
+
+/// Settings for a [`Db`].
+///
+/// ```no_run
+/// # use std::time::Duration;
+/// let db = pandora::Options::new().timeout(Duration::from_secs(2)).connect("127.0.0.1:7400")?;
+/// # Ok::<_, pandora::Error>(())
+/// ```
+///
+/// On the `verbs` transport the device, port and GID are chosen automatically. The environment
+/// variables `PANDORA_RDMA_DEVICE`, `PANDORA_RDMA_PORT` and `PANDORA_RDMA_GID_INDEX` override that.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Options {
+    pub(crate) timeout: Duration,
+    pub(crate) cache_bytes: usize,
+    pub(crate) secret: Option<Secret>,
+    pub(crate) stall_on_dead_owner: bool,
+    pub(crate) auxiliary: bool,
+    embedded_bytes: u64,
+}
+
+impl Default for Options {
+    fn default() -> Options {
+        Options::new()
+    }
+}
+
+impl Options {
+    /// The defaults.
+    pub fn new() -> Options {
+        Options {
+            timeout: Duration::from_secs(10),
+            cache_bytes: 64 << 20,
+            secret: None,
+            stall_on_dead_owner: false,
+            auxiliary: false,
+            embedded_bytes: 1 << 30,
+        }
+    }
+
+    /// The longest that a call waits for any one thing, and that conflicts are retried. The default
+    /// is 10 s. It does not limit how long a transaction that makes progress may take.
+    pub fn timeout(self, timeout: Duration) -> Options {
+        Options { timeout, ..self }
+    }
+
+    /// The most memory for cached record addresses and tree nodes. The default is 64 MiB, which holds
+    /// the addresses of about four million records. It is taken as it is needed.
+    pub fn cache_bytes(self, cache_bytes: usize) -> Options {
+        Options { cache_bytes: cache_bytes.min(u32::MAX as usize * 16), ..self }
+    }
+
+    /// The cluster's secret. The default is `$PANDORA_SECRET`, or the contents of the file that
+    /// `$PANDORA_SECRET_FILE` names, or none.
+    pub fn secret(self, secret: impl AsRef<[u8]>) -> Options {
+        Options { secret: Some(Secret::new(secret)), ..self }
+    }
+
+    /// What a transaction does when it meets the latch of a process that is being recovered: wait for
+    /// the recovery, keeping its own latches, or, by default, abort and retry.
+    pub fn stall_on_dead_owner(self, stall_on_dead_owner: bool) -> Options {
+        Options { stall_on_dead_owner, ..self }
+    }
+
+    /// The size of the memory node that [`Options::embedded`] starts. The default is 1 GiB, of which
+    /// only what is used takes memory.
+    pub fn embedded_bytes(self, embedded_bytes: u64) -> Options {
+        Options { embedded_bytes, ..self }
+    }
+
+    /// [`Db::connect`], with these settings.
+    pub fn connect(mut self, addresses: &str) -> Result<Db> {
+        let monitors: Vec<String> =
+            addresses.split(',').map(|address| address.trim().into()).collect();
+        if monitors.iter().any(String::is_empty) {
+            let message =
+                format!("{addresses:?} is not a list of monitors such as \"127.0.0.1:7400\"");
+            return Err(Error::Usage(message));
+        }
+        if self.secret.is_none() {
+            self.secret = Secret::from_env().map_err(|error| Error::Usage(error.to_string()))?;
+        }
+        self.join(&monitors, None)
+    }
+
+    /// [`Db::embedded`], with these settings.
+    pub fn embedded(mut self) -> Result<Db> {
+        let shape =
+            Shape { nodes: 1, replicas: 1, node_bytes: self.embedded_bytes, ..Shape::default() };
+        let cluster = Cluster::start(&shape).map_err(unavailable)?;
+        self.secret = Some(cluster.secret.clone());
+        self.join(std::slice::from_ref(&cluster.address.clone()), Some(cluster))
+    }
+
+    pub(crate) fn join(&self, monitors: &[String], embedded: Option<Cluster>) -> Result<Db> {
+        let (engine, runtime) = Runtime::start(self, monitors, embedded).map_err(unavailable)?;
+        let db = Db::new(engine, Some(runtime));
+        // A process that cannot open links would be evicted and rejoin for ever. One failure proves
+        // nothing, since a memory node may just have died.
+        let mut failure = None;
+        for _ in 0..LINK_ATTEMPTS {
+            match db.block_on(async { Tx::begin(db.engine()).await?.probe().await }) {
+                Ok(()) => return Ok(db),
+                Err(Error::Conflict(_)) => failure = db.engine().link_error(),
+                Err(error) => return Err(error),
+            }
+        }
+        failure.map_or(Ok(db), |failure| Err(Error::Unavailable(failure)))
+    }
+}
+
+fn unavailable(error: io::Error) -> Error {
+    Error::Unavailable(error.to_string())
+}

@@ -1,0 +1,208 @@
+//! The library's own executor. When its futures all wait, it sends their verbs and sleeps on the
+//! links themselves, so no other thread is involved.
+
+use std::cell::Cell;
+use std::pin::pin;
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll, Wake, Waker};
+use std::time::Duration;
+
+use pandora_control::Time;
+use pandora_rdma::{Bell, Readiness, wait};
+use pandora_soft_rdma::forks;
+use pandora_txn::Lane;
+
+const RUNNING: u8 = 0;
+const NOTIFIED: u8 = 1;
+const PARKED: u8 = 2;
+/// How often a sleeper looks for itself when there is no descriptor left to wake it with.
+const WITHOUT_BELL: Duration = Duration::from_millis(1);
+
+/// Lets one thread sleep on descriptors until another has something for it.
+#[derive(Default)]
+pub(super) struct Parker {
+    state: AtomicU8,
+    bell: OnceLock<Option<Bell>>,
+}
+
+impl Parker {
+    #[inline]
+    pub(super) fn unpark(&self) {
+        if self.state.swap(NOTIFIED, Ordering::AcqRel) == PARKED
+            && let Some(Some(bell)) = self.bell.get()
+        {
+            bell.ring();
+        }
+    }
+
+    #[inline]
+    fn take_notice(&self) -> bool {
+        self.state.swap(RUNNING, Ordering::AcqRel) == NOTIFIED
+    }
+
+    /// Sleeps until it is unparked, one of `sources` is ready, or the time has come.
+    pub(super) fn park(&self, sources: &mut Vec<Readiness>, until: Time) {
+        let bell = self.bell.get_or_init(|| Bell::new().ok());
+        let timeout = if bell.is_some() { until } else { until.min(Time::real() + WITHOUT_BELL) }
+            - Time::real();
+        let may_sleep = || {
+            self.state
+                .compare_exchange(RUNNING, PARKED, Ordering::AcqRel, Ordering::Acquire)
+                .is_ok()
+        };
+        if timeout.is_zero() || !may_sleep() {
+            self.take_notice();
+            return;
+        }
+        sources.extend(bell.as_ref().map(Bell::readiness));
+        let rang = wait(sources, Some(timeout));
+        self.take_notice();
+        if let Some(bell) = bell.as_ref().filter(|_| rang) {
+            bell.silence();
+        }
+    }
+}
+
+impl Wake for Parker {
+    fn wake(self: Arc<Self>) {
+        self.unpark();
+    }
+}
+
+/// One of several futures that share a parker.
+struct Task {
+    ready: AtomicBool,
+    parker: Arc<Parker>,
+}
+
+impl Wake for Task {
+    fn wake(self: Arc<Self>) {
+        self.ready.store(true, Ordering::Release);
+        self.parker.unpark();
+    }
+}
+
+/// What a thread needs to run futures, kept from one call to the next.
+struct Kit {
+    parker: Arc<Parker>,
+    waker: Waker,
+    sources: Vec<Readiness>,
+    forks: u64,
+}
+
+thread_local! {
+    /// The address of the lane that this thread's executor drives.
+    static ATTENDED: Cell<usize> = const { Cell::new(0) };
+    static KIT: Cell<Option<Box<Kit>>> = const { Cell::new(None) };
+}
+
+#[inline]
+pub(super) fn attends(lane: &Lane) -> bool {
+    ATTENDED.get() == std::ptr::from_ref(lane).addr()
+}
+
+/// A thread's promise to drive a lane, which it hands back however the futures end.
+struct Shift<'a> {
+    lane: &'a Lane,
+    outer: usize,
+    kit: Option<Box<Kit>>,
+}
+
+impl<'a> Shift<'a> {
+    #[inline]
+    fn begin(lane: &'a Lane) -> Shift<'a> {
+        // A parent's bell must not be shared with its forked child.
+        let kept = KIT.try_with(Cell::take).ok().flatten().filter(|kit| kit.forks == forks());
+        let kit = kept.unwrap_or_else(|| {
+            let parker = Arc::<Parker>::default();
+            Box::new(Kit {
+                waker: parker.clone().into(),
+                parker,
+                sources: Vec::new(),
+                forks: forks(),
+            })
+        });
+        Shift { lane, outer: ATTENDED.replace(std::ptr::from_ref(lane).addr()), kit: Some(kit) }
+    }
+
+    #[inline]
+    fn kit(&mut self) -> &mut Kit {
+        self.kit.as_mut().expect("only drop takes it")
+    }
+
+    /// Sends what the futures have posted, and returns when one of them may be able to go on.
+    #[inline]
+    fn turn(&mut self) {
+        let (lane, Kit { parker, sources, .. }) = (self.lane, self.kit());
+        if lane.check_fork().is_err() {
+            return parker.park(sources, Time::real() + WITHOUT_BELL);
+        }
+        let in_flight = lane.flush();
+        if !parker.take_notice() {
+            let until = lane.arm(sources);
+            parker.park(sources, until);
+            sources.clear();
+        } else if !in_flight {
+            return;
+        }
+        lane.collect();
+        parker.take_notice();
+    }
+}
+
+impl Drop for Shift<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        ATTENDED.set(self.outer);
+        if self.lane.check_fork().is_ok() {
+            self.lane.leave();
+        }
+        // The thread may be ending.
+        let _ = KIT.try_with(|kit| kit.set(self.kit.take()));
+    }
+}
+
+#[inline]
+pub(crate) fn block_on<F: Future>(lane: &Lane, future: F) -> F::Output {
+    let mut shift = Shift::begin(lane);
+    let mut future = pin!(future);
+    loop {
+        if let Poll::Ready(output) =
+            future.as_mut().poll(&mut Context::from_waker(&shift.kit().waker))
+        {
+            return output;
+        }
+        shift.turn();
+    }
+}
+
+pub(crate) fn run_all<F: Future>(
+    lane: &Lane,
+    futures: impl IntoIterator<Item = F>,
+) -> Vec<F::Output> {
+    let mut shift = Shift::begin(lane);
+    let start = |(index, future)| {
+        let task =
+            Arc::new(Task { ready: AtomicBool::new(true), parker: shift.kit().parker.clone() });
+        (index, Box::pin(future), Waker::from(task.clone()), task)
+    };
+    let mut running: Vec<_> = futures.into_iter().enumerate().map(start).collect();
+    let mut outputs: Vec<Option<F::Output>> = running.iter().map(|_| None).collect();
+    loop {
+        running.retain_mut(|(index, future, waker, task)| {
+            if task.ready.load(Ordering::Relaxed)
+                && task.ready.swap(false, Ordering::AcqRel)
+                && let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(waker))
+            {
+                outputs[*index] = Some(output);
+                return false;
+            }
+            true
+        });
+        if running.is_empty() {
+            return outputs.into_iter().flatten().collect();
+        }
+        shift.turn();
+    }
+}

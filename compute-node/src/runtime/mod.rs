@@ -1,0 +1,119 @@
+//! What an engine needs of a real process: a clock, threads, and somebody to drive it.
+//!
+//! A `Db` has two threads. One talks to the monitors, so that heartbeats never wait behind
+//! transactions. The other, the driver, finishes what no executor is seeing to. Both sleep when idle.
+
+mod executor;
+mod host;
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+pub(crate) use executor::{block_on, run_all};
+use host::RealHost;
+use pandora_control::io::Runner;
+use pandora_control::{Applicant, Time, Token};
+use pandora_memory_node::Connector;
+use pandora_rdma::verbs;
+use pandora_txn::{Engine, Host, Settings};
+
+use crate::Options;
+use crate::internal::Cluster;
+use crate::member::Member;
+
+/// How long a process that leaves waits for its last commits to be applied, and then for the
+/// leader's answer. If it waits in vain, it is recovered as if it had crashed.
+const FAREWELL: Duration = Duration::from_secs(1);
+
+/// The threads of one `Db`. Dropping this leaves the cluster.
+pub(crate) struct Runtime {
+    engine: Arc<Engine>,
+    host: Arc<RealHost>,
+    leaving: Arc<AtomicBool>,
+    member: Option<Runner>,
+    driver: Option<JoinHandle<()>>,
+    embedded: Option<Cluster>,
+}
+
+impl Runtime {
+    pub(crate) fn start(
+        options: &Options,
+        monitors: &[String],
+        embedded: Option<Cluster>,
+    ) -> io::Result<(Arc<Engine>, Runtime)> {
+        let random = || getrandom::u64().map_err(|error| io::Error::other(error.to_string()));
+        let host = Arc::new(RealHost::new()?);
+        let settings = Settings {
+            lanes: host.lanes,
+            timeout: options.timeout,
+            link_patience: Duration::from_millis(500),
+            cache_bytes: options.cache_bytes,
+            stall_on_dead_owner: options.stall_on_dead_owner,
+            seed: random()?,
+        };
+        let dialer = Arc::new(Connector::new(options.secret.clone(), verbs::Options::from_env()?));
+        let engine = Engine::new(host.clone(), dialer, settings);
+        let leaving = Arc::new(AtomicBool::new(false));
+        let applicant = Applicant {
+            token: Token(random()?),
+            pid: std::process::id(),
+            auxiliary: options.auxiliary,
+        };
+        let member = Member::new(engine.clone(), monitors, applicant, leaving.clone());
+
+        let mut runtime =
+            Runtime { engine: engine.clone(), host, leaving, member: None, driver: None, embedded };
+        let (driven, host, stop) = (engine.clone(), runtime.host.clone(), runtime.leaving.clone());
+        let driver = thread::Builder::new().name("pandora-driver".into());
+        runtime.driver = Some(driver.spawn(move || drive(&driven, &host, &stop))?);
+        let bell = runtime.host.member_bell.clone();
+        runtime.member =
+            Some(Runner::spawn("pandora-member", member, None, options.secret.clone(), bell)?);
+        Ok((engine, runtime))
+    }
+}
+
+fn drive(engine: &Engine, host: &RealHost, stop: &AtomicBool) {
+    let mut sources = Vec::new();
+    while !stop.load(Ordering::Acquire) {
+        sources.clear();
+        let until = engine.tend(&mut sources);
+        host.driver.park(&mut sources, until);
+    }
+}
+
+impl Drop for Runtime {
+    fn drop(&mut self) {
+        if self.host.is_forked() {
+            // The threads are not in this process, and the links and the cluster are the parent's.
+            let Runtime { engine, member, driver, embedded, .. } = self;
+            return std::mem::forget((
+                engine.clone(),
+                member.take(),
+                driver.take(),
+                embedded.take(),
+            ));
+        }
+        let deadline = Time::real() + FAREWELL;
+        while !self.engine.is_settled() && Time::real() < deadline {
+            thread::sleep(Duration::from_micros(50));
+        }
+        self.engine.shut("this process has left the cluster");
+        self.leaving.store(true, Ordering::Release);
+        self.host.alert_member();
+        self.host.alert_driver();
+        if let Some(member) = self.member.take() {
+            member.wait(FAREWELL);
+        }
+        // The driver drops the last handle if that was in a task which only a waker kept alive.
+        if let Some(driver) =
+            self.driver.take().filter(|d| d.thread().id() != thread::current().id())
+        {
+            // A panic has been reported already, by the thread itself.
+            let _ = driver.join();
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! Typed handles to tables.
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use pandora_txn::{Intent, TableId, Transaction};
+use smallvec::SmallVec;
+
+use crate::{Error, Key, Read, Result, Value};
+
+pub(crate) type KeyBytes = SmallVec<[u8; 32]>;
+
+/// A table with keys of type `K` and values of type `V`, from [`Db::table`](crate::Db::table).
+///
+/// The handle is cheap to clone, and works with every `Db` of the same cluster. Once the table is
+/// dropped it fails with [`Error::NoTable`], even if another table takes the name.
+pub struct Table<K: ?Sized, V: ?Sized> {
+    pub(crate) id: Handle,
+    name: Arc<str>,
+    types: PhantomData<fn(&K, &V)>,
+}
+
+/// A table of one cluster.
+#[derive(Clone, Copy)]
+pub(crate) struct Handle {
+    pub(crate) cluster: u64,
+    pub(crate) table: TableId,
+}
+
+impl Handle {
+    #[inline]
+    pub(crate) fn within(self, tx: &Transaction) -> Result<TableId> {
+        if self.cluster == tx.cluster() {
+            Ok(self.table)
+        } else {
+            Err(Error::Usage("the table belongs to another cluster".into()))
+        }
+    }
+}
+
+#[inline]
+pub(crate) fn encode_key<K: Key + ?Sized>(key: &K) -> KeyBytes {
+    let mut bytes = KeyBytes::new();
+    key.encode(&mut bytes);
+    bytes
+}
+
+impl<K: ?Sized, V: ?Sized> Table<K, V> {
+    pub(crate) fn new(id: Handle, name: &str) -> Table<K, V> {
+        Table { id, name: name.into(), types: PhantomData }
+    }
+
+    /// The table's name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+}
+
+impl<K: Key + ?Sized, V: Value + ?Sized> Table<K, V> {
+    /// Names one key of this table, for [`Tx::get_many`](crate::Tx::get_many).
+    #[inline]
+    pub fn key(&self, key: &K) -> Read<V> {
+        Read { table: self.id, key: encode_key(key), intent: Intent::Read, value: PhantomData }
+    }
+}
+
+impl<K: ?Sized, V: ?Sized> Clone for Table<K, V> {
+    fn clone(&self) -> Table<K, V> {
+        Table { name: self.name.clone(), ..*self }
+    }
+}
+
+impl<K: ?Sized, V: ?Sized> fmt::Debug for Table<K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Table").field(&self.name).finish()
+    }
+}

@@ -1,0 +1,184 @@
+//! Failure detection: whom this monitor hears, and whom a majority of the monitors does not.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use pandora_control::{MemberReport, NodeReport, Peer, Time, Token, Witness};
+
+/// The time that running processes need to find a monitor that has just started.
+const REDIAL_ALLOWANCE: Duration = Duration::from_millis(150);
+/// A connection that has been silent this much longer than a suspect's is closed.
+const HANG_UP_AFTER: Duration = Duration::from_secs(30);
+
+/// The latest word from one process.
+pub(crate) struct Contact<R> {
+    pub(crate) report: R,
+    /// `None` once its connection has closed.
+    pub(crate) peer: Option<Peer>,
+    heard: Time,
+}
+
+pub(crate) struct Detector {
+    pub(crate) members: BTreeMap<Token, Contact<MemberReport>>,
+    pub(crate) nodes: BTreeMap<Token, Contact<NodeReport>>,
+    witnesses: BTreeMap<String, Contact<Witness>>,
+    /// The monitors that stand for election, other than this one.
+    pub(crate) others: Vec<String>,
+    suspect_after: Duration,
+    now: Time,
+    /// Until then, silence proves nothing: this monitor has only just begun to listen.
+    lenient_until: Time,
+}
+
+/// Files `report` under `key`. A connection speaks for one process at a time, and a process through
+/// its newest connection.
+fn hear<K: Ord, R>(
+    contacts: &mut BTreeMap<K, Contact<R>>,
+    key: K,
+    peer: Peer,
+    report: R,
+    now: Time,
+) {
+    match contacts.get(&key).and_then(|contact| contact.peer) {
+        Some(known) if known > peer => return,
+        Some(known) if known == peer => {}
+        _ => lose(contacts, peer),
+    }
+    contacts.insert(key, Contact { report, peer: Some(peer), heard: now });
+}
+
+fn lose<K, R>(contacts: &mut BTreeMap<K, Contact<R>>, peer: Peer) {
+    contacts
+        .values_mut()
+        .filter(|contact| contact.peer == Some(peer))
+        .for_each(|contact| contact.peer = None);
+}
+
+impl Detector {
+    pub(crate) fn new(suspect_after: Duration) -> Detector {
+        Detector {
+            members: BTreeMap::new(),
+            nodes: BTreeMap::new(),
+            witnesses: BTreeMap::new(),
+            others: Vec::new(),
+            suspect_after,
+            now: Time(0),
+            lenient_until: Time(0),
+        }
+    }
+
+    pub(crate) fn hear_member(&mut self, peer: Peer, report: MemberReport, now: Time) {
+        hear(&mut self.members, report.applicant.token, peer, report, now);
+    }
+
+    pub(crate) fn hear_node(&mut self, peer: Peer, report: NodeReport, now: Time) {
+        hear(&mut self.nodes, report.offer.token, peer, report, now);
+    }
+
+    pub(crate) fn hear_witness(&mut self, peer: Peer, witness: Witness, now: Time) {
+        hear(&mut self.witnesses, witness.address.clone(), peer, witness, now);
+    }
+
+    pub(crate) fn lose(&mut self, peer: Peer) {
+        lose(&mut self.members, peer);
+        lose(&mut self.nodes, peer);
+        lose(&mut self.witnesses, peer);
+    }
+
+    /// Moves time on, forgets those who are gone, and returns the connections to close.
+    pub(crate) fn advance(&mut self, now: Time) -> Vec<Peer> {
+        if self.now == Time(0) {
+            self.lenient_until = now + self.suspect_after + REDIAL_ALLOWANCE;
+        } else if now - self.now > self.suspect_after {
+            // This monitor was frozen, and the others may have been frozen with it.
+            self.lenient_until = now + self.suspect_after;
+        }
+        self.now = now;
+        let mut stale = Vec::new();
+        if now >= self.lenient_until {
+            let mut keep = |peer: Option<Peer>, heard: Time| {
+                let is_stale = now - heard > self.suspect_after + HANG_UP_AFTER;
+                stale.extend(peer.filter(|_| is_stale));
+                peer.is_some() && !is_stale
+            };
+            self.members.retain(|_, contact| keep(contact.peer, contact.heard));
+            self.nodes.retain(|_, contact| keep(contact.peer, contact.heard));
+            self.witnesses.retain(|_, contact| keep(contact.peer, contact.heard));
+        }
+        stale
+    }
+
+    fn is_fresh<R>(&self, contact: &Contact<R>) -> bool {
+        contact.peer.is_some() && self.now - contact.heard <= self.suspect_after
+    }
+
+    /// Whether this monitor has heard from `token` lately.
+    pub(crate) fn hears(&self, token: Token) -> bool {
+        self.members.get(&token).is_some_and(|contact| self.is_fresh(contact))
+            || self.nodes.get(&token).is_some_and(|contact| self.is_fresh(contact))
+    }
+
+    /// Whether this monitor takes `token` for dead. A closed connection counts at once.
+    pub(crate) fn suspects(&self, token: Token) -> bool {
+        let peer =
+            self.members.get(&token).map(|c| c.peer).or(self.nodes.get(&token).map(|c| c.peer));
+        peer == Some(None) || (!self.hears(token) && self.now >= self.lenient_until)
+    }
+
+    /// What to tell the other monitors, or `None` while it is too early to say.
+    pub(crate) fn testimony(&self) -> Option<Vec<Token>> {
+        let mut hears: Vec<Token> = self.members.keys().chain(self.nodes.keys()).copied().collect();
+        hears.retain(|&token| !self.suspects(token));
+        hears.sort_unstable();
+        (self.now >= self.lenient_until).then_some(hears)
+    }
+
+    /// The other monitors that this one has heard from lately.
+    pub(crate) fn witnesses(&self) -> impl Iterator<Item = &Witness> {
+        let contacts = self.others.iter().filter_map(|address| self.witnesses.get(address));
+        contacts.filter(|contact| self.is_fresh(contact)).map(|contact| &contact.report)
+    }
+
+    fn is_majority(&self, others: usize) -> bool {
+        2 * (others + 1) > self.others.len() + 1
+    }
+
+    /// Whether this monitor and those that it hears are a majority.
+    pub(crate) fn has_quorum(&self) -> bool {
+        self.is_majority(self.witnesses().count())
+    }
+
+    /// Whether a majority of the monitors, this one among them, suspects `token`.
+    pub(crate) fn condemns(&self, token: Token) -> bool {
+        let misses = |witness: &&Witness| {
+            witness.hears.as_ref().is_some_and(|h| h.binary_search(&token).is_err())
+        };
+        self.suspects(token) && self.is_majority(self.witnesses().filter(misses).count())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    #[test]
+    fn a_process_is_condemned_only_when_a_majority_misses_it() {
+        let (mut detector, token) = (Detector::new(SECOND), Token(7));
+        detector.others = vec!["b".into(), "c".into()];
+        let testify = |detector: &mut Detector, seconds: u32, hears: Option<Vec<Token>>| {
+            let now = Time(1) + seconds * SECOND;
+            detector.hear_witness(Peer(1), Witness { address: "b".into(), pid: 0, hears }, now);
+            detector.advance(now);
+            detector.condemns(token)
+        };
+        assert!(!testify(&mut detector, 0, Some(vec![])), "this monitor has only just started");
+        assert!(!testify(&mut detector, 1, Some(vec![])), "it may still be redialling");
+        assert!(!testify(&mut detector, 2, Some(vec![token])), "another monitor hears it");
+        assert!(!testify(&mut detector, 3, None), "the other has only just started");
+        assert!(testify(&mut detector, 4, Some(vec![])));
+        detector.lose(Peer(1));
+        assert!(detector.suspects(token) && !detector.condemns(token) && !detector.has_quorum());
+    }
+}

@@ -1,0 +1,192 @@
+//! The changes that need no barrier: joins, and what nodes and members report having done.
+
+use pandora_control::{
+    Applicant, Geometry, Member, Node, NodeOffer, NodeState, PartitionId, ProcessId, Seat, View,
+    Wipe,
+};
+use pandora_rdma::LinkId;
+
+use super::{Context, Leader};
+use crate::planner;
+
+impl Leader {
+    /// The view with all such changes, if there are any.
+    pub(super) fn admit(&self, cx: &Context<'_>) -> Option<View> {
+        let mut next = None;
+        self.admit_nodes(&mut next, cx);
+        self.follow_nodes(&mut next, cx);
+        self.follow_members(&mut next, cx);
+        for applicant in self.applicants(cx) {
+            if self.refuse_member(next.as_ref().unwrap_or(&self.view)).is_none() && self.can_seat()
+            {
+                self.admit_member(self.edit(&mut next), applicant, cx);
+            }
+        }
+        next
+    }
+
+    fn edit<'a>(&self, next: &'a mut Option<View>) -> &'a mut View {
+        next.get_or_insert_with(|| View::clone(&self.view))
+    }
+
+    /// The memory nodes that ask to join.
+    pub(super) fn offers<'a>(&'a self, cx: &'a Context<'_>) -> impl Iterator<Item = &'a NodeOffer> {
+        let reports = cx.detector.nodes.values().map(|contact| &contact.report);
+        let offers = reports.filter(|report| report.identity.is_none()).map(|report| &report.offer);
+        offers.filter(|offer| {
+            cx.detector.hears(offer.token)
+                && self.view.nodes.iter().all(|n| n.offer.token != offer.token)
+        })
+    }
+
+    fn applicants<'a>(&'a self, cx: &'a Context<'_>) -> impl Iterator<Item = Applicant> {
+        let reports = cx.detector.members.values().map(|contact| &contact.report);
+        let asking = reports.filter(|r| {
+            r.process.is_none() && !r.leaving && r.cluster.is_none_or(|c| c == self.view.cluster)
+        });
+        let is_new = |applicant: &Applicant| {
+            self.view.members.iter().all(|member| member.applicant.token != applicant.token)
+        };
+        asking
+            .map(|report| report.applicant)
+            .filter(move |a| cx.detector.hears(a.token) && is_new(a))
+    }
+
+    fn admit_nodes(&self, next: &mut Option<View>, cx: &Context<'_>) {
+        for offer in self.offers(cx) {
+            let view = next.as_ref().unwrap_or(&self.view);
+            let free = |link: &LinkId| view.nodes.iter().all(|node| node.link != *link);
+            let link = (0..LinkId::COUNT as u8).map(LinkId).find(free);
+            if let Some(link) = link.filter(|_| refuse_node(view, offer).is_none()) {
+                let view = self.edit(next);
+                tracing::info!(
+                    node = view.next_node.0,
+                    address = offer.address,
+                    "a memory node joins"
+                );
+                let (id, offer) = (view.next_node, offer.clone());
+                view.nodes.push(Node { id, link, offer, state: NodeState::Up, dirty: Vec::new() });
+                view.next_node.0 += 1;
+            }
+        }
+    }
+
+    /// Why no process can join now.
+    pub(super) fn refuse_member(&self, view: &View) -> Option<String> {
+        let (nodes, replicas) =
+            (view.nodes.iter().filter(|node| node.state == NodeState::Up).count(), view.replicas);
+        match view.geometry {
+            None if nodes < replicas.into() => Some(format!(
+                "the cluster needs {replicas} memory nodes for {replicas} replicas, and has {nodes}"
+            )),
+            Some(geometry) if view.members.len() >= geometry.seats.into() => Some(format!(
+                "the cluster has {} compute processes, which is its limit",
+                geometry.seats
+            )),
+            _ => self.outage.as_ref().map(|outage| outage.message.clone()),
+        }
+    }
+
+    /// Whether a log can be placed now on as many nodes as it should be.
+    fn can_seat(&self) -> bool {
+        let (nodes, ready) = (self.view.nodes.len(), self.outlook.ready.len());
+        let needed =
+            if self.view.geometry.is_some() { nodes.min(self.view.replicas.into()) } else { nodes };
+        !self.view.closing && ready >= needed.max(1)
+    }
+
+    fn admit_member(&self, view: &mut View, applicant: Applicant, cx: &Context<'_>) {
+        let ready = &self.outlook.ready;
+        if view.geometry.is_none() {
+            if ready.len() < view.nodes.len() {
+                return;
+            }
+            let smallest = view.nodes.iter().map(|node| node.offer.region_bytes).min().unwrap_or(0);
+            planner::form(
+                view,
+                cx.settings.geometry.unwrap_or(Geometry::for_region(smallest)),
+                ready,
+            );
+        }
+        let seat =
+            (0..).map(Seat).find(|&seat| view.members.iter().all(|member| member.seat != seat));
+        let (id, seat) = (view.next_process, seat.expect("there are fewer members than seats"));
+        view.members.push(Member {
+            id,
+            applicant,
+            seat,
+            log_nodes: planner::log_nodes(view, ready, &[]),
+        });
+        view.next_process.0 += 1;
+    }
+
+    /// The wipes that a node owes.
+    pub(super) fn wipes<'a>(&self, node: &'a Node) -> impl Iterator<Item = Wipe> + use<'a> {
+        let geometry = self.view.geometry;
+        node.dirty
+            .iter()
+            .filter_map(move |&(frame, epoch)| Some(Wipe { range: geometry?.frame(frame), epoch }))
+    }
+
+    fn follow_nodes(&self, next: &mut Option<View>, cx: &Context<'_>) {
+        for (at, node) in self.view.nodes.iter().enumerate() {
+            let Some(report) = cx.detector.nodes.get(&node.offer.token).map(|c| &c.report) else {
+                continue;
+            };
+            if report.draining && node.state == NodeState::Up {
+                self.edit(next).nodes[at].state = NodeState::Draining;
+            }
+            if !node.dirty.is_empty() && self.wipes(node).all(|wipe| report.wiped.contains(&wipe)) {
+                self.edit(next).nodes[at].dirty.clear();
+            }
+        }
+    }
+
+    fn follow_members(&self, next: &mut Option<View>, cx: &Context<'_>) {
+        for (member, report) in self.reports(cx) {
+            if self.view.frozen_by == Some(member.id)
+                && !report.wishes.freeze
+                && report.seen >= self.frozen_at
+            {
+                self.edit(next).frozen_by = None;
+            }
+            for &(PartitionId(id), since) in &report.wishes.filled {
+                let replicas =
+                    self.view.partitions.get(id as usize).map_or(&[][..], |p| &p.replicas);
+                for at in
+                    (0..replicas.len()).filter(|&at| replicas[at].filling_since == Some(since))
+                {
+                    self.edit(next).partitions[id as usize].replicas[at].filling_since = None;
+                }
+            }
+        }
+    }
+
+    pub(super) fn wants_growth(&self, cx: &Context<'_>) -> bool {
+        self.reports(cx)
+            .any(|(_, report)| report.wishes.grow_beyond >= Some(self.view.partitions.len() as u32))
+    }
+
+    /// A member that wants the others to stop writing.
+    pub(super) fn freezer(&self, cx: &Context<'_>) -> Option<ProcessId> {
+        self.reports(cx).find(|(_, report)| report.wishes.freeze).map(|(member, _)| member.id)
+    }
+}
+
+/// Why a memory node can never join.
+pub(super) fn refuse_node(view: &View, offer: &NodeOffer) -> Option<String> {
+    if let Some(other) = view.live_nodes().find(|node| node.offer.transport != offer.transport) {
+        let (ours, theirs) = (other.offer.transport, offer.transport);
+        return Some(format!(
+            "the cluster's transport is {ours}, not {theirs}; start this node with --transport {ours}"
+        ));
+    }
+    if let Some(geometry) =
+        view.geometry.filter(|geometry| geometry.frames(offer.region_bytes) == 0)
+    {
+        let least_mib = geometry.frame(pandora_control::Frame(0)).end.div_ceil(1 << 20);
+        return Some(format!("a node of this cluster needs --memory {least_mib}MiB or more"));
+    }
+    (view.live_nodes().count() >= LinkId::COUNT)
+        .then(|| format!("the cluster has {} memory nodes, which is its limit", LinkId::COUNT))
+}

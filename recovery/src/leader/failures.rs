@@ -1,0 +1,238 @@
+//! Deciding who has failed.
+
+use pandora_control::{
+    Member, MemberReport, Node, NodeId, NodeState, PartitionId, Subject, Time, View,
+};
+
+use super::{Context, Leader, status};
+
+/// How many times in a row the leader's link to a node may fail before the node is to blame.
+const MAX_LINK_FAILURES: u32 = 3;
+
+/// A member on its way out.
+pub(super) struct Eviction {
+    pub(super) detected: Time,
+    /// When every node had confirmed that its links are terminated.
+    pub(super) fenced: Option<Time>,
+    /// Whether it asked to leave, having stopped all its transactions.
+    pub(super) clean: bool,
+}
+
+/// Nodes that have failed and cannot be removed, because they hold the last of something.
+#[derive(PartialEq)]
+pub(super) struct Outage {
+    pub(super) lost: Vec<PartitionId>,
+    pub(super) message: String,
+}
+
+impl Leader {
+    /// The members that this monitor has a report from.
+    pub(super) fn reports<'a>(
+        &'a self,
+        cx: &'a Context<'_>,
+    ) -> impl Iterator<Item = (&'a Member, &'a MemberReport)> {
+        self.view.members.iter().filter_map(|member| {
+            let report = &cx.detector.members.get(&member.applicant.token)?.report;
+            (report.process == Some(member.id)).then_some((member, report))
+        })
+    }
+
+    /// Begins the evictions that are due, and returns the memory nodes to remove.
+    pub(super) fn detect(&mut self, cx: &mut Context<'_>) -> Vec<NodeId> {
+        let has_quorum = cx.detector.has_quorum();
+        let failed: Vec<&Node> =
+            self.view.live_nodes().filter(|node| has_quorum && self.has_failed(node, cx)).collect();
+        let outage = outage(&self.view, &failed);
+        let others_hear_them = failed.iter().any(|node| {
+            cx.detector.suspects(node.offer.token) && !cx.detector.condemns(node.offer.token)
+        });
+        let mut failed: Vec<NodeId> = failed.iter().map(|node| node.id).collect();
+
+        if let Some(outage) = outage.as_ref().filter(|&outage| Some(outage) != self.outage.as_ref())
+        {
+            tracing::error!("{}", outage.message);
+        }
+        self.consider_resigning(!has_quorum || (outage.is_some() && others_hear_them), cx);
+        self.outage = outage;
+        if self.outage.is_some() || !has_quorum {
+            failed.clear();
+        }
+        // Members cannot pass the barrier while a node that is still in the view does not answer.
+        if !has_quorum || self.view.live_nodes().any(|node| !cx.detector.hears(node.offer.token)) {
+            self.closing_since = cx.now;
+        }
+        if has_quorum {
+            self.detect_members(cx);
+        }
+        failed
+    }
+
+    fn has_failed(&self, node: &Node, cx: &Context<'_>) -> bool {
+        let report = cx.detector.nodes.get(&node.offer.token).map(|contact| &contact.report);
+        // A region that was admitted twice keeps its first id.
+        let is_another =
+            report.and_then(|report| report.identity).is_some_and(|(_, id)| id != node.id);
+        cx.detector.condemns(node.offer.token)
+            || is_another
+            || self
+                .notices
+                .unanswered_since(node.offer.token)
+                .is_some_and(|since| cx.now - since > cx.settings.patience())
+            || self
+                .link_failures
+                .get(&node.id)
+                .is_some_and(|&failures| failures >= MAX_LINK_FAILURES)
+    }
+
+    fn consider_resigning(&mut self, is_unfit: bool, cx: &mut Context<'_>) {
+        self.unfit_since = is_unfit.then(|| self.unfit_since.unwrap_or(cx.now));
+        if self.writing.is_none()
+            && self.unfit_since.is_some_and(|since| cx.now - since > 2 * cx.settings.patience())
+        {
+            tracing::warn!(
+                "this monitor is cut off from much of the cluster, and lets another lead"
+            );
+            self.established = false;
+            cx.store.resign();
+        }
+    }
+
+    fn detect_members(&mut self, cx: &Context<'_>) {
+        let view = self.view.clone();
+        let barrier_is_overdue =
+            view.closing && cx.now - self.closing_since > cx.settings.patience();
+        let mut probes = std::mem::take(&mut self.probes);
+        for member in view
+            .members
+            .iter()
+            .filter(|member| !self.evictions.contains_key(&member.id))
+            .collect::<Vec<_>>()
+        {
+            let report =
+                cx.detector.members.get(&member.applicant.token).map(|contact| &contact.report);
+            let broken =
+                report.filter(|r| r.process == Some(member.id)).map_or(&[][..], |r| &r.broken);
+            // A link is never mended, so one end must go. It is the member if the node still answers.
+            let mut blames_member = false;
+            for node in broken.iter().filter_map(|&id| view.node(id)) {
+                let key = (member.id, node.id);
+                let orders =
+                    probes.remove(&key).unwrap_or_else(|| self.notices.probe(node.offer.token));
+                blames_member |= self.has_heard(node, orders, cx);
+                self.probes.insert(key, orders);
+            }
+            let clean = report.is_some_and(|report| report.leaving);
+            let reason = match report {
+                _ if clean => "it is leaving",
+                _ if cx.detector.condemns(member.applicant.token) => "it is silent or has hung up",
+                _ if blames_member => "one of its links is broken",
+                _ if barrier_is_overdue && !self.has_finished(member, cx) => {
+                    "it holds up a barrier"
+                }
+                _ => continue,
+            };
+            if !clean {
+                tracing::info!(
+                    process = member.id.0,
+                    pid = member.applicant.pid,
+                    reason,
+                    "evicting a compute node"
+                );
+            }
+            self.evictions.insert(member.id, Eviction { detected: cx.now, fenced: None, clean });
+        }
+    }
+
+    fn has_heard(&self, node: &Node, orders: u64, cx: &Context<'_>) -> bool {
+        let contact = cx
+            .detector
+            .nodes
+            .get(&node.offer.token)
+            .filter(|_| cx.detector.hears(node.offer.token));
+        contact.is_some_and(|contact| contact.report.heard >= (self.view.term, orders))
+    }
+
+    /// Whether a member has acknowledged the barrier.
+    pub(super) fn has_finished(&self, member: &Member, cx: &Context<'_>) -> bool {
+        let report =
+            cx.detector.members.get(&member.applicant.token).map(|contact| &contact.report);
+        report.is_some_and(|report| {
+            (report.process, report.finished) == (Some(member.id), Some(self.view.epoch))
+        })
+    }
+
+    /// Begins the barrier that replaces the primaries on `failed`, or widens the one under way.
+    pub(super) fn remove_nodes(&mut self, failed: &[NodeId], cx: &Context<'_>) -> View {
+        self.replay = None;
+        let mut next = View { closing: true, ..View::clone(&self.view) };
+        for node in next.nodes.iter_mut().filter(|node| failed.contains(&node.id)) {
+            tracing::warn!(
+                node = node.id.0,
+                address = node.offer.address,
+                "removing a memory node"
+            );
+            node.state = NodeState::Removed;
+            self.open_incidents.push(status::incident(
+                Subject::Memory(node.id),
+                node.offer.pid,
+                cx.now,
+            ));
+        }
+        next
+    }
+
+    /// Whether one of the leader's own links has failed. A verb on it may yet take effect, and only
+    /// a new term can prevent that.
+    pub(super) fn note_broken_links(&mut self) -> bool {
+        let broken = self.remote.port().broken();
+        if broken.is_empty() || self.outage.is_some() {
+            return false;
+        }
+        self.replay = None;
+        for node in self.view.live_nodes().filter(|node| broken.contains(node.link)) {
+            let error = self.remote.port().error(node.link).map(ToString::to_string);
+            tracing::warn!(node = node.id.0, error, "the monitor's link to a memory node broke");
+            *self.link_failures.entry(node.id).or_default() += 1;
+        }
+        true
+    }
+}
+
+/// Why `failed` cannot be removed, if they cannot.
+fn outage(view: &View, failed: &[&Node]) -> Option<Outage> {
+    if failed.is_empty() {
+        return None;
+    }
+    let survives = |id: NodeId| view.node(id).is_some() && failed.iter().all(|node| node.id != id);
+    let is_lost = |id: &PartitionId| {
+        let replicas = &view.partitions[id.0 as usize].replicas;
+        !replicas.iter().any(|replica| replica.filling_since.is_none() && survives(replica.node))
+    };
+    let lost: Vec<PartitionId> =
+        (0..view.partitions.len() as u32).map(PartitionId).filter(is_lost).collect();
+    let logs = view
+        .members
+        .iter()
+        .filter(|member| !member.log_nodes.iter().any(|&id| survives(id)))
+        .count();
+    if lost.is_empty() && logs == 0 {
+        return None;
+    }
+    let names: Vec<String> =
+        failed.iter().map(|node| format!("{} ({})", node.id.0, node.offer.address)).collect();
+    let who = match names.len() {
+        count if count == view.live_nodes().count() => {
+            format!("all memory nodes are gone: no answer from {}", names.join(", "))
+        }
+        1 => format!("memory node {} does not answer", names[0]),
+        _ => format!("memory nodes {} do not answer", names.join(", ")),
+    };
+    let message = format!(
+        "{who}, and no other has a whole replica of {} of the {} partitions or of {logs} logs. The cluster waits. \
+         If those processes have exited, that data is lost: to start afresh, stop the cluster, start the monitor \
+         with an empty --dir or a new ZooKeeper path, and restore a dump",
+        lost.len(),
+        view.partitions.len(),
+    );
+    Some(Outage { lost, message })
+}

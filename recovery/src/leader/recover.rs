@@ -1,0 +1,176 @@
+//! Recovery, once a failure is detected: terminate links, replay, notify.
+
+use std::pin::Pin;
+use std::task::{Context as TaskContext, Poll, Waker};
+
+use pandora_control::{Incident, NodeState, ProcessId, Subject, Time, Verdict, View};
+use pandora_txn::LEASE;
+
+use super::{Context, Leader, status};
+use crate::planner;
+use crate::remote::LinkFailed;
+use crate::replay::{Guard, replay};
+
+/// The verdicts that the view keeps: enough for every member to be evicted at once.
+const MAX_VERDICTS: usize = 256;
+const MAX_VERDICT_ENTRIES: usize = 4096;
+
+/// One run of the replay.
+pub(super) struct Replay {
+    guard: Guard,
+    state: State,
+    next_link_audit: Time,
+}
+
+enum State {
+    Running(Pin<Box<dyn Future<Output = Result<Vec<Verdict>, LinkFailed>> + Send>>),
+    Done(Vec<Verdict>, Time),
+}
+
+impl Replay {
+    pub(super) fn is_running(&self) -> bool {
+        matches!(self.state, State::Running(_))
+    }
+}
+
+impl Leader {
+    /// Takes recovery as far as it can go, and returns the view that ends one, if one has ended.
+    pub(super) fn recover(&mut self, cx: &mut Context<'_>) -> Option<(View, Vec<Incident>)> {
+        if self.replay.is_none() {
+            let fenced = self.terminate_links(cx)?;
+            if self.view.closing {
+                self.pass_barrier(&fenced, cx)?;
+                self.begin_replay(fenced, Guard::None, cx);
+            } else if !fenced.is_empty() {
+                self.begin_replay(fenced, Guard::Latch, cx);
+            }
+        }
+        let Replay { guard, state, .. } = self.replay.take_if(|replay| !replay.is_running())?;
+        let State::Done(verdicts, replayed) = state else { unreachable!("it is not running") };
+        Some(self.notify(verdicts, guard, replayed, cx))
+    }
+
+    /// The evicted members of which every node has confirmed that no verb can take effect. `None`
+    /// until every node has confirmed that of earlier leaders too.
+    fn terminate_links(&mut self, cx: &Context<'_>) -> Option<Vec<ProcessId>> {
+        let report =
+            |node: &pandora_control::Node| Some(&cx.detector.nodes.get(&node.offer.token)?.report);
+        let reports = self.view.live_nodes().map(report).collect::<Option<Vec<_>>>()?;
+        if reports.iter().any(|report| report.fenced_below < self.view.term) {
+            return None;
+        }
+        let mut fenced = Vec::new();
+        for (&id, eviction) in &mut self.evictions {
+            if reports.iter().all(|report| report.revoked.contains(&id)) {
+                let due = *eviction.fenced.get_or_insert(cx.now) + cx.settings.replay_delay;
+                if eviction.clean || cx.now >= due {
+                    fenced.push(id);
+                } else {
+                    self.wake = self.wake.min(due);
+                }
+            }
+        }
+        Some(fenced)
+    }
+
+    /// `Some` once every member has acknowledged the barrier, or has been fenced and can no longer
+    /// return what it reads from a removed node.
+    fn pass_barrier(&mut self, fenced: &[ProcessId], cx: &Context<'_>) -> Option<()> {
+        let has_removed = self.view.nodes.iter().any(|node| node.state == NodeState::Removed);
+        let mut leases_end = Time(0);
+        for member in self.view.members.iter().filter(|member| !self.has_finished(member, cx)) {
+            let eviction =
+                self.evictions.get(&member.id).filter(|_| fenced.contains(&member.id))?;
+            if has_removed && !eviction.clean {
+                leases_end = leases_end.max(eviction.fenced? + LEASE);
+            }
+        }
+        if cx.now < leases_end {
+            self.wake = self.wake.min(leases_end);
+            return None;
+        }
+        self.open_incidents.iter_mut().for_each(|incident| incident.fenced = cx.now);
+        Some(())
+    }
+
+    fn begin_replay(&mut self, processes: Vec<ProcessId>, guard: Guard, cx: &Context<'_>) {
+        let state = State::Running(Box::pin(replay(
+            self.remote.clone(),
+            self.view.clone(),
+            processes,
+            guard,
+        )));
+        self.replay = Some(Replay { guard, state, next_link_audit: cx.now });
+        self.run_replay(cx);
+    }
+
+    pub(super) fn run_replay(&mut self, cx: &Context<'_>) {
+        let Some(Replay { state: State::Running(future), next_link_audit, .. }) = &mut self.replay
+        else {
+            return;
+        };
+        match future.as_mut().poll(&mut TaskContext::from_waker(Waker::noop())) {
+            Poll::Ready(Ok(verdicts)) => {
+                self.link_failures.clear();
+                self.replay.as_mut().expect("it is running").state =
+                    State::Done(verdicts, cx.net.now());
+            }
+            Poll::Ready(Err(LinkFailed)) => {
+                self.replay = None;
+                self.wake = self.wake.min(cx.now + cx.settings.suspect_after / 100);
+            }
+            Poll::Pending if cx.now >= *next_link_audit => {
+                *next_link_audit = cx.now + cx.settings.patience();
+                self.remote.port().break_stalled();
+            }
+            Poll::Pending => {}
+        }
+    }
+
+    /// The view without the replayed members, which frees their log areas and makes their latches
+    /// stray. After a barrier it also opens the next epoch.
+    fn notify(
+        &mut self,
+        verdicts: Vec<Verdict>,
+        guard: Guard,
+        replayed: Time,
+        cx: &Context<'_>,
+    ) -> (View, Vec<Incident>) {
+        let (mut next, mut incidents) = (View::clone(&self.view), Vec::new());
+        for verdict in verdicts {
+            let at = next.members.iter().position(|member| member.id == verdict.process);
+            let member = next.members.remove(at.expect("only a replay ends a membership"));
+            let eviction = &self.evictions[&member.id];
+            next.frozen_by.take_if(|id| *id == member.id);
+            if !eviction.clean {
+                incidents.push(Incident {
+                    fenced: eviction.fenced.unwrap_or(replayed),
+                    entries: verdict.committed.len() as u32,
+                    ..status::incident(
+                        Subject::Compute(member.id),
+                        member.applicant.pid,
+                        eviction.detected,
+                    )
+                });
+                next.verdicts.push_back(verdict);
+            }
+        }
+        let entries = |view: &View| {
+            view.verdicts.iter().map(|verdict| verdict.committed.len()).sum::<usize>()
+        };
+        while next.verdicts.len() > MAX_VERDICTS || entries(&next) > MAX_VERDICT_ENTRIES {
+            next.verdicts.pop_front();
+        }
+
+        if guard == Guard::None {
+            next = planner::open(&next, &self.outlook.ready, self.wants_growth(cx));
+            let freezer = self.freezer(cx).filter(|&id| next.member(id).is_some());
+            next.frozen_by = next.frozen_by.or(freezer);
+            incidents.extend(
+                self.open_incidents.extract_if(.., |i| matches!(i.subject, Subject::Memory(_))),
+            );
+        }
+        incidents.iter_mut().for_each(|incident| incident.replayed = replayed);
+        (next, incidents)
+    }
+}

@@ -1,0 +1,107 @@
+use pandora_control::{ClusterId, Node, NodeOffer, Token, Transport};
+use pandora_rdma::LinkId;
+
+use super::*;
+
+const MIB: u64 = 1 << 20;
+
+fn join(view: &mut View, region_bytes: u64) {
+    let id = view.next_node;
+    view.next_node.0 += 1;
+    let offer = NodeOffer {
+        token: Token(id.0),
+        pid: 0,
+        address: String::new(),
+        transport: Transport::Tcp,
+        region_bytes,
+    };
+    view.nodes.push(Node {
+        id,
+        link: LinkId(id.0 as u8),
+        offer,
+        state: NodeState::Up,
+        dirty: Vec::new(),
+    });
+}
+
+fn cluster(replicas: u8, sizes: &[u64]) -> View {
+    let mut view = View::new(ClusterId(1), replicas);
+    sizes.iter().for_each(|&size| join(&mut view, size * MIB));
+    let ready = nodes_in(&view, NodeState::Up);
+    form(&mut view, Geometry::for_region(sizes.iter().min().unwrap() * MIB), &ready);
+    view
+}
+
+/// Opens epochs, fills replicas and wipes frames until the planner is content.
+fn settle(view: &mut View, wants_growth: bool) {
+    for _ in 0..100 {
+        let ready = nodes_in(view, NodeState::Up);
+        if improve(view, &ready, wants_growth) == *view {
+            return;
+        }
+        *view = open(view, &ready, wants_growth);
+        let mut frames = BTreeSet::new();
+        for Partition { replicas } in &mut view.partitions {
+            assert!(is_whole(&replicas[0]));
+            assert_eq!(
+                replicas.iter().map(|r| r.node).collect::<BTreeSet<_>>().len(),
+                replicas.len()
+            );
+            assert!(replicas.iter().all(|replica| frames.insert((replica.node, replica.frame))));
+            replicas.iter_mut().for_each(|replica| replica.filling_since = None);
+        }
+        for node in &mut view.nodes {
+            assert!(node.dirty.drain(..).all(|(frame, _)| !frames.contains(&(node.id, frame))));
+        }
+    }
+    panic!("the planner never settles");
+}
+
+fn load(view: &View, node: NodeId) -> usize {
+    view.partitions.iter().filter(|partition| holder(partition, node).is_some()).count()
+}
+
+#[test]
+fn replicas_and_primaries_are_spread_over_all_nodes() {
+    for (replicas, nodes) in [(1, 1), (1, 5), (2, 3), (2, 16), (3, 4), (3, 7)] {
+        let view = cluster(replicas, &vec![1024; nodes]);
+        let mean = view.partitions.len() as f64 / nodes as f64;
+        for node in &view.nodes {
+            let primaries =
+                view.partitions.iter().filter(|p| p.replicas[0].node == node.id).count();
+            assert!((primaries as f64 - mean).abs() <= 1.5, "{primaries} primaries, mean {mean}");
+            assert!((load(&view, node.id) as f64 - mean * f64::from(replicas)).abs() <= 1.0);
+        }
+        assert_eq!(improve(&view, &nodes_in(&view, NodeState::Up), false), view);
+    }
+}
+
+#[test]
+fn a_node_that_joins_a_full_cluster_adds_its_share_of_capacity() {
+    let mut view = cluster(2, &[128, 128]);
+    settle(&mut view, true);
+    let before = view.partitions.len();
+    join(&mut view, 128 * MIB);
+    settle(&mut view, true);
+    assert!(view.partitions.len() >= before * 3 / 2 - 1, "{before} to {}", view.partitions.len());
+}
+
+#[test]
+fn any_course_of_joins_drains_and_losses_settles_with_all_replicas() {
+    for seed in 0..100 {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let sizes: Vec<u64> = (0..rng.usize(4..7)).map(|_| rng.u64(64..100)).collect();
+        let mut view = cluster(rng.u8(2..=3), &sizes);
+        for _ in 0..6 {
+            let victim = rng.usize(..view.nodes.len());
+            let id = view.nodes[victim].id;
+            view.nodes[victim].state =
+                if rng.bool() { NodeState::Draining } else { NodeState::Removed };
+            join(&mut view, rng.u64(64..100) * MIB);
+            settle(&mut view, false);
+            assert_eq!(load(&view, id), 0);
+            view.nodes.retain(|node| node.id != id);
+            assert!(view.partitions.iter().all(|p| p.replicas.len() == usize::from(view.replicas)));
+        }
+    }
+}
