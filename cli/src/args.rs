@@ -36,6 +36,11 @@ pub fn address(text: &str) -> Result<String, String> {
 pub struct Monitors(pub Vec<String>);
 
 impl Monitors {
+    /// Joins the cluster as a compute node.
+    pub fn connect(&self) -> Result<pandora::Db> {
+        Ok(process::options().connect(&self.to_string())?)
+    }
+
     /// Asks the leader how the cluster is.
     pub fn status(&self) -> Result<Status> {
         Ok(pandora_recovery::ask_status(&self.0, process::secret(), STATUS_TIMEOUT)?)

@@ -3,13 +3,21 @@
 #![allow(dead_code)]
 
 mod args;
+mod bytes;
+mod check;
 mod child;
 mod completions;
+mod dump;
+mod dump_format;
 mod interrupt;
 mod local;
 mod memory_node;
+mod monitor;
 mod output;
 mod process;
+mod restore;
+mod shell;
+mod status;
 mod units;
 mod up;
 
@@ -45,8 +53,20 @@ struct Cli {
 enum Command {
     /// Run a local cluster of real processes until interrupted
     Up(up::Args),
+    /// Run one monitor
+    Monitor(monitor::Args),
     /// Run one memory node
     MemoryNode(memory_node::Args),
+    /// Read and write tables, from a terminal or a pipe
+    Shell(shell::Args),
+    /// Show the cluster at a glance
+    Status(status::Args),
+    /// Verify trees, checksums, replicas and free space
+    Check(check::Args),
+    /// Write a consistent copy of all tables, as JSON Lines
+    Dump(dump::Args),
+    /// Load the tables of a dump
+    Restore(restore::Args),
     /// Print a completion script for a shell
     Completions(completions::Args),
 }
@@ -55,7 +75,13 @@ impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
             Command::Up(args) => up::run(args),
+            Command::Monitor(args) => monitor::run(args),
             Command::MemoryNode(args) => memory_node::run(args),
+            Command::Shell(args) => shell::run(args),
+            Command::Status(args) => status::run(args),
+            Command::Check(args) => check::run(args),
+            Command::Dump(args) => dump::run(args),
+            Command::Restore(args) => restore::run(args),
             Command::Completions(args) => completions::run(args),
         }
     }
@@ -63,7 +89,7 @@ impl Command {
     /// Servers say what they do; other commands only what is wrong.
     fn log_level(&self) -> Level {
         match self {
-            Command::Up(_) | Command::MemoryNode(_) => Level::INFO,
+            Command::Up(_) | Command::Monitor(_) | Command::MemoryNode(_) => Level::INFO,
             _ => Level::WARN,
         }
     }

@@ -59,6 +59,14 @@ pub fn secret() -> Option<&'static Secret> {
     SETTINGS.get()?.secret.as_ref()
 }
 
+/// The library's defaults, with this process's secret.
+pub fn options() -> pandora::Options {
+    match secret() {
+        Some(secret) => pandora::Options::new().secret(secret.expose()),
+        None => pandora::Options::new(),
+    }
+}
+
 /// Gives a child this process's secret and log level.
 pub fn bequeath(command: &mut Command) {
     let Some(settings) = SETTINGS.get() else { return };

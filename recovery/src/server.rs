@@ -11,14 +11,14 @@ use pandora_rdma::Bell;
 use crate::store::Store;
 use crate::{Monitor, Settings, Signals};
 
-/// A monitor on a thread of its own. Dropping it stops it.
+/// A monitor running on a thread of its own. Dropping it stops the monitor and closes its store.
 pub struct Server {
+    runner: Runner,
     signals: Arc<Signals>,
-    _runner: Runner,
 }
 
 impl Server {
-    /// Starts serving on `listener`.
+    /// Starts a monitor that serves whoever reaches `listener` and knows `secret`.
     pub fn start(
         listener: TcpListener,
         settings: Settings,
@@ -26,15 +26,21 @@ impl Server {
         dialer: Arc<dyn Dialer>,
         secret: Option<Secret>,
     ) -> io::Result<Server> {
-        let signals = Arc::new(Signals::default());
+        let signals = Arc::<Signals>::default();
         let monitor = Monitor::new(settings, store, dialer, signals.clone());
         let runner =
             Runner::spawn("pandora-monitor", monitor, Some(listener), secret, Bell::new()?)?;
-        Ok(Server { signals, _runner: runner })
+        Ok(Server { runner, signals })
     }
 
-    /// What the monitor has to say to its process.
-    pub fn signals(&self) -> &Signals {
+    /// What the monitor has to tell the process around it.
+    pub fn signals(&self) -> &Arc<Signals> {
         &self.signals
+    }
+
+    /// Why the monitor has stopped, if it has.
+    pub fn failure(&self) -> Option<String> {
+        let stopped = self.runner.is_finished();
+        self.signals.failure().or_else(|| stopped.then(|| "the monitor's thread has ended".into()))
     }
 }

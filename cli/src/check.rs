@@ -1,0 +1,54 @@
+//! `pandora check`
+
+use anyhow::{Result, ensure};
+use indicatif::HumanBytes;
+use serde_json::json;
+
+use crate::args::ClusterArgs;
+use crate::output::{self, printable};
+
+const EXAMPLES: &str = "\
+Examples:
+  pandora check
+  pandora check --json | jq .problems
+
+It reads every replica of everything, and is meant for a cluster that nobody is writing to.";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    #[command(flatten)]
+    cluster: ClusterArgs,
+    /// Print one line of JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let report = pandora::internal::check(&args.cluster.monitors.connect()?)?;
+    let ok = report.problems.is_empty();
+    if args.json {
+        output::json(&json!({
+            "ok": ok,
+            "tables": report.tables,
+            "records": report.records,
+            "tree_nodes": report.tree_nodes,
+            "used_bytes": report.used_bytes,
+            "stray_latches": report.stray_latches,
+            "problems": report.problems,
+        }))?;
+    } else {
+        report.problems.iter().try_for_each(|problem| output::line(printable(problem)))?;
+        output::line(format_args!(
+            "{}: {} tables, {} records, {} tree nodes, {} used, {} stray latches",
+            if ok { "ok" } else { "FAILED" },
+            report.tables,
+            report.records,
+            report.tree_nodes,
+            HumanBytes(report.used_bytes),
+            report.stray_latches,
+        ))?;
+    }
+    ensure!(ok, "the check found {} problems", report.problems.len());
+    Ok(())
+}

@@ -1,0 +1,124 @@
+//! The format of a dump: JSON Lines.
+//!
+//! ```text
+//! {"format":"pandora-dump","version":1}
+//! {"table":"stock","key_type":"str","value_type":"u64"}           each table, then its records,
+//! {"key":"apple","value":{"base64":"AAAAAAAAAAM="}}               encoded, in order of key
+//! {"end":true,"tables":1,"records":1,"checksum":"..."}
+//! ```
+//!
+//! The checksum covers what the lines mean and not how they are spelled, so an editor or `jq` does
+//! not break it.
+
+mod lines;
+mod reader;
+#[cfg(test)]
+mod tests;
+
+use std::io::{self, Write};
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use xxhash_rust::xxh3::Xxh3Default;
+
+use crate::{bytes, output};
+pub use reader::{Item, Reader};
+
+const FORMAT: &str = "pandora-dump";
+const VERSION: u64 = 1;
+
+/// A table, as the line before its records describes it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Heading {
+    pub table: String,
+    pub key_type: String,
+    pub value_type: String,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Record {
+    key: Value,
+    value: Value,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct End {
+    end: bool,
+    tables: u64,
+    records: u64,
+    checksum: Option<String>,
+}
+
+/// Sums up all that has been written or read.
+#[derive(Default)]
+struct Tally {
+    tables: u64,
+    records: u64,
+    hash: Xxh3Default,
+}
+
+impl Tally {
+    fn table(&mut self, heading: &Heading) {
+        self.tables += 1;
+        self.add(&[&heading.table, &heading.key_type, &heading.value_type].map(|s| s.as_bytes()));
+    }
+
+    fn record(&mut self, key: &[u8], value: &[u8]) {
+        self.records += 1;
+        self.add(&[key, value]);
+    }
+
+    fn add(&mut self, fields: &[&[u8]]) {
+        self.hash.update(&[fields.len() as u8]);
+        for field in fields {
+            self.hash.update(&(field.len() as u32).to_le_bytes());
+            self.hash.update(field);
+        }
+    }
+
+    fn end(&self) -> End {
+        let checksum = Some(format!("{:016x}", self.hash.digest()));
+        End { end: true, tables: self.tables, records: self.records, checksum }
+    }
+}
+
+/// Writes a dump. What it has written is not a whole dump until [`Writer::finish`].
+pub struct Writer<W> {
+    out: W,
+    tally: Tally,
+}
+
+impl<W: Write> Writer<W> {
+    pub fn new(mut out: W) -> io::Result<Writer<W>> {
+        writeln!(out, r#"{{"format":"{FORMAT}","version":{VERSION}}}"#)?;
+        Ok(Writer { out, tally: Tally::default() })
+    }
+
+    pub fn table(&mut self, heading: &Heading) -> io::Result<()> {
+        self.tally.table(heading);
+        self.line(heading)
+    }
+
+    pub fn record(&mut self, key: &[u8], value: &[u8]) -> io::Result<()> {
+        self.tally.record(key, value);
+        self.line(&Record { key: spell(key), value: spell(value) })
+    }
+
+    pub fn finish(mut self) -> io::Result<()> {
+        self.line(&self.tally.end())?;
+        self.out.flush()
+    }
+
+    fn line(&mut self, line: &impl Serialize) -> io::Result<()> {
+        writeln!(self.out, "{}", output::printable(&serde_json::to_string(line)?))
+    }
+}
+
+/// Encoded numbers are often valid UTF-8 by accident, and would take six characters a byte.
+fn spell(field: &[u8]) -> Value {
+    let binary = field.iter().any(|byte| byte.is_ascii_control() && !byte.is_ascii_whitespace());
+    if binary { bytes::to_base64(field) } else { bytes::to_json(field) }
+}

@@ -1,0 +1,132 @@
+//! Metrics in Prometheus's text format, over as much HTTP as a scraper needs.
+
+use std::io::{self, Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use pandora_control::Status;
+use pandora_recovery::{Signals, ask_status};
+
+use crate::process;
+use crate::status::Redundancy;
+
+const MAX_SCRAPERS: usize = 32;
+const MAX_REQUEST_BYTES: usize = 8 << 10;
+const TIMEOUT: Duration = Duration::from_secs(2);
+
+struct Source {
+    monitor: String,
+    signals: Arc<Signals>,
+}
+
+/// Answers scrapers for as long as the process lives, about the monitor at `monitor`.
+pub fn serve(listener: TcpListener, monitor: String, signals: Arc<Signals>) -> io::Result<()> {
+    tracing::info!("serving metrics at http://{}/metrics", listener.local_addr()?);
+    let source = Arc::new(Source { monitor, signals });
+    let accept = move || {
+        loop {
+            // Each scraper's thread holds one reference, so the count is the number of them.
+            if Arc::strong_count(&source) <= MAX_SCRAPERS
+                && let Ok((stream, _)) = listener.accept()
+            {
+                let source = source.clone();
+                let _ = thread::Builder::new().spawn(move || answer(stream, &source));
+            } else {
+                thread::sleep(Duration::from_millis(50));
+            }
+        }
+    };
+    thread::Builder::new().name("pandora-metrics".into()).spawn(accept).map(drop)
+}
+
+fn answer(mut stream: TcpStream, source: &Source) -> io::Result<()> {
+    let request = read_request(&mut stream)?;
+    let mut words = request.split(|&byte| byte == b' ' || byte == b'?');
+    let (code, body) = match (words.next(), words.next()) {
+        (Some(b"GET"), Some(b"/metrics")) => ("200 OK", source.render()),
+        _ => ("404 Not Found", "try GET /metrics\n".into()),
+    };
+    let head = format!(
+        "HTTP/1.1 {code}\r\nContent-Type: text/plain; version=0.0.4\r\n\
+         Content-Length: {}\r\nConnection: close\r\n\r\n",
+        body.len()
+    );
+    stream.set_write_timeout(Some(TIMEOUT))?;
+    stream.write_all((head + &body).as_bytes())
+}
+
+fn read_request(stream: &mut TcpStream) -> io::Result<Vec<u8>> {
+    let deadline = Instant::now() + TIMEOUT;
+    let (mut request, mut length) = (vec![0; MAX_REQUEST_BYTES], 0);
+    while !request[..length].ends_with(b"\r\n\r\n") {
+        // A timeout of zero is an error, which ends the wait as it should.
+        stream.set_read_timeout(Some(deadline.saturating_duration_since(Instant::now())))?;
+        match stream.read(&mut request[length..])? {
+            0 => return Err(io::ErrorKind::UnexpectedEof.into()),
+            count => length += count,
+        }
+    }
+    Ok(request)
+}
+
+impl Source {
+    /// Only the leader describes the cluster, so that a sum over monitors counts it once.
+    fn render(&self) -> String {
+        let leading = self.signals.is_leading();
+        let mut text = metric("leader", "Whether this monitor leads.", leading.into());
+        let monitors = std::slice::from_ref(&self.monitor);
+        if leading && let Ok(status) = ask_status(monitors, process::secret(), TIMEOUT) {
+            text.extend(cluster(&status));
+        }
+        text
+    }
+}
+
+fn cluster(status: &Status) -> impl Iterator<Item = String> {
+    let (view, redundancy) = (&status.view, Redundancy::of(status));
+    let members = view.members.iter().filter(|member| !member.applicant.auxiliary).count();
+    let counts = [
+        (
+            "healthy",
+            "Whether all replicas are whole and no recovery is pending.",
+            status.healthy.into(),
+        ),
+        ("epoch", "The current epoch.", view.epoch.0 as usize),
+        ("monitors", "Monitors that the leader hears from.", status.monitors.len()),
+        ("compute_nodes", "Compute nodes that are members.", members),
+        (
+            "compute_nodes_recovering",
+            "Compute nodes being recovered.",
+            status.advice.recovering.len(),
+        ),
+        ("memory_nodes", "Memory nodes in the view.", view.live_nodes().count()),
+        (
+            "memory_nodes_silent",
+            "Memory nodes in the view that do not answer.",
+            status.silent_nodes.len(),
+        ),
+        ("partitions", "Partitions of the address space.", view.partitions.len()),
+        (
+            "partitions_lost",
+            "Partitions with no whole replica that answers.",
+            status.lost_partitions.len(),
+        ),
+        ("replicas_whole", "Replicas of partitions that are whole.", redundancy.whole),
+        ("replicas_filling", "Replicas of partitions that are being rebuilt.", redundancy.filling),
+        ("replicas_wanted", "Replicas of partitions that there should be.", redundancy.wanted),
+        (
+            "evictions_total",
+            "Failed compute nodes that this monitor has recovered.",
+            status.evictions as usize,
+        ),
+        ("removals_total", "Memory nodes that this monitor has removed.", status.removals as usize),
+    ];
+    counts.into_iter().map(|(name, help, value)| metric(name, help, value))
+}
+
+fn metric(name: &str, help: &str, value: usize) -> String {
+    let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+    format!("# HELP pandora_{name} {help}\n# TYPE pandora_{name} {kind}\npandora_{name} {value}\n")
+}

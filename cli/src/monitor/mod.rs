@@ -1,0 +1,95 @@
+//! `pandora monitor`
+
+mod metrics;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use clap::ArgGroup;
+use pandora::internal::Rebuilder;
+use pandora_control::io::listen;
+use pandora_memory_node::Connector;
+use pandora_rdma::verbs;
+use pandora_recovery::store::{FileStore, ZooKeeperStore};
+use pandora_recovery::{Server, Settings};
+
+use crate::args::{self, MonitorArgs};
+use crate::{interrupt, output, process};
+
+const WATCH_EVERY: Duration = Duration::from_millis(50);
+
+const EXAMPLES: &str = "\
+Examples:
+  pandora monitor --listen 127.0.0.1:7400 --dir /var/lib/pandora
+  pandora monitor --listen 10.0.0.1:7400 --zookeeper zk1:2181,zk2:2181,zk3:2181/pandora \\
+      --secret-file /etc/pandora/secret --metrics 10.0.0.1:9740";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+#[command(group(ArgGroup::new("store").required(true).args(["dir", "zookeeper"])))]
+pub struct Args {
+    /// Where to listen; port 0 picks a free port, and anything but loopback needs a secret
+    #[arg(long, value_name = "ADDR", default_value = args::DEFAULT_ADDRESS, value_parser = args::address)]
+    listen: String,
+    /// Where others reach this monitor [default: where it listens, with this host's name for 0.0.0.0]
+    #[arg(long, value_name = "ADDR", value_parser = args::address)]
+    advertise: Option<String>,
+    /// Keep the cluster's state in this directory, as its only monitor
+    #[arg(long)]
+    dir: Option<PathBuf>,
+    #[command(flatten)]
+    monitor: MonitorArgs,
+    /// Serve Prometheus metrics at http://ADDR/metrics
+    #[arg(long, value_name = "ADDR", value_parser = args::address)]
+    metrics: Option<String>,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let secret = process::secret();
+    let listener = listen(&args.listen, secret)?;
+    let metrics = args.metrics.map(|address| listen(&address, secret)).transpose()?;
+    let bound = listener.local_addr()?;
+    let address = args.advertise.unwrap_or_else(|| reachable(bound));
+    let store = match (&args.dir, &args.monitor.zookeeper) {
+        (Some(directory), _) => FileStore::open(directory, &address)?,
+        (_, Some(location)) => ZooKeeperStore::open(location, &address)?,
+        (None, None) => unreachable!("the parser requires one"),
+    };
+    let MonitorArgs { replicas, suspect_after, replay_delay, .. } = args.monitor;
+    let settings =
+        Settings { replicas, suspect_after, replay_delay, ..Settings::new(address.clone()) };
+    let dialer = Arc::new(Connector::new(secret.cloned(), verbs::Options::from_env()?));
+    let server = Server::start(listener, settings, store, dialer, secret.cloned())?;
+    if let Some(listener) = metrics {
+        metrics::serve(listener, bound.to_string(), server.signals().clone())?;
+    }
+
+    interrupt::postpone();
+    output::line(format_args!("ready {bound}"))?;
+    let mut rebuilder = None;
+    while !interrupt::wait(WATCH_EVERY) {
+        if let Some(why) = server.failure() {
+            bail!(why);
+        }
+        if !server.signals().wants_rebuilder() {
+            rebuilder = None;
+        } else if rebuilder.is_none() {
+            rebuilder = Some(Rebuilder::start(bound.to_string(), secret.cloned()));
+        }
+    }
+    Ok(())
+}
+
+fn reachable(bound: SocketAddr) -> String {
+    if bound.ip().is_unspecified() {
+        return format!(
+            "{}:{}",
+            rustix::system::uname().nodename().to_string_lossy(),
+            bound.port()
+        );
+    }
+    bound.to_string()
+}

@@ -1,0 +1,191 @@
+//! The shell's language.
+
+use serde_json::{Deserializer, Value};
+
+use crate::bytes;
+
+/// Each command's form, and what it does.
+pub const HELP: [(&str, &str); 14] = [
+    ("create TABLE", "make a table, unless it exists"),
+    ("drop TABLE", "remove a table and all that is in it"),
+    ("tables", "list the tables"),
+    ("get TABLE KEY", "read a value"),
+    ("lock TABLE KEY", "read a value, and keep others from it until the transaction ends"),
+    ("put TABLE KEY VALUE", "write a value"),
+    ("insert TABLE KEY VALUE", "write a value, unless the key has one"),
+    ("del TABLE KEY", "remove a key"),
+    ("scan TABLE [FROM [TO [LIMIT]]]", "read the rows from FROM up to, but not including, TO"),
+    ("begin", "start a transaction; outside one, each command is its own"),
+    ("commit", "end the transaction and keep its writes"),
+    ("abort", "end the transaction and forget its writes"),
+    ("help", "show this; a word is bare, a \"JSON string\" or {\"base64\":\"...\"}"),
+    ("exit", "leave, as Ctrl-D does; an open transaction is aborted"),
+];
+
+const MAX_WORDS: usize = 5;
+
+#[derive(Debug, PartialEq)]
+pub enum Command {
+    Create(String),
+    Drop(String),
+    Tables,
+    Access(String, Access),
+    Begin,
+    Commit,
+    Abort,
+    Help,
+    Exit,
+}
+
+/// What can be done to a table inside a transaction.
+#[derive(Debug, PartialEq)]
+pub enum Access {
+    Get(Vec<u8>),
+    Lock(Vec<u8>),
+    Put(Vec<u8>, Vec<u8>),
+    Insert(Vec<u8>, Vec<u8>),
+    Delete(Vec<u8>),
+    Scan { from: Vec<u8>, to: Option<Vec<u8>>, limit: Option<usize> },
+}
+
+impl Access {
+    pub fn writes(&self) -> bool {
+        matches!(self, Access::Put(..) | Access::Insert(..) | Access::Delete(_))
+    }
+}
+
+/// Reads a line, which may be blank.
+pub fn parse(line: &[u8]) -> Result<Option<Command>, String> {
+    let words = split(line)?;
+    let Some((verb, words)) = words.split_first() else { return Ok(None) };
+    let verb = String::from_utf8_lossy(verb);
+    let name = |word: &[u8]| String::from_utf8(word.into()).or(Err("a table's name must be UTF-8"));
+    let access = |table: &[u8], access| name(table).map(|name| Command::Access(name, access));
+    Ok(Some(match (&*verb.to_ascii_lowercase(), words) {
+        ("create", [table]) => Command::Create(name(table)?),
+        ("drop", [table]) => Command::Drop(name(table)?),
+        ("tables", []) => Command::Tables,
+        ("get", [table, key]) => access(table, Access::Get(key.clone()))?,
+        ("lock", [table, key]) => access(table, Access::Lock(key.clone()))?,
+        ("put", [table, key, value]) => access(table, Access::Put(key.clone(), value.clone()))?,
+        ("insert", [table, key, value]) => {
+            access(table, Access::Insert(key.clone(), value.clone()))?
+        }
+        ("del", [table, key]) => access(table, Access::Delete(key.clone()))?,
+        ("scan", [table, bounds @ ..]) if bounds.len() <= 3 => {
+            let (from, to) = (bounds.first().cloned().unwrap_or_default(), bounds.get(1).cloned());
+            let limit = bounds.get(2).map(|word| String::from_utf8_lossy(word).parse());
+            let limit = limit.transpose().or(Err("LIMIT must be a whole number"))?;
+            access(table, Access::Scan { from, to, limit })?
+        }
+        ("begin", []) => Command::Begin,
+        ("commit", []) => Command::Commit,
+        ("abort", []) => Command::Abort,
+        ("help", _) => Command::Help,
+        ("exit" | "quit", []) => Command::Exit,
+        (verb, _) => {
+            return Err(match HELP.iter().find(|(form, _)| form.split(' ').next() == Some(verb)) {
+                Some((form, _)) => format!("expected `{form}`; quote a word that has spaces"),
+                None => format!("there is no command `{verb:.40}`; try `help`"),
+            });
+        }
+    }))
+}
+
+/// The words of a line, up to one more than any command has.
+fn split(line: &[u8]) -> Result<Vec<Vec<u8>>, String> {
+    let (mut words, mut rest) = (Vec::new(), line.trim_ascii());
+    while !rest.is_empty() && words.len() <= MAX_WORDS {
+        let (word, length) = if is_json(rest) {
+            json_word(rest).map_err(|why| format!("word {}: {why}", words.len() + 1))?
+        } else {
+            let length = rest.iter().position(u8::is_ascii_whitespace).unwrap_or(rest.len());
+            (rest[..length].to_vec(), length)
+        };
+        words.push(word);
+        rest = rest[length..].trim_ascii_start();
+    }
+    Ok(words)
+}
+
+fn is_json(text: &[u8]) -> bool {
+    let object = text.strip_prefix(b"{").map(<[u8]>::trim_ascii_start);
+    text.starts_with(b"\"") || object.is_some_and(|fields| fields.starts_with(b"\"base64\""))
+}
+
+/// The word that `text` begins with, and how much of `text` it takes.
+fn json_word(text: &[u8]) -> Result<(Vec<u8>, usize), String> {
+    let mut values = Deserializer::from_slice(text).into_iter::<Value>();
+    let value =
+        values.next().expect("the text is not blank").map_err(|e| format!("bad JSON: {e}"))?;
+    let length = values.byte_offset();
+    if text.get(length).is_some_and(|next| !next.is_ascii_whitespace()) {
+        return Err("a space must follow it".into());
+    }
+    Ok((bytes::from_json(value)?, length))
+}
+
+/// How to type `word`, in characters that are safe to show.
+pub fn quote(word: &[u8]) -> String {
+    let plain = |c: char| !c.is_whitespace() && !crate::output::is_unprintable(c);
+    match str::from_utf8(word) {
+        // A bare parenthesis is kept for the shell's own remarks.
+        Ok(text) if text.starts_with(|c| !"\"{(".contains(c)) && text.chars().all(plain) => {
+            text.into()
+        }
+        _ => crate::output::printable(&bytes::to_json(word).to_string()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PIECES: [&[u8]; 20] = [
+        b"put ",
+        b"scan ",
+        b"t ",
+        b" ",
+        b"\t",
+        b"\"",
+        b"\\",
+        b"{",
+        b"}",
+        b"\"base64\"",
+        b":",
+        b"\"/w==\"",
+        b"\\ud800",
+        b"\xff",
+        b"\x1b[2J",
+        b"\0",
+        b"7",
+        b"[",
+        "\u{9b}".as_bytes(),
+        "\u{202e}".as_bytes(),
+    ];
+
+    fn noise(rng: &mut fastrand::Rng) -> Vec<u8> {
+        (0..rng.usize(..12)).flat_map(|_| PIECES[rng.usize(..PIECES.len())]).copied().collect()
+    }
+
+    #[test]
+    fn any_word_can_be_shown_safely_and_typed_back() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..20_000 {
+            let (key, value) = (noise(&mut rng), noise(&mut rng));
+            let line = format!("put t {} {}", quote(&key), quote(&value));
+            assert!(!line.contains(crate::output::is_unprintable), "{line:?}");
+            let expected = Command::Access("t".into(), Access::Put(key, value));
+            assert_eq!(parse(line.as_bytes()), Ok(Some(expected)));
+        }
+    }
+
+    #[test]
+    fn only_a_blank_line_goes_unanswered() {
+        let mut rng = fastrand::Rng::with_seed(2);
+        for _ in 0..50_000 {
+            let line = noise(&mut rng);
+            assert_eq!(parse(&line) == Ok(None), line.trim_ascii().is_empty(), "{line:?}");
+        }
+    }
+}

@@ -1,0 +1,208 @@
+//! `pandora status`
+
+use std::fmt::Write;
+use std::sync::mpsc::channel;
+use std::thread;
+use std::time::Duration;
+
+use anyhow::Result;
+use indicatif::HumanBytes;
+use pandora_control::{MonitorStatus, Node, NodeState, Status, Transport, View};
+use serde::Serialize;
+
+use crate::args::{ClusterArgs, Monitors};
+use crate::output::{self, printable};
+use crate::process;
+
+/// How long to spend on measuring used memory before doing without.
+const USAGE_TIMEOUT: Duration = Duration::from_secs(2);
+
+const EXAMPLES: &str = "\
+Examples:
+  pandora status
+  pandora status --cluster 10.0.0.1:7400,10.0.0.2:7400 --json | jq .healthy
+
+The exit status is 0 whenever a leading monitor answers, healthy or not.";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    #[command(flatten)]
+    cluster: ClusterArgs,
+    /// Print one line of JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Report {
+    healthy: bool,
+    epoch: u64,
+    replicas: u8,
+    partitions: usize,
+    redundancy: Redundancy,
+    lost_partitions: Vec<u32>,
+    /// Of one replica's worth. Unknown while the cluster cannot be read.
+    used_bytes: Option<u64>,
+    capacity_bytes: Option<u64>,
+    memory_nodes: Vec<MemoryNode>,
+    compute_nodes: Vec<ComputeNode>,
+    monitors: Vec<MonitorStatus>,
+    notes: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct MemoryNode {
+    id: u64,
+    pid: u32,
+    state: &'static str,
+    used_bytes: Option<u64>,
+    capacity_bytes: u64,
+    address: String,
+    transport: Transport,
+}
+
+#[derive(Serialize)]
+struct ComputeNode {
+    id: u64,
+    pid: u32,
+    state: &'static str,
+}
+
+/// Counts of replicas, over all partitions.
+#[derive(Serialize)]
+pub struct Redundancy {
+    pub whole: usize,
+    pub filling: usize,
+    pub wanted: usize,
+}
+
+impl Redundancy {
+    pub fn of(status: &Status) -> Redundancy {
+        let view = &status.view;
+        let answers = |node| view.node(node).is_some() && !status.silent_nodes.contains(&node);
+        let replicas = view.partitions.iter().flat_map(|partition| &partition.replicas);
+        Redundancy {
+            whole: replicas.filter(|r| r.filling_since.is_none() && answers(r.node)).count(),
+            filling: view.filling().count(),
+            wanted: view.partitions.len() * usize::from(view.replicas),
+        }
+    }
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let status = args.cluster.monitors.status()?;
+    let usage = measure(&status, args.cluster.monitors);
+    let report = Report::new(status, usage);
+    if args.json { output::json(&report) } else { output::line(report.text()?.trim_end()) }
+}
+
+/// Only a member can read how much memory is used, so this joins for a moment, if that can be
+/// expected to work.
+fn measure(status: &Status, monitors: Monitors) -> Option<pandora::Usage> {
+    let readable = status.advice.outage.is_none() && status.lost_partitions.is_empty();
+    if status.view.geometry.is_none() || status.view.closing || !readable {
+        return None;
+    }
+    let (answer, answers) = channel();
+    thread::spawn(move || {
+        let options = process::options().timeout(USAGE_TIMEOUT);
+        let db = pandora::internal::connect_auxiliary(options, &monitors.to_string());
+        let _ = answer.send(db.and_then(|db| db.usage()));
+    });
+    let usage = answers.recv_timeout(USAGE_TIMEOUT).ok()?;
+    usage.inspect_err(|error| tracing::info!("cannot measure used memory: {error}")).ok()
+}
+
+impl Report {
+    fn new(status: Status, usage: Option<pandora::Usage>) -> Report {
+        let view: &View = &status.view;
+        let unused = view.geometry.is_none().then_some(0);
+        let memory_node = |node: &Node| MemoryNode {
+            id: node.id.0,
+            pid: node.offer.pid,
+            state: match node.state {
+                _ if status.silent_nodes.contains(&node.id) => "silent",
+                NodeState::Draining => "draining",
+                _ => "up",
+            },
+            used_bytes: unused.or_else(|| {
+                Some(usage.as_ref()?.nodes.iter().find(|n| n.id == node.id.0)?.used_bytes)
+            }),
+            capacity_bytes: node.offer.region_bytes,
+            address: node.offer.address.clone(),
+            transport: node.offer.transport,
+        };
+        let members = view.members.iter().filter(|member| !member.applicant.auxiliary);
+        let compute_nodes = members.map(|member| ComputeNode {
+            id: member.id.0,
+            pid: member.applicant.pid,
+            state: if status.advice.recovering.contains(&member.id) { "recovering" } else { "up" },
+        });
+        Report {
+            healthy: status.healthy,
+            epoch: view.epoch.0,
+            replicas: view.replicas,
+            partitions: view.partitions.len(),
+            redundancy: Redundancy::of(&status),
+            lost_partitions: status.lost_partitions.iter().map(|partition| partition.0).collect(),
+            used_bytes: unused.or(usage.as_ref().map(|usage| usage.used_bytes)),
+            capacity_bytes: usage.as_ref().map(|usage| usage.capacity_bytes),
+            memory_nodes: view.live_nodes().map(memory_node).collect(),
+            compute_nodes: compute_nodes.collect(),
+            monitors: status.monitors,
+            notes: status.notes,
+        }
+    }
+
+    fn text(&self) -> Result<String, std::fmt::Error> {
+        let size = |bytes: Option<u64>| bytes.map_or("?".into(), |b| HumanBytes(b).to_string());
+        let Report { epoch, replicas, partitions, .. } = self;
+        let health = if self.healthy { "healthy" } else { "NOT HEALTHY" };
+        let mut text = format!("{health}: epoch {epoch}, {partitions} partitions x {replicas}");
+        if self.capacity_bytes.is_some() {
+            write!(text, ", {} of {} used", size(self.used_bytes), size(self.capacity_bytes))?;
+        }
+        writeln!(text)?;
+        let Redundancy { whole, filling, wanted } = self.redundancy;
+        if whole < wanted || filling > 0 {
+            writeln!(text, "  {whole} of {wanted} replicas are whole; rebuilding {filling}")?;
+        }
+        if !self.lost_partitions.is_empty() {
+            writeln!(text, "  lost partitions: {:?}", self.lost_partitions)?;
+        }
+        for note in &self.notes {
+            writeln!(text, "  {}", printable(note))?;
+        }
+
+        let rows = self.monitors.iter().map(|monitor| {
+            let role = if monitor.leader { "leader" } else { "standby" };
+            [monitor.address.clone(), monitor.pid.to_string(), role.into()]
+        });
+        text += &table(["MONITOR", "PID", "STATE"], rows);
+        let rows = self.memory_nodes.iter().map(|node| {
+            let used = format!("{} of {}", size(node.used_bytes), size(Some(node.capacity_bytes)));
+            let address = format!("{} {}", node.transport, node.address);
+            [node.id.to_string(), node.pid.to_string(), node.state.into(), used, address]
+        });
+        text += &table(["MEMORY NODE", "PID", "STATE", "USED", "ADDRESS"], rows);
+        let rows = self.compute_nodes.iter();
+        let rows = rows.map(|node| [node.id.to_string(), node.pid.to_string(), node.state.into()]);
+        Ok(text + &table(["COMPUTE NODE", "PID", "STATE"], rows))
+    }
+}
+
+/// A blank line and then aligned columns, or nothing if there are no rows.
+fn table<const N: usize>(heading: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
+    let mut lines = vec![heading.map(String::from)];
+    lines.extend(rows.map(|row| row.map(|cell| printable(&cell))));
+    if lines.len() == 1 {
+        return String::new();
+    }
+    let width = |column: usize| lines.iter().map(|line| line[column].len()).max().unwrap_or(0);
+    let widths: [usize; N] = std::array::from_fn(width);
+    lines.iter().fold("\n".to_owned(), |text, line| {
+        let cells = line.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  "));
+        text + String::from_iter(cells).trim_end() + "\n"
+    })
+}

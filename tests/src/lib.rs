@@ -1,1 +1,0 @@
-//! Internal to Pandora, with no stable API: tests of real processes.
