@@ -3,3 +3,11 @@
 #![forbid(unsafe_code)]
 
 pub mod history;
+pub mod litmus;
+
+use pandora::Error;
+
+/// Whether a crash or a partition is reason enough for `error`.
+fn is_excusable(error: &Error) -> bool {
+    matches!(error, Error::Conflict(_) | Error::Unavailable(_) | Error::UnknownOutcome(_))
+}

@@ -5,6 +5,7 @@
 //! for. The method is that of Elle (Kingsbury and Alvaro, VLDB 2020).
 
 mod check;
+mod client;
 mod edn;
 mod graph;
 mod journal;
@@ -16,6 +17,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 pub use check::{Anomaly, AnomalyKind, check};
+pub use client::{Client, Lists};
 pub use edn::write_edn;
 pub use journal::{Journal, merge, read_journal};
 

@@ -1,0 +1,124 @@
+//! Runs list-append transactions through the public API. It has no clock or randomness of its own.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use fastrand::Rng;
+use pandora::{AsyncTx, Db, Error, Table};
+
+use super::{Outcome, Step, Transaction};
+
+const MAX_STEPS: u64 = 4;
+/// A value is its caller's number times this, plus a count, which keeps it unique and legible.
+const VALUES_PER_PROCESS: u64 = 1_000_000_000;
+const KEYS_PER_FINAL_READ: usize = 64;
+
+/// The table of a list-append test.
+pub type Lists = Table<u64, Vec<u64>>;
+
+/// One caller.
+pub struct Client {
+    db: Db,
+    lists: Lists,
+    process: u64,
+    sequence: u64,
+}
+
+impl Client {
+    /// No other client of `lists` may ever have the number `process`.
+    pub fn new(db: &Db, lists: &Lists, process: u32) -> Client {
+        Client { db: db.clone(), lists: lists.clone(), process: process.into(), sequence: 0 }
+    }
+
+    /// Runs one random transaction on `keys` and returns its record. Lists only grow, so a long
+    /// run has to move on to other keys.
+    ///
+    /// `begun` is first given the record that stands if this call never returns. An error is one
+    /// that no crash or partition excuses.
+    pub async fn run_random(
+        &mut self,
+        keys: Range<u64>,
+        rng: &mut Rng,
+        clock: impl Fn() -> u64,
+        begun: impl FnOnce(&Transaction),
+    ) -> Result<Transaction, Error> {
+        let first_value = self.process * VALUES_PER_PROCESS + self.sequence * MAX_STEPS;
+        let steps = (first_value..first_value + rng.u64(1..=MAX_STEPS)).map(|value| {
+            let key = rng.u64(keys.clone());
+            if rng.bool() {
+                Step::Append { key, value }
+            } else {
+                Step::Read { key, list: Vec::new() }
+            }
+        });
+        let mut txn = self.begin(steps.collect(), clock());
+        begun(&txn);
+        match self.perform(&txn.steps, rng.bool()).await {
+            Ok(steps) => (txn.outcome, txn.steps) = (Outcome::Committed, steps),
+            Err(Error::UnknownOutcome(_)) => {}
+            Err(error) if crate::is_excusable(&error) => txn.outcome = Outcome::Aborted,
+            Err(error) => return Err(error),
+        }
+        Ok(Transaction { completed: clock(), ..txn })
+    }
+
+    /// Adds to `history` a read of every key in it, so that every append can be judged.
+    pub async fn read_all(
+        &mut self,
+        history: &mut Vec<Transaction>,
+        clock: impl Fn() -> u64,
+    ) -> Result<(), Error> {
+        let keys: BTreeSet<u64> =
+            history.iter().flat_map(|txn| &txn.steps).map(Step::key).collect();
+        for keys in Vec::from_iter(keys).chunks(KEYS_PER_FINAL_READ) {
+            let reads = keys.iter().map(|&key| Step::Read { key, list: Vec::new() });
+            let txn = self.begin(reads.collect(), clock());
+            let steps = self.perform(&txn.steps, false).await?;
+            history.push(Transaction {
+                completed: clock(),
+                outcome: Outcome::Committed,
+                steps,
+                ..txn
+            });
+        }
+        Ok(())
+    }
+
+    fn begin(&mut self, steps: Vec<Step>, now: u64) -> Transaction {
+        let (process, sequence) = (self.process, self.sequence);
+        self.sequence += 1;
+        Transaction {
+            process,
+            sequence,
+            invoked: now,
+            completed: now,
+            outcome: Outcome::Unknown,
+            steps,
+        }
+    }
+
+    /// `latch_early` picks between the two ways to read what will be written.
+    async fn perform(&self, steps: &[Step], latch_early: bool) -> Result<Vec<Step>, Error> {
+        let (lists, mut steps) = (self.lists.clone(), steps.to_vec());
+        let body = async move |tx: &mut AsyncTx| {
+            for step in &mut steps {
+                let found = match step {
+                    Step::Append { key, .. } if latch_early => {
+                        tx.get_for_update(&lists, key).await?
+                    }
+                    _ => tx.get(&lists, &step.key()).await?,
+                };
+                let mut found = found.unwrap_or_default();
+                match step {
+                    Step::Read { list, .. } => *list = found,
+                    Step::Append { key, value } => {
+                        found.push(*value);
+                        tx.put(&lists, key, &found)?;
+                    }
+                }
+            }
+            Ok(steps)
+        };
+        self.db.transact_async(body).await
+    }
+}
