@@ -1,1 +1,24 @@
-//! Internal to Pandora, with no stable API: workloads, fail-over experiments and reports.
+//! Workloads, fail-over experiments and reports. Internal to Pandora, with no stable API.
+//!
+//! A [`Workload`] says what to load, run and check. [`Bench`] and [`Client`] drive one on any
+//! executor, the simulator's included. [`run`] drives one with real processes and real faults, and
+//! gives a [`Summary`], which [`report`] draws.
+#![forbid(unsafe_code)]
+
+mod error;
+pub mod experiments;
+mod histogram;
+pub mod report;
+pub mod run;
+mod summary;
+mod verbs;
+mod workload;
+pub mod yardstick;
+
+pub use error::{Error, Result};
+pub use summary::Summary;
+pub use verbs::Profile;
+pub use workload::{
+    Acknowledged, Bench, Client, ClientId, Done, Effect, Ending, Kind, Micro, Name, Outcome,
+    SmallBank, Spec, Tatp, Tpcc, Workload,
+};

@@ -3,6 +3,7 @@
 #![allow(dead_code)]
 
 mod args;
+mod bench;
 mod bytes;
 mod check;
 mod child;
@@ -67,6 +68,8 @@ enum Command {
     Dump(dump::Args),
     /// Load the tables of a dump
     Restore(restore::Args),
+    /// Load, run and verify a workload, with or without faults
+    Bench(Box<bench::Args>),
     /// Print a completion script for a shell
     Completions(completions::Args),
 }
@@ -82,6 +85,7 @@ impl Command {
             Command::Check(args) => check::run(args),
             Command::Dump(args) => dump::run(args),
             Command::Restore(args) => restore::run(args),
+            Command::Bench(args) => bench::run(*args),
             Command::Completions(args) => completions::run(args),
         }
     }

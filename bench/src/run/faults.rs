@@ -1,0 +1,267 @@
+//! Deals a run's faults, and follows their recoveries.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use pandora_control::{Incident, Status, Subject, Time};
+
+use super::fleet::Fleet;
+use super::{Action, Cluster, Fault, Plan, Signal, Target, stall, wait_for};
+use crate::error::ensure;
+use crate::{Error, Result, summary};
+
+/// The leader keeps only its latest incidents, and forgets them all when it dies.
+const ASK_EVERY: Duration = Duration::from_millis(100);
+/// How long the leader may take to recover from a death before the run fails.
+const RECOVERY_LIMIT: Duration = Duration::from_secs(30);
+/// How long one memory node's replicas may take to move.
+const REPLACEMENT_LIMIT: Duration = Duration::from_secs(600);
+/// How far past the new view a stall still counts as the fault's.
+const AFTERMATH: Duration = Duration::from_millis(20);
+
+/// A signal that has been sent.
+struct Blow {
+    action: Action,
+    target: Target,
+    pid: u32,
+    post: Option<usize>,
+    at: Time,
+    incident: Option<Incident>,
+}
+
+pub struct Saboteur<'a> {
+    plan: &'a Plan,
+    start: Time,
+    /// Soonest first, and whether the victim is started again.
+    pending: VecDeque<(Fault, bool)>,
+    /// When to resume which post, soonest first.
+    paused: VecDeque<(Time, usize)>,
+    /// The memory nodes still to be replaced, and whether the last replacement is under way.
+    doomed: VecDeque<u32>,
+    replacing: Option<(u32, Time)>,
+    next_post: usize,
+    asked: Time,
+    blows: Vec<Blow>,
+}
+
+impl Blow {
+    /// A pause may be too short to be noticed, and a drain is no failure.
+    fn is_recovering(&self) -> bool {
+        self.action == Action::Kill && self.incident.as_ref().is_none_or(|i| i.notified.is_none())
+    }
+
+    fn caused(&self, incident: &Incident, now: Time) -> bool {
+        let same_victim = match incident.subject {
+            Subject::Monitor(_) => self.target == Target::Monitor,
+            _ => incident.pid == self.pid,
+        };
+        same_victim && (self.at..=now).contains(&incident.detected)
+    }
+}
+
+impl<'a> Saboteur<'a> {
+    pub fn new(plan: &'a Plan, start: Time, cluster: &dyn Cluster) -> Result<Saboteur<'a>> {
+        let mut pending: Vec<_> = plan.faults.iter().map(|&fault| (fault, plan.restart)).collect();
+        if let Some(mttf) = plan.mttf {
+            let times = (0..).map(|index| (index, mttf / 2 + mttf * index));
+            pending.extend(times.take_while(|&(_, at)| at < plan.duration).map(|(index, at)| {
+                // Strict alternation would tie each kind to one of two compute nodes.
+                let pause = plan.mttf_pauses && matches!(index % 4, 1 | 2);
+                let action = if pause { Action::Pause } else { Action::Kill };
+                (Fault { action, target: Target::Compute, at }, true)
+            }));
+        }
+        pending.sort_by_key(|(fault, _)| fault.at);
+        let doomed = match plan.replace_memory {
+            Some(_) => cluster.status()?.view.live_nodes().map(|node| node.offer.pid).collect(),
+            None => VecDeque::new(),
+        };
+        Ok(Saboteur {
+            plan,
+            start,
+            pending: pending.into(),
+            paused: VecDeque::new(),
+            doomed,
+            replacing: None,
+            next_post: 0,
+            asked: start,
+            blows: Vec::new(),
+        })
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.pending.is_empty() && self.doomed.is_empty() && self.replacing.is_none()
+    }
+
+    /// Does what is due, and returns when to be called again.
+    pub fn act(&mut self, cluster: &mut dyn Cluster, fleet: &mut Fleet<'_>) -> Result<Time> {
+        let now = Time::real();
+        while let Some((_, post)) = self.paused.pop_front_if(|(until, _)| *until <= now) {
+            fleet.set_paused(post, false)?;
+            fleet.fill(cluster, post)?;
+        }
+        let unsettled =
+            |blow: &Blow| blow.is_recovering() || now - blow.at < 2 * self.plan.pause_for;
+        let curious = self.blows.iter().any(unsettled) || self.plan.replace_memory.is_some();
+        if curious && now >= self.asked + ASK_EVERY {
+            let status = self.ask(cluster)?;
+            self.replace_next(cluster, &status)?;
+        }
+        if let Some(&(fault, restart)) = self.pending.front()
+            && self.start + fault.at <= now
+        {
+            let dealt = match fault.target {
+                Target::Compute => self.strike_compute(cluster, fleet, fault.action, restart)?,
+                target => self.strike_server(cluster, target, restart).map(|()| true)?,
+            };
+            if dealt {
+                self.pending.pop_front();
+            }
+        }
+        let faults = self.pending.front().map(|(fault, _)| self.start + fault.at);
+        let due = faults.into_iter().chain(self.paused.front().map(|&(until, _)| until)).min();
+        Ok(due.unwrap_or(Time::NEVER).max(now + Duration::from_millis(1)))
+    }
+
+    fn note(&mut self, action: Action, target: Target, pid: u32, post: Option<usize>) -> Time {
+        let at = Time::real();
+        // Asking at once would compete with the recovery that is being timed.
+        self.asked = self.asked.max(Time(at.0.saturating_sub(ASK_EVERY.as_nanos() as u64 / 2)));
+        self.blows.push(Blow { action, target, pid, post, at, incident: None });
+        at
+    }
+
+    /// Returns false if every compute node is paused or still starting.
+    fn strike_compute(
+        &mut self,
+        cluster: &dyn Cluster,
+        fleet: &mut Fleet<'_>,
+        action: Action,
+        restart: bool,
+    ) -> Result<bool> {
+        ensure!(!fleet.is_empty(), Failed, "no compute node is left for the next fault");
+        let posts = self.plan.compute_nodes as usize;
+        let mut in_turn = (0..posts).map(|step| (self.next_post + step) % posts);
+        let Some((post, pid)) = in_turn.find_map(|post| Some((post, fleet.running(post)?))) else {
+            return Ok(false);
+        };
+        self.next_post = post + 1;
+        let at = self.note(action, Target::Compute, pid, Some(post));
+        if action == Action::Pause {
+            fleet.set_paused(post, true)?;
+            self.paused.push_back((at + self.plan.pause_for, post));
+        } else {
+            fleet.kill(post);
+            if restart {
+                fleet.fill(cluster, post)?;
+            }
+        }
+        Ok(true)
+    }
+
+    fn strike_server(
+        &mut self,
+        cluster: &mut dyn Cluster,
+        target: Target,
+        restart: bool,
+    ) -> Result<()> {
+        let status = self.ask(cluster)?;
+        let alive = |pid: &u32| self.blows.iter().all(|blow| blow.pid != *pid);
+        let pid = match target {
+            Target::Monitor => status.monitors.iter().find(|m| m.leader).map(|m| m.pid),
+            _ => status.view.live_nodes().map(|node| node.offer.pid).find(alive),
+        };
+        let pid =
+            pid.ok_or_else(|| Error::Failed(format!("no {} node is left to kill", name(target))))?;
+        self.note(Action::Kill, target, pid, None);
+        cluster.signal(pid, Signal::KILL)?;
+        match target {
+            // Without a majority of monitors, nobody could join to verify the data.
+            Target::Monitor if restart || status.monitors.len() < 3 => cluster.restart_monitor(pid),
+            Target::Memory if restart => cluster.add_memory_node(),
+            _ => Ok(()),
+        }
+    }
+
+    /// Once the last node to be replaced is gone and the cluster whole, begins on the next.
+    fn replace_next(&mut self, cluster: &mut dyn Cluster, status: &Status) -> Result<()> {
+        if let Some((pid, since)) = self.replacing {
+            if !status.healthy || status.view.nodes.iter().any(|node| node.offer.pid == pid) {
+                let (late, notes) =
+                    (Time::real() - since > REPLACEMENT_LIMIT, status.notes.join("; "));
+                ensure!(!late, Failed, "memory node {pid} has not been replaced: {notes}");
+                return Ok(());
+            }
+            self.replacing = None;
+        } else if let Some(action) = self.plan.replace_memory
+            && let Some(pid) = self.doomed.pop_front()
+        {
+            cluster.add_memory_node()?;
+            self.replacing = Some((pid, self.note(action, Target::Memory, pid, None)));
+            cluster
+                .signal(pid, if action == Action::Kill { Signal::KILL } else { Signal::TERM })?;
+        }
+        Ok(())
+    }
+
+    /// Gives each incident to the latest blow that can have caused it.
+    fn ask(&mut self, cluster: &dyn Cluster) -> Result<Status> {
+        let status = cluster.status()?;
+        self.asked = Time::real();
+        for incident in &status.incidents {
+            if let Some(blow) =
+                self.blows.iter_mut().rfind(|blow| blow.caused(incident, self.asked))
+                && blow.incident.as_ref().is_none_or(|known| known.subject == incident.subject)
+            {
+                blow.incident = Some(incident.clone());
+            }
+        }
+        Ok(status)
+    }
+
+    pub fn resume_all(&mut self, fleet: &mut Fleet<'_>) -> Result<()> {
+        self.paused.drain(..).try_for_each(|(_, post)| fleet.set_paused(post, false))
+    }
+
+    /// Waits for the recoveries to end, and describes each fault of a run of `length_ms`.
+    pub fn report(
+        mut self,
+        cluster: &dyn Cluster,
+        fleet: &Fleet<'_>,
+        length_ms: usize,
+    ) -> Result<Vec<summary::Fault>> {
+        wait_for("the cluster did not recover", RECOVERY_LIMIT, || {
+            let status = self.ask(cluster)?;
+            // A leader on another host has another clock, so its incidents may match no blow.
+            let settled = status.healthy || !self.blows.iter().any(Blow::is_recovering);
+            Ok(settled.then_some(()))
+        })?;
+        Ok(self.blows.iter().map(|blow| self.describe(blow, fleet, length_ms)).collect())
+    }
+
+    fn describe(&self, blow: &Blow, fleet: &Fleet<'_>, length_ms: usize) -> summary::Fault {
+        let us = |from: Time, to: Time| (to - from).as_micros() as u64;
+        let incident = blow.incident.as_ref();
+        let notified = incident.and_then(|incident| incident.notified);
+        let paused_for =
+            if blow.action == Action::Pause { self.plan.pause_for } else { Duration::ZERO };
+        let over = notified.unwrap_or(blow.at).max(blow.at + paused_for) + AFTERMATH;
+        let window = blow.at - self.start..over - self.start;
+        let stall = stall::longest(window, length_ms, |ms| fleet.ticks(ms, blow.post));
+        summary::Fault {
+            kind: name(blow.target),
+            action: name(blow.action),
+            at_ms: us(self.start, blow.at) as f64 / 1e3,
+            detect_us: incident.map(|incident| us(blow.at, incident.detected)),
+            fence_us: incident.map(|incident| us(incident.detected, incident.fenced)),
+            replay_us: incident.map(|incident| us(incident.fenced, incident.replayed)),
+            total_us: notified.map(|notified| us(blow.at, notified)),
+            log_entries: incident.map(|incident| incident.entries),
+            longest_stall_us: stall.as_micros() as u64,
+        }
+    }
+}
+
+fn name(variant: impl std::fmt::Debug) -> String {
+    format!("{variant:?}").to_lowercase()
+}

@@ -1,0 +1,174 @@
+//! Runs a workload on real processes, sends them real signals, and gathers what they measured.
+
+mod board;
+mod data;
+mod faults;
+mod fleet;
+mod plan;
+mod progress;
+mod stall;
+mod worker;
+
+use std::process::ExitStatus;
+use std::time::{Duration, Instant, SystemTime};
+
+use pandora::{Db, Options};
+use pandora_control::{Dialer, Status, Time};
+pub use rustix::process::Signal;
+
+use crate::error::ensure;
+use crate::summary::{FORMAT, Figures, Type};
+use crate::{Acknowledged, ClientId, Result, Summary};
+pub(crate) use board::Sheet;
+pub use data::{Data, memory_needed};
+use faults::Saboteur;
+use fleet::Fleet;
+pub use plan::{Action, Fault, Plan, Target, Work};
+pub(crate) use progress::{Progress, say};
+pub use worker::work;
+
+/// A cluster, and the power to start processes beside it. Only a local one can signal its servers.
+pub trait Cluster {
+    /// Joins the cluster.
+    fn connect(&self, options: Options) -> Result<Db>;
+    /// Opens links to its memory nodes.
+    fn dialer(&self) -> Result<Box<dyn Dialer>>;
+    /// Asks the leading monitor.
+    fn status(&self) -> Result<Status>;
+    /// Starts a process that calls [`work`] with `job`.
+    fn spawn_worker(&self, job: &str) -> Result<Box<dyn Process>>;
+    /// Signals the monitor or memory node with this process id.
+    fn signal(&mut self, pid: u32, signal: Signal) -> Result<()>;
+    /// Starts a monitor in place of the one that had this process id.
+    fn restart_monitor(&mut self, pid: u32) -> Result<()>;
+    /// Starts one more memory node.
+    fn add_memory_node(&mut self) -> Result<()>;
+}
+
+/// A child process. Dropping it kills it and waits until it is gone.
+pub trait Process {
+    /// Its id.
+    fn pid(&self) -> u32;
+    /// Sends it a signal.
+    fn signal(&mut self, signal: Signal) -> Result<()>;
+    /// How it ended, if it has.
+    fn exit_status(&mut self) -> Option<ExitStatus>;
+}
+
+/// Starts local clusters, for the commands that need many.
+pub trait Launcher {
+    /// Starts a cluster that is gone when it is dropped.
+    fn launch(&self, needs: Needs) -> Result<Box<dyn Cluster>>;
+}
+
+/// What a run asks of a local cluster.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Needs {
+    /// The size of one replica of the data, once it is loaded.
+    pub loaded_bytes: u64,
+    /// How much the run may add to that.
+    pub growth_bytes: u64,
+    /// Whether the data must still fit when a memory node is lost.
+    pub spare_node: bool,
+    /// How much to slow each recovery.
+    pub replay_delay: Duration,
+    /// Whether to do with one monitor even though there is a ZooKeeper.
+    pub lone_monitor: bool,
+}
+
+/// What a run does besides running.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Scope {
+    /// It loads the tables afresh, and verifies them at the end.
+    Whole,
+    /// The tables are loaded. It verifies them at the end.
+    Loaded,
+    /// The tables are loaded, and others may be using them, so that they cannot be verified.
+    Shared,
+}
+
+/// Does what `plan` says. A failed verification is in the summary, not an error.
+pub fn run(cluster: &mut dyn Cluster, plan: &Plan, scope: Scope) -> Result<Summary> {
+    plan.validate()?;
+    let (Work::Workload(spec), true) = (&plan.work, scope != Scope::Shared) else {
+        return Ok(drive(cluster, plan)?.0);
+    };
+    let mut load_s = None;
+    if scope == Scope::Whole {
+        load_s = Some(Data::connect(cluster)?.load(spec)?.as_secs_f64());
+    }
+    // No handle stays open during the run, where it would be one more member to wait for.
+    let (summary, clients) = drive(cluster, plan)?;
+    let mut summary = Summary { load_s, ..summary };
+    Data::connect(cluster)?.judge(spec, &clients, &mut summary)?;
+    Ok(summary)
+}
+
+fn drive(
+    cluster: &mut dyn Cluster,
+    plan: &Plan,
+) -> Result<(Summary, Vec<(ClientId, Acknowledged)>)> {
+    let mut fleet = Fleet::start(cluster, plan)?;
+    let config = plan.describe(&cluster.status()?);
+    let start = Time::real() + plan.warm_up;
+    let started = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() + plan.warm_up;
+    let mut saboteur = Saboteur::new(plan, start, cluster)?;
+    // The run lasts until every fault has been dealt, and then the workers stop by themselves.
+    fleet.schedule(start, start + plan::MAX_DURATION);
+    let mut progress = Progress::live();
+    let (mut end, mut now) = (None, Time::real());
+    while end.is_none_or(|end| now < end) {
+        fleet.check()?;
+        let due = saboteur.act(cluster, &mut fleet)?;
+        now = Time::real();
+        if end.is_none() && saboteur.is_done() {
+            end = Some(now.max(start + plan.duration));
+            fleet.schedule(start, now.max(start + plan.duration));
+        }
+        ensure!(now - start <= plan::MAX_DURATION, Failed, "the faults were not all dealt in time");
+        progress.throughput(now - start, |ms| fleet.committed(ms));
+        std::thread::sleep(due.min(end.unwrap_or(due)).min(now + Duration::from_millis(100)) - now);
+        now = Time::real();
+    }
+    drop(progress);
+    saboteur.resume_all(&mut fleet)?;
+    let clients = fleet.finish()?;
+
+    let length_ms = (end.unwrap_or(now) - start).as_millis() as usize;
+    let types = plan.work.kinds().into_iter().enumerate().map(|(kind, name)| Type {
+        name,
+        figures: Figures { counts: fleet.counts(kind), ..Figures::default() },
+    });
+    let summary = Summary {
+        format: FORMAT,
+        workload: plan.work.name().into(),
+        config,
+        started_unix_ms: started.as_millis() as u64,
+        duration_s: 0.0,
+        load_s: None,
+        total: Figures::default(),
+        new_orders_per_min: None,
+        verified: None,
+        violation: None,
+        types: types.collect(),
+        faults: saboteur.report(cluster, &fleet, length_ms)?,
+        series_per_ms: (0..length_ms).map(|ms| fleet.committed(ms)).collect(),
+    };
+    Ok((summary.derive(), clients))
+}
+
+/// Polls until `test` gives a value, and fails with "`what` within ..." if that takes too long.
+pub(crate) fn wait_for<T>(
+    what: &str,
+    limit: Duration,
+    mut test: impl FnMut() -> Result<Option<T>>,
+) -> Result<T> {
+    let began = Instant::now();
+    loop {
+        if let Some(value) = test()? {
+            return Ok(value);
+        }
+        ensure!(began.elapsed() < limit, Failed, "{what} within {limit:?}");
+        std::thread::sleep(Duration::from_millis(1) + began.elapsed().min(limit / 10) / 50);
+    }
+}

@@ -1,0 +1,244 @@
+//! What to run, on how many processes, for how long, and with which faults.
+
+use std::time::Duration;
+
+use pandora_control::{Status, Transport};
+use serde::{Deserialize, Serialize};
+
+use super::Needs;
+use crate::error::ensure;
+use crate::report::size;
+use crate::{Name, Profile, Result, Spec, Workload, with_workload};
+
+/// The most that the series of a run can hold.
+pub const MAX_DURATION: Duration = Duration::from_secs(2 * 3600);
+/// A generous guess at how fast one core can make TPC-C's tables grow.
+const TPCC_GROWTH_BYTES_PER_MS: u64 = 40_000;
+
+/// What the compute nodes do.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Work {
+    /// Transactions.
+    Workload(Spec),
+    /// Only their verbs, on so many accounts.
+    Verbs(Profile, u64),
+}
+
+/// A kind of process.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Target {
+    /// The compute nodes, each in turn.
+    Compute,
+    /// The oldest memory node.
+    Memory,
+    /// The leading monitor.
+    Monitor,
+}
+
+/// What is done to a process.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Action {
+    /// SIGKILL.
+    Kill,
+    /// SIGSTOP, and later SIGCONT.
+    Pause,
+    /// SIGTERM, on which a memory node hands over its replicas.
+    Drain,
+}
+
+/// A signal to send.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Fault {
+    /// Which.
+    pub action: Action,
+    /// To whom.
+    pub target: Target,
+    /// When, after the warm-up.
+    pub at: Duration,
+}
+
+/// One run.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Plan {
+    /// What to run.
+    pub work: Work,
+    /// How many processes.
+    pub compute_nodes: u32,
+    /// How many threads in each.
+    pub threads: u32,
+    /// How many transactions each thread keeps in flight.
+    pub coordinators: u32,
+    /// How long to run before counting.
+    pub warm_up: Duration,
+    /// How long to count.
+    pub duration: Duration,
+    /// Decides the transactions.
+    pub seed: u64,
+    /// Faults at given times.
+    pub faults: Vec<Fault>,
+    /// Whether a process that is killed is started again.
+    pub restart: bool,
+    /// How long a pause lasts.
+    pub pause_for: Duration,
+    /// Kill and restart a compute node this often.
+    pub mttf: Option<Duration>,
+    /// Whether every second of those faults is a pause instead.
+    pub mttf_pauses: bool,
+    /// How to end each memory node in turn, once a new one has joined.
+    pub replace_memory: Option<Action>,
+    /// Whether to keep the ledger in each transaction even without compute faults.
+    pub ledger: bool,
+    /// See [`pandora::Options::stall_on_dead_owner`].
+    pub stall_on_dead_owner: bool,
+    /// See [`pandora::Options::cache_bytes`].
+    pub cache_bytes: Option<u64>,
+}
+
+impl Work {
+    pub(crate) fn name(&self) -> &'static str {
+        match self {
+            Work::Workload(spec) => spec.name.as_str(),
+            Work::Verbs(..) => "verbs",
+        }
+    }
+
+    /// The names of the types of transaction.
+    pub(crate) fn kinds(&self) -> Vec<String> {
+        match self {
+            Work::Workload(spec) => {
+                with_workload!(spec.name, W => W::KINDS.iter().map(|k| k.name.into()).collect())
+            }
+            Work::Verbs(profile, _) => profile.kinds(),
+        }
+    }
+}
+
+impl Plan {
+    /// A run without faults, with as many transactions in flight as suits the transport.
+    pub fn new(work: Work, transport: Transport) -> Plan {
+        let coordinators = match (&work, transport) {
+            (Work::Workload(Spec { name: Name::Tpcc, .. }), Transport::Shm) => 1,
+            (Work::Workload(Spec { name: Name::Tpcc, .. }), _) => 8,
+            (_, Transport::Shm) => 8,
+            (_, Transport::Tcp) => 128,
+            (_, Transport::Verbs) => 16,
+        };
+        Plan {
+            work,
+            compute_nodes: 2,
+            threads: 1,
+            coordinators,
+            warm_up: Duration::from_secs(1),
+            duration: Duration::from_secs(5),
+            seed: 1,
+            faults: Vec::new(),
+            restart: false,
+            pause_for: Duration::from_secs(1),
+            mttf: None,
+            mttf_pauses: false,
+            replace_memory: None,
+            ledger: false,
+            stall_on_dead_owner: false,
+            cache_bytes: None,
+        }
+    }
+
+    /// Refuses a plan that makes no sense.
+    pub fn validate(&self) -> Result<()> {
+        let Plan { duration, mttf, .. } = *self;
+        let millisecond = Duration::from_millis(1);
+        let fits = (millisecond..=MAX_DURATION / 2).contains(&duration);
+        ensure!(fits, Usage, "--duration must be from 1ms to 1h");
+        ensure!(self.warm_up <= MAX_DURATION / 2, Usage, "--warm-up must be at most 1h");
+        ensure!(mttf.is_none_or(|mttf| mttf >= millisecond), Usage, "--mttf must be at least 1ms");
+        for Fault { at, .. } in &self.faults {
+            ensure!(
+                *at < duration,
+                Usage,
+                "a fault at {at:?} is not within --duration {duration:?}"
+            );
+        }
+        let kills =
+            self.faults.iter().filter(|f| (f.action, f.target) == (Action::Kill, Target::Compute));
+        let spared = self.restart || kills.count() <= self.compute_nodes as usize;
+        ensure!(spared, Usage, "there are more kills than compute nodes; add --restart");
+        match &self.work {
+            Work::Workload(spec) => spec.validate(),
+            Work::Verbs(_, accounts) => {
+                let calm = !self.is_mortal() && !self.harms_servers();
+                ensure!(calm, Usage, "bare verbs cannot recover from faults");
+                Spec { scale: *accounts, ..Spec::new(Name::SmallBank) }.validate()
+            }
+        }
+    }
+
+    /// Whether compute nodes must expect to be killed.
+    pub(super) fn is_mortal(&self) -> bool {
+        let struck = self.faults.iter().any(|fault| fault.target == Target::Compute);
+        self.ledger || self.mttf.is_some() || struck
+    }
+
+    /// Whether monitors or memory nodes are signalled.
+    pub fn harms_servers(&self) -> bool {
+        self.replace_memory.is_some() || self.faults.iter().any(|f| f.target != Target::Compute)
+    }
+
+    /// What a local cluster must offer.
+    pub fn needs(&self) -> Needs {
+        let loaded_bytes = match &self.work {
+            // They stay clear of the half of each node that the cluster uses.
+            Work::Verbs(_, accounts) => accounts * 2 * 64 * 3,
+            Work::Workload(spec) => with_workload!(spec.name, W => W::loaded_bytes(spec)),
+        };
+        let grows = matches!(self.work, Work::Workload(Spec { name: Name::Tpcc, .. }));
+        let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32);
+        let core_time =
+            (self.warm_up + self.duration) * cores.min(self.compute_nodes * self.threads);
+        let growth_bytes =
+            u64::from(grows) * TPCC_GROWTH_BYTES_PER_MS * core_time.as_millis() as u64;
+        let spare_node = self.faults.iter().any(|fault| fault.target == Target::Memory);
+        Needs { loaded_bytes, growth_bytes, spare_node, ..Needs::default() }
+    }
+
+    /// The settings that a reader needs to repeat the run.
+    pub(super) fn describe(&self, Status { view, monitors, .. }: &Status) -> Vec<(String, String)> {
+        let mut settings = Vec::new();
+        let mut note =
+            |name: &str, value: &dyn ToString| settings.push((name.into(), value.to_string()));
+        match &self.work {
+            Work::Verbs(profile, accounts) => {
+                note("profile", &profile.workload());
+                note("scale", accounts);
+            }
+            Work::Workload(spec) => {
+                note("scale", &spec.scale);
+                if spec.name == Name::Tpcc && spec.shrink > 1 {
+                    note("shrink", &spec.shrink);
+                }
+                if spec.name == Name::Micro {
+                    note("write share", &spec.write_share);
+                    note("keys per transaction", &spec.keys_per_txn);
+                    note("value size", &spec.value_bytes);
+                    note("zipf", &spec.zipf);
+                    note("hot keys", &spec.hot_keys.unwrap_or(spec.scale));
+                }
+            }
+        }
+        if let Some(node) = view.live_nodes().next() {
+            note("transport", &node.offer.transport);
+            let nodes = view.live_nodes().count();
+            note("memory nodes", &format!("{nodes} x {}", size(node.offer.region_bytes)));
+        }
+        note("replicas", &view.replicas);
+        note("monitors", &monitors.len());
+        note("compute nodes", &self.compute_nodes);
+        note("threads", &self.threads);
+        note("coordinators", &self.coordinators);
+        note("warm-up", &format!("{:?}", self.warm_up));
+        note("duration", &format!("{:?}", self.duration));
+        note("seed", &self.seed);
+        note("ledger", &if self.is_mortal() { "in each transaction" } else { "at the end" });
+        note("on a dead owner", &if self.stall_on_dead_owner { "stall" } else { "retry" });
+        settings
+    }
+}

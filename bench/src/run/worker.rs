@@ -1,0 +1,99 @@
+//! A compute node of a run.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use pandora::{Db, Options};
+use pandora_control::Time;
+use serde::{Deserialize, Serialize};
+
+use super::board::{Board, Sheet};
+use super::{Cluster, Plan, Work, wait_for};
+use crate::{Bench, Error, Result, Workload, verbs, with_workload};
+
+/// What a compute node is told.
+#[derive(Serialize, Deserialize)]
+pub struct Job {
+    pub plan: Plan,
+    pub board: PathBuf,
+    /// Names the process in the ledger.
+    pub writer: u64,
+    pub seed: u64,
+}
+
+/// The whole life of a process that [`Cluster::spawn_worker`] started.
+pub fn work(cluster: &dyn Cluster, job: &str) -> Result<()> {
+    let job: Job = serde_json::from_str(job).map_err(std::io::Error::from)?;
+    let board = Board::open(&job.board, &job.plan)?;
+    let mut options = Options::new().stall_on_dead_owner(job.plan.stall_on_dead_owner);
+    if let Some(bytes) = job.plan.cache_bytes {
+        options = options.cache_bytes(bytes as usize);
+    }
+    let db = cluster.connect(options)?;
+    match &job.plan.work {
+        Work::Workload(spec) => with_workload!(spec.name, W => {
+            let bench = db.block_on(Bench::<W>::open(&db, spec))?;
+            on_threads(&board, |thread, sheet| coordinate(&db, &bench, &job, thread, sheet))
+        }),
+        Work::Verbs(profile, accounts) => {
+            let rig = verbs::Rig::new(cluster, &job.plan, profile, *accounts)?;
+            on_threads(&board, |thread, sheet| rig.run(thread, job.seed, sheet))
+        }
+    }
+}
+
+/// Says that the process is ready, and once the run begins, calls `run` on each thread.
+fn on_threads(board: &Board, run: impl Fn(u32, Sheet<'_>) -> Result<()> + Sync) -> Result<()> {
+    board.set_ready(true);
+    let scheduled = || Ok(board.is_scheduled().then_some(()));
+    wait_for("the run did not begin", Duration::from_secs(600), scheduled)?;
+    let run = |thread, sheet| run(thread, sheet).inspect_err(|_| board.stop());
+    std::thread::scope(|scope| {
+        let spawn = |(thread, sheet)| scope.spawn(move || run(thread, sheet));
+        let threads: Vec<_> = (0..).zip(board.sheets()).map(spawn).collect();
+        threads.into_iter().try_for_each(|thread| thread.join().expect("a worker panicked"))
+    })
+}
+
+fn coordinate<W: Workload>(
+    db: &Db,
+    bench: &Bench<W>,
+    job: &Job,
+    thread: u32,
+    sheet: Sheet<'_>,
+) -> Result<()> {
+    let (mortal, failed) = (job.plan.is_mortal(), std::cell::Cell::new(false));
+    let results = db.run_all((0..job.plan.coordinators).map(async |coordinator| {
+        let index = thread * job.plan.coordinators + coordinator;
+        let seed = fastrand::Rng::with_seed(job.seed ^ u64::from(index) << 40).u64(..);
+        let mut client = bench.client((job.writer, index), seed, mortal);
+        // One clock reading ends a transaction and begins the next.
+        let mut began = Time::real();
+        while !sheet.is_over(began) && !failed.get() {
+            let done = client.step().await;
+            sheet.acknowledge(coordinator, client.acknowledged());
+            let now = Time::real();
+            match done {
+                Ok(done) => sheet.record(&done, began, now),
+                // A pause can outlast the verdict, and then the ledger knows.
+                Err(Error::Db(pandora::Error::UnknownOutcome(_))) if mortal => {}
+                Err(error) => {
+                    failed.set(true);
+                    return Err(explain(error));
+                }
+            }
+            began = now;
+        }
+        client.finish().await
+    }));
+    results.into_iter().collect()
+}
+
+fn explain(error: Error) -> Error {
+    match error {
+        Error::Db(pandora::Error::Full) => Error::Failed(
+            "the run has filled the cluster; raise --memory, or shorten --duration".into(),
+        ),
+        other => other,
+    }
+}

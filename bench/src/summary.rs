@@ -1,0 +1,296 @@
+//! What a run measured. Its JSON is the output of `bench --json`.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::Result;
+use crate::error::ensure;
+use crate::histogram::Histogram;
+use crate::report::{Grid, amount, time};
+
+/// The version of the JSON.
+pub(crate) const FORMAT: u32 = 1;
+
+/// The results of one run, or of several hosts' runs merged.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Summary {
+    pub(crate) format: u32,
+    /// The workload's name.
+    pub workload: String,
+    /// Each setting, and its value.
+    pub config: Vec<(String, String)>,
+    /// When the warm-up ended, on the wall clock.
+    pub(crate) started_unix_ms: u64,
+    pub(crate) duration_s: f64,
+    /// How long loading took, if this run loaded.
+    pub load_s: Option<f64>,
+    #[serde(flatten)]
+    pub(crate) total: Figures,
+    /// Only for TPC-C.
+    pub(crate) new_orders_per_min: Option<f64>,
+    /// `None` if the data was not looked at.
+    pub verified: Option<bool>,
+    /// Why it is not verified.
+    pub violation: Option<String>,
+    pub(crate) types: Vec<Type>,
+    pub(crate) faults: Vec<Fault>,
+    /// The commits in each millisecond.
+    pub(crate) series_per_ms: Vec<u64>,
+}
+
+/// One type of transaction.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Type {
+    pub name: String,
+    #[serde(flatten)]
+    pub figures: Figures,
+}
+
+/// What is counted, which adds up across threads and hosts.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Counts {
+    pub committed: u64,
+    /// Commits that did not find the row or the funds.
+    pub misses: u64,
+    /// Not among the commits.
+    pub rolled_back: u64,
+    pub conflicts_by_cause: Causes,
+    pub round_trips: u64,
+    pub verbs: u64,
+    pub latency_histogram_ns: Histogram,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Causes {
+    pub latched: u64,
+    pub changed: u64,
+    pub phantom: u64,
+    pub reconfigured: u64,
+}
+
+/// Counts, and what follows from them. The cost of a transaction includes its retries.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Figures {
+    pub committed_per_s: f64,
+    pub conflicts: u64,
+    pub latency_us: Latency,
+    pub round_trips_per_txn: f64,
+    pub verbs_per_txn: f64,
+    #[serde(flatten)]
+    pub counts: Counts,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Latency {
+    pub p50: f64,
+    pub p99: f64,
+    pub p999: f64,
+    pub max: f64,
+}
+
+/// A fault and its recovery. The phases are `None` if the monitors saw no failure.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Fault {
+    /// `compute`, `memory` or `monitor`.
+    pub kind: String,
+    /// `kill`, `pause` or `drain`.
+    pub action: String,
+    /// When the signal was sent, after the warm-up.
+    pub at_ms: f64,
+    pub detect_us: Option<u64>,
+    pub fence_us: Option<u64>,
+    pub replay_us: Option<u64>,
+    /// From the signal to the survivors' new view.
+    pub total_us: Option<u64>,
+    pub log_entries: Option<u32>,
+    pub longest_stall_us: u64,
+}
+
+impl Counts {
+    pub fn absorb(&mut self, other: &Counts) {
+        macro_rules! add {
+            ($($($field:ident).+),*) => { $(self.$($field).+ += other.$($field).+;)* };
+        }
+        add!(committed, misses, rolled_back, round_trips, verbs);
+        add!(conflicts_by_cause.latched, conflicts_by_cause.changed);
+        add!(conflicts_by_cause.phantom, conflicts_by_cause.reconfigured);
+        self.latency_histogram_ns.absorb(&other.latency_histogram_ns);
+    }
+}
+
+impl Figures {
+    pub fn new(counts: Counts, seconds: f64) -> Figures {
+        let Causes { latched, changed, phantom, reconfigured } = counts.conflicts_by_cause;
+        let finished = (counts.committed + counts.rolled_back).max(1) as f64;
+        let quantile = |share| counts.latency_histogram_ns.quantile_us(share);
+        let [p50, p99, p999, max] = [0.5, 0.99, 0.999, 1.0].map(quantile);
+        Figures {
+            committed_per_s: counts.committed as f64 / seconds,
+            conflicts: latched + changed + phantom + reconfigured,
+            latency_us: Latency { p50, p99, p999, max },
+            round_trips_per_txn: counts.round_trips as f64 / finished,
+            verbs_per_txn: counts.verbs as f64 / finished,
+            counts,
+        }
+    }
+
+    fn cells(&self, name: &str) -> Vec<String> {
+        let Figures { latency_us: Latency { p50, p99, p999, .. }, counts, .. } = self;
+        let Causes { latched, changed, phantom, reconfigured } = counts.conflicts_by_cause;
+        let missed = (counts.misses + counts.rolled_back) as f64;
+        let finished = (counts.committed + counts.rolled_back).max(1) as f64;
+        let mut cells = vec![name.into(), amount(self.committed_per_s)];
+        cells.extend([*p50, *p99, *p999].map(time));
+        cells.extend([self.round_trips_per_txn, self.verbs_per_txn].map(|n| format!("{n:.2}")));
+        cells.push(format!("{:.1}%", 100.0 * missed / finished));
+        cells.extend([latched, changed, phantom, reconfigured].map(|count| amount(count as f64)));
+        cells
+    }
+}
+
+impl Summary {
+    /// Reads the output of `bench --json`.
+    pub fn parse(json: &str) -> Result<Summary> {
+        let summary: Summary = serde_json::from_str(json).map_err(std::io::Error::from)?;
+        let format = summary.format;
+        ensure!(
+            format == FORMAT,
+            Failed,
+            "it has format {format}, and this version reads {FORMAT}"
+        );
+        Ok(summary.derive())
+    }
+
+    /// Works out all that follows from the counts of each type and the length of the series.
+    pub(crate) fn derive(mut self) -> Summary {
+        self.duration_s = self.series_per_ms.len().max(1) as f64 / 1e3;
+        let mut total = Counts::default();
+        for Type { name, figures } in &mut self.types {
+            total.absorb(&figures.counts);
+            *figures = Figures::new(std::mem::take(&mut figures.counts), self.duration_s);
+            if name == "NewOrder" {
+                self.new_orders_per_min = Some(figures.committed_per_s * 60.0);
+            }
+        }
+        Summary { total: Figures::new(total, self.duration_s), ..self }
+    }
+
+    /// Adds another host's run. Rates are over the time from the first start to the last end, so
+    /// runs that overlap badly understate the cluster and never flatter it.
+    pub fn merge(self, other: Summary) -> Result<Summary> {
+        let (mut first, second) = if self.started_unix_ms <= other.started_unix_ms {
+            (self, other)
+        } else {
+            (other, self)
+        };
+        ensure!(first.workload == second.workload, Failed, "the runs are of different workloads");
+        let lag_ms = (second.started_unix_ms - first.started_unix_ms) as usize;
+        let series = &mut first.series_per_ms;
+        ensure!(lag_ms < series.len(), Failed, "the runs did not overlap; are the clocks in step?");
+        series.resize(series.len().max(lag_ms + second.series_per_ms.len()), 0);
+        series[lag_ms..].iter_mut().zip(second.series_per_ms).for_each(|(sum, more)| *sum += more);
+        for (sum, more) in first.types.iter_mut().zip(&second.types) {
+            sum.figures.counts.absorb(&more.figures.counts);
+        }
+        for ((name, value), (_, more)) in first.config.iter_mut().zip(second.config) {
+            if *value != more || name == "compute nodes" {
+                *value = format!("{value} + {more}");
+            }
+        }
+        let later = |fault: Fault| Fault { at_ms: fault.at_ms + lag_ms as f64, ..fault };
+        first.faults.extend(second.faults.into_iter().map(later));
+        first.verified = first.verified.zip(second.verified).map(|(a, b)| a && b);
+        first.violation = first.violation.or(second.violation);
+        Ok(first.derive())
+    }
+
+    pub(crate) fn headline(&self) -> String {
+        let (rate, Latency { p50, p99, .. }) = (self.total.committed_per_s, self.total.latency_us);
+        let orders =
+            self.new_orders_per_min.map(|rate| format!(", {} new orders/min", amount(rate)));
+        let verdict = match self.verified {
+            Some(true) => "verified",
+            Some(false) => "VERIFICATION FAILED",
+            None => "not verified",
+        };
+        let (rate, orders, p50, p99) =
+            (amount(rate), orders.unwrap_or_default(), time(p50), time(p99));
+        format!("{}: {rate} committed/s{orders}, p50 {p50}, p99 {p99}; {verdict}", self.workload)
+    }
+
+    pub(crate) fn type_grid(&self) -> Grid {
+        let types = self.types.iter().map(|Type { name, figures }| figures.cells(name));
+        Grid::new(
+            "type|commits/s|p50|p99|p99.9|trips|verbs|misses|latched|changed|phantom|reconfig",
+            types.chain([self.total.cells("all")]),
+        )
+    }
+
+    pub(crate) fn fault_grid(&self) -> Grid {
+        let row = |fault: &Fault| {
+            let &Fault { detect_us, fence_us, replay_us, total_us, longest_stall_us, .. } = fault;
+            let spans = [detect_us, fence_us, replay_us, total_us, Some(longest_stall_us)];
+            let mut cells = vec![fault.label(), format!("{:.3} s", fault.at_ms / 1e3)];
+            cells.extend(spans.map(|us| us.map_or("-".into(), |us| time(us as f64))));
+            cells.push(fault.log_entries.map_or("-".into(), |entries| entries.to_string()));
+            cells
+        };
+        let heading = "fault|at|detect|fence|replay|total|longest stall|log entries";
+        Grid::new(heading, self.faults.iter().map(row))
+    }
+}
+
+impl Fault {
+    pub fn label(&self) -> String {
+        format!("{} {}", self.action, self.kind)
+    }
+}
+
+impl fmt::Display for Summary {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let settings = self.config.iter().map(|(name, value)| format!("{name} {value}"));
+        writeln!(f, "{}\n\n{}", Vec::from_iter(settings).join(", "), self.type_grid())?;
+        if !self.faults.is_empty() {
+            writeln!(f, "{}", self.fault_grid())?;
+        }
+        f.write_str(&self.headline())
+    }
+}
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use super::*;
+
+    /// A run of one second in which each of `per_ms` transactions a millisecond takes 1 µs.
+    pub fn steady(started_unix_ms: u64, per_ms: u64) -> Summary {
+        let latency_histogram_ns = vec![(1000, per_ms * 1000)].into();
+        let counts = Counts { committed: per_ms * 1000, latency_histogram_ns, ..Counts::default() };
+        let summary = Summary {
+            format: FORMAT,
+            workload: "tpcc".into(),
+            config: vec![],
+            started_unix_ms,
+            duration_s: 0.0,
+            load_s: None,
+            total: Figures::default(),
+            new_orders_per_min: None,
+            verified: None,
+            violation: None,
+            types: vec![Type { name: "NewOrder".into(), figures: Figures::new(counts, 1.0) }],
+            faults: vec![Fault { at_ms: 100.0, total_us: Some(900), ..Fault::default() }],
+            series_per_ms: vec![per_ms; 1000],
+        };
+        summary.derive()
+    }
+
+    #[test]
+    fn merged_runs_are_aligned_by_the_clock_and_rated_over_their_union() {
+        let late = Summary::parse(&serde_json::to_string(&steady(5250, 3)).unwrap()).unwrap();
+        let merged = late.merge(steady(5000, 2)).unwrap();
+        assert_eq!([249, 250, 999, 1000].map(|ms| merged.series_per_ms[ms]), [2, 5, 5, 3]);
+        assert_eq!((merged.total.committed_per_s, merged.total.latency_us.p99), (4000.0, 1.0));
+        assert_eq!((merged.new_orders_per_min, merged.faults[1].at_ms), (Some(240_000.0), 350.0));
+        assert!(steady(5000, 1).merge(steady(6000, 1)).is_err());
+    }
+}

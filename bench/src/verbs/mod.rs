@@ -1,0 +1,226 @@
+//! The transport's limit: a workload's verbs in their dependent rounds, with nothing decided.
+//!
+//! This writes raw bytes to memory nodes, so it is only for a cluster that was made for it. Even
+//! there it keeps to frames that no partition has.
+
+mod profile;
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use pandora::Cost;
+use pandora_control::{Dialer, Frame, Time, View};
+use pandora_rdma::{Batch, Caller, LinkId, Port, WORD};
+
+use crate::error::ensure;
+use crate::run::{Cluster, Plan, Sheet};
+use crate::workload::smallbank::Request;
+use crate::{Done, Ending, Error, Result};
+pub use profile::Profile;
+use profile::{IMAGE_BYTES, RECORD_BYTES, Script, Step};
+
+/// Records lie together on one node in slabs, as they do in a table.
+const SLAB_RECORDS: u64 = 1024;
+const SLAB_BYTES: u64 = SLAB_RECORDS * RECORD_BYTES as u64;
+const LOG_SLOT_BYTES: u64 = 256;
+const PATIENCE: Duration = Duration::from_secs(30);
+
+type Replicas = [(LinkId, u64); 3];
+
+/// What the threads of one process share.
+pub struct Rig {
+    view: std::sync::Arc<View>,
+    caller: Caller,
+    dialer: Box<dyn Dialer>,
+    profile: Profile,
+    scripts: Vec<Script>,
+    accounts: u64,
+    coordinators: u32,
+    slabs: Vec<Replicas>,
+    /// A slab for each thread, which holds its log slots.
+    logs: Vec<Replicas>,
+}
+
+/// A transaction in flight. Its batch's tag is its index.
+#[derive(Clone, Copy, Default)]
+struct Flight {
+    script: usize,
+    round: usize,
+    records: [u64; 3],
+    began: Time,
+}
+
+impl Rig {
+    /// Borrows the identity of this process, which must be a member.
+    pub fn new(
+        cluster: &dyn Cluster,
+        plan: &Plan,
+        profile: &Profile,
+        accounts: u64,
+    ) -> Result<Rig> {
+        let view = cluster.status()?.view;
+        let member = view.members.iter().find(|member| member.applicant.pid == std::process::id());
+        let (Some(member), Some(geometry)) = (member, view.geometry) else {
+            return Err(Error::Failed("this process is not a member of the cluster".into()));
+        };
+        let nodes = Vec::from_iter(view.live_nodes());
+        let replicas = usize::from(view.replicas);
+        let taken = view.partitions.iter().flat_map(|partition| &partition.replicas);
+        let first_free = taken.map(|replica| replica.frame.0 + 1).max().unwrap_or(0);
+        let mut ends = vec![geometry.frame(Frame(first_free)).start; nodes.len()];
+        let mut place = |slab: usize| {
+            let mut places = [(LinkId(0), 0); 3];
+            for (replica, place) in places.iter_mut().enumerate().take(replicas) {
+                let node = (slab + replica) % nodes.len();
+                *place = (nodes[node].link, ends[node]);
+                ends[node] += SLAB_BYTES;
+            }
+            places
+        };
+        let slabs = (0..(2 * accounts).div_ceil(SLAB_RECORDS) as usize).map(&mut place).collect();
+        // Members' seats differ, and on a cluster this new they are low.
+        let threads = plan.threads as usize;
+        let logs = (0..(usize::from(member.seat.0) + 1) * threads).map(&mut place);
+        let logs = Vec::from_iter(logs).split_off(usize::from(member.seat.0) * threads);
+        let fits = nodes.iter().zip(ends).all(|(node, end)| end <= node.offer.region_bytes);
+        ensure!(fits, Failed, "{accounts} accounts do not fit; raise --memory, or lower --scale");
+        Ok(Rig {
+            caller: Caller::Process(member.id),
+            dialer: cluster.dialer()?,
+            profile: profile.clone(),
+            scripts: profile.scripts(replicas),
+            accounts,
+            coordinators: plan.coordinators,
+            slabs,
+            logs,
+            view,
+        })
+    }
+
+    /// Keeps one thread's coordinators busy until the run is over.
+    pub fn run(&self, thread: u32, seed: u64, sheet: Sheet<'_>) -> Result<()> {
+        let mut port = Port::default();
+        for node in self.view.live_nodes() {
+            self.dialer.dial(&mut port, self.view.cluster, node, self.caller);
+        }
+        let (log, rng) =
+            (&self.logs[thread as usize], &mut Rng::with_seed(seed ^ u64::from(thread)).fork());
+        let (mut flights, mut spare, mut sources) =
+            (Vec::new(), Vec::<Box<Batch>>::new(), Vec::new());
+        let (mut idle_coordinators, mut now) = (self.coordinators, Time::real());
+        let mut heard = now;
+        while !sheet.is_over(now) {
+            for _ in 0..std::mem::take(&mut idle_coordinators) {
+                let batch = spare.pop().unwrap_or_else(|| {
+                    let mut batch = Box::<Batch>::default();
+                    batch.tag = flights.len() as u32;
+                    flights.push(Flight::default());
+                    batch
+                });
+                let flight = &mut flights[batch.tag as usize];
+                *flight = self.begin(now, rng);
+                port.post(self.fill(batch, flight, log, rng));
+            }
+            port.send();
+            port.receive();
+            now = Time::real();
+            while let Some(batch) = port.completed() {
+                if let Some(error) = batch.failed().iter().find_map(|link| port.error(link)) {
+                    return Err(Error::Failed(format!("a link failed: {error}")));
+                }
+                let flight = &mut flights[batch.tag as usize];
+                let script = &self.scripts[flight.script];
+                (flight.round, heard) = (flight.round + 1, now);
+                if flight.round == script.round_trips {
+                    sheet.record(&done(script), flight.began, now);
+                    idle_coordinators += 1;
+                }
+                if flight.round < script.rounds.len() {
+                    port.post(self.fill(batch, flight, log, rng));
+                } else {
+                    spare.push(batch);
+                }
+            }
+            if heard != now {
+                sources.clear();
+                if port.arm(&mut sources) {
+                    pandora_rdma::wait(&sources, Some(Duration::from_millis(10)));
+                }
+            }
+            ensure!(now - heard < PATIENCE, Failed, "no verb has completed for {PATIENCE:?}");
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn begin(&self, began: Time, rng: &mut Rng) -> Flight {
+        let request = Request::draw(rng, self.accounts);
+        let records = request.accesses().map(|access| {
+            access.map_or(0, |access| access.book as u64 * self.accounts + access.account)
+        });
+        Flight {
+            script: self.profile.pick(&request, self.scripts.len(), rng),
+            round: 0,
+            records,
+            began,
+        }
+    }
+
+    #[inline]
+    fn fill(
+        &self,
+        mut batch: Box<Batch>,
+        flight: &Flight,
+        log: &Replicas,
+        rng: &mut Rng,
+    ) -> Box<Batch> {
+        let place = |record: u64, replica: usize| {
+            let (link, slab) = self.slabs[(record / SLAB_RECORDS) as usize][replica];
+            (link, slab + record % SLAB_RECORDS * u64::from(RECORD_BYTES))
+        };
+        let own = |record: usize, replica| place(flight.records[record], replica);
+        let read = |batch: &mut Batch, (link, offset), bytes: u32| {
+            batch.read(link, offset, bytes as usize);
+        };
+        let write = |batch: &mut Batch, (link, offset), skip: u64, bytes: u32| {
+            let span = batch.reserve(bytes as usize);
+            batch.write_span(link, offset + skip, span);
+        };
+        let log_slot = u64::from(batch.tag) * LOG_SLOT_BYTES % SLAB_BYTES;
+        batch.clear();
+        for &step in &self.scripts[flight.script].rounds[flight.round] {
+            match step {
+                Step::Latch(record) => {
+                    let (link, offset) = own(record, 0);
+                    batch.cas(link, offset, 0, 1);
+                }
+                Step::Read(record) => read(&mut batch, own(record, 0), RECORD_BYTES),
+                Step::Validate(record) => read(&mut batch, own(record, 0), 2 * WORD as u32),
+                Step::Log { replica, bytes } => write(&mut batch, log[replica], log_slot, bytes),
+                Step::Apply { record, replica } => {
+                    write(&mut batch, own(record, replica), WORD as u64, IMAGE_BYTES);
+                }
+                Step::Unlatch(record) => {
+                    let (link, offset) = own(record, 0);
+                    batch.write(link, offset, &[0; WORD]);
+                }
+                Step::ReadAny => {
+                    let record = Request::draw(rng, self.accounts).account;
+                    read(&mut batch, place(record, 0), RECORD_BYTES);
+                }
+            }
+        }
+        batch
+    }
+}
+
+#[inline]
+fn done(script: &Script) -> Done {
+    let mut cost = Cost::default();
+    (cost.round_trips, cost.verbs) = (script.round_trips as u64, script.verbs as u64);
+    Done {
+        kind: script.kind,
+        ending: if script.refused { Ending::Miss } else { Ending::Hit },
+        cost,
+    }
+}

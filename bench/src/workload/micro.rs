@@ -1,0 +1,161 @@
+//! The microbenchmark: each transaction reads some counters and increments others.
+
+use fastrand::Rng;
+use pandora::{AsyncTx, Db, Table};
+use smallvec::SmallVec;
+
+use super::{Effect, Kind, Outcome, Spec, Workload, present, scan, span};
+use crate::Result;
+use crate::error::ensure;
+
+const BYTES_PER_PART: u64 = 64 << 10;
+
+/// The microbenchmark.
+pub struct Micro {
+    spec: Spec,
+    keys: Zipf,
+    /// A value is its counter's eight bytes, repeated, so that a mixture of two values shows.
+    pub(super) counters: Table<u64, [u8]>,
+}
+
+/// Distinct keys, and whether each is incremented.
+type Request = SmallVec<[(u64, bool); 8]>;
+
+fn fill(value: &mut [u8], count: u64) {
+    value.iter_mut().zip(count.to_le_bytes().iter().cycle()).for_each(|(to, from)| *to = *from);
+}
+
+impl Micro {
+    fn keys_per_part(&self) -> u64 {
+        (BYTES_PER_PART / (self.spec.value_bytes + 64)).max(1)
+    }
+
+    fn count(&self, key: u64, value: &[u8]) -> Result<u64> {
+        let sized = value.len() as u64 == self.spec.value_bytes;
+        ensure!(sized && value[8..] == value[..value.len() - 8], Violation, "key {key} is torn");
+        Ok(u64::from_le_bytes(value.as_chunks().0[0]))
+    }
+}
+
+impl Workload for Micro {
+    type Request = Request;
+    const KINDS: &[Kind] = &[Kind::reader("Read"), Kind::writer("Update")];
+    const EFFECTS: &[&str] = &["increments"];
+
+    fn loaded_bytes(spec: &Spec) -> u64 {
+        spec.scale * ((spec.value_bytes + 44) * 5 / 4 + 36)
+    }
+
+    async fn open(db: &Db, spec: &Spec) -> Result<Self> {
+        let keys = Zipf::new(spec.hot_keys.unwrap_or(spec.scale), spec.zipf);
+        let counters = db.table_async(&spec.table("counters")).await?;
+        Ok(Micro { spec: spec.clone(), keys, counters })
+    }
+
+    fn parts(&self) -> u64 {
+        self.spec.scale.div_ceil(self.keys_per_part())
+    }
+
+    fn load(&self, tx: &mut AsyncTx, part: u64, _: &mut Rng) -> Result<()> {
+        let zero = vec![0; self.spec.value_bytes as usize];
+        for key in span(part, self.keys_per_part(), self.spec.scale) {
+            tx.put(&self.counters, &key, zero.as_slice())?;
+        }
+        Ok(())
+    }
+
+    fn draw(&self, rng: &mut Rng) -> (usize, Request) {
+        let mut request = Request::new();
+        for _ in 0..self.spec.keys_per_txn {
+            let mut key = self.keys.draw(rng);
+            // Under a steep skew, drawing again until the key is new could take very long.
+            while request.iter().any(|&(taken, _)| taken == key) {
+                key = (key + 1) % self.keys.count;
+            }
+            request.push((key, rng.f64() < self.spec.write_share));
+        }
+        (usize::from(request.iter().any(|&(_, written)| written)), request)
+    }
+
+    async fn execute(&self, tx: &mut AsyncTx, request: &Request) -> Result<Outcome> {
+        let reads = request.iter().map(|(key, written)| {
+            let read = self.counters.key(key);
+            if *written { read.for_update() } else { read }
+        });
+        let values = tx.get_many(reads.collect::<Vec<_>>()).await?;
+        let mut increments = 0;
+        for (&(key, written), value) in request.iter().zip(values) {
+            let mut value = present(value)?;
+            let count = self.count(key, &value)?;
+            if written {
+                fill(&mut value, count + 1);
+                tx.put(&self.counters, &key, value.as_slice())?;
+                increments += 1;
+            }
+        }
+        Ok(Outcome::added(0, increments))
+    }
+
+    async fn audit(&self, db: &Db) -> Result<Effect> {
+        let (mut sum, keys) = (0, self.spec.scale);
+        let rows = scan(db, &self.counters, |&key, value| {
+            sum += self.count(key, &value)?;
+            Ok(())
+        })
+        .await?;
+        ensure!(rows == keys, Violation, "there are {rows} counters, not {keys}");
+        Ok(Effect([sum as i64, 0, 0]))
+    }
+}
+
+/// Draws `k` from `0..count` with a chance proportional to `(k + 1)^-exponent`.
+///
+/// It inverts the integral of that curve and rejects the excess (Hörmann and Derflinger), which
+/// needs no table, so a restarted process is at full speed at once.
+struct Zipf {
+    count: u64,
+    exponent: f64,
+    least_area: f64,
+    most_area: f64,
+}
+
+impl Zipf {
+    fn new(count: u64, exponent: f64) -> Zipf {
+        // The integral below has another form at exactly 1, which this is too close to tell from.
+        let exponent = if (exponent - 1.0).abs() < 1e-6 { 1.0 + 1e-6 } else { exponent };
+        let area = |x| Zipf::area(x, exponent);
+        Zipf { count, exponent, least_area: area(1.5) - 1.0, most_area: area(count as f64 + 0.5) }
+    }
+
+    fn area(x: f64, exponent: f64) -> f64 {
+        x.powf(1.0 - exponent) / (1.0 - exponent)
+    }
+
+    fn draw(&self, rng: &mut Rng) -> u64 {
+        let Zipf { count, exponent, least_area, most_area } = *self;
+        if exponent == 0.0 {
+            return rng.u64(..count);
+        }
+        loop {
+            let area = least_area + rng.f64() * (most_area - least_area);
+            let x = (area * (1.0 - exponent)).powf(1.0 / (1.0 - exponent));
+            let rank = x.round().clamp(1.0, count as f64);
+            if x >= rank || area >= Zipf::area(rank + 0.5, exponent) - rank.powf(-exponent) {
+                return rank as u64 - 1;
+            }
+        }
+    }
+}
+
+#[test]
+fn zipf_draws_each_key_as_often_as_it_should() {
+    for exponent in [0.0, 0.5, 0.99, 1.0, 2.0] {
+        let (zipf, mut rng, mut seen) = (Zipf::new(10, exponent), Rng::with_seed(1), [0.0; 10]);
+        (0..100_000).for_each(|_| seen[zipf.draw(&mut rng) as usize] += 1e-5);
+        let weights: Vec<f64> = (1..=10).map(|rank| f64::from(rank).powf(-exponent)).collect();
+        for (seen, weight) in seen.iter().zip(&weights) {
+            let expected = weight / weights.iter().sum::<f64>();
+            assert!((seen - expected).abs() < 0.005, "{exponent}: {seen} is not {expected}");
+        }
+    }
+}

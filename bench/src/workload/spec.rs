@@ -1,0 +1,101 @@
+//! Which workload, and at what size.
+
+use serde::{Deserialize, Serialize};
+
+use crate::Result;
+use crate::error::ensure;
+
+/// One of the workloads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Name {
+    /// [`SmallBank`](super::SmallBank).
+    SmallBank,
+    /// [`Tatp`](super::Tatp).
+    Tatp,
+    /// [`Tpcc`](super::Tpcc).
+    Tpcc,
+    /// [`Micro`](super::Micro).
+    Micro,
+}
+
+impl Name {
+    /// Every workload.
+    pub const ALL: [Name; 4] = [Name::SmallBank, Name::Tatp, Name::Tpcc, Name::Micro];
+
+    /// Its name on the command line.
+    pub fn as_str(self) -> &'static str {
+        ["smallbank", "tatp", "tpcc", "micro"][self as usize]
+    }
+}
+
+/// A workload and its parameters.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Spec {
+    /// Which workload.
+    pub name: Name,
+    /// How many accounts, subscribers, warehouses or keys.
+    pub scale: u64,
+    /// Decides the initial rows.
+    pub seed: u64,
+    /// TPC-C: divides the number of items, customers and orders. The specification has 1.
+    pub shrink: u32,
+    /// Micro: the chance that a key is written and not only read.
+    pub write_share: f64,
+    /// Micro: how many keys a transaction uses.
+    pub keys_per_txn: u64,
+    /// Micro: the size of a value.
+    pub value_bytes: u64,
+    /// Micro: the exponent of the Zipf distribution. 0 is uniform.
+    pub zipf: f64,
+    /// Micro: only the first so many keys are used.
+    pub hot_keys: Option<u64>,
+}
+
+impl Spec {
+    /// The workload at its usual size.
+    pub fn new(name: Name) -> Spec {
+        Spec {
+            name,
+            scale: [100_000, 100_000, 4, 1_000_000][name as usize],
+            seed: 1,
+            shrink: 1,
+            write_share: 0.5,
+            keys_per_txn: 2,
+            value_bytes: 48,
+            zipf: 0.0,
+            hot_keys: None,
+        }
+    }
+
+    /// The workload with at most a few thousand rows, for tests and the simulator.
+    pub fn tiny(name: Name) -> Spec {
+        Spec { scale: [50, 30, 2, 50][name as usize], shrink: 1000, ..Spec::new(name) }
+    }
+
+    /// Refuses parameters that the workload cannot run with.
+    pub fn validate(&self) -> Result<()> {
+        let within = |flag: &str, value: f64, least: f64, most: f64| {
+            let message = format!("--{flag} must be from {least} to {most}, not {value}");
+            ensure!((least..=most).contains(&value), Usage, "{message}");
+            Ok(())
+        };
+        let (least, most) = [(2.0, 1e12), (1.0, 1e9), (1.0, 1e4), (1.0, 1e12)][self.name as usize];
+        within("scale", self.scale as f64, least, most)?;
+        within("shrink", self.shrink.into(), 1.0, 1000.0)?;
+        within("write-share", self.write_share, 0.0, 1.0)?;
+        within("zipf", self.zipf, 0.0, 10.0)?;
+        within("value-size", self.value_bytes as f64, 8.0, 65536.0)?;
+        let keys = self.hot_keys.unwrap_or(self.scale) as f64;
+        within("hot-keys", keys, 1.0, self.scale as f64)?;
+        if self.name == Name::Micro {
+            within("keys-per-txn", self.keys_per_txn as f64, 1.0, keys.min(64.0))?;
+        }
+        Ok(())
+    }
+
+    /// The name of one of the workload's tables.
+    pub fn table(&self, table: &str) -> String {
+        format!("bench.{}.{table}", self.name.as_str())
+    }
+}

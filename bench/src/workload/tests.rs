@@ -1,0 +1,164 @@
+use pandora::{Db, Key, Table, Value};
+
+use super::*;
+use crate::with_workload;
+
+/// Loads a workload and runs `steps` transactions on each of four clients, two of them mortal.
+fn after_run<W: Workload>(spec: &Spec, steps: u32) -> (Bench<W>, Vec<(ClientId, Acknowledged)>) {
+    let db = Db::embedded().unwrap();
+    let bench = db.block_on(Bench::<W>::open(&db, spec)).unwrap();
+    (0..bench.workload.parts()).for_each(|part| db.block_on(bench.load(part)).unwrap());
+    let clients = db.run_all((0..4).map(async |index| {
+        let mut client = bench.client((7, index), index.into(), index < 2);
+        for _ in 0..steps {
+            client.step().await.unwrap();
+        }
+        let acknowledged = client.acknowledged();
+        client.finish().await.unwrap();
+        ((7, index), acknowledged)
+    }));
+    db.block_on(bench.verify(&clients)).unwrap();
+    (bench, clients)
+}
+
+impl<W: Workload> Bench<W> {
+    /// Changes one row, expects a complaint from the verifier, and puts the row back.
+    #[track_caller]
+    fn notices<K: Key, V: Value + ?Sized>(
+        &self,
+        complaint: &str,
+        (table, key): (&Table<K, V>, K),
+        corrupt: impl FnOnce(&mut Option<V::Owned>),
+    ) where
+        V::Owned: Clone + std::borrow::Borrow<V>,
+    {
+        let store = |row: &Option<V::Owned>| {
+            self.db.transact(|tx| match row {
+                Some(row) => tx.put(table, &key, std::borrow::Borrow::borrow(row)),
+                None => tx.delete(table, &key),
+            })
+        };
+        let good = self.db.transact(|tx| tx.get(table, &key)).unwrap();
+        let mut bad = good.clone();
+        corrupt(&mut bad);
+        store(&bad).unwrap();
+        let error = self.db.block_on(self.verify(&[])).unwrap_err().to_string();
+        assert!(error.contains(complaint), "{error}");
+        store(&good).unwrap();
+    }
+}
+
+fn edit<V>(change: impl FnOnce(&mut V)) -> impl FnOnce(&mut Option<V>) {
+    |row| change(row.as_mut().unwrap())
+}
+
+fn delete<V>(row: &mut Option<V>) {
+    row.take().unwrap();
+}
+
+#[test]
+fn smallbank_notices_a_cent_or_an_account_gone() {
+    let (bench, _) = after_run::<SmallBank>(&Spec::tiny(Name::SmallBank), 300);
+    bench.notices("cents", (&bench.workload.tables[1], 3), edit(|balance| *balance -= 1));
+    bench.notices("49 accounts", (&bench.workload.tables[0], 3), delete);
+}
+
+#[test]
+fn a_lost_or_doubled_commit_is_noticed_even_if_the_money_adds_up() {
+    let (bench, clients) = after_run::<SmallBank>(&Spec::tiny(Name::SmallBank), 20);
+    let (id, Acknowledged { committed, .. }) = clients[0];
+    let verifies = |committed, doubtful| {
+        bench.db.block_on(bench.verify(&[(id, Acknowledged { committed, doubtful })])).is_ok()
+    };
+    assert!(!verifies(committed + 1, 1), "lost");
+    assert!(!verifies(committed - 1, 0), "doubled");
+    assert!(verifies(committed - 1, 1), "committed as its client died");
+}
+
+#[test]
+fn micro_notices_a_wrong_torn_or_missing_counter() {
+    let spec = Spec { zipf: 0.99, keys_per_txn: 5, hot_keys: Some(20), ..Spec::tiny(Name::Micro) };
+    let (bench, _) = after_run::<Micro>(&spec, 100);
+    let counters = &bench.workload.counters;
+    bench.notices("increments", (counters, 0), edit(|value: &mut Vec<u8>| value.fill(0)));
+    bench.notices("torn", (counters, 0), edit(|value: &mut Vec<u8>| value[47] ^= 1));
+    bench.notices("49 counters", (counters, 40), delete);
+}
+
+#[test]
+fn tatp_notices_broken_references_and_wrong_success_rates() {
+    let (bench, _) = after_run::<Tatp>(&Spec::tiny(Name::Tatp), 500);
+    let Tatp { by_number, facility, forwarding, .. } = &bench.workload;
+    let first = bench.db.transact(|tx| tx.range(forwarding, ..).next().unwrap());
+    let (key, row) = first.unwrap();
+    bench.notices("forwarded calls", (forwarding, key), delete);
+    bench.notices("without facility", (forwarding, (1, 5, 0)), |slot| *slot = Some(row));
+    bench.notices("facility", (facility, (key.0, key.1)), delete);
+    bench.notices("another's number", (by_number, tatp::number(2)), edit(|id| *id = 3));
+    assert!(bench.workload.check_misses(0, 1000, 0).is_ok());
+    assert!(bench.workload.check_misses(0, 1000, 1).is_err());
+}
+
+#[test]
+fn tpcc_notices_each_broken_condition() {
+    use tpcc::{Account, Order, OrderLine, Stock, Takings};
+
+    let (bench, _) = after_run::<Tpcc>(&Spec { shrink: 200, ..Spec::tiny(Name::Tpcc) }, 100);
+    let tpcc = &bench.workload;
+    let (at, first) = ((1, 1), (1, 1, 1));
+    bench.notices("condition 1 ", (&tpcc.warehouse_ytd, 2), edit(|ytd| *ytd += 1));
+    bench.notices("condition 1 ", (&tpcc.takings, at), edit(|row: &mut Takings| row.ytd += 1));
+    bench.notices("condition 2 ", (&tpcc.next_order, at), edit(|next| *next += 1));
+    bench.notices("condition 3 ", (&tpcc.new_order, first), |row| *row = Some(()));
+    let oldest = bench.db.transact(|tx| tx.range(&tpcc.new_order, ..).next().unwrap());
+    bench.notices("condition 5 ", (&tpcc.new_order, oldest.unwrap().0), delete);
+    bench.notices("condition 6 ", (&tpcc.order_line, (1, 1, 1, 1)), delete);
+    bench.notices("condition 7 ", (&tpcc.order, first), edit(|row: &mut Order| row.carrier = 0));
+    bench.notices("condition 10 ", (&tpcc.history, first), delete);
+    let dearer = edit(|row: &mut OrderLine| row.amount += 1);
+    bench.notices("condition 10 ", (&tpcc.order_line, (1, 1, 1, 1)), dearer);
+    let account = (&tpcc.account, first);
+    bench.notices("condition 11 ", account, edit(|row: &mut Account| row.deliveries += 1));
+    bench.notices("condition 12 ", account, edit(|row: &mut Account| row.ytd_payment += 1));
+    bench.notices("is lost", (&tpcc.order, first), delete);
+    bench.notices("index", (&tpcc.by_customer, (1, 1, 99, 1)), |row| *row = Some(()));
+    bench.notices("stock", (&tpcc.stock, (1, 1)), edit(|row: &mut Stock| row.ytd += 1));
+}
+
+/// The round trips and verbs of each of one client's transactions, by kind, once caches are warm.
+fn warm_costs<W: Workload>(spec: &Spec, steps: u32) -> Vec<Vec<(u64, u64)>> {
+    let (bench, _) = after_run::<W>(spec, steps / 4);
+    let (mut client, mut costs) = (bench.client((8, 0), 8, false), vec![vec![]; W::KINDS.len()]);
+    for _ in 0..steps {
+        let Done { kind, cost, .. } = bench.db.block_on(client.step()).unwrap();
+        costs[kind].push((cost.round_trips, cost.verbs));
+    }
+    costs.iter_mut().for_each(|costs| costs.sort_unstable());
+    costs
+}
+
+#[test]
+fn warm_smallbank_takes_the_fewest_round_trips_and_under_ten_verbs() {
+    let costs = warm_costs::<SmallBank>(&Spec::tiny(Name::SmallBank), 4000);
+    let round_trips: Vec<u64> = costs.iter().map(|costs| costs[costs.len() / 2].0).collect();
+    assert_eq!(round_trips, [2, 2, 2, 2, 2, 3]);
+    assert!(costs.iter().flatten().map(|(_, verbs)| verbs).sum::<u64>() <= 10 * 4000);
+}
+
+#[test]
+fn a_warm_new_order_takes_at_most_six_round_trips() {
+    let new_orders = &warm_costs::<Tpcc>(&Spec::tiny(Name::Tpcc), 2000)[0];
+    let mean = new_orders.iter().map(|cost| cost.0 as f64).sum::<f64>() / new_orders.len() as f64;
+    assert!(mean <= 6.0, "{mean}");
+}
+
+#[test]
+fn loading_takes_about_the_memory_that_was_estimated() {
+    for (name, scale) in Name::ALL.into_iter().zip([40_000, 8000, 1, 40_000]) {
+        let spec = Spec { scale, shrink: 10, ..Spec::new(name) };
+        let (estimate, used) = with_workload!(name, W => {
+            (W::loaded_bytes(&spec), after_run::<W>(&spec, 0).0.db.usage().unwrap().used_bytes)
+        });
+        assert!((0.7..1.3).contains(&(used as f64 / estimate as f64)), "{name:?}: {used} bytes");
+    }
+}

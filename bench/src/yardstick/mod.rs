@@ -1,0 +1,193 @@
+//! SmallBank on Pandora, as bare verbs, and on Redis, in turns, so that all share the same noise.
+
+mod bank;
+mod redis;
+
+use std::fmt;
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+use pandora::Options;
+use serde::Serialize;
+
+use crate::error::ensure;
+use crate::histogram::{BUCKETS, Histogram, bucket};
+use crate::report::{Grid, amount, time};
+use crate::run::{self, Data, Launcher, Plan, Scope, Work, say};
+use crate::{Bench, Effect, Error, Profile, Result, SmallBank, Spec, Workload};
+use bank::{Bank, Mode};
+
+/// How long each setting of a Redis client is tried for.
+const TRIAL: Duration = Duration::from_millis(400);
+
+/// One contender's medians.
+#[derive(Serialize)]
+pub struct Entry {
+    name: String,
+    committed_per_s: f64,
+    p50_us: f64,
+    /// The rate in each round.
+    rounds: Vec<f64>,
+}
+
+/// The medians of every contender, and the ratios between them.
+#[derive(Serialize)]
+pub struct Yardstick {
+    entries: Vec<Entry>,
+    times_pipelined_redis: f64,
+    times_watch_multi: f64,
+    share_of_verbs: f64,
+    /// Unpipelined Redis's median latency over that of the blocking API.
+    times_lower_latency: f64,
+    verbs_per_txn: f64,
+}
+
+#[derive(Clone, Copy)]
+struct Score {
+    per_s: f64,
+    p50_us: f64,
+}
+
+/// Counts transactions and their latencies on one thread.
+struct Meter {
+    began: Instant,
+    duration: Duration,
+    counts: Vec<u64>,
+}
+
+impl Meter {
+    fn start(duration: Duration) -> Meter {
+        Meter { began: Instant::now(), duration, counts: vec![0; BUCKETS] }
+    }
+
+    fn is_over(&self, now: Instant) -> bool {
+        now - self.began >= self.duration
+    }
+
+    fn count(&mut self, transactions: u64, latency: Duration) {
+        self.counts[bucket(latency.as_nanos() as u64)] += transactions;
+    }
+
+    fn score(self) -> Score {
+        let per_s = self.counts.iter().sum::<u64>() as f64 / self.began.elapsed().as_secs_f64();
+        Score { per_s, p50_us: Histogram::of(self.counts).quantile_us(0.5) }
+    }
+}
+
+/// The middle value, or 0 if there is none.
+pub(crate) fn median(values: impl Iterator<Item = f64>) -> f64 {
+    let mut values = Vec::from_iter(values);
+    values.sort_by(f64::total_cmp);
+    let middle = |index: usize| values.get(index / 2).copied().unwrap_or(0.0);
+    middle(values.len().saturating_sub(1)).midpoint(middle(values.len()))
+}
+
+impl Yardstick {
+    /// Runs each contender `rounds` times. `plan` is SmallBank's, and gives all their duration.
+    pub fn measure(launcher: &dyn Launcher, plan: &Plan, rounds: u32) -> Result<Yardstick> {
+        let Work::Workload(spec) = &plan.work else { unreachable!("the plan is SmallBank's") };
+        let verbs = Plan { work: Work::Verbs(Profile::SmallBank, spec.scale), ..plan.clone() };
+        verbs.validate()?;
+        let mut bank = Bank::open(spec.scale, plan.seed)?;
+        say("finding Redis's best settings");
+        let pipelines =
+            [16, 64, 256, 1024].map(|depth| [1, 2, 4].map(|count| Mode::Lua(count, depth)));
+        let lua = bank.fastest(pipelines.as_flattened(), TRIAL.min(plan.duration))?;
+        let watch = bank.fastest(&[8, 32, 128].map(Mode::Watch), TRIAL.min(plan.duration))?;
+
+        let (mut scores, mut verbs_per_txn) = (Vec::new(), Vec::new());
+        for round in 1..=rounds {
+            say(format_args!("== round {round} of {rounds}"));
+            let pandora = |plan: &Plan| {
+                let summary = run::run(&mut *launcher.launch(plan.needs())?, plan, Scope::Whole)?;
+                summary.violation.map_or(Ok(summary.total), |why| Err(Error::Violation(why)))
+            };
+            let (ours, limit) = (pandora(plan)?, pandora(&verbs)?);
+            verbs_per_txn.push(ours.verbs_per_txn);
+            let [ours, limit] = [ours, limit]
+                .map(|run| Score { per_s: run.committed_per_s, p50_us: run.latency_us.p50 });
+            let (lua, watch) = (bank.run(lua, plan.duration)?, bank.run(watch, plan.duration)?);
+            let blocking = one_at_a_time(launcher, plan, spec)?;
+            scores.push([
+                ours,
+                limit,
+                lua,
+                watch,
+                blocking,
+                bank.run(Mode::Lua(1, 1), plan.duration)?,
+            ]);
+        }
+        let names = [
+            "Pandora".into(),
+            "its verbs alone".into(),
+            lua.to_string(),
+            watch.to_string(),
+            "Pandora, blocking, one at a time".into(),
+            "Redis, Lua, one at a time".into(),
+        ];
+        let entry = |(index, name): (usize, String)| {
+            let rounds = Vec::from_iter(scores.iter().map(|round| round[index].per_s));
+            let p50_us = median(scores.iter().map(|round| round[index].p50_us));
+            Entry { name, committed_per_s: median(rounds.iter().copied()), p50_us, rounds }
+        };
+        let entries = Vec::from_iter(names.into_iter().enumerate().map(entry));
+        let against = |index: usize| entries[0].committed_per_s / entries[index].committed_per_s;
+        Ok(Yardstick {
+            share_of_verbs: against(1),
+            times_pipelined_redis: against(2),
+            times_watch_multi: against(3),
+            times_lower_latency: entries[5].p50_us / entries[4].p50_us,
+            verbs_per_txn: median(verbs_per_txn.into_iter()),
+            entries,
+        })
+    }
+}
+
+/// Runs SmallBank on this thread through the blocking API, and verifies its money.
+fn one_at_a_time(launcher: &dyn Launcher, plan: &Plan, spec: &Spec) -> Result<Score> {
+    let cluster = launcher.launch(plan.needs())?;
+    Data::connect(&*cluster)?.load(spec)?;
+    let db = cluster.connect(Options::new())?;
+    let bench = db.block_on(Bench::<SmallBank>::open(&db, spec))?;
+    let (bank, mut rng, mut added) =
+        (bench.workload(), Rng::with_seed(plan.seed), Effect::default());
+    let mut run = |duration| {
+        let (mut meter, mut began) = (Meter::start(duration), Instant::now());
+        while !meter.is_over(began) {
+            let (_, request) = bank.draw(&mut rng);
+            added = added + db.transact(|tx| bank.execute_blocking(tx, &request))?.effect;
+            let now = Instant::now();
+            meter.count(1, now - std::mem::replace(&mut began, now));
+        }
+        Ok::<_, Error>(meter.score())
+    };
+    run(plan.warm_up)?;
+    let score = run(plan.duration)?;
+    let found = db.block_on(bank.audit(&db))?;
+    ensure!(found == added, Violation, "the bank gained {found:?}, not {added:?}");
+    Ok(score)
+}
+
+impl fmt::Display for Yardstick {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let row = |Entry { name, committed_per_s, p50_us, rounds }: &Entry| {
+            let [least, most] =
+                [f64::min, f64::max].map(|pick| rounds.iter().copied().reduce(pick));
+            let [least, most] = [least, most].map(|rate| amount(rate.unwrap_or(0.0)));
+            vec![name.clone(), amount(*committed_per_s), least, most, time(*p50_us)]
+        };
+        let grid =
+            Grid::new("SmallBank|median/s|slowest|fastest|p50", self.entries.iter().map(row));
+        write!(
+            f,
+            "{grid}\n{:.1} times pipelined Redis, {:.1} times WATCH/MULTI, and {:.0}% of its verbs \
+             alone, at {:.2} verbs a transaction\none at a time, 1/{:.1} of Redis's latency; all \
+             money verified",
+            self.times_pipelined_redis,
+            self.times_watch_multi,
+            100.0 * self.share_of_verbs,
+            self.verbs_per_txn,
+            self.times_lower_latency,
+        )
+    }
+}

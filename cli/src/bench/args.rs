@@ -1,0 +1,304 @@
+//! The flags of `pandora bench`.
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use clap::parser::ValueSource;
+use clap::{ArgMatches, Command, FromArgMatches, ValueEnum, value_parser};
+use pandora_bench::Spec;
+use pandora_bench::run::{Action, Fault, Plan, Target, Work};
+use pandora_control::Transport;
+
+use crate::args::{Monitors, Usage};
+use crate::local::Shape;
+use crate::units;
+
+const EXAMPLES: &str = "\
+Examples:
+  pandora bench smallbank
+  pandora bench tpcc --transport tcp --duration 30s --json
+  pandora bench smallbank --kill compute@2s --restart --kill memory@4s --report failover.html
+  pandora bench micro --write-share 1 --zipf 0.99 --coordinators 64
+  pandora bench experiments --quick --report experiments.html
+
+On several hosts:
+  pandora bench tatp --cluster m1:7400 --phase load
+  pandora bench tatp --cluster m1:7400 --phase run --json > host1.json     (on each host)
+  pandora bench merge host*.json --cluster m1:7400
+
+Without --memory, a local cluster is sized for the workload.";
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum What {
+    /// Six short banking transactions
+    Smallbank,
+    /// A telephone register, mostly read
+    Tatp,
+    /// Order processing, derived from TPC-C
+    Tpcc,
+    /// Counters, with the mix set by flags
+    Micro,
+    /// SmallBank's verbs with no transaction logic: the transport's limit
+    Verbs,
+    /// SmallBank beside its verbs alone and beside Redis, which must be installed
+    Yardstick,
+    /// Every fail-over experiment, in one report
+    Experiments,
+    /// Add up the results of several hosts; with --cluster, verify the data too
+    Merge,
+    #[value(hide = true)]
+    Worker,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Phase {
+    Load,
+    Run,
+    Verify,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Ending {
+    Kill,
+    Drain,
+}
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+#[command(mut_arg("memory", |memory| memory.hide_default_value(true)))]
+pub struct Args {
+    // First, because parsing the others takes them out of the matches.
+    #[command(flatten)]
+    pub given: Given,
+    pub what: What,
+    /// For merge: the output of each host's `bench --phase run --json`
+    pub files: Vec<String>,
+    /// Print one JSON document
+    #[arg(long)]
+    pub json: bool,
+    /// Write a page of charts, or with FILE.svg only that of throughput
+    #[arg(long, value_name = "FILE.html", value_parser = report)]
+    pub report: Option<String>,
+    /// Use this cluster, replacing its tables named bench.WORKLOAD.* [default: a local one]
+    #[arg(long, value_name = "ADDR[,ADDR...]")]
+    pub cluster: Option<Monitors>,
+    /// Do only this much
+    #[arg(long, requires = "cluster")]
+    pub phase: Option<Phase>,
+
+    /// How long to measure
+    #[arg(long, help_heading = "Load", value_name = "TIME", default_value = "5s", value_parser = units::time)]
+    duration: Duration,
+    /// How long to run before measuring [default: a fifth of the duration, at most 2s]
+    #[arg(long, help_heading = "Load", value_name = "TIME", value_parser = units::time)]
+    warm_up: Option<Duration>,
+    /// How many processes run transactions
+    #[arg(long, help_heading = "Load", value_name = "N", default_value_t = 2, value_parser = value_parser!(u32).range(1..=250))]
+    compute_nodes: u32,
+    /// How many threads each has
+    #[arg(long, help_heading = "Load", value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..=256))]
+    threads: u32,
+    /// How many transactions each thread keeps in flight [default: by workload and transport]
+    #[arg(long, help_heading = "Load", value_name = "N", value_parser = value_parser!(u32).range(1..=512))]
+    coordinators: Option<u32>,
+    /// Accounts, subscribers, warehouses or keys [default: 100000, 100000, 4 or 1000000]
+    #[arg(long, help_heading = "Load", value_name = "N")]
+    scale: Option<u64>,
+    /// Decides the data and the transactions [default: 1; with --phase run, random]
+    #[arg(long, help_heading = "Load", value_name = "N")]
+    pub seed: Option<u64>,
+    /// The bound on each compute node's caches
+    #[arg(long, help_heading = "Load", value_name = "SIZE", value_parser = units::size)]
+    cache: Option<u64>,
+
+    /// Send SIGKILL, so long after the warm-up; can be repeated
+    #[arg(long, help_heading = "Faults", value_name = "compute|memory|monitor@TIME", value_parser = kill)]
+    kill: Vec<Fault>,
+    /// Send SIGSTOP, and later SIGCONT; can be repeated
+    #[arg(long, help_heading = "Faults", value_name = "compute@TIME", value_parser = pause)]
+    pause: Vec<Fault>,
+    /// How long a pause lasts [default: twice --suspect-after]
+    #[arg(long, help_heading = "Faults", value_name = "TIME", value_parser = units::time)]
+    pause_for: Option<Duration>,
+    /// Start another process in place of each that is killed
+    #[arg(long, help_heading = "Faults")]
+    restart: bool,
+    /// Kill and restart a compute node this often
+    #[arg(long, help_heading = "Faults", value_name = "TIME", value_parser = units::time)]
+    mttf: Option<Duration>,
+    /// Make half of those faults pauses
+    #[arg(long, help_heading = "Faults", requires = "mttf")]
+    mttf_pauses: bool,
+    /// Replace every memory node in turn; the run lasts until that is done
+    #[arg(long, help_heading = "Faults", value_name = "HOW")]
+    replace_memory: Option<Ending>,
+    /// Wait on a dead process's latch instead of retrying
+    #[arg(long, help_heading = "Faults")]
+    stall: bool,
+    /// Keep the ledger in each transaction, as runs with compute faults do, for a baseline
+    #[arg(long, help_heading = "Faults")]
+    ledger: bool,
+
+    /// micro: the chance that a key is written [default: 0.5]
+    #[arg(long, help_heading = "Workloads", value_name = "0..1")]
+    write_share: Option<f64>,
+    /// micro: how many keys a transaction uses [default: 2]
+    #[arg(long, help_heading = "Workloads", value_name = "N")]
+    keys_per_txn: Option<u64>,
+    /// micro: the size of a value [default: 48]
+    #[arg(long, help_heading = "Workloads", value_name = "SIZE", value_parser = units::size)]
+    value_size: Option<u64>,
+    /// micro: the exponent of the keys' Zipf distribution [default: 0, which is uniform]
+    #[arg(long, help_heading = "Workloads", value_name = "S")]
+    zipf: Option<f64>,
+    /// micro: use only so many of the keys
+    #[arg(long, help_heading = "Workloads", value_name = "N")]
+    hot_keys: Option<u64>,
+    /// tpcc: divide the items, customers and orders by this, for small machines [default: 1]
+    #[arg(long, help_heading = "Workloads", value_name = "N")]
+    shrink: Option<u32>,
+    /// verbs: post as many verbs and round trips as this output of `bench --json` shows
+    #[arg(long, help_heading = "Workloads", value_name = "FILE")]
+    pub profile: Option<String>,
+    /// yardstick: how often to run each contender
+    #[arg(long, help_heading = "Workloads", value_name = "N", default_value_t = 5, value_parser = value_parser!(u32).range(1..=100))]
+    pub rounds: u32,
+    /// experiments: small data and short runs, only to see that they work
+    #[arg(long, help_heading = "Workloads")]
+    pub quick: bool,
+
+    #[command(flatten, next_help_heading = "The local cluster")]
+    pub shape: Shape,
+}
+
+/// The arguments that were typed, as opposed to defaulted.
+pub struct Given(Vec<String>);
+
+impl Given {
+    pub fn has(&self, id: &str) -> bool {
+        self.0.iter().any(|given| given == id)
+    }
+}
+
+impl FromArgMatches for Given {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Given, clap::Error> {
+        let typed = |id: &String| matches.value_source(id) == Some(ValueSource::CommandLine);
+        Ok(Given(matches.ids().map(ToString::to_string).filter(typed).collect()))
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        Given::from_arg_matches(matches).map(|given| *self = given)
+    }
+}
+
+impl clap::Args for Given {
+    fn augment_args(command: Command) -> Command {
+        command
+    }
+
+    fn augment_args_for_update(command: Command) -> Command {
+        command
+    }
+}
+
+impl Args {
+    /// A flag that did nothing would put a wrong label on a result.
+    pub fn refuse_idle_flags(&self) -> Result<()> {
+        use What::*;
+        const FAULTS: &str =
+            "kill pause pause_for restart mttf mttf_pauses replace_memory stall ledger";
+        const LOAD: &str = "duration warm_up compute_nodes threads coordinators scale seed cache";
+        const SHAPE: &str =
+            "memory_nodes transport memory shm_fence replicas suspect_after zookeeper";
+        let what = self.what;
+        let is_workload = matches!(what, Smallbank | Tatp | Tpcc | Micro);
+        let is_loaded = matches!(self.phase, Some(Phase::Run | Phase::Verify));
+        let runs = matches!(self.phase, None | Some(Phase::Run));
+        for (ids, applies, to) in [
+            ("write_share keys_per_txn value_size zipf hot_keys", what == Micro, "micro"),
+            ("shrink", what == Tpcc, "tpcc"),
+            ("profile", what == Verbs, "verbs"),
+            ("rounds", what == Yardstick, "yardstick"),
+            ("quick", what == Experiments, "experiments"),
+            ("phase", is_workload, "a workload"),
+            ("cluster", is_workload || matches!(what, Merge | Worker), "a workload, or merge"),
+            ("report", what != Yardstick && runs, "a run, experiments or merge"),
+            ("scale shrink value_size", !is_loaded, "loading"),
+            (FAULTS, is_workload && runs, "a workload's run"),
+            (LOAD, !matches!(what, Experiments | Merge), "a workload, verbs or yardstick"),
+            (SHAPE, self.cluster.is_none() && what != Merge, "a local cluster"),
+        ] {
+            if let Some(id) = ids.split(' ').find(|id| !applies && self.given.has(id)) {
+                bail!(Usage(format!("--{} is only for {to}", id.replace('_', "-"))));
+            }
+        }
+        if let Some(file) = self.files.first().filter(|_| !matches!(what, Merge | Worker)) {
+            bail!(Usage(format!("unexpected argument {file:?}; only merge takes files")));
+        }
+        Ok(())
+    }
+
+    /// `base`, with whatever the flags say instead.
+    pub fn spec(&self, base: Spec) -> Spec {
+        Spec {
+            name: base.name,
+            scale: self.scale.unwrap_or(base.scale),
+            seed: self.seed.unwrap_or(base.seed),
+            shrink: self.shrink.unwrap_or(base.shrink),
+            write_share: self.write_share.unwrap_or(base.write_share),
+            keys_per_txn: self.keys_per_txn.unwrap_or(base.keys_per_txn),
+            value_bytes: self.value_size.unwrap_or(base.value_bytes),
+            zipf: self.zipf.unwrap_or(base.zipf),
+            hot_keys: self.hot_keys.or(base.hot_keys),
+        }
+    }
+
+    pub fn plan(&self, work: Work, transport: Transport) -> Plan {
+        let base = Plan::new(work, transport);
+        Plan {
+            work: base.work,
+            compute_nodes: self.compute_nodes,
+            threads: self.threads,
+            coordinators: self.coordinators.unwrap_or(base.coordinators),
+            warm_up: self.warm_up.unwrap_or((self.duration / 5).min(Duration::from_secs(2))),
+            duration: self.duration,
+            seed: self.seed.unwrap_or(base.seed),
+            faults: [self.kill.as_slice(), &self.pause].concat(),
+            restart: self.restart,
+            pause_for: self.pause_for.unwrap_or(2 * self.shape.monitor.suspect_after),
+            mttf: self.mttf,
+            mttf_pauses: self.mttf_pauses,
+            replace_memory: self.replace_memory.map(|ending| match ending {
+                Ending::Kill => Action::Kill,
+                Ending::Drain => Action::Drain,
+            }),
+            ledger: self.ledger,
+            stall_on_dead_owner: self.stall,
+            cache_bytes: self.cache,
+        }
+    }
+}
+
+fn kill(text: &str) -> Result<Fault, String> {
+    let (target, at) = match text.split_once('@') {
+        Some(("compute", at)) => (Target::Compute, at),
+        Some(("memory", at)) => (Target::Memory, at),
+        Some(("monitor", at)) => (Target::Monitor, at),
+        _ => return Err("expected compute, memory or monitor, and a time: compute@2s".into()),
+    };
+    Ok(Fault { action: Action::Kill, target, at: units::time(at)? })
+}
+
+fn pause(text: &str) -> Result<Fault, String> {
+    let at = text.strip_prefix("compute@").ok_or("expected compute and a time: compute@2s")?;
+    Ok(Fault { action: Action::Pause, target: Target::Compute, at: units::time(at)? })
+}
+
+/// Finds a mistyped directory before the run, not after it.
+fn report(text: &str) -> Result<String, String> {
+    match Path::new(text).parent().filter(|parent| !parent.as_os_str().is_empty()) {
+        Some(parent) if !parent.is_dir() => Err(format!("there is no directory {parent:?}")),
+        _ => Ok(text.into()),
+    }
+}

@@ -1,0 +1,176 @@
+//! `pandora bench`, at scales that take a second or two.
+
+use serde_json::Value;
+
+use crate::support::*;
+
+const WORKLOADS: [&str; 4] = [
+    "smallbank --scale 2000",
+    "tatp --scale 1000",
+    "tpcc --scale 2 --shrink 100",
+    "micro --scale 2000 --zipf 0.9",
+];
+
+fn bench(args: &str) -> Value {
+    let result = run(&mut pandora(&format!("bench {args} --json")), "").json();
+    assert_eq!(result["verified"], true, "{args}");
+    assert!(result["committed_per_s"].as_f64().unwrap() > 0.0, "{args}");
+    result
+}
+
+/// The action and the victim of each fault that the monitors recovered from.
+fn recovered(result: &Value) -> Vec<String> {
+    let faults = result["faults"].as_array().unwrap().iter().filter(|f| f["total_us"].is_u64());
+    let label = |fault: &Value| {
+        let us = |phase: &str| fault[phase].as_u64().unwrap();
+        assert!(us("detect_us") + us("fence_us") + us("replay_us") <= us("total_us"), "{fault}");
+        assert!(us("longest_stall_us") > 0, "{fault}");
+        format!("{} {}", fault["action"], fault["kind"]).replace('"', "")
+    };
+    faults.map(label).collect()
+}
+
+on_shm_and_tcp!(
+    each_workload_verifies_after_a_compute_and_a_memory_node_are_killed,
+    frequent_kills_and_pauses_lose_nothing,
+    the_bare_limit_is_measured_for_smallbank_and_for_a_profile,
+);
+
+fn each_workload_verifies_after_a_compute_and_a_memory_node_are_killed(transport: &str) {
+    for workload in WORKLOADS {
+        let faults = "--kill compute@200ms --kill memory@500ms";
+        let result = bench(&format!("{workload} --transport {transport} --duration 800ms {faults}"));
+        assert_eq!(recovered(&result), ["kill compute", "kill memory"]);
+    }
+}
+
+fn frequent_kills_and_pauses_lose_nothing(transport: &str) {
+    let faults = "--mttf 100ms --mttf-pauses --pause-for 150ms --threads 2 --coordinators 4";
+    let result = bench(&format!("{} --transport {transport} --duration 1s {faults}", WORKLOADS[0]));
+    assert_eq!(result["faults"].as_array().unwrap().len(), 10);
+    assert!(recovered(&result).len() >= 5);
+}
+
+fn the_bare_limit_is_measured_for_smallbank_and_for_a_profile(transport: &str) {
+    let briefly = format!("--transport {transport} --duration 500ms");
+    let limit = bench(&format!("verbs {briefly}"));
+    assert_eq!(limit["types"][1]["verbs_per_txn"], 17.0);
+
+    let (directory, tatp) = (tempfile::tempdir().unwrap(), bench(&format!("{} {briefly}", WORKLOADS[1])));
+    let path = directory.path().join("tatp.json");
+    std::fs::write(&path, tatp.to_string()).unwrap();
+    let limit = bench(&format!("verbs {briefly} --profile {}", path.display()));
+    let ratio = limit["verbs_per_txn"].as_f64().unwrap() / tatp["verbs_per_txn"].as_f64().unwrap();
+    assert!((0.8..1.25).contains(&ratio), "{ratio}");
+}
+
+#[test]
+fn without_the_ledger_in_transactions_a_memory_node_and_the_monitor_can_die() {
+    let faults = "--kill memory@100ms --kill monitor@600ms --restart";
+    let result = bench(&format!("{} --duration 1s {faults}", WORKLOADS[0]));
+    assert_eq!(recovered(&result), ["kill memory", "kill monitor"]);
+}
+
+#[test]
+fn a_process_that_is_paused_for_long_is_evicted_and_comes_back() {
+    let faults = "--transport tcp --pause compute@100ms --suspect-after 700ms";
+    let result = bench(&format!("{} --duration 2s {faults}", WORKLOADS[0]));
+    assert_eq!(recovered(&result), ["pause compute"]);
+}
+
+#[test]
+fn every_memory_node_is_replaced_under_load() {
+    for how in ["kill", "drain"] {
+        let flags = format!("--memory 64MiB --duration 100ms --replace-memory {how}");
+        let result = bench(&format!("{} {flags}", WORKLOADS[0]));
+        assert_eq!(result["faults"].as_array().unwrap().len(), 3);
+    }
+}
+
+#[test]
+fn hosts_load_run_and_merge_separately_and_a_theft_fails_the_merge() {
+    let (cluster, directory) = (Cluster::new("shm"), tempfile::tempdir().unwrap());
+    let command = |args: &str| cluster.command(&format!("bench {args} --cluster {}", cluster.address()));
+    run(&mut command("smallbank --phase run"), "").fails(1, "--phase load");
+    run(&mut command("smallbank --phase load --scale 1000"), "").ok();
+    let host = "smallbank --phase run --duration 3s --warm-up 0 --compute-nodes 1 --json";
+    let mut hosts = [(); 2].map(|()| Process::spawn(&mut command(host)));
+    let (mut merge, mut committed) = (String::from("merge --json"), 0);
+    for (index, host) in hosts.iter_mut().enumerate() {
+        let (result, path) = (host.end().json(), directory.path().join(index.to_string()));
+        std::fs::write(&path, result.to_string()).unwrap();
+        merge += &format!(" {}", path.display());
+        committed += result["committed"].as_u64().unwrap();
+    }
+    let merged = run(&mut command(&merge), "").json();
+    assert_eq!((&merged["committed"], &merged["verified"]), (&committed.into(), &true.into()));
+
+    let db = cluster.db();
+    let savings = db.open_table::<u64, i64>("bench.smallbank.savings").unwrap();
+    db.transact(|tx| tx.put(&savings, &7, &-1)).unwrap();
+    run(&mut command(&merge), "").fails(1, "verification failed");
+    run(&mut command("smallbank --phase verify"), "").fails(1, "verification failed");
+}
+
+#[test]
+fn a_scale_that_will_not_fit_is_refused_and_a_full_cluster_stops_the_run() {
+    run(&mut pandora("bench tpcc --memory 64MiB"), "").fails(1, "memory nodes --memory ");
+    run(&mut pandora("bench smallbank --scale 900000000000"), "").fails(1, "lower --scale");
+    let growing = format!("bench {} --memory 16MiB --duration 50s --warm-up 0", WORKLOADS[2]);
+    run(&mut pandora(&growing), "").fails(1, "the run has filled the cluster");
+}
+
+#[test]
+fn flags_that_make_no_sense_are_usage_errors() {
+    for (args, message) in [
+        ("smallbank --zipf 1", "only for micro"),
+        ("smallbank --scale 1", "--scale must be"),
+        ("micro --write-share NaN", "--write-share must be"),
+        ("smallbank --kill compute@9s --duration 1s", "not within --duration"),
+        ("smallbank --kill router@1s", "compute, memory or monitor"),
+        ("smallbank --kill memory@1s --cluster 127.0.0.1:0", "only servers that it started"),
+        ("verbs --cluster 127.0.0.1:0", "--cluster is only for"),
+        ("merge", "name the files"),
+    ] {
+        run(&mut pandora(&format!("bench {args}")), "").fails(2, message);
+    }
+}
+
+fn quick_experiments(args: &str) -> String {
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("report.html");
+    run(&mut pandora(&format!("bench experiments --quick --report {} {args}", path.display())), "").ok();
+    std::fs::read_to_string(path).unwrap()
+}
+
+#[test]
+fn the_quick_experiments_draw_one_report() {
+    let html = quick_experiments("");
+    assert_eq!(html.matches("<svg").count(), 10);
+    assert_has(&html, "ZooKeeper was not measured");
+}
+
+#[test]
+#[ignore = "needs ZooKeeper; run by scripts/test"]
+fn the_experiments_compare_one_monitor_with_zookeeper() {
+    let hosts = std::env::var("PANDORA_TEST_ZOOKEEPER").expect("run under scripts/with-zookeeper");
+    assert_has(&quick_experiments(&format!("--zookeeper {hosts}")), "<td>three monitors on");
+}
+
+#[test]
+#[ignore = "needs redis-server; run by scripts/test"]
+fn the_yardstick_runs_beside_redis() {
+    let args = "bench yardstick --scale 2000 --duration 200ms --rounds 1 --json";
+    let result = run(&mut pandora(args), "").json();
+    let entries = result["entries"].as_array().unwrap();
+    assert_eq!(entries.iter().filter(|entry| entry["committed_per_s"] != 0.0).count(), 6);
+}
+
+#[test]
+#[ignore = "needs an RDMA device; run by scripts/test"]
+fn each_workload_verifies_on_verbs() {
+    let small = "--transport verbs --memory 128MiB --compute-nodes 1 --coordinators 8 --duration 2s";
+    for workload in ["smallbank --scale 500", "tatp --scale 100", "tpcc --scale 1 --shrink 500", "micro --scale 500", "verbs"] {
+        bench(&format!("{workload} {small} --suspect-after 5s"));
+    }
+}
