@@ -117,7 +117,8 @@ pub fn transport() -> impl TypedValueParser<Value = Transport> {
     })
 }
 
-fn memory(text: &str) -> Result<u64, String> {
+/// Parses the size of a memory node.
+pub fn memory(text: &str) -> Result<u64, String> {
     const PAGE_BYTES: u64 = 4096;
     let bytes = units::size(text)?;
     if bytes < Geometry::MIN_REGION_BYTES {

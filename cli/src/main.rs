@@ -8,9 +8,11 @@ mod bytes;
 mod check;
 mod child;
 mod completions;
+mod doctor;
 mod dump;
 mod dump_format;
 mod interrupt;
+mod litmus;
 mod local;
 mod memory_node;
 mod monitor;
@@ -70,6 +72,16 @@ enum Command {
     Restore(restore::Args),
     /// Load, run and verify a workload, with or without faults
     Bench(Box<bench::Args>),
+    /// Say whether this host can run each transport, and what to change
+    Doctor(doctor::Args),
+    /// Test strict serializability on real processes, while killing and pausing them
+    Litmus(litmus::Args),
+    /// Run one compute process of a litmus test
+    #[command(hide = true)]
+    LitmusWorker(litmus::worker::Args),
+    /// Merge the journals of litmus workers, and check the history
+    #[command(hide = true)]
+    LitmusCheck(litmus::judge::Args),
     /// Print a completion script for a shell
     Completions(completions::Args),
 }
@@ -86,6 +98,10 @@ impl Command {
             Command::Dump(args) => dump::run(args),
             Command::Restore(args) => restore::run(args),
             Command::Bench(args) => bench::run(*args),
+            Command::Doctor(args) => doctor::run(args),
+            Command::Litmus(args) => litmus::run(args),
+            Command::LitmusWorker(args) => litmus::worker::run(args),
+            Command::LitmusCheck(args) => litmus::judge::run(args),
             Command::Completions(args) => completions::run(args),
         }
     }
@@ -94,6 +110,8 @@ impl Command {
     fn log_level(&self) -> Level {
         match self {
             Command::Up(_) | Command::Monitor(_) | Command::MemoryNode(_) => Level::INFO,
+            // Evictions and broken links are what it sets out to cause.
+            Command::Litmus(_) => Level::ERROR,
             _ => Level::WARN,
         }
     }

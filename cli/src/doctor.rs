@@ -1,0 +1,139 @@
+//! `pandora doctor`. Each check does what a server or client would, and reports the very error
+//! that it would get.
+
+use std::fmt::Display;
+use std::io;
+use std::net::{TcpListener, TcpStream};
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use pandora_control::Transport;
+use pandora_rdma::{Caller, Term, verbs};
+use pandora_soft_rdma::{shm, tcp};
+use rustix::process::{Resource, getrlimit};
+use serde::Serialize;
+
+use crate::args::{self, DEFAULT_ADDRESS, Monitors};
+use crate::local::ANY_PORT;
+use crate::{output, process};
+
+/// A memory node has a descriptor for each thread of each compute process.
+const MIN_DESCRIPTORS: u64 = 1024;
+const CLUSTER_TIMEOUT: Duration = Duration::from_secs(10);
+
+const EXAMPLES: &str = "\
+Examples:
+  pandora doctor
+  pandora doctor --transport verbs --memory 64GiB
+  pandora doctor --cluster 10.0.0.1:7400
+
+It fails if no transport works, if there are too few file descriptors, or if something that a flag
+names does not work.";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// Check only this transport
+    #[arg(long, value_parser = args::transport())]
+    transport: Option<Transport>,
+    /// How much memory a memory node on this host is to offer
+    #[arg(long, value_name = "SIZE", default_value = "1GiB", value_parser = args::memory)]
+    memory: u64,
+    /// Where a server is to listen [default: 127.0.0.1:7400]
+    #[arg(long, value_name = "ADDR", value_parser = args::address)]
+    listen: Option<String>,
+    /// Also join this cluster, and read from it
+    #[arg(long, value_name = "ADDR[,ADDR...]")]
+    cluster: Option<Monitors>,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Check {
+    name: String,
+    ok: bool,
+    /// Whether the command fails if this check does.
+    required: bool,
+    detail: String,
+}
+
+impl Check {
+    fn new(name: impl Display, required: bool, result: Result<String>) -> Check {
+        let ok = result.is_ok();
+        let detail = result.unwrap_or_else(|error| format!("{error:#}"));
+        Check { name: name.to_string(), ok, required, detail }
+    }
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let mut checks = Vec::new();
+    for transport in [Transport::Shm, Transport::Tcp, Transport::Verbs] {
+        if args.transport.is_none_or(|wanted| wanted == transport) {
+            checks.push(Check::new(
+                transport,
+                args.transport.is_some(),
+                serve(transport, args.memory),
+            ));
+        }
+    }
+    let has_transport = checks.iter().any(|check| check.ok);
+    checks.push(Check::new("descriptors", true, descriptors()));
+    let address = args.listen.as_deref().unwrap_or(DEFAULT_ADDRESS);
+    checks.push(Check::new("listen", args.listen.is_some(), listen(address)));
+    checks.extend(args.cluster.map(|monitors| Check::new("cluster", true, join(&monitors))));
+
+    let ok = has_transport && checks.iter().all(|check| check.ok || !check.required);
+    if args.json {
+        output::line(serde_json::json!({ "ok": ok, "checks": checks }))?;
+    } else {
+        for Check { name, ok, detail, .. } in &checks {
+            let verdict = if *ok { "ok" } else { "no" };
+            output::line(format_args!("{name:<12} {verdict}  {}", output::printable(detail)))?;
+        }
+    }
+    let failed = Vec::from_iter(checks.iter().filter(|check| !check.ok).map(|check| &*check.name));
+    ensure!(ok, "this host is not ready: see {}", failed.join(", "));
+    Ok(())
+}
+
+fn serve(transport: Transport, bytes: u64) -> Result<String> {
+    let reach = match transport {
+        Transport::Shm => shm::Region::new(bytes, false).map(|_| "to this host".into())?,
+        Transport::Tcp => tcp::Region::new(bytes).map(|_| "to any host".into())?,
+        Transport::Verbs => format!("through {}", read_own_region(bytes)?),
+    };
+    Ok(format!("can serve {} MiB {reach}", bytes >> 20))
+}
+
+/// Pins a region and reads it through the device. Returns the address that was chosen.
+fn read_own_region(bytes: u64) -> io::Result<String> {
+    let options = verbs::Options::from_env()?;
+    let region = verbs::Region::new(&options, bytes)?;
+    let listener = TcpListener::bind(ANY_PORT)?;
+    let near = TcpStream::connect(listener.local_addr()?)?;
+    region.grant(Caller::Monitor(Term::default()), listener.accept()?.0)?;
+    verbs::connect(&options, near).map(|_| region.address())
+}
+
+fn descriptors() -> Result<String> {
+    let Some(limit) = getrlimit(Resource::Nofile).current else { return Ok("no limit".into()) };
+    ensure!(
+        limit >= MIN_DESCRIPTORS,
+        "a server should have {MIN_DESCRIPTORS} and the limit is {limit}; \
+         raise the limit on file descriptors with ulimit -n"
+    );
+    Ok(format!("the limit is {limit}"))
+}
+
+fn listen(address: &str) -> Result<String> {
+    pandora_control::io::listen(address, process::secret())?;
+    Ok(format!("{address} is free"))
+}
+
+fn join(monitors: &Monitors) -> Result<String> {
+    let options = process::options().timeout(CLUSTER_TIMEOUT);
+    let tables = options.connect(&monitors.to_string())?.tables()?;
+    Ok(format!("joined {monitors}, which has {} tables", tables.len()))
+}

@@ -1,0 +1,178 @@
+//! `pandora litmus-worker`: one compute process of a litmus run. It can also be started by hand.
+
+use std::cell::RefCell;
+use std::fs::File;
+use std::ops::{AddAssign, Range};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use clap::value_parser;
+use fastrand::Rng;
+use pandora_control::Time;
+use pandora_dart::history::{Client, Journal, Outcome};
+use pandora_dart::litmus::{Failure, Trial};
+use serde::{Deserialize, Serialize};
+
+use super::plan::{Plan, Slot, Tables, Work};
+use super::saboteur::Saboteur;
+use crate::args::ClusterArgs;
+use crate::{interrupt, output, units};
+
+/// How many transactions a worker has in flight.
+const CALLERS: u32 = 4;
+/// What one caller does in a slot at most. Every read of a list is recorded whole, so lists have
+/// to stay short.
+const INSTANCES_PER_SLOT: usize = 64;
+const APPENDS_PER_SLOT: usize = 8;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    cluster: ClusterArgs,
+    #[command(flatten)]
+    plan: Plan,
+    /// A number that no other worker on these tables has had
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..i64::from(u32::MAX / CALLERS)))]
+    id: u32,
+    /// Where to record list-append transactions, for litmus-check
+    #[arg(long, value_name = "FILE")]
+    journal: PathBuf,
+    /// What the names of the tables begin with
+    #[arg(long, value_name = "PREFIX", default_value = "litmus")]
+    tables: String,
+    /// Stop after this long [default: at SIGTERM]
+    #[arg(long, value_name = "TIME", value_parser = units::time)]
+    duration: Option<Duration>,
+    /// Seeds the transactions and the faults, together with the id
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    seed: u64,
+    /// Send itself SIGKILL and SIGSTOP
+    #[arg(long)]
+    sabotage: bool,
+}
+
+/// What a worker prints, as a line of JSON, after each slot.
+#[derive(Serialize, Deserialize)]
+pub struct Progress {
+    pub test: String,
+    pub tally: Tally,
+    /// How many latches of dead processes it stole.
+    pub steals: u64,
+    /// How often it was evicted and joined again.
+    pub rejoins: u64,
+    pub violation: Option<String>,
+}
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Tally {
+    /// Instances that committed.
+    pub commits: u64,
+    /// Assertions that held.
+    pub assertions: u64,
+    /// Calls that failed in a way that a fault excuses.
+    pub excused: u64,
+}
+
+impl AddAssign for Tally {
+    fn add_assign(&mut self, other: Tally) {
+        self.commits += other.commits;
+        self.assertions += other.assertions;
+        self.excused += other.excused;
+    }
+}
+
+pub fn run(args: Args) -> Result<()> {
+    interrupt::postpone();
+    let started = Instant::now();
+    let file = File::create(&args.journal).and_then(Journal::new);
+    let journal = &RefCell::new(file.with_context(|| format!("cannot write {:?}", args.journal))?);
+    let mut rng = Rng::with_seed(Rng::with_seed(args.seed).u64(..) ^ u64::from(args.id)).fork();
+    let saboteur = Arc::new(Saboteur::default());
+    if args.sabotage {
+        // Before connecting, because a process can also die while it joins.
+        saboteur.clone().unleash(rng.fork());
+    }
+    let db = &args.cluster.monitors.connect()?;
+    let Tables { variables: table, lists } = &Tables::open(db, &args.tables)?;
+    let mut callers = Vec::from_iter((0..CALLERS).map(|index| Caller {
+        client: Client::new(db, lists, args.id * CALLERS + index),
+        rng: rng.fork(),
+        tally: Tally::default(),
+    }));
+
+    let (mut slot, mut before) = (Slot::now(), db.stats());
+    while !interrupt::wait(slot.time_left()) && args.duration.is_none_or(|d| started.elapsed() < d)
+    {
+        slot = Slot::now();
+        let ((name, work), probe) = (args.plan.work(slot), &|point| saboteur.probe(point));
+        let results = db.run_all(callers.iter_mut().map(async |caller| match &work {
+            &Work::Litmus { test, width } => {
+                caller.litmus(Trial { db, table, test, group: slot.0, width, probe }).await
+            }
+            Work::ListAppend { keys } => caller.list_append(keys, slot, journal).await,
+        }));
+
+        let (mut tally, after) = (Tally::default(), db.stats());
+        callers.iter_mut().for_each(|caller| tally += std::mem::take(&mut caller.tally));
+        let (steals, rejoins) = (after.steals - before.steals, after.rejoins - before.rejoins);
+        let violation = results.into_iter().find_map(Result::err).map(|error| format!("{error:#}"));
+        let progress = Progress { test: name.to_owned(), tally, steals, rejoins, violation };
+        output::line(serde_json::to_string(&progress)?)?;
+        if let Some(violation) = progress.violation {
+            bail!(violation);
+        }
+        before = after;
+    }
+    Ok(())
+}
+
+struct Caller {
+    client: Client,
+    rng: Rng,
+    tally: Tally,
+}
+
+impl Caller {
+    async fn litmus(&mut self, trial: Trial<'_>) -> Result<()> {
+        let Tally { commits, assertions, excused } = &mut self.tally;
+        for _ in
+            (0..INSTANCES_PER_SLOT).take_while(|&done| done == 0 || Slot::now().0 == trial.group)
+        {
+            let results = [trial.write(&mut self.rng).await, trial.assert().await];
+            for (result, count) in results.into_iter().zip([&mut *commits, &mut *assertions]) {
+                match result {
+                    Ok(()) => *count += 1,
+                    Err(Failure::Excusable(_)) => *excused += 1,
+                    Err(violation) => return Err(violation.into()),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn list_append(
+        &mut self,
+        keys: &Range<u64>,
+        slot: Slot,
+        journal: &RefCell<Journal<File>>,
+    ) -> Result<()> {
+        for _ in (0..APPENDS_PER_SLOT).take_while(|&done| done == 0 || Slot::now() == slot) {
+            let mut recorded = Ok(());
+            let begun = |txn: &_| recorded = journal.borrow_mut().record(txn);
+            let txn = self
+                .client
+                .run_random(keys.clone(), &mut self.rng, || Time::real().0, begun)
+                .await?;
+            recorded
+                .and_then(|()| journal.borrow_mut().record(&txn))
+                .context("cannot write the journal")?;
+            match txn.outcome {
+                Outcome::Committed => self.tally.commits += 1,
+                Outcome::Aborted | Outcome::Unknown => self.tally.excused += 1,
+            }
+        }
+        Ok(())
+    }
+}
