@@ -45,12 +45,17 @@ pub fn is_unprintable(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-/// `text` with such characters escaped as in JSON. So compact JSON keeps its meaning.
+/// `text` with such characters escaped.
 pub fn printable(text: &str) -> String {
+    escape(text, is_unprintable)
+}
+
+/// `text` with the `unwanted` characters escaped as in JSON, so compact JSON keeps its meaning.
+pub fn escape(text: &str, unwanted: impl Fn(char) -> bool) -> String {
     let mut safe = String::with_capacity(text.len());
     for c in text.chars() {
-        if is_unprintable(c) {
-            safe += &format!("\\u{:04x}", u32::from(c));
+        if unwanted(c) {
+            safe.extend(c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")));
         } else {
             safe.push(c);
         }

@@ -3,12 +3,12 @@
 //! ```text
 //! {"format":"pandora-dump","version":1}
 //! {"table":"stock","key_type":"str","value_type":"u64"}           each table, then its records,
-//! {"key":"apple","value":{"base64":"AAAAAAAAAAM="}}               encoded, in order of key
+//! {"key":"apple","value":{"base64":"Aw=="}}                       encoded, in order of key
 //! {"end":true,"tables":1,"records":1,"checksum":"..."}
 //! ```
 //!
-//! The checksum covers what the lines mean and not how they are spelled, so an editor or `jq` does
-//! not break it.
+//! It is written in ASCII, which no editor recodes or normalises. The checksum covers what the lines
+//! mean and not how they are spelled, so `jq` does not break it either.
 
 mod lines;
 mod reader;
@@ -113,7 +113,8 @@ impl<W: Write> Writer<W> {
     }
 
     fn line(&mut self, line: &impl Serialize) -> io::Result<()> {
-        writeln!(self.out, "{}", output::printable(&serde_json::to_string(line)?))
+        let json = serde_json::to_string(line)?;
+        writeln!(self.out, "{}", output::escape(&json, |c| c > '~'))
     }
 }
 

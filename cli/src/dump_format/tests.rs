@@ -35,7 +35,9 @@ fn read(file: impl AsRef<[u8]>) -> Result<Vec<Item>, String> {
 #[test]
 fn a_dump_reads_the_same_however_an_editor_saved_it() {
     let (items, text) = sample();
-    assert!(!text.contains(|c| c != '\n' && output::is_unprintable(c)));
+    assert!(text.chars().all(|c| c == '\n' || (' '..='~').contains(&c)));
+    let text = text.replace(r"\ud83d\ude00", "\u{1f600}");
+    assert!(!text.is_ascii());
     for ending in ["\n", "\r\n", "\r", " \t\n\n\r\n"] {
         for mark in ["", "\u{feff}", "\n"] {
             let text = format!("{mark}{}", text.replace('\n', ending));

@@ -1,0 +1,30 @@
+//! Tests of real `pandora` processes. They belong to the `pandora-cli` package, which builds the
+//! executable: `cargo test -p pandora-cli --test processes`.
+
+/// Runs each function as one test for `shm` and one for `tcp`.
+macro_rules! on_shm_and_tcp {
+    ($($test:ident),* $(,)?) => {$(
+        mod $test {
+            #[test]
+            fn shm() {
+                super::$test("shm");
+            }
+
+            #[test]
+            fn tcp() {
+                super::$test("tcp");
+            }
+        }
+    )*};
+}
+
+mod backup;
+mod commands;
+mod compute_failure;
+mod doors;
+mod memory_failure;
+mod monitor_failure;
+mod netns;
+mod shell;
+mod support;
+mod zookeeper;

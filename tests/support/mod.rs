@@ -1,0 +1,35 @@
+//! Processes, clusters and workloads for the tests. Every wait has a deadline, and every process
+//! ends with the test that started it.
+
+mod bank;
+mod cluster;
+mod hosts;
+mod process;
+mod shell;
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+pub use bank::Bank;
+pub use cluster::{Cluster, pids};
+pub use hosts::{Host, Network};
+pub use process::{Process, is_alive, pandora, run, signal};
+pub use rustix::process::Signal;
+pub use shell::Shell;
+
+/// Far longer than anything should take, even on a busy machine.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+#[track_caller]
+pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !condition() {
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        thread::sleep(Duration::from_millis(20));
+    }
+}
+
+#[track_caller]
+pub fn assert_has(text: &str, part: &str) {
+    assert!(text.contains(part), "expected {part:?} in {text:?}");
+}
