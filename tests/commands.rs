@@ -76,6 +76,7 @@ fn status_lists_every_process_and_measures_memory() {
 #[test]
 fn a_monitor_serves_metrics() {
     let cluster = Cluster::with("shm", 2, "--metrics 127.0.0.1:0");
+    eventually("it logs its address", || cluster.monitors[0].log().contains("/metrics"));
     let log = cluster.monitors[0].log();
     let address = log.split("http://").nth(1).unwrap().split('/').next().unwrap();
     let get = |path: &str| {
@@ -114,9 +115,8 @@ fn wrong_usage_is_status_2_and_names_the_argument() {
 
 #[test]
 fn a_missing_monitor_and_a_busy_port_are_named() {
-    let mut cluster = Cluster::with("shm", 0, "");
+    let cluster = Cluster::with("shm", 0, "");
     cluster.run(&format!("up --listen {}", cluster.address)).fails(1, "the port is in use");
-    cluster.monitors[0].kill();
     // A port that is held but not listened on refuses callers, and no other test can take it.
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let holder = TcpStream::connect(listener.local_addr().unwrap()).unwrap();

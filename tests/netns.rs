@@ -130,6 +130,13 @@ fn start_zookeeper(host: Host, directory: &TempDir) -> Machine {
     Machine { process, host }
 }
 
+/// Ids count up from 1, and whoever is put out comes back under a new one.
+fn has_its_first_members(status: &Value) -> bool {
+    ["memory_nodes", "compute_nodes"].iter().all(|list| {
+        status[list].as_array().unwrap().iter().map(|entry| entry["id"].as_u64().unwrap()).eq(1..=3)
+    })
+}
+
 /// Waits until each worker has committed more, counting from now.
 #[track_caller]
 fn await_commits(workers: &[Machine]) {
@@ -163,13 +170,14 @@ fn a_one_way_cut_between_a_compute_node_and_a_memory_node_does_not_stop_the_othe
     let site = Site::start();
     // Its verbs run, but it never learns that they did.
     site.workers[0].host.stop_hearing(&site.nodes[0].host);
+    site.await_status("one of the two is put out", |status| !has_its_first_members(status));
     await_commits(&site.workers[1..]);
     site.heal_and_judge();
 }
 
 #[test]
 #[ignore = "needs network namespaces and ZooKeeper; run by scripts/test"]
-fn a_compute_node_cut_off_together_with_a_memory_node_reads_nothing_stale() {
+fn a_compute_node_cut_off_together_with_a_memory_node_is_put_out_with_it() {
     let site = Site::start();
     site.isolate(&[&site.workers[0], &site.nodes[0]]);
     site.await_gone("compute_nodes", &site.workers[0]);
@@ -191,10 +199,7 @@ fn a_leading_monitor_that_is_cut_off_is_replaced_and_evicts_nobody() {
     site.isolate(&[first]);
     site.await_status("another monitor leads", |status| !leads(status));
     await_commits(&site.workers);
-    site.await_status("the members are those of the start", |status| {
-        let ids = status["memory_nodes"].as_array().unwrap().iter().map(|node| &node["id"]);
-        ids.eq([1, 2, 3].map(Value::from).iter()) && pids(&status["compute_nodes"]).len() == 3
-    });
+    site.await_status("the members are those of the start", has_its_first_members);
     site.heal_and_judge();
 }
 

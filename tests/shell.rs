@@ -1,5 +1,8 @@
 //! The shell's protocol.
 
+use std::fs::{self, File};
+use std::io::{Read, Write};
+
 use serde_json::json;
 
 use crate::support::*;
@@ -129,6 +132,38 @@ fn a_script_without_json_fails_if_a_command_did_and_its_open_transaction_is_abor
     assert_eq!(script("create t\nput t k \"a b\"\nbegin\ndel t k").ok(), "ok\n".repeat(4));
     assert_eq!(script("get t k\nget t l\nexit\nnonsense").ok(), "\"a b\"\n(none)\n");
     script("get u k").fails(1, "no_table");
+}
+
+#[test]
+fn a_terminal_has_editing_history_and_help() {
+    let cluster = Cluster::new("shm");
+    let pty = nix::pty::openpty(None, None).unwrap();
+    let (terminal, line) = (File::from(pty.master), || pty.slave.try_clone().unwrap());
+    let mut shell = (cluster.command("shell").stdin(line()).stdout(line()))
+        .env("TERM", "xterm")
+        .env("XDG_STATE_HOME", cluster.directory.path())
+        .spawn()
+        .unwrap();
+
+    rustix::io::ioctl_fionbio(&terminal, true).unwrap();
+    let type_and_await = |keys: &[u8], text: &str| {
+        (&terminal).write_all(keys).unwrap();
+        let mut screen = Vec::new();
+        eventually(&format!("the terminal shows {text:?}"), || {
+            let _ = (&terminal).read_to_end(&mut screen);
+            String::from_utf8_lossy(&screen).contains(text)
+        });
+    };
+    type_and_await(b"", "pandora> ");
+    // Several lines at once, as if pasted, with an up arrow and a backspace.
+    type_and_await(b"create t\rput t k 1\r\x1b[A\x7f2\rhelp\rdel t k", "del t k");
+    type_and_await(b"\x03", "pandora> ");
+    type_and_await(b"\x04", "");
+    eventually("Ctrl-D ends the shell", || shell.try_wait().unwrap().is_some());
+    assert!(shell.wait().unwrap().success());
+    cluster.shell().assert_value("get t k", "2");
+    let history = fs::read_to_string(cluster.directory.path().join("pandora_history")).unwrap();
+    assert_has(&history, "put t k 1\nput t k 2\nhelp");
 }
 
 #[test]
