@@ -10,7 +10,7 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::{Duration, Instant, SystemTime};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use clap::value_parser;
 use indicatif::{ProgressBar, ProgressStyle};
 use pandora::Db;
@@ -104,6 +104,11 @@ pub fn run(args: Args) -> Result<()> {
     let (started, first) = (Instant::now(), Slot::now());
     supervise(&mut crew, &args)?;
     let Crew { mut totals, journals, .. } = crew;
+
+    ensure!(
+        !totals.violations.is_empty() || totals.tests.values().any(|tally| tally.commits > 0),
+        "the run ended before anything had committed; raise --faults or --duration"
+    );
 
     // After one violation the cluster may be in no state to answer.
     let mut history = judge::load(&journals)?;

@@ -9,9 +9,12 @@ use fastrand::Rng;
 use pandora_dart::litmus::Point;
 use rustix::process::{Signal, getpid, kill_process};
 
-/// The time between faults, in which the process gets some work done.
-const CALM_US: std::ops::Range<u64> = 10_000..100_000;
-/// A fault that waits for a point strikes anyway after this long. Not every test has points.
+/// The time between faults, beside that of waiting for work to be done.
+const CALM_US: std::ops::Range<u64> = 0..60_000;
+/// All but one in this many faults wait until work has been done since the last, so that a slow host
+/// is tested too. The rest can strike a process that is still joining.
+const HASTY_ONE_IN: u8 = 8;
+/// A fault that waits for a point strikes anyway after this long. The process may be joining, or stuck.
 const AMBUSH: Duration = Duration::from_millis(40);
 /// The fault comes after up to this many statements, so that each is as likely as any other.
 const MAX_STATEMENTS: u64 = 64;
@@ -25,6 +28,7 @@ pub struct Saboteur {
     statements_left: AtomicU64,
     kills: AtomicBool,
     commit_begun: AtomicBool,
+    has_worked: AtomicBool,
 }
 
 impl Saboteur {
@@ -32,6 +36,10 @@ impl Saboteur {
     pub fn unleash(self: Arc<Saboteur>, mut rng: Rng) {
         thread::spawn(move || {
             loop {
+                self.has_worked.store(rng.u8(..HASTY_ONE_IN) == 0, Relaxed);
+                while !self.has_worked.load(Relaxed) {
+                    thread::sleep(Duration::from_millis(2));
+                }
                 thread::sleep(Duration::from_micros(rng.u64(CALM_US)));
                 self.kills.store(rng.bool(), Relaxed);
                 if rng.bool() {
@@ -43,7 +51,12 @@ impl Saboteur {
         });
     }
 
-    /// For the working thread to call.
+    /// For the working thread to call when it has been through a slot.
+    pub fn note_work(&self) {
+        self.has_worked.store(true, Relaxed);
+    }
+
+    /// For the working thread to call at every point.
     pub fn probe(&self, point: Point) {
         let count_down = |left: u64| left.checked_sub(1);
         match point {

@@ -12,7 +12,7 @@ use clap::value_parser;
 use fastrand::Rng;
 use pandora_control::Time;
 use pandora_dart::history::{Client, Journal, Outcome};
-use pandora_dart::litmus::{Failure, Trial};
+use pandora_dart::litmus::{Failure, Point, Trial};
 use serde::{Deserialize, Serialize};
 
 use super::plan::{Plan, Slot, Tables, Work};
@@ -111,7 +111,7 @@ pub fn run(args: Args) -> Result<()> {
             &Work::Litmus { test, width } => {
                 caller.litmus(Trial { db, table, test, group: slot.0, width, probe }).await
             }
-            Work::ListAppend { keys } => caller.list_append(keys, slot, journal).await,
+            Work::ListAppend { keys } => caller.list_append(keys, slot, journal, probe).await,
         }));
 
         let (mut tally, after) = (Tally::default(), db.stats());
@@ -124,6 +124,7 @@ pub fn run(args: Args) -> Result<()> {
             bail!(violation);
         }
         before = after;
+        saboteur.note_work();
     }
     Ok(())
 }
@@ -157,10 +158,16 @@ impl Caller {
         keys: &Range<u64>,
         slot: Slot,
         journal: &RefCell<Journal<File>>,
+        probe: &dyn Fn(Point),
     ) -> Result<()> {
         for _ in (0..APPENDS_PER_SLOT).take_while(|&done| done == 0 || Slot::now() == slot) {
             let mut recorded = Ok(());
-            let begun = |txn: &_| recorded = journal.borrow_mut().record(txn);
+            let begun = |txn: &_| {
+                recorded = journal.borrow_mut().record(txn);
+                // The client has no points of its own, so faults are timed from a transaction's start.
+                probe(Point::Statement);
+                probe(Point::Commit);
+            };
             let txn = self
                 .client
                 .run_random(keys.clone(), &mut self.rng, || Time::real().0, begun)
