@@ -21,10 +21,13 @@ macro_rules! on_shm_and_tcp {
 mod backup;
 mod commands;
 mod compute_failure;
+mod doctor;
 mod doors;
+mod litmus;
 mod memory_failure;
 mod monitor_failure;
 mod netns;
 mod shell;
 mod support;
+mod verbs;
 mod zookeeper;

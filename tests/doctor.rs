@@ -1,0 +1,45 @@
+//! `pandora doctor` says what the servers themselves would.
+
+use std::net::TcpListener;
+
+use crate::support::*;
+
+#[test]
+fn a_transport_that_does_not_work_fails_only_if_it_is_asked_for() {
+    let run = |args| run(pandora(args).env("PANDORA_RDMA_DEVICE", "absent0"), "");
+    let report = run("doctor --memory 64MiB --listen 127.0.0.1:0 --json").json();
+    let checks = report["checks"].as_array().unwrap();
+    let verdicts =
+        checks.iter().map(|check| format!("{}={}", check["name"].as_str().unwrap(), check["ok"]));
+    assert_eq!(
+        Vec::from_iter(verdicts).join(" "),
+        "shm=true tcp=true verbs=false descriptors=true listen=true"
+    );
+
+    run("doctor --transport verbs --listen 127.0.0.1:0").fails(1, "see verbs");
+    run("up --transport verbs --listen 127.0.0.1:0")
+        .fails(1, checks[2]["detail"].as_str().unwrap());
+}
+
+#[test]
+fn each_obstacle_is_named_with_its_remedy() {
+    let occupant = TcpListener::bind("127.0.0.1:0").unwrap();
+    let taken = format!("--listen {}", occupant.local_addr().unwrap());
+    let few_descriptors = ["prlimit".into(), "--nofile=100".into()];
+    for (wrapper, args, words) in [
+        (&[][..], &*taken, "the port is in use"),
+        (&[], "--listen 127.0.0.1:0 --memory 1000TiB", "lower --memory"),
+        (&few_descriptors, "--listen 127.0.0.1:0", "ulimit -n"),
+    ] {
+        let ended = run(&mut pandora_under(wrapper, &format!("doctor --transport shm {args}")), "");
+        assert_has(&ended.stdout, words);
+        ended.fails(1, "not ready");
+    }
+}
+
+#[test]
+fn a_cluster_is_joined_and_read() {
+    let cluster = Cluster::new("tcp");
+    let args = format!("doctor --memory 64MiB --listen 127.0.0.1:0 --cluster {}", cluster.address);
+    assert_has(&cluster.run(&args).ok(), "joined");
+}
