@@ -89,9 +89,11 @@ impl Detector {
     pub(crate) fn advance(&mut self, now: Time) -> Vec<Peer> {
         if self.now == Time(0) {
             self.lenient_until = now + self.suspect_after + REDIAL_ALLOWANCE;
-        } else if now - self.now > self.suspect_after {
-            // This monitor was frozen, and the others may have been frozen with it.
-            self.lenient_until = now + self.suspect_after;
+        } else if now - self.now > self.suspect_after / 2 {
+            // This monitor was frozen, and the others may have been frozen with it. Their silence
+            // began up to a heartbeat earlier, so less than a whole `suspect_after` can condemn them.
+            let grace = self.suspect_after.min(now - self.now);
+            self.lenient_until = self.lenient_until.max(now + grace);
         }
         self.now = now;
         let mut stale = Vec::new();
@@ -171,7 +173,10 @@ mod tests {
             let now = Time(1) + seconds * SECOND;
             detector.hear_witness(Peer(1), Witness { address: "b".into(), pid: 0, hears }, now);
             detector.advance(now);
-            detector.condemns(token)
+            let condemned = detector.condemns(token);
+            // A gap of a whole second would count as a stall.
+            detector.advance(now + SECOND / 2);
+            condemned
         };
         assert!(!testify(&mut detector, 0, Some(vec![])), "this monitor has only just started");
         assert!(!testify(&mut detector, 1, Some(vec![])), "it may still be redialling");
@@ -180,5 +185,17 @@ mod tests {
         assert!(testify(&mut detector, 4, Some(vec![])));
         detector.lose(Peer(1));
         assert!(detector.suspects(token) && !detector.condemns(token) && !detector.has_quorum());
+    }
+
+    #[test]
+    fn a_stall_of_the_whole_host_condemns_nobody() {
+        let (mut detector, token) = (Detector::new(SECOND), Token(7));
+        let mut condemns_at = |millis: u64| {
+            detector.advance(Time(1) + Duration::from_millis(millis));
+            detector.condemns(token)
+        };
+        assert!((0..10).any(|beat| condemns_at(beat * 250)));
+        assert!(!condemns_at(2150), "it has had no time to speak since the stall");
+        assert!((9..16).any(|beat| condemns_at(beat * 250)));
     }
 }
