@@ -6,6 +6,7 @@ mod gate;
 mod memory;
 mod room;
 pub mod shm;
+pub mod sim;
 pub mod tcp;
 
 use std::io;

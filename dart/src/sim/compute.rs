@@ -1,0 +1,248 @@
+//! A simulated compute process: the shipped engine and member, with an executor for its clients.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::task::{Context, Poll, Wake, Waker};
+use std::time::Duration;
+
+use pandora::Db;
+use pandora::internal::{Member, simulated};
+use pandora_control::{Actor, Applicant, Event, Time, Token};
+use pandora_txn::{Engine, Host, Lane, Settings};
+
+use super::world::{Pid, Role, World};
+
+/// Virtual time.
+#[derive(Clone, Default)]
+pub(super) struct Clock(Arc<AtomicU64>);
+
+impl Clock {
+    pub(super) fn now(&self) -> Time {
+        Time(self.0.load(Relaxed))
+    }
+
+    pub(super) fn set(&self, time: Time) {
+        self.0.store(time.0, Relaxed);
+    }
+}
+
+struct SimHost {
+    clock: Clock,
+    lane: AtomicUsize,
+    /// Whether a task is running under an executor that drives its lane.
+    attending: AtomicBool,
+    driver_alerted: AtomicBool,
+    member_alerted: AtomicBool,
+}
+
+impl Host for SimHost {
+    fn now(&self) -> Time {
+        self.clock.now()
+    }
+
+    fn lane(&self) -> usize {
+        self.lane.load(Relaxed)
+    }
+
+    fn attends(&self, _: &Lane) -> bool {
+        self.attending.load(Relaxed)
+    }
+
+    fn alert_driver(&self) {
+        self.driver_alerted.store(true, Relaxed);
+    }
+
+    fn alert_member(&self) {
+        self.member_alerted.store(true, Relaxed);
+    }
+
+    fn is_forked(&self) -> bool {
+        false
+    }
+}
+
+/// What a task has of its process.
+#[derive(Clone)]
+pub(super) struct Handle {
+    pub(super) db: Db,
+    pub(super) engine: Arc<Engine>,
+    pub(super) clock: Clock,
+    timers: Rc<RefCell<Vec<(Time, Waker)>>>,
+}
+
+impl Handle {
+    pub(super) async fn sleep(&self, duration: Duration) {
+        let (until, mut is_set) = (self.clock.now() + duration, false);
+        poll_fn(|cx| {
+            if !std::mem::replace(&mut is_set, true) {
+                self.timers.borrow_mut().push((until, cx.waker().clone()));
+                return Poll::Pending;
+            }
+            if self.clock.now() >= until { Poll::Ready(()) } else { Poll::Pending }
+        })
+        .await;
+    }
+}
+
+struct Ready(AtomicBool);
+
+impl Wake for Ready {
+    fn wake(self: Arc<Self>) {
+        self.0.store(true, Relaxed);
+    }
+}
+
+struct Task {
+    future: Pin<Box<dyn Future<Output = ()>>>,
+    ready: Arc<Ready>,
+    lane: usize,
+}
+
+pub(super) struct Compute {
+    tasks: Vec<Task>,
+    pub(super) handle: Handle,
+    host: Arc<SimHost>,
+    lanes: Vec<Arc<Lane>>,
+    attended: bool,
+    member: Member,
+    member_due: Time,
+    leaving: Arc<AtomicBool>,
+    pub(super) is_rebuilder: bool,
+}
+
+impl Compute {
+    pub(super) fn spawn(&mut self, future: impl Future<Output = ()> + 'static) {
+        let (ready, lane) = (Arc::new(Ready(AtomicBool::new(true))), self.tasks.len() % self.lanes.len());
+        self.tasks.push(Task { future: Box::pin(future), ready, lane });
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        self.tasks.is_empty()
+    }
+
+    /// Leaves the cluster at once, with whatever is still in flight.
+    pub(super) fn leave(&mut self) {
+        self.tasks.clear();
+        self.handle.engine.shut("it is leaving");
+        self.leaving.store(true, Relaxed);
+        self.host.alert_member();
+    }
+
+    /// One step of each of the process's threads. Returns when to run again, and whether it has ended.
+    pub(super) fn run(
+        &mut self,
+        world: &mut World,
+        inbox: &mut VecDeque<Event>,
+        run_actor: &mut dyn FnMut(&mut dyn Actor, &mut World, &mut VecDeque<Event>) -> (Time, bool),
+    ) -> (Time, bool) {
+        let (now, host, mut finished) = (world.now(), &*self.host, false);
+        if host.member_alerted.swap(false, Relaxed) || !inbox.is_empty() || now >= self.member_due {
+            (self.member_due, finished) = run_actor(&mut self.member, world, inbox);
+        }
+        let executor_lanes = if self.attended { &self.lanes[..] } else { &[] };
+        executor_lanes.iter().for_each(|lane| lane.collect());
+        self.handle.engine.tend(&mut Vec::new());
+        let mut timers = self.handle.timers.take();
+        timers.extract_if(.., |timer| timer.0 <= now).for_each(|timer| timer.1.wake());
+        self.handle.timers.replace(timers);
+
+        host.attending.store(self.attended, Relaxed);
+        self.tasks.retain_mut(|Task { future, ready, lane }| {
+            host.lane.store(*lane, Relaxed);
+            !ready.0.swap(false, Relaxed) || future.as_mut().poll(&mut Context::from_waker(&ready.clone().into())).is_pending()
+        });
+        host.attending.store(false, Relaxed);
+
+        let mut wake = self.handle.timers.borrow().iter().map(|timer| timer.0).fold(self.member_due, Time::min);
+        for lane in executor_lanes {
+            lane.flush();
+            wake = wake.min(lane.arm(&mut Vec::new()));
+        }
+        host.driver_alerted.store(false, Relaxed);
+        wake = wake.min(self.handle.engine.tend(&mut Vec::new()));
+        let is_ready = self.tasks.iter().any(|task| task.ready.0.load(Relaxed));
+        let is_alerted = host.driver_alerted.load(Relaxed) || host.member_alerted.load(Relaxed);
+        (if is_ready || is_alerted { now } else { wake }, finished)
+    }
+}
+
+impl Drop for Compute {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            return std::mem::forget(std::mem::take(&mut self.tasks));
+        }
+        // Its links are broken by now, so whatever this posts goes nowhere.
+        self.handle.engine.shut("it has died");
+    }
+}
+
+impl World {
+    pub(super) fn start_compute(&mut self) -> (Pid, &mut Compute) {
+        let pid = self.next_pid();
+        let (lane, attending, driver_alerted, member_alerted) = Default::default();
+        let host = Arc::new(SimHost { clock: self.clock.clone(), lane, attending, driver_alerted, member_alerted });
+        let super::config::Config { lanes, timeout, link_patience, cache_bytes, stall_on_dead_owner, .. } = self.config;
+        let settings = Settings { lanes, timeout, link_patience, cache_bytes, stall_on_dead_owner, seed: self.rng.u64(..) };
+        let engine = Engine::new(host.clone(), self.dialer(pid), settings);
+        let lane = |index| {
+            host.lane.store(index, Relaxed);
+            engine.any_lane().clone()
+        };
+        let (applicant, leaving) = (Applicant { token: Token(self.rng.u64(..)), pid: pid.0, auxiliary: false }, Arc::default());
+        let compute = Compute {
+            tasks: Vec::new(),
+            lanes: (0..lanes).map(lane).collect(),
+            attended: self.config.attended,
+            member: Member::new(engine.clone(), &self.monitor_addresses(), applicant, Arc::clone(&leaving)),
+            member_due: Time(0),
+            handle: Handle { db: simulated(engine.clone()), engine, clock: self.clock.clone(), timers: Rc::default() },
+            is_rebuilder: false,
+            leaving,
+            host,
+        };
+        self.add(pid, format!("compute-{}", pid.0), Role::Compute(Box::new(compute)));
+        (pid, self.compute(pid).expect("it was just added"))
+    }
+
+    pub(super) fn compute(&mut self, pid: Pid) -> Option<&mut Compute> {
+        match &mut self.processes.get_mut(&pid)?.role {
+            Role::Compute(compute) => Some(compute),
+            _ => None,
+        }
+    }
+
+    pub(super) fn leave(&mut self, pid: Pid) {
+        self.compute(pid).map(Compute::leave);
+        self.stir();
+        self.wake(pid, self.now());
+    }
+
+    /// Runs a rebuilder beside a monitor for as long as it wants one.
+    pub(super) fn keep_rebuilder(&mut self, monitor: Pid, wanted: bool, rebuilder: &mut Option<Pid>) {
+        self.post_store_requests(monitor);
+        let has_given_up = rebuilder.is_some_and(|pid| self.compute(pid).is_none_or(|compute| compute.is_idle()));
+        if let Some(pid) = rebuilder.take_if(|_| !wanted || has_given_up) {
+            self.leave(pid);
+        }
+        if wanted && rebuilder.is_none() {
+            let (pid, compute) = self.start_compute();
+            let handle = compute.handle.clone();
+            compute.is_rebuilder = true;
+            compute.spawn(async move {
+                while pandora_txn::rebuild(&handle.engine).await.inspect_err(expect_excusable).is_ok() {}
+                handle.sleep(Duration::from_millis(5)).await;
+            });
+            self.processes.get_mut(&pid).expect("it was just added").host = monitor;
+            *rebuilder = Some(pid);
+        }
+    }
+}
+
+fn expect_excusable(error: &pandora::Error) {
+    assert!(crate::is_excusable(error), "the rebuilder failed: {error}");
+}

@@ -1,0 +1,131 @@
+//! What a seed picks.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use pandora_control::Geometry;
+
+use super::workload::Mix;
+
+/// Which processes may fail.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FaultSet {
+    /// Compute nodes and their links, and a single monitor.
+    Compute,
+    /// Memory nodes, several monitors and their store too.
+    All,
+}
+
+/// What a memory node's verbs do when the node does not run.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Hardware {
+    /// They stop with it.
+    Tcp,
+    /// They go on while it is paused.
+    Nic,
+    /// They go on even when it is dead, but stop with their poster, and revocation waits for them.
+    SharedMemory,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Config {
+    pub(super) monitors: usize,
+    pub(super) nodes: usize,
+    pub(super) replicas: u8,
+    pub(super) frames: u32,
+    pub(super) geometry: Geometry,
+    pub(super) hardware: Hardware,
+    pub(super) computes: usize,
+    /// In each compute node.
+    pub(super) clients: usize,
+    pub(super) lanes: usize,
+    /// Whether clients run under the library's executor, or under one that knows nothing of it.
+    pub(super) attended: bool,
+    pub(super) stall_on_dead_owner: bool,
+    pub(super) cache_bytes: usize,
+    pub(super) suspect_after: Duration,
+    pub(super) link_patience: Duration,
+    pub(super) timeout: Duration,
+    /// The usual time for a verb or a message to arrive.
+    pub(super) latency: Duration,
+    /// The chance that one takes far longer.
+    pub(super) straggling: f32,
+    /// The chance that a step moves only a piece of a verb.
+    pub(super) tearing: f32,
+    /// The longest that a client rests between transactions.
+    pub(super) think: Duration,
+    pub(super) mix: Mix,
+}
+
+impl Config {
+    /// A healthy network and a small cluster, for runs that bring their own faults.
+    pub(super) fn calm() -> Config {
+        Config {
+            monitors: 1,
+            nodes: 3,
+            replicas: 2,
+            frames: 16,
+            // Everything is tiny, so that a few rows split nodes, fill slabs and spill the log.
+            geometry: Geometry {
+                format: Geometry::FORMAT,
+                seats: 16,
+                log_bytes: 4 << 10,
+                spill_bytes: 64 << 10,
+                partition_bytes: 32 << 10,
+                slab_bytes: 4 << 10,
+                tree_node_bytes: 128,
+            },
+            hardware: Hardware::Tcp,
+            computes: 2,
+            clients: 1,
+            lanes: 1,
+            attended: true,
+            stall_on_dead_owner: false,
+            cache_bytes: 64 << 10,
+            suspect_after: Duration::from_millis(50),
+            link_patience: Duration::from_millis(200),
+            timeout: Duration::from_secs(2),
+            latency: Duration::from_micros(20),
+            straggling: 0.0,
+            tearing: 0.0,
+            think: Duration::ZERO,
+            mix: Mix::lists(2),
+        }
+    }
+
+    pub(super) fn random(rng: &mut Rng, faults: FaultSet) -> Config {
+        fn one_of<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
+            choices[rng.usize(..choices.len())]
+        }
+        let calm = Config::calm();
+        let replicas = one_of(rng, &[1, 2, 2, 2, 2, 2, 3]);
+        let mix = Mix::random(rng);
+        let roomy = if mix.needs_room() { 4 } else { 1 };
+        Config {
+            monitors: if faults == FaultSet::All { one_of(rng, &[1, 3]) } else { 1 },
+            nodes: usize::from(replicas) + one_of(rng, &[0, 1, 1, 2]),
+            replicas,
+            frames: one_of(rng, &[8, 12, 16]) * roomy,
+            geometry: Geometry { tree_node_bytes: one_of(rng, &[128, 256]), ..calm.geometry },
+            hardware: one_of(rng, &[Hardware::Tcp, Hardware::Nic, Hardware::Nic, Hardware::SharedMemory]),
+            computes: rng.usize(2..=3),
+            clients: rng.usize(1..=3),
+            lanes: rng.usize(1..=2),
+            attended: rng.bool(),
+            stall_on_dead_owner: rng.bool(),
+            cache_bytes: one_of(rng, &[0, 4 << 10, 64 << 10, 64 << 10]),
+            suspect_after: Duration::from_millis(rng.u64(15..=40)),
+            link_patience: Duration::from_millis(one_of(rng, &[20, 150])),
+            timeout: Duration::from_millis(one_of(rng, &[60, 2000, 2000])),
+            latency: Duration::from_micros(one_of(rng, &[40, 100, 200])),
+            straggling: one_of(rng, &[0.0, 0.005, 0.03]),
+            tearing: one_of(rng, &[0.0, 0.3, 0.7]),
+            think: Duration::from_micros(one_of(rng, &[500, 3000, 8000])),
+            mix,
+        }
+    }
+
+    pub(super) fn region_bytes(&self) -> u64 {
+        self.geometry.frame(pandora_control::Frame(self.frames)).start
+    }
+}

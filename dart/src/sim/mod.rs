@@ -1,0 +1,23 @@
+//! The deterministic simulator: the shipped library, memory nodes and monitors, in one thread and in
+//! virtual time. One seed picks the cluster, the workload, the faults and the schedule.
+//!
+//! A run injects faults while clients work, then heals everything, and checks that every client gets
+//! on, that the history is strictly serializable, and that the store is sound.
+
+mod census;
+mod compute;
+mod config;
+mod faults;
+mod run;
+mod store;
+mod sweep;
+#[cfg(test)]
+mod tests;
+mod wires;
+mod workload;
+mod world;
+
+pub use census::{Spread, joins_and_exits, spread};
+pub use config::FaultSet;
+pub use run::{Failure, Report, Tally, simulate};
+pub use sweep::crash_sweep;

@@ -1,0 +1,289 @@
+//! One run: load, work under faults, heal, and judge.
+
+use std::cell::RefCell;
+use std::fmt;
+use std::ops::AddAssign;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::rc::Rc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use pandora_control::{NodeState, Time};
+use serde::Serialize;
+
+use super::compute::Handle;
+use super::config::{Config, FaultSet};
+use super::faults::{Planned, Schedule, is_client, is_node};
+use super::workload::{self, Ledger, Verdict};
+use super::world::{Action, Pid, World};
+use crate::history::{self, Outcome, Transaction};
+
+/// In virtual time, how long a healed cluster may take over any one thing.
+const DEADLINE: Duration = Duration::from_secs(20);
+/// How often dead processes are replaced.
+const RESTART_EVERY: Duration = Duration::from_millis(12);
+
+/// What happened in runs that passed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+pub struct Tally {
+    /// How many runs.
+    pub runs: u64,
+    /// Operations of clients that succeeded.
+    pub operations: u64,
+    /// List-append transactions whose outcome was unknown.
+    pub unknown_outcomes: u64,
+    /// Faults injected.
+    pub faults: u64,
+    /// Members evicted.
+    pub evictions: u64,
+    /// Barriers passed.
+    pub barriers: u64,
+    /// Runs in which more memory nodes died than there are replicas. Of those, only the history is
+    /// checked, and that the cluster refuses to go on.
+    pub runs_with_lost_data: u64,
+    /// Virtual time.
+    pub virtual_ms: u64,
+}
+
+impl AddAssign for Tally {
+    fn add_assign(&mut self, other: Tally) {
+        self.runs += other.runs;
+        self.operations += other.operations;
+        self.unknown_outcomes += other.unknown_outcomes;
+        self.faults += other.faults;
+        self.evictions += other.evictions;
+        self.barriers += other.barriers;
+        self.runs_with_lost_data += other.runs_with_lost_data;
+        self.virtual_ms += other.virtual_ms;
+    }
+}
+
+/// A run that passed.
+#[derive(Debug, PartialEq)]
+pub struct Report {
+    /// What happened in it.
+    pub tally: Tally,
+    /// A hash of its whole schedule.
+    pub digest: u64,
+    /// Its list-append transactions.
+    pub history: Vec<Transaction>,
+    /// Every event, if it was traced. Those of single verbs are indented.
+    pub trace: Vec<String>,
+}
+
+/// A run that did not.
+#[derive(Debug)]
+pub struct Failure {
+    /// What was wrong.
+    pub problem: String,
+    /// The cluster and the workload.
+    pub config: String,
+    /// Every event. Those of single verbs are indented.
+    pub trace: Vec<String>,
+}
+
+impl fmt::Display for Failure {
+    /// The last events, without the verbs, and the problem.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const SHOWN: usize = 60;
+        let events: Vec<&String> = self.trace.iter().filter(|line| !line.contains("ms      ")).collect();
+        writeln!(f, "{}", self.config)?;
+        events[events.len().saturating_sub(SHOWN)..].iter().try_for_each(|line| writeln!(f, "{line}"))?;
+        write!(f, "{}", self.problem)
+    }
+}
+
+/// Runs one seed.
+pub fn simulate(seed: u64, faults: FaultSet, traced: bool) -> Result<Report, Failure> {
+    let mut rng = Rng::with_seed(seed).fork();
+    let config = Config::random(&mut rng, faults);
+    let plan = Schedule::random(&mut rng, &config, faults);
+    play(&config, &rng, traced, |run| run.endure(|_| plan.clone()))
+}
+
+/// Runs `script` in a new world. A failure is run again, for its trace.
+pub(super) fn play(config: &Config, rng: &Rng, traced: bool, script: impl Fn(&mut Run) -> Verdict) -> Result<Report, Failure> {
+    let world = World::new(config.clone(), rng.clone(), traced);
+    let mut run = Run { ledger: Rc::new(Ledger::new(config.mix.clone(), traced)), world, tally: Tally::default(), next_restart: Time(0) };
+    let outcome = catch_unwind(AssertUnwindSafe(|| script(&mut run)));
+    let trace = run.world.trace.take().unwrap_or_default();
+    let problem = match outcome {
+        Ok(Ok(())) => return Ok(run.report(trace)),
+        Ok(Err(problem)) => problem,
+        Err(panic) => {
+            // Its state may be half changed, and unsafe to unwind further.
+            std::mem::forget(run);
+            let message = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+            format!("panic: {}", message.unwrap_or("no message"))
+        }
+    };
+    match traced {
+        true => Err(Failure { problem, config: format!("{config:?}"), trace }),
+        false => Err(play(config, rng, true, script).err().unwrap_or_else(|| {
+            Failure { problem: format!("not repeatable: {problem}"), config: format!("{config:?}"), trace }
+        })),
+    }
+}
+
+pub(super) struct Run {
+    pub(super) world: World,
+    pub(super) ledger: Rc<Ledger>,
+    tally: Tally,
+    next_restart: Time,
+}
+
+impl Run {
+    /// The whole of a run, with the faults that `plan` makes of the first compute nodes.
+    pub(super) fn endure(&mut self, plan: impl FnOnce(&[Pid]) -> Vec<Planned>) -> Verdict {
+        let ledger = self.ledger.clone();
+        self.until("the cluster to form", |world| world.is_at_rest())?;
+        self.complete("loading", async move |handle| workload::load(&handle, &ledger).await)?;
+        self.restart();
+
+        let mut schedule = Schedule::new(plan(&self.world.find(is_client)), &self.world);
+        while !schedule.is_done() {
+            let moment = self.step(true)?;
+            schedule.observe(&mut self.world, moment);
+        }
+        self.tally.faults = schedule.struck;
+        let aftermath = self.world.config.suspect_after.mul_f32(self.world.rng.f32() * 3.0);
+        let end = self.world.now() + if self.world.single_step { Duration::ZERO } else { aftermath };
+        while self.world.now() < end || (!self.world.cuts.is_empty() && self.world.now() < end + 2 * pandora_txn::LEASE) {
+            self.step(true)?;
+        }
+
+        self.world.heal();
+        self.ledger.wind_down();
+        if self.settle()? {
+            let ledger = self.ledger.clone();
+            self.complete("the final audit", async move |handle| workload::audit(&handle, &ledger).await)?;
+        } else {
+            self.tally.runs_with_lost_data = 1;
+            self.until("the cluster to say that data is lost", |world| world.reports_outage())?;
+        }
+        history::check(&self.ledger.history()).map_err(|anomaly| format!("the history is not strictly serializable: {anomaly}"))
+    }
+
+    /// Waits until every client has got on and the cluster is whole. Returns false if data is lost.
+    fn settle(&mut self) -> Result<bool, String> {
+        let deadline = self.world.now() + DEADLINE;
+        loop {
+            for _ in 0..20 {
+                self.step(true)?;
+            }
+            let is_busy = |process: &super::world::Process| {
+                is_client(process) && matches!(&process.role, super::world::Role::Compute(compute) if !compute.is_idle())
+            };
+            let busy = self.world.find(is_busy);
+            if !self.world.survives_without(None) {
+                return Ok(false);
+            } else if busy.is_empty() && self.world.is_at_rest() {
+                return Ok(true);
+            } else if self.world.now() > deadline {
+                return Err(format!("no progress after the faults ended; the clients of {busy:?} are stuck"));
+            }
+        }
+    }
+
+    fn step(&mut self, restarts: bool) -> Result<super::world::Moment, String> {
+        let moment = self.world.step();
+        for note in self.ledger.take_notes() {
+            self.world.note(format_args!("{note}"));
+        }
+        if restarts && self.world.now() >= self.next_restart {
+            self.restart();
+        }
+        self.ledger.problem().map_or(Ok(moment), Err)
+    }
+
+    /// Replaces the processes that have died.
+    fn restart(&mut self) {
+        let world = &mut self.world;
+        let rest = RESTART_EVERY.mul_f32(0.2 + world.rng.f32());
+        self.next_restart = world.now() + rest;
+        world.after(rest, Action::Alarm);
+        for address in world.monitor_addresses() {
+            if world.find(|process| process.name == address).is_empty() {
+                world.start_monitor(address);
+            }
+        }
+        if world.find(is_node).len() < world.config.nodes && world.rng.bool() {
+            world.start_node();
+        }
+        for _ in world.find(is_client).len()..world.config.computes {
+            let (clients, think) = (world.config.clients, world.config.think);
+            let mut rng = world.rng.fork();
+            let (pid, compute) = world.start_compute();
+            for index in 0..clients {
+                let client = workload::client(compute.handle.clone(), self.ledger.clone(), 10 * pid.0 + index as u32, rng.fork(), think);
+                compute.spawn(client);
+            }
+            compute.spawn(workload::watcher(compute.handle.clone(), self.ledger.clone(), 10 * pid.0 + 9, rng));
+        }
+    }
+
+    pub(super) fn until(&mut self, what: &str, mut is_done: impl FnMut(&mut World) -> bool) -> Verdict {
+        let deadline = self.world.now() + DEADLINE;
+        while !is_done(&mut self.world) {
+            self.step(false)?;
+            if self.world.now() > deadline {
+                return Err(format!("waited in vain for {what}"));
+            }
+        }
+        Ok(())
+    }
+
+    /// Runs `task` in a process of its own, which then leaves.
+    pub(super) fn complete(&mut self, what: &str, task: impl AsyncFn(Handle) -> Result<(), workload::Setback> + 'static) -> Verdict {
+        let outcome = Rc::new(RefCell::new(None));
+        let timeout = std::mem::replace(&mut self.world.config.timeout, DEADLINE);
+        let (pid, compute) = self.world.start_compute();
+        let (handle, result) = (compute.handle.clone(), outcome.clone());
+        compute.spawn(async move {
+            let outcome = task(handle).await;
+            result.replace(Some(outcome));
+        });
+        self.world.config.timeout = timeout;
+        self.until(what, |world| world.compute(pid).is_some_and(|c| c.is_idle() && c.handle.engine.is_settled()))?;
+        self.world.leave(pid);
+        self.until("a process to leave", |world| world.compute(pid).is_none())?;
+        outcome.take().expect("the task has ended").map_err(|setback| format!("{what} failed: {setback}"))
+    }
+
+    fn report(&self, trace: Vec<String>) -> Report {
+        let (history, view) = (self.ledger.history(), self.world.ensemble.view.as_ref());
+        let tally = Tally {
+            runs: 1,
+            operations: self.ledger.operations(),
+            unknown_outcomes: history.iter().filter(|txn| txn.outcome == Outcome::Unknown).count() as u64,
+            evictions: view.map_or(0, |view| view.verdicts.len() as u64),
+            barriers: view.map_or(0, |view| view.epoch.0 - 1),
+            virtual_ms: self.world.now().0 / 1_000_000,
+            ..self.tally
+        };
+        Report { tally, digest: self.world.digest, history, trace }
+    }
+}
+
+impl World {
+    /// Whether the stored view has just the processes that run, and every replica that it should.
+    pub(super) fn is_at_rest(&self) -> bool {
+        let Some(view) = &self.ensemble.view else { return false };
+        let runs = |pid: u32| self.processes.contains_key(&Pid(pid));
+        !view.closing
+            && view.nodes.len() == self.find(is_node).len()
+            && view.nodes.len() >= self.config.nodes
+            && view.nodes.iter().all(|node| node.state == NodeState::Up && runs(node.offer.pid))
+            && view.members.iter().all(|member| runs(member.applicant.pid))
+            && view.filling().next().is_none()
+            && view.partitions.iter().all(|partition| partition.replicas.len() == view.replicas.into())
+    }
+
+    fn reports_outage(&self) -> bool {
+        let signals = self.leader().and_then(|pid| match &self.processes[&pid].role {
+            super::world::Role::Monitor { signals, .. } => Some(signals),
+            _ => None,
+        });
+        signals.is_some_and(|signals| signals.has_outage())
+    }
+}

@@ -1,0 +1,53 @@
+//! Tables that are created, rewritten whole at another size, and dropped. This spills the log, grows
+//! the cluster and sometimes fills it.
+
+use pandora::{AsyncTx, Error, Table};
+
+use super::{Client, Setback, ensure};
+use crate::sim::compute::Handle;
+
+const NAMES: [&str; 2] = ["churn-0", "churn-1"];
+
+/// Each value is the number of rows, the writer's mark, and padding.
+type Batch = Table<(u8, u8), (u8, u64, String)>;
+
+pub(super) async fn operate(client: &mut Client) -> Result<(), Setback> {
+    let Client { handle: Handle { db, .. }, rng, .. } = client;
+    let name = NAMES[rng.usize(..NAMES.len())];
+    let outcome = async {
+        if rng.u8(..8) == 0 {
+            return Ok(db.drop_table_async(name).await?);
+        }
+        let table: Batch = db.table_async(name).await?;
+        let (count, mark, shelf) = (rng.u8(..40), rng.u64(..), rng.u8(..3));
+        let row = (count, mark, "x".repeat([0, 60, 150, 400, 700][rng.usize(..5)]));
+        let rewrite = async |tx: &mut AsyncTx| {
+            check(tx, &table).await?.iter().try_for_each(|key| tx.delete(&table, key))?;
+            Ok((0..count).try_for_each(|at| tx.put(&table, &(shelf, at), &row))?)
+        };
+        db.transact_async(rewrite).await
+    };
+    match outcome.await {
+        Err(Setback::Db(Error::NoTable(_))) => Ok(()),
+        outcome => outcome,
+    }
+}
+
+/// Checks that the table is one writer's whole batch, and returns its keys.
+async fn check(tx: &mut AsyncTx, table: &Batch) -> Result<Vec<(u8, u8)>, Setback> {
+    let rows = tx.range(table, ..).collect().await?;
+    let is_whole = rows.iter().all(|(_, row)| usize::from(row.0) == rows.len() && *row == rows[0].1);
+    ensure(is_whole, || format!("{} holds part of a batch", table.name()))?;
+    Ok(rows.into_iter().map(|row| row.0).collect())
+}
+
+pub(super) async fn audit(handle: &Handle) -> Result<(), Setback> {
+    let db = &handle.db;
+    for info in db.tables_async().await?.iter().filter(|info| NAMES.contains(&info.name.as_str())) {
+        let table = db.open_table_async(&info.name).await?;
+        db.transact_async(async |tx: &mut AsyncTx| check(tx, &table).await).await?;
+    }
+    // Drops that a crash cut short can be finished by anybody.
+    pandora_txn::catalog::sweep(&handle.engine).await?;
+    ensure(!pandora_txn::catalog::sweep(&handle.engine).await?, || "a dropped table outlives its sweep".into())
+}

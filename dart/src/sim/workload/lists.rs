@@ -1,0 +1,62 @@
+//! List-append, for the history checker.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use pandora::{AsyncTx, Db, Error};
+
+use super::{Client, Kind, Ledger, Setback};
+use crate::history::{self, Lists, Outcome, Step, Transaction};
+use crate::sim::compute::Handle;
+
+const WATCH_EVERY: Duration = Duration::from_millis(12);
+
+pub(super) async fn open(db: &Db) -> Result<Lists, Error> {
+    db.table_async("lists").await
+}
+
+pub(super) async fn operate(client: &mut Client, state: &mut Option<history::Client>) -> Result<(), Setback> {
+    let Client { handle, ledger, id, rng } = client;
+    let caller = match state {
+        Some(caller) => caller,
+        None => state.insert(history::Client::new(&handle.db, &open(&handle.db).await?, *id)),
+    };
+    let txn = caller.run_random(0..ledger.mix.keys.into(), rng, || handle.clock.now().0, |txn| ledger.record(txn)).await?;
+    ledger.note(format_args!("{txn}"));
+    ledger.record(&txn);
+    match txn.outcome {
+        Outcome::Committed => Ok(()),
+        _ => Err(Error::Unavailable("it did not commit, as far as it knows".into()).into()),
+    }
+}
+
+/// Reads one list again and again. It needs just one memory node, so it goes on where other clients
+/// are stuck, and finds out whether a process that has been cut off returns stale reads.
+pub(in crate::sim) async fn watcher(handle: Handle, ledger: Rc<Ledger>, id: u32, mut rng: Rng) {
+    if !ledger.mix.kinds.contains(&Kind::Lists) {
+        return;
+    }
+    let Ok(lists) = open(&handle.db).await else { return };
+    let key = rng.u64(..ledger.mix.keys.into());
+    for sequence in (0..).take_while(|_| !ledger.winding_down.get()) {
+        let invoked = handle.clock.now().0;
+        let read = handle.db.transact_async(async |tx: &mut AsyncTx| tx.get(&lists, &key).await).await;
+        let recorded = read.map(|list| {
+            let (steps, completed) = (vec![Step::Read { key, list: list.unwrap_or_default() }], handle.clock.now().0);
+            let txn = Transaction { process: id.into(), sequence, invoked, completed, outcome: Outcome::Committed, steps };
+            ledger.note(format_args!("{txn}"));
+            ledger.record(&txn);
+        });
+        ledger.judge(id, recorded.map_err(Setback::Db));
+        handle.sleep(WATCH_EVERY.mul_f32(rng.f32())).await;
+    }
+}
+
+pub(super) async fn audit(handle: &Handle, ledger: &Ledger) -> Result<(), Setback> {
+    let mut history = ledger.history();
+    let mut reader = history::Client::new(&handle.db, &open(&handle.db).await?, 0);
+    reader.read_all(&mut history, || handle.clock.now().0).await?;
+    history.iter().for_each(|txn| ledger.record(txn));
+    Ok(())
+}

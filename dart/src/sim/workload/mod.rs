@@ -1,0 +1,225 @@
+//! What simulated clients do, and what must hold whatever happens to them.
+
+mod bank;
+mod benchmark;
+mod churn;
+mod lists;
+mod ranges;
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::fmt;
+use std::rc::Rc;
+use std::time::Duration;
+
+use fastrand::Rng;
+pub(super) use lists::watcher;
+use pandora::Error;
+use pandora_bench::Name;
+
+use super::compute::Handle;
+use crate::history::Transaction;
+
+/// How many operations each client must complete once the faults have ended.
+const LAST_OPERATIONS: u32 = 2;
+
+/// What a run has found wrong, if anything.
+pub(super) type Verdict = Result<(), String>;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Kind {
+    Lists,
+    Bank,
+    Ranges,
+    Churn,
+    Benchmark(Name),
+}
+
+/// The workloads of one run.
+#[derive(Clone, Debug)]
+pub(super) struct Mix {
+    kinds: Vec<Kind>,
+    /// How many lists and accounts there are. The fewer, the more conflicts.
+    keys: u8,
+}
+
+impl Mix {
+    pub(super) fn lists(keys: u8) -> Mix {
+        Mix { kinds: vec![Kind::Lists], keys }
+    }
+
+    pub(super) fn random(rng: &mut Rng) -> Mix {
+        let chances = [(Kind::Lists, 0.7), (Kind::Bank, 0.35), (Kind::Ranges, 0.35), (Kind::Churn, 0.2)];
+        let mut kinds: Vec<Kind> = chances.into_iter().filter(|kind| rng.f32() < kind.1).map(|kind| kind.0).collect();
+        if rng.u8(..40) == 0 {
+            kinds = vec![Kind::Benchmark(Name::ALL[rng.usize(..Name::ALL.len())])];
+        }
+        if kinds.is_empty() {
+            kinds.push(Kind::Lists);
+        }
+        Mix { kinds, keys: rng.u8(2..=8) }
+    }
+
+    pub(super) fn needs_room(&self) -> bool {
+        matches!(self.kinds[..], [Kind::Benchmark(_)])
+    }
+}
+
+/// Why an operation failed.
+#[derive(Debug)]
+pub(super) enum Setback {
+    Db(Error),
+    /// An invariant does not hold.
+    Violation(String),
+}
+
+impl From<Error> for Setback {
+    fn from(error: Error) -> Setback {
+        Setback::Db(error)
+    }
+}
+
+impl fmt::Display for Setback {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Setback::Db(error) => error.fmt(f),
+            Setback::Violation(what) => f.write_str(what),
+        }
+    }
+}
+
+fn ensure(holds: bool, violation: impl FnOnce() -> String) -> Result<(), Setback> {
+    if holds { Ok(()) } else { Err(Setback::Violation(violation())) }
+}
+
+/// What all clients have seen. It outlives them.
+pub(super) struct Ledger {
+    mix: Mix,
+    history: RefCell<BTreeMap<(u64, u64), Transaction>>,
+    acknowledged: RefCell<benchmark::Acknowledgements>,
+    operations: Cell<u64>,
+    winding_down: Cell<bool>,
+    problem: RefCell<Option<String>>,
+    notes: Option<RefCell<Vec<String>>>,
+}
+
+impl Ledger {
+    pub(super) fn new(mix: Mix, traced: bool) -> Ledger {
+        let (history, acknowledged, operations, winding_down, problem) = Default::default();
+        Ledger { mix, history, acknowledged, operations, winding_down, problem, notes: traced.then(RefCell::default) }
+    }
+
+    fn note(&self, note: fmt::Arguments<'_>) {
+        self.notes.iter().for_each(|notes| notes.borrow_mut().push(note.to_string()));
+    }
+
+    fn record(&self, txn: &Transaction) {
+        self.history.borrow_mut().insert((txn.process, txn.sequence), txn.clone());
+    }
+
+    pub(super) fn take_notes(&self) -> Vec<String> {
+        self.notes.as_ref().map(RefCell::take).unwrap_or_default()
+    }
+
+    pub(super) fn history(&self) -> Vec<Transaction> {
+        self.history.borrow().values().cloned().collect()
+    }
+
+    pub(super) fn operations(&self) -> u64 {
+        self.operations.get()
+    }
+
+    pub(super) fn problem(&self) -> Option<String> {
+        self.problem.borrow().clone()
+    }
+
+    /// Tells the clients that the faults have ended.
+    pub(super) fn wind_down(&self) {
+        self.winding_down.set(true);
+    }
+
+    /// Takes note of how an operation ended, and says whether it got an answer.
+    fn judge(&self, client: u32, outcome: Result<(), Setback>) -> bool {
+        match outcome {
+            Ok(()) => self.operations.set(self.operations.get() + 1),
+            Err(Setback::Db(Error::Full)) => {}
+            Err(Setback::Db(error)) if crate::is_excusable(&error) => {
+                self.note(format_args!("client {client}: {error}"));
+                return false;
+            }
+            Err(setback) => drop(self.problem.borrow_mut().get_or_insert(format!("client {client}: {setback}"))),
+        }
+        true
+    }
+}
+
+/// One caller's means.
+struct Client {
+    handle: Handle,
+    ledger: Rc<Ledger>,
+    id: u32,
+    rng: Rng,
+}
+
+pub(super) async fn load(handle: &Handle, ledger: &Ledger) -> Result<(), Setback> {
+    for kind in &ledger.mix.kinds {
+        match kind {
+            Kind::Lists => drop(lists::open(&handle.db).await?),
+            Kind::Bank => bank::load(&handle.db, ledger.mix.keys).await?,
+            Kind::Ranges => ranges::load(&handle.db).await?,
+            Kind::Churn => {}
+            &Kind::Benchmark(name) => benchmark::load(&handle.db, name).await?,
+        }
+    }
+    Ok(())
+}
+
+/// Works until the faults have ended and it has shown that it can get on.
+pub(super) async fn client(handle: Handle, ledger: Rc<Ledger>, id: u32, rng: Rng, think: Duration) {
+    let mut client = Client { handle, ledger: ledger.clone(), id, rng };
+    let (mut lists, mut bank, mut ranges, mut remaining) = (None, None, None, LAST_OPERATIONS);
+    while remaining > 0 && !client.has_never_joined() {
+        let is_last = ledger.winding_down.get();
+        let outcome = match ledger.mix.kinds[client.rng.usize(..ledger.mix.kinds.len())] {
+            Kind::Lists => lists::operate(&mut client, &mut lists).await,
+            Kind::Bank => bank::operate(&mut client, &mut bank).await,
+            Kind::Ranges => ranges::operate(&mut client, &mut ranges).await,
+            Kind::Churn => churn::operate(&mut client).await,
+            Kind::Benchmark(name) => benchmark::operate(&mut client, name).await,
+        };
+        let answered = ledger.judge(id, outcome);
+        remaining -= u32::from(answered && is_last);
+        let rest = if answered { think } else { think.max(Duration::from_millis(2)) };
+        client.handle.sleep(rest.mul_f32(client.rng.f32().powi(2))).await;
+    }
+}
+
+impl Client {
+    /// Whether connecting failed, which is final.
+    fn has_never_joined(&self) -> bool {
+        self.handle.engine.is_shut()
+    }
+}
+
+/// Checks the final state of a quiet cluster.
+pub(super) async fn audit(handle: &Handle, ledger: &Ledger) -> Result<(), Setback> {
+    for kind in &ledger.mix.kinds {
+        match kind {
+            Kind::Lists => lists::audit(handle, ledger).await?,
+            Kind::Bank => bank::audit(&handle.db, ledger.mix.keys).await?,
+            Kind::Ranges => ranges::audit(&handle.db).await?,
+            Kind::Churn => churn::audit(handle).await?,
+            &Kind::Benchmark(name) => benchmark::audit(&handle.db, name, ledger).await?,
+        }
+    }
+    // A latch that is held now may be on its way out. One that a member has lost stays.
+    for _ in 0..20 {
+        let report = pandora_txn::check(&handle.engine).await?;
+        ensure(report.problems.is_empty(), || report.problems.join("\n"))?;
+        if report.held_latches == 0 {
+            return Ok(());
+        }
+        handle.sleep(Duration::from_millis(20)).await;
+    }
+    Err(Setback::Violation("an idle member holds a latch".into()))
+}

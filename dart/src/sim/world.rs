@@ -1,0 +1,294 @@
+//! The simulated processes, and the queue of what happens to them next.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use pandora_control::{Actor, Event, NodeOffer, Peer, Time, Token, Transport};
+use pandora_memory_node::MemoryNode;
+use pandora_rdma::Op;
+use pandora_recovery::{Monitor, Settings, Signals};
+use pandora_soft_rdma::sim::{Fabric, LinkKey, Region};
+
+use super::compute::{Clock, Compute};
+use super::config::{Config, Hardware};
+use super::store::{Ensemble, StoreAction};
+use super::wires::{Connection, Dials, Route, SimDialer};
+
+/// A process. Numbers are never reused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Pid(pub(super) u32);
+
+pub(super) enum Role {
+    Monitor { actor: Box<Monitor>, signals: Arc<Signals>, rebuilder: Option<Pid> },
+    Node(Box<MemoryNode<Region>>),
+    Compute(Box<Compute>),
+}
+
+pub(super) struct Process {
+    pub(super) name: String,
+    pub(super) role: Role,
+    /// The process whose machine it shares, for partitions.
+    pub(super) host: Pid,
+    pub(super) inbox: VecDeque<Event>,
+    pub(super) paused: bool,
+    wake_at: Time,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Action {
+    Wake(Pid),
+    /// The next message of a connection arrives at one of its two ends.
+    Deliver(Peer, usize),
+    /// Verbs of a link run.
+    Run(LinkKey),
+    /// Their poster hears of it.
+    Reply(LinkKey),
+    Store(StoreAction),
+    Resume(Pid),
+    Heal(Pid, Pid),
+    /// Only lets time pass.
+    Alarm,
+}
+
+/// A step at which a fault can strike.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Moment {
+    /// A client's verb, or a piece of one, has run.
+    Verb(Pid, Op),
+    /// A monitor's has, or the monitor has stored a view, or a node has heard from it.
+    Recovery(Pid),
+    Other,
+}
+
+pub(super) struct World {
+    pub(super) config: Config,
+    pub(super) rng: Rng,
+    pub(super) clock: Clock,
+    queue: BTreeSet<(Time, u64, Action)>,
+    scheduled: u64,
+    /// What cannot happen until a pause or a partition ends.
+    pub(super) held: BTreeSet<(u64, Action)>,
+    pub(super) processes: BTreeMap<Pid, Process>,
+    last_pid: u32,
+    /// The process that is running, which is not in `processes` meanwhile.
+    pub(super) current: Pid,
+    pub(super) connections: BTreeMap<Peer, Connection>,
+    pub(super) last_peer: u64,
+    pub(super) fabric: Fabric,
+    pub(super) dials: Dials,
+    pub(super) routes: BTreeMap<LinkKey, Route>,
+    /// Nothing gets from the first host to the second.
+    pub(super) cuts: BTreeSet<(Pid, Pid)>,
+    /// Processes whose machines lost power, so that nobody hears them hang up.
+    pub(super) vanished: BTreeSet<Pid>,
+    pub(super) ensemble: Ensemble,
+    /// Whether each verb runs in a step of its own.
+    pub(super) single_step: bool,
+    pub(super) verbs_served: BTreeMap<Pid, u64>,
+    /// A hash of all that has happened.
+    pub(super) digest: u64,
+    pub(super) trace: Option<Vec<String>>,
+}
+
+impl World {
+    pub(super) fn new(config: Config, rng: Rng, traced: bool) -> World {
+        let mut world = World {
+            config,
+            rng,
+            clock: Clock::default(),
+            queue: BTreeSet::new(),
+            scheduled: 0,
+            held: BTreeSet::new(),
+            processes: BTreeMap::new(),
+            last_pid: 0,
+            current: Pid(0),
+            connections: BTreeMap::new(),
+            last_peer: 0,
+            fabric: Fabric::new().expect("a descriptor is free"),
+            dials: Dials::default(),
+            routes: BTreeMap::new(),
+            cuts: BTreeSet::new(),
+            vanished: BTreeSet::new(),
+            ensemble: Ensemble::default(),
+            single_step: false,
+            verbs_served: BTreeMap::new(),
+            digest: 0,
+            trace: traced.then(Vec::new),
+        };
+        world.clock.set(Time(1_000_000));
+        (0..world.config.monitors).for_each(|index| world.start_monitor(format!("monitor-{index}")));
+        (0..world.config.nodes).for_each(|_| world.start_node());
+        world
+    }
+
+    pub(super) fn now(&self) -> Time {
+        self.clock.now()
+    }
+
+    pub(super) fn note(&mut self, what: fmt::Arguments<'_>) {
+        let now = self.now();
+        if let Some(trace) = &mut self.trace {
+            trace.push(format!("{:11.3} ms  {what}", now.0 as f64 / 1e6));
+        }
+    }
+
+    pub(super) fn name(&self, pid: Pid) -> String {
+        self.processes.get(&pid).map_or(format!("dead-{}", pid.0), |process| process.name.clone())
+    }
+
+    pub(super) fn after(&mut self, delay: Duration, action: Action) {
+        self.scheduled += 1;
+        self.queue.insert((self.now() + delay, self.scheduled, action));
+    }
+
+    /// Schedules something that crosses the network.
+    pub(super) fn soon(&mut self, action: Action) {
+        let stretch = if self.rng.f32() < self.config.straggling { self.rng.f32() * 60.0 } else { 1.0 };
+        let delay = self.config.latency.mul_f32(stretch * (0.1 + self.rng.f32()));
+        self.after(delay, action);
+    }
+
+    pub(super) fn hold(&mut self, action: Action) {
+        self.scheduled += 1;
+        self.held.insert((self.scheduled, action));
+    }
+
+    pub(super) fn release_held(&mut self) {
+        std::mem::take(&mut self.held).into_iter().for_each(|(_, action)| self.soon(action));
+    }
+
+    pub(super) fn wake(&mut self, pid: Pid, at: Time) {
+        let at = at.max(self.now() + Duration::from_micros(1));
+        if let Some(process) = self.processes.get_mut(&pid).filter(|process| at < process.wake_at) {
+            self.queue.remove(&(process.wake_at, 0, Action::Wake(pid)));
+            self.queue.insert((at, 0, Action::Wake(pid)));
+            process.wake_at = at;
+        }
+    }
+
+    pub(super) fn next_pid(&mut self) -> Pid {
+        self.last_pid += 1;
+        Pid(self.last_pid)
+    }
+
+    pub(super) fn add(&mut self, pid: Pid, name: String, role: Role) {
+        self.note(format_args!("{name} starts"));
+        let process = Process { name, role, host: pid, inbox: VecDeque::new(), paused: false, wake_at: Time::NEVER };
+        self.processes.insert(pid, process);
+        self.wake(pid, self.now());
+    }
+
+    pub(super) fn monitor_addresses(&self) -> Vec<String> {
+        (0..self.config.monitors).map(|index| format!("monitor-{index}")).collect()
+    }
+
+    pub(super) fn dialer(&self, pid: Pid) -> Arc<SimDialer> {
+        Arc::new(SimDialer { pid, fabric: self.fabric.clone(), dials: self.dials.clone() })
+    }
+
+    pub(super) fn start_monitor(&mut self, address: String) {
+        let (pid, signals) = (self.next_pid(), Arc::<Signals>::default());
+        let Config { replicas, suspect_after, link_patience, geometry, .. } = self.config;
+        let settings = Settings { pid: pid.0, replicas, suspect_after, link_patience, geometry: Some(geometry), ..Settings::new(&address) };
+        let store = self.open_store(pid, &address);
+        let actor = Box::new(Monitor::new(settings, store, self.dialer(pid), signals.clone()));
+        self.add(pid, address, Role::Monitor { actor, signals, rebuilder: None });
+    }
+
+    pub(super) fn start_node(&mut self) {
+        let (pid, region_bytes) = (self.next_pid(), self.config.region_bytes());
+        let (address, token) = (format!("node-{}", pid.0), Token(self.rng.u64(..)));
+        let offer = NodeOffer { token, pid: pid.0, address: address.clone(), transport: Transport::Tcp, region_bytes };
+        let (fabric, gated) = (self.fabric.clone(), self.config.hardware == Hardware::SharedMemory);
+        let node = MemoryNode::new(&self.monitor_addresses(), offer, move || Ok(fabric.region(region_bytes as usize, gated)));
+        self.add(pid, address, Role::Node(Box::new(node.expect("a simulated region is always there"))));
+    }
+
+    /// The processes for which `wanted` holds.
+    pub(super) fn find(&self, wanted: impl Fn(&Process) -> bool) -> Vec<Pid> {
+        self.processes.iter().filter(|(_, process)| wanted(process)).map(|(&pid, _)| pid).collect()
+    }
+
+    /// Ends a process where it stands. If it `vanishes`, its connections stay open and silent.
+    pub(super) fn kill(&mut self, pid: Pid, vanishes: bool) {
+        let Some(process) = self.processes.remove(&pid) else { return };
+        self.queue.remove(&(process.wake_at, 0, Action::Wake(pid)));
+        if vanishes {
+            self.vanished.insert(pid);
+        }
+        self.sever(pid);
+        if let Role::Monitor { rebuilder, .. } = process.role {
+            self.close_store(pid);
+            rebuilder.into_iter().for_each(|rebuilder| self.kill(rebuilder, vanishes));
+        }
+        drop(process);
+        self.stir();
+        self.release_held();
+    }
+
+    /// Takes the next step. There always is one, because heartbeats never end.
+    pub(super) fn step(&mut self) -> Moment {
+        let (at, _, action) = self.queue.pop_first().expect("somebody is waiting for something");
+        self.clock.set(at);
+        self.digest = (self.digest ^ at.0).wrapping_mul(0x100_0000_01b3).rotate_left(17);
+        match action {
+            Action::Wake(pid) => self.run_process(pid),
+            Action::Deliver(peer, end) => return self.deliver(peer, end),
+            Action::Run(link) => return self.run_link(link),
+            Action::Reply(link) => self.reply(link),
+            Action::Store(action) => return self.run_store(action),
+            Action::Resume(pid) => {
+                if self.processes.get_mut(&pid).is_some_and(|process| std::mem::take(&mut process.paused)) {
+                    self.note(format_args!("{} resumes", self.name(pid)));
+                    self.wake(pid, at);
+                    self.release_held();
+                }
+            }
+            Action::Heal(from, to) => {
+                self.cuts.remove(&(from, to));
+                self.release_held();
+            }
+            Action::Alarm => {}
+        }
+        Moment::Other
+    }
+
+    fn run_process(&mut self, pid: Pid) {
+        let mut process = self.processes.remove(&pid).expect("the dead are not woken");
+        (process.wake_at, self.current) = (Time::NEVER, pid);
+        let mut run = |actor: &mut dyn Actor, world: &mut World, inbox: &mut VecDeque<Event>| {
+            inbox.drain(..).for_each(|event| actor.handle(world, event));
+            let wake = actor.act(world);
+            (if actor.arm(&mut Vec::new()) { wake } else { world.now() }, actor.is_finished())
+        };
+        let (wake, finished) = match &mut process.role {
+            _ if process.paused => (Time::NEVER, false),
+            Role::Monitor { actor, .. } => run(&mut **actor, self, &mut process.inbox),
+            Role::Node(actor) => run(&mut **actor, self, &mut process.inbox),
+            Role::Compute(compute) => compute.run(self, &mut process.inbox, &mut run),
+        };
+        if let Role::Monitor { signals, rebuilder, .. } = &mut process.role {
+            self.keep_rebuilder(pid, signals.wants_rebuilder(), rebuilder);
+        }
+        self.processes.insert(pid, process);
+        self.stir();
+        if finished {
+            self.note(format_args!("{} exits", self.name(pid)));
+            self.kill(pid, false);
+        } else {
+            self.wake(pid, wake);
+        }
+    }
+}
+
+impl Drop for World {
+    fn drop(&mut self) {
+        // A panic may have left a lane half changed.
+        if std::thread::panicking() {
+            std::mem::forget(std::mem::take(&mut self.processes));
+        }
+    }
+}
