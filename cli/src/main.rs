@@ -20,6 +20,7 @@ mod output;
 mod process;
 mod restore;
 mod shell;
+mod sim;
 mod status;
 mod units;
 mod up;
@@ -82,6 +83,8 @@ enum Command {
     /// Merge the journals of litmus workers, and check the history
     #[command(hide = true)]
     LitmusCheck(litmus::judge::Args),
+    /// Run the deterministic simulator
+    Sim(sim::Args),
     /// Print a completion script for a shell
     Completions(completions::Args),
 }
@@ -102,6 +105,7 @@ impl Command {
             Command::Litmus(args) => litmus::run(args),
             Command::LitmusWorker(args) => litmus::worker::run(args),
             Command::LitmusCheck(args) => litmus::judge::run(args),
+            Command::Sim(args) => sim::run(args),
             Command::Completions(args) => completions::run(args),
         }
     }

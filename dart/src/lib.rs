@@ -4,6 +4,7 @@
 
 pub mod history;
 pub mod litmus;
+pub mod sim;
 
 use pandora::Error;
 

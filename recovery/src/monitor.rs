@@ -59,6 +59,7 @@ impl Settings {
 pub struct Signals {
     leading: AtomicBool,
     wants_rebuilder: AtomicBool,
+    outage: AtomicBool,
     failure: OnceLock<String>,
 }
 
@@ -71,6 +72,11 @@ impl Signals {
     /// Whether the process should run a rebuilder, because it leads and replicas are filling.
     pub fn wants_rebuilder(&self) -> bool {
         self.wants_rebuilder.load(Ordering::Relaxed)
+    }
+
+    /// Whether it leads a cluster that waits for the last replica of something.
+    pub fn has_outage(&self) -> bool {
+        self.outage.load(Ordering::Relaxed)
     }
 
     /// Why the monitor has stopped, if it has.
@@ -116,6 +122,13 @@ impl Monitor {
             dialer,
             signals,
         }
+    }
+
+    /// How many items it keeps in all its collections, for tests of their bounds.
+    pub fn tracked(&self) -> usize {
+        let contacts = self.detector.members.len() + self.detector.nodes.len();
+        let leader = self.leader.as_ref().map_or(0, Leader::tracked);
+        contacts + self.guests.len() + self.askers.len() + self.record.len() + leader
     }
 
     fn welcome(&self) -> Message {
@@ -225,6 +238,7 @@ impl Actor for Monitor {
         self.askers = askers;
 
         let leader = self.leader.as_ref().filter(|leader| leader.is_established());
+        self.signals.outage.store(leader.is_some_and(Leader::has_outage), Ordering::Relaxed);
         self.signals.leading.store(leader.is_some(), Ordering::Relaxed);
         self.signals
             .wants_rebuilder

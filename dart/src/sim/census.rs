@@ -30,11 +30,19 @@ pub fn joins_and_exits(count: u32) -> Result<[usize; 2], Failure> {
                     let last = tx.get_for_update(&table, &0).await?;
                     tx.put(&table, &0, &joined).map(|()| last)
                 });
-                assert_eq!(last.await, Ok(joined.checked_sub(1)), "the last process's write is lost");
+                assert_eq!(
+                    last.await,
+                    Ok(joined.checked_sub(1)),
+                    "the last process's write is lost"
+                );
                 done.set(true);
             });
             run.until("a process to write", |_| has_written.get())?;
-            if joined % 2 == 0 { run.world.kill(pid, false) } else { run.world.leave(pid) }
+            if joined % 2 == 0 {
+                run.world.kill(pid, false)
+            } else {
+                run.world.leave(pid)
+            }
 
             let leader = run.world.leader().ok_or("there is no leader")?;
             if let Role::Monitor { actor, .. } = &run.world.processes[&leader].role {
@@ -61,14 +69,25 @@ pub fn spread(computes: usize, nodes: usize) -> Result<Spread, Failure> {
     const KEYS: u32 = 20_000;
     const TRANSACTIONS: usize = 6_400;
     let geometry = Geometry { seats: 128, tree_node_bytes: 1 << 10, ..Config::calm().geometry };
-    let config = Config { nodes, frames: 512 / nodes as u32, geometry, cache_bytes: 1 << 20, ..Config::calm() };
+    let config = Config {
+        nodes,
+        frames: 512 / nodes as u32,
+        geometry,
+        cache_bytes: 1 << 20,
+        ..Config::calm()
+    };
     let result = Cell::new(None);
     play(&config, &Rng::with_seed(1), false, |run| {
         run.until("the cluster to form", |world| world.is_at_rest())?;
         run.complete("loading", async |handle| {
             let table = handle.db.table_async::<u32, i64>("keys").await?;
             for first in (0..KEYS).step_by(200) {
-                handle.db.transact_async(async |tx: &mut AsyncTx| (first..first + 200).try_for_each(|key| tx.put(&table, &key, &0))).await?;
+                handle
+                    .db
+                    .transact_async(async |tx: &mut AsyncTx| {
+                        (first..first + 200).try_for_each(|key| tx.put(&table, &key, &0))
+                    })
+                    .await?;
             }
             Ok(())
         })?;
@@ -84,15 +103,19 @@ pub fn spread(computes: usize, nodes: usize) -> Result<Spread, Failure> {
                     let table = db.table_async::<u32, i64>("keys").await.expect("nothing fails");
                     if !is_warm {
                         // A miss caches the whole leaf.
-                        let keys = || Vec::from_iter((0..KEYS).step_by(20).map(|key| table.key(&key)));
-                        db.transact_async(async |tx: &mut AsyncTx| tx.get_many(keys()).await).await.expect("nothing fails");
+                        let keys =
+                            || Vec::from_iter((0..KEYS).step_by(20).map(|key| table.key(&key)));
+                        db.transact_async(async |tx: &mut AsyncTx| tx.get_many(keys()).await)
+                            .await
+                            .expect("nothing fails");
                         return;
                     }
                     let mut cost = Cost::default();
                     for _ in 0..TRANSACTIONS / computes {
                         let keys = [rng.u32(..KEYS), rng.u32(..KEYS)];
                         let transfer = db.transact_metered(&mut cost, async |tx: &mut AsyncTx| {
-                            let [from, to] = tx.get_many(keys.map(|key| table.key(&key).for_update())).await?;
+                            let [from, to] =
+                                tx.get_many(keys.map(|key| table.key(&key).for_update())).await?;
                             tx.put(&table, &keys[0], &(from.unwrap_or(0) - 1))?;
                             tx.put(&table, &keys[1], &(to.unwrap_or(0) + 1))
                         });
@@ -104,14 +127,20 @@ pub fn spread(computes: usize, nodes: usize) -> Result<Spread, Failure> {
             }
             let mut busy = pids.clone();
             run.until("the clients", |world| {
-                while busy.pop_if(|pid| world.compute(*pid).is_some_and(|compute| compute.is_idle())).is_some() {}
+                while busy
+                    .pop_if(|pid| world.compute(*pid).is_some_and(|compute| compute.is_idle()))
+                    .is_some()
+                {}
                 busy.is_empty()
             })?;
         }
         let served = run.world.verbs_served.values();
         let (busiest, total) = (served.clone().max().copied().unwrap_or(0), served.sum::<u64>());
         let verbs_per_txn = verbs.get() as f64 / TRANSACTIONS as f64;
-        result.set(Some(Spread { verbs_per_txn, busiest_over_mean: (busiest * nodes as u64) as f64 / total as f64 }));
+        result.set(Some(Spread {
+            verbs_per_txn,
+            busiest_over_mean: (busiest * nodes as u64) as f64 / total as f64,
+        }));
         Ok(())
     })?;
     Ok(result.get().expect("the run passed"))

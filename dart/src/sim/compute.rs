@@ -117,7 +117,8 @@ pub(super) struct Compute {
 
 impl Compute {
     pub(super) fn spawn(&mut self, future: impl Future<Output = ()> + 'static) {
-        let (ready, lane) = (Arc::new(Ready(AtomicBool::new(true))), self.tasks.len() % self.lanes.len());
+        let (ready, lane) =
+            (Arc::new(Ready(AtomicBool::new(true))), self.tasks.len() % self.lanes.len());
         self.tasks.push(Task { future: Box::pin(future), ready, lane });
     }
 
@@ -140,6 +141,10 @@ impl Compute {
         inbox: &mut VecDeque<Event>,
         run_actor: &mut dyn FnMut(&mut dyn Actor, &mut World, &mut VecDeque<Event>) -> (Time, bool),
     ) -> (Time, bool) {
+        if self.handle.engine.is_shut() && !self.leaving.load(Relaxed) {
+            // It could not connect.
+            self.leave();
+        }
         let (now, host, mut finished) = (world.now(), &*self.host, false);
         if host.member_alerted.swap(false, Relaxed) || !inbox.is_empty() || now >= self.member_due {
             (self.member_due, finished) = run_actor(&mut self.member, world, inbox);
@@ -154,11 +159,21 @@ impl Compute {
         host.attending.store(self.attended, Relaxed);
         self.tasks.retain_mut(|Task { future, ready, lane }| {
             host.lane.store(*lane, Relaxed);
-            !ready.0.swap(false, Relaxed) || future.as_mut().poll(&mut Context::from_waker(&ready.clone().into())).is_pending()
+            !ready.0.swap(false, Relaxed)
+                || future
+                    .as_mut()
+                    .poll(&mut Context::from_waker(&ready.clone().into()))
+                    .is_pending()
         });
         host.attending.store(false, Relaxed);
 
-        let mut wake = self.handle.timers.borrow().iter().map(|timer| timer.0).fold(self.member_due, Time::min);
+        let mut wake = self
+            .handle
+            .timers
+            .borrow()
+            .iter()
+            .map(|timer| timer.0)
+            .fold(self.member_due, Time::min);
         for lane in executor_lanes {
             lane.flush();
             wake = wake.min(lane.arm(&mut Vec::new()));
@@ -185,22 +200,55 @@ impl World {
     pub(super) fn start_compute(&mut self) -> (Pid, &mut Compute) {
         let pid = self.next_pid();
         let (lane, attending, driver_alerted, member_alerted) = Default::default();
-        let host = Arc::new(SimHost { clock: self.clock.clone(), lane, attending, driver_alerted, member_alerted });
-        let super::config::Config { lanes, timeout, link_patience, cache_bytes, stall_on_dead_owner, .. } = self.config;
-        let settings = Settings { lanes, timeout, link_patience, cache_bytes, stall_on_dead_owner, seed: self.rng.u64(..) };
+        let host = Arc::new(SimHost {
+            clock: self.clock.clone(),
+            lane,
+            attending,
+            driver_alerted,
+            member_alerted,
+        });
+        let super::config::Config {
+            lanes,
+            timeout,
+            link_patience,
+            cache_bytes,
+            stall_on_dead_owner,
+            ..
+        } = self.config;
+        let settings = Settings {
+            lanes,
+            timeout,
+            link_patience,
+            cache_bytes,
+            stall_on_dead_owner,
+            seed: self.rng.u64(..),
+        };
         let engine = Engine::new(host.clone(), self.dialer(pid), settings);
         let lane = |index| {
             host.lane.store(index, Relaxed);
             engine.any_lane().clone()
         };
-        let (applicant, leaving) = (Applicant { token: Token(self.rng.u64(..)), pid: pid.0, auxiliary: false }, Arc::default());
+        let (applicant, leaving) = (
+            Applicant { token: Token(self.rng.u64(..)), pid: pid.0, auxiliary: false },
+            Arc::default(),
+        );
         let compute = Compute {
             tasks: Vec::new(),
             lanes: (0..lanes).map(lane).collect(),
             attended: self.config.attended,
-            member: Member::new(engine.clone(), &self.monitor_addresses(), applicant, Arc::clone(&leaving)),
+            member: Member::new(
+                engine.clone(),
+                &self.monitor_addresses(),
+                applicant,
+                Arc::clone(&leaving),
+            ),
             member_due: Time(0),
-            handle: Handle { db: simulated(engine.clone()), engine, clock: self.clock.clone(), timers: Rc::default() },
+            handle: Handle {
+                db: simulated(engine.clone()),
+                engine,
+                clock: self.clock.clone(),
+                timers: Rc::default(),
+            },
             is_rebuilder: false,
             leaving,
             host,
@@ -223,9 +271,15 @@ impl World {
     }
 
     /// Runs a rebuilder beside a monitor for as long as it wants one.
-    pub(super) fn keep_rebuilder(&mut self, monitor: Pid, wanted: bool, rebuilder: &mut Option<Pid>) {
+    pub(super) fn keep_rebuilder(
+        &mut self,
+        monitor: Pid,
+        wanted: bool,
+        rebuilder: &mut Option<Pid>,
+    ) {
         self.post_store_requests(monitor);
-        let has_given_up = rebuilder.is_some_and(|pid| self.compute(pid).is_none_or(|compute| compute.is_idle()));
+        let has_given_up =
+            rebuilder.is_some_and(|pid| self.compute(pid).is_none_or(|compute| compute.is_idle()));
         if let Some(pid) = rebuilder.take_if(|_| !wanted || has_given_up) {
             self.leave(pid);
         }
@@ -234,7 +288,11 @@ impl World {
             let handle = compute.handle.clone();
             compute.is_rebuilder = true;
             compute.spawn(async move {
-                while pandora_txn::rebuild(&handle.engine).await.inspect_err(expect_excusable).is_ok() {}
+                while pandora_txn::rebuild(&handle.engine)
+                    .await
+                    .inspect_err(expect_excusable)
+                    .is_ok()
+                {}
                 handle.sleep(Duration::from_millis(5)).await;
             });
             self.processes.get_mut(&pid).expect("it was just added").host = monitor;

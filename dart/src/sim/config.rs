@@ -107,7 +107,10 @@ impl Config {
             replicas,
             frames: one_of(rng, &[8, 12, 16]) * roomy,
             geometry: Geometry { tree_node_bytes: one_of(rng, &[128, 256]), ..calm.geometry },
-            hardware: one_of(rng, &[Hardware::Tcp, Hardware::Nic, Hardware::Nic, Hardware::SharedMemory]),
+            hardware: one_of(
+                rng,
+                &[Hardware::Tcp, Hardware::Nic, Hardware::Nic, Hardware::SharedMemory],
+            ),
             computes: rng.usize(2..=3),
             clients: rng.usize(1..=3),
             lanes: rng.usize(1..=2),

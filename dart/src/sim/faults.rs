@@ -40,12 +40,35 @@ pub(super) enum Fault {
 
 const COMPUTE_FAULTS: &[Fault] = {
     use Fault::*;
-    &[CrashCompute, CrashCompute, CrashCompute, ExitCompute, PauseCompute, PauseCompute, SilenceCompute, SilenceCompute, ResetConnection, BreakLink, CutOneWay]
+    &[
+        CrashCompute,
+        CrashCompute,
+        CrashCompute,
+        ExitCompute,
+        PauseCompute,
+        PauseCompute,
+        SilenceCompute,
+        SilenceCompute,
+        ResetConnection,
+        BreakLink,
+        CutOneWay,
+    ]
 };
 const LEADER_FAULTS: &[Fault] = &[Fault::CrashLeader, Fault::PauseLeader, Fault::LoseStoreReply];
 const CLUSTER_FAULTS: &[Fault] = {
     use Fault::*;
-    &[IsolateLeader, CrashMonitor, CrashNode(None), CrashNode(None), CrashNode(None), PauseNode, Island, Island, DrainNode, AddNode]
+    &[
+        IsolateLeader,
+        CrashMonitor,
+        CrashNode(None),
+        CrashNode(None),
+        CrashNode(None),
+        PauseNode,
+        Island,
+        Island,
+        DrainNode,
+        AddNode,
+    ]
 };
 
 /// What a fault waits for, once the one before it has struck.
@@ -79,7 +102,12 @@ pub(super) struct Schedule {
 impl Schedule {
     pub(super) fn new(mut faults: Vec<Planned>, world: &World) -> Schedule {
         faults.reverse();
-        Schedule { pending: faults, since: world.now(), patience: world.config.suspect_after * 2, struck: 0 }
+        Schedule {
+            pending: faults,
+            since: world.now(),
+            patience: world.config.suspect_after * 2,
+            struck: 0,
+        }
     }
 
     /// A few episodes. Each begins with a fault inside a transaction, and may go on with others at
@@ -88,7 +116,11 @@ impl Schedule {
         let mut faults = Vec::new();
         for _ in 0..rng.usize(1..=4) {
             let mut delay = config.suspect_after.mul_f32(rng.f32() * 1.5);
-            let mut trigger = if rng.bool() { Trigger::Writes(rng.u32(1..12)) } else { Trigger::Verbs(rng.u32(1..30), None) };
+            let mut trigger = if rng.bool() {
+                Trigger::Writes(rng.u32(1..12))
+            } else {
+                Trigger::Verbs(rng.u32(1..30), None)
+            };
             for follows in 0..[1, 1, 2, 2, 3][rng.usize(..5)] {
                 let choices = match rng.u8(..6) {
                     0..=2 if set == FaultSet::All => CLUSTER_FAULTS,
@@ -97,7 +129,8 @@ impl Schedule {
                 };
                 faults.push(Planned { delay, trigger, fault: choices[rng.usize(..choices.len())] });
                 delay = Duration::ZERO;
-                trigger = if rng.u8(..3) == 0 { Trigger::Now } else { Trigger::Recovery(rng.u32(1..16)) };
+                trigger =
+                    if rng.u8(..3) == 0 { Trigger::Now } else { Trigger::Recovery(rng.u32(1..16)) };
             }
         }
         faults
@@ -114,7 +147,9 @@ impl Schedule {
             let (count, counts) = match (trigger, moment) {
                 _ if waited < *delay => return,
                 (Trigger::Now, _) => (&mut 1, true),
-                (Trigger::Verbs(count, only), Moment::Verb(pid, _)) => (count, only.is_none_or(|only| only == pid)),
+                (Trigger::Verbs(count, only), Moment::Verb(pid, _)) => {
+                    (count, only.is_none_or(|only| only == pid))
+                }
                 (Trigger::Writes(count), Moment::Verb(_, op)) => (count, op == Op::Write),
                 (Trigger::Recovery(count), Moment::Recovery(_)) => (count, true),
                 _ => (&mut 1, false),
@@ -153,7 +188,9 @@ impl World {
     /// How long a pause or a partition lasts: too short to notice, or long enough for a recovery, or
     /// for a lease to end too.
     fn spell(&mut self) -> Duration {
-        self.config.suspect_after.mul_f32(self.rng.f32() * [0.5, 3.0, 3.0, 7.0][self.rng.usize(..4)])
+        self.config
+            .suspect_after
+            .mul_f32(self.rng.f32() * [0.5, 3.0, 3.0, 7.0][self.rng.usize(..4)])
     }
 
     fn pause(&mut self, pid: Pid, spell: Duration) {
@@ -167,7 +204,10 @@ impl World {
     }
 
     fn separate(&mut self, side: &[Pid], others: &[Pid], spell: Duration) {
-        for (&a, &b) in side.iter().flat_map(|a| others.iter().filter(|b| !side.contains(b)).map(move |b| (a, b))) {
+        for (&a, &b) in side
+            .iter()
+            .flat_map(|a| others.iter().filter(|b| !side.contains(b)).map(move |b| (a, b)))
+        {
             self.cut(a, b, spell);
             self.cut(b, a, spell);
         }
@@ -183,7 +223,9 @@ impl World {
                 Some(pid) != victim && matches!(role, Some(Role::Node(actor)) if actor.id().is_none_or(|own| own == id))
             })
         };
-        view.partitions.iter().all(|p| p.replicas.iter().any(|r| r.filling_since.is_none() && survives(r.node)))
+        view.partitions
+            .iter()
+            .all(|p| p.replicas.iter().any(|r| r.filling_since.is_none() && survives(r.node)))
             && view.members.iter().all(|member| member.log_nodes.iter().any(|&id| survives(id)))
     }
 
@@ -192,21 +234,32 @@ impl World {
         let (spell, vanishes) = (self.spell(), !self.single_step && self.rng.u8(..4) == 0);
         let everybody = self.find(|_| true);
         let victim = match fault {
-            Fault::CrashLeader | Fault::PauseLeader | Fault::IsolateLeader | Fault::LoseStoreReply => self.leader()?,
+            Fault::CrashLeader
+            | Fault::PauseLeader
+            | Fault::IsolateLeader
+            | Fault::LoseStoreReply => self.leader()?,
             Fault::CrashMonitor => self.any(is_monitor)?,
             Fault::CrashNode(Some(rank)) => *self.find(is_node).get(rank)?,
-            Fault::CrashNode(None) | Fault::PauseNode | Fault::DrainNode | Fault::AddNode => self.any(is_node)?,
+            Fault::CrashNode(None) | Fault::PauseNode | Fault::DrainNode | Fault::AddNode => {
+                self.any(is_node)?
+            }
             _ => suspect.or_else(|| self.any(is_client))?,
         };
         // Now and then more fails than the cluster can survive, and it must then wait.
-        let is_fatal = matches!(fault, Fault::CrashNode(_) | Fault::DrainNode) && !self.survives_without(Some(victim));
+        let is_fatal = matches!(fault, Fault::CrashNode(_) | Fault::DrainNode)
+            && !self.survives_without(Some(victim));
         if is_fatal && (self.single_step || self.rng.u8(..20) > 0) {
             return None;
         }
         let (name, how) = (self.name(victim), if vanishes { "silently" } else { "noticeably" });
-        self.note(format_args!("FAULT {fault:?} strikes {name} ({how} if a crash, else for {spell:?})"));
+        self.note(format_args!(
+            "FAULT {fault:?} strikes {name} ({how} if a crash, else for {spell:?})"
+        ));
         match fault {
-            Fault::CrashCompute | Fault::CrashLeader | Fault::CrashMonitor | Fault::CrashNode(_) => self.kill(victim, vanishes),
+            Fault::CrashCompute
+            | Fault::CrashLeader
+            | Fault::CrashMonitor
+            | Fault::CrashNode(_) => self.kill(victim, vanishes),
             Fault::ExitCompute => self.leave(victim),
             Fault::PauseCompute | Fault::PauseNode => self.pause(victim, spell),
             Fault::PauseLeader => {
@@ -217,7 +270,12 @@ impl World {
             Fault::ResetConnection => self.reset_connection(victim),
             Fault::BreakLink => {
                 let owner = if self.rng.u8(..4) == 0 { self.leader()? } else { victim };
-                let links: Vec<_> = self.routes.iter().filter(|(_, r)| r.owner == owner).map(|(&key, _)| key).collect();
+                let links: Vec<_> = self
+                    .routes
+                    .iter()
+                    .filter(|(_, r)| r.owner == owner)
+                    .map(|(&key, _)| key)
+                    .collect();
                 self.fabric.break_link(self.rng.choice(links)?, &mut self.rng);
                 self.stir();
             }
@@ -229,7 +287,11 @@ impl World {
             Fault::LoseStoreReply => self.ensemble.hiccup = true,
             Fault::IsolateLeader => {
                 let wholly = self.rng.bool();
-                let others: Vec<Pid> = everybody.into_iter().filter(|_| wholly || self.rng.bool()).chain([STORE]).collect();
+                let others: Vec<Pid> = everybody
+                    .into_iter()
+                    .filter(|_| wholly || self.rng.bool())
+                    .chain([STORE])
+                    .collect();
                 self.separate(&[victim], &others, spell);
                 self.close_store(victim);
             }
@@ -253,7 +315,9 @@ impl World {
         self.note(format_args!("all faults end"));
         self.cuts.clear();
         self.ensemble.hiccup = false;
-        self.find(|process| process.paused).into_iter().for_each(|pid| self.after(Duration::ZERO, Action::Resume(pid)));
+        self.find(|process| process.paused)
+            .into_iter()
+            .for_each(|pid| self.after(Duration::ZERO, Action::Resume(pid)));
         self.release_held();
     }
 }

@@ -86,9 +86,12 @@ impl fmt::Display for Failure {
     /// The last events, without the verbs, and the problem.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         const SHOWN: usize = 60;
-        let events: Vec<&String> = self.trace.iter().filter(|line| !line.contains("ms      ")).collect();
+        let events: Vec<&String> =
+            self.trace.iter().filter(|line| !line.contains("ms      ")).collect();
         writeln!(f, "{}", self.config)?;
-        events[events.len().saturating_sub(SHOWN)..].iter().try_for_each(|line| writeln!(f, "{line}"))?;
+        events[events.len().saturating_sub(SHOWN)..]
+            .iter()
+            .try_for_each(|line| writeln!(f, "{line}"))?;
         write!(f, "{}", self.problem)
     }
 }
@@ -102,9 +105,19 @@ pub fn simulate(seed: u64, faults: FaultSet, traced: bool) -> Result<Report, Fai
 }
 
 /// Runs `script` in a new world. A failure is run again, for its trace.
-pub(super) fn play(config: &Config, rng: &Rng, traced: bool, script: impl Fn(&mut Run) -> Verdict) -> Result<Report, Failure> {
+pub(super) fn play(
+    config: &Config,
+    rng: &Rng,
+    traced: bool,
+    script: impl Fn(&mut Run) -> Verdict,
+) -> Result<Report, Failure> {
     let world = World::new(config.clone(), rng.clone(), traced);
-    let mut run = Run { ledger: Rc::new(Ledger::new(config.mix.clone(), traced)), world, tally: Tally::default(), next_restart: Time(0) };
+    let mut run = Run {
+        ledger: Rc::new(Ledger::new(config.mix.clone(), traced)),
+        world,
+        tally: Tally::default(),
+        next_restart: Time(0),
+    };
     let outcome = catch_unwind(AssertUnwindSafe(|| script(&mut run)));
     let trace = run.world.trace.take().unwrap_or_default();
     let problem = match outcome {
@@ -113,14 +126,19 @@ pub(super) fn play(config: &Config, rng: &Rng, traced: bool, script: impl Fn(&mu
         Err(panic) => {
             // Its state may be half changed, and unsafe to unwind further.
             std::mem::forget(run);
-            let message = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+            let message = panic
+                .downcast_ref::<String>()
+                .map(String::as_str)
+                .or(panic.downcast_ref::<&str>().copied());
             format!("panic: {}", message.unwrap_or("no message"))
         }
     };
     match traced {
         true => Err(Failure { problem, config: format!("{config:?}"), trace }),
-        false => Err(play(config, rng, true, script).err().unwrap_or_else(|| {
-            Failure { problem: format!("not repeatable: {problem}"), config: format!("{config:?}"), trace }
+        false => Err(play(config, rng, true, script).err().unwrap_or_else(|| Failure {
+            problem: format!("not repeatable: {problem}"),
+            config: format!("{config:?}"),
+            trace,
         })),
     }
 }
@@ -147,8 +165,11 @@ impl Run {
         }
         self.tally.faults = schedule.struck;
         let aftermath = self.world.config.suspect_after.mul_f32(self.world.rng.f32() * 3.0);
-        let end = self.world.now() + if self.world.single_step { Duration::ZERO } else { aftermath };
-        while self.world.now() < end || (!self.world.cuts.is_empty() && self.world.now() < end + 2 * pandora_txn::LEASE) {
+        let end =
+            self.world.now() + if self.world.single_step { Duration::ZERO } else { aftermath };
+        while self.world.now() < end
+            || (!self.world.cuts.is_empty() && self.world.now() < end + 2 * pandora_txn::LEASE)
+        {
             self.step(true)?;
         }
 
@@ -156,12 +177,15 @@ impl Run {
         self.ledger.wind_down();
         if self.settle()? {
             let ledger = self.ledger.clone();
-            self.complete("the final audit", async move |handle| workload::audit(&handle, &ledger).await)?;
+            self.complete("the final audit", async move |handle| {
+                workload::audit(&handle, &ledger).await
+            })?;
         } else {
             self.tally.runs_with_lost_data = 1;
             self.until("the cluster to say that data is lost", |world| world.reports_outage())?;
         }
-        history::check(&self.ledger.history()).map_err(|anomaly| format!("the history is not strictly serializable: {anomaly}"))
+        history::check(&self.ledger.history())
+            .map_err(|anomaly| format!("the history is not strictly serializable: {anomaly}"))
     }
 
     /// Waits until every client has got on and the cluster is whole. Returns false if data is lost.
@@ -172,7 +196,8 @@ impl Run {
                 self.step(true)?;
             }
             let is_busy = |process: &super::world::Process| {
-                is_client(process) && matches!(&process.role, super::world::Role::Compute(compute) if !compute.is_idle())
+                is_client(process)
+                    && matches!(&process.role, super::world::Role::Compute(compute) if !compute.is_idle())
             };
             let busy = self.world.find(is_busy);
             if !self.world.survives_without(None) {
@@ -180,7 +205,9 @@ impl Run {
             } else if busy.is_empty() && self.world.is_at_rest() {
                 return Ok(true);
             } else if self.world.now() > deadline {
-                return Err(format!("no progress after the faults ended; the clients of {busy:?} are stuck"));
+                return Err(format!(
+                    "no progress after the faults ended; the clients of {busy:?} are stuck"
+                ));
             }
         }
     }
@@ -215,14 +242,29 @@ impl Run {
             let mut rng = world.rng.fork();
             let (pid, compute) = world.start_compute();
             for index in 0..clients {
-                let client = workload::client(compute.handle.clone(), self.ledger.clone(), 10 * pid.0 + index as u32, rng.fork(), think);
+                let client = workload::client(
+                    compute.handle.clone(),
+                    self.ledger.clone(),
+                    10 * pid.0 + index as u32,
+                    rng.fork(),
+                    think,
+                );
                 compute.spawn(client);
             }
-            compute.spawn(workload::watcher(compute.handle.clone(), self.ledger.clone(), 10 * pid.0 + 9, rng));
+            compute.spawn(workload::watcher(
+                compute.handle.clone(),
+                self.ledger.clone(),
+                10 * pid.0 + 9,
+                rng,
+            ));
         }
     }
 
-    pub(super) fn until(&mut self, what: &str, mut is_done: impl FnMut(&mut World) -> bool) -> Verdict {
+    pub(super) fn until(
+        &mut self,
+        what: &str,
+        mut is_done: impl FnMut(&mut World) -> bool,
+    ) -> Verdict {
         let deadline = self.world.now() + DEADLINE;
         while !is_done(&mut self.world) {
             self.step(false)?;
@@ -234,7 +276,11 @@ impl Run {
     }
 
     /// Runs `task` in a process of its own, which then leaves.
-    pub(super) fn complete(&mut self, what: &str, task: impl AsyncFn(Handle) -> Result<(), workload::Setback> + 'static) -> Verdict {
+    pub(super) fn complete(
+        &mut self,
+        what: &str,
+        task: impl AsyncFn(Handle) -> Result<(), workload::Setback> + 'static,
+    ) -> Verdict {
         let outcome = Rc::new(RefCell::new(None));
         let timeout = std::mem::replace(&mut self.world.config.timeout, DEADLINE);
         let (pid, compute) = self.world.start_compute();
@@ -244,10 +290,15 @@ impl Run {
             result.replace(Some(outcome));
         });
         self.world.config.timeout = timeout;
-        self.until(what, |world| world.compute(pid).is_some_and(|c| c.is_idle() && c.handle.engine.is_settled()))?;
+        self.until(what, |world| {
+            world.compute(pid).is_some_and(|c| c.is_idle() && c.handle.engine.is_settled())
+        })?;
         self.world.leave(pid);
         self.until("a process to leave", |world| world.compute(pid).is_none())?;
-        outcome.take().expect("the task has ended").map_err(|setback| format!("{what} failed: {setback}"))
+        outcome
+            .take()
+            .expect("the task has ended")
+            .map_err(|setback| format!("{what} failed: {setback}"))
     }
 
     fn report(&self, trace: Vec<String>) -> Report {
@@ -255,7 +306,8 @@ impl Run {
         let tally = Tally {
             runs: 1,
             operations: self.ledger.operations(),
-            unknown_outcomes: history.iter().filter(|txn| txn.outcome == Outcome::Unknown).count() as u64,
+            unknown_outcomes: history.iter().filter(|txn| txn.outcome == Outcome::Unknown).count()
+                as u64,
             evictions: view.map_or(0, |view| view.verdicts.len() as u64),
             barriers: view.map_or(0, |view| view.epoch.0 - 1),
             virtual_ms: self.world.now().0 / 1_000_000,
@@ -276,7 +328,10 @@ impl World {
             && view.nodes.iter().all(|node| node.state == NodeState::Up && runs(node.offer.pid))
             && view.members.iter().all(|member| runs(member.applicant.pid))
             && view.filling().next().is_none()
-            && view.partitions.iter().all(|partition| partition.replicas.len() == view.replicas.into())
+            && view
+                .partitions
+                .iter()
+                .all(|partition| partition.replicas.len() == usize::from(view.replicas))
     }
 
     fn reports_outage(&self) -> bool {

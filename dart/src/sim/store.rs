@@ -76,7 +76,13 @@ impl World {
 
     pub(super) fn open_store(&mut self, pid: Pid, address: &str) -> Box<dyn Store> {
         let (mailbox, (requests, events)) = (Arc::<Mutex<Mailbox>>::default(), Default::default());
-        let session = Session { address: address.into(), mailbox: mailbox.clone(), requests, events, elected: false };
+        let session = Session {
+            address: address.into(),
+            mailbox: mailbox.clone(),
+            requests,
+            events,
+            elected: false,
+        };
         self.ensemble.sessions.insert(pid, session);
         self.ensemble.line.push(pid);
         self.hold_election();
@@ -111,7 +117,8 @@ impl World {
 
     fn hold_election(&mut self) {
         let line = self.ensemble.line.clone();
-        let addresses: Vec<String> = line.iter().map(|pid| self.ensemble.sessions[pid].address.clone()).collect();
+        let addresses: Vec<String> =
+            line.iter().map(|pid| self.ensemble.sessions[pid].address.clone()).collect();
         line.iter().for_each(|&pid| self.tell(pid, StoreEvent::Monitors(addresses.clone())));
         if let Some(&first) = line.first().filter(|first| !self.ensemble.sessions[first].elected) {
             self.note(format_args!("{} is elected", self.name(first)));
@@ -120,7 +127,8 @@ impl World {
     }
 
     pub(super) fn run_store(&mut self, action: StoreAction) -> Moment {
-        let (StoreAction::Request(pid) | StoreAction::Event(pid) | StoreAction::Expire(pid)) = action;
+        let (StoreAction::Request(pid) | StoreAction::Event(pid) | StoreAction::Expire(pid)) =
+            action;
         let is_cut = self.is_cut(pid, STORE) || self.is_cut(STORE, pid);
         let (is_alive, is_paused) = (self.processes.contains_key(&pid), self.is_paused(pid));
         let Some(session) = self.ensemble.sessions.get_mut(&pid) else { return Moment::Other };
@@ -145,7 +153,8 @@ impl World {
             StoreAction::Request(_) => {
                 let request = session.requests.pop_front().expect("a request was posted");
                 // What it sent before it heard of an earlier defeat has been answered by that.
-                let is_answered = session.events.iter().any(|event| matches!(event, StoreEvent::Deposed(_)));
+                let is_answered =
+                    session.events.iter().any(|event| matches!(event, StoreEvent::Deposed(_)));
                 self.serve(pid, request, is_answered);
                 return Moment::Recovery(pid);
             }
@@ -154,10 +163,15 @@ impl World {
     }
 
     fn serve(&mut self, pid: Pid, request: Option<Arc<View>>, is_answered: bool) {
-        let (serial, hiccup) = (self.ensemble.view.as_ref().map_or(0, |view| view.serial.0), std::mem::take(&mut self.ensemble.hiccup));
+        let (serial, hiccup) = (
+            self.ensemble.view.as_ref().map_or(0, |view| view.serial.0),
+            std::mem::take(&mut self.ensemble.hiccup),
+        );
         let is_resignation = request.is_none();
         let lands = !hiccup || self.rng.bool();
-        let stored = request.filter(|view| view.serial.0 == serial + 1 && lands).inspect(|view| self.store(pid, view));
+        let stored = request
+            .filter(|view| view.serial.0 == serial + 1 && lands)
+            .inspect(|view| self.store(pid, view));
         if is_answered {
             return;
         }
@@ -173,12 +187,22 @@ impl World {
 
     fn store(&mut self, pid: Pid, view: &Arc<View>) {
         for (id, partition) in view.partitions.iter().enumerate() {
-            let is_whole = |r: &pandora_control::Replica| r.filling_since.is_none() && view.node(r.node).is_some();
-            assert!(partition.replicas.iter().any(is_whole), "partition {id} has lost its last whole replica");
+            let is_whole = |r: &pandora_control::Replica| {
+                r.filling_since.is_none() && view.node(r.node).is_some()
+            };
+            assert!(
+                partition.replicas.iter().any(is_whole),
+                "partition {id} has lost its last whole replica"
+            );
         }
         if self.trace.is_some() {
-            let members: Vec<_> = view.members.iter().map(|m| format!("{}=compute-{}", m.id.0, m.applicant.pid)).collect();
-            let nodes: Vec<_> = view.nodes.iter().map(|n| format!("{} {:?}", n.offer.address, n.state)).collect();
+            let members: Vec<_> = view
+                .members
+                .iter()
+                .map(|m| format!("{}=compute-{}", m.id.0, m.applicant.pid))
+                .collect();
+            let nodes: Vec<_> =
+                view.nodes.iter().map(|n| format!("{} {:?}", n.offer.address, n.state)).collect();
             let (who, closing) = (self.name(pid), if view.closing { " closing" } else { "" });
             self.note(format_args!(
                 "{who} stores view {}: term {}, epoch {}{closing}, members [{}], [{}], {} partitions, {} filling",

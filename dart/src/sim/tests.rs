@@ -2,7 +2,9 @@ use super::*;
 
 #[test]
 fn a_seed_replays_exactly_and_another_differs() {
-    let run = |seed, traced| simulate(seed, FaultSet::All, traced).unwrap_or_else(|failure| panic!("{failure}"));
+    let run = |seed, traced| {
+        simulate(seed, FaultSet::All, traced).unwrap_or_else(|failure| panic!("{failure}"))
+    };
     for seed in 0..20 {
         let traced = run(seed, true);
         assert_eq!(traced, run(seed, true));
@@ -15,9 +17,14 @@ fn a_seed_replays_exactly_and_another_differs() {
 fn random_runs_pass_and_exercise_every_kind_of_recovery() {
     let mut tally = Tally::default();
     for (seed, faults) in (100..300).zip([FaultSet::Compute, FaultSet::All].into_iter().cycle()) {
-        tally += simulate(seed, faults, false).unwrap_or_else(|failure| panic!("{failure}\nseed {seed}")).tally;
+        tally += simulate(seed, faults, false)
+            .unwrap_or_else(|failure| panic!("{failure}\nseed {seed}"))
+            .tally;
     }
-    assert!(tally.evictions > 100 && tally.barriers > 100 && tally.unknown_outcomes > 10, "{tally:?}");
+    assert!(
+        tally.evictions > 100 && tally.barriers > 100 && tally.unknown_outcomes > 10,
+        "{tally:?}"
+    );
     assert!(tally.runs_with_lost_data < 10, "{tally:?}");
 }
 
@@ -35,7 +42,8 @@ fn the_monitor_keeps_no_more_after_many_joins_than_after_few() {
 
 #[test]
 fn a_large_cluster_needs_no_more_verbs_and_spreads_them_evenly() {
-    let [small, large] = [(2, 2), (64, 16)].map(|(c, m)| spread(c, m).unwrap_or_else(|failure| panic!("{failure}")));
+    let [small, large] =
+        [(2, 2), (64, 16)].map(|(c, m)| spread(c, m).unwrap_or_else(|failure| panic!("{failure}")));
     assert!(large.verbs_per_txn <= 1.05 * small.verbs_per_txn, "{small:?} {large:?}");
     assert!(large.busiest_over_mean <= 1.3, "{large:?}");
 }

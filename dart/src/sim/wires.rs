@@ -43,7 +43,10 @@ impl Dialer for SimDialer {
         let (key, link) = self.fabric.link(caller);
         port.attach(node.link, link);
         let request = Some((cluster, node.offer.token, caller));
-        self.dials.lock().push((key, Route { owner: self.pid, node: Pid(node.offer.pid), request, running: false }));
+        self.dials.lock().push((
+            key,
+            Route { owner: self.pid, node: Pid(node.offer.pid), request, running: false },
+        ));
     }
 }
 
@@ -58,9 +61,11 @@ impl Network for World {
 
     fn dial(&mut self, address: &str) -> Peer {
         self.last_peer += 1;
-        let (peer, listener) = (Peer(self.last_peer), self.find(|process| process.name == address).pop());
+        let (peer, listener) =
+            (Peer(self.last_peer), self.find(|process| process.name == address).pop());
         let hosts = [self.current, listener.unwrap_or(self.current)];
-        let connection = Connection { ends: [Some(self.current), listener], hosts, queues: Default::default() };
+        let connection =
+            Connection { ends: [Some(self.current), listener], hosts, queues: Default::default() };
         self.connections.insert(peer, connection);
         if listener.is_none() {
             self.transmit(peer, 0, None);
@@ -69,9 +74,13 @@ impl Network for World {
     }
 
     fn send(&mut self, peer: Peer, message: &Message) {
-        if let Some(end) = self.end_of(peer, self.current) {
-            self.transmit(peer, 1 - end, Some(message.clone()));
+        let Some(end) = self.end_of(peer, self.current) else { return };
+        let connection = &self.connections[&peer];
+        if self.vanished.contains(&connection.hosts[1 - end]) && self.rng.u8(..8) == 0 {
+            // Nothing is acknowledged, and in the end the kernel gives up.
+            self.transmit(peer, end, None);
         }
+        self.transmit(peer, 1 - end, Some(message.clone()));
     }
 
     fn close(&mut self, peer: Peer) {
@@ -105,7 +114,8 @@ impl World {
 
     /// Resets one of a process's connections, which both ends notice.
     pub(super) fn reset_connection(&mut self, pid: Pid) {
-        let peers: Vec<Peer> = self.connections.keys().copied().filter(|&p| self.end_of(p, pid).is_some()).collect();
+        let peers: Vec<Peer> =
+            self.connections.keys().copied().filter(|&p| self.end_of(p, pid).is_some()).collect();
         if let Some(peer) = self.rng.choice(peers) {
             (0..2).for_each(|end| self.transmit(peer, end, None));
         }
@@ -115,7 +125,8 @@ impl World {
     pub(super) fn sever(&mut self, pid: Pid) {
         let peers: Vec<Peer> = self.connections.keys().copied().collect();
         peers.into_iter().for_each(|peer| self.hang_up(peer, pid));
-        let node_is_missed = !self.vanished.contains(&pid) && self.config.hardware != Hardware::SharedMemory;
+        let node_is_missed =
+            !self.vanished.contains(&pid) && self.config.hardware != Hardware::SharedMemory;
         for (&key, route) in &self.routes {
             if route.owner == pid || (route.node == pid && node_is_missed) {
                 self.fabric.break_link(key, &mut self.rng);
@@ -133,15 +144,19 @@ impl World {
     }
 
     pub(super) fn deliver(&mut self, peer: Peer, to: usize) -> Moment {
-        let Some(&Connection { ends, hosts, .. }) = self.connections.get(&peer) else { return Moment::Other };
+        let Some(&Connection { ends, hosts, .. }) = self.connections.get(&peer) else {
+            return Moment::Other;
+        };
         let Some(pid) = ends[to] else { return Moment::Other };
         if self.is_cut(hosts[1 - to], hosts[to]) {
             self.hold(Action::Deliver(peer, to));
             return Moment::Other;
         }
-        let message = self.connections.get_mut(&peer).and_then(|c| c.queues[to].pop_front()).flatten();
+        let message =
+            self.connections.get_mut(&peer).and_then(|c| c.queues[to].pop_front()).flatten();
         let is_order = matches!(message, Some(Message::Orders(_)));
-        let event = message.map_or_else(|| Event::Closed(peer, "it hung up".into()), |m| Event::Message(peer, m));
+        let event = message
+            .map_or_else(|| Event::Closed(peer, "it hung up".into()), |m| Event::Message(peer, m));
         if let Event::Closed(..) = event {
             self.hang_up(peer, pid);
         }
@@ -154,14 +169,20 @@ impl World {
     pub(super) fn stir(&mut self) {
         self.routes.extend(self.dials.lock().drain(..));
         for key in self.fabric.take_stirred() {
-            if self.routes.get_mut(&key).is_some_and(|route| !std::mem::replace(&mut route.running, true)) {
+            if self
+                .routes
+                .get_mut(&key)
+                .is_some_and(|route| !std::mem::replace(&mut route.running, true))
+            {
                 self.soon(Action::Run(key));
             }
         }
     }
 
     pub(super) fn run_link(&mut self, key: LinkKey) -> Moment {
-        let Some(&Route { owner, node, request, .. }) = self.routes.get(&key) else { return Moment::Other };
+        let Some(&Route { owner, node, request, .. }) = self.routes.get(&key) else {
+            return Moment::Other;
+        };
         let backlog = self.fabric.backlog(key);
         let is_stopped = match self.config.hardware {
             _ if request.is_some() => self.is_paused(node) || self.vanished.contains(&node),
@@ -174,19 +195,33 @@ impl World {
             return Moment::Other;
         }
         if let Some((cluster, token, caller)) = request {
-            match self.processes.get_mut(&node).map(|process| &mut process.role) {
-                Some(Role::Node(actor)) if let Ok(region) = actor.admit(cluster, token, caller) => region.grant(key),
-                _ => self.fabric.break_link(key, &mut self.rng),
+            let region = self.processes.get_mut(&node).and_then(|process| match &mut process.role {
+                Role::Node(actor) => actor.admit(cluster, token, caller).ok(),
+                _ => None,
+            });
+            match region {
+                Some(region) => region.grant(key),
+                None => self.fabric.break_link(key, &mut self.rng),
             }
         }
 
-        let (mut moment, steps) = (Moment::Other, if self.single_step { 1 } else { self.rng.usize(1..=2 * backlog.max(1)) });
+        let (mut moment, steps) = (
+            Moment::Other,
+            if self.single_step { 1 } else { self.rng.usize(1..=2 * backlog.max(1)) },
+        );
         for _ in 0..steps {
-            let Some((verb, finished)) = self.fabric.run(key, &mut self.rng, self.config.tearing) else { break };
+            let Some((verb, finished)) = self.fabric.run(key, &mut self.rng, self.config.tearing)
+            else {
+                break;
+            };
             *self.verbs_served.entry(node).or_default() += u64::from(finished);
             if self.trace.is_some() {
-                let (who, whom, part) = (self.name(owner), self.name(node), if finished { "" } else { ", in part" });
-                self.note(format_args!("    {who}: {:?} {:#x}+{} on {whom}{part}", verb.op, verb.offset, verb.span.len));
+                let (who, whom, part) =
+                    (self.name(owner), self.name(node), if finished { "" } else { ", in part" });
+                self.note(format_args!(
+                    "    {who}: {:?} {:#x}+{} on {whom}{part}",
+                    verb.op, verb.offset, verb.span.len
+                ));
             }
             moment = match self.processes.get(&owner).map(|process| &process.role) {
                 Some(Role::Monitor { .. }) => Moment::Recovery(owner),
@@ -199,7 +234,11 @@ impl World {
         (route.request, route.running) = (None, has_more);
         if has_more {
             let pause = self.config.latency.mul_f32(self.rng.f32() / 4.0);
-            if self.rng.f32() < self.config.straggling { self.soon(Action::Run(key)) } else { self.after(pause, Action::Run(key)) }
+            if self.rng.f32() < self.config.straggling {
+                self.soon(Action::Run(key))
+            } else {
+                self.after(pause, Action::Run(key))
+            }
         }
         if !has_more || self.rng.u8(..4) == 0 {
             self.soon(Action::Reply(key));
@@ -212,6 +251,10 @@ impl World {
         if self.is_cut(node, owner) {
             return self.hold(Action::Reply(key));
         }
-        if self.fabric.reply(key) { self.wake(owner, self.now()) } else { drop(self.routes.remove(&key)) }
+        if self.fabric.reply(key) {
+            self.wake(owner, self.now())
+        } else {
+            drop(self.routes.remove(&key))
+        }
     }
 }

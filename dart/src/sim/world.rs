@@ -119,7 +119,8 @@ impl World {
             trace: traced.then(Vec::new),
         };
         world.clock.set(Time(1_000_000));
-        (0..world.config.monitors).for_each(|index| world.start_monitor(format!("monitor-{index}")));
+        (0..world.config.monitors)
+            .for_each(|index| world.start_monitor(format!("monitor-{index}")));
         (0..world.config.nodes).for_each(|_| world.start_node());
         world
     }
@@ -146,7 +147,8 @@ impl World {
 
     /// Schedules something that crosses the network.
     pub(super) fn soon(&mut self, action: Action) {
-        let stretch = if self.rng.f32() < self.config.straggling { self.rng.f32() * 60.0 } else { 1.0 };
+        let stretch =
+            if self.rng.f32() < self.config.straggling { self.rng.f32() * 60.0 } else { 1.0 };
         let delay = self.config.latency.mul_f32(stretch * (0.1 + self.rng.f32()));
         self.after(delay, action);
     }
@@ -176,7 +178,14 @@ impl World {
 
     pub(super) fn add(&mut self, pid: Pid, name: String, role: Role) {
         self.note(format_args!("{name} starts"));
-        let process = Process { name, role, host: pid, inbox: VecDeque::new(), paused: false, wake_at: Time::NEVER };
+        let process = Process {
+            name,
+            role,
+            host: pid,
+            inbox: VecDeque::new(),
+            paused: false,
+            wake_at: Time::NEVER,
+        };
         self.processes.insert(pid, process);
         self.wake(pid, self.now());
     }
@@ -192,7 +201,14 @@ impl World {
     pub(super) fn start_monitor(&mut self, address: String) {
         let (pid, signals) = (self.next_pid(), Arc::<Signals>::default());
         let Config { replicas, suspect_after, link_patience, geometry, .. } = self.config;
-        let settings = Settings { pid: pid.0, replicas, suspect_after, link_patience, geometry: Some(geometry), ..Settings::new(&address) };
+        let settings = Settings {
+            pid: pid.0,
+            replicas,
+            suspect_after,
+            link_patience,
+            geometry: Some(geometry),
+            ..Settings::new(&address)
+        };
         let store = self.open_store(pid, &address);
         let actor = Box::new(Monitor::new(settings, store, self.dialer(pid), signals.clone()));
         self.add(pid, address, Role::Monitor { actor, signals, rebuilder: None });
@@ -201,10 +217,22 @@ impl World {
     pub(super) fn start_node(&mut self) {
         let (pid, region_bytes) = (self.next_pid(), self.config.region_bytes());
         let (address, token) = (format!("node-{}", pid.0), Token(self.rng.u64(..)));
-        let offer = NodeOffer { token, pid: pid.0, address: address.clone(), transport: Transport::Tcp, region_bytes };
+        let offer = NodeOffer {
+            token,
+            pid: pid.0,
+            address: address.clone(),
+            transport: Transport::Tcp,
+            region_bytes,
+        };
         let (fabric, gated) = (self.fabric.clone(), self.config.hardware == Hardware::SharedMemory);
-        let node = MemoryNode::new(&self.monitor_addresses(), offer, move || Ok(fabric.region(region_bytes as usize, gated)));
-        self.add(pid, address, Role::Node(Box::new(node.expect("a simulated region is always there"))));
+        let node = MemoryNode::new(&self.monitor_addresses(), offer, move || {
+            Ok(fabric.region(region_bytes as usize, gated))
+        });
+        self.add(
+            pid,
+            address,
+            Role::Node(Box::new(node.expect("a simulated region is always there"))),
+        );
     }
 
     /// The processes for which `wanted` holds.
@@ -241,7 +269,11 @@ impl World {
             Action::Reply(link) => self.reply(link),
             Action::Store(action) => return self.run_store(action),
             Action::Resume(pid) => {
-                if self.processes.get_mut(&pid).is_some_and(|process| std::mem::take(&mut process.paused)) {
+                if self
+                    .processes
+                    .get_mut(&pid)
+                    .is_some_and(|process| std::mem::take(&mut process.paused))
+                {
                     self.note(format_args!("{} resumes", self.name(pid)));
                     self.wake(pid, at);
                     self.release_held();

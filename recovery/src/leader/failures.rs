@@ -183,12 +183,13 @@ impl Leader {
 
     /// Whether one of the leader's own links has failed. A verb on it may yet take effect, and only
     /// a new term can prevent that.
-    pub(super) fn note_broken_links(&mut self) -> bool {
+    pub(super) fn note_broken_links(&mut self, cx: &Context<'_>) -> bool {
+        let now = cx.now;
         let broken = self.remote.port().broken();
-        if broken.is_empty() || self.outage.is_some() {
+        if broken.is_empty() || (self.outage.is_some() && now < self.retry_links_at) {
             return false;
         }
-        self.replay = None;
+        (self.replay, self.retry_links_at) = (None, now + cx.settings.patience());
         for node in self.view.live_nodes().filter(|node| broken.contains(node.link)) {
             let error = self.remote.port().error(node.link).map(ToString::to_string);
             tracing::warn!(node = node.id.0, error, "the monitor's link to a memory node broke");

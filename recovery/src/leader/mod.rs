@@ -53,6 +53,8 @@ pub(crate) struct Leader {
     probes: BTreeMap<(ProcessId, NodeId), u64>,
     /// How many times in a row the leader's own link to a node has failed.
     link_failures: BTreeMap<NodeId, u32>,
+    /// In an outage, new terms are not tried sooner than this.
+    retry_links_at: Time,
     outage: Option<Outage>,
     /// Since when the barrier has had all that it needs but the members.
     closing_since: Time,
@@ -93,6 +95,7 @@ impl Leader {
             evictions: BTreeMap::new(),
             probes: BTreeMap::new(),
             link_failures: BTreeMap::new(),
+            retry_links_at: cx.now,
             outage: None,
             closing_since: cx.now,
             unfit_since: None,
@@ -210,7 +213,7 @@ impl Leader {
         if !failed.is_empty() {
             return Some((self.remove_nodes(failed, cx), Vec::new()));
         }
-        if self.note_broken_links() {
+        if self.note_broken_links(cx) {
             return Some((self.new_term(), Vec::new()));
         }
         self.recover(cx)
@@ -292,6 +295,16 @@ impl Leader {
 
     pub(crate) fn is_established(&self) -> bool {
         self.established
+    }
+
+    pub(crate) fn has_outage(&self) -> bool {
+        self.outage.is_some()
+    }
+
+    pub(crate) fn tracked(&self) -> usize {
+        let verdicts: usize = self.view.verdicts.iter().map(|v| 1 + v.committed.len()).sum();
+        let pending = self.evictions.len() + self.probes.len() + self.open_incidents.len();
+        self.view.members.len() + verdicts + pending + self.notices.len()
     }
 
     pub(crate) fn is_rebuilding(&self) -> bool {

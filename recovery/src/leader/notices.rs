@@ -40,6 +40,10 @@ impl Notices {
         self.orders + 1
     }
 
+    pub(super) fn len(&self) -> usize {
+        self.members.len() + self.nodes.len()
+    }
+
     pub(super) fn unanswered_since(&self, node: Token) -> Option<Time> {
         Some(self.nodes.get(&node)?.unanswered?.1)
     }

@@ -19,6 +19,10 @@ pub(crate) struct Record {
 }
 
 impl Record {
+    pub(crate) fn len(&self) -> usize {
+        self.incidents.len()
+    }
+
     pub(super) fn add(&mut self, incidents: Vec<Incident>, serial: Serial) {
         for incident in incidents {
             self.evictions += u64::from(matches!(incident.subject, Subject::Compute(_)));

@@ -45,7 +45,9 @@ impl Flight {
         let Verb { op, offset, .. } = self.verb;
         let len = if op == Op::Cas { WORD } else { self.bytes.len() };
         let remote = memory.get_mut(offset as usize..).and_then(|rest| rest.get_mut(..len));
-        let Some(remote) = remote.filter(|_| (offset as usize | len).is_multiple_of(WORD)) else { return false };
+        let Some(remote) = remote.filter(|_| (offset as usize | len).is_multiple_of(WORD)) else {
+            return false;
+        };
 
         let pieces = if op != Op::Cas && rng.f32() < tearing && !self.pieces().is_empty() {
             let pieces = self.pieces();
@@ -55,7 +57,8 @@ impl Flight {
                 let cut = piece.start + WORD * rng.usize(1..piece.len() / WORD);
                 let (front, back) = (piece.start..cut, cut..piece.end);
                 let rest;
-                (piece, rest) = if op == Op::Read || rng.bool() { (front, back) } else { (back, front) };
+                (piece, rest) =
+                    if op == Op::Read || rng.bool() { (front, back) } else { (back, front) };
                 pieces.push(rest);
             }
             Vec::from([piece])

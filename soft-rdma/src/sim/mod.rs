@@ -71,7 +71,8 @@ impl Wire {
     /// A verb that may run now. None passes a WRITE, and no READ passes a CAS.
     fn choose(&self, rng: &mut Rng) -> usize {
         let (mut chosen, mut candidates, mut after_cas) = (self.finished, 0, false);
-        let unfinished = (self.finished..self.flights.len()).filter(|&at| !self.flights[at].is_done());
+        let unfinished =
+            (self.finished..self.flights.len()).filter(|&at| !self.flights[at].is_done());
         for at in unfinished.take(REORDER_WINDOW) {
             let op = self.flights[at].verb.op;
             if !(after_cas && op == Op::Read) {
@@ -107,7 +108,16 @@ impl Fabric {
         let state = &mut *self.state.lock();
         state.next_key += 1;
         let (key, flights) = (LinkKey(state.next_key), VecDeque::new());
-        let wire = Wire { caller, target: None, flights, finished: 0, visible: 0, broken: false, failed: false, orphaned: false };
+        let wire = Wire {
+            caller,
+            target: None,
+            flights,
+            finished: 0,
+            visible: 0,
+            broken: false,
+            failed: false,
+            orphaned: false,
+        };
         state.wires.insert(key, wire);
         (key, Box::new(SimLink { fabric: self.clone(), key }))
     }
@@ -157,9 +167,12 @@ impl Fabric {
     pub fn break_link(&self, key: LinkKey, rng: &mut Rng) {
         let state = &mut *self.state.lock();
         if let Some(wire) = state.wires.get_mut(&key).filter(|wire| !wire.broken) {
-            let unfinished = if wire.target.is_some() { wire.flights.len() - wire.finished } else { 0 };
+            let unfinished =
+                if wire.target.is_some() { wire.flights.len() - wire.finished } else { 0 };
             wire.cut(if rng.bool() { 0 } else { rng.usize(..=unfinished) });
-            if let Some(last) = wire.flights.range_mut(wire.finished..).last().filter(|_| rng.bool()) {
+            if let Some(last) =
+                wire.flights.range_mut(wire.finished..).last().filter(|_| rng.bool())
+            {
                 last.lose_pieces(rng);
             }
             state.stirred.push(key);
@@ -189,7 +202,9 @@ impl Export for Region {
         let State { wires, stirred, .. } = &mut *self.fabric.state.lock();
         let mut waiting = Vec::new();
         for (&key, wire) in wires {
-            if wire.target.as_ref().is_some_and(|target| target.0 == self.key) && doomed(wire.caller) {
+            if wire.target.as_ref().is_some_and(|target| target.0 == self.key)
+                && doomed(wire.caller)
+            {
                 stirred.extend((!wire.broken).then_some(key));
                 wire.cut(if self.gated { wire.flights.len() - wire.finished } else { 0 });
                 waiting.extend(wire.has_work().then_some(wire.caller));
@@ -199,7 +214,9 @@ impl Export for Region {
     }
 
     fn wipe(&mut self, range: Range<u64>) {
-        self.fabric.state.lock().memories[&self.key].lock()[range.start as usize..range.end as usize].fill(0);
+        self.fabric.state.lock().memories[&self.key].lock()
+            [range.start as usize..range.end as usize]
+            .fill(0);
     }
 }
 

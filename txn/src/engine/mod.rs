@@ -85,6 +85,7 @@ struct Board {
     link_error: Option<String>,
     monitor_trouble: Option<String>,
     rejoins: u64,
+    is_shut: bool,
 }
 
 impl Common {
@@ -145,10 +146,18 @@ impl Engine {
     /// Ends the engine for good: running and later calls fail with `reason`. Without this it is never
     /// freed, because its spare transactions refer to it.
     pub fn shut(&self, reason: &str) {
-        self.common.board.lock().session = None;
+        {
+            let mut board = self.common.board.lock();
+            (board.session, board.is_shut) = (None, true);
+        }
         for lane in &self.lanes {
             lane.drive(|worker| worker.shut(reason));
         }
+    }
+
+    /// Whether the engine has been shut.
+    pub fn is_shut(&self) -> bool {
+        self.common.board.lock().is_shut
     }
 
     /// The epoch whose barrier every lane has passed, the nodes to which a link is broken, and

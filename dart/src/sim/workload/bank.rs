@@ -14,10 +14,16 @@ const OPENING_BALANCE: i64 = 100;
 
 pub(super) async fn load(db: &Db, count: u8) -> Result<(), Error> {
     let accounts: Accounts = db.table_async("accounts").await?;
-    db.transact_async(async |tx: &mut AsyncTx| (0..count).try_for_each(|id| tx.put(&accounts, &id, &OPENING_BALANCE))).await
+    db.transact_async(async |tx: &mut AsyncTx| {
+        (0..count).try_for_each(|id| tx.put(&accounts, &id, &OPENING_BALANCE))
+    })
+    .await
 }
 
-pub(super) async fn operate(client: &mut Client, state: &mut Option<Accounts>) -> Result<(), Setback> {
+pub(super) async fn operate(
+    client: &mut Client,
+    state: &mut Option<Accounts>,
+) -> Result<(), Setback> {
     let Client { handle, ledger, rng, .. } = client;
     let (db, count) = (&handle.db, ledger.mix.keys);
     let accounts = match state {
@@ -25,16 +31,21 @@ pub(super) async fn operate(client: &mut Client, state: &mut Option<Accounts>) -
         None => state.insert(db.open_table_async("accounts").await?),
     };
     let from = rng.u8(..count);
-    let (to, amount, latches) = ((from + rng.u8(1..count)) % count, rng.i64(1..50), [rng.bool(), rng.bool()]);
+    let (to, amount, latches) =
+        ((from + rng.u8(1..count)) % count, rng.i64(1..50), [rng.bool(), rng.bool()]);
     let transfer = async |tx: &mut AsyncTx| {
-        let read = |id, latch| if latch { accounts.key(&id).for_update() } else { accounts.key(&id) };
+        let read =
+            |id, latch| if latch { accounts.key(&id).for_update() } else { accounts.key(&id) };
         let [payer, payee] = tx.get_many([read(from, latches[0]), read(to, latches[1])]).await?;
         tx.put(accounts, &from, &(payer.unwrap_or(0) - amount))?;
         tx.put(accounts, &to, &(payee.unwrap_or(0) + amount))
     };
     match rng.u8(..40) {
         0 if client.id.is_multiple_of(10) => snapshot(client).await?,
-        0..8 => db.transact_async(async |tx: &mut AsyncTx| check_total(tx, accounts, count).await).await?,
+        0..8 => {
+            db.transact_async(async |tx: &mut AsyncTx| check_total(tx, accounts, count).await)
+                .await?
+        }
         8..14 => {
             let mut tx = db.begin_async().await?;
             transfer(&mut tx).await?;
@@ -73,10 +84,15 @@ async fn snapshot(client: &Client) -> Result<(), Setback> {
     let accounts: Accounts = db.open_table_async("accounts").await?;
     let (freeze, mut total) = (pandora_txn::snapshot::Freeze::new(&client.handle.engine).await?, 0);
     for id in 0..count {
-        total += db.transact_async(async |tx: &mut AsyncTx| tx.get(&accounts, &id).await).await?.unwrap_or(0);
+        total += db
+            .transact_async(async |tx: &mut AsyncTx| tx.get(&accounts, &id).await)
+            .await?
+            .unwrap_or(0);
     }
     freeze.confirm().await?;
-    ensure(total == OPENING_BALANCE * i64::from(count), || format!("a snapshot of {count} accounts holds {total}"))
+    ensure(total == OPENING_BALANCE * i64::from(count), || {
+        format!("a snapshot of {count} accounts holds {total}")
+    })
 }
 
 pub(super) async fn audit(db: &Db, count: u8) -> Result<(), Setback> {

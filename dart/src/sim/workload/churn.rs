@@ -36,7 +36,8 @@ pub(super) async fn operate(client: &mut Client) -> Result<(), Setback> {
 /// Checks that the table is one writer's whole batch, and returns its keys.
 async fn check(tx: &mut AsyncTx, table: &Batch) -> Result<Vec<(u8, u8)>, Setback> {
     let rows = tx.range(table, ..).collect().await?;
-    let is_whole = rows.iter().all(|(_, row)| usize::from(row.0) == rows.len() && *row == rows[0].1);
+    let is_whole =
+        rows.iter().all(|(_, row)| usize::from(row.0) == rows.len() && *row == rows[0].1);
     ensure(is_whole, || format!("{} holds part of a batch", table.name()))?;
     Ok(rows.into_iter().map(|row| row.0).collect())
 }
@@ -49,5 +50,7 @@ pub(super) async fn audit(handle: &Handle) -> Result<(), Setback> {
     }
     // Drops that a crash cut short can be finished by anybody.
     pandora_txn::catalog::sweep(&handle.engine).await?;
-    ensure(!pandora_txn::catalog::sweep(&handle.engine).await?, || "a dropped table outlives its sweep".into())
+    ensure(!pandora_txn::catalog::sweep(&handle.engine).await?, || {
+        "a dropped table outlives its sweep".into()
+    })
 }

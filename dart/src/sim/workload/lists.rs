@@ -16,13 +16,23 @@ pub(super) async fn open(db: &Db) -> Result<Lists, Error> {
     db.table_async("lists").await
 }
 
-pub(super) async fn operate(client: &mut Client, state: &mut Option<history::Client>) -> Result<(), Setback> {
+pub(super) async fn operate(
+    client: &mut Client,
+    state: &mut Option<history::Client>,
+) -> Result<(), Setback> {
     let Client { handle, ledger, id, rng } = client;
     let caller = match state {
         Some(caller) => caller,
         None => state.insert(history::Client::new(&handle.db, &open(&handle.db).await?, *id)),
     };
-    let txn = caller.run_random(0..ledger.mix.keys.into(), rng, || handle.clock.now().0, |txn| ledger.record(txn)).await?;
+    let txn = caller
+        .run_random(
+            0..ledger.mix.keys.into(),
+            rng,
+            || handle.clock.now().0,
+            |txn| ledger.record(txn),
+        )
+        .await?;
     ledger.note(format_args!("{txn}"));
     ledger.record(&txn);
     match txn.outcome {
@@ -38,13 +48,22 @@ pub(in crate::sim) async fn watcher(handle: Handle, ledger: Rc<Ledger>, id: u32,
         return;
     }
     let Ok(lists) = open(&handle.db).await else { return };
-    let key = rng.u64(..ledger.mix.keys.into());
+    let key = u64::from(rng.u8(..ledger.mix.keys));
     for sequence in (0..).take_while(|_| !ledger.winding_down.get()) {
         let invoked = handle.clock.now().0;
-        let read = handle.db.transact_async(async |tx: &mut AsyncTx| tx.get(&lists, &key).await).await;
+        let read =
+            handle.db.transact_async(async |tx: &mut AsyncTx| tx.get(&lists, &key).await).await;
         let recorded = read.map(|list| {
-            let (steps, completed) = (vec![Step::Read { key, list: list.unwrap_or_default() }], handle.clock.now().0);
-            let txn = Transaction { process: id.into(), sequence, invoked, completed, outcome: Outcome::Committed, steps };
+            let (steps, completed) =
+                (vec![Step::Read { key, list: list.unwrap_or_default() }], handle.clock.now().0);
+            let txn = Transaction {
+                process: id.into(),
+                sequence,
+                invoked,
+                completed,
+                outcome: Outcome::Committed,
+                steps,
+            };
             ledger.note(format_args!("{txn}"));
             ledger.record(&txn);
         });

@@ -49,8 +49,10 @@ impl Mix {
     }
 
     pub(super) fn random(rng: &mut Rng) -> Mix {
-        let chances = [(Kind::Lists, 0.7), (Kind::Bank, 0.35), (Kind::Ranges, 0.35), (Kind::Churn, 0.2)];
-        let mut kinds: Vec<Kind> = chances.into_iter().filter(|kind| rng.f32() < kind.1).map(|kind| kind.0).collect();
+        let chances =
+            [(Kind::Lists, 0.7), (Kind::Bank, 0.35), (Kind::Ranges, 0.35), (Kind::Churn, 0.2)];
+        let mut kinds: Vec<Kind> =
+            chances.into_iter().filter(|kind| rng.f32() < kind.1).map(|kind| kind.0).collect();
         if rng.u8(..40) == 0 {
             kinds = vec![Kind::Benchmark(Name::ALL[rng.usize(..Name::ALL.len())])];
         }
@@ -106,7 +108,15 @@ pub(super) struct Ledger {
 impl Ledger {
     pub(super) fn new(mix: Mix, traced: bool) -> Ledger {
         let (history, acknowledged, operations, winding_down, problem) = Default::default();
-        Ledger { mix, history, acknowledged, operations, winding_down, problem, notes: traced.then(RefCell::default) }
+        Ledger {
+            mix,
+            history,
+            acknowledged,
+            operations,
+            winding_down,
+            problem,
+            notes: traced.then(RefCell::default),
+        }
     }
 
     fn note(&self, note: fmt::Arguments<'_>) {
@@ -147,7 +157,9 @@ impl Ledger {
                 self.note(format_args!("client {client}: {error}"));
                 return false;
             }
-            Err(setback) => drop(self.problem.borrow_mut().get_or_insert(format!("client {client}: {setback}"))),
+            Err(setback) => {
+                self.problem.borrow_mut().get_or_insert(format!("client {client}: {setback}"));
+            }
         }
         true
     }
@@ -178,7 +190,7 @@ pub(super) async fn load(handle: &Handle, ledger: &Ledger) -> Result<(), Setback
 pub(super) async fn client(handle: Handle, ledger: Rc<Ledger>, id: u32, rng: Rng, think: Duration) {
     let mut client = Client { handle, ledger: ledger.clone(), id, rng };
     let (mut lists, mut bank, mut ranges, mut remaining) = (None, None, None, LAST_OPERATIONS);
-    while remaining > 0 && !client.has_never_joined() {
+    while remaining > 0 {
         let is_last = ledger.winding_down.get();
         let outcome = match ledger.mix.kinds[client.rng.usize(..ledger.mix.kinds.len())] {
             Kind::Lists => lists::operate(&mut client, &mut lists).await,
@@ -191,13 +203,6 @@ pub(super) async fn client(handle: Handle, ledger: Rc<Ledger>, id: u32, rng: Rng
         remaining -= u32::from(answered && is_last);
         let rest = if answered { think } else { think.max(Duration::from_millis(2)) };
         client.handle.sleep(rest.mul_f32(client.rng.f32().powi(2))).await;
-    }
-}
-
-impl Client {
-    /// Whether connecting failed, which is final.
-    fn has_never_joined(&self) -> bool {
-        self.handle.engine.is_shut()
     }
 }
 

@@ -17,7 +17,10 @@ fn value(key: u16, len: usize) -> Vec<u8> {
 
 pub(super) async fn load(db: &Db) -> Result<(), Error> {
     let rows: Rows = db.table_async("rows").await?;
-    db.transact_async(async |tx: &mut AsyncTx| (0..ROWS as u16).try_for_each(|n| tx.put(&rows, &(7 * n), &value(7 * n, 4)))).await
+    db.transact_async(async |tx: &mut AsyncTx| {
+        (0..ROWS as u16).try_for_each(|n| tx.put(&rows, &(7 * n), &value(7 * n, 4)))
+    })
+    .await
 }
 
 pub(super) async fn operate(client: &mut Client, state: &mut Option<Rows>) -> Result<(), Setback> {
@@ -42,7 +45,12 @@ pub(super) async fn operate(client: &mut Client, state: &mut Option<Rows>) -> Re
                 }
             }
             _ => {
-                let mut scan = if reverse { tx.range(rows, ..start).rev() } else { tx.range(rows, start..BORDER) }.limit(1);
+                let mut scan = if reverse {
+                    tx.range(rows, ..start).rev()
+                } else {
+                    tx.range(rows, start..BORDER)
+                }
+                .limit(1);
                 let Some((key, _)) = scan.next().await? else { return Ok(()) };
                 match tx.insert(rows, &target, &value(target, len)).await {
                     Err(Error::Exists) => tx.put(rows, &key, &value(key, len))?,
@@ -58,9 +66,15 @@ pub(super) async fn operate(client: &mut Client, state: &mut Option<Rows>) -> Re
 async fn check(tx: &mut AsyncTx, rows: &Rows, reverse: bool) -> Result<(), Setback> {
     let all = if reverse { tx.range(rows, ..).rev() } else { tx.range(rows, ..) }.collect().await?;
     let below = all.iter().filter(|row| row.0 < BORDER).count();
-    ensure(all.is_sorted_by(|a, b| (a.0 < b.0) != reverse && a.0 != b.0), || "a scan is out of order".into())?;
-    ensure(all.iter().all(|(key, bytes)| *bytes == value(*key, bytes.len())), || "a value is damaged".into())?;
-    ensure(below == ROWS && all.len() <= ROWS + QUOTA, || format!("there are {below} rows, and {} in all", all.len()))
+    ensure(all.is_sorted_by(|a, b| (a.0 < b.0) != reverse && a.0 != b.0), || {
+        "a scan is out of order".into()
+    })?;
+    ensure(all.iter().all(|(key, bytes)| *bytes == value(*key, bytes.len())), || {
+        "a value is damaged".into()
+    })?;
+    ensure(below == ROWS && all.len() <= ROWS + QUOTA, || {
+        format!("there are {below} rows, and {} in all", all.len())
+    })
 }
 
 pub(super) async fn audit(db: &Db) -> Result<(), Setback> {

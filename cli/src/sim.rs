@@ -1,0 +1,166 @@
+//! `pandora sim`.
+
+use std::fs::File;
+use std::io::BufWriter;
+use std::path::PathBuf;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use anyhow::{Context, anyhow, ensure};
+use clap::ValueEnum;
+use indicatif::ProgressBar;
+use pandora_dart::history::write_edn;
+use pandora_dart::sim::{self, Failure, FaultSet, Tally};
+use serde_json::json;
+use tracing::subscriber::{NoSubscriber, set_default};
+
+use crate::output;
+
+const EXAMPLES: &str = "\
+Examples:
+  pandora sim --seeds 1000          Run seeds 0 to 999
+  pandora sim --seed 42 --trace     Show every event of one run
+  pandora sim --sweep               Crash a commit at each verb, and its recovery at each step";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// The seed to run, or the first of --seeds
+    #[arg(long)]
+    seed: Option<u64>,
+    /// How many seeds to run [default: 1 with --seed, else 100]
+    #[arg(long, value_parser = clap::value_parser!(u64).range(1..))]
+    seeds: Option<u64>,
+    /// What may fail
+    #[arg(long, value_enum, default_value_t = Faults::All)]
+    faults: Faults,
+    /// How many seeds to run at once [default: one for each core]
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
+    threads: Option<u16>,
+    /// Print every event and verb of the run
+    #[arg(long, requires = "seed", conflicts_with_all = ["seeds", "json"])]
+    trace: bool,
+    /// Write the run's list-append history in the format that Elle reads
+    #[arg(long, value_name = "FILE", requires = "seed", conflicts_with = "seeds")]
+    history: Option<PathBuf>,
+    /// Crash a commit at each of its verbs, and its recovery at each of its steps
+    #[arg(long, group = "mode", conflicts_with_all = ["seeds", "trace", "history"])]
+    sweep: bool,
+    /// Let N processes join and exit, and check that the monitor's state stays bounded
+    #[arg(long, value_name = "N", group = "mode", conflicts_with_all = ["seed", "seeds"])]
+    #[arg(value_parser = clap::value_parser!(u32).range(8000..))]
+    joins: Option<u32>,
+    /// Count verbs, and their spread over memory nodes, as the cluster grows
+    #[arg(long, group = "mode", conflicts_with_all = ["seed", "seeds"])]
+    scale_out: bool,
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Faults {
+    /// Compute nodes, their links, and a single monitor
+    Compute,
+    /// Also memory nodes, several monitors, and their store
+    All,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    // What simulated processes log is in the trace, with virtual times.
+    let _quiet = set_default(NoSubscriber::default());
+    let failed = |failure: Failure| anyhow!("{failure}");
+    if let Some(count) = args.joins {
+        let [early, late] = sim::joins_and_exits(count).map_err(failed)?;
+        let text = format!(
+            "{count} joins and exits: the monitor kept at most {early} items in the first tenth, {late} later"
+        );
+        args.print(&json!({ "joins": count, "items_early": early, "items_late": late }), text)?;
+        ensure!(late <= early + early / 10, "the monitor's state grows");
+    } else if args.scale_out {
+        for (computes, nodes) in [(2, 2), (4, 4), (16, 8), (64, 16)] {
+            let spread = sim::spread(computes, nodes).map_err(failed)?;
+            let text = format!(
+                "{computes:2} compute and {nodes:2} memory nodes: {:.2} verbs a transaction; the busiest node serves {:.2} times the mean",
+                spread.verbs_per_txn, spread.busiest_over_mean
+            );
+            args.print(
+                &json!({ "compute_nodes": computes, "memory_nodes": nodes, "spread": spread }),
+                text,
+            )?;
+        }
+    } else {
+        let tally = if args.sweep {
+            sim::crash_sweep(args.seed.unwrap_or(0), 1).map_err(failed)?
+        } else {
+            run_seeds(&args)?
+        };
+        let Tally { runs, operations, faults, evictions, barriers, runs_with_lost_data, .. } =
+            tally;
+        let text = format!(
+            "{runs} runs passed: {operations} operations, {faults} faults, {evictions} evictions, {barriers} barriers; \
+             {runs_with_lost_data} had more failures than replicas"
+        );
+        args.print(&tally, text)?;
+    }
+    Ok(())
+}
+
+impl Args {
+    fn print(&self, value: &impl serde::Serialize, text: String) -> anyhow::Result<()> {
+        if self.json { output::json(value) } else { output::line(text) }
+    }
+}
+
+fn run_seeds(args: &Args) -> anyhow::Result<Tally> {
+    let (first, count) =
+        (args.seed.unwrap_or(0), args.seeds.unwrap_or(if args.seed.is_some() { 1 } else { 100 }));
+    let threads = args
+        .threads
+        .map_or_else(|| std::thread::available_parallelism().map_or(1, usize::from), usize::from);
+    let bar =
+        output::progress(ProgressBar::new(count), "{human_pos} of {human_len} seeds, {eta} left");
+    let (next, outcome) = (AtomicU64::new(0), Mutex::new(Ok(Tally::default())));
+    let work = || {
+        let _quiet = set_default(NoSubscriber::default());
+        while let index = next.fetch_add(1, Ordering::Relaxed)
+            && index < count
+        {
+            let result = run_seed(args, first.wrapping_add(index));
+            let mut outcome = outcome.lock().expect("no holder panics");
+            match (&mut *outcome, result) {
+                (Ok(total), Ok(tally)) => *total += tally,
+                (Ok(_), Err(error)) => *outcome = Err(error),
+                (Err(_), _) => return,
+            }
+            bar.inc(1);
+        }
+    };
+    std::thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(work))));
+    outcome.into_inner().expect("no holder panics")
+}
+
+fn run_seed(args: &Args, seed: u64) -> anyhow::Result<Tally> {
+    let (faults, flag) = match args.faults {
+        Faults::Compute => (FaultSet::Compute, " --faults compute"),
+        Faults::All => (FaultSet::All, ""),
+    };
+    let outcome = sim::simulate(seed, faults, args.trace);
+    if args.trace {
+        outcome
+            .as_ref()
+            .map_or_else(|failure| &failure.trace, |report| &report.trace)
+            .iter()
+            .try_for_each(output::line)?;
+    }
+    let report = outcome.map_err(|failure| {
+        anyhow!("seed {seed} failed\n{failure}\nto see all of it: pandora sim --seed {seed}{flag} --trace")
+    })?;
+    if let Some(path) = &args.history {
+        let write = |file| write_edn(&report.history, BufWriter::new(file));
+        File::create(path)
+            .and_then(write)
+            .with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    Ok(report.tally)
+}
