@@ -195,10 +195,11 @@ impl World {
             return Moment::Other;
         }
         if let Some((cluster, token, caller)) = request {
-            let region = self.processes.get_mut(&node).and_then(|process| match &mut process.role {
-                Role::Node(actor) => actor.admit(cluster, token, caller).ok(),
-                _ => None,
-            });
+            let region =
+                self.processes.get_mut(&node).and_then(|process| match &mut process.role {
+                    Role::Node(actor) => actor.admit(cluster, token, caller).ok(),
+                    _ => None,
+                });
             match region {
                 Some(region) => region.grant(key),
                 None => self.fabric.break_link(key, &mut self.rng),

@@ -80,6 +80,8 @@ pub(crate) struct Workspace {
     pub(crate) old_root: Option<Address>,
     /// Whether the transaction ended because it had room made for it.
     pub(super) made_room: bool,
+    /// Whether an earlier plan has failed.
+    pub(super) has_retried: bool,
     /// Whether anything above is set.
     pub(crate) used: bool,
 }
@@ -90,7 +92,7 @@ impl Workspace {
         if std::mem::take(&mut self.used) {
             self.held.clear();
             (self.pinned_bytes, self.frugal, self.new_root, self.old_root) = (0, false, None, None);
-            self.made_room = false;
+            (self.made_room, self.has_retried) = (false, false);
             self.forget_plan();
         }
     }
@@ -211,6 +213,7 @@ impl Transaction {
             self.net.release(self.net.primary(address));
         }
         self.work.forget_plan();
+        (self.work.has_retried, self.work.used) = (true, true);
         self.net.settle().await
     }
 }

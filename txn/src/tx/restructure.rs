@@ -102,9 +102,10 @@ impl Transaction {
             let root = self.root(table).await?;
             let path = self.descend(table, Path::root(root), Seek::At(&self.arena[key]), 0);
             plan.leaf = Some(match path.level {
-                // A root that is not cached is most likely a leaf.
-                Some(0) | None => path,
-                Some(_) => {
+                Some(0) => path,
+                // A root that is not cached is most likely a leaf, unless the cache is too small.
+                None if !self.work.has_retried => path,
+                _ => {
                     let key = self.arena[key].to_vec();
                     Box::pin(self.locate(table, Seek::At(&key), 0)).await?
                 }
