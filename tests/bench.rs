@@ -39,7 +39,8 @@ on_shm_and_tcp!(
 fn each_workload_verifies_after_a_compute_and_a_memory_node_are_killed(transport: &str) {
     for workload in WORKLOADS {
         let faults = "--kill compute@200ms --kill memory@500ms";
-        let result = bench(&format!("{workload} --transport {transport} --duration 800ms {faults}"));
+        let result =
+            bench(&format!("{workload} --transport {transport} --duration 800ms {faults}"));
         assert_eq!(recovered(&result), ["kill compute", "kill memory"]);
     }
 }
@@ -56,7 +57,8 @@ fn the_bare_limit_is_measured_for_smallbank_and_for_a_profile(transport: &str) {
     let limit = bench(&format!("verbs {briefly}"));
     assert_eq!(limit["types"][1]["verbs_per_txn"], 17.0);
 
-    let (directory, tatp) = (tempfile::tempdir().unwrap(), bench(&format!("{} {briefly}", WORKLOADS[1])));
+    let (directory, tatp) =
+        (tempfile::tempdir().unwrap(), bench(&format!("{} {briefly}", WORKLOADS[1])));
     let path = directory.path().join("tatp.json");
     std::fs::write(&path, tatp.to_string()).unwrap();
     let limit = bench(&format!("verbs {briefly} --profile {}", path.display()));
@@ -90,7 +92,8 @@ fn every_memory_node_is_replaced_under_load() {
 #[test]
 fn hosts_load_run_and_merge_separately_and_a_theft_fails_the_merge() {
     let (cluster, directory) = (Cluster::new("shm"), tempfile::tempdir().unwrap());
-    let command = |args: &str| cluster.command(&format!("bench {args} --cluster {}", cluster.address()));
+    let command =
+        |args: &str| cluster.command(&format!("bench {args} --cluster {}", cluster.address));
     run(&mut command("smallbank --phase run"), "").fails(1, "--phase load");
     run(&mut command("smallbank --phase load --scale 1000"), "").ok();
     let host = "smallbank --phase run --duration 3s --warm-up 0 --compute-nodes 1 --json";
@@ -139,7 +142,8 @@ fn flags_that_make_no_sense_are_usage_errors() {
 fn quick_experiments(args: &str) -> String {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().join("report.html");
-    run(&mut pandora(&format!("bench experiments --quick --report {} {args}", path.display())), "").ok();
+    run(&mut pandora(&format!("bench experiments --quick --report {} {args}", path.display())), "")
+        .ok();
     std::fs::read_to_string(path).unwrap()
 }
 
@@ -169,8 +173,15 @@ fn the_yardstick_runs_beside_redis() {
 #[test]
 #[ignore = "needs an RDMA device; run by scripts/test"]
 fn each_workload_verifies_on_verbs() {
-    let small = "--transport verbs --memory 128MiB --compute-nodes 1 --coordinators 8 --duration 2s";
-    for workload in ["smallbank --scale 500", "tatp --scale 100", "tpcc --scale 1 --shrink 500", "micro --scale 500", "verbs"] {
+    let small =
+        "--transport verbs --memory 128MiB --compute-nodes 1 --coordinators 8 --duration 2s";
+    for workload in [
+        "smallbank --scale 500",
+        "tatp --scale 100",
+        "tpcc --scale 1 --shrink 500",
+        "micro --scale 500",
+        "verbs",
+    ] {
         bench(&format!("{workload} {small} --suspect-after 5s"));
     }
 }

@@ -19,6 +19,7 @@ macro_rules! on_shm_and_tcp {
 }
 
 mod backup;
+mod bench;
 mod commands;
 mod compute_failure;
 mod doctor;

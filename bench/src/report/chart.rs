@@ -15,6 +15,8 @@ const LEGEND_COLUMNS: usize = 4;
 const COLOURS: [&str; 7] =
     ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#555555"];
 const FAULT_COLOUR: &str = "#c62828";
+/// Keeps a label readable on top of lines.
+const HALO: &str = r##"stroke="#fff" stroke-width="4" paint-order="stroke""##;
 
 /// A scale, and what it measures.
 #[derive(Clone, Copy)]
@@ -228,7 +230,7 @@ font-family="system-ui,sans-serif" font-size="13" fill="#1f2933"><title>{}</titl
             let dashed = format!(r#"stroke="{FAULT_COLOUR}" stroke-dasharray="4 3""#);
             rule(f, (at, PLOT_Y.0), (at, PLOT_Y.1), &dashed)?;
             let (anchor, gap) = if at > 0.7 * WIDTH { ("end", -6.0) } else { ("start", 6.0) };
-            let style = format!(r#"fill="{FAULT_COLOUR}" text-anchor="{anchor}""#);
+            let style = format!(r#"fill="{FAULT_COLOUR}" text-anchor="{anchor}" {HALO}"#);
             text(f, (at + gap, PLOT_Y.0 - 8.0 - 16.0 * (index % 6) as f64), &style, label)?;
         }
         writeln!(f, "</svg>")

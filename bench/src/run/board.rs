@@ -13,18 +13,19 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use pandora_control::Time;
 use rustix::fs::{MemfdFlags, memfd_create};
 use vm_memory::{FileOffset, MmapRegion, VolatileMemory};
 
-use super::Plan;
 use super::plan::MAX_DURATION;
+use super::{Plan, wait_for};
 use crate::histogram::{BUCKETS, Histogram, bucket};
 use crate::summary::{Causes, Counts};
-use crate::{Acknowledged, Done, Ending};
+use crate::{Acknowledged, Done, Ending, Result};
 
-const READY: usize = 0;
+const READY_THREADS: usize = 0;
 const START: usize = 1;
 const END: usize = 2;
 /// A page, so that no two threads share a cache line.
@@ -94,12 +95,14 @@ impl Board {
         self.word(index).store(value, Ordering::Release);
     }
 
+    /// Whether every thread of the process is in, or past, [`Sheet::await_start`].
     pub fn is_ready(&self) -> bool {
-        self.get(READY) != 0
+        self.get(READY_THREADS) == self.threads as u64
     }
 
-    pub fn set_ready(&self, ready: bool) {
-        self.set(READY, ready.into());
+    /// For when the process has ended.
+    pub fn forget_readiness(&self) {
+        self.set(READY_THREADS, 0);
     }
 
     /// Lets the process run until `end`, counting from `start`.
@@ -108,12 +111,8 @@ impl Board {
         self.set(START, start.0);
     }
 
-    pub fn is_scheduled(&self) -> bool {
-        self.get(START) != 0
-    }
-
     pub fn stop(&self) {
-        self.set(END, 0);
+        self.schedule(Time::NEVER, Time(0));
     }
 
     pub fn sheets(&self) -> impl Iterator<Item = Sheet<'_>> {
@@ -132,6 +131,13 @@ impl Sheet<'_> {
 
     fn get(&self, index: usize) -> u64 {
         self.board.get(self.base + index)
+    }
+
+    /// Says that this thread is ready, and waits until the run has begun.
+    pub fn await_start(&self) -> Result<()> {
+        self.board.word(READY_THREADS).fetch_add(1, Ordering::AcqRel);
+        let scheduled = || Ok((self.board.get(START) != 0).then_some(()));
+        wait_for("the run did not begin", Duration::from_secs(600), scheduled)
     }
 
     #[inline]

@@ -26,6 +26,8 @@ struct Blow {
     pid: u32,
     post: Option<usize>,
     at: Time,
+    /// When the victim was resumed, or its replacement was whole.
+    until: Time,
     incident: Option<Incident>,
 }
 
@@ -36,7 +38,7 @@ pub struct Saboteur<'a> {
     pending: VecDeque<(Fault, bool)>,
     /// When to resume which post, soonest first.
     paused: VecDeque<(Time, usize)>,
-    /// The memory nodes still to be replaced, and whether the last replacement is under way.
+    /// The memory nodes still to be replaced, and which is being replaced since when.
     doomed: VecDeque<u32>,
     replacing: Option<(u32, Time)>,
     next_post: usize,
@@ -100,8 +102,7 @@ impl<'a> Saboteur<'a> {
             fleet.set_paused(post, false)?;
             fleet.fill(cluster, post)?;
         }
-        let unsettled =
-            |blow: &Blow| blow.is_recovering() || now - blow.at < 2 * self.plan.pause_for;
+        let unsettled = |blow: &Blow| blow.is_recovering() || now < blow.until + 2 * ASK_EVERY;
         let curious = self.blows.iter().any(unsettled) || self.plan.replace_memory.is_some();
         if curious && now >= self.asked + ASK_EVERY {
             let status = self.ask(cluster)?;
@@ -125,9 +126,10 @@ impl<'a> Saboteur<'a> {
 
     fn note(&mut self, action: Action, target: Target, pid: u32, post: Option<usize>) -> Time {
         let at = Time::real();
+        let until = if action == Action::Pause { at + self.plan.pause_for } else { at };
         // Asking at once would compete with the recovery that is being timed.
         self.asked = self.asked.max(Time(at.0.saturating_sub(ASK_EVERY.as_nanos() as u64 / 2)));
-        self.blows.push(Blow { action, target, pid, post, at, incident: None });
+        self.blows.push(Blow { action, target, pid, post, at, until, incident: None });
         at
     }
 
@@ -193,6 +195,8 @@ impl<'a> Saboteur<'a> {
                 return Ok(());
             }
             self.replacing = None;
+            let blows = self.blows.iter_mut().filter(|blow| blow.pid == pid);
+            blows.for_each(|blow| blow.until = self.asked);
         } else if let Some(action) = self.plan.replace_memory
             && let Some(pid) = self.doomed.pop_front()
         {
@@ -243,9 +247,7 @@ impl<'a> Saboteur<'a> {
         let us = |from: Time, to: Time| (to - from).as_micros() as u64;
         let incident = blow.incident.as_ref();
         let notified = incident.and_then(|incident| incident.notified);
-        let paused_for =
-            if blow.action == Action::Pause { self.plan.pause_for } else { Duration::ZERO };
-        let over = notified.unwrap_or(blow.at).max(blow.at + paused_for) + AFTERMATH;
+        let over = notified.unwrap_or(blow.at).max(blow.until) + AFTERMATH;
         let window = blow.at - self.start..over - self.start;
         let stall = stall::longest(window, length_ms, |ms| fleet.ticks(ms, blow.post));
         summary::Fault {

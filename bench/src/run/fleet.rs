@@ -101,7 +101,7 @@ impl<'a> Fleet<'a> {
     fn vacate(&mut self, post: usize, killed: bool) {
         let post = &mut self.posts[post];
         (post.process, post.paused, post.was_paused) = (None, false, false);
-        post.board.set_ready(false);
+        post.board.forget_readiness();
         let coordinators = |sheet| (0..self.plan.coordinators).map(move |index| (sheet, index));
         for (index, (sheet, coordinator)) in (0..).zip(post.board.sheets().flat_map(coordinators)) {
             let mut acknowledged = Sheet::acknowledged(&sheet, coordinator);

@@ -1,14 +1,13 @@
 //! A compute node of a run.
 
 use std::path::PathBuf;
-use std::time::Duration;
 
 use pandora::{Db, Options};
 use pandora_control::Time;
 use serde::{Deserialize, Serialize};
 
 use super::board::{Board, Sheet};
-use super::{Cluster, Plan, Work, wait_for};
+use super::{Cluster, Plan, Work};
 use crate::{Bench, Error, Result, Workload, verbs, with_workload};
 
 /// What a compute node is told.
@@ -42,11 +41,7 @@ pub fn work(cluster: &dyn Cluster, job: &str) -> Result<()> {
     }
 }
 
-/// Says that the process is ready, and once the run begins, calls `run` on each thread.
 fn on_threads(board: &Board, run: impl Fn(u32, Sheet<'_>) -> Result<()> + Sync) -> Result<()> {
-    board.set_ready(true);
-    let scheduled = || Ok(board.is_scheduled().then_some(()));
-    wait_for("the run did not begin", Duration::from_secs(600), scheduled)?;
     let run = |thread, sheet| run(thread, sheet).inspect_err(|_| board.stop());
     std::thread::scope(|scope| {
         let spawn = |(thread, sheet)| scope.spawn(move || run(thread, sheet));
@@ -63,10 +58,13 @@ fn coordinate<W: Workload>(
     sheet: Sheet<'_>,
 ) -> Result<()> {
     let (mortal, failed) = (job.plan.is_mortal(), std::cell::Cell::new(false));
+    let id = |coordinator| (job.writer, thread * job.plan.coordinators + coordinator);
+    // This also opens the thread's links, which is no part of the run.
+    db.block_on(bench.enrol(&Vec::from_iter((0..job.plan.coordinators).map(id))))?;
+    sheet.await_start()?;
     let results = db.run_all((0..job.plan.coordinators).map(async |coordinator| {
-        let index = thread * job.plan.coordinators + coordinator;
-        let seed = fastrand::Rng::with_seed(job.seed ^ u64::from(index) << 40).u64(..);
-        let mut client = bench.client((job.writer, index), seed, mortal);
+        let seed = fastrand::Rng::with_seed(job.seed ^ u64::from(id(coordinator).1) << 40).u64(..);
+        let mut client = bench.client(id(coordinator), seed, mortal);
         // One clock reading ends a transaction and begins the next.
         let mut began = Time::real();
         while !sheet.is_over(began) && !failed.get() {

@@ -107,6 +107,7 @@ impl Rig {
             (&self.logs[thread as usize], &mut Rng::with_seed(seed ^ u64::from(thread)).fork());
         let (mut flights, mut spare, mut sources) =
             (Vec::new(), Vec::<Box<Batch>>::new(), Vec::new());
+        sheet.await_start()?;
         let (mut idle_coordinators, mut now) = (self.coordinators, Time::real());
         let mut heard = now;
         while !sheet.is_over(now) {

@@ -11,8 +11,8 @@ pub const RECORD_BYTES: u32 = 64;
 /// All but the latch.
 pub const IMAGE_BYTES: u32 = RECORD_BYTES - 8;
 const LOG_HEADER_BYTES: u32 = 48;
-/// The share of SmallBank's payments that find too little money, and so write nothing.
-const REFUSED_PERCENT: u8 = 30;
+/// The share of SmallBank's payments that, in the steady state, find too little money.
+const REFUSED_PERCENT: u8 = 50;
 /// How many scripts stand for a measured profile.
 const SAMPLES: f64 = 200.0;
 

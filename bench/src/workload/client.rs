@@ -51,6 +51,16 @@ impl<W: Workload> Bench<W> {
         self.db.transact_async(async |tx| self.workload.load(tx, part, &mut rng.clone())).await
     }
 
+    /// Makes the ledger rows of clients that have yet to run. They can do without, but then the
+    /// first transactions of mortal ones all insert into one leaf.
+    pub async fn enrol(&self, clients: &[ClientId]) -> Result<()> {
+        let row = (0, Effect::default());
+        let put = async |tx: &mut AsyncTx| {
+            clients.iter().try_for_each(|id| tx.put(&self.ledger, id, &row))
+        };
+        Ok(self.db.transact_async(put).await?)
+    }
+
     /// A client. If it is `mortal`, the data can be verified at whatever moment it dies.
     pub fn client(&self, id: ClientId, seed: u64, mortal: bool) -> Client<'_, W> {
         let (acknowledged, effect) = Default::default();
