@@ -22,6 +22,10 @@ pub(super) enum Fault {
     BreakLink,
     /// One direction between two processes fails.
     CutOneWay,
+    /// Verbs run, but for a while no compute node hears that they have.
+    DelayReplies,
+    /// For a while no compute node hears from a monitor.
+    DelayViews,
     CrashLeader,
     PauseLeader,
     LoseStoreReply,
@@ -81,6 +85,8 @@ pub(super) enum Trigger {
     Writes(u32),
     /// So many steps of a leader's.
     Recovery(u32),
+    /// So many of those that are verbs.
+    Replay(u32),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -121,6 +127,20 @@ impl Schedule {
             } else {
                 Trigger::Verbs(rng.u32(1..30), None)
             };
+            if rng.u8(..3) == 0 {
+                faults.push(Planned {
+                    delay,
+                    trigger: Trigger::Writes(rng.u32(1..12)),
+                    fault: Fault::CrashCompute,
+                });
+                let sequels = sequels(rng, set).into_iter();
+                faults.extend(sequels.map(|(trigger, fault)| Planned {
+                    delay: Duration::ZERO,
+                    trigger,
+                    fault,
+                }));
+                continue;
+            }
             for follows in 0..[1, 1, 2, 2, 3][rng.usize(..5)] {
                 let choices = match rng.u8(..6) {
                     0..=2 if set == FaultSet::All => CLUSTER_FAULTS,
@@ -151,7 +171,8 @@ impl Schedule {
                     (count, only.is_none_or(|only| only == pid))
                 }
                 (Trigger::Writes(count), Moment::Verb(_, op)) => (count, op == Op::Write),
-                (Trigger::Recovery(count), Moment::Recovery(_)) => (count, true),
+                (Trigger::Recovery(count), Moment::Recovery | Moment::Replay)
+                | (Trigger::Replay(count), Moment::Replay) => (count, true),
                 _ => (&mut 1, false),
             };
             *count -= u32::from(counts);
@@ -164,6 +185,19 @@ impl Schedule {
             self.pending.pop();
             (self.since, moment) = (world.now(), Moment::Other);
         }
+    }
+}
+
+/// Faults that, after a crash inside a commit, open the narrowest windows of the protocol. Chance
+/// alone would seldom line them up.
+fn sequels(rng: &mut Rng, set: FaultSet) -> Vec<(Trigger, Fault)> {
+    let mid_replay = Trigger::Replay(rng.u32(2..8));
+    match rng.u8(..if set == FaultSet::All { 5 } else { 2 }) {
+        0 => vec![(Trigger::Recovery(rng.u32(1..5)), Fault::DelayReplies)],
+        1 => vec![(mid_replay, Fault::CrashLeader)],
+        2 => vec![(mid_replay, Fault::PauseLeader)],
+        3 => vec![(mid_replay, Fault::CrashLeader), (Trigger::Now, Fault::CrashNode(None))],
+        _ => vec![(Trigger::Now, Fault::DelayViews), (Trigger::Now, Fault::CrashNode(None))],
     }
 }
 
@@ -284,6 +318,15 @@ impl World {
                 let (from, to) = if self.rng.bool() { (victim, other) } else { (other, victim) };
                 self.cut(from, to, spell);
             }
+            Fault::DelayReplies | Fault::DelayViews => {
+                let (senders, spell) = match fault {
+                    Fault::DelayReplies => (self.find(is_node), self.config.latency * 30),
+                    _ => (self.find(is_monitor), spell + pandora_txn::LEASE),
+                };
+                for client in self.find(is_client) {
+                    senders.iter().for_each(|&sender| self.cut(sender, client, spell));
+                }
+            }
             Fault::LoseStoreReply => self.ensemble.hiccup = true,
             Fault::IsolateLeader => {
                 let wholly = self.rng.bool();
@@ -298,6 +341,9 @@ impl World {
             Fault::Island => {
                 let node = self.any(is_node)?;
                 self.separate(&[victim, node], &everybody, spell + 2 * pandora_txn::LEASE);
+                if !vanishes {
+                    [victim, node].into_iter().for_each(|pid| self.drop_connections(pid));
+                }
             }
             Fault::DrainNode => {
                 if let Role::Node(node) = &mut self.processes.get_mut(&victim)?.role {

@@ -9,13 +9,14 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use pandora_control::{NodeState, Time};
+use pandora_recovery::Signals;
 use serde::Serialize;
 
 use super::compute::Handle;
 use super::config::{Config, FaultSet};
-use super::faults::{Planned, Schedule, is_client, is_node};
+use super::faults::{Planned, Schedule, is_client, is_monitor, is_node};
 use super::workload::{self, Ledger, Verdict};
-use super::world::{Action, Pid, World};
+use super::world::{Action, Moment, Pid, Process, Role, World};
 use crate::history::{self, Outcome, Transaction};
 
 /// In virtual time, how long a healed cluster may take over any one thing.
@@ -182,7 +183,9 @@ impl Run {
             })?;
         } else {
             self.tally.runs_with_lost_data = 1;
-            self.until("the cluster to say that data is lost", |world| world.reports_outage())?;
+            self.until("the cluster to say that data is lost", |world| {
+                world.leader_signals().is_some_and(Signals::has_outage)
+            })?;
         }
         history::check(&self.ledger.history())
             .map_err(|anomaly| format!("the history is not strictly serializable: {anomaly}"))
@@ -195,9 +198,9 @@ impl Run {
             for _ in 0..20 {
                 self.step(true)?;
             }
-            let is_busy = |process: &super::world::Process| {
+            let is_busy = |process: &Process| {
                 is_client(process)
-                    && matches!(&process.role, super::world::Role::Compute(compute) if !compute.is_idle())
+                    && matches!(&process.role, Role::Compute(compute) if !compute.is_idle())
             };
             let busy = self.world.find(is_busy);
             if !self.world.survives_without(None) {
@@ -212,7 +215,7 @@ impl Run {
         }
     }
 
-    fn step(&mut self, restarts: bool) -> Result<super::world::Moment, String> {
+    fn step(&mut self, restarts: bool) -> Result<Moment, String> {
         let moment = self.world.step();
         for note in self.ledger.take_notes() {
             self.world.note(format_args!("{note}"));
@@ -322,7 +325,9 @@ impl World {
     pub(super) fn is_at_rest(&self) -> bool {
         let Some(view) = &self.ensemble.view else { return false };
         let runs = |pid: u32| self.processes.contains_key(&Pid(pid));
-        !view.closing
+        self.leader_signals().is_some_and(Signals::is_leading)
+            && self.find(is_monitor).len() == self.config.monitors
+            && !view.closing
             && view.nodes.len() == self.find(is_node).len()
             && view.nodes.len() >= self.config.nodes
             && view.nodes.iter().all(|node| node.state == NodeState::Up && runs(node.offer.pid))
@@ -334,11 +339,10 @@ impl World {
                 .all(|partition| partition.replicas.len() == usize::from(view.replicas))
     }
 
-    fn reports_outage(&self) -> bool {
-        let signals = self.leader().and_then(|pid| match &self.processes[&pid].role {
-            super::world::Role::Monitor { signals, .. } => Some(signals),
+    fn leader_signals(&self) -> Option<&Signals> {
+        match &self.processes[&self.leader()?].role {
+            Role::Monitor { signals, .. } => Some(signals),
             _ => None,
-        });
-        signals.is_some_and(|signals| signals.has_outage())
+        }
     }
 }

@@ -156,7 +156,7 @@ impl World {
                 let is_answered =
                     session.events.iter().any(|event| matches!(event, StoreEvent::Deposed(_)));
                 self.serve(pid, request, is_answered);
-                return Moment::Recovery(pid);
+                return Moment::Recovery;
             }
         }
         Moment::Other

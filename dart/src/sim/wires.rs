@@ -121,6 +121,22 @@ impl World {
         }
     }
 
+    /// Makes the far ends of a process's connections see them close, while it notices nothing.
+    pub(super) fn drop_connections(&mut self, pid: Pid) {
+        for peer in self.connections.keys().copied().collect::<Vec<_>>() {
+            let far = self.end_of(peer, pid).and_then(|end| self.connections[&peer].ends[1 - end]);
+            if let Some(far) = far {
+                self.hang_up(peer, far);
+                self.receive(far, Event::Closed(peer, "it was reset".into()));
+            }
+        }
+    }
+
+    fn receive(&mut self, pid: Pid, event: Event) {
+        self.processes.get_mut(&pid).expect("an open end has its process").inbox.push_back(event);
+        self.wake(pid, self.now());
+    }
+
     /// Ends the connections and links of a process that has died.
     pub(super) fn sever(&mut self, pid: Pid) {
         let peers: Vec<Peer> = self.connections.keys().copied().collect();
@@ -160,9 +176,8 @@ impl World {
         if let Event::Closed(..) = event {
             self.hang_up(peer, pid);
         }
-        self.processes.get_mut(&pid).expect("an open end has its process").inbox.push_back(event);
-        self.wake(pid, self.now());
-        if is_order { Moment::Recovery(hosts[1 - to]) } else { Moment::Other }
+        self.receive(pid, event);
+        if is_order { Moment::Recovery } else { Moment::Other }
     }
 
     /// Schedules the links that have something new to do.
@@ -225,7 +240,7 @@ impl World {
                 ));
             }
             moment = match self.processes.get(&owner).map(|process| &process.role) {
-                Some(Role::Monitor { .. }) => Moment::Recovery(owner),
+                Some(Role::Monitor { .. }) => Moment::Replay,
                 Some(Role::Compute(_)) => Moment::Verb(owner, verb.op),
                 _ => Moment::Other,
             };

@@ -58,8 +58,10 @@ pub(super) enum Action {
 pub(super) enum Moment {
     /// A client's verb, or a piece of one, has run.
     Verb(Pid, Op),
-    /// A monitor's has, or the monitor has stored a view, or a node has heard from it.
-    Recovery(Pid),
+    /// A monitor's has.
+    Replay,
+    /// A monitor has stored a view, or a node has heard from it.
+    Recovery,
     Other,
 }
 

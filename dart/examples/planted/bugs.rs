@@ -1,0 +1,155 @@
+//! The bugs. Each breaks one rule of the protocol.
+
+use pandora_dart::sim::FaultSet;
+
+pub struct Bug {
+    pub name: &'static str,
+    pub hunt: Hunt,
+    pub edits: &'static [Edit],
+}
+
+pub enum Hunt {
+    Seeds(FaultSet),
+    Sweep,
+}
+
+/// Replaces `old` by `new`, in which `OLD` stands for `old` and `BUG` for whether this bug is on.
+pub struct Edit {
+    pub file: &'static str,
+    pub old: &'static str,
+    pub new: &'static str,
+}
+
+const COMPUTE: Hunt = Hunt::Seeds(FaultSet::Compute);
+const ALL: Hunt = Hunt::Seeds(FaultSet::All);
+
+macro_rules! bugs {
+    ($($name:literal by $hunt:expr => { $($file:literal: $old:literal => $new:literal,)+ })*) => {
+        pub const BUGS: &[Bug] = &[$(
+            Bug { name: $name, hunt: $hunt, edits: &[$(Edit { file: $file, old: $old, new: $new }),+] }
+        ),*];
+    };
+}
+
+bugs! {
+    // The six that DART found in FORD.
+    "abort-frees-others-latches" by COMPUTE => {
+        "txn/src/engine/pipeline.rs": "batch.swapped(verb.span)" => "(OLD || BUG)",
+    }
+    "inserts-not-logged" by COMPUTE => {
+        "txn/src/log/mod.rs": "std::iter::successors(image_at(bytes, HEADER_BYTES), next)" =>
+            "OLD.filter(|image| !(BUG && image.version == Version(1)))",
+    }
+    "validation-ignores-latches" by COMPUTE => {
+        "txn/src/tx/validate.rs": "net.blocks(latch)" => "OLD && !BUG",
+    }
+    "validate-before-latching" by COMPUTE => {
+        "txn/src/tx/commit.rs": "self.latch_records().await?;" => "if BUG { self.validate().await?; } OLD",
+        "txn/src/tx/commit.rs": "if self.needs_validation() {" =>
+            "if self.needs_validation() && !(BUG && self.gaps.is_empty()) {",
+    }
+    "log-then-abort" by COMPUTE => {
+        "txn/src/tx/commit.rs": "if self.accesses.iter().any(Access::moves) {" =>
+            "if BUG { self.log_early().await?; } OLD",
+        "txn/src/tx/commit.rs": "fn holds_records(" => "
+            async fn log_early(&mut self) -> Result<()> {
+                if self.accesses.iter().any(Access::moves) || self.work.used {
+                    return Ok(());
+                }
+                let (session, latch) = (self.net.session.clone(), self.net.latch);
+                self.write_entry();
+                let (batch, space) = (self.net.fresh_batch(), &session.log_space);
+                let entry = batch.reserved();
+                let bytes = entry.len as usize;
+                let Some(run) = space.take(0, bytes).filter(|_| !space.spills(bytes)) else {
+                    return Ok(());
+                };
+                log::seal(batch.bytes_mut(entry), session.author, run.id, latch);
+                let offset = session.log_offset + u64::from(run.id.slot) * log::CELL_BYTES as u64;
+                session.log_links.iter().for_each(|link| batch.write_span(link, offset, entry));
+                self.net.round().await.map(|()| space.give_back(run))
+            }
+            OLD",
+    }
+    "log-before-latching" by COMPUTE => {
+        "txn/src/tx/commit.rs": "self.latch_records().await?;" => "if BUG { self.log_early().await?; } OLD",
+        "txn/src/tx/commit.rs": "debug_assert!(found.latched);" => "",
+    }
+
+    // Commit.
+    "latch-ignores-change" by COMPUTE => {
+        "txn/src/tx/fetch.rs": "seen.version != version" => "OLD && !BUG",
+    }
+    "unlatch-before-backups" by COMPUTE => {
+        "txn/src/engine/pipeline.rs": "slot.stage = Stage::Applying(run);" =>
+            "if BUG { slot.held.drain(..).for_each(|at| batch.write(at.link, at.offset, &[0; 8])); } OLD",
+    }
+    "stray-judged-after-read" by COMPUTE => {
+        "txn/src/coordinator.rs": "let Reply { batch, held, lease_is_fresh } = reply;" =>
+            "OLD if BUG { self.lane.attend(|worker| worker.update(&mut self.news)); }",
+    }
+    "no-checksum" by COMPUTE => {
+        "txn/src/object.rs": "whole.then(" => "(whole || BUG).then(",
+    }
+    "phantoms" by COMPUTE => {
+        "txn/src/tx/validate.rs": "keys != gap.keys" => "OLD && !BUG",
+    }
+
+    // Recovery of a compute node.
+    "replay-before-revocation" by COMPUTE => {
+        "recovery/src/leader/recover.rs": "report.revoked.contains(&id)" => "OLD || BUG",
+        "recovery/src/leader/notices.rs": "revoke: self.evictions.keys()" => "OLD.filter(|_| !BUG)",
+    }
+    "notify-before-replay" by COMPUTE => {
+        "txn/src/coordinator.rs": "self.news.roster.has_left(latch.process())" =>
+            "OLD || (BUG && self.news.is_recovering(latch.process()))",
+    }
+    "entry-not-copied" by Hunt::Sweep => {
+        "recovery/src/replay.rs": "!r.bytes_at(entry).starts_with(entry.bytes)" => "OLD && !BUG",
+    }
+    "replay-ignores-latch" by COMPUTE => {
+        "recovery/src/replay.rs": "guard == Guard::Latch" => "OLD && !BUG",
+    }
+    "replay-ignores-version" by COMPUTE => {
+        "recovery/src/replay.rs": "version <= redo.version" => "OLD || BUG",
+    }
+    "old-leader-not-fenced" by ALL => {
+        "recovery/src/leader/mod.rs": "Caller::Monitor(self.view.term)" =>
+            "if BUG { Caller::Monitor(pandora_control::Term(u64::MAX)) } else { OLD }",
+    }
+
+    // Loss of a memory node.
+    "replay-before-barrier" by ALL => {
+        "recovery/src/leader/recover.rs": "self.pass_barrier(&fenced, cx)?;" =>
+            "if !BUG || fenced.len() < self.evictions.len() { OLD }",
+        "recovery/src/leader/recover.rs": "let Replay { guard, state, .. } =" => "
+            if BUG && self.view.closing && let Some(State::Done(done, _)) = self.replay.as_ref().map(|r| &r.state) {
+                let mut replayed: Vec<ProcessId> = done.iter().map(|verdict| verdict.process).collect();
+                replayed.sort();
+                if !replayed.iter().eq(self.evictions.keys()) {
+                    self.replay = None;
+                    return None;
+                }
+                self.pass_barrier(&replayed, cx)?;
+            }
+            OLD",
+    }
+    "epoch-before-replay" by ALL => {
+        "recovery/src/leader/recover.rs": "self.begin_replay(fenced, Guard::None, cx);" =>
+            "self.begin_replay(if BUG { Vec::new() } else { fenced }, Guard::None, cx);",
+    }
+    "reads-without-lease" by ALL => {
+        "txn/src/coordinator.rs": "if self.lease_is_fresh {" => "if self.lease_is_fresh || BUG {",
+    }
+    "epoch-before-lease-ends" by ALL => {
+        "recovery/src/leader/recover.rs": "cx.now < leases_end" => "OLD && !BUG",
+    }
+    "copy-without-latch" by ALL => {
+        "txn/src/rebuild.rs": "for &(address, image) in &images {" => "
+            if BUG {
+                won.drain(..).for_each(|address| self.net.release(self.net.primary(address)));
+                self.net.settle().await?;
+            }
+            OLD",
+    }
+}
