@@ -1,14 +1,14 @@
 //! What a compute node remembers of the index, in bounded memory. Any of it may be stale: records
 //! and nodes say what they are, so a wrong address costs a round trip and nothing else.
 
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use zerocopy::FromZeros;
 
-use crate::Address;
 use crate::address::AddressMap;
 use crate::tree::Node;
+use crate::{Address, MAX_LANES};
 
 /// Entries in a bucket, which is about one cache line.
 const WAYS: usize = 8;
@@ -43,14 +43,14 @@ impl AddressCache {
     }
 
     #[inline]
-    fn bucket(&self, level: usize, hash: u64) -> &[AtomicU64] {
+    fn bucket(&self, level: usize, hash: u64) -> &[AtomicU64; WAYS] {
         let (buckets, table) = &self.tables[level];
         let table = table.get_or_init(|| {
             <[AtomicU64]>::new_box_zeroed_with_elems((buckets + 1) * WAYS).expect("out of memory")
         });
         let to_line = table.as_ptr().addr().wrapping_neg() / 8 % WAYS;
         let index = ((hash >> 32) * *buckets as u64) >> 32;
-        &table[to_line + index as usize * WAYS..][..WAYS]
+        table[to_line + index as usize * WAYS..].first_chunk().expect("there is a spare bucket")
     }
 
     #[inline]
@@ -64,9 +64,19 @@ impl AddressCache {
     #[inline]
     pub(crate) fn get(&self, hash: u64) -> Option<Address> {
         let level = self.current.load(Relaxed);
-        if let Some((_, address)) = self.find(level, hash) {
-            return Some(address);
+        // Without a branch for each way, the misses of several keys' buckets overlap.
+        let keep = |found, entry: u64| {
+            std::hint::select_unpredictable(entry >> Address::BITS == tag(hash), entry, found)
+        };
+        match self.bucket(level, hash).iter().map(|way| way.load(Relaxed)).fold(0, keep) {
+            0 => self.promote(level, hash),
+            entry => Some(Address::from_bits(entry)),
         }
+    }
+
+    /// Moves an entry up from a smaller table, if one has it.
+    #[cold]
+    fn promote(&self, level: usize, hash: u64) -> Option<Address> {
         let (way, address) = (0..level).rev().find_map(|level| self.find(level, hash))?;
         way.store(0, Relaxed);
         self.insert(hash, address);
@@ -117,6 +127,8 @@ impl AddressCache {
 pub(crate) struct NodeCache {
     nodes: AddressMap<Box<[u8]>>,
     bytes: usize,
+    /// What all lanes hold.
+    total_bytes: Arc<AtomicUsize>,
     budget_bytes: usize,
 }
 
@@ -124,8 +136,14 @@ impl NodeCache {
     /// What the map and the heap spend on an entry beside its bytes.
     const OVERHEAD_BYTES: usize = 64;
 
-    pub(crate) fn new(budget_bytes: usize) -> NodeCache {
-        NodeCache { nodes: AddressMap::default(), bytes: 0, budget_bytes }
+    /// A cache that shares `budget_bytes` with the others that count in `total_bytes`.
+    pub(crate) fn new(budget_bytes: usize, total_bytes: Arc<AtomicUsize>) -> NodeCache {
+        NodeCache { nodes: AddressMap::default(), bytes: 0, total_bytes, budget_bytes }
+    }
+
+    fn resize(&mut self, bytes: usize) {
+        self.total_bytes.fetch_add(bytes.wrapping_sub(self.bytes), Relaxed);
+        self.bytes = bytes;
     }
 
     #[inline]
@@ -135,22 +153,24 @@ impl NodeCache {
 
     pub(crate) fn insert(&mut self, address: Address, payload: &[u8]) {
         self.remove(address);
-        if self.bytes + payload.len() > self.budget_bytes {
+        // A lane may always have its share, even if idle lanes hold the rest.
+        let has_share = self.bytes + payload.len() > self.budget_bytes / 2 / MAX_LANES;
+        if has_share && self.total_bytes.load(Relaxed) + payload.len() > self.budget_bytes / 2 {
             // Forgetting everything is crude, but the upper levels are back within a few reads.
             self.clear();
         }
-        self.bytes += payload.len() + NodeCache::OVERHEAD_BYTES;
+        self.resize(self.bytes + payload.len() + NodeCache::OVERHEAD_BYTES);
         self.nodes.insert(address, payload.into());
     }
 
     pub(crate) fn clear(&mut self) {
         self.nodes.clear();
-        self.bytes = 0;
+        self.resize(0);
     }
 
     pub(crate) fn remove(&mut self, address: Address) {
         if let Some(payload) = self.nodes.remove(&address) {
-            self.bytes -= payload.len() + NodeCache::OVERHEAD_BYTES;
+            self.resize(self.bytes - payload.len() - NodeCache::OVERHEAD_BYTES);
         }
     }
 }

@@ -13,6 +13,7 @@ use std::time::Duration;
 use pandora::Db;
 use pandora::internal::{Member, simulated};
 use pandora_control::{Actor, Applicant, Event, Time, Token};
+use pandora_rdma::Readiness;
 use pandora_txn::{Engine, Host, Lane, Settings};
 
 use super::world::{Pid, Role, World};
@@ -111,6 +112,9 @@ pub(super) struct Compute {
     attended: bool,
     member: Member,
     member_due: Time,
+    /// What the driver sleeps on, and until when.
+    driver_sources: Vec<Readiness>,
+    driver_due: Time,
     leaving: Arc<AtomicBool>,
     pub(super) is_rebuilder: bool,
 }
@@ -151,7 +155,9 @@ impl Compute {
         }
         let executor_lanes = if self.attended { &self.lanes[..] } else { &[] };
         executor_lanes.iter().for_each(|lane| lane.collect());
-        self.handle.engine.tend(&mut Vec::new());
+        if !self.attended {
+            self.handle.engine.tend(&mut Vec::new());
+        }
         let mut timers = self.handle.timers.take();
         timers.extract_if(.., |timer| timer.0 <= now).for_each(|timer| timer.1.wake());
         self.handle.timers.replace(timers);
@@ -178,8 +184,15 @@ impl Compute {
             lane.flush();
             wake = wake.min(lane.arm(&mut Vec::new()));
         }
-        host.driver_alerted.store(false, Relaxed);
-        wake = wake.min(self.handle.engine.tend(&mut Vec::new()));
+        if host.driver_alerted.swap(false, Relaxed)
+            || !self.attended
+            || now >= self.driver_due
+            || !self.driver_sources.is_empty()
+        {
+            self.driver_sources.clear();
+            self.driver_due = self.handle.engine.tend(&mut self.driver_sources);
+        }
+        wake = wake.min(self.driver_due);
         let is_ready = self.tasks.iter().any(|task| task.ready.0.load(Relaxed));
         let is_alerted = host.driver_alerted.load(Relaxed) || host.member_alerted.load(Relaxed);
         (if is_ready || is_alerted { now } else { wake }, finished)
@@ -243,6 +256,8 @@ impl World {
                 Arc::clone(&leaving),
             ),
             member_due: Time(0),
+            driver_sources: Vec::new(),
+            driver_due: Time(0),
             handle: Handle {
                 db: simulated(engine.clone()),
                 engine,

@@ -111,7 +111,7 @@ impl Schedule {
         Schedule {
             pending: faults,
             since: world.now(),
-            patience: world.config.suspect_after * 2,
+            patience: world.config.suspect_after * 3 / 2,
             struck: 0,
         }
     }
@@ -120,8 +120,8 @@ impl Schedule {
     /// the same moment or in the middle of the recovery.
     pub(super) fn random(rng: &mut Rng, config: &Config, set: FaultSet) -> Vec<Planned> {
         let mut faults = Vec::new();
-        for _ in 0..rng.usize(1..=4) {
-            let mut delay = config.suspect_after.mul_f32(rng.f32() * 1.5);
+        for _ in 0..[1, 1, 1, 1, 2, 2, 2, 4][rng.usize(..8)] {
+            let mut delay = config.suspect_after.mul_f32(rng.f32().powi(2) * 1.5);
             let mut trigger = if rng.bool() {
                 Trigger::Writes(rng.u32(1..12))
             } else {

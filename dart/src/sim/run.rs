@@ -165,7 +165,7 @@ impl Run {
             schedule.observe(&mut self.world, moment);
         }
         self.tally.faults = schedule.struck;
-        let aftermath = self.world.config.suspect_after.mul_f32(self.world.rng.f32() * 3.0);
+        let aftermath = self.world.config.suspect_after.mul_f32(self.world.rng.f32().powi(2) * 3.0);
         let end =
             self.world.now() + if self.world.single_step { Duration::ZERO } else { aftermath };
         while self.world.now() < end

@@ -121,7 +121,8 @@ impl World {
             line.iter().map(|pid| self.ensemble.sessions[pid].address.clone()).collect();
         line.iter().for_each(|&pid| self.tell(pid, StoreEvent::Monitors(addresses.clone())));
         if let Some(&first) = line.first().filter(|first| !self.ensemble.sessions[first].elected) {
-            self.note(format_args!("{} is elected", self.name(first)));
+            let address = self.ensemble.sessions[&first].address.clone();
+            self.note(format_args!("{address} is elected"));
             self.tell(first, StoreEvent::Elected(self.ensemble.view.clone()));
         }
     }

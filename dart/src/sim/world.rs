@@ -1,6 +1,7 @@
 //! The simulated processes, and the queue of what happens to them next.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet, BinaryHeap, VecDeque};
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -69,11 +70,11 @@ pub(super) struct World {
     pub(super) config: Config,
     pub(super) rng: Rng,
     pub(super) clock: Clock,
-    queue: BTreeSet<(Time, u64, Action)>,
+    queue: BinaryHeap<Reverse<(Time, u64, Action)>>,
     scheduled: u64,
     /// What cannot happen until a pause or a partition ends.
     pub(super) held: BTreeSet<(u64, Action)>,
-    pub(super) processes: BTreeMap<Pid, Process>,
+    pub(super) processes: BTreeMap<Pid, Box<Process>>,
     last_pid: u32,
     /// The process that is running, which is not in `processes` meanwhile.
     pub(super) current: Pid,
@@ -101,7 +102,7 @@ impl World {
             config,
             rng,
             clock: Clock::default(),
-            queue: BTreeSet::new(),
+            queue: BinaryHeap::new(),
             scheduled: 0,
             held: BTreeSet::new(),
             processes: BTreeMap::new(),
@@ -144,7 +145,7 @@ impl World {
 
     pub(super) fn after(&mut self, delay: Duration, action: Action) {
         self.scheduled += 1;
-        self.queue.insert((self.now() + delay, self.scheduled, action));
+        self.queue.push(Reverse((self.now() + delay, self.scheduled, action)));
     }
 
     /// Schedules something that crosses the network.
@@ -167,8 +168,7 @@ impl World {
     pub(super) fn wake(&mut self, pid: Pid, at: Time) {
         let at = at.max(self.now() + Duration::from_micros(1));
         if let Some(process) = self.processes.get_mut(&pid).filter(|process| at < process.wake_at) {
-            self.queue.remove(&(process.wake_at, 0, Action::Wake(pid)));
-            self.queue.insert((at, 0, Action::Wake(pid)));
+            self.queue.push(Reverse((at, 0, Action::Wake(pid))));
             process.wake_at = at;
         }
     }
@@ -188,7 +188,7 @@ impl World {
             paused: false,
             wake_at: Time::NEVER,
         };
-        self.processes.insert(pid, process);
+        self.processes.insert(pid, Box::new(process));
         self.wake(pid, self.now());
     }
 
@@ -245,7 +245,7 @@ impl World {
     /// Ends a process where it stands. If it `vanishes`, its connections stay open and silent.
     pub(super) fn kill(&mut self, pid: Pid, vanishes: bool) {
         let Some(process) = self.processes.remove(&pid) else { return };
-        self.queue.remove(&(process.wake_at, 0, Action::Wake(pid)));
+
         if vanishes {
             self.vanished.insert(pid);
         }
@@ -261,11 +261,13 @@ impl World {
 
     /// Takes the next step. There always is one, because heartbeats never end.
     pub(super) fn step(&mut self) -> Moment {
-        let (at, _, action) = self.queue.pop_first().expect("somebody is waiting for something");
+        let Reverse((at, _, action)) = self.queue.pop().expect("somebody is waiting for something");
         self.clock.set(at);
         self.digest = (self.digest ^ at.0).wrapping_mul(0x100_0000_01b3).rotate_left(17);
         match action {
-            Action::Wake(pid) => self.run_process(pid),
+            Action::Wake(pid) if self.processes.get(&pid).is_some_and(|p| p.wake_at == at) => {
+                self.run_process(pid)
+            }
             Action::Deliver(peer, end) => return self.deliver(peer, end),
             Action::Run(link) => return self.run_link(link),
             Action::Reply(link) => self.reply(link),
@@ -285,7 +287,7 @@ impl World {
                 self.cuts.remove(&(from, to));
                 self.release_held();
             }
-            Action::Alarm => {}
+            Action::Wake(_) | Action::Alarm => {}
         }
         Moment::Other
     }

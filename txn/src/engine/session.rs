@@ -45,9 +45,9 @@ pub(crate) struct Local {
 impl Session {
     pub(super) fn new(view: &Arc<View>, member: &Member, settings: &Settings) -> Session {
         let geometry = view.geometry.expect("a cluster with members has formed");
-        let node_bytes = settings.cache_bytes / 4;
+        let (node_bytes, cached_bytes) = (settings.cache_bytes / 4, Arc::default());
         let local = |_| {
-            let nodes = NodeCache::new(node_bytes / settings.lanes);
+            let nodes = NodeCache::new(node_bytes, Arc::clone(&cached_bytes));
             Mutex::new(Local { roots: BTreeMap::new(), nodes, slabs: OpenSlabs::default() })
         };
         Session {

@@ -50,10 +50,10 @@ impl Mix {
 
     pub(super) fn random(rng: &mut Rng) -> Mix {
         let chances =
-            [(Kind::Lists, 0.7), (Kind::Bank, 0.35), (Kind::Ranges, 0.35), (Kind::Churn, 0.2)];
+            [(Kind::Lists, 0.7), (Kind::Bank, 0.3), (Kind::Ranges, 0.25), (Kind::Churn, 0.1)];
         let mut kinds: Vec<Kind> =
             chances.into_iter().filter(|kind| rng.f32() < kind.1).map(|kind| kind.0).collect();
-        if rng.u8(..40) == 0 {
+        if rng.u8(..100) == 0 {
             kinds = vec![Kind::Benchmark(Name::ALL[rng.usize(..Name::ALL.len())])];
         }
         if kinds.is_empty() {
