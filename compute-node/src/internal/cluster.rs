@@ -46,8 +46,10 @@ impl Default for Shape {
 
 /// A cluster that only this process can join. Dropping it stops it.
 pub struct Cluster {
-    pub(crate) address: String,
-    pub(crate) secret: Secret,
+    /// Where its monitor listens.
+    pub address: String,
+    /// What a member must know.
+    pub secret: Secret,
     // The monitor stops first, or it would report the nodes as failed.
     _monitor: pandora_recovery::Server,
     _nodes: Vec<pandora_memory_node::Server>,

@@ -1,0 +1,86 @@
+//! Round trips and verbs, counted on the links and compared with what the library reports.
+
+use std::ops::Range;
+
+use pandora::{AsyncTx, Cost, Result, Table};
+use pandora_control::Transport;
+
+use crate::harness::{fill, ordinary};
+use crate::tap::Tap;
+
+/// The round trips and verbs of one attempt.
+fn cost(tap: &Tap, body: impl AsyncFnOnce(&mut AsyncTx) -> Result<()> + Clone) -> (u64, u64) {
+    let (mut cost, before) = (Cost::default(), tap.db.stats());
+    let seen = tap.measure(tap.db.transact_metered(&mut cost, body));
+    let after = tap.db.stats();
+    assert_eq!((cost.attempts, after.commits - before.commits), (1, 1));
+    assert_eq!((cost.round_trips, cost.verbs), seen);
+    assert_eq!((after.round_trips - before.round_trips, after.verbs - before.verbs), seen);
+    seen
+}
+
+fn with_warm_table(test: impl FnOnce(&Tap, &Table<u32, u64>)) {
+    let cluster = ordinary(Transport::Shm);
+    let tap = Tap::join(&cluster);
+    let table = tap.db.table("numbers").unwrap();
+    fill(&tap.db, &table, 0..1000, &0).unwrap();
+    // This renews the lease, which then lasts until the test lets time pass.
+    tap.pass(pandora_txn::LEASE);
+    tap.db.transact(|tx| tx.get(&table, &0)).unwrap();
+    test(&tap, &table);
+}
+
+/// Reads some keys and updates others, all in one call.
+async fn mix(tx: &mut AsyncTx, table: &Table<u32, u64>, read: u32, updated: u32) -> Result<()> {
+    let keys = |keys: Range<u32>| keys.map(|key| table.key(&key));
+    let latched: Vec<_> = keys(0..updated).map(|key| key.for_update()).collect();
+    tx.get_many((latched, keys(500..500 + read).collect::<Vec<_>>())).await?;
+    (0..updated).try_for_each(|key| tx.put(table, &key, &1))
+}
+
+#[test]
+fn reading_one_key_takes_one_verb() {
+    with_warm_table(|tap, table| {
+        assert_eq!(cost(tap, async |tx| mix(tx, table, 1, 0).await), (1, 1));
+    });
+}
+
+#[test]
+fn reading_many_keys_takes_two_round_trips_and_two_verbs_each() {
+    with_warm_table(|tap, table| {
+        for n in [2, 3, 10, 100] {
+            assert_eq!(cost(tap, async |tx| mix(tx, table, n, 0).await), (2, 2 * u64::from(n)));
+        }
+    });
+}
+
+#[test]
+fn updating_takes_two_round_trips_five_verbs_a_key_and_two_for_the_log() {
+    with_warm_table(|tap, table| {
+        for n in [1, 2, 10, 100] {
+            let expected = (2, 5 * u64::from(n) + 2);
+            assert_eq!(cost(tap, async |tx| mix(tx, table, 0, n).await), expected);
+            let blind = async |tx: &mut AsyncTx| (0..n).try_for_each(|key| tx.put(table, &key, &2));
+            assert_eq!(cost(tap, blind), expected);
+        }
+    });
+}
+
+#[test]
+fn keys_only_read_add_one_round_trip_and_two_verbs_each_to_an_update() {
+    with_warm_table(|tap, table| {
+        for (n, m) in [(1, 1), (2, 1), (1, 7), (30, 20)] {
+            let expected = (3, u64::from(5 * n + 2 * m + 2));
+            assert_eq!(cost(tap, async |tx| mix(tx, table, m, n).await), expected);
+        }
+    });
+}
+
+#[test]
+fn a_read_after_the_lease_has_run_out_first_asks_every_node() {
+    with_warm_table(|tap, table| {
+        tap.pass(pandora_txn::LEASE);
+        assert_eq!(cost(tap, async |tx| mix(tx, table, 1, 0).await), (2, 1 + 3));
+        assert_eq!(cost(tap, async |tx| mix(tx, table, 1, 0).await), (1, 1));
+    });
+}

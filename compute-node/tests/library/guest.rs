@@ -1,0 +1,179 @@
+//! The library in somebody else's process. These tests count what a process has, so each runs in one
+//! of its own.
+#![allow(unsafe_code)]
+
+use std::process::Command;
+use std::time::Duration;
+use std::{env, fs, thread};
+
+use pandora::{Db, Error, Table};
+use pandora_control::Transport;
+
+use crate::harness::{TRANSPORTS, check, eventually, fill, join, rows, tiny};
+
+fn in_a_process_of_its_own(test: impl FnOnce()) {
+    const INSIDE: &str = "PANDORA_TEST_INSIDE";
+    const PASSED: &str = "the test has run";
+    if env::var_os(INSIDE).is_some() {
+        test();
+        return print!("{PASSED}");
+    }
+    let mut command = Command::new(env::current_exe().unwrap());
+    command.args(["--exact", "--nocapture", thread::current().name().unwrap()]).env(INSIDE, "1");
+    let output = command.output().unwrap();
+    let passed =
+        output.status.success() && String::from_utf8_lossy(&output.stdout).contains(PASSED);
+    assert!(passed, "{}", String::from_utf8_lossy(&output.stderr));
+    assert_eq!(String::from_utf8_lossy(&output.stderr), "", "the library prints nothing");
+}
+
+/// The threads and descriptors of this process, and its mappings of memory nodes.
+fn belongings() -> [usize; 3] {
+    let count = |directory| fs::read_dir(directory).unwrap().count();
+    let mappings = fs::read_to_string("/proc/self/maps").unwrap().matches("memfd:").count();
+    [count("/proc/self/task"), count("/proc/self/fd"), mappings]
+}
+
+fn heap_bytes() -> usize {
+    // SAFETY: it takes no argument, and only reads the allocator's counters.
+    let info = unsafe { libc::mallinfo2() };
+    info.uordblks + info.hblkhd
+}
+
+fn give_back_to(before: [usize; 3]) {
+    let is_back = || belongings().iter().zip(before).all(|(now, before)| *now <= before);
+    eventually("threads, descriptors and mappings are given back", || is_back().then_some(()));
+}
+
+/// Runs `child` in a forked copy of this process, and says whether it returned.
+fn in_a_fork(child: impl FnOnce()) -> bool {
+    // SAFETY: the child ends with `_exit`, and glibc keeps its allocator usable across a fork.
+    let pid = unsafe { libc::fork() };
+    assert!(pid >= 0);
+    if pid == 0 {
+        // SAFETY: this only sets a timer, which ends a child that hangs.
+        unsafe { libc::alarm(60) };
+        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(child));
+        // SAFETY: it ends the process, without running the parent's exit handlers.
+        unsafe { libc::_exit(outcome.is_err().into()) };
+    }
+    let mut status = 0;
+    // SAFETY: `pid` is this process's child, and `status` outlives the call.
+    unsafe { libc::waitpid(pid, &mut status, 0) == pid && status == 0 }
+}
+
+#[test]
+fn a_handle_used_after_fork_fails_and_harms_neither_side() {
+    in_a_process_of_its_own(|| {
+        for transport in TRANSPORTS {
+            let cluster = tiny(transport);
+            let db = join(&cluster);
+            let table: Table<u32, u64> = db.table("table").unwrap();
+            fill(&db, &table, 0..3, &0).unwrap();
+            let begin = |key| {
+                let mut tx = db.begin().unwrap();
+                tx.get_for_update(&table, &key).and(tx.put(&table, &key, &1)).map(|()| tx).unwrap()
+            };
+            let txs = [begin(0), begin(1)];
+            let mut inherited = Some((txs, db));
+
+            assert!(in_a_fork(|| {
+                let ([mut tx, committed], db) = inherited.take().unwrap();
+                let results = [
+                    tx.get(&table, &2).map(drop),
+                    committed.commit(),
+                    fill(&db, &table, 0..3, &9),
+                    db.begin().map(drop),
+                    db.tables().map(drop),
+                    db.drop_table("table"),
+                    db.usage().map(drop),
+                    db.block_on(db.transact_async(async |_| Ok(()))),
+                ];
+                for result in results {
+                    assert!(matches!(&result, Err(Error::Usage(why)) if why.contains("fork")));
+                }
+                db.stats();
+                drop((tx, db));
+                fill(&join(&cluster), &table, 2..3, &2).unwrap();
+            }));
+
+            let (txs, db) = inherited.unwrap();
+            assert_eq!(pandora::internal::check(&db).unwrap().held_latches, 2);
+            txs.into_iter().for_each(|tx| tx.commit().unwrap());
+            assert_eq!(rows(&db, &table), [(0, 1), (1, 1), (2, 2)]);
+            assert_eq!(db.stats().rejoins, 0);
+            check(&db);
+        }
+    });
+}
+
+#[test]
+fn dropping_the_last_handle_ends_the_threads_and_the_embedded_cluster() {
+    in_a_process_of_its_own(|| {
+        let before = belongings();
+        // The descriptor that a thread sleeps on stays with that thread.
+        let user = thread::spawn(|| {
+            let db = Db::embedded().unwrap();
+            let table: Table<u32, u64> = db.table("table").unwrap();
+            let mut tx = db.clone().begin().unwrap();
+            drop(db);
+            tx.put(&table, &1, &1).and(tx.commit()).unwrap();
+            table
+        });
+        let _table = user.join().unwrap();
+        give_back_to(before);
+    });
+}
+
+/// `PANDORA_TEST_CONNECTS` sets how many.
+#[test]
+fn connects_and_drops_leak_nothing() {
+    let connects = env::var("PANDORA_TEST_CONNECTS").map_or(500, |count| count.parse().unwrap());
+    in_a_process_of_its_own(|| {
+        for transport in TRANSPORTS {
+            let cluster = tiny(transport);
+            let db = join(&cluster);
+            let table: Table<u32, u64> = db.table("table").unwrap();
+            let visit = |number| fill(&join(&cluster), &table, 0..1, &number).unwrap();
+            // The monitor's lists of the latest departures fill up first.
+            (0..300).for_each(visit);
+            let (before, heap_before) = (belongings(), heap_bytes());
+            (0..connects).for_each(visit);
+            give_back_to(before);
+            eventually("the heap is as small", || {
+                (heap_bytes() < heap_before + 50_000).then_some(())
+            });
+            assert_eq!(rows(&db, &table), [(0, connects - 1)]);
+            check(&db);
+        }
+    });
+}
+
+/// How often the threads of a `Db` have been switched out, be it asleep or busy.
+fn switches() -> u64 {
+    let of_thread = |task: fs::DirEntry| {
+        let status = fs::read_to_string(task.path().join("status")).ok()?;
+        let is_ours = status.contains("pandora-driver") || status.contains("pandora-member");
+        let counts = status.lines().filter_map(|line| line.split_once("ctxt_switches:"));
+        is_ours.then(|| counts.map(|(_, count)| count.trim().parse::<u64>().unwrap()).sum::<u64>())
+    };
+    let counts: Vec<u64> =
+        fs::read_dir("/proc/self/task").unwrap().flatten().filter_map(of_thread).collect();
+    assert_eq!(counts.len(), 2);
+    counts.iter().sum()
+}
+
+#[test]
+fn an_idle_handle_wakes_only_for_heartbeats() {
+    in_a_process_of_its_own(|| {
+        let cluster = tiny(Transport::Tcp);
+        let db = join(&cluster);
+        fill(&db, &db.table("table").unwrap(), 0..100, &0u64).unwrap();
+        // This cluster's heartbeats are many seconds apart.
+        eventually("a second passes without a wake-up", || {
+            let before = switches();
+            thread::sleep(Duration::from_secs(1));
+            (switches() == before).then_some(())
+        });
+    });
+}

@@ -1,0 +1,16 @@
+//! The library as its users meet it, on clusters inside the test's process. It is one binary because
+//! linking is slow.
+
+mod anomalies;
+mod backup;
+mod bad_input;
+mod cancel;
+mod contention;
+mod cost;
+mod damage;
+mod full;
+mod guest;
+mod harness;
+mod model;
+mod space;
+mod tap;
