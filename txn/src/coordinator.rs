@@ -32,8 +32,9 @@ pub(crate) struct Coordinator {
     pub(crate) held: usize,
     releasing: Vec<Place>,
     lease_is_fresh: bool,
-    /// For each object that failed its checksum while unlatched: at which version, how often.
-    torn: AddressMap<(Version, u8)>,
+    /// For each object that looked wrong while unlatched: at which version, in how many rounds, and
+    /// in which last.
+    torn: AddressMap<(Version, u8, u64)>,
     pub(crate) stats: Stats,
     pub(crate) rng: fastrand::Rng,
 }
@@ -258,15 +259,24 @@ impl Coordinator {
     /// Notes that an object failed its checksum, and fails if no writer can explain that.
     #[cold]
     pub(crate) fn note_torn(&mut self, address: Address, object: Span) -> Result<()> {
+        if self.stays_wrong(address, object) { Err(damaged(address)) } else { Ok(()) }
+    }
+
+    /// Notes that an object looks wrong, and says whether no writer can explain that any more.
+    #[cold]
+    pub(crate) fn stays_wrong(&mut self, address: Address, object: Span) -> bool {
         let (latch, version) = object::stamp(self.batch().bytes(object));
         if self.blocks(latch) {
-            return Ok(());
+            return false;
         }
         // A READ may take the first line before a write begins or after it ends, so each version can
-        // look torn and unlatched twice. It cannot a third time.
-        let (seen, times) = self.torn.entry(address).or_insert((version, 0));
-        (*seen, *times) = (version, if *seen == version { *times + 1 } else { 1 });
-        if *times >= 3 { Err(damaged(address)) } else { Ok(()) }
+        // look torn and unlatched twice. It cannot a third time. Many keys can share one READ, so it
+        // is rounds that count.
+        let round = self.stats.round_trips;
+        let (seen, times, last) = self.torn.entry(address).or_insert((version, 1, round));
+        *times = if *seen == version { *times + u8::from(*last != round) } else { 1 };
+        (*seen, *last) = (version, round);
+        *times >= 3
     }
 
     #[inline]

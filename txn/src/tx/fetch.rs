@@ -261,6 +261,12 @@ impl Transaction {
         let Some(record) =
             Record::parse(payload).filter(|r| r.table == access.table && r.key == key)
         else {
+            // A record is unlatched only once its leaf has let go of it, so this cannot last.
+            if fresh && self.net.stays_wrong(address, lookup.verbs.read) {
+                let message =
+                    format!("the object at {address:?} is not the record that its leaf says");
+                return Err(Error::Corrupt(message));
+            }
             self.forget_address(lookup.access, latched.then_some(address));
             lookup.step = Step::Root;
             return match lookup.reach {
