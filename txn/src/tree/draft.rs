@@ -125,6 +125,11 @@ impl Draft {
         self.entries.len() <= usize::from(self.level > 0)
     }
 
+    /// The child of an inner node that has no other.
+    pub(super) fn only_child(&self) -> Option<Address> {
+        (self.level > 0 && self.is_bare()).then(|| self.entries[0].1)
+    }
+
     /// The node that covers the keys of this one and of its right sibling.
     pub(super) fn join(mut self, right: Draft) -> Draft {
         self.entries.extend(right.entries);

@@ -17,8 +17,8 @@ impl Transaction {
             for address in level {
                 // It may have been joined to a sibling.
                 let Some(draft) = self.work.drafts.get(&address) else { continue };
-                let fits = draft.fits(address, &self.net.session.layout);
-                if !fits || (draft.has_dwindled(address) && !self.work.frugal) {
+                if !self.fits(draft, address) || (draft.has_dwindled(address) && !self.work.frugal)
+                {
                     parents.extend(Box::pin(self.rebalance_node(address)).await?);
                 }
             }
@@ -29,23 +29,40 @@ impl Transaction {
         Ok(())
     }
 
+    /// Whether a node can stay at `address`. In a full cluster it does whenever it can.
+    fn fits(&self, draft: &Draft, address: Address) -> bool {
+        match self.work.frugal {
+            true => draft.bytes() <= address.class().room(),
+            false => draft.fits(address, &self.net.session.layout),
+        }
+    }
+
     /// Returns the parent, if that has changed.
-    async fn rebalance_node(&mut self, mut address: Address) -> Result<Option<Address>, Setback> {
+    async fn rebalance_node(&mut self, address: Address) -> Result<Option<Address>, Setback> {
         if address == self.root(self.work.drafts[&address].table).await? {
             return self.rebalance_root(address).await.map(|()| None);
         }
         let parent = self.hold_parent(address).await?;
+        self.rebalance_child(parent, address).await?;
+        Ok(self.work.drafts.contains_key(&parent).then_some(parent))
+    }
+
+    async fn rebalance_child(
+        &mut self,
+        parent: Address,
+        mut address: Address,
+    ) -> Result<(), Setback> {
         while self.work.drafts[&address].has_dwindled(address) && !self.work.frugal {
             let Some(joined) = self.join(parent, address).await? else { break };
             address = joined;
         }
-        if !self.work.drafts[&address].fits(address, &self.net.session.layout) {
+        if !self.fits(&self.work.drafts[&address], address) {
             let draft = self.work.drafts.remove(&address).expect("it was drafted");
             let pieces = self.spread(draft, Some(address)).await?;
             let rank = self.rank_in(parent, address);
             self.work.draft(parent).splice(rank..rank + 1, &pieces);
         }
-        Ok(self.work.drafts.contains_key(&parent).then_some(parent))
+        Ok(())
     }
 
     /// Latches the parent of a drafted node. No node of that level has been split or joined yet, so
@@ -95,13 +112,16 @@ impl Transaction {
         let (children, rank) =
             (self.children(parent), self.rank_in(parent, address).saturating_sub(1));
         let Some(&[left, right]) = children.get(rank..rank + 2) else {
-            // Joining the parent to its sibling gives this node siblings for next time.
+            // Joining the parent to its sibling gives this node siblings.
             self.work.draft(parent);
             return Ok(None);
         };
         let layout = &self.net.session.layout;
         self.hold(vec![left, right, layout.descriptor_of(right)]).await?;
-        let joined = self.current(left)?.join(self.current(right)?);
+        let halves = [self.current(left)?, self.current(right)?];
+        let only_children: Vec<Address> = halves.iter().filter_map(Draft::only_child).collect();
+        let [first, second] = halves;
+        let joined = first.join(second);
         if !self.work.drafts[&address].is_bare() && joined.bytes() > left.class().room() * 3 / 4 {
             return Ok(None);
         }
@@ -109,6 +129,11 @@ impl Transaction {
         self.free_held(right)?;
         self.work.drafts.insert(left, joined);
         self.work.draft(parent).splice(rank + 1..rank + 2, &[]);
+        // An only child that was emptied had no sibling to join until now.
+        let is_bare = |child: &Address| self.work.drafts.get(child).is_some_and(Draft::is_bare);
+        if let Some(child) = only_children.into_iter().rev().find(is_bare) {
+            Box::pin(self.rebalance_child(left, child)).await?;
+        }
         Ok(Some(left))
     }
 
@@ -143,9 +168,7 @@ impl Transaction {
     /// and shrinks by taking over those of an only child.
     async fn rebalance_root(&mut self, root: Address) -> Result<(), Setback> {
         let session = self.net.session.clone();
-        while let Draft { level: 1.., entries, .. } = &self.work.drafts[&root]
-            && let [(_, child)] = entries[..]
-        {
+        while let Some(child) = self.work.drafts[&root].only_child() {
             self.hold(vec![child, session.layout.descriptor_of(child)]).await?;
             let draft = self.current(child)?;
             if !draft.fits(root, &session.layout) {
@@ -155,7 +178,7 @@ impl Transaction {
             self.free_held(child)?;
             self.work.drafts.insert(root, draft);
         }
-        while !self.work.drafts[&root].fits(root, &session.layout) {
+        while !self.fits(&self.work.drafts[&root], root) {
             let draft = self.work.drafts.remove(&root).expect("it was drafted");
             let (table, level) = (draft.table, draft.level + 1);
             let entries = self.spread(draft, None).await?;
