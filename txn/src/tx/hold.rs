@@ -70,6 +70,8 @@ pub(crate) struct Workspace {
     /// Objects to rewrite as free, and their versions.
     pub(crate) freed: Vec<(Address, Version)>,
     pub(super) moves: Vec<Move>,
+    /// Tables whose root has turned out not to be a leaf, which a small cache may forget.
+    pub(super) tall: Vec<TableId>,
     /// The slabs that this transaction allocates from.
     pub(crate) open: Vec<OpenSlab>,
     /// Whether to do without any allocation that is not strictly needed.
@@ -80,8 +82,6 @@ pub(crate) struct Workspace {
     pub(crate) old_root: Option<Address>,
     /// Whether the transaction ended because it had room made for it.
     pub(super) made_room: bool,
-    /// Whether an earlier plan has failed.
-    pub(super) has_retried: bool,
     /// Whether anything above is set.
     pub(crate) used: bool,
 }
@@ -91,8 +91,9 @@ impl Workspace {
     pub(super) fn reset(&mut self) {
         if std::mem::take(&mut self.used) {
             self.held.clear();
+            self.tall.clear();
             (self.pinned_bytes, self.frugal, self.new_root, self.old_root) = (0, false, None, None);
-            (self.made_room, self.has_retried) = (false, false);
+            self.made_room = false;
             self.forget_plan();
         }
     }
@@ -213,7 +214,6 @@ impl Transaction {
             self.net.release(self.net.primary(address));
         }
         self.work.forget_plan();
-        (self.work.has_retried, self.work.used) = (true, true);
         self.net.settle().await
     }
 }

@@ -102,9 +102,9 @@ impl Transaction {
             let root = self.root(table).await?;
             let path = self.descend(table, Path::root(root), Seek::At(&self.arena[key]), 0);
             plan.leaf = Some(match path.level {
+                // A root that is not cached is most likely a leaf.
+                None if !self.work.tall.contains(&table) => path,
                 Some(0) => path,
-                // A root that is not cached is most likely a leaf, unless the cache is too small.
-                None if !self.work.has_retried => path,
                 _ => {
                     let key = self.arena[key].to_vec();
                     Box::pin(self.locate(table, Seek::At(&key), 0)).await?
@@ -133,6 +133,9 @@ impl Transaction {
             let key = &self.arena[key];
             let node = self.arrive(table, path, self.work.payload(path.address), Seek::At(key))?;
             let Some(leaf) = node.filter(|node: &Node<'_>| node.level == 0) else {
+                if node.is_some() && !self.work.tall.contains(&table) {
+                    self.work.tall.push(table);
+                }
                 stale = true;
                 continue;
             };
