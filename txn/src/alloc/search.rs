@@ -110,8 +110,9 @@ impl Transaction {
                     last_resort = last_resort.or(Some(OpenSlab::new(id, class, used)));
                     break;
                 }
-                let is_ours = session.search.lock().open(id);
-                if is_ours && (appeal != Appeal::Blank || self.assign(id, class).await?) {
+                // Opening comes last, so that no cancellation leaves a slab open with no user.
+                let has_class = appeal != Appeal::Blank || self.assign(id, class).await?;
+                if has_class && session.search.lock().open(id) {
                     let search = &mut *session.search.lock();
                     (search.row, search.classes) = (row % rows, search.classes | 1 << class.0);
                     return Ok(OpenSlab::new(id, class, used));
@@ -131,7 +132,7 @@ impl Transaction {
         let slots = self.net.session.layout.slots(class);
         let search = self.net.session.search.lock();
         let judge = |id: SlabId, slab: &Slab| match *slab {
-            Slab::Blank if !search.open.contains(&id) => Some((Appeal::Blank, Bitmap::default())),
+            Slab::Blank => Some((Appeal::Blank, Bitmap::default())),
             Slab::Holding(holds, used) if holds == class && used.count() < slots => {
                 // A short-lived process takes up where the last left off, rather than start a slab.
                 let is_first = search.classes & 1 << class.0 == 0;
@@ -166,9 +167,6 @@ impl Transaction {
         let assigned =
             tx.rewrite_slab(id, Slab::Blank, Slab::Holding(class, Bitmap::default())).await;
         self.net.adopt(&mut tx.net);
-        if !matches!(assigned, Ok(true)) {
-            self.net.session.search.lock().close(id);
-        }
         assigned
     }
 
