@@ -147,7 +147,7 @@ impl Transaction {
 
 /// The root of a table that has not been dropped.
 pub(crate) async fn root(engine: &Arc<Engine>, id: TableId) -> Result<Address> {
-    match transact!(engine, |tx| tx.entry(id).await).await? {
+    match transact!(as nested, engine, |tx| tx.entry(id).await).await? {
         Some(Entry { root, state: State::Live(_) | State::Staged(..) }) => {
             Ok(Address::from_bits(root))
         }

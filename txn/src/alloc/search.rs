@@ -160,7 +160,7 @@ impl Transaction {
     /// Gives a blank slab a class, in a transaction of its own: no slot may be latched until it is
     /// certain where the slots are. Returns false if another got there first.
     async fn assign(&mut self, id: SlabId, class: Class) -> Result<bool> {
-        let mut tx = Tx::begin(&self.net.engine).await?;
+        let mut tx = Tx::begin_nested(&self.net.engine).await?;
         if tx.net.session.author != self.net.session.author {
             return Err(Conflict::Reconfigured.into());
         }

@@ -17,6 +17,9 @@ use crate::{Conflict, Error, Place, Result};
 
 /// A batch larger than this is not kept for reuse.
 const KEPT_BATCH_BYTES: usize = 64 << 10;
+/// How many of a lane's slots can be taken by transactions that are not nested. Those may all wait
+/// for a nested one, which must find a slot.
+const OUTER_SLOTS: usize = Latch::SLOTS - 32;
 
 #[derive(Clone, Copy, Default)]
 enum Stage {
@@ -53,20 +56,26 @@ pub(super) struct Slot {
 impl Worker {
     /// Takes a slot for a new transaction, if transactions can begin.
     #[inline]
-    pub(crate) fn attach(&mut self) -> Option<(usize, Box<Batch>)> {
+    pub(crate) fn attach(&mut self, nested: bool) -> Option<(usize, Box<Batch>)> {
         self.open()?;
+        if self.taken_slots() >= if nested { Latch::SLOTS } else { OUTER_SLOTS } {
+            return None;
+        }
         self.link_up();
-        let index = self.free_slots.pop().or_else(|| {
-            (self.slots.len() < Latch::SLOTS).then(|| {
-                self.slots.push(Slot::default());
-                self.slots.len() - 1
-            })
-        })?;
+        let index = self.free_slots.pop().unwrap_or_else(|| {
+            self.slots.push(Slot::default());
+            self.slots.len() - 1
+        });
         let slot = &mut self.slots[index];
         (slot.stage, slot.attached, slot.outcome) = (Stage::Executing, true, None);
         let mut batch = slot.batch.take().unwrap_or_default();
         batch.clear();
         Some((index, batch))
+    }
+
+    #[inline]
+    fn taken_slots(&self) -> usize {
+        self.slots.len() - self.free_slots.len()
     }
 
     /// Lets go of a slot. Unless its log write has begun, the transaction aborts.
@@ -309,7 +318,7 @@ impl Worker {
             if slot.batch.take_if(|batch| batch.capacity() > KEPT_BATCH_BYTES).is_some() {
                 slot.held = Vec::new();
             }
-            if self.free_slots.is_empty() {
+            if matches!(self.taken_slots(), OUTER_SLOTS | Latch::SLOTS) {
                 self.woken.append(&mut self.watchers);
             }
             self.free_slots.push(index);

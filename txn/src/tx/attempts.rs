@@ -19,6 +19,7 @@ const PRIORITY_WAIT: Duration = Duration::from_millis(20);
 /// again until that returns true.
 pub struct Attempts<'a> {
     engine: &'a Arc<Engine>,
+    nested: bool,
     patience: Patience,
     /// What they have cost so far.
     pub cost: Cost,
@@ -28,14 +29,19 @@ impl<'a> Attempts<'a> {
     /// Before the first attempt.
     #[inline]
     pub fn new(engine: &'a Arc<Engine>) -> Attempts<'a> {
-        Attempts { engine, patience: Patience::default(), cost: Cost::default() }
+        Attempts { engine, nested: false, patience: Patience::default(), cost: Cost::default() }
+    }
+
+    /// The same for a transaction that another waits for, and that waits for none itself.
+    pub(crate) fn nested(engine: &'a Arc<Engine>) -> Attempts<'a> {
+        Attempts { nested: true, ..Attempts::new(engine) }
     }
 
     /// Begins an attempt.
     #[inline]
     pub async fn begin(&mut self) -> Result<Tx> {
         self.cost.attempts += 1;
-        let mut tx = Tx::begin_attempt(self.engine).await?;
+        let mut tx = Tx::begin_attempt(self.engine, self.nested).await?;
         if self.cost.conflicts.total() - self.cost.conflicts.reconfigured
             >= CONFLICTS_BEFORE_PRIORITY
         {
@@ -90,9 +96,9 @@ async fn seek_priority(tx: &mut Tx) {
 /// Runs `$body`, which may use `?`, as the transaction `$tx` until it commits or fails. It is a
 /// macro because a future that calls an async closure cannot be shown to be `Send`.
 macro_rules! transact {
-    ($engine:expr, |$tx:ident| $body:expr) => {
+    (as $kind:ident, $engine:expr, |$tx:ident| $body:expr) => {
         async {
-            let mut attempts = $crate::Attempts::new($engine);
+            let mut attempts = $crate::Attempts::$kind($engine);
             loop {
                 let mut $tx = attempts.begin().await?;
                 let result: $crate::Result<_> = async { $body }.await;
@@ -104,6 +110,9 @@ macro_rules! transact {
                 }
             }
         }
+    };
+    ($engine:expr, |$tx:ident| $body:expr) => {
+        $crate::tx::transact!(as new, $engine, |$tx| $body)
     };
 }
 pub(crate) use transact;

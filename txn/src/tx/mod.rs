@@ -145,16 +145,21 @@ pub struct Transaction {
 impl Tx {
     /// Begins a transaction that its caller will not retry by itself.
     pub async fn begin(engine: &Arc<Engine>) -> Result<Tx> {
-        let mut tx = Tx::begin_attempt(engine).await?;
+        let mut tx = Tx::begin_attempt(engine, false).await?;
         tx.manual = true;
         Ok(tx)
     }
 
+    /// Begins a transaction that another waits for, and that waits for none itself.
+    pub(crate) async fn begin_nested(engine: &Arc<Engine>) -> Result<Tx> {
+        Tx::begin_attempt(engine, true).await
+    }
+
     #[inline]
-    async fn begin_attempt(engine: &Arc<Engine>) -> Result<Tx> {
+    async fn begin_attempt(engine: &Arc<Engine>, nested: bool) -> Result<Tx> {
         let lane = engine.lane()?;
         let attach = |worker: &mut Worker| {
-            let (slot, batch) = worker.attach()?;
+            let (slot, batch) = worker.attach(nested)?;
             let spare = worker.spare.pop();
             let mut state =
                 spare.unwrap_or_else(|| Transaction::new(Coordinator::new(engine, lane, worker)));
