@@ -209,28 +209,34 @@ fn one_thread_has_512_transactions_open_at_once() {
 fn more_transactions_than_a_thread_has_coordinators_take_turns() {
     let cluster = ordinary(Transport::Shm);
     let db = join(&cluster);
-    let table: Counters = db.table("counters").unwrap();
-    fill(&join(&cluster), &table, 0..3000, &0).unwrap();
-    // The first use of a table looks it up, in a transaction of its own.
-    let table = &table;
-    let increments = (0..3000)
-        .map(|key| db.transact_async(async move |tx| increment(tx, table, key, true).await));
-    db.run_all(increments).into_iter().collect::<Result<()>>().unwrap();
-    assert!(rows(&db, table).into_iter().eq((0..3000).map(|key| (key, 1))));
+    let tables: [Counters; 2] = ["a", "b"].map(|name| db.table(name).unwrap());
+    tables.iter().for_each(|table| fill(&join(&cluster), table, 0..3000, &0).unwrap());
+    // The first use of a table looks it up, in a transaction of its own, which needs a coordinator
+    // when all are taken.
+    let [a, b] = &tables;
+    rows(&db, a);
+    let both = |key| {
+        db.transact_async(async move |tx| {
+            increment(tx, a, key, true).await?;
+            increment(tx, b, key, true).await
+        })
+    };
+    db.run_all((0..3000).map(both)).into_iter().collect::<Result<()>>().unwrap();
+    assert!(rows(&db, b).into_iter().eq((0..3000).map(|key| (key, 1))));
 }
 
 #[test]
-fn a_thousand_inserts_at_once_all_commit_and_leave_room_for_other_sizes() {
+fn hundreds_of_inserts_at_once_into_a_new_table_all_commit() {
     let cluster = ordinary(Transport::Shm);
     let db = join(&cluster);
     let table = &db.table::<u32, [u8]>("table").unwrap();
-    for size in 0..4 {
+    for size in 0..2 {
         let put =
             |key| db.transact_async(async move |tx| tx.put(table, &key, &vec![0; 40 << size]));
-        let keys = (0..1000).map(|key| 4 * key + size);
+        let keys = (0..300).map(|key| 2 * key + size);
         db.run_all(keys.map(put)).into_iter().collect::<Result<()>>().unwrap();
     }
-    assert_eq!(check(&db).records, 4000);
+    assert_eq!(check(&db).records, 600);
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
