@@ -2,8 +2,9 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread;
+use std::time::Duration;
 
-use pandora::{AsyncTx, Cost, Db, Error, Result, Table};
+use pandora::{AsyncTx, Cost, Db, Error, Options, Result, Table};
 use pandora_control::Transport;
 
 use crate::harness::{TRANSPORTS, check, eventually, fill, join, ordinary, rows, tiny};
@@ -101,6 +102,24 @@ fn increments_of_a_hot_key_are_exact_and_none_starves() {
         assert_eq!(rows(&members[0], &table), [(0, 32 * rounds)]);
         check(&members[0]);
     }
+}
+
+#[test]
+fn a_slow_transaction_gets_priority_before_its_time_runs_out() {
+    let cluster = tiny(Transport::Shm);
+    let (timeout, rival) = (Duration::from_secs(2), join(&cluster));
+    let db = cluster.connect(Options::new().timeout(timeout)).unwrap();
+    let table: Counters = rival.table("counters").unwrap();
+    fill(&rival, &table, 0..2, &0).unwrap();
+    let slow = db.transact(|tx| {
+        tx.get(&table, &0)?;
+        thread::sleep(timeout / 4);
+        // This fails only if the key is latched.
+        let mut other = rival.begin()?;
+        let _ = other.put(&table, &0, &1).and(other.commit());
+        tx.put(&table, &1, &1)
+    });
+    assert_eq!(slow, Ok(()));
 }
 
 /// Each transaction moves a token between keys, which come and go, and scans see every token once.

@@ -11,6 +11,8 @@ use crate::{Conflict, Cost, Engine, Error, Result};
 /// After this many conflicts a transaction asks for priority: the one latch, cluster-wide, whose
 /// holder latches all that it reads and waits where others abort.
 const CONFLICTS_BEFORE_PRIORITY: u64 = 10;
+/// It asks sooner if it has been retrying for this long, or slow attempts would use up its time-out.
+const DELAY_BEFORE_PRIORITY: Duration = Duration::from_millis(100);
 /// How long to wait for priority before trying once more without. Its holder may be stuck behind a
 /// latch that has nothing to do with this transaction.
 const PRIORITY_WAIT: Duration = Duration::from_millis(20);
@@ -42,8 +44,9 @@ impl<'a> Attempts<'a> {
     pub async fn begin(&mut self) -> Result<Tx> {
         self.cost.attempts += 1;
         let mut tx = Tx::begin_attempt(self.engine, self.nested).await?;
-        if self.cost.conflicts.total() - self.cost.conflicts.reconfigured
-            >= CONFLICTS_BEFORE_PRIORITY
+        let losses = self.cost.conflicts.total() - self.cost.conflicts.reconfigured;
+        if losses >= CONFLICTS_BEFORE_PRIORITY
+            || (losses > 1 && self.patience.waited >= DELAY_BEFORE_PRIORITY)
         {
             Box::pin(seek_priority(&mut tx)).await;
         }
