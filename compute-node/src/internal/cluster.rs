@@ -30,6 +30,8 @@ pub struct Shape {
     pub transport: Transport,
     /// In place of the geometry that suits `node_bytes`.
     pub geometry: Option<Geometry>,
+    /// How long a silence counts as a failure.
+    pub suspect_after: Duration,
 }
 
 impl Default for Shape {
@@ -40,6 +42,7 @@ impl Default for Shape {
             node_bytes: 128 << 20,
             transport: Transport::Shm,
             geometry: None,
+            suspect_after: SUSPECT_AFTER,
         }
     }
 }
@@ -61,13 +64,8 @@ impl Cluster {
         let secret = Secret::random();
         let listener = listen("127.0.0.1:0", Some(&secret))?;
         let address = listener.local_addr()?.to_string();
-        let Shape { replicas, geometry, .. } = *shape;
-        let settings = Settings {
-            replicas,
-            geometry,
-            suspect_after: SUSPECT_AFTER,
-            ..Settings::new(&address)
-        };
+        let Shape { replicas, geometry, suspect_after, .. } = *shape;
+        let settings = Settings { replicas, geometry, suspect_after, ..Settings::new(&address) };
         let dialer = Arc::new(Connector::new(Some(secret.clone()), verbs::Options::default()));
         let store = Box::new(MemoryStore::new(&address));
         let monitor = pandora_recovery::Server::start(

@@ -21,7 +21,7 @@ fn cramped(transport: Transport) -> Cluster {
         node_bytes: 16 << 20,
         transport,
         geometry: Some(geometry),
-        replicas: 2,
+        ..Shape::default()
     })
 }
 

@@ -6,10 +6,11 @@ use std::process::Command;
 use std::time::Duration;
 use std::{env, fs, thread};
 
+use pandora::internal::Shape;
 use pandora::{Db, Error, Table};
 use pandora_control::Transport;
 
-use crate::harness::{TRANSPORTS, check, eventually, fill, join, rows, tiny};
+use crate::harness::{TRANSPORTS, check, eventually, fill, join, rows, start, tiny};
 
 fn in_a_process_of_its_own(test: impl FnOnce()) {
     const INSIDE: &str = "PANDORA_TEST_INSIDE";
@@ -128,10 +129,12 @@ fn dropping_the_last_handle_ends_the_threads_and_the_embedded_cluster() {
 /// `PANDORA_TEST_CONNECTS` sets how many.
 #[test]
 fn connects_and_drops_leak_nothing() {
-    let connects = env::var("PANDORA_TEST_CONNECTS").map_or(500, |count| count.parse().unwrap());
+    let connects = env::var("PANDORA_TEST_CONNECTS").map_or(300, |count| count.parse().unwrap());
     in_a_process_of_its_own(|| {
         for transport in TRANSPORTS {
-            let cluster = tiny(transport);
+            // A new monitor forgets nobody until it has listened for this long.
+            let suspect_after = Duration::from_secs(1);
+            let cluster = start(Shape { transport, suspect_after, nodes: 2, ..Shape::default() });
             let db = join(&cluster);
             let table: Table<u32, u64> = db.table("table").unwrap();
             let visit = |number| fill(&join(&cluster), &table, 0..1, &number).unwrap();
@@ -141,7 +144,7 @@ fn connects_and_drops_leak_nothing() {
             (0..connects).for_each(visit);
             give_back_to(before);
             eventually("the heap is as small", || {
-                (heap_bytes() < heap_before + 50_000).then_some(())
+                (heap_bytes() < heap_before + 30_000).then_some(())
             });
             assert_eq!(rows(&db, &table), [(0, connects - 1)]);
             check(&db);
