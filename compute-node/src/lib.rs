@@ -37,6 +37,11 @@ mod runtime;
 mod table;
 mod tx;
 
+/// Runs the examples of the guide. The file is a link, which packaging replaces by a copy.
+#[cfg(doctest)]
+#[doc = include_str!("../GUIDE.md")]
+struct Guide;
+
 pub use blocking::{Range, Tx};
 pub use codec::{Key, Value};
 pub use db::Db;
