@@ -26,7 +26,8 @@ fn every_assertion_holds_between_concurrent_instances() {
 
 #[test]
 fn every_assertion_fails_on_the_state_that_its_anomaly_leaves() {
-    let cases: &[(&str, u64, &[(u64, u64)])] = &[
+    type State = [(u64, u64)];
+    let cases: &[(&str, u64, &State)] = &[
         ("direct-write", 2, &[(0, 7), (1, 8)]),
         ("direct-write", 3, &[(0, 7), (1, 7), (2, 8)]),
         ("insert-delete", 2, &[(1, 7)]),
