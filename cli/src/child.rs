@@ -2,7 +2,7 @@
 
 use std::io::{self, BufRead, BufReader};
 use std::os::unix::process::CommandExt;
-use std::process::{self, ChildStdin, ChildStdout, Command, ExitStatus, Stdio};
+use std::process::{self, ChildStdout, Command, ExitStatus, Stdio};
 use std::sync::LazyLock;
 use std::sync::mpsc::{Sender, channel};
 use std::time::Duration;
@@ -42,8 +42,6 @@ pub fn die_with_parent() -> Result<()> {
 /// A running `pandora`. Dropping it kills and reaps it.
 pub struct Child {
     process: process::Child,
-    /// Its standard input, unless that has been taken.
-    pub stdin: Option<ChildStdin>,
     /// Its standard output, unless that has been taken.
     pub stdout: Option<BufReader<ChildStdout>>,
 }
@@ -54,13 +52,13 @@ impl Child {
         let mut command = Command::new(env::current_exe()?);
         command.args(args).env(PARENT_VARIABLE, process::id().to_string());
         // In a group of its own it misses the terminal's Ctrl-C, and the parent decides its end.
-        command.stdin(Stdio::piped()).stdout(Stdio::piped()).process_group(0);
+        command.stdin(Stdio::null()).stdout(Stdio::piped()).process_group(0);
         crate::process::bequeath(&mut command);
         let (answer, answers) = channel();
         NURSERY.send((command, answer)).expect("the nursery never ends");
         let mut process = answers.recv()?.context("cannot start another pandora process")?;
-        let (stdin, stdout) = (process.stdin.take(), process.stdout.take().map(BufReader::new));
-        Ok(Child { process, stdin, stdout })
+        let stdout = process.stdout.take().map(BufReader::new);
+        Ok(Child { process, stdout })
     }
 
     pub fn pid(&self) -> u32 {

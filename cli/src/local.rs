@@ -108,14 +108,6 @@ impl LocalCluster {
         indexes.map(|index| Server { role, index }).collect()
     }
 
-    /// The monitor that leads now.
-    pub fn leader(&self) -> Result<Server> {
-        let status = self.monitors().status()?;
-        let leads = |pid| status.monitors.iter().any(|m| m.leader && m.pid == pid);
-        let leader = self.servers(Role::Monitor).into_iter().find(|&m| leads(self.pid(m)));
-        leader.context("the leading monitor is not one of this cluster's")
-    }
-
     pub fn pid(&self, server: Server) -> u32 {
         self.places[server.index].child.pid()
     }

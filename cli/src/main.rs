@@ -1,6 +1,5 @@
 //! The `pandora` command.
 #![forbid(unsafe_code)]
-#![allow(dead_code)]
 
 mod args;
 mod bench;
