@@ -173,15 +173,14 @@ fn the_yardstick_runs_beside_redis() {
 #[test]
 #[ignore = "needs an RDMA device; run by scripts/test"]
 fn each_workload_verifies_on_verbs() {
-    let small =
-        "--transport verbs --memory 128MiB --compute-nodes 1 --coordinators 8 --duration 2s";
+    let small = "--transport verbs --memory 128MiB --suspect-after 5s --compute-nodes 1";
     for workload in [
-        "smallbank --scale 500",
-        "tatp --scale 100",
-        "tpcc --scale 1 --shrink 500",
-        "micro --scale 500",
-        "verbs",
+        "smallbank --scale 500 --coordinators 8 --duration 2s",
+        "tatp --scale 100 --coordinators 8 --duration 2s",
+        "tpcc --scale 1 --shrink 1000 --coordinators 1 --duration 6s",
+        "micro --scale 500 --coordinators 8 --duration 2s",
+        "verbs --coordinators 8 --duration 2s",
     ] {
-        bench(&format!("{workload} {small} --suspect-after 5s"));
+        bench(&format!("{workload} {small}"));
     }
 }

@@ -12,6 +12,8 @@ use crate::{Error, Result, summary};
 
 /// The leader keeps only its latest incidents, and forgets them all when it dies.
 const ASK_EVERY: Duration = Duration::from_millis(100);
+/// How long the monitors may take to elect a leader.
+const ELECTION: Duration = Duration::from_secs(5);
 /// How long the leader may take to recover from a death before the run fails.
 const RECOVERY_LIMIT: Duration = Duration::from_secs(30);
 /// How long one memory node's replicas may take to move.
@@ -42,6 +44,8 @@ pub struct Saboteur<'a> {
     doomed: VecDeque<u32>,
     replacing: Option<(u32, Time)>,
     next_post: usize,
+    /// The leader's latest answer, and when it came.
+    status: Status,
     asked: Time,
     blows: Vec<Blow>,
 }
@@ -74,8 +78,9 @@ impl<'a> Saboteur<'a> {
             }));
         }
         pending.sort_by_key(|(fault, _)| fault.at);
+        let status = cluster.status()?;
         let doomed = match plan.replace_memory {
-            Some(_) => cluster.status()?.view.live_nodes().map(|node| node.offer.pid).collect(),
+            Some(_) => status.view.live_nodes().map(|node| node.offer.pid).collect(),
             None => VecDeque::new(),
         };
         Ok(Saboteur {
@@ -86,6 +91,7 @@ impl<'a> Saboteur<'a> {
             doomed,
             replacing: None,
             next_post: 0,
+            status,
             asked: start,
             blows: Vec::new(),
         })
@@ -104,9 +110,12 @@ impl<'a> Saboteur<'a> {
         }
         let unsettled = |blow: &Blow| blow.is_recovering() || now < blow.until + 2 * ASK_EVERY;
         let curious = self.blows.iter().any(unsettled) || self.plan.replace_memory.is_some();
-        if curious && now >= self.asked + ASK_EVERY {
-            let status = self.ask(cluster)?;
-            self.replace_next(cluster, &status)?;
+        // With no leader a question blocks, and would hold up whatever is due next.
+        let electing = |blow: &Blow| blow.target == Target::Monitor && now < blow.at + ELECTION;
+        let hurried = self.due().is_some() && self.blows.iter().any(electing);
+        if curious && !hurried && now >= self.asked + ASK_EVERY {
+            self.ask(cluster)?;
+            self.replace_next(cluster)?;
         }
         if let Some(&(fault, restart)) = self.pending.front()
             && self.start + fault.at <= now
@@ -119,9 +128,13 @@ impl<'a> Saboteur<'a> {
                 self.pending.pop_front();
             }
         }
-        let faults = self.pending.front().map(|(fault, _)| self.start + fault.at);
-        let due = faults.into_iter().chain(self.paused.front().map(|&(until, _)| until)).min();
-        Ok(due.unwrap_or(Time::NEVER).max(now + Duration::from_millis(1)))
+        Ok(self.due().unwrap_or(Time::NEVER).max(now + Duration::from_millis(1)))
+    }
+
+    /// When the next signal is to be sent.
+    fn due(&self) -> Option<Time> {
+        let fault = self.pending.front().map(|(fault, _)| self.start + fault.at);
+        fault.into_iter().chain(self.paused.front().map(|&(until, _)| until)).min()
     }
 
     fn note(&mut self, action: Action, target: Target, pid: u32, post: Option<usize>) -> Time {
@@ -161,32 +174,42 @@ impl<'a> Saboteur<'a> {
         Ok(true)
     }
 
+    fn victim(&self, target: Target) -> Option<u32> {
+        let Status { monitors, view, .. } = &self.status;
+        let alive = |pid: &u32| self.blows.iter().all(|blow| blow.pid != *pid);
+        match target {
+            Target::Monitor => monitors.iter().find(|m| m.leader).map(|m| m.pid),
+            _ => view.live_nodes().map(|node| node.offer.pid).find(alive),
+        }
+    }
+
     fn strike_server(
         &mut self,
         cluster: &mut dyn Cluster,
         target: Target,
         restart: bool,
     ) -> Result<()> {
-        let status = self.ask(cluster)?;
-        let alive = |pid: &u32| self.blows.iter().all(|blow| blow.pid != *pid);
-        let pid = match target {
-            Target::Monitor => status.monitors.iter().find(|m| m.leader).map(|m| m.pid),
-            _ => status.view.live_nodes().map(|node| node.offer.pid).find(alive),
-        };
+        if target == Target::Monitor || self.victim(target).is_none() {
+            self.ask(cluster)?;
+        }
+        let pid = self.victim(target);
         let pid =
             pid.ok_or_else(|| Error::Failed(format!("no {} node is left to kill", name(target))))?;
         self.note(Action::Kill, target, pid, None);
         cluster.signal(pid, Signal::KILL)?;
         match target {
             // Without a majority of monitors, nobody could join to verify the data.
-            Target::Monitor if restart || status.monitors.len() < 3 => cluster.restart_monitor(pid),
+            Target::Monitor if restart || self.status.monitors.len() < 3 => {
+                cluster.restart_monitor(pid)
+            }
             Target::Memory if restart => cluster.add_memory_node(),
             _ => Ok(()),
         }
     }
 
     /// Once the last node to be replaced is gone and the cluster whole, begins on the next.
-    fn replace_next(&mut self, cluster: &mut dyn Cluster, status: &Status) -> Result<()> {
+    fn replace_next(&mut self, cluster: &mut dyn Cluster) -> Result<()> {
+        let status = &self.status;
         if let Some((pid, since)) = self.replacing {
             if !status.healthy || status.view.nodes.iter().any(|node| node.offer.pid == pid) {
                 let (late, notes) =
@@ -209,10 +232,10 @@ impl<'a> Saboteur<'a> {
     }
 
     /// Gives each incident to the latest blow that can have caused it.
-    fn ask(&mut self, cluster: &dyn Cluster) -> Result<Status> {
-        let status = cluster.status()?;
+    fn ask(&mut self, cluster: &dyn Cluster) -> Result<()> {
+        self.status = cluster.status()?;
         self.asked = Time::real();
-        for incident in &status.incidents {
+        for incident in &self.status.incidents {
             if let Some(blow) =
                 self.blows.iter_mut().rfind(|blow| blow.caused(incident, self.asked))
                 && blow.incident.as_ref().is_none_or(|known| known.subject == incident.subject)
@@ -220,7 +243,7 @@ impl<'a> Saboteur<'a> {
                 blow.incident = Some(incident.clone());
             }
         }
-        Ok(status)
+        Ok(())
     }
 
     pub fn resume_all(&mut self, fleet: &mut Fleet<'_>) -> Result<()> {
@@ -235,9 +258,9 @@ impl<'a> Saboteur<'a> {
         length_ms: usize,
     ) -> Result<Vec<summary::Fault>> {
         wait_for("the cluster did not recover", RECOVERY_LIMIT, || {
-            let status = self.ask(cluster)?;
+            self.ask(cluster)?;
             // A leader on another host has another clock, so its incidents may match no blow.
-            let settled = status.healthy || !self.blows.iter().any(Blow::is_recovering);
+            let settled = self.status.healthy || !self.blows.iter().any(Blow::is_recovering);
             Ok(settled.then_some(()))
         })?;
         Ok(self.blows.iter().map(|blow| self.describe(blow, fleet, length_ms)).collect())

@@ -13,7 +13,7 @@ use crate::{Name, Profile, Result, Spec, Workload, with_workload};
 /// The most that the series of a run can hold.
 pub const MAX_DURATION: Duration = Duration::from_secs(2 * 3600);
 /// A generous guess at how fast one core can make TPC-C's tables grow.
-const TPCC_GROWTH_BYTES_PER_MS: u64 = 40_000;
+const TPCC_GROWTH_BYTES_PER_MS: u64 = 64_000;
 
 /// What the compute nodes do.
 #[derive(Clone, Debug, Serialize, Deserialize)]
