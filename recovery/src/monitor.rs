@@ -248,7 +248,7 @@ impl Actor for Monitor {
 
     fn arm(&mut self, sources: &mut Vec<Readiness>) -> bool {
         sources.extend(self.store.readiness());
-        self.leader.as_mut().is_none_or(|leader| leader.arm(sources))
+        !self.store.has_event() && self.leader.as_mut().is_none_or(|leader| leader.arm(sources))
     }
 
     fn is_finished(&self) -> bool {

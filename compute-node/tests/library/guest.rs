@@ -128,7 +128,6 @@ fn dropping_the_last_handle_ends_the_threads_and_the_embedded_cluster() {
 
 /// `PANDORA_TEST_CONNECTS` sets how many.
 #[test]
-#[ignore = "too slow on a busy machine"]
 fn connects_and_drops_leak_nothing() {
     let connects = env::var("PANDORA_TEST_CONNECTS").map_or(300, |count| count.parse().unwrap());
     in_a_process_of_its_own(|| {

@@ -41,4 +41,8 @@ impl Store for MemoryStore {
     fn readiness(&self) -> Option<Readiness> {
         None
     }
+
+    fn has_event(&self) -> bool {
+        !self.events.is_empty()
+    }
 }

@@ -35,6 +35,11 @@ pub trait Store: Send {
 
     /// What becomes ready when `poll` has an event.
     fn readiness(&self) -> Option<Readiness>;
+
+    /// Whether `poll` has an event that no readiness announces.
+    fn has_event(&self) -> bool {
+        false
+    }
 }
 
 /// What a store tells its monitor.
