@@ -154,7 +154,8 @@ impl Mix {
             let (mut rng, mut model, mut turn) = (Rng::with_seed(seed), Model::new(), 0);
             for step in 0..self.transactions {
                 let context = format!("seed {seed}, transaction {step}");
-                let ops = self.ops(&mut rng, &model, (4 * step / self.transactions) % 2 == 0);
+                let ops =
+                    self.ops(&mut rng, &model, (4 * step / self.transactions).is_multiple_of(2));
                 turn ^= usize::from(rng.u8(..8) == 0);
                 if rng.u8(..10) == 0 {
                     let (mut tx, mut model) = (members[turn].begin().unwrap(), model.clone());
