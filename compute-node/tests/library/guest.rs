@@ -2,7 +2,9 @@
 //! of its own.
 #![allow(unsafe_code)]
 
+use std::alloc::{GlobalAlloc, Layout, System};
 use std::process::Command;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 use std::{env, fs, thread};
 
@@ -35,10 +37,26 @@ fn belongings() -> [usize; 3] {
     [count("/proc/self/task"), count("/proc/self/fd"), mappings]
 }
 
-fn heap_bytes() -> usize {
-    // SAFETY: it takes no argument, and only reads the allocator's counters.
-    let info = unsafe { libc::mallinfo2() };
-    info.uordblks + info.hblkhd
+/// Counts the bytes in use. The system's own figure includes what its threads have cached.
+struct Counting;
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+static HEAP_BYTES: AtomicUsize = AtomicUsize::new(0);
+
+// SAFETY: every call is passed on to the system's allocator.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        HEAP_BYTES.fetch_add(layout.size(), Relaxed);
+        // SAFETY: the caller has promised what this needs.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        HEAP_BYTES.fetch_sub(layout.size(), Relaxed);
+        // SAFETY: the caller has promised what this needs.
+        unsafe { System.dealloc(pointer, layout) }
+    }
 }
 
 fn give_back_to(before: [usize; 3]) {
@@ -140,11 +158,11 @@ fn connects_and_drops_leak_nothing() {
             let visit = |number| fill(&join(&cluster), &table, 0..1, &number).unwrap();
             // The monitor's lists of the latest departures fill up first.
             (0..300).for_each(visit);
-            let (before, heap_before) = (belongings(), heap_bytes());
+            let (before, heap_before) = (belongings(), HEAP_BYTES.load(Relaxed));
             (0..connects).for_each(visit);
             give_back_to(before);
             eventually("the heap is as small", || {
-                (heap_bytes() < heap_before + 30_000).then_some(())
+                (HEAP_BYTES.load(Relaxed) < heap_before + 30_000).then_some(())
             });
             assert_eq!(rows(&db, &table), [(0, connects - 1)]);
             check(&db);
