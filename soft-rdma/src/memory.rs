@@ -198,6 +198,16 @@ impl Drop for Memory {
     }
 }
 
+/// Asks for huge pages under a large table that is used at random, where it covers whole ones.
+pub fn prefer_huge_pages(table: &[AtomicU64]) {
+    let start = table.as_ptr().map_addr(|address| address.next_multiple_of(HUGE_PAGE_BYTES));
+    let bytes = table.as_ptr_range().end.addr().saturating_sub(start.addr());
+    // SAFETY: the range lies within the table, and this advice changes none of its bytes.
+    unsafe {
+        libc::madvise(start.cast_mut().cast(), bytes - bytes % HUGE_PAGE_BYTES, libc::MADV_HUGEPAGE)
+    };
+}
+
 #[inline(always)]
 fn prefetch_line(address: *const u8, for_write: bool) {
     #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]

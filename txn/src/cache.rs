@@ -24,6 +24,7 @@ pub(crate) struct AddressCache {
     /// The number of buckets of each table, and the table once it is needed.
     tables: Box<[(usize, OnceLock<Table>)]>,
     current: AtomicUsize,
+    advise: fn(&[AtomicU64]),
 }
 
 /// The part of a hash that an entry keeps above its address. Never zero, which means empty.
@@ -33,20 +34,21 @@ fn tag(hash: u64) -> u64 {
 }
 
 impl AddressCache {
-    pub(crate) fn new(budget_bytes: usize) -> AddressCache {
+    pub(crate) fn new(budget_bytes: usize, advise: fn(&[AtomicU64])) -> AddressCache {
         let largest = (budget_bytes / GROWTH * (GROWTH - 1) / (WAYS * 8)).max(1);
         let smaller = |&buckets: &usize| (buckets >= 4096).then_some(buckets / GROWTH);
         let mut sizes: Vec<usize> = std::iter::successors(Some(largest), smaller).collect();
         sizes.reverse();
         let tables = sizes.into_iter().map(|buckets| (buckets, OnceLock::new())).collect();
-        AddressCache { tables, current: AtomicUsize::new(0) }
+        AddressCache { tables, current: AtomicUsize::new(0), advise }
     }
 
     #[inline]
     fn bucket(&self, level: usize, hash: u64) -> &[AtomicU64; WAYS] {
         let (buckets, table) = &self.tables[level];
         let table = table.get_or_init(|| {
-            <[AtomicU64]>::new_box_zeroed_with_elems((buckets + 1) * WAYS).expect("out of memory")
+            let table = <[AtomicU64]>::new_box_zeroed_with_elems((buckets + 1) * WAYS);
+            table.inspect(|table| (self.advise)(table)).expect("out of memory")
         });
         let to_line = table.as_ptr().addr().wrapping_neg() / 8 % WAYS;
         let index = ((hash >> 32) * *buckets as u64) >> 32;
@@ -182,7 +184,7 @@ mod tests {
 
     #[test]
     fn the_address_cache_grows_to_its_budget_and_no_further() {
-        let cache = AddressCache::new(4 << 20);
+        let cache = AddressCache::new(4 << 20, |_| ());
         let entries = |count| {
             let mut rng = fastrand::Rng::with_seed(1);
             (1..=count).map(move |index| (rng.u64(..), Address::new(index * 16, Class(0))))

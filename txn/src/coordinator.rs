@@ -35,6 +35,8 @@ pub(crate) struct Coordinator {
     /// For each object that looked wrong while unlatched: at which version, in how many rounds, and
     /// in which last.
     torn: AddressMap<(Version, u8, u64)>,
+    /// Whether it has had to sleep for another transaction.
+    pub(crate) was_hindered: bool,
     pub(crate) stats: Stats,
     pub(crate) rng: fastrand::Rng,
 }
@@ -69,6 +71,7 @@ impl Coordinator {
             releasing: Vec::new(),
             lease_is_fresh: false,
             torn: AddressMap::default(),
+            was_hindered: false,
             stats: Stats::default(),
             rng: fastrand::Rng::with_seed(0),
         }
@@ -81,6 +84,7 @@ impl Coordinator {
         (self.slot, self.batch, self.held) = (Some(slot), Some(batch), 0);
         self.latch = Latch::new(self.session.author.process, self.lane.index, slot);
         self.rng.seed(worker.rng.u64(..));
+        self.was_hindered = false;
         self.releasing.clear();
         self.torn.clear();
     }
@@ -178,7 +182,6 @@ impl Coordinator {
     }
 
     /// Posts the verbs added since the last round, and waits for them all.
-    #[inline]
     pub(crate) async fn round(&mut self) -> Result<()> {
         let slot = self.slot.ok_or(Conflict::Reconfigured)?;
         self.fresh_batch();
@@ -201,7 +204,6 @@ impl Coordinator {
 
     /// Hands the entry in the batch, which has `writes` images on all replicas, to the lane. Returns
     /// when every log replica has it.
-    #[inline]
     pub(crate) async fn log(&mut self, writes: usize) -> Result<()> {
         let slot = self.slot.ok_or(Conflict::Reconfigured)?;
         self.stats.round_trips += 1;
@@ -211,7 +213,6 @@ impl Coordinator {
     }
 
     /// Makes sure that no epoch has opened without this process, so that what it read was current.
-    #[inline]
     pub(crate) async fn confirm_lease(&mut self) -> Result<()> {
         if self.lease_is_fresh { Ok(()) } else { self.probe().await }
     }
@@ -320,19 +321,21 @@ impl Coordinator {
     /// Waits a little, and longer each time, before something is tried again.
     pub(crate) async fn pause(&mut self, patience: &mut Patience) -> Result<()> {
         if patience.sleeps_next() {
+            self.was_hindered = true;
             self.settle().await?;
         }
         patience.pause(&self.lane, &mut self.rng).await
     }
 
-    /// Waits while another member takes a snapshot.
     #[inline]
+    pub(crate) fn is_frozen(&self) -> bool {
+        self.news.view.frozen_by.is_some()
+    }
+
+    /// Waits while another member takes a snapshot.
     pub(crate) async fn await_thaw(&mut self) -> Result<()> {
-        if self.news.view.frozen_by.is_some() {
-            let thawed = |_: &Session, news: &News| news.view.frozen_by.is_none().then_some(());
-            Box::pin(self.engine.until("a dump to finish", thawed)).await?;
-        }
-        Ok(())
+        let thawed = |_: &Session, news: &News| news.view.frozen_by.is_none().then_some(());
+        Box::pin(self.engine.until("a dump to finish", thawed)).await
     }
 
     /// Counts the work of a transaction that ran on this one's behalf as this one's.

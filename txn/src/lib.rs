@@ -40,3 +40,7 @@ pub const MAX_KEY_BYTES: usize = 1 << 10;
 pub const MAX_VALUE_BYTES: usize = 1 << 20;
 /// The most that one transaction can write, in encoded keys and values.
 pub const MAX_TRANSACTION_BYTES: usize = 10 << 20;
+
+/// The future of a slow path. Boxing keeps it out of the futures of the fast path, and has it
+/// compiled once, here, rather than in every crate that runs a transaction.
+type Boxed<'a, T> = std::pin::Pin<Box<dyn Future<Output = T> + Send + 'a>>;

@@ -113,10 +113,12 @@ strings! {
 impl<const N: usize> Field for [u8; N] {
     #[inline]
     fn write(&self, out: &mut Buffer) {
-        // Of fixed size, unlike `extend_from_slice`, so it compiles to one store.
-        let start = out.len();
-        out.resize(start + N, 0);
-        out[start..].copy_from_slice(self);
+        // The first field, at least, compiles to one store.
+        if out.is_empty() && N <= out.inline_size() {
+            *out = Buffer::from_slice(self);
+        } else {
+            out.extend_from_slice(self);
+        }
     }
 }
 

@@ -52,6 +52,7 @@ impl Runtime {
             link_patience: Duration::from_millis(500),
             cache_bytes: options.cache_bytes,
             stall_on_dead_owner: options.stall_on_dead_owner,
+            advise_table: pandora_soft_rdma::prefer_huge_pages,
             seed: random()?,
         };
         let dialer = Arc::new(Connector::new(options.secret.clone(), verbs::Options::from_env()?));

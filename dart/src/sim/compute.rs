@@ -234,6 +234,7 @@ impl World {
             link_patience,
             cache_bytes,
             stall_on_dead_owner,
+            advise_table: |_| (),
             seed: self.rng.u64(..),
         };
         let engine = Engine::new(host.clone(), self.dialer(pid), settings);

@@ -1,7 +1,6 @@
 //! What happens when no slab has room: finishing drops, giving empty slabs to another class, and
 //! asking the leader for more partitions.
 
-use std::pin::Pin;
 use std::sync::Arc;
 
 use pandora_control::Epoch;
@@ -10,7 +9,7 @@ use super::{Bitmap, Slab, SlabId};
 use crate::address::Class;
 use crate::engine::{News, Session};
 use crate::tx::{Transaction, transact};
-use crate::{Engine, Error, Result, Tx, catalog};
+use crate::{Boxed, Engine, Error, Result, Tx, catalog};
 
 /// A transaction's failure to find room.
 pub(crate) struct Shortage {
@@ -29,10 +28,7 @@ impl Shortage {
 }
 
 /// Returns once it is worth running the transaction again, or fails with [`Error::Full`].
-pub(crate) fn make_room(
-    engine: &Arc<Engine>,
-    shortage: Shortage,
-) -> Pin<Box<dyn Future<Output = Result<()>> + Send + '_>> {
+pub(crate) fn make_room(engine: &Arc<Engine>, shortage: Shortage) -> Boxed<'_, Result<()>> {
     Box::pin(async move {
         let mut tx = Tx::begin(engine).await?;
         let (mut usable, mut empty, mut retired, mut slabs) = (false, Vec::new(), Vec::new(), 0);

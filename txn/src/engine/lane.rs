@@ -96,14 +96,19 @@ impl Lane {
     /// [`Lane::attend`] or [`Lane::drive`], whichever the calling thread needs.
     #[inline]
     pub(crate) fn with<T>(&self, work: impl FnOnce(&mut Worker) -> T) -> T {
-        let attended = self.is_attended();
         self.attend(|worker| {
             let result = work(worker);
-            if !attended {
-                worker.hand_over();
-            }
+            self.see_to(worker);
             result
         })
+    }
+
+    /// Makes sure that somebody will move the lane on.
+    #[inline]
+    pub(crate) fn see_to(&self, worker: &mut Worker) {
+        if !self.is_attended() {
+            worker.hand_over();
+        }
     }
 
     /// Lets `post` queue verbs for `slot`, and waits until `take` has their result.

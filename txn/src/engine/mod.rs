@@ -3,6 +3,7 @@
 //! Each thread works in a *lane*: a port, and the slots of the coordinators that share it. A lane
 //! has its own lock, so commits on different threads share none.
 
+mod admission;
 mod lane;
 mod pipeline;
 mod session;
@@ -56,6 +57,8 @@ pub struct Settings {
     pub cache_bytes: usize,
     /// Whether to wait, rather than retry, on the latch of a process that is being recovered.
     pub stall_on_dead_owner: bool,
+    /// Told of each large table before it is used, so that it can be given huge pages.
+    pub advise_table: fn(&[std::sync::atomic::AtomicU64]),
     /// The source of all randomness.
     pub seed: u64,
 }

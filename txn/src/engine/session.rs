@@ -59,7 +59,7 @@ impl Session {
             log_links: view.links(&member.log_nodes),
             log_offset: geometry.log(member.seat).start,
             log_space: LogSpace::new(geometry.log_bytes),
-            addresses: AddressCache::new(settings.cache_bytes - node_bytes),
+            addresses: AddressCache::new(settings.cache_bytes - node_bytes, settings.advise_table),
             hash_seed: fastrand::Rng::with_seed(settings.seed).u64(..) | 1,
             search: Mutex::default(),
             locals: (0..settings.lanes).map(local).collect(),

@@ -8,6 +8,7 @@ use std::time::Duration;
 use pandora_control::{NodeId, Time};
 use pandora_rdma::{Batch, Caller, LinkId, LinkSet, Port, Readiness};
 
+use super::admission::Admission;
 use super::pipeline::Slot;
 use super::{Common, LEASE, News, Session};
 use crate::Stats;
@@ -46,6 +47,7 @@ pub(crate) struct Worker {
     closing: bool,
     shut: Option<String>,
 
+    pub(crate) admission: Admission,
     pub(super) slots: Vec<Slot>,
     pub(super) free_slots: Vec<usize>,
     /// Slots whose entries wait for log space.
@@ -93,6 +95,7 @@ impl Worker {
             reported_broken: LinkSet::default(),
             closing: false,
             shut: None,
+            admission: Admission::new(),
             slots: Vec::new(),
             free_slots: Vec::new(),
             log_queue: VecDeque::new(),
@@ -189,8 +192,15 @@ impl Worker {
         self.forsake(None);
         self.closing = false;
         self.shut.get_or_insert_with(|| reason.into());
+        self.admission.call_all(&mut self.woken);
         self.woken.append(&mut self.watchers);
         self.woken.extend(std::mem::take(&mut self.timers).into_values());
+    }
+
+    /// Ends an attempt that was admitted.
+    #[inline]
+    pub(crate) fn dismiss(&mut self, troubled: bool) {
+        self.admission.leave(troubled, &mut self.woken);
     }
 
     /// Keeps an ended transaction's memory for the next one of its session.
@@ -276,6 +286,7 @@ impl Worker {
             self.port.break_stalled();
         }
         self.woken.append(&mut self.watchers);
+        self.admission.audit(&mut self.woken);
         self.wake_overdue();
     }
 
@@ -323,7 +334,8 @@ impl Worker {
 
     /// Whether anything but a new view is needed to move somebody on.
     fn has_work(&self) -> bool {
-        let waited_for = !self.timers.is_empty() || !self.watchers.is_empty();
+        let waited_for =
+            !self.timers.is_empty() || !self.watchers.is_empty() || self.admission.is_waited_for();
         waited_for || !self.is_settled() || !self.port.broken().is_empty()
     }
 

@@ -1,12 +1,10 @@
 //! Finding the node that covers a key.
 
-use std::pin::Pin;
-
 use super::{Node, Seek};
 use crate::coordinator::{BRIEFLY, Patience};
 use crate::object::{self, Latch, Version};
 use crate::tx::{Setback, Transaction};
-use crate::{Address, Conflict, Error, Result, TableId, catalog};
+use crate::{Address, Boxed, Conflict, Error, Result, TableId, catalog};
 
 /// A node that has yet to be read, and how it was come by.
 #[derive(Clone, Copy)]
@@ -45,7 +43,6 @@ impl Leaf {
 
 impl Transaction {
     /// The root of a table. The first use in each epoch checks that the table still exists.
-    #[inline]
     pub(crate) async fn root(&mut self, table: TableId) -> Result<Address> {
         let known = match self.sweeping {
             _ if table == catalog::CATALOG => Some(self.net.session.layout.catalog_root),
@@ -58,10 +55,7 @@ impl Transaction {
         }
     }
 
-    fn look_up_root(
-        &mut self,
-        table: TableId,
-    ) -> Pin<Box<dyn Future<Output = Result<Address>> + Send + '_>> {
+    fn look_up_root(&mut self, table: TableId) -> Boxed<'_, Result<Address>> {
         Box::pin(async move {
             let root = catalog::root(&self.net.engine, table).await?;
             // A later epoch may have more partitions, and has ended this transaction.

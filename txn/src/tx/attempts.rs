@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::Tx;
 use crate::alloc::Layout;
 use crate::coordinator::Patience;
-use crate::{Conflict, Cost, Engine, Error, Result};
+use crate::{Boxed, Conflict, Cost, Engine, Error, Result};
 
 /// After this many conflicts a transaction asks for priority: the one latch, cluster-wide, whose
 /// holder latches all that it reads and waits where others abort.
@@ -40,60 +40,62 @@ impl<'a> Attempts<'a> {
     }
 
     /// Begins an attempt.
-    #[inline]
     pub async fn begin(&mut self) -> Result<Tx> {
         self.cost.attempts += 1;
-        let mut tx = Tx::begin_attempt(self.engine, self.nested).await?;
+        let mut tx = match self.nested {
+            true => Tx::begin_nested(self.engine).await?,
+            false => Tx::begin_attempt(self.engine).await?,
+        };
         let losses = self.cost.conflicts.total() - self.cost.conflicts.reconfigured;
         if losses >= CONFLICTS_BEFORE_PRIORITY
             || (losses > 1 && self.patience.waited >= DELAY_BEFORE_PRIORITY)
         {
-            Box::pin(seek_priority(&mut tx)).await;
+            seek_priority(&mut tx).await;
         }
         Ok(tx)
     }
 
     /// Commits if the body `succeeded`, and otherwise checks that it failed on consistent reads.
     /// Returns false if it must run again.
-    #[inline]
     pub async fn finish(&mut self, mut tx: Tx, succeeded: bool) -> Result<bool> {
-        let result =
-            if succeeded { tx.try_commit().await } else { Box::pin(tx.confirm_failure()).await };
+        let result = if succeeded { tx.try_commit().await } else { tx.confirm_failure().await };
         self.cost.round_trips += tx.net.stats.round_trips;
         self.cost.verbs += tx.net.stats.verbs + tx.net.held as u64;
         match result {
             Ok(()) => Ok(true),
-            Err(Error::Conflict(conflict)) => {
-                Box::pin(self.back_off(tx, conflict)).await.map(|()| false)
-            }
+            Err(Error::Conflict(conflict)) => self.back_off(tx, conflict).await.map(|()| false),
             Err(error) => Err(error),
         }
     }
 
-    async fn back_off(&mut self, mut tx: Tx, conflict: Conflict) -> Result<()> {
-        self.cost.conflicts.count(conflict);
-        let (lane, mut rng) = (tx.net.lane.clone(), tx.net.rng.fork());
-        drop(tx);
-        if self.patience.waited > lane.common.settings.timeout {
-            return Err(match conflict {
-                Conflict::Reconfigured => {
-                    Error::Unavailable(lane.common.explain(None, &conflict.to_string()))
-                }
-                _ => conflict.into(),
-            });
-        }
-        self.patience.pause(&lane, &mut rng).await
+    fn back_off(&mut self, mut tx: Tx, conflict: Conflict) -> Boxed<'_, Result<()>> {
+        Box::pin(async move {
+            self.cost.conflicts.count(conflict);
+            let (lane, mut rng) = (tx.net.lane.clone(), tx.net.rng.fork());
+            drop(tx);
+            if self.patience.waited > lane.common.settings.timeout {
+                return Err(match conflict {
+                    Conflict::Reconfigured => {
+                        Error::Unavailable(lane.common.explain(None, &conflict.to_string()))
+                    }
+                    _ => conflict.into(),
+                });
+            }
+            self.patience.pause(&lane, &mut rng).await
+        })
     }
 }
 
-async fn seek_priority(tx: &mut Tx) {
-    let (ordinary, token) = (tx.net.latch, tx.net.primary(Layout::PRIORITY));
-    tx.net.latch = ordinary.with_priority();
-    match tx.net.seize(&[token], PRIORITY_WAIT).await {
-        Ok(true) => {}
-        Ok(false) => tx.net.latch = ordinary,
-        Err(error) => drop(tx.die(error)),
-    }
+fn seek_priority(tx: &mut Tx) -> Boxed<'_, ()> {
+    Box::pin(async move {
+        let (ordinary, token) = (tx.net.latch, tx.net.primary(Layout::PRIORITY));
+        tx.net.latch = ordinary.with_priority();
+        match tx.net.seize(&[token], PRIORITY_WAIT).await {
+            Ok(true) => {}
+            Ok(false) => tx.net.latch = ordinary,
+            Err(error) => drop(tx.die(error)),
+        }
+    })
 }
 
 /// Runs `$body`, which may use `?`, as the transaction `$tx` until it commits or fails. It is a

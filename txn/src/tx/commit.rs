@@ -13,7 +13,7 @@ use crate::coordinator::Patience;
 use crate::error::within_limit;
 use crate::object::{Kind, Version};
 use crate::record::{Manifest, Record};
-use crate::{Address, Conflict, Error, Place, Result, TableId, log};
+use crate::{Address, Boxed, Conflict, Error, Place, Result, TableId, log};
 
 /// With more blind writes than this, finding the keys that exist first saves latching leaves and
 /// free slots for nothing.
@@ -26,7 +26,7 @@ impl Tx {
             match self.try_commit().await {
                 // Making room takes a barrier, which this transaction itself asked for.
                 Err(Error::Conflict(_)) if self.work.made_room && self.gaps_are_keys() => {
-                    self = Box::pin(self.repeat()).await?;
+                    self = self.repeat().await?;
                 }
                 result => return result,
             }
@@ -34,27 +34,31 @@ impl Tx {
     }
 
     /// A new transaction that has read the same and written the same.
-    async fn repeat(&self) -> Result<Tx> {
-        let mut tx = Tx::begin(&self.net.engine).await?;
-        let reads = self.accesses.iter().filter(|access| access.observed);
-        let want = |access: &Access| tx.want(access.table, &self.arena[access.key], Intent::Read);
-        let records = reads.clone().map(want).collect::<Result<Vec<_>>>()?;
-        tx.fetch(&records).await?;
-        for (access, record) in reads.zip(records) {
-            if tx.value(record) != access.found().and_then(|found| Some(&self.arena[found.value?]))
-            {
-                return Err(Conflict::Changed.into());
+    fn repeat(&self) -> Boxed<'_, Result<Tx>> {
+        Box::pin(async move {
+            let mut tx = Tx::begin(&self.net.engine).await?;
+            let reads = self.accesses.iter().filter(|access| access.observed);
+            let want =
+                |access: &Access| tx.want(access.table, &self.arena[access.key], Intent::Read);
+            let records = reads.clone().map(want).collect::<Result<Vec<_>>>()?;
+            tx.fetch(&records).await?;
+            for (access, record) in reads.zip(records) {
+                if tx.value(record)
+                    != access.found().and_then(|found| Some(&self.arena[found.value?]))
+                {
+                    return Err(Conflict::Changed.into());
+                }
             }
-        }
-        for access in &self.accesses {
-            let (table, key) = (access.table, &self.arena[access.key]);
-            match access.write {
-                Some(Write::Put(value)) => tx.put_bytes(table, key, &self.arena[value])?,
-                Some(Write::Delete) => tx.delete(table, key)?,
-                None => {}
+            for access in &self.accesses {
+                let (table, key) = (access.table, &self.arena[access.key]);
+                match access.write {
+                    Some(Write::Put(value)) => tx.put_bytes(table, key, &self.arena[value])?,
+                    Some(Write::Delete) => tx.delete(table, key)?,
+                    None => {}
+                }
             }
-        }
-        Ok(tx)
+            Ok(tx)
+        })
     }
 }
 
@@ -64,7 +68,6 @@ impl Transaction {
         self.gaps.len() == self.accesses.iter().filter(|a| matches!(a.state, State::Absent)).count()
     }
 
-    #[inline]
     pub(super) async fn try_commit(&mut self) -> Result<()> {
         self.enter()?;
         let result =
@@ -74,35 +77,34 @@ impl Transaction {
     }
 
     /// Confirms what was read, and ignores what was written.
-    #[inline]
     pub(super) async fn commit_reads(&mut self) -> Result<()> {
         let reads = self.reads();
         // One object, read whole and unlatched, was current at that moment.
         if (reads > 1 || self.saw_latch) && self.needs_validation() {
             let mut patience = Patience::default();
             while let Err(setback) = self.validate().await {
-                Box::pin(self.recover(setback, &mut patience)).await?;
+                self.recover(setback, &mut patience).await?;
             }
         }
         if reads > 0 { self.net.confirm_lease().await } else { Ok(()) }
     }
 
     /// Execution is over. The lane applies and unlatches once the answer has been given.
-    #[inline]
     async fn commit_writes(&mut self) -> Result<()> {
-        self.net.await_thaw().await?;
+        if self.net.is_frozen() {
+            self.net.await_thaw().await?;
+        }
         let mut patience = Patience::default();
         while let Err(setback) = self.prepare().await {
-            Box::pin(self.recover(setback, &mut patience)).await?;
+            self.recover(setback, &mut patience).await?;
         }
         self.log().await
     }
 
-    #[inline]
     async fn prepare(&mut self) -> Result<(), Setback> {
         self.latch_records().await?;
         if self.accesses.iter().any(Access::moves) {
-            Box::pin(self.restructure()).await?;
+            self.restructure().await?;
         }
         if self.needs_validation() {
             self.validate().await?;
@@ -112,7 +114,6 @@ impl Transaction {
 
     /// Latches the written records that exist, as far as they are known. Fails if one that was read
     /// has changed.
-    #[inline]
     async fn latch_records(&mut self) -> Result<()> {
         let hopeful = self.writes <= HOPEFUL_WRITES && !self.work.frugal;
         for at in 0..self.accesses.len() {
@@ -128,26 +129,34 @@ impl Transaction {
     }
 
     /// Gets ready to try again after a setback, or fails.
-    async fn recover(&mut self, setback: Setback, patience: &mut Patience) -> Result<()> {
-        let limit = match setback {
-            Setback::Failed(error) => return Err(error),
-            Setback::NoRoom(class) if self.work.frugal => {
-                return Err(self.run_short(class).await);
+    fn recover<'a>(
+        &'a mut self,
+        setback: Setback,
+        patience: &'a mut Patience,
+    ) -> Boxed<'a, Result<()>> {
+        Box::pin(async move {
+            let limit = match setback {
+                Setback::Failed(error) => return Err(error),
+                Setback::NoRoom(class) if self.work.frugal => {
+                    return Err(self.run_short(class).await);
+                }
+                Setback::NoRoom(_) => {
+                    self.work.frugal = true;
+                    Duration::MAX
+                }
+                // The owner may be waiting for a record of this transaction's.
+                Setback::Busy(owner) if owner.has_priority() && self.holds_records() => {
+                    Duration::ZERO
+                }
+                Setback::Busy(owner) => self.net.tolerance_of_commit(owner),
+                Setback::Stale => self.net.lane.common.settings.timeout,
+            };
+            if patience.waited >= limit {
+                return Err(Conflict::Latched.into());
             }
-            Setback::NoRoom(_) => {
-                self.work.frugal = true;
-                Duration::MAX
-            }
-            // The owner may be waiting for a record of this transaction's.
-            Setback::Busy(owner) if owner.has_priority() && self.holds_records() => Duration::ZERO,
-            Setback::Busy(owner) => self.net.tolerance_of_commit(owner),
-            Setback::Stale => self.net.lane.common.settings.timeout,
-        };
-        if patience.waited >= limit {
-            return Err(Conflict::Latched.into());
-        }
-        self.let_go().await?;
-        self.net.pause(patience).await
+            self.let_go().await?;
+            self.net.pause(patience).await
+        })
     }
 
     /// Aborts and makes room. Returns a conflict if that worked, so that the caller tries again.
@@ -177,9 +186,10 @@ impl Transaction {
     }
 
     /// Writes the new images as one entry to each log replica. That is the commit.
-    #[inline]
     pub(crate) async fn log(&mut self) -> Result<()> {
-        self.net.await_thaw().await?;
+        if self.net.is_frozen() {
+            self.net.await_thaw().await?;
+        }
         let writes = self.write_entry();
         let bytes = self.net.batch().reserved().len as usize;
         if writes == 0 {
@@ -187,7 +197,7 @@ impl Transaction {
             return self.net.confirm_lease().await;
         }
         if self.net.session.log_space.spills(bytes) {
-            Box::pin(self.seize_spill_slot(bytes)).await?;
+            self.seize_spill_slot(bytes).await?;
         }
         self.net.log(writes).await?;
         if self.work.used {
@@ -260,22 +270,24 @@ impl Transaction {
 
     /// Takes the spill slot of each log node. Its holder waits for nothing else, so waiting for it
     /// with latches held is safe.
-    async fn seize_spill_slot(&mut self, entry_bytes: usize) -> Result<()> {
-        let session = self.net.session.clone();
-        let slot = session.layout.geometry.spill();
-        let what = "transaction's log entry (larger memory nodes allow more)";
-        within_limit(what, entry_bytes, (slot.end - slot.start) as usize)?;
-        let places: Vec<Place> = session
-            .log_links
-            .iter()
-            .map(|link| Place { link, offset: Geometry::SPILL_LATCH })
-            .collect();
-        let entry = self.net.batch.replace(Box::default());
-        if !self.net.seize(&places, self.net.lane.common.settings.timeout).await? {
-            return Err(Conflict::Latched.into());
-        }
-        self.net.batch = entry;
-        Ok(())
+    fn seize_spill_slot(&mut self, entry_bytes: usize) -> Boxed<'_, Result<()>> {
+        Box::pin(async move {
+            let session = self.net.session.clone();
+            let slot = session.layout.geometry.spill();
+            let what = "transaction's log entry (larger memory nodes allow more)";
+            within_limit(what, entry_bytes, (slot.end - slot.start) as usize)?;
+            let places: Vec<Place> = session
+                .log_links
+                .iter()
+                .map(|link| Place { link, offset: Geometry::SPILL_LATCH })
+                .collect();
+            let entry = self.net.batch.replace(Box::default());
+            if !self.net.seize(&places, self.net.lane.common.settings.timeout).await? {
+                return Err(Conflict::Latched.into());
+            }
+            self.net.batch = entry;
+            Ok(())
+        })
     }
 
     /// Brings the caches up to date with a commit that changed the index.
@@ -292,14 +304,16 @@ impl Transaction {
     }
 
     /// For a caller that failed for a reason of its own: whether what it read was consistent.
-    pub(super) async fn confirm_failure(&mut self) -> Result<()> {
-        if let Fate::Busy = self.fate {
-            // It cancelled a call, perhaps on a time-out, and what it saw can no longer be checked.
-            return Ok(());
-        }
-        self.enter()?;
-        let result = self.commit_reads().await;
-        self.leave(result)
+    pub(super) fn confirm_failure(&mut self) -> Boxed<'_, Result<()>> {
+        Box::pin(async move {
+            if let Fate::Busy = self.fate {
+                // It cancelled a call, perhaps on a time-out, and what it saw can no longer be checked.
+                return Ok(());
+            }
+            self.enter()?;
+            let result = self.commit_reads().await;
+            self.leave(result)
+        })
     }
 }
 

@@ -9,7 +9,7 @@ use crate::coordinator::{BRIEFLY, Bid, Bidding, Patience, damaged};
 use crate::object::{self, Latch};
 use crate::record::{Manifest, Record, chunk_part};
 use crate::tree::{Node, Path, Seek};
-use crate::{Address, Conflict, Error, Result, TableId};
+use crate::{Address, Boxed, Conflict, Error, Result, TableId};
 
 /// How far to go for a key whose address is not cached.
 #[derive(Clone, Copy, PartialEq)]
@@ -82,13 +82,12 @@ impl Transaction {
     }
 
     /// Resolves the keys that have been asked for.
-    #[inline]
     pub async fn fetch(&mut self, records: &[RecordId]) -> Result<()> {
         self.enter()?;
         let mut result = self.resolve().await;
         for &record in records {
             if result.is_ok() && self.unloaded(record).is_some() {
-                result = Box::pin(self.load(record)).await;
+                result = self.load(record).await;
             }
         }
         self.leave(result)
@@ -131,16 +130,15 @@ impl Transaction {
     }
 
     /// Runs rounds until no lookup is left.
-    #[inline]
     pub(super) async fn resolve(&mut self) -> Result<()> {
         let may_yield = self.manual && self.net.held == 0;
         let mut waiting = Waiting { patience: Patience::default(), may_yield };
-        if self.net.news.view.frozen_by.is_some() && self.wants_latches() {
+        if self.net.is_frozen() && self.wants_latches() {
             self.net.await_thaw().await?;
         }
         while !self.lookups.is_empty() {
             if self.lookups.iter().any(|lookup| !matches!(lookup.step, Step::Record { .. })) {
-                Box::pin(self.route_lookups()).await?;
+                self.route_lookups().await?;
                 if self.lookups.is_empty() {
                     break;
                 }
@@ -148,7 +146,7 @@ impl Transaction {
             self.post_lookups();
             self.net.round().await?;
             if self.absorb_lookups(&waiting)? {
-                Box::pin(self.wait(&mut waiting)).await?;
+                self.wait(&mut waiting).await?;
             }
         }
         if self.net.is_releasing() {
@@ -162,30 +160,32 @@ impl Transaction {
     }
 
     /// Takes each lookup as far down its tree as the cache goes.
-    async fn route_lookups(&mut self) -> Result<()> {
-        for at in 0..self.lookups.len() {
-            let Lookup { access, step, .. } = self.lookups[at];
-            let (table, key) = (self.accesses[access].table, self.accesses[access].key);
-            let path = match step {
-                Step::Record { .. } => continue,
-                Step::Root => Path::root(self.root(table).await?),
-                Step::Node(path) => path,
-                Step::Pin => {
-                    let key = self.arena[key].to_vec();
-                    let leaf = self.leaf(table, Seek::At(&key)).await?;
-                    match leaf.node().find(&key) {
-                        Some(address) => self.lookups[at].step = Step::record(address, true),
-                        None => self.note_absent(access, leaf.address, leaf.version),
+    fn route_lookups(&mut self) -> Boxed<'_, Result<()>> {
+        Box::pin(async move {
+            for at in 0..self.lookups.len() {
+                let Lookup { access, step, .. } = self.lookups[at];
+                let (table, key) = (self.accesses[access].table, self.accesses[access].key);
+                let path = match step {
+                    Step::Record { .. } => continue,
+                    Step::Root => Path::root(self.root(table).await?),
+                    Step::Node(path) => path,
+                    Step::Pin => {
+                        let key = self.arena[key].to_vec();
+                        let leaf = self.leaf(table, Seek::At(&key)).await?;
+                        match leaf.node().find(&key) {
+                            Some(address) => self.lookups[at].step = Step::record(address, true),
+                            None => self.note_absent(access, leaf.address, leaf.version),
+                        }
+                        continue;
                     }
-                    continue;
-                }
-            };
-            let path = self.descend(table, path, Seek::At(&self.arena[key]), 0);
-            self.lookups[at].step = Step::Node(path);
-        }
-        self.lookups.retain(|lookup| !matches!(lookup.step, Step::Pin));
-        self.node_reads.clear();
-        Ok(())
+                };
+                let path = self.descend(table, path, Seek::At(&self.arena[key]), 0);
+                self.lookups[at].step = Step::Node(path);
+            }
+            self.lookups.retain(|lookup| !matches!(lookup.step, Step::Pin));
+            self.node_reads.clear();
+            Ok(())
+        })
     }
 
     #[inline]
@@ -395,20 +395,22 @@ impl Transaction {
         if wait { Ok(Progress::Wait) } else { Err(Conflict::Latched.into()) }
     }
 
-    async fn wait(&mut self, waiting: &mut Waiting) -> Result<()> {
-        if waiting.may_yield && self.net.held > 0 {
-            for at in 0..self.accesses.len() {
-                if let State::Found(found @ Found { latched: true, .. }) =
-                    &mut self.accesses[at].state
-                {
-                    found.latched = false;
-                    self.net.release(self.net.primary(found.address));
-                    self.enqueue(at, Intent::Update, Reach::Prove, None);
+    fn wait<'a>(&'a mut self, waiting: &'a mut Waiting) -> Boxed<'a, Result<()>> {
+        Box::pin(async move {
+            if waiting.may_yield && self.net.held > 0 {
+                for at in 0..self.accesses.len() {
+                    if let State::Found(found @ Found { latched: true, .. }) =
+                        &mut self.accesses[at].state
+                    {
+                        found.latched = false;
+                        self.net.release(self.net.primary(found.address));
+                        self.enqueue(at, Intent::Update, Reach::Prove, None);
+                    }
                 }
+                self.net.settle().await?;
             }
-            self.net.settle().await?;
-        }
-        self.net.pause(&mut waiting.patience).await
+            self.net.pause(&mut waiting.patience).await
+        })
     }
 
     /// The manifest of a large value that the caller is about to ask for.
@@ -421,33 +423,35 @@ impl Transaction {
     }
 
     /// Reads the chunks of a large value.
-    pub(super) async fn load(&mut self, record: RecordId) -> Result<()> {
-        let Some(manifest) = self.unloaded(record) else { return Ok(()) };
-        let chunks = Manifest(&self.arena[manifest]).chunks();
-        let reads: Vec<Span> = chunks.iter().map(|&chunk| self.net.read(chunk)).collect();
-        self.net.round().await?;
-        let start = self.arena.0.len();
-        for part in reads.into_iter().filter_map(|read| chunk_part(self.net.payload(read)?)) {
-            self.arena.push(part);
-        }
-        let value = Span::of(start..self.arena.0.len());
-        let State::Found(found) = &mut self.accesses[record.0].state else {
-            unreachable!("it has a manifest")
-        };
-        if Manifest(&self.arena[manifest]).describes(&self.arena[value]) {
-            found.value = Some(value);
-            return self.check_arena();
-        }
-        let found = *found;
-        let stamp = self.net.read_part(found.address, object::STAMP_BYTES);
-        self.net.round().await?;
-        let (latch, version) = object::stamp(self.net.batch().bytes(stamp));
-        if version != found.version || self.net.blocks(latch) || self.saw_latch {
-            return Err(Conflict::Changed.into());
-        }
-        Err(Error::Corrupt(format!(
-            "the value of the record at {:?} fails its checksum",
-            found.address
-        )))
+    pub(super) fn load(&mut self, record: RecordId) -> Boxed<'_, Result<()>> {
+        Box::pin(async move {
+            let Some(manifest) = self.unloaded(record) else { return Ok(()) };
+            let chunks = Manifest(&self.arena[manifest]).chunks();
+            let reads: Vec<Span> = chunks.iter().map(|&chunk| self.net.read(chunk)).collect();
+            self.net.round().await?;
+            let start = self.arena.0.len();
+            for part in reads.into_iter().filter_map(|read| chunk_part(self.net.payload(read)?)) {
+                self.arena.push(part);
+            }
+            let value = Span::of(start..self.arena.0.len());
+            let State::Found(found) = &mut self.accesses[record.0].state else {
+                unreachable!("it has a manifest")
+            };
+            if Manifest(&self.arena[manifest]).describes(&self.arena[value]) {
+                found.value = Some(value);
+                return self.check_arena();
+            }
+            let found = *found;
+            let stamp = self.net.read_part(found.address, object::STAMP_BYTES);
+            self.net.round().await?;
+            let (latch, version) = object::stamp(self.net.batch().bytes(stamp));
+            if version != found.version || self.net.blocks(latch) || self.saw_latch {
+                return Err(Conflict::Changed.into());
+            }
+            Err(Error::Corrupt(format!(
+                "the value of the record at {:?} fails its checksum",
+                found.address
+            )))
+        })
     }
 }

@@ -8,8 +8,10 @@ mod range;
 mod restructure;
 mod validate;
 
+use std::future::poll_fn;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
+use std::task::Poll;
 
 pub use attempts::Attempts;
 pub(crate) use attempts::transact;
@@ -23,11 +25,12 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::address::AddressMap;
 use crate::coordinator::Coordinator;
-use crate::engine::Worker;
+use crate::engine::{Lane, Worker};
 use crate::error::within_limit;
 use crate::object::Version;
 use crate::{
-    Address, Engine, Error, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES, Result, TableId,
+    Address, Boxed, Engine, Error, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES, Result,
+    TableId,
 };
 
 /// Up to this many keys are found by looking at each.
@@ -125,6 +128,8 @@ pub struct Transaction {
     fate: Fate,
     /// Whether nobody will run the transaction again after a conflict, so that waiting is better.
     manual: bool,
+    /// Whether it counts against the lane's limit.
+    admitted: bool,
     arena: Arena,
     accesses: Vec<Access>,
     /// Indexes `accesses`, once there are many.
@@ -145,46 +150,81 @@ pub struct Transaction {
 impl Tx {
     /// Begins a transaction that its caller will not retry by itself.
     pub async fn begin(engine: &Arc<Engine>) -> Result<Tx> {
-        let mut tx = Tx::begin_attempt(engine, false).await?;
+        let mut tx = Tx::await_slot(engine, false).await?;
         tx.manual = true;
         Ok(tx)
     }
 
     /// Begins a transaction that another waits for, and that waits for none itself.
     pub(crate) async fn begin_nested(engine: &Arc<Engine>) -> Result<Tx> {
-        Tx::begin_attempt(engine, true).await
+        Tx::await_slot(engine, true).await
+    }
+
+    /// Begins an attempt when its turn has come.
+    async fn begin_attempt(engine: &Arc<Engine>) -> Result<Tx> {
+        let (lane, mut has_waited) = (engine.lane()?, false);
+        let admitted = poll_fn(|cx| {
+            lane.check_fork()?;
+            lane.attend(|worker| {
+                if !has_waited && !worker.admission.has_room() && worker.open().is_some() {
+                    has_waited = true;
+                    worker.admission.wait(cx.waker());
+                    lane.see_to(worker);
+                    return Poll::Pending;
+                }
+                let tx = Tx::attach(engine, lane, worker, false);
+                Poll::Ready(Ok::<_, Error>(tx.map(|mut tx| {
+                    worker.admission.enter(has_waited);
+                    tx.admitted = true;
+                    tx
+                })))
+            })
+        });
+        match admitted.await? {
+            Some(tx) => Ok(tx),
+            None => Tx::await_slot(engine, false).await,
+        }
+    }
+
+    fn await_slot(engine: &Arc<Engine>, nested: bool) -> Boxed<'_, Result<Tx>> {
+        Box::pin(async move {
+            let lane = engine.lane()?;
+            let attach = |worker: &mut Worker| Tx::attach(engine, lane, worker, nested);
+            lane.until("the cluster to admit a transaction", attach).await
+        })
     }
 
     #[inline]
-    async fn begin_attempt(engine: &Arc<Engine>, nested: bool) -> Result<Tx> {
-        let lane = engine.lane()?;
-        let attach = |worker: &mut Worker| {
-            let (slot, batch) = worker.attach(nested)?;
-            let spare = worker.spare.pop();
-            let mut state =
-                spare.unwrap_or_else(|| Transaction::new(Coordinator::new(engine, lane, worker)));
-            state.net.occupy(worker, slot, batch);
-            Some(Tx(Some(state)))
-        };
-        match lane.attend(attach) {
-            Some(tx) => Ok(tx),
-            None => Box::pin(lane.until("the cluster to admit a transaction", attach)).await,
-        }
+    fn attach(
+        engine: &Arc<Engine>,
+        lane: &Arc<Lane>,
+        worker: &mut Worker,
+        nested: bool,
+    ) -> Option<Tx> {
+        let (slot, batch) = worker.attach(nested)?;
+        let spare = worker.spare.pop();
+        let mut state =
+            spare.unwrap_or_else(|| Transaction::new(Coordinator::new(engine, lane, worker)));
+        state.net.occupy(worker, slot, batch);
+        Some(Tx(Some(state)))
     }
 }
 
 impl Drop for Tx {
-    #[inline]
     fn drop(&mut self) {
         let Some(mut state) = self.0.take() else { return };
         let lane = state.net.lane.clone();
         if lane.check_fork().is_err() {
             return std::mem::forget(state);
         }
-        let small = state.reset();
+        let troubled = state.net.stats.conflicts > 0 || state.net.was_hindered;
+        let (admitted, small) = (state.admitted, state.reset());
         state.net.stats.verbs += state.net.held as u64;
         let unwanted = lane.with(|worker| {
             state.net.vacate(worker);
+            if admitted {
+                worker.dismiss(troubled);
+            }
             worker.stats += std::mem::take(&mut state.net.stats);
             if small { worker.keep(state) } else { Some(state) }
         });
@@ -215,6 +255,7 @@ impl Transaction {
             net,
             fate: Fate::Alive,
             manual: false,
+            admitted: false,
             arena: Arena::default(),
             accesses: Vec::new(),
             index: HashTable::new(),
@@ -236,7 +277,7 @@ impl Transaction {
         self.put_back_slabs();
         self.work.reset();
         (self.fate, self.manual, self.saw_latch, self.sweeping) = (Fate::Alive, false, false, None);
-        (self.writes, self.written_bytes) = (0, 0);
+        (self.admitted, self.writes, self.written_bytes) = (false, 0, 0);
         self.arena.0.clear();
         self.accesses.clear();
         self.index.clear();
@@ -253,7 +294,7 @@ impl Transaction {
 
     /// The lane that it runs in.
     #[inline]
-    pub fn lane(&self) -> &Arc<crate::Lane> {
+    pub fn lane(&self) -> &Arc<Lane> {
         &self.net.lane
     }
 

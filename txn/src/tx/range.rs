@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use super::fetch::Reach;
 use super::{Intent, RecordId, State, Transaction, Write};
 use crate::tree::Seek;
-use crate::{Result, TableId};
+use crate::{Boxed, Result, TableId};
 
 /// How many records the first piece has. A scan that stops early should not have read many more.
 const FIRST_PIECE: usize = 32;
@@ -74,7 +74,7 @@ impl Transaction {
         }
         while cursor.ready.is_empty() && !cursor.exhausted {
             self.enter()?;
-            let result = Box::pin(self.scan_piece(cursor)).await;
+            let result = self.scan_piece(cursor).await;
             self.leave(result)?;
         }
         cursor.limit -= 1;
@@ -82,49 +82,51 @@ impl Transaction {
     }
 
     /// Reads the next records of one leaf, and notes that there are no others between them.
-    async fn scan_piece(&mut self, cursor: &mut Cursor) -> Result<()> {
-        let (table, reverse) = (cursor.table, cursor.reverse);
-        let seek =
-            if reverse { Seek::Before(cursor.high.as_deref()) } else { Seek::At(&cursor.low) };
-        let leaf = self.leaf(table, seek).await?;
-        let node = leaf.node();
+    fn scan_piece<'a>(&'a mut self, cursor: &'a mut Cursor) -> Boxed<'a, Result<()>> {
+        Box::pin(async move {
+            let (table, reverse) = (cursor.table, cursor.reverse);
+            let seek =
+                if reverse { Seek::Before(cursor.high.as_deref()) } else { Seek::At(&cursor.low) };
+            let leaf = self.leaf(table, seek).await?;
+            let node = leaf.node();
 
-        let mut low = node.low.max(&cursor.low).to_vec();
-        let mut high =
-            [node.high, cursor.high.as_deref()].into_iter().flatten().min().map(<[u8]>::to_vec);
-        let mut entries = node.ranks(&low, high.as_deref());
-        let piece = cursor.piece.min(cursor.limit);
-        if entries.len() >= piece && reverse {
-            entries.start = entries.end - piece;
-            low = node.entry(entries.start).0.to_vec();
-        } else if entries.len() >= piece {
-            entries.end = entries.start + piece;
-            high = Some([node.entry(entries.end - 1).0, &[0]].concat());
-        }
+            let mut low = node.low.max(&cursor.low).to_vec();
+            let mut high =
+                [node.high, cursor.high.as_deref()].into_iter().flatten().min().map(<[u8]>::to_vec);
+            let mut entries = node.ranks(&low, high.as_deref());
+            let piece = cursor.piece.min(cursor.limit);
+            if entries.len() >= piece && reverse {
+                entries.start = entries.end - piece;
+                low = node.entry(entries.start).0.to_vec();
+            } else if entries.len() >= piece {
+                entries.end = entries.start + piece;
+                high = Some([node.entry(entries.end - 1).0, &[0]].concat());
+            }
 
-        let mut records = Vec::with_capacity(entries.len());
-        for (key, address) in entries.map(|rank| node.entry(rank)) {
-            let at = self.access(table, key)?;
-            self.enqueue(at, Intent::Read, Reach::Prove, Some(address));
-            records.push(at);
-        }
-        self.resolve().await?;
-        records.retain(|&at| matches!(self.accesses[at].state, State::Found(_)));
-        records.iter().for_each(|&at| self.accesses[at].observed = true);
-        self.note_gap(table, &low, high.as_deref(), records.len(), leaf.address, leaf.version);
+            let mut records = Vec::with_capacity(entries.len());
+            for (key, address) in entries.map(|rank| node.entry(rank)) {
+                let at = self.access(table, key)?;
+                self.enqueue(at, Intent::Read, Reach::Prove, Some(address));
+                records.push(at);
+            }
+            self.resolve().await?;
+            records.retain(|&at| matches!(self.accesses[at].state, State::Found(_)));
+            records.iter().for_each(|&at| self.accesses[at].observed = true);
+            self.note_gap(table, &low, high.as_deref(), records.len(), leaf.address, leaf.version);
 
-        self.overlay_writes(cursor, &mut records, &low, high.as_deref());
-        if reverse {
-            cursor.ready.extend(records.into_iter().rev());
-            cursor.exhausted = low == cursor.low;
-            cursor.high = Some(low);
-        } else {
-            cursor.ready.extend(records);
-            cursor.exhausted = high == cursor.high;
-            cursor.low = high.unwrap_or_default();
-        }
-        cursor.piece = cursor.piece.saturating_mul(4);
-        Ok(())
+            self.overlay_writes(cursor, &mut records, &low, high.as_deref());
+            if reverse {
+                cursor.ready.extend(records.into_iter().rev());
+                cursor.exhausted = low == cursor.low;
+                cursor.high = Some(low);
+            } else {
+                cursor.ready.extend(records);
+                cursor.exhausted = high == cursor.high;
+                cursor.low = high.unwrap_or_default();
+            }
+            cursor.piece = cursor.piece.saturating_mul(4);
+            Ok(())
+        })
     }
 
     /// Makes the ascending `records` of one piece show the transaction's own writes.

@@ -6,7 +6,7 @@ use super::{Access, Found, Intent, Setback, State, Transaction, Write};
 use crate::address::Class;
 use crate::record::{Manifest, Record};
 use crate::tree::{Node, Path, Seek};
-use crate::{Address, Conflict, Error, Result};
+use crate::{Address, Boxed, Conflict, Error, Result};
 
 /// One write that changes more than its record.
 pub(super) struct Move {
@@ -44,38 +44,40 @@ impl Access {
 impl Transaction {
     /// Latches the leaves, slab descriptors and free slots that the writes need, all in one round
     /// when nothing splits, and drafts their new contents.
-    pub(super) async fn restructure(&mut self) -> Result<(), Setback> {
-        self.work.used = true;
-        let mut order: Vec<usize> =
-            (0..self.accesses.len()).filter(|&at| self.accesses[at].moves()).collect();
-        order.sort_unstable_by_key(|&at| {
-            (self.accesses[at].table, &self.arena[self.accesses[at].key])
-        });
+    pub(super) fn restructure(&mut self) -> Boxed<'_, Result<(), Setback>> {
+        Box::pin(async move {
+            self.work.used = true;
+            let mut order: Vec<usize> =
+                (0..self.accesses.len()).filter(|&at| self.accesses[at].moves()).collect();
+            order.sort_unstable_by_key(|&at| {
+                (self.accesses[at].table, &self.arena[self.accesses[at].key])
+            });
 
-        let mut needed = Vec::with_capacity(4 * order.len());
-        for at in order {
-            let plan = self.plan(at).await?;
-            let layout = &self.net.session.layout;
-            let found = self.accesses[at].found().map(|found| found.address);
-            let new = plan.target.filter(|&target| Some(target) != found);
-            let old = found.filter(|&found| Some(found) != plan.target);
-            needed.extend(plan.leaf.map(|leaf| leaf.address));
-            needed.extend(old.map(|old| layout.descriptor_of(old)));
-            for slot in
-                new.into_iter().chain(plan.chunks.iter().copied()).chain(self.old_chunks(at))
-            {
-                needed.extend([slot, layout.descriptor_of(slot)]);
+            let mut needed = Vec::with_capacity(4 * order.len());
+            for at in order {
+                let plan = self.plan(at).await?;
+                let layout = &self.net.session.layout;
+                let found = self.accesses[at].found().map(|found| found.address);
+                let new = plan.target.filter(|&target| Some(target) != found);
+                let old = found.filter(|&found| Some(found) != plan.target);
+                needed.extend(plan.leaf.map(|leaf| leaf.address));
+                needed.extend(old.map(|old| layout.descriptor_of(old)));
+                for slot in
+                    new.into_iter().chain(plan.chunks.iter().copied()).chain(self.old_chunks(at))
+                {
+                    needed.extend([slot, layout.descriptor_of(slot)]);
+                }
+                self.work.moves.push(plan);
             }
-            self.work.moves.push(plan);
-        }
-        self.hold(needed).await?;
+            self.hold(needed).await?;
 
-        self.check_leaves()?;
-        for at in 0..self.work.moves.len() {
-            self.carry_out(at)?;
-        }
-        self.rebalance().await?;
-        self.plant_and_uproot().await
+            self.check_leaves()?;
+            for at in 0..self.work.moves.len() {
+                self.carry_out(at)?;
+            }
+            self.rebalance().await?;
+            self.plant_and_uproot().await
+        })
     }
 
     /// Chooses slots for one write, and finds its leaf.

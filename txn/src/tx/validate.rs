@@ -7,7 +7,7 @@ use super::{Access, Found, Setback, State, Transaction};
 use crate::coordinator::Patience;
 use crate::object::{self, STAMP_BYTES, Version};
 use crate::tree::Seek;
-use crate::{Address, Conflict, Result, TableId};
+use crate::{Address, Boxed, Conflict, Result, TableId};
 
 /// How often changed leaves are read again before the transaction gives up.
 const MAX_REFRESHES: u32 = 4;
@@ -96,7 +96,7 @@ impl Transaction {
                 }
                 self.net.pause(&mut patience).await?;
             }
-            Box::pin(self.refresh(stale)).await?;
+            self.refresh(stale).await?;
         }
         Err(Conflict::Phantom.into())
     }
@@ -140,31 +140,33 @@ impl Transaction {
     }
 
     /// Replaces each of the ascending `stale` gaps by what the leaves that now cover it say.
-    async fn refresh(&mut self, stale: Vec<usize>) -> Result<()> {
-        for at in stale.into_iter().rev() {
-            let gap = self.gaps[at];
-            let (mut low, end) =
-                (self.arena[gap.low].to_vec(), gap.high.map(|high| self.arena[high].to_vec()));
-            let (mut keys, before) = (0, self.gaps.len());
-            loop {
-                let leaf = self.peek_leaf(gap.table, Seek::At(&low)).await?;
-                let high = [leaf.node().high, end.as_deref()].into_iter().flatten().min();
-                let count = leaf.node().ranks(&low, high).len();
-                self.note_gap(gap.table, &low, high, count, leaf.address, leaf.version);
-                keys += count;
-                match high {
-                    Some(high) if Some(high) != end.as_deref() && keys <= gap.keys => {
-                        low = high.to_vec()
+    fn refresh(&mut self, stale: Vec<usize>) -> Boxed<'_, Result<()>> {
+        Box::pin(async move {
+            for at in stale.into_iter().rev() {
+                let gap = self.gaps[at];
+                let (mut low, end) =
+                    (self.arena[gap.low].to_vec(), gap.high.map(|high| self.arena[high].to_vec()));
+                let (mut keys, before) = (0, self.gaps.len());
+                loop {
+                    let leaf = self.peek_leaf(gap.table, Seek::At(&low)).await?;
+                    let high = [leaf.node().high, end.as_deref()].into_iter().flatten().min();
+                    let count = leaf.node().ranks(&low, high).len();
+                    self.note_gap(gap.table, &low, high, count, leaf.address, leaf.version);
+                    keys += count;
+                    match high {
+                        Some(high) if Some(high) != end.as_deref() && keys <= gap.keys => {
+                            low = high.to_vec()
+                        }
+                        _ => break,
                     }
-                    _ => break,
                 }
+                if keys != gap.keys {
+                    self.gaps.truncate(before);
+                    return Err(Conflict::Phantom.into());
+                }
+                self.gaps.swap_remove(at);
             }
-            if keys != gap.keys {
-                self.gaps.truncate(before);
-                return Err(Conflict::Phantom.into());
-            }
-            self.gaps.swap_remove(at);
-        }
-        Ok(())
+            Ok(())
+        })
     }
 }
