@@ -42,6 +42,10 @@ mod tx;
 #[doc = include_str!("../GUIDE.md")]
 struct Guide;
 
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;
+
 pub use blocking::{Range, Tx};
 pub use codec::{Key, Value};
 pub use db::Db;
