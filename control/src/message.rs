@@ -159,8 +159,10 @@ pub struct Witness {
     /// The operating system's id for its process.
     pub pid: u32,
     /// The processes and nodes that it does not suspect, ascending. `None` while it has not listened
-    /// for long enough to suspect any.
+    /// for long enough to suspect those that it has never heard from.
     pub hears: Option<Vec<Token>>,
+    /// Those that it has heard from and now suspects.
+    pub misses: Vec<Token>,
 }
 
 /// The cluster as its leader sees it.

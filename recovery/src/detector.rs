@@ -26,7 +26,9 @@ pub(crate) struct Detector {
     pub(crate) others: Vec<String>,
     suspect_after: Duration,
     now: Time,
-    /// Until then, silence proves nothing: this monitor has only just begun to listen.
+    /// Until then, a process that has not been heard from may still be looking for this monitor.
+    settled_at: Time,
+    /// Until then, silence proves nothing, because this monitor has been frozen.
     lenient_until: Time,
 }
 
@@ -63,6 +65,7 @@ impl Detector {
             others: Vec::new(),
             suspect_after,
             now: Time(0),
+            settled_at: Time(0),
             lenient_until: Time(0),
         }
     }
@@ -88,7 +91,7 @@ impl Detector {
     /// Moves time on, forgets those who are gone, and returns the connections to close.
     pub(crate) fn advance(&mut self, now: Time) -> Vec<Peer> {
         if self.now == Time(0) {
-            self.lenient_until = now + self.suspect_after + REDIAL_ALLOWANCE;
+            self.settled_at = now + self.suspect_after + REDIAL_ALLOWANCE;
         } else if now - self.now > self.suspect_after / 2 {
             // This monitor was frozen, and the others may have been frozen with it. Their silence
             // began up to a heartbeat earlier, so less than a whole `suspect_after` can condemn them.
@@ -97,7 +100,7 @@ impl Detector {
         }
         self.now = now;
         let mut stale = Vec::new();
-        if now >= self.lenient_until {
+        if self.is_settled() {
             let mut keep = |peer: Option<Peer>, heard: Time| {
                 let is_stale = now - heard > self.suspect_after + HANG_UP_AFTER;
                 stale.extend(peer.filter(|_| is_stale));
@@ -108,6 +111,10 @@ impl Detector {
             self.witnesses.retain(|_, contact| keep(contact.peer, contact.heard));
         }
         stale
+    }
+
+    fn is_settled(&self) -> bool {
+        self.now >= self.settled_at.max(self.lenient_until)
     }
 
     fn is_fresh<R>(&self, contact: &Contact<R>) -> bool {
@@ -124,15 +131,20 @@ impl Detector {
     pub(crate) fn suspects(&self, token: Token) -> bool {
         let peer =
             self.members.get(&token).map(|c| c.peer).or(self.nodes.get(&token).map(|c| c.peer));
-        peer == Some(None) || (!self.hears(token) && self.now >= self.lenient_until)
+        match peer {
+            None => self.is_settled(),
+            Some(None) => true,
+            Some(Some(_)) => !self.hears(token) && self.now >= self.lenient_until,
+        }
     }
 
-    /// What to tell the other monitors, or `None` while it is too early to say.
-    pub(crate) fn testimony(&self) -> Option<Vec<Token>> {
-        let mut hears: Vec<Token> = self.members.keys().chain(self.nodes.keys()).copied().collect();
-        hears.retain(|&token| !self.suspects(token));
+    /// What to tell the other monitors.
+    pub(crate) fn testimony(&self, address: String, pid: u32) -> Witness {
+        let known = self.members.keys().chain(self.nodes.keys());
+        let (misses, mut hears): (Vec<Token>, Vec<Token>) =
+            known.partition(|&&token| self.suspects(token));
         hears.sort_unstable();
-        (self.now >= self.lenient_until).then_some(hears)
+        Witness { address, pid, hears: self.is_settled().then_some(hears), misses }
     }
 
     /// The other monitors that this one has heard from lately.
@@ -153,7 +165,8 @@ impl Detector {
     /// Whether a majority of the monitors, this one among them, suspects `token`.
     pub(crate) fn condemns(&self, token: Token) -> bool {
         let misses = |witness: &&Witness| {
-            witness.hears.as_ref().is_some_and(|h| h.binary_search(&token).is_err())
+            witness.misses.contains(&token)
+                || witness.hears.as_ref().is_some_and(|h| h.binary_search(&token).is_err())
         };
         self.suspects(token) && self.is_majority(self.witnesses().filter(misses).count())
     }
@@ -171,7 +184,11 @@ mod tests {
         detector.others = vec!["b".into(), "c".into()];
         let testify = |detector: &mut Detector, seconds: u32, hears: Option<Vec<Token>>| {
             let now = Time(1) + seconds * SECOND;
-            detector.hear_witness(Peer(1), Witness { address: "b".into(), pid: 0, hears }, now);
+            detector.hear_witness(
+                Peer(1),
+                Witness { address: "b".into(), pid: 0, hears, misses: Vec::new() },
+                now,
+            );
             detector.advance(now);
             let condemned = detector.condemns(token);
             // A gap of a whole second would count as a stall.

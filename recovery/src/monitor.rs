@@ -6,9 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use pandora_control::{
-    Actor, Dialer, Event, Geometry, Message, Network, Peer, Time, Uplink, Witness,
-};
+use pandora_control::{Actor, Dialer, Event, Geometry, Message, Network, Peer, Time, Uplink};
 use pandora_rdma::Readiness;
 
 use crate::detector::Detector;
@@ -221,8 +219,7 @@ impl Actor for Monitor {
 
         self.uplink.learn(net, &self.detector.others);
         let Settings { address, pid, suspect_after, .. } = &self.settings;
-        let witness =
-            Witness { address: address.clone(), pid: *pid, hears: self.detector.testimony() };
+        let witness = self.detector.testimony(address.clone(), *pid);
         let mut wake = (net.now() + *suspect_after / 4)
             .min(self.uplink.report(net, Message::Witness(witness)));
 

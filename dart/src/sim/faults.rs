@@ -20,6 +20,8 @@ pub(super) enum Fault {
     SilenceCompute,
     ResetConnection,
     BreakLink,
+    /// The verbs in flight on one link arrive long after their poster has given up on them.
+    StallLink,
     /// One direction between two processes fails.
     CutOneWay,
     /// Verbs run, but for a while no compute node hears that they have.
@@ -55,6 +57,7 @@ const COMPUTE_FAULTS: &[Fault] = {
         SilenceCompute,
         ResetConnection,
         BreakLink,
+        StallLink,
         CutOneWay,
     ]
 };
@@ -83,6 +86,8 @@ pub(super) enum Trigger {
     Verbs(u32, Option<Pid>),
     /// So many of those that write, which puts the fault inside a commit.
     Writes(u32),
+    /// So many of a rebuilder's that write.
+    Copies(u32),
     /// So many steps of a leader's.
     Recovery(u32),
     /// So many of those that are verbs.
@@ -164,11 +169,16 @@ impl Schedule {
     pub(super) fn observe(&mut self, world: &mut World, mut moment: Moment) {
         while let Some(Planned { delay, trigger, fault }) = self.pending.last_mut() {
             let waited = world.now() - self.since;
+            // A rebuild may have to wait for a lease, and for a new node.
+            let patience = self.patience * if let Trigger::Copies(_) = trigger { 4 } else { 1 };
             let (count, counts) = match (trigger, moment) {
                 _ if waited < *delay => return,
                 (Trigger::Now, _) => (&mut 1, true),
                 (Trigger::Verbs(count, only), Moment::Verb(pid, _)) => {
                     (count, only.is_none_or(|only| only == pid))
+                }
+                (Trigger::Copies(count), Moment::Verb(pid, op)) => {
+                    (count, op == Op::Write && !is_client(&world.processes[&pid]))
                 }
                 (Trigger::Writes(count), Moment::Verb(_, op)) => (count, op == Op::Write),
                 (Trigger::Recovery(count), Moment::Recovery | Moment::Replay)
@@ -179,7 +189,7 @@ impl Schedule {
             if *count == 0 {
                 let suspect = if let Moment::Verb(pid, _) = moment { Some(pid) } else { None };
                 self.struck += u64::from(world.strike(*fault, suspect).is_some());
-            } else if waited < *delay + self.patience {
+            } else if waited < *delay + patience {
                 return;
             }
             self.pending.pop();
@@ -192,11 +202,15 @@ impl Schedule {
 /// alone would seldom line them up.
 fn sequels(rng: &mut Rng, set: FaultSet) -> Vec<(Trigger, Fault)> {
     let mid_replay = Trigger::Replay(rng.u32(2..8));
-    match rng.u8(..if set == FaultSet::All { 5 } else { 2 }) {
+    match rng.u8(..if set == FaultSet::All { 6 } else { 2 }) {
         0 => vec![(Trigger::Recovery(rng.u32(1..5)), Fault::DelayReplies)],
         1 => vec![(mid_replay, Fault::CrashLeader)],
         2 => vec![(mid_replay, Fault::PauseLeader)],
         3 => vec![(mid_replay, Fault::CrashLeader), (Trigger::Now, Fault::CrashNode(None))],
+        4 => vec![
+            (Trigger::Now, Fault::CrashNode(None)),
+            (Trigger::Copies(rng.u32(1..8)), Fault::StallLink),
+        ],
         _ => vec![(Trigger::Now, Fault::DelayViews), (Trigger::Now, Fault::CrashNode(None))],
     }
 }
@@ -312,6 +326,16 @@ impl World {
                     .collect();
                 self.fabric.break_link(self.rng.choice(links)?, &mut self.rng);
                 self.stir();
+            }
+            Fault::StallLink => {
+                let until = self.now()
+                    + spell
+                    + 2 * self.config.link_patience.max(2 * self.config.suspect_after);
+                let routes = self
+                    .routes
+                    .iter_mut()
+                    .filter(|(key, route)| route.owner == victim && self.fabric.backlog(**key) > 0);
+                self.rng.choice(routes.collect::<Vec<_>>())?.1.stalled_until = until;
             }
             Fault::CutOneWay => {
                 let other = self.rng.choice(everybody)?;

@@ -27,6 +27,8 @@ pub(super) struct Route {
     /// What to ask the node for, until it has been asked.
     request: Option<(ClusterId, Token, Caller)>,
     running: bool,
+    /// Its verbs do not run before then.
+    pub(super) stalled_until: Time,
 }
 
 /// Links that processes have dialled in their current step.
@@ -45,7 +47,13 @@ impl Dialer for SimDialer {
         let request = Some((cluster, node.offer.token, caller));
         self.dials.lock().push((
             key,
-            Route { owner: self.pid, node: Pid(node.offer.pid), request, running: false },
+            Route {
+                owner: self.pid,
+                node: Pid(node.offer.pid),
+                request,
+                running: false,
+                stalled_until: Time(0),
+            },
         ));
     }
 }
@@ -198,7 +206,12 @@ impl World {
         let Some(&Route { owner, node, request, .. }) = self.routes.get(&key) else {
             return Moment::Other;
         };
-        let backlog = self.fabric.backlog(key);
+        let (backlog, stall) =
+            (self.fabric.backlog(key), self.routes[&key].stalled_until - self.now());
+        if !stall.is_zero() {
+            self.after(stall, Action::Run(key));
+            return Moment::Other;
+        }
         let is_stopped = match self.config.hardware {
             _ if request.is_some() => self.is_paused(node) || self.vanished.contains(&node),
             Hardware::Tcp => self.is_paused(node) || self.vanished.contains(&node),

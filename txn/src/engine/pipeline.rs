@@ -234,9 +234,10 @@ impl Worker {
                 self.session.as_ref().expect("a member applies").log_space.give_back(run);
                 self.unlatch(index);
             }
-            Stage::Aborting => self.unlatch(index),
+            // A WRITE that failed may land yet, and the latches are what make that harmless.
+            Stage::Aborting if reached_all => self.unlatch(index),
             Stage::Unlatching | Stage::Ended => self.end(index),
-            Stage::Queued | Stage::Logging(_) | Stage::Applying(_) => {}
+            Stage::Aborting | Stage::Queued | Stage::Logging(_) | Stage::Applying(_) => {}
         }
     }
 
