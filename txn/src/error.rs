@@ -6,6 +6,8 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 /// Why a call failed. Only after [`Error::UnknownOutcome`] may it have taken effect.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
+// With a tag of one byte, every `Result` is moved in unaligned pieces, which stalls the processor.
+#[repr(u64)]
 pub enum Error {
     /// The transaction met another, and has been aborted. Running it again may succeed.
     #[error("conflict: {0}")]

@@ -252,7 +252,7 @@ fn hundreds_of_inserts_at_once_into_a_new_table_all_commit() {
     for size in 0..2 {
         let put =
             |key| db.transact_async(async move |tx| tx.put(table, &key, &vec![0; 40 << size]));
-        let keys = (0..300).map(|key| 2 * key + size);
+        let keys = (0..1000).map(|key| 2 * key + size);
         db.run_all(keys.map(put)).into_iter().collect::<Result<()>>().unwrap();
     }
     assert_eq!(check(&db).records, 600);

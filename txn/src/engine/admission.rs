@@ -15,6 +15,8 @@ const FIRST: usize = 32;
 const WINDOW: usize = 64;
 
 pub(crate) struct Admission {
+    /// Whether verbs complete as they are sent.
+    pub(super) rounds_are_free: bool,
     limit: usize,
     active: usize,
     /// Woken, and not yet back.
@@ -29,7 +31,16 @@ pub(crate) struct Admission {
 impl Admission {
     pub(super) fn new() -> Admission {
         let queue = VecDeque::new();
-        Admission { limit: FIRST, active: 0, called: 0, queue, ended: 0, troubled: 0, moved: false }
+        Admission {
+            rounds_are_free: false,
+            limit: FIRST,
+            active: 0,
+            called: 0,
+            queue,
+            ended: 0,
+            troubled: 0,
+            moved: false,
+        }
     }
 
     /// Whether a newcomer can begin without passing anybody.
@@ -57,9 +68,11 @@ impl Admission {
     pub(super) fn leave(&mut self, troubled: bool, woken: &mut Vec<Waker>) {
         (self.ended, self.troubled) = (self.ended + 1, self.troubled + usize::from(troubled));
         if self.ended >= WINDOW.max(self.limit) {
-            if 4 * self.troubled > self.ended {
+            // Where a round costs a system call, sharing it among many is worth more waste.
+            let tolerated = if self.rounds_are_free { self.ended / 16 } else { self.ended / 4 };
+            if self.troubled > tolerated {
                 self.limit = LEAST.max(self.limit.min(self.active + self.called) * 3 / 4);
-            } else if 6 * self.troubled < self.ended {
+            } else if 3 * self.troubled < 2 * tolerated {
                 self.limit = Latch::SLOTS.min(self.limit + 1 + self.limit / 4);
             }
             (self.ended, self.troubled) = (0, 0);

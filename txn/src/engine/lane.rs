@@ -122,20 +122,20 @@ impl Lane {
         let mut post = Some(post);
         poll_fn(move |cx: &mut Context<'_>| {
             self.check_fork()?;
-            let attended = self.is_attended();
             self.attend(|worker| {
                 if let Some(post) = post.take() {
                     post(worker)?;
-                    if !attended {
+                    if !self.is_attended() {
                         // Yield first, so that the verbs of other tasks share the doorbell.
                         worker.woken.push(cx.waker().clone());
                         return Poll::Pending;
                     }
                 } else {
-                    if !attended {
-                        worker.hand_over();
-                    }
-                    if let Some(result) = take(worker) {
+                    let result = take(worker).or_else(|| {
+                        self.see_to(worker);
+                        take(worker)
+                    });
+                    if let Some(result) = result {
                         return Poll::Ready(result);
                     }
                 }

@@ -244,10 +244,14 @@ impl Worker {
     pub(super) fn flush(&mut self) {
         self.summoned = false;
         self.retry_log_queue();
+        let has_posted = self.port.has_unsent();
         self.port.send();
         self.now = self.common.host.now();
         while self.absorb() && !self.port.is_idle() {
             self.port.send();
+        }
+        if has_posted {
+            self.admission.rounds_are_free = self.port.is_idle();
         }
         self.keep_house();
     }
