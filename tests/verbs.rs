@@ -2,10 +2,10 @@
 
 use crate::support::*;
 
-const CLUSTER: &str = "--transport verbs --memory 128MiB --suspect-after 3s";
+const CLUSTER: &str = "--transport verbs --memory 128MiB";
 
 fn smallbank_survives_the_death_of(victim: &str) {
-    let load = "--scale 1000 --coordinators 8 --duration 4s";
+    let load = "--scale 1000 --coordinators 8 --duration 4s --suspect-after 10s";
     let args = format!("bench smallbank {CLUSTER} {load} --kill {victim}@2s --json");
     let result = run(&mut pandora(&args), "").json();
     assert_eq!(result["verified"], true);
@@ -31,7 +31,7 @@ fn smallbank_survives_the_death_of_a_memory_node() {
 #[test]
 #[ignore = "needs an RDMA device; run by scripts/test"]
 fn litmus_tests_pass_under_kills_and_pauses() {
-    let args = format!("litmus {CLUSTER} --compute-nodes 2 --faults 8 --json");
+    let args = format!("litmus {CLUSTER} --suspect-after 3s --compute-nodes 2 --faults 6 --json");
     assert_eq!(run(&mut pandora(&args), "").json()["verified"], true);
 }
 

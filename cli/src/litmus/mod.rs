@@ -6,7 +6,6 @@ mod plan;
 mod saboteur;
 pub mod worker;
 
-use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -101,7 +100,7 @@ pub fn run(args: Args) -> Result<()> {
     ];
     worker_args.extend(args.plan.tests.clone());
     let mut crew = Crew::new(worker_args, directory.path(), args.shape.monitor.suspect_after, seed);
-    let (started, first) = (Instant::now(), Slot::now());
+    let started = Instant::now();
     supervise(&mut crew, &args)?;
     let Crew { mut totals, journals, .. } = crew;
 
@@ -113,7 +112,7 @@ pub fn run(args: Args) -> Result<()> {
     // After one violation the cluster may be in no state to answer.
     let mut history = judge::load(&journals)?;
     if totals.violations.is_empty() {
-        assert_again(&db, &tables, &args.plan, first.0..=Slot::now().0, &mut totals)?;
+        assert_again(&db, &tables, &args.plan, &mut totals)?;
         judge::complete(&mut history, &db, &tables.lists)?;
         if local.is_some() {
             totals.violations.extend(pandora::internal::check(&db)?.problems);
@@ -159,19 +158,19 @@ fn supervise(crew: &mut Crew<'_>, args: &Args) -> Result<()> {
     outcome
 }
 
-/// Asserts on what every slot was left as, now that all who died in it have been recovered.
-fn assert_again(
-    db: &Db,
-    tables: &Tables,
-    plan: &Plan,
-    slots: RangeInclusive<u64>,
-    totals: &mut Totals,
-) -> Result<()> {
-    for group in slots {
-        let (name, Work::Litmus { test, width }) = plan.work(Slot(group)) else { continue };
+/// Asserts on every group that was written, now that all who died in it have been recovered.
+fn assert_again(db: &Db, tables: &Tables, plan: &Plan, totals: &mut Totals) -> Result<()> {
+    let mut next = (String::new(), 0, 0);
+    while let Some(((name, group, _), _)) =
+        db.transact(|tx| tx.range(&tables.variables, &next..).limit(1).next().transpose())?
+    {
+        next = (name.clone(), group + 1, 0);
+        let (_, Work::Litmus { test, width }) = plan.work(Slot(group)) else {
+            bail!("{name} has variables in group {group}, which was not its turn");
+        };
         let trial = Trial { db, table: &tables.variables, test, group, width, probe: &|_| {} };
         match db.block_on(trial.assert()) {
-            Ok(()) => totals.tests.entry(name.to_owned()).or_default().assertions += 1,
+            Ok(()) => totals.tests.entry(name).or_default().assertions += 1,
             Err(Failure::Violation(violation)) => totals.violations.push(violation),
             Err(error) => return Err(error).context("cannot run the last assertions"),
         }
