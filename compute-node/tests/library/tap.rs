@@ -56,6 +56,7 @@ impl Tap {
             cache_bytes: 1 << 20,
             stall_on_dead_owner: false,
             seed: 1,
+            advise_table: |_| (),
         };
         let engine = Engine::new(wires.clone(), Arc::new(Plug(wires.clone())), settings);
         let applicant = Applicant { token: Token(1), pid: 0, auxiliary: false };
