@@ -245,7 +245,7 @@ fn more_transactions_than_a_thread_has_coordinators_take_turns() {
 }
 
 #[test]
-fn hundreds_of_inserts_at_once_into_a_new_table_all_commit() {
+fn a_thousand_inserts_at_once_into_a_new_table_all_commit() {
     let cluster = ordinary(Transport::Shm);
     let db = join(&cluster);
     let table = &db.table::<u32, [u8]>("table").unwrap();
@@ -255,7 +255,7 @@ fn hundreds_of_inserts_at_once_into_a_new_table_all_commit() {
         let keys = (0..1000).map(|key| 2 * key + size);
         db.run_all(keys.map(put)).into_iter().collect::<Result<()>>().unwrap();
     }
-    assert_eq!(check(&db).records, 600);
+    assert_eq!(check(&db).records, 2000);
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
