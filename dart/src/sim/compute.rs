@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use pandora::Db;
 use pandora::internal::{Member, simulated};
-use pandora_control::{Actor, Applicant, Event, Time, Token};
+use pandora_control::{Applicant, Event, Time, Token};
 use pandora_rdma::Readiness;
 use pandora_txn::{Engine, Host, Lane, Settings};
 
@@ -139,19 +139,14 @@ impl Compute {
     }
 
     /// One step of each of the process's threads. Returns when to run again, and whether it has ended.
-    pub(super) fn run(
-        &mut self,
-        world: &mut World,
-        inbox: &mut VecDeque<Event>,
-        run_actor: &mut dyn FnMut(&mut dyn Actor, &mut World, &mut VecDeque<Event>) -> (Time, bool),
-    ) -> (Time, bool) {
+    pub(super) fn run(&mut self, world: &mut World, inbox: &mut VecDeque<Event>) -> (Time, bool) {
         if self.handle.engine.is_shut() && !self.leaving.load(Relaxed) {
             // It could not connect.
             self.leave();
         }
         let (now, host, mut finished) = (world.now(), &*self.host, false);
         if host.member_alerted.swap(false, Relaxed) || !inbox.is_empty() || now >= self.member_due {
-            (self.member_due, finished) = run_actor(&mut self.member, world, inbox);
+            (self.member_due, finished) = world.run_actor(&mut self.member, inbox);
         }
         let executor_lanes = if self.attended { &self.lanes[..] } else { &[] };
         executor_lanes.iter().for_each(|lane| lane.collect());

@@ -37,31 +37,48 @@ pub(super) struct Ensemble {
 struct Session {
     address: String,
     mailbox: Arc<Mutex<Mailbox>>,
-    requests: VecDeque<Option<Arc<View>>>,
+    requests: VecDeque<Request>,
     events: VecDeque<StoreEvent>,
     elected: bool,
+    /// How often it has been elected.
+    spell: u64,
 }
+
+/// The spell in which it was made, and a view to write or `None` to resign.
+type Request = (u64, Option<Arc<View>>);
 
 #[derive(Default)]
 struct Mailbox {
-    /// A view to write, or `None` to resign.
-    requests: Vec<Option<Arc<View>>>,
+    /// How many of its elections the monitor has heard of.
+    spell: u64,
+    requests: Vec<Request>,
     events: VecDeque<StoreEvent>,
 }
 
 struct SimStore(Arc<Mutex<Mailbox>>);
 
+impl SimStore {
+    fn ask(&self, view: Option<Arc<View>>) {
+        let mailbox = &mut *self.0.lock();
+        mailbox.requests.push((mailbox.spell, view));
+    }
+}
+
 impl Store for SimStore {
     fn poll(&mut self) -> Option<StoreEvent> {
-        self.0.lock().events.pop_front()
+        let mailbox = &mut *self.0.lock();
+        mailbox
+            .events
+            .pop_front()
+            .inspect(|event| mailbox.spell += u64::from(matches!(event, StoreEvent::Elected(_))))
     }
 
     fn write(&mut self, view: Arc<View>) {
-        self.0.lock().requests.push(Some(view));
+        self.ask(Some(view));
     }
 
     fn resign(&mut self) {
-        self.0.lock().requests.push(None);
+        self.ask(None);
     }
 
     fn readiness(&self) -> Option<Readiness> {
@@ -82,6 +99,7 @@ impl World {
             requests,
             events,
             elected: false,
+            spell: 0,
         };
         self.ensemble.sessions.insert(pid, session);
         self.ensemble.line.push(pid);
@@ -107,7 +125,7 @@ impl World {
     fn tell(&mut self, pid: Pid, event: StoreEvent) {
         let session = self.ensemble.sessions.get_mut(&pid).expect("it has a session");
         match event {
-            StoreEvent::Elected(_) => session.elected = true,
+            StoreEvent::Elected(_) => (session.elected, session.spell) = (true, session.spell + 1),
             StoreEvent::Deposed(_) => session.elected = false,
             _ => {}
         }
@@ -152,10 +170,9 @@ impl World {
                 }
             }
             StoreAction::Request(_) => {
-                let request = session.requests.pop_front().expect("a request was posted");
+                let (spell, request) = session.requests.pop_front().expect("a request was posted");
                 // What it sent before it heard of an earlier defeat has been answered by that.
-                let is_answered =
-                    session.events.iter().any(|event| matches!(event, StoreEvent::Deposed(_)));
+                let is_answered = !session.elected || spell != session.spell;
                 self.serve(pid, request, is_answered);
                 return Moment::Recovery;
             }

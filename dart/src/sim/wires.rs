@@ -281,9 +281,9 @@ impl World {
             return self.hold(Action::Reply(key));
         }
         if self.fabric.reply(key) {
-            self.wake(owner, self.now())
+            self.wake(owner, self.now());
         } else {
-            drop(self.routes.remove(&key))
+            self.routes.remove(&key);
         }
     }
 }

@@ -292,19 +292,25 @@ impl World {
         Moment::Other
     }
 
+    /// Gives an actor its turn. Returns when it wants the next, and whether it has ended.
+    pub(super) fn run_actor(
+        &mut self,
+        actor: &mut dyn Actor,
+        inbox: &mut VecDeque<Event>,
+    ) -> (Time, bool) {
+        inbox.drain(..).for_each(|event| actor.handle(self, event));
+        let wake = actor.act(self);
+        (if actor.arm(&mut Vec::new()) { wake } else { self.now() }, actor.is_finished())
+    }
+
     fn run_process(&mut self, pid: Pid) {
         let mut process = self.processes.remove(&pid).expect("the dead are not woken");
         (process.wake_at, self.current) = (Time::NEVER, pid);
-        let mut run = |actor: &mut dyn Actor, world: &mut World, inbox: &mut VecDeque<Event>| {
-            inbox.drain(..).for_each(|event| actor.handle(world, event));
-            let wake = actor.act(world);
-            (if actor.arm(&mut Vec::new()) { wake } else { world.now() }, actor.is_finished())
-        };
         let (wake, finished) = match &mut process.role {
             _ if process.paused => (Time::NEVER, false),
-            Role::Monitor { actor, .. } => run(&mut **actor, self, &mut process.inbox),
-            Role::Node(actor) => run(&mut **actor, self, &mut process.inbox),
-            Role::Compute(compute) => compute.run(self, &mut process.inbox, &mut run),
+            Role::Monitor { actor, .. } => self.run_actor(&mut **actor, &mut process.inbox),
+            Role::Node(actor) => self.run_actor(&mut **actor, &mut process.inbox),
+            Role::Compute(compute) => compute.run(self, &mut process.inbox),
         };
         if let Role::Monitor { signals, rebuilder, .. } = &mut process.role {
             self.keep_rebuilder(pid, signals.wants_rebuilder(), rebuilder);

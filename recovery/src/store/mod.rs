@@ -27,7 +27,8 @@ pub trait Store: Send {
 
     /// Begins to replace the view that this monitor last loaded or stored. It is called only while
     /// elected, and with no other write under way. [`StoreEvent::Stored`] or
-    /// [`StoreEvent::Deposed`] follows.
+    /// [`StoreEvent::Deposed`] follows. A write that was begun before the monitor heard that it was
+    /// deposed gets no other answer.
     fn write(&mut self, view: Arc<View>);
 
     /// Lets another monitor lead, if there is one. [`StoreEvent::Deposed`] follows.
