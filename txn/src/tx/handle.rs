@@ -1,0 +1,115 @@
+//! Beginning a transaction, and ending it when its handle is dropped. Its state is kept for the next.
+
+use std::future::poll_fn;
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+use std::task::Poll;
+
+use super::Transaction;
+use crate::coordinator::Coordinator;
+use crate::engine::{Lane, Worker};
+use crate::{Boxed, Engine, Error, Result};
+
+/// A running transaction. Dropping it aborts it, unless its commit has begun to log.
+pub struct Tx(Option<Box<Transaction>>);
+
+impl Tx {
+    /// Begins a transaction that its caller will not retry by itself.
+    pub async fn begin(engine: &Arc<Engine>) -> Result<Tx> {
+        let mut tx = Tx::await_slot(engine, false).await?;
+        tx.manual = true;
+        Ok(tx)
+    }
+
+    /// Begins a transaction that another waits for, and that waits for none itself.
+    pub(crate) async fn begin_nested(engine: &Arc<Engine>) -> Result<Tx> {
+        Tx::await_slot(engine, true).await
+    }
+
+    /// Begins an attempt when its turn has come.
+    pub(super) async fn begin_attempt(engine: &Arc<Engine>) -> Result<Tx> {
+        let (lane, mut has_waited) = (engine.lane()?, false);
+        let admitted = poll_fn(|cx| {
+            lane.check_fork()?;
+            lane.attend(|worker| {
+                if !has_waited && !worker.admission.has_room() && worker.open().is_some() {
+                    has_waited = true;
+                    worker.admission.wait(cx.waker());
+                    lane.see_to(worker);
+                    return Poll::Pending;
+                }
+                let tx = Tx::attach(engine, lane, worker, false);
+                Poll::Ready(Ok::<_, Error>(tx.map(|mut tx| {
+                    worker.admission.enter(has_waited);
+                    tx.admitted = true;
+                    tx
+                })))
+            })
+        });
+        match admitted.await? {
+            Some(tx) => Ok(tx),
+            None => Tx::await_slot(engine, false).await,
+        }
+    }
+
+    fn await_slot(engine: &Arc<Engine>, nested: bool) -> Boxed<'_, Result<Tx>> {
+        Box::pin(async move {
+            let lane = engine.lane()?;
+            let attach = |worker: &mut Worker| Tx::attach(engine, lane, worker, nested);
+            lane.until("the cluster to admit a transaction", attach).await
+        })
+    }
+
+    #[inline]
+    fn attach(
+        engine: &Arc<Engine>,
+        lane: &Arc<Lane>,
+        worker: &mut Worker,
+        nested: bool,
+    ) -> Option<Tx> {
+        let (slot, batch) = worker.attach(nested)?;
+        let spare = worker.spare.pop();
+        let mut state =
+            spare.unwrap_or_else(|| Transaction::new(Coordinator::new(engine, lane, worker)));
+        state.net.occupy(worker, slot, batch);
+        Some(Tx(Some(state)))
+    }
+}
+
+impl Drop for Tx {
+    fn drop(&mut self) {
+        let Some(mut state) = self.0.take() else { return };
+        let lane = state.net.lane.clone();
+        if lane.check_fork().is_err() {
+            return std::mem::forget(state);
+        }
+        let troubled = state.net.stats.conflicts > 0 || state.net.was_hindered;
+        let (admitted, small) = (state.admitted, state.reset());
+        state.net.stats.verbs += state.net.held as u64;
+        let unwanted = lane.with(|worker| {
+            state.net.vacate(worker);
+            if admitted {
+                worker.dismiss(troubled);
+            }
+            worker.stats += std::mem::take(&mut state.net.stats);
+            if small { worker.keep(state) } else { Some(state) }
+        });
+        drop(unwanted);
+    }
+}
+
+impl Deref for Tx {
+    type Target = Transaction;
+
+    #[inline]
+    fn deref(&self) -> &Transaction {
+        self.0.as_ref().expect("only drop takes the state")
+    }
+}
+
+impl DerefMut for Tx {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut Transaction {
+        self.0.as_mut().expect("only drop takes the state")
+    }
+}
