@@ -22,8 +22,9 @@ pub struct Member {
     cluster: Option<ClusterId>,
     process: Option<ProcessId>,
     seen: Serial,
-    /// Why the leader will not admit the process, and since when.
-    refusal: Option<(String, Time)>,
+    /// Why the leader will not admit the process, and for how long it has not.
+    refusal: Option<(String, Duration)>,
+    acted: Time,
     leaving: Arc<AtomicBool>,
 }
 
@@ -44,6 +45,7 @@ impl Member {
             process: None,
             seen: Serial(0),
             refusal: None,
+            acted: Time(0),
             leaving,
         }
     }
@@ -85,9 +87,12 @@ impl Member {
 
     /// Fails a first connection promptly. A process that has been a member keeps trying.
     fn note_trouble(&mut self, now: Time) {
+        // Time for which this process was frozen does not count: the answer may be on its way.
+        let elapsed = (now - std::mem::replace(&mut self.acted, now)).min(REFUSAL_PATIENCE / 4);
+        self.refusal.iter_mut().for_each(|refusal| refusal.1 += elapsed);
         let unreachable = self.uplink.unreachable();
-        let is_final = unreachable.is_some()
-            || self.refusal.as_ref().is_some_and(|r| now - r.1 > REFUSAL_PATIENCE);
+        let is_final =
+            unreachable.is_some() || self.refusal.as_ref().is_some_and(|r| r.1 > REFUSAL_PATIENCE);
         let trouble = unreachable.or_else(|| Some(self.refusal.as_ref()?.0.clone()));
         match trouble {
             Some(trouble) if is_final && self.cluster.is_none() => self.engine.shut(&trouble),
@@ -100,7 +105,7 @@ impl Actor for Member {
     fn handle(&mut self, net: &mut dyn Network, event: Event) {
         match self.uplink.handle(net, event) {
             Some(Message::View(view, advice)) => self.follow(net, &view, advice),
-            Some(Message::Refused(reason)) => self.refusal = Some((reason, net.now())),
+            Some(Message::Refused(reason)) => self.refusal = Some((reason, Duration::ZERO)),
             _ => {}
         }
     }

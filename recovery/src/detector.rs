@@ -113,6 +113,11 @@ impl Detector {
         stale
     }
 
+    /// How long something has been awaited. What went before a freeze of this monitor does not count.
+    pub(crate) fn waited(&self, since: Time) -> Duration {
+        self.now - since.max(self.lenient_until)
+    }
+
     fn is_settled(&self) -> bool {
         self.now >= self.settled_at.max(self.lenient_until)
     }
@@ -214,5 +219,11 @@ mod tests {
         assert!((0..10).any(|beat| condemns_at(beat * 250)));
         assert!(!condemns_at(2150), "it has had no time to speak since the stall");
         assert!((9..16).any(|beat| condemns_at(beat * 250)));
+        detector.advance(Time(1) + 60 * SECOND);
+        assert_eq!(
+            detector.waited(Time(1)),
+            Duration::ZERO,
+            "nor has it had time to answer orders"
+        );
     }
 }

@@ -183,15 +183,13 @@ impl Run {
             })?;
         } else {
             self.tally.runs_with_lost_data = 1;
-            self.until("the cluster to say that data is lost", |world| {
-                world.leader_signals().is_some_and(Signals::has_outage)
-            })?;
         }
         history::check(&self.ledger.history())
             .map_err(|anomaly| format!("the history is not strictly serializable: {anomaly}"))
     }
 
-    /// Waits until every client has got on and the cluster is whole. Returns false if data is lost.
+    /// Waits until every client has got on and the cluster is whole. Returns false if data is
+    /// lost, and the leader says so.
     fn settle(&mut self) -> Result<bool, String> {
         let deadline = self.world.now() + DEADLINE;
         loop {
@@ -203,7 +201,8 @@ impl Run {
                     && matches!(&process.role, Role::Compute(compute) if !compute.is_idle())
             };
             let busy = self.world.find(is_busy);
-            if !self.world.survives_without(None) {
+            let has_outage = self.world.leader_signals().is_some_and(Signals::has_outage);
+            if has_outage && !self.world.survives_without(None) {
                 return Ok(false);
             } else if busy.is_empty() && self.world.is_at_rest() {
                 return Ok(true);

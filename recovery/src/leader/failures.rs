@@ -77,7 +77,7 @@ impl Leader {
             || self
                 .notices
                 .unanswered_since(node.offer.token)
-                .is_some_and(|since| cx.now - since > cx.settings.patience())
+                .is_some_and(|since| cx.detector.waited(since) > cx.settings.patience())
             || self
                 .link_failures
                 .get(&node.id)
@@ -87,7 +87,9 @@ impl Leader {
     fn consider_resigning(&mut self, is_unfit: bool, cx: &mut Context<'_>) {
         self.unfit_since = is_unfit.then(|| self.unfit_since.unwrap_or(cx.now));
         if self.writing.is_none()
-            && self.unfit_since.is_some_and(|since| cx.now - since > 2 * cx.settings.patience())
+            && self
+                .unfit_since
+                .is_some_and(|since| cx.detector.waited(since) > 2 * cx.settings.patience())
         {
             tracing::warn!(
                 "this monitor is cut off from much of the cluster, and lets another lead"
@@ -100,7 +102,7 @@ impl Leader {
     fn detect_members(&mut self, cx: &Context<'_>) {
         let view = self.view.clone();
         let barrier_is_overdue =
-            view.closing && cx.now - self.closing_since > cx.settings.patience();
+            view.closing && cx.detector.waited(self.closing_since) > cx.settings.patience();
         let mut probes = std::mem::take(&mut self.probes);
         for member in view
             .members
