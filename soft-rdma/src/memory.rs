@@ -36,11 +36,11 @@ unsafe impl Send for Memory {}
 unsafe impl Sync for Memory {}
 
 impl Memory {
-    /// Zeros that only this process sees, committed as they are touched.
+    /// Zeros that only this process sees, committed as they are touched. They are not advised to be
+    /// huge pages: in a virtual machine, the first touch of one can stop a processor for 40 ms, and a
+    /// burst that touches many makes the node look dead.
     pub(crate) fn private(bytes: u64) -> io::Result<Memory> {
-        let memory = Memory::map(None, bytes)?;
-        memory.advise(0..memory.bytes, libc::MADV_HUGEPAGE);
-        Ok(memory)
+        Memory::map(None, bytes)
     }
 
     /// The first `bytes` of `file`, which is sealed against shrinking.

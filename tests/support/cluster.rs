@@ -94,7 +94,10 @@ impl Cluster {
     pub fn await_status(&self, what: &str, condition: impl Fn(&Value) -> bool) -> Value {
         let mut status = Value::Null;
         eventually(what, || {
-            let now = self.status();
+            // An election can take longer than the command waits.
+            let Ok(now) = serde_json::from_str::<Value>(&self.run("status --json").stdout) else {
+                return false;
+            };
             if now["notes"] != status["notes"] {
                 eprintln!("{now}");
             }

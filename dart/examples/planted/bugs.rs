@@ -144,9 +144,6 @@ bugs! {
     "epoch-before-lease-ends" by ALL => {
         "recovery/src/leader/recover.rs": "cx.now < leases_end" => "OLD && !BUG",
     }
-    "unlatch-with-copy-in-doubt" by ALL => {
-        "txn/src/engine/pipeline.rs": "Stage::Aborting if reached_all" => "OLD || BUG",
-    }
     "copy-without-latch" by ALL => {
         "txn/src/rebuild.rs": "for &(address, image) in &images {" => "
             if BUG {

@@ -20,7 +20,7 @@ type Result<T> = std::result::Result<T, Box<dyn Error + Send + Sync>>;
 
 /// Names the bug that a process of the copy has.
 const SWITCH: &str = "PANDORA_PLANTED";
-const MAX_SEEDS: u64 = 3000;
+const MAX_SEEDS: u64 = 20_000;
 const SWEEP_STRIDE: usize = 3;
 
 fn main() -> Result<ExitCode> {

@@ -1,3 +1,11 @@
+use std::cell::Cell;
+use std::rc::Rc;
+use std::time::Duration;
+
+use pandora_rdma::Op;
+use pandora_txn::{Intent, Tx, catalog};
+
+use super::world::Moment;
 use super::*;
 
 #[test]
@@ -46,4 +54,46 @@ fn a_large_cluster_needs_no_more_verbs_and_spreads_them_evenly() {
         [(2, 2), (64, 16)].map(|(c, m)| spread(c, m).unwrap_or_else(|failure| panic!("{failure}")));
     assert!(large.verbs_per_txn <= 1.05 * small.verbs_per_txn, "{small:?} {large:?}");
     assert!(large.busiest_over_mean <= 1.3, "{large:?}");
+}
+
+/// Otherwise a rebuilder's copy that had timed out could land on top of a later commit.
+#[test]
+fn a_transaction_keeps_its_latches_while_a_verb_that_failed_may_still_land() {
+    let config = config::Config::calm();
+    for broken in 0..config.nodes {
+        let outcome = run::play(&config, &fastrand::Rng::with_seed(1), false, |run| {
+            run.until("the cluster to form", |world| world.is_at_rest())?;
+            let (pid, compute) = run.world.start_compute();
+            let (handle, is_latched) = (compute.handle.clone(), Rc::new(Cell::new(false)));
+            let latched = is_latched.clone();
+            compute.spawn(async move {
+                let table = handle.db.table_async::<[u8], u8>("table").await.unwrap();
+                handle.db.transact_async(async |tx| tx.put(&table, b"key", &1)).await.unwrap();
+                let (id, _) = catalog::open(&handle.engine, "table").await.unwrap();
+                let mut tx = Tx::begin(&handle.engine).await.unwrap();
+                let record = tx.want(id, b"key", Intent::Update).unwrap();
+                tx.fetch(&[record]).await.unwrap();
+                handle.sleep(Duration::from_millis(1)).await;
+                latched.set(true);
+                handle.sleep(Duration::from_millis(1)).await;
+                assert!(tx.probe().await.is_err());
+            });
+            run.until("the latch", |_| is_latched.get())?;
+
+            // With no monitor, nobody fences the process or removes the node.
+            let world = &mut run.world;
+            world.kill(world.leader().unwrap(), false);
+            let mut links = world.routes.iter().filter(|(_, route)| route.owner == pid);
+            world.fabric.break_link(*links.nth(broken).unwrap().0, &mut world.rng);
+            world.stir();
+            world.single_step = true;
+            let end = world.now() + Duration::from_millis(20);
+            while world.now() < end {
+                assert_ne!(world.step(), Moment::Verb(pid, Op::Write), "it has unlatched");
+            }
+            assert!(world.compute(pid).unwrap().is_idle());
+            Ok(())
+        });
+        outcome.unwrap_or_else(|failure| panic!("{failure}"));
+    }
 }

@@ -144,10 +144,14 @@ impl Shared {
         let mut pause = UPKEEP_PAUSE.start;
         let mut from = 0;
         while !self.stopping.load(Ordering::Relaxed) {
+            let began = Instant::now();
             if let Some(index) =
                 self.huge_pages.collapse_next(&self.memory, self.file.as_fd(), from)
             {
                 (from, pause) = (index + 1, UPKEEP_PAUSE.start);
+                // In a virtual machine a collapse can stop a processor for 40 ms. Heartbeats need
+                // their turn.
+                thread::park_timeout(3 * began.elapsed());
             } else {
                 self.forget_closed();
                 thread::park_timeout(pause);
