@@ -85,6 +85,12 @@ impl AddressCache {
         Some(address)
     }
 
+    /// Whether the cache has its first table still, or a small part of its budget.
+    pub(crate) fn is_small(&self) -> bool {
+        let level = self.current.load(Relaxed);
+        level == 0 || level + 3 < self.tables.len()
+    }
+
     /// Remembers an address, in place of another if need be.
     pub(crate) fn insert(&self, hash: u64, address: Address) {
         if !self.offer(hash, address) {

@@ -119,7 +119,7 @@ impl Plan {
         let coordinators = match (&work, transport) {
             (Work::Workload(Spec { name: Name::Tpcc, .. }), Transport::Shm) => 1,
             (Work::Workload(Spec { name: Name::Tpcc, .. }), _) => 8,
-            (_, Transport::Shm) => 8,
+            (_, Transport::Shm) => 16,
             (_, Transport::Tcp) => 128,
             (_, Transport::Verbs) => 16,
         };

@@ -294,9 +294,12 @@ impl Transaction {
     fn learn_from_commit(&mut self) {
         let addresses = &self.net.session.addresses;
         for plan in &self.work.moves {
+            let access = &self.accesses[plan.access];
             match plan.target {
-                Some(target) => addresses.insert(self.accesses[plan.access].hash, target),
-                None => addresses.remove(self.accesses[plan.access].hash),
+                // Rows that are only ever appended would otherwise push out those that are read.
+                Some(_) if access.found().is_none() && !addresses.is_small() => {}
+                Some(target) => addresses.insert(access.hash, target),
+                None => addresses.remove(access.hash),
             }
         }
         self.cache_drafts();
