@@ -116,8 +116,11 @@ impl Options {
         for _ in 0..LINK_ATTEMPTS {
             match db.block_on(async { Tx::begin(db.engine()).await?.probe().await }) {
                 Ok(()) => return Ok(db),
-                Err(Error::Conflict(_)) => failure = db.engine().link_error(),
+                Err(Error::Conflict(_)) => failure = db.engine().take_link_error(),
                 Err(error) => return Err(error),
+            }
+            if failure.is_none() {
+                break;
             }
         }
         failure.map_or(Ok(db), |failure| Err(Error::Unavailable(failure)))

@@ -2,7 +2,7 @@
 
 use super::{Body, Litmus};
 
-/// Every test. One that is added here is run by `pandora litmus` and by the simulator.
+/// Every test. One that is added here is run by `pandora litmus`.
 pub static TESTS: &[Litmus] = &[
     // Each transaction writes its own value to both X and Y, in either order.
     Litmus {

@@ -1,7 +1,6 @@
 //! Litmus tests: small transactions, and an assertion that holds after any number of them.
 //!
-//! They use only the public API and have no clock, thread or randomness of their own, so real
-//! processes and the simulator run the same code.
+//! They use only the public API, and have no clock, thread or randomness of their own.
 
 mod catalog;
 mod script;

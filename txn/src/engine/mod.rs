@@ -177,9 +177,9 @@ impl Engine {
         self.common.board.lock().monitor_trouble = trouble;
     }
 
-    /// Why a link last broke, unless that has been resolved.
-    pub fn link_error(&self) -> Option<String> {
-        self.common.board.lock().link_error.clone()
+    /// Why a link has broken since the last call, unless its node has been removed.
+    pub fn take_link_error(&self) -> Option<String> {
+        self.common.board.lock().link_error.take()
     }
 
     /// The counters.
