@@ -151,6 +151,20 @@ pub struct Replica {
     pub filling_since: Option<Epoch>,
 }
 
+impl Partition {
+    /// The nodes that have a whole replica, removed ones included.
+    pub fn whole_on(&self) -> impl Iterator<Item = NodeId> {
+        self.replicas.iter().filter(|replica| replica.is_whole()).map(|replica| replica.node)
+    }
+}
+
+impl Replica {
+    /// Whether it has every object, and so can be promoted.
+    pub fn is_whole(&self) -> bool {
+        self.filling_since.is_none()
+    }
+}
+
 /// Names one log entry of one process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct EntryId {
@@ -226,6 +240,11 @@ impl View {
     /// The nodes that have not been removed.
     pub fn live_nodes(&self) -> impl Iterator<Item = &Node> + Clone {
         self.nodes.iter().filter(|node| node.state != NodeState::Removed)
+    }
+
+    /// Whether the barrier under way removes a node.
+    pub fn is_removing_nodes(&self) -> bool {
+        self.nodes.iter().any(|node| node.state == NodeState::Removed)
     }
 
     /// The links of those of `nodes` that have not been removed.

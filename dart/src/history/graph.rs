@@ -7,7 +7,7 @@ const SHORTENING_ATTEMPTS: usize = 16;
 
 /// Why one transaction comes before another, with the key that shows it.
 #[derive(Clone, Copy, Debug)]
-pub enum Dependency {
+pub(super) enum Dependency {
     WriteWrite(u64),
     WriteRead(u64),
     ReadWrite(u64),
@@ -16,30 +16,30 @@ pub enum Dependency {
 
 /// Its first nodes are transactions. The rest are waypoints, which let few edges stand for many: a
 /// path through waypoints means what its first edge does.
-pub struct Graph {
+pub(super) struct Graph {
     transactions: usize,
     edges: Vec<Vec<(usize, Dependency)>>,
 }
 
 impl Graph {
-    pub fn new(transactions: usize) -> Graph {
+    pub(super) fn new(transactions: usize) -> Graph {
         Graph { transactions, edges: vec![Vec::new(); transactions] }
     }
 
-    pub fn add_waypoint(&mut self) -> usize {
+    pub(super) fn add_waypoint(&mut self) -> usize {
         self.edges.push(Vec::new());
         self.edges.len() - 1
     }
 
     /// Adds an edge, unless it would lead from a node to itself.
-    pub fn add(&mut self, from: usize, to: usize, dependency: Dependency) {
+    pub(super) fn add(&mut self, from: usize, to: usize, dependency: Dependency) {
         if from != to {
             self.edges[from].push((to, dependency));
         }
     }
 
     /// A cycle, if there is any: each transaction, and why it comes before the next.
-    pub fn short_cycle(&self) -> Option<Vec<(usize, Dependency)>> {
+    pub(super) fn short_cycle(&self) -> Option<Vec<(usize, Dependency)>> {
         let on_cycle = self.any_cycle().into_iter().filter(|&node| node < self.transactions);
         on_cycle
             .take(SHORTENING_ATTEMPTS)

@@ -14,27 +14,27 @@ use fastrand::Rng;
 use pandora::{AsyncTx, Db, Error, Table};
 
 pub use catalog::TESTS;
-pub use script::Script;
+use script::Script;
 
 /// The table of all litmus tests. A key is a test's name, a group and a variable.
 pub type Variables = Table<(String, u64, u64), u64>;
 
 /// The statements of a transaction. Until it commits, what they read may be inconsistent.
-pub type Body<T> = fn(Script<'_>) -> Pin<Box<dyn Future<Output = Result<T, Error>> + '_>>;
+type Body<T> = fn(Script<'_>) -> Pin<Box<dyn Future<Output = Result<T, Error>> + '_>>;
 
 /// One test.
 pub struct Litmus {
     /// What the command line calls it.
     pub name: &'static str,
     /// What the assertion says, in words.
-    pub claim: &'static str,
+    claim: &'static str,
     /// Whether an instance plays every role in turn, each in a transaction that begins after the
     /// last was acknowledged. Otherwise it plays one role, chosen at random.
-    pub in_turn: bool,
+    in_turn: bool,
     /// What an instance does in one role.
-    pub write: Body<()>,
+    write: Body<()>,
     /// The read-only assertion.
-    pub holds: Body<bool>,
+    holds: Body<bool>,
 }
 
 /// A place where the caller may crash or pause.

@@ -8,17 +8,17 @@ use pandora::{AsyncTx, Error};
 use super::{Point, Trial};
 
 /// A transaction on a trial's numbered variables. Its caller may crash after every statement.
-pub struct Script<'a> {
+pub(super) struct Script<'a> {
     pub(super) tx: &'a mut AsyncTx,
     pub(super) trial: &'a Trial<'a>,
     /// What has been read, to show if the assertion fails.
     pub(super) reads: &'a RefCell<BTreeMap<u64, u64>>,
     /// How many roles there are.
-    pub width: u64,
+    pub(super) width: u64,
     /// Which of them this transaction plays, from 0.
-    pub role: u64,
+    pub(super) role: u64,
     /// A number that no other transaction has.
-    pub unique: u64,
+    pub(super) unique: u64,
 }
 
 impl Script<'_> {
@@ -32,14 +32,14 @@ impl Script<'_> {
     }
 
     /// Reads a variable.
-    pub async fn get(&mut self, variable: u64) -> Result<Option<u64>, Error> {
+    pub(super) async fn get(&mut self, variable: u64) -> Result<Option<u64>, Error> {
         let value = self.tx.get(self.trial.table, &self.key(variable)).await?;
         self.reads.borrow_mut().extend(value.map(|value| (variable, value)));
         self.done(Ok(value))
     }
 
     /// Reads the variables below `count`, one statement each.
-    pub async fn get_first(&mut self, count: u64) -> Result<Vec<Option<u64>>, Error> {
+    pub(super) async fn get_first(&mut self, count: u64) -> Result<Vec<Option<u64>>, Error> {
         let mut values = Vec::new();
         for variable in 0..count {
             values.push(self.get(variable).await?);
@@ -48,7 +48,7 @@ impl Script<'_> {
     }
 
     /// Reads every variable that is present, as one range.
-    pub async fn scan(&mut self) -> Result<BTreeMap<u64, u64>, Error> {
+    pub(super) async fn scan(&mut self) -> Result<BTreeMap<u64, u64>, Error> {
         let (first, last) = (self.key(0), self.key(u64::MAX));
         let rows = self.tx.range(self.trial.table, &first..=&last).collect().await?;
         let rows =
@@ -59,7 +59,7 @@ impl Script<'_> {
 
     /// Adds 1 to a variable, which counts as 0 if absent, and returns the sum. Half of all
     /// transactions latch the variable as they read it.
-    pub async fn increment(&mut self, variable: u64) -> Result<u64, Error> {
+    pub(super) async fn increment(&mut self, variable: u64) -> Result<u64, Error> {
         let old = if self.unique.is_multiple_of(2) {
             let old = self.tx.get_for_update(self.trial.table, &self.key(variable)).await;
             self.done(old)?
@@ -71,19 +71,19 @@ impl Script<'_> {
     }
 
     /// Writes a variable without reading it.
-    pub fn put(&mut self, variable: u64, value: u64) -> Result<(), Error> {
+    pub(super) fn put(&mut self, variable: u64, value: u64) -> Result<(), Error> {
         let result = self.tx.put(self.trial.table, &self.key(variable), &value);
         self.done(result)
     }
 
     /// Writes a variable. It is a violation if that was present.
-    pub async fn insert(&mut self, variable: u64, value: u64) -> Result<(), Error> {
+    pub(super) async fn insert(&mut self, variable: u64, value: u64) -> Result<(), Error> {
         let result = self.tx.insert(self.trial.table, &self.key(variable), &value).await;
         self.done(result)
     }
 
     /// Makes a variable absent without reading it.
-    pub fn delete(&mut self, variable: u64) -> Result<(), Error> {
+    pub(super) fn delete(&mut self, variable: u64) -> Result<(), Error> {
         let result = self.tx.delete(self.trial.table, &self.key(variable));
         self.done(result)
     }

@@ -9,7 +9,8 @@ use pandora_control::Geometry;
 use serde::Serialize;
 
 use super::config::Config;
-use super::run::{Failure, play};
+use super::report::Failure;
+use super::run::play;
 use super::world::Role;
 
 /// Lets `count` processes join, write and go, every other one by crashing. Returns the most that the

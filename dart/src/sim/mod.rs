@@ -7,17 +7,21 @@
 mod census;
 mod compute;
 mod config;
+mod connections;
 mod faults;
+mod links;
+mod report;
 mod run;
+mod schedule;
 mod store;
 mod sweep;
 #[cfg(test)]
 mod tests;
-mod wires;
 mod workload;
 mod world;
 
 pub use census::{Spread, joins_and_exits, spread};
 pub use config::FaultSet;
-pub use run::{Failure, Report, Tally, simulate};
+pub use report::{Failure, Report, Tally};
+pub use run::simulate;
 pub use sweep::crash_sweep;

@@ -1,8 +1,6 @@
 //! One run: load, work under faults, heal, and judge.
 
 use std::cell::RefCell;
-use std::fmt;
-use std::ops::AddAssign;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
 use std::time::Duration;
@@ -10,92 +8,19 @@ use std::time::Duration;
 use fastrand::Rng;
 use pandora_control::{NodeState, Time};
 use pandora_recovery::Signals;
-use serde::Serialize;
 
 use super::compute::Handle;
 use super::config::{Config, FaultSet};
-use super::faults::{Planned, Schedule, is_client, is_monitor, is_node};
+use super::report::{Failure, Report, Tally};
+use super::schedule::{Planned, Schedule};
 use super::workload::{self, Ledger, Verdict};
-use super::world::{Action, Moment, Pid, Process, Role, World};
-use crate::history::{self, Outcome, Transaction};
+use super::world::{Action, Moment, Pid, Process, Role, World, is_client, is_monitor, is_node};
+use crate::history::{self, Outcome};
 
 /// In virtual time, how long a healed cluster may take over any one thing.
 const DEADLINE: Duration = Duration::from_secs(20);
 /// How often dead processes are replaced.
 const RESTART_EVERY: Duration = Duration::from_millis(12);
-
-/// What happened in runs that passed.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
-pub struct Tally {
-    /// How many runs.
-    pub runs: u64,
-    /// Operations of clients that succeeded.
-    pub operations: u64,
-    /// List-append transactions whose outcome was unknown.
-    pub unknown_outcomes: u64,
-    /// Faults injected.
-    pub faults: u64,
-    /// Members evicted.
-    pub evictions: u64,
-    /// Barriers passed.
-    pub barriers: u64,
-    /// Runs in which more memory nodes died than there are replicas. Of those, only the history is
-    /// checked, and that the cluster refuses to go on.
-    pub runs_with_lost_data: u64,
-    /// Virtual time.
-    pub virtual_ms: u64,
-}
-
-impl AddAssign for Tally {
-    fn add_assign(&mut self, other: Tally) {
-        self.runs += other.runs;
-        self.operations += other.operations;
-        self.unknown_outcomes += other.unknown_outcomes;
-        self.faults += other.faults;
-        self.evictions += other.evictions;
-        self.barriers += other.barriers;
-        self.runs_with_lost_data += other.runs_with_lost_data;
-        self.virtual_ms += other.virtual_ms;
-    }
-}
-
-/// A run that passed.
-#[derive(Debug, PartialEq)]
-pub struct Report {
-    /// What happened in it.
-    pub tally: Tally,
-    /// A hash of its whole schedule.
-    pub digest: u64,
-    /// Its list-append transactions.
-    pub history: Vec<Transaction>,
-    /// Every event, if it was traced. Those of single verbs are indented.
-    pub trace: Vec<String>,
-}
-
-/// A run that did not.
-#[derive(Debug)]
-pub struct Failure {
-    /// What was wrong.
-    pub problem: String,
-    /// The cluster and the workload.
-    pub config: String,
-    /// Every event. Those of single verbs are indented.
-    pub trace: Vec<String>,
-}
-
-impl fmt::Display for Failure {
-    /// The last events, without the verbs, and the problem.
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        const SHOWN: usize = 60;
-        let events: Vec<&String> =
-            self.trace.iter().filter(|line| !line.contains("ms      ")).collect();
-        writeln!(f, "{}", self.config)?;
-        events[events.len().saturating_sub(SHOWN)..]
-            .iter()
-            .try_for_each(|line| writeln!(f, "{line}"))?;
-        write!(f, "{}", self.problem)
-    }
-}
 
 /// Runs one seed.
 pub fn simulate(seed: u64, faults: FaultSet, traced: bool) -> Result<Report, Failure> {

@@ -205,11 +205,8 @@ impl World {
 
     fn store(&mut self, pid: Pid, view: &Arc<View>) {
         for (id, partition) in view.partitions.iter().enumerate() {
-            let is_whole = |r: &pandora_control::Replica| {
-                r.filling_since.is_none() && view.node(r.node).is_some()
-            };
             assert!(
-                partition.replicas.iter().any(is_whole),
+                partition.whole_on().any(|node| view.node(node).is_some()),
                 "partition {id} has lost its last whole replica"
             );
         }

@@ -5,8 +5,10 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::config::Config;
-use super::faults::{Fault, Planned, Trigger};
-use super::run::{Failure, Tally, play};
+use super::faults::Fault;
+use super::report::{Failure, Tally};
+use super::run::play;
+use super::schedule::{Planned, Trigger};
 use super::workload::Mix;
 
 /// Enough for a new process to open its table and commit three transactions.

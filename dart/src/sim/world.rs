@@ -15,8 +15,9 @@ use pandora_soft_rdma::sim::{Fabric, LinkKey, Region};
 
 use super::compute::{Clock, Compute};
 use super::config::{Config, Hardware};
+use super::connections::Connection;
+use super::links::{Dials, Route, SimDialer};
 use super::store::{Ensemble, StoreAction};
-use super::wires::{Connection, Dials, Route, SimDialer};
 
 /// A process. Numbers are never reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -36,6 +37,18 @@ pub(super) struct Process {
     pub(super) inbox: VecDeque<Event>,
     pub(super) paused: bool,
     wake_at: Time,
+}
+
+pub(super) fn is_client(process: &Process) -> bool {
+    matches!(&process.role, Role::Compute(compute) if !compute.is_rebuilder)
+}
+
+pub(super) fn is_node(process: &Process) -> bool {
+    matches!(process.role, Role::Node(_))
+}
+
+pub(super) fn is_monitor(process: &Process) -> bool {
+    matches!(process.role, Role::Monitor { .. })
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -73,7 +86,7 @@ pub(super) struct World {
     queue: BinaryHeap<Reverse<(Time, u64, Action)>>,
     scheduled: u64,
     /// What cannot happen until a pause or a partition ends.
-    pub(super) held: BTreeSet<(u64, Action)>,
+    held: BTreeSet<(u64, Action)>,
     pub(super) processes: BTreeMap<Pid, Box<Process>>,
     last_pid: u32,
     /// The process that is running, which is not in `processes` meanwhile.
@@ -122,8 +135,7 @@ impl World {
             trace: traced.then(Vec::new),
         };
         world.clock.set(Time(1_000_000));
-        (0..world.config.monitors)
-            .for_each(|index| world.start_monitor(format!("monitor-{index}")));
+        world.monitor_addresses().into_iter().for_each(|address| world.start_monitor(address));
         (0..world.config.nodes).for_each(|_| world.start_node());
         world
     }
@@ -242,6 +254,15 @@ impl World {
         self.processes.iter().filter(|(_, process)| wanted(process)).map(|(&pid, _)| pid).collect()
     }
 
+    pub(super) fn is_cut(&self, from: Pid, to: Pid) -> bool {
+        let host = |pid| self.processes.get(&pid).map_or(pid, |process| process.host);
+        !self.cuts.is_empty() && self.cuts.contains(&(host(from), host(to)))
+    }
+
+    pub(super) fn is_paused(&self, pid: Pid) -> bool {
+        self.processes.get(&pid).is_some_and(|process| process.paused)
+    }
+
     /// Ends a process where it stands. If it `vanishes`, its connections stay open and silent.
     pub(super) fn kill(&mut self, pid: Pid, vanishes: bool) {
         let Some(process) = self.processes.remove(&pid) else { return };
@@ -249,7 +270,8 @@ impl World {
         if vanishes {
             self.vanished.insert(pid);
         }
-        self.sever(pid);
+        self.sever_connections(pid);
+        self.sever_links(pid);
         if let Role::Monitor { rebuilder, .. } = process.role {
             self.close_store(pid);
             rebuilder.into_iter().for_each(|rebuilder| self.kill(rebuilder, vanishes));

@@ -1,24 +1,14 @@
-//! The simulated network: control connections, and the timing of links.
+//! Simulated links: when they are granted, when their verbs run, and when the poster hears of it.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
-use pandora_control::{ClusterId, Dialer, Event, Message, Network, Node, Peer, Time, Token};
+use pandora_control::{ClusterId, Dialer, Node, Time, Token};
 use pandora_rdma::{Caller, Port};
 use pandora_soft_rdma::sim::{Fabric, LinkKey};
 use parking_lot::Mutex;
 
 use super::config::Hardware;
 use super::world::{Action, Moment, Pid, Role, World};
-
-/// A control connection. The first end dialled.
-pub(super) struct Connection {
-    /// `None` for an end that has closed, or never answered.
-    ends: [Option<Pid>; 2],
-    hosts: [Pid; 2],
-    /// What is on its way to each end. `None` is the end of the stream.
-    queues: [VecDeque<Option<Message>>; 2],
-}
 
 /// Where a link leads.
 pub(super) struct Route {
@@ -58,97 +48,9 @@ impl Dialer for SimDialer {
     }
 }
 
-impl Network for World {
-    fn now(&self) -> Time {
-        self.clock.now()
-    }
-
-    fn random(&mut self) -> u64 {
-        self.rng.u64(..)
-    }
-
-    fn dial(&mut self, address: &str) -> Peer {
-        self.last_peer += 1;
-        let (peer, listener) =
-            (Peer(self.last_peer), self.find(|process| process.name == address).pop());
-        let hosts = [self.current, listener.unwrap_or(self.current)];
-        let connection =
-            Connection { ends: [Some(self.current), listener], hosts, queues: Default::default() };
-        self.connections.insert(peer, connection);
-        if listener.is_none() {
-            self.transmit(peer, 0, None);
-        }
-        peer
-    }
-
-    fn send(&mut self, peer: Peer, message: &Message) {
-        let Some(end) = self.end_of(peer, self.current) else { return };
-        let connection = &self.connections[&peer];
-        if self.vanished.contains(&connection.hosts[1 - end]) && self.rng.u8(..8) == 0 {
-            // Nothing is acknowledged, and in the end the kernel gives up.
-            self.transmit(peer, end, None);
-        }
-        self.transmit(peer, 1 - end, Some(message.clone()));
-    }
-
-    fn close(&mut self, peer: Peer) {
-        self.hang_up(peer, self.current);
-    }
-}
-
 impl World {
-    fn end_of(&self, peer: Peer, pid: Pid) -> Option<usize> {
-        self.connections.get(&peer)?.ends.iter().position(|&end| end == Some(pid))
-    }
-
-    fn transmit(&mut self, peer: Peer, to: usize, message: Option<Message>) {
-        if let Some(connection) = self.connections.get_mut(&peer).filter(|c| c.ends[to].is_some()) {
-            connection.queues[to].push_back(message);
-            self.soon(Action::Deliver(peer, to));
-        }
-    }
-
-    fn hang_up(&mut self, peer: Peer, pid: Pid) {
-        let Some(end) = self.end_of(peer, pid) else { return };
-        if !self.vanished.contains(&pid) {
-            self.transmit(peer, 1 - end, None);
-        }
-        let ends = &mut self.connections.get_mut(&peer).expect("it has an end").ends;
-        ends[end] = None;
-        if *ends == [None, None] {
-            self.connections.remove(&peer);
-        }
-    }
-
-    /// Resets one of a process's connections, which both ends notice.
-    pub(super) fn reset_connection(&mut self, pid: Pid) {
-        let peers: Vec<Peer> =
-            self.connections.keys().copied().filter(|&p| self.end_of(p, pid).is_some()).collect();
-        if let Some(peer) = self.rng.choice(peers) {
-            (0..2).for_each(|end| self.transmit(peer, end, None));
-        }
-    }
-
-    /// Makes the far ends of a process's connections see them close, while it notices nothing.
-    pub(super) fn drop_connections(&mut self, pid: Pid) {
-        for peer in self.connections.keys().copied().collect::<Vec<_>>() {
-            let far = self.end_of(peer, pid).and_then(|end| self.connections[&peer].ends[1 - end]);
-            if let Some(far) = far {
-                self.hang_up(peer, far);
-                self.receive(far, Event::Closed(peer, "it was reset".into()));
-            }
-        }
-    }
-
-    fn receive(&mut self, pid: Pid, event: Event) {
-        self.processes.get_mut(&pid).expect("an open end has its process").inbox.push_back(event);
-        self.wake(pid, self.now());
-    }
-
-    /// Ends the connections and links of a process that has died.
-    pub(super) fn sever(&mut self, pid: Pid) {
-        let peers: Vec<Peer> = self.connections.keys().copied().collect();
-        peers.into_iter().for_each(|peer| self.hang_up(peer, pid));
+    /// Breaks the links of a process that has died.
+    pub(super) fn sever_links(&mut self, pid: Pid) {
         let node_is_missed =
             !self.vanished.contains(&pid) && self.config.hardware != Hardware::SharedMemory;
         for (&key, route) in &self.routes {
@@ -156,36 +58,6 @@ impl World {
                 self.fabric.break_link(key, &mut self.rng);
             }
         }
-    }
-
-    pub(super) fn is_cut(&self, from: Pid, to: Pid) -> bool {
-        let host = |pid| self.processes.get(&pid).map_or(pid, |process| process.host);
-        !self.cuts.is_empty() && self.cuts.contains(&(host(from), host(to)))
-    }
-
-    pub(super) fn is_paused(&self, pid: Pid) -> bool {
-        self.processes.get(&pid).is_some_and(|process| process.paused)
-    }
-
-    pub(super) fn deliver(&mut self, peer: Peer, to: usize) -> Moment {
-        let Some(&Connection { ends, hosts, .. }) = self.connections.get(&peer) else {
-            return Moment::Other;
-        };
-        let Some(pid) = ends[to] else { return Moment::Other };
-        if self.is_cut(hosts[1 - to], hosts[to]) {
-            self.hold(Action::Deliver(peer, to));
-            return Moment::Other;
-        }
-        let message =
-            self.connections.get_mut(&peer).and_then(|c| c.queues[to].pop_front()).flatten();
-        let is_order = matches!(message, Some(Message::Orders(_)));
-        let event = message
-            .map_or_else(|| Event::Closed(peer, "it hung up".into()), |m| Event::Message(peer, m));
-        if let Event::Closed(..) = event {
-            self.hang_up(peer, pid);
-        }
-        self.receive(pid, event);
-        if is_order { Moment::Recovery } else { Moment::Other }
     }
 
     /// Schedules the links that have something new to do.

@@ -1,0 +1,81 @@
+//! What a run comes to.
+
+use std::fmt;
+use std::ops::AddAssign;
+
+use serde::Serialize;
+
+use crate::history::Transaction;
+
+/// What happened in runs that passed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+pub struct Tally {
+    /// How many runs.
+    pub runs: u64,
+    /// Operations of clients that succeeded.
+    pub operations: u64,
+    /// List-append transactions whose outcome was unknown.
+    pub unknown_outcomes: u64,
+    /// Faults injected.
+    pub faults: u64,
+    /// Members evicted.
+    pub evictions: u64,
+    /// Barriers passed.
+    pub barriers: u64,
+    /// Runs in which more memory nodes died than there are replicas. Of those, only the history is
+    /// checked, and that the cluster refuses to go on.
+    pub runs_with_lost_data: u64,
+    /// Virtual time.
+    pub virtual_ms: u64,
+}
+
+impl AddAssign for Tally {
+    fn add_assign(&mut self, other: Tally) {
+        self.runs += other.runs;
+        self.operations += other.operations;
+        self.unknown_outcomes += other.unknown_outcomes;
+        self.faults += other.faults;
+        self.evictions += other.evictions;
+        self.barriers += other.barriers;
+        self.runs_with_lost_data += other.runs_with_lost_data;
+        self.virtual_ms += other.virtual_ms;
+    }
+}
+
+/// A run that passed.
+#[derive(Debug, PartialEq)]
+pub struct Report {
+    /// What happened in it.
+    pub tally: Tally,
+    /// A hash of its whole schedule.
+    pub digest: u64,
+    /// Its list-append transactions.
+    pub history: Vec<Transaction>,
+    /// Every event, if it was traced. Those of single verbs are indented.
+    pub trace: Vec<String>,
+}
+
+/// A run that did not.
+#[derive(Debug)]
+pub struct Failure {
+    /// What was wrong.
+    pub problem: String,
+    /// The cluster and the workload.
+    pub config: String,
+    /// Every event. Those of single verbs are indented.
+    pub trace: Vec<String>,
+}
+
+impl fmt::Display for Failure {
+    /// The last events, without the verbs, and the problem.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const SHOWN: usize = 60;
+        let events: Vec<&String> =
+            self.trace.iter().filter(|line| !line.contains("ms      ")).collect();
+        writeln!(f, "{}", self.config)?;
+        events[events.len().saturating_sub(SHOWN)..]
+            .iter()
+            .try_for_each(|line| writeln!(f, "{line}"))?;
+        write!(f, "{}", self.problem)
+    }
+}

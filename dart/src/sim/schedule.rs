@@ -1,0 +1,182 @@
+//! Which faults strike, and when.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use pandora_control::Time;
+use pandora_rdma::Op;
+
+use super::config::{Config, FaultSet};
+use super::faults::Fault;
+use super::world::{Moment, Pid, World, is_client};
+
+const COMPUTE_FAULTS: &[Fault] = {
+    use Fault::*;
+    &[
+        CrashCompute,
+        CrashCompute,
+        CrashCompute,
+        ExitCompute,
+        PauseCompute,
+        PauseCompute,
+        SilenceCompute,
+        SilenceCompute,
+        ResetConnection,
+        BreakLink,
+        StallLink,
+        CutOneWay,
+    ]
+};
+const LEADER_FAULTS: &[Fault] = &[Fault::CrashLeader, Fault::PauseLeader, Fault::LoseStoreReply];
+const CLUSTER_FAULTS: &[Fault] = {
+    use Fault::*;
+    &[
+        IsolateLeader,
+        CrashMonitor,
+        CrashNode(None),
+        CrashNode(None),
+        CrashNode(None),
+        PauseNode,
+        Island,
+        Island,
+        DrainNode,
+        AddNode,
+    ]
+};
+
+/// What a fault waits for, once the one before it has struck.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Trigger {
+    Now,
+    /// So many steps of clients' verbs, of this process or of any.
+    Verbs(u32, Option<Pid>),
+    /// So many of those that write, which puts the fault inside a commit.
+    Writes(u32),
+    /// So many of a rebuilder's that write.
+    Copies(u32),
+    /// So many steps of a leader's.
+    Recovery(u32),
+    /// So many of those that are verbs.
+    Replay(u32),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Planned {
+    pub(super) delay: Duration,
+    pub(super) trigger: Trigger,
+    pub(super) fault: Fault,
+}
+
+/// The faults still to come, the next one last.
+pub(super) struct Schedule {
+    pending: Vec<Planned>,
+    since: Time,
+    /// How long a trigger may take to fire before its fault is skipped.
+    patience: Duration,
+    pub(super) struck: u64,
+}
+
+impl Schedule {
+    pub(super) fn new(mut faults: Vec<Planned>, world: &World) -> Schedule {
+        faults.reverse();
+        Schedule {
+            pending: faults,
+            since: world.now(),
+            patience: world.config.suspect_after * 3 / 2,
+            struck: 0,
+        }
+    }
+
+    /// A few episodes. Each begins with a fault inside a transaction, and may go on with others at
+    /// the same moment or in the middle of the recovery.
+    pub(super) fn random(rng: &mut Rng, config: &Config, set: FaultSet) -> Vec<Planned> {
+        let mut faults = Vec::new();
+        for _ in 0..[1, 1, 1, 1, 2, 2, 2, 4][rng.usize(..8)] {
+            let mut delay = config.suspect_after.mul_f32(rng.f32().powi(2) * 1.5);
+            let mut trigger = if rng.bool() {
+                Trigger::Writes(rng.u32(1..12))
+            } else {
+                Trigger::Verbs(rng.u32(1..30), None)
+            };
+            if rng.u8(..3) == 0 {
+                faults.push(Planned {
+                    delay,
+                    trigger: Trigger::Writes(rng.u32(1..12)),
+                    fault: Fault::CrashCompute,
+                });
+                let sequels = sequels(rng, set).into_iter();
+                faults.extend(sequels.map(|(trigger, fault)| Planned {
+                    delay: Duration::ZERO,
+                    trigger,
+                    fault,
+                }));
+                continue;
+            }
+            for follows in 0..[1, 1, 2, 2, 3][rng.usize(..5)] {
+                let choices = match rng.u8(..6) {
+                    0..=2 if set == FaultSet::All => CLUSTER_FAULTS,
+                    3 | 4 if follows > 0 => LEADER_FAULTS,
+                    _ => COMPUTE_FAULTS,
+                };
+                faults.push(Planned { delay, trigger, fault: choices[rng.usize(..choices.len())] });
+                delay = Duration::ZERO;
+                trigger =
+                    if rng.u8(..3) == 0 { Trigger::Now } else { Trigger::Recovery(rng.u32(1..16)) };
+            }
+        }
+        faults
+    }
+
+    pub(super) fn is_done(&self) -> bool {
+        self.pending.is_empty()
+    }
+
+    /// Strikes, if `moment` is what the next fault has been waiting for.
+    pub(super) fn observe(&mut self, world: &mut World, mut moment: Moment) {
+        while let Some(Planned { delay, trigger, fault }) = self.pending.last_mut() {
+            let waited = world.now() - self.since;
+            // A rebuild may have to wait for a lease, and for a new node.
+            let patience = self.patience * if let Trigger::Copies(_) = trigger { 4 } else { 1 };
+            let (count, counts) = match (trigger, moment) {
+                _ if waited < *delay => return,
+                (Trigger::Now, _) => (&mut 1, true),
+                (Trigger::Verbs(count, only), Moment::Verb(pid, _)) => {
+                    (count, only.is_none_or(|only| only == pid))
+                }
+                (Trigger::Copies(count), Moment::Verb(pid, op)) => {
+                    (count, op == Op::Write && !is_client(&world.processes[&pid]))
+                }
+                (Trigger::Writes(count), Moment::Verb(_, op)) => (count, op == Op::Write),
+                (Trigger::Recovery(count), Moment::Recovery | Moment::Replay)
+                | (Trigger::Replay(count), Moment::Replay) => (count, true),
+                _ => (&mut 1, false),
+            };
+            *count -= u32::from(counts);
+            if *count == 0 {
+                let suspect = if let Moment::Verb(pid, _) = moment { Some(pid) } else { None };
+                self.struck += u64::from(world.strike(*fault, suspect).is_some());
+            } else if waited < *delay + patience {
+                return;
+            }
+            self.pending.pop();
+            (self.since, moment) = (world.now(), Moment::Other);
+        }
+    }
+}
+
+/// Faults that, after a crash inside a commit, open the narrowest windows of the protocol. Chance
+/// alone would seldom line them up.
+fn sequels(rng: &mut Rng, set: FaultSet) -> Vec<(Trigger, Fault)> {
+    let mid_replay = Trigger::Replay(rng.u32(2..8));
+    match rng.u8(..if set == FaultSet::All { 6 } else { 2 }) {
+        0 => vec![(Trigger::Recovery(rng.u32(1..5)), Fault::DelayReplies)],
+        1 => vec![(mid_replay, Fault::CrashLeader)],
+        2 => vec![(mid_replay, Fault::PauseLeader)],
+        3 => vec![(mid_replay, Fault::CrashLeader), (Trigger::Now, Fault::CrashNode(None))],
+        4 => vec![
+            (Trigger::Now, Fault::CrashNode(None)),
+            (Trigger::Copies(rng.u32(1..8)), Fault::StallLink),
+        ],
+        _ => vec![(Trigger::Now, Fault::DelayViews), (Trigger::Now, Fault::CrashNode(None))],
+    }
+}
