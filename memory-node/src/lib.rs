@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 mod actor;
+mod config;
 mod connector;
 mod door;
 mod handshake;
@@ -13,5 +14,6 @@ mod region;
 mod server;
 
 pub use actor::{MemoryNode, Outcome, Refusal};
+pub use config::Config;
 pub use connector::Connector;
-pub use server::{Config, Server};
+pub use server::Server;

@@ -2,97 +2,20 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, ErrorKind};
-use std::net::{SocketAddr, ToSocketAddrs, UdpSocket};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{self as unix, UnixListener};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use pandora_control::io::{Runner, Secret, listen};
-use pandora_control::{Actor, Event, Geometry, Network, NodeOffer, Time, Token, Transport};
-use pandora_rdma::{Bell, verbs};
+use pandora_control::io::{Runner, listen};
+use pandora_control::{Actor, Event, Network, NodeOffer, Time, Token, Transport};
+use pandora_rdma::Bell;
 use parking_lot::{Condvar, Mutex};
 
 use crate::door::{Door, Keeper, check_descriptors};
 use crate::handshake::shm_name;
 use crate::region::Region;
-use crate::{MemoryNode, Outcome};
-
-/// How to run a memory node.
-#[derive(Clone, Debug)]
-pub struct Config {
-    /// The monitors' addresses.
-    pub cluster: Vec<String>,
-    /// Where to listen for links.
-    pub listen: String,
-    /// The address that others are to dial, if it is not the one listened on. For a node that
-    /// listens on every interface, the default is the one that leads to the monitors.
-    pub advertise: Option<String>,
-    /// How verbs reach the region.
-    pub transport: Transport,
-    /// The size of the region.
-    pub region_bytes: u64,
-    /// What callers and monitors must prove that they know.
-    pub secret: Option<Secret>,
-    /// Whether to kill a revoked process that is frozen inside a `shm` batch, instead of waiting.
-    pub shm_fence_kill: bool,
-    /// Which RDMA device to use.
-    pub verbs: verbs::Options,
-}
-
-impl Config {
-    /// A node with no secret, on a free loopback port.
-    pub fn new(cluster: Vec<String>, transport: Transport, region_bytes: u64) -> Config {
-        Config {
-            cluster,
-            listen: "127.0.0.1:0".into(),
-            advertise: None,
-            transport,
-            region_bytes,
-            secret: None,
-            shm_fence_kill: false,
-            verbs: verbs::Options::default(),
-        }
-    }
-
-    fn check(&self) -> io::Result<()> {
-        let invalid = |why: String| Err(io::Error::new(ErrorKind::InvalidInput, why));
-        if self.cluster.is_empty() {
-            return invalid("a memory node needs the address of a monitor; give --cluster".into());
-        }
-        if self.region_bytes < Geometry::MIN_REGION_BYTES {
-            let (bytes, least_mib) = (self.region_bytes, Geometry::MIN_REGION_BYTES >> 20);
-            return invalid(format!(
-                "a region of {bytes} bytes is too small; raise --memory to {least_mib}MiB or more"
-            ));
-        }
-        Ok(())
-    }
-
-    fn address_to_advertise(&self, bound: SocketAddr) -> io::Result<String> {
-        if let Some(address) = &self.advertise {
-            return Ok(address.clone());
-        }
-        if !bound.ip().is_unspecified() {
-            return Ok(bound.to_string());
-        }
-        // Connecting a UDP socket picks a route and sends nothing.
-        let route = |monitor| {
-            let socket = UdpSocket::bind((bound.ip(), 0)).ok()?;
-            socket.connect(monitor).and_then(|()| socket.local_addr()).ok()
-        };
-        let monitors = self.cluster.iter().filter_map(|m| m.to_socket_addrs().ok()).flatten();
-        let ips = monitors.filter_map(route).map(|local| local.ip().to_canonical());
-        let ip = ips.min_by_key(|ip| ip.is_loopback()).ok_or_else(|| {
-            let why = format!(
-                "cannot tell which of this host's addresses to advertise for {bound}, because no \
-                 route leads to a monitor; give --listen one address"
-            );
-            io::Error::new(ErrorKind::AddrNotAvailable, why)
-        })?;
-        Ok(SocketAddr::new(ip, bound.port()).to_string())
-    }
-}
+use crate::{Config, MemoryNode, Outcome};
 
 /// A memory node that runs on threads of this process. Dropping it stops it at once.
 pub struct Server {
@@ -190,23 +113,5 @@ impl Actor for Shared {
 
     fn is_finished(&self) -> bool {
         self.node.lock().is_finished()
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_node_on_every_interface_advertises_the_one_that_leads_to_a_monitor() {
-        let listener = listen("127.0.0.1:0", None).unwrap();
-        let monitor = listener.local_addr().unwrap().to_string();
-        let mut config = Config::new(vec![monitor], Transport::Tcp, 0);
-        let everywhere = "0.0.0.0:7401".parse().unwrap();
-        assert_eq!(config.address_to_advertise(everywhere).unwrap(), "127.0.0.1:7401");
-        config.cluster = vec!["no port".into()];
-        assert!(config.address_to_advertise(everywhere).is_err());
-        config.advertise = Some("memory-1:7401".into());
-        assert_eq!(config.address_to_advertise(everywhere).unwrap(), "memory-1:7401");
     }
 }
