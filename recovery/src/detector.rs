@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use pandora_control::{MemberReport, NodeReport, Peer, Time, Token, Witness};
+use pandora_control::{Member, MemberReport, Node, NodeReport, Peer, Time, Token, Witness};
 
 /// The time that running processes need to find a monitor that has just started.
 const REDIAL_ALLOWANCE: Duration = Duration::from_millis(150);
@@ -11,16 +11,16 @@ const REDIAL_ALLOWANCE: Duration = Duration::from_millis(150);
 const HANG_UP_AFTER: Duration = Duration::from_secs(30);
 
 /// The latest word from one process.
-pub(crate) struct Contact<R> {
-    pub(crate) report: R,
+struct Contact<R> {
+    report: R,
     /// `None` once its connection has closed.
-    pub(crate) peer: Option<Peer>,
+    peer: Option<Peer>,
     heard: Time,
 }
 
 pub(crate) struct Detector {
-    pub(crate) members: BTreeMap<Token, Contact<MemberReport>>,
-    pub(crate) nodes: BTreeMap<Token, Contact<NodeReport>>,
+    members: BTreeMap<Token, Contact<MemberReport>>,
+    nodes: BTreeMap<Token, Contact<NodeReport>>,
     witnesses: BTreeMap<String, Contact<Witness>>,
     /// The monitors that stand for election, other than this one.
     pub(crate) others: Vec<String>,
@@ -56,6 +56,10 @@ fn lose<K, R>(contacts: &mut BTreeMap<K, Contact<R>>, peer: Peer) {
         .for_each(|contact| contact.peer = None);
 }
 
+fn connected<R>(contacts: &BTreeMap<Token, Contact<R>>) -> impl Iterator<Item = (Peer, &R)> {
+    contacts.values().filter_map(|contact| Some((contact.peer?, &contact.report)))
+}
+
 impl Detector {
     pub(crate) fn new(suspect_after: Duration) -> Detector {
         Detector {
@@ -86,6 +90,47 @@ impl Detector {
         lose(&mut self.members, peer);
         lose(&mut self.nodes, peer);
         lose(&mut self.witnesses, peer);
+    }
+
+    /// The compute processes that have a connection, and their latest reports.
+    pub(crate) fn members(&self) -> impl Iterator<Item = (Peer, &MemberReport)> {
+        connected(&self.members)
+    }
+
+    /// The memory nodes that have a connection, and their latest reports.
+    pub(crate) fn nodes(&self) -> impl Iterator<Item = (Peer, &NodeReport)> {
+        connected(&self.nodes)
+    }
+
+    /// The latest report of a member, if it knew its id when it made it.
+    pub(crate) fn member(&self, member: &Member) -> Option<&MemberReport> {
+        let report = &self.members.get(&member.applicant.token)?.report;
+        (report.process == Some(member.id)).then_some(report)
+    }
+
+    /// Whether a member has asked to leave, which it can do before it knows its id.
+    pub(crate) fn is_leaving(&self, member: &Member) -> bool {
+        self.members.get(&member.applicant.token).is_some_and(|contact| contact.report.leaving)
+    }
+
+    /// The latest report of a node, however old.
+    pub(crate) fn node(&self, node: &Node) -> Option<&NodeReport> {
+        Some(&self.nodes.get(&node.offer.token)?.report)
+    }
+
+    /// The latest report of a node that has been heard from lately.
+    pub(crate) fn fresh_node(&self, node: &Node) -> Option<&NodeReport> {
+        let contact = self.nodes.get(&node.offer.token)?;
+        self.is_fresh(contact).then_some(&contact.report)
+    }
+
+    /// Whether there is any report of a node with this token.
+    pub(crate) fn knows_node(&self, token: Token) -> bool {
+        self.nodes.contains_key(&token)
+    }
+
+    pub(crate) fn tracked(&self) -> usize {
+        self.members.len() + self.nodes.len()
     }
 
     /// Moves time on, forgets those who are gone, and returns the connections to close.

@@ -78,7 +78,7 @@ impl Signals {
     }
 
     /// Why the monitor has stopped, if it has.
-    pub fn failure(&self) -> Option<String> {
+    pub(crate) fn failure(&self) -> Option<String> {
         self.failure.get().cloned()
     }
 }
@@ -124,9 +124,9 @@ impl Monitor {
 
     /// How many items it keeps in all its collections, for tests of their bounds.
     pub fn tracked(&self) -> usize {
-        let contacts = self.detector.members.len() + self.detector.nodes.len();
         let leader = self.leader.as_ref().map_or(0, Leader::tracked);
-        contacts + self.guests.len() + self.askers.len() + self.record.len() + leader
+        let peers = self.guests.len() + self.askers.len();
+        self.detector.tracked() + peers + self.record.tracked() + leader
     }
 
     fn welcome(&self) -> Message {

@@ -36,14 +36,14 @@ pub(super) struct Connection {
 
 impl Connection {
     /// A connection that has no socket yet.
-    pub fn new(side: Side, secret: Option<&Secret>) -> Connection {
+    pub(super) fn new(side: Side, secret: Option<&Secret>) -> Connection {
         let mut outbox = Vec::new();
         let handshake = Handshake::new(side, Service::Monitor, secret, &mut outbox);
         let (fallbacks, inbox, held) = Default::default();
         Connection { stream: None, fallbacks, handshake, inbox, outbox, held }
     }
 
-    pub fn attach(&mut self, stream: TcpStream) -> io::Result<()> {
+    pub(super) fn attach(&mut self, stream: TcpStream) -> io::Result<()> {
         stream.set_nonblocking(true)?;
         stream.set_nodelay(true)?;
         sockopt::set_socket_keepalive(&stream, true)?;
@@ -55,7 +55,7 @@ impl Connection {
     }
 
     /// Begins to connect to the first of `addresses` that will have it.
-    pub fn connect(&mut self, addresses: Vec<SocketAddr>) -> io::Result<()> {
+    pub(super) fn connect(&mut self, addresses: Vec<SocketAddr>) -> io::Result<()> {
         self.fallbacks = addresses.into_iter().rev().collect();
         self.fall_back(io::Error::other("the name has no address"))
     }
@@ -70,20 +70,20 @@ impl Connection {
         Err(error)
     }
 
-    pub fn is_open(&self) -> bool {
+    pub(super) fn is_open(&self) -> bool {
         self.handshake.wants() == 0
     }
 
-    pub fn has_unsent(&self) -> bool {
+    pub(super) fn has_unsent(&self) -> bool {
         !self.outbox.is_empty() || !self.held.is_empty()
     }
 
-    pub fn poll_fd(&self) -> Option<PollFd<'_>> {
+    pub(super) fn poll_fd(&self) -> Option<PollFd<'_>> {
         let write = if self.outbox.is_empty() { PollFlags::empty() } else { PollFlags::OUT };
         Some(PollFd::new(self.stream.as_ref()?, PollFlags::IN | write))
     }
 
-    pub fn send(&mut self, message: &Message) -> io::Result<()> {
+    pub(super) fn send(&mut self, message: &Message) -> io::Result<()> {
         let queue = if self.is_open() { &mut self.outbox } else { &mut self.held };
         if queue.len() > MAX_BACKLOG_BYTES {
             return Err(io::Error::other("the peer does not read what it is sent"));
@@ -97,7 +97,7 @@ impl Connection {
     }
 
     /// Writes and reads what the socket allows, and hands over each whole message.
-    pub fn serve(&mut self, mut deliver: impl FnMut(Message)) -> io::Result<()> {
+    pub(super) fn serve(&mut self, mut deliver: impl FnMut(Message)) -> io::Result<()> {
         let flushed = match self.flush() {
             Err(error) if !self.is_open() => return self.fall_back(error),
             flushed => flushed,

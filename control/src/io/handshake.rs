@@ -55,7 +55,12 @@ pub(super) struct Handshake {
 
 impl Handshake {
     /// Begins a handshake, and adds its first bytes to `out`.
-    pub fn new(side: Side, service: Service, secret: Option<&Secret>, out: &mut Vec<u8>) -> Self {
+    pub(super) fn new(
+        side: Side,
+        service: Service,
+        secret: Option<&Secret>,
+        out: &mut Vec<u8>,
+    ) -> Self {
         let terms = [service as u8, secret.is_some().into()];
         let nonce = random_bytes::<NONCE_BYTES>();
         let hello = [&MAGIC[..], &VERSION.to_le_bytes(), &terms, &nonce].concat();
@@ -64,7 +69,7 @@ impl Handshake {
     }
 
     /// How many bytes the next step needs. Zero once the handshake has succeeded.
-    pub fn wants(&self) -> usize {
+    pub(super) fn wants(&self) -> usize {
         match self.heard.len() {
             0 => PREFIX_BYTES,
             PREFIX_BYTES => HELLO_BYTES - PREFIX_BYTES,
@@ -74,7 +79,7 @@ impl Handshake {
     }
 
     /// Takes exactly the bytes wanted. What it adds to `out` is to be sent even if it fails.
-    pub fn step(&mut self, bytes: &[u8], out: &mut Vec<u8>) -> io::Result<()> {
+    pub(super) fn step(&mut self, bytes: &[u8], out: &mut Vec<u8>) -> io::Result<()> {
         assert_eq!(bytes.len(), self.wants());
         self.heard.extend(bytes);
         match self.heard.len() {

@@ -39,11 +39,15 @@ pub(super) struct Sockets {
     /// peers have later deadlines.
     deadlines: BTreeMap<Peer, Time>,
     resolutions: (Sender<Resolution>, Receiver<Resolution>),
-    pub events: VecDeque<Event>,
+    pub(super) events: VecDeque<Event>,
 }
 
 impl Sockets {
-    pub fn new(listener: Option<TcpListener>, secret: Option<Secret>, bell: Bell) -> Sockets {
+    pub(super) fn new(
+        listener: Option<TcpListener>,
+        secret: Option<Secret>,
+        bell: Bell,
+    ) -> Sockets {
         Sockets {
             listener,
             accept_at: Time(0),
@@ -60,7 +64,7 @@ impl Sockets {
 
     /// Sleeps until `wake` at the latest, or until the bell, a socket or one of `sources` is ready.
     /// Then serves the sockets, which adds to `events`.
-    pub fn turn(&mut self, sources: &[Readiness], wake: Time) {
+    pub(super) fn turn(&mut self, sources: &[Readiness], wake: Time) {
         let ready = self.sleep(sources, wake);
         self.bell.silence();
         while let Ok((peer, addresses)) = self.resolutions.1.try_recv() {
@@ -78,7 +82,7 @@ impl Sockets {
     }
 
     /// Stops accepting, and waits until `deadline` at the latest for all that was sent to leave.
-    pub fn finish(mut self, deadline: Time) {
+    pub(super) fn finish(mut self, deadline: Time) {
         self.listener = None;
         while self.connections.values().any(Connection::has_unsent) && Time::real() < deadline {
             self.turn(&[], deadline);

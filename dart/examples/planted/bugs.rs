@@ -114,7 +114,7 @@ bugs! {
         "recovery/src/replay.rs": "version <= redo.version" => "OLD || BUG",
     }
     "old-leader-not-fenced" by ALL => {
-        "recovery/src/leader/mod.rs": "Caller::Monitor(self.view.term)" =>
+        "recovery/src/leader/links.rs": "Caller::Monitor(view.term)" =>
             "if BUG { Caller::Monitor(pandora_control::Term(u64::MAX)) } else { OLD }",
     }
 

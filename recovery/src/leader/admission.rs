@@ -1,7 +1,7 @@
 //! The changes that need no barrier: joins, and what nodes and members report having done.
 
 use pandora_control::{
-    Applicant, Geometry, Member, Node, NodeOffer, NodeState, PartitionId, ProcessId, Seat, View,
+    Applicant, Frame, Geometry, Member, Node, NodeOffer, NodeState, PartitionId, Peer, Seat, View,
     Wipe,
 };
 use pandora_rdma::LinkId;
@@ -30,17 +30,19 @@ impl Leader {
     }
 
     /// The memory nodes that ask to join.
-    pub(super) fn offers<'a>(&'a self, cx: &'a Context<'_>) -> impl Iterator<Item = &'a NodeOffer> {
-        let reports = cx.detector.nodes.values().map(|contact| &contact.report);
-        let offers = reports.filter(|report| report.identity.is_none()).map(|report| &report.offer);
-        offers.filter(|offer| {
+    pub(super) fn offers<'a>(
+        &'a self,
+        cx: &'a Context<'_>,
+    ) -> impl Iterator<Item = (Peer, &'a NodeOffer)> {
+        let asking = cx.detector.nodes().filter(|(_, report)| report.identity.is_none());
+        asking.map(|(peer, report)| (peer, &report.offer)).filter(|(_, offer)| {
             cx.detector.hears(offer.token)
                 && self.view.nodes.iter().all(|n| n.offer.token != offer.token)
         })
     }
 
     fn applicants<'a>(&'a self, cx: &'a Context<'_>) -> impl Iterator<Item = Applicant> {
-        let reports = cx.detector.members.values().map(|contact| &contact.report);
+        let reports = cx.detector.members().map(|(_, report)| report);
         let asking = reports.filter(|r| {
             r.process.is_none() && !r.leaving && r.cluster.is_none_or(|c| c == self.view.cluster)
         });
@@ -53,7 +55,7 @@ impl Leader {
     }
 
     fn admit_nodes(&self, next: &mut Option<View>, cx: &Context<'_>) {
-        for offer in self.offers(cx) {
+        for (_, offer) in self.offers(cx) {
             let view = next.as_ref().unwrap_or(&self.view);
             let free = |link: &LinkId| view.nodes.iter().all(|node| node.link != *link);
             let link = (0..LinkId::COUNT as u8).map(LinkId).find(free);
@@ -130,7 +132,7 @@ impl Leader {
 
     fn follow_nodes(&self, next: &mut Option<View>, cx: &Context<'_>) {
         for (at, node) in self.view.nodes.iter().enumerate() {
-            let Some(report) = cx.detector.nodes.get(&node.offer.token).map(|c| &c.report) else {
+            let Some(report) = cx.detector.node(node) else {
                 continue;
             };
             if report.draining && node.state == NodeState::Up {
@@ -161,16 +163,6 @@ impl Leader {
             }
         }
     }
-
-    pub(super) fn wants_growth(&self, cx: &Context<'_>) -> bool {
-        self.reports(cx)
-            .any(|(_, report)| report.wishes.grow_beyond >= Some(self.view.partitions.len() as u32))
-    }
-
-    /// A member that wants the others to stop writing.
-    pub(super) fn freezer(&self, cx: &Context<'_>) -> Option<ProcessId> {
-        self.reports(cx).find(|(_, report)| report.wishes.freeze).map(|(member, _)| member.id)
-    }
 }
 
 /// Why a memory node can never join.
@@ -184,7 +176,7 @@ pub(super) fn refuse_node(view: &View, offer: &NodeOffer) -> Option<String> {
     if let Some(geometry) =
         view.geometry.filter(|geometry| geometry.frames(offer.region_bytes) == 0)
     {
-        let least_mib = geometry.frame(pandora_control::Frame(0)).end.div_ceil(1 << 20);
+        let least_mib = geometry.frame(Frame(0)).end.div_ceil(1 << 20);
         return Some(format!("a node of this cluster needs --memory {least_mib}MiB or more"));
     }
     (view.live_nodes().count() >= LinkId::COUNT)

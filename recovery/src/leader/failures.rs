@@ -1,13 +1,8 @@
 //! Deciding who has failed.
 
-use pandora_control::{
-    Member, MemberReport, Node, NodeId, NodeState, PartitionId, Subject, Time, View,
-};
+use pandora_control::{Member, Node, NodeId, NodeState, PartitionId, Subject, Time, View};
 
-use super::{Context, Leader, status};
-
-/// How many times in a row the leader's link to a node may fail before the node is to blame.
-const MAX_LINK_FAILURES: u32 = 3;
+use super::{Context, Leader, record};
 
 /// A member on its way out.
 pub(super) struct Eviction {
@@ -26,17 +21,6 @@ pub(super) struct Outage {
 }
 
 impl Leader {
-    /// The members that this monitor has a report from.
-    pub(super) fn reports<'a>(
-        &'a self,
-        cx: &'a Context<'_>,
-    ) -> impl Iterator<Item = (&'a Member, &'a MemberReport)> {
-        self.view.members.iter().filter_map(|member| {
-            let report = &cx.detector.members.get(&member.applicant.token)?.report;
-            (report.process == Some(member.id)).then_some((member, report))
-        })
-    }
-
     /// Begins the evictions that are due, and returns the memory nodes to remove.
     pub(super) fn detect(&mut self, cx: &mut Context<'_>) -> Vec<NodeId> {
         let has_quorum = cx.detector.has_quorum();
@@ -68,20 +52,19 @@ impl Leader {
     }
 
     fn has_failed(&self, node: &Node, cx: &Context<'_>) -> bool {
-        let report = cx.detector.nodes.get(&node.offer.token).map(|contact| &contact.report);
         // A region that was admitted twice keeps its first id.
-        let is_another =
-            report.and_then(|report| report.identity).is_some_and(|(_, id)| id != node.id);
+        let is_another = cx
+            .detector
+            .node(node)
+            .and_then(|report| report.identity)
+            .is_some_and(|(_, id)| id != node.id);
         cx.detector.condemns(node.offer.token)
             || is_another
             || self
                 .notices
                 .unanswered_since(node.offer.token)
                 .is_some_and(|since| cx.detector.waited(since) > cx.settings.patience())
-            || self
-                .link_failures
-                .get(&node.id)
-                .is_some_and(|&failures| failures >= MAX_LINK_FAILURES)
+            || self.links.blames(node.id)
     }
 
     fn consider_resigning(&mut self, is_unfit: bool, cx: &mut Context<'_>) {
@@ -104,34 +87,32 @@ impl Leader {
         let barrier_is_overdue =
             view.closing && cx.detector.waited(self.closing_since) > cx.settings.patience();
         let mut probes = std::mem::take(&mut self.probes);
-        for member in view
-            .members
-            .iter()
-            .filter(|member| !self.evictions.contains_key(&member.id))
-            .collect::<Vec<_>>()
-        {
-            let report =
-                cx.detector.members.get(&member.applicant.token).map(|contact| &contact.report);
-            let broken =
-                report.filter(|r| r.process == Some(member.id)).map_or(&[][..], |r| &r.broken);
+        for member in &view.members {
+            if self.evictions.contains_key(&member.id) {
+                continue;
+            }
+            let broken = cx.detector.member(member).map_or(&[][..], |report| &report.broken);
             // A link is never mended, so one end must go. It is the member if the node still answers.
             let mut blames_member = false;
             for node in broken.iter().filter_map(|&id| view.node(id)) {
                 let key = (member.id, node.id);
                 let orders =
                     probes.remove(&key).unwrap_or_else(|| self.notices.probe(node.offer.token));
-                blames_member |= self.has_heard(node, orders, cx);
+                blames_member |=
+                    cx.detector.fresh_node(node).is_some_and(|r| r.heard >= (view.term, orders));
                 self.probes.insert(key, orders);
             }
-            let clean = report.is_some_and(|report| report.leaving);
-            let reason = match report {
-                _ if clean => "it is leaving",
-                _ if cx.detector.condemns(member.applicant.token) => "it is silent or has hung up",
-                _ if blames_member => "one of its links is broken",
-                _ if barrier_is_overdue && !self.has_finished(member, cx) => {
-                    "it holds up a barrier"
-                }
-                _ => continue,
+            let clean = cx.detector.is_leaving(member);
+            let reason = if clean {
+                "it is leaving"
+            } else if cx.detector.condemns(member.applicant.token) {
+                "it is silent or has hung up"
+            } else if blames_member {
+                "one of its links is broken"
+            } else if barrier_is_overdue && !self.has_finished(member, cx) {
+                "it holds up a barrier"
+            } else {
+                continue;
             };
             if !clean {
                 tracing::info!(
@@ -145,22 +126,9 @@ impl Leader {
         }
     }
 
-    fn has_heard(&self, node: &Node, orders: u64, cx: &Context<'_>) -> bool {
-        let contact = cx
-            .detector
-            .nodes
-            .get(&node.offer.token)
-            .filter(|_| cx.detector.hears(node.offer.token));
-        contact.is_some_and(|contact| contact.report.heard >= (self.view.term, orders))
-    }
-
     /// Whether a member has acknowledged the barrier.
     pub(super) fn has_finished(&self, member: &Member, cx: &Context<'_>) -> bool {
-        let report =
-            cx.detector.members.get(&member.applicant.token).map(|contact| &contact.report);
-        report.is_some_and(|report| {
-            (report.process, report.finished) == (Some(member.id), Some(self.view.epoch))
-        })
+        cx.detector.member(member).is_some_and(|report| report.finished == Some(self.view.epoch))
     }
 
     /// Begins the barrier that replaces the primaries on `failed`, or widens the one under way.
@@ -174,30 +142,13 @@ impl Leader {
                 "removing a memory node"
             );
             node.state = NodeState::Removed;
-            self.open_incidents.push(status::incident(
+            self.open_incidents.push(record::incident(
                 Subject::Memory(node.id),
                 node.offer.pid,
                 cx.now,
             ));
         }
         next
-    }
-
-    /// Whether one of the leader's own links has failed. A verb on it may yet take effect, and only
-    /// a new term can prevent that.
-    pub(super) fn note_broken_links(&mut self, cx: &Context<'_>) -> bool {
-        let now = cx.now;
-        let broken = self.remote.port().broken();
-        if broken.is_empty() || (self.outage.is_some() && now < self.retry_links_at) {
-            return false;
-        }
-        (self.replay, self.retry_links_at) = (None, now + cx.settings.patience());
-        for node in self.view.live_nodes().filter(|node| broken.contains(node.link)) {
-            let error = self.remote.port().error(node.link).map(ToString::to_string);
-            tracing::warn!(node = node.id.0, error, "the monitor's link to a memory node broke");
-            *self.link_failures.entry(node.id).or_default() += 1;
-        }
-        true
     }
 }
 
@@ -207,10 +158,7 @@ fn outage(view: &View, failed: &[&Node]) -> Option<Outage> {
         return None;
     }
     let survives = |id: NodeId| view.node(id).is_some() && failed.iter().all(|node| node.id != id);
-    let is_lost = |id: &PartitionId| {
-        let replicas = &view.partitions[id.0 as usize].replicas;
-        !replicas.iter().any(|replica| replica.filling_since.is_none() && survives(replica.node))
-    };
+    let is_lost = |id: &PartitionId| !view.partitions[id.0 as usize].whole_on().any(survives);
     let lost: Vec<PartitionId> =
         (0..view.partitions.len() as u32).map(PartitionId).filter(is_lost).collect();
     let logs = view

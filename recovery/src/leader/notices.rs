@@ -40,7 +40,7 @@ impl Notices {
         self.orders + 1
     }
 
-    pub(super) fn len(&self) -> usize {
+    pub(super) fn tracked(&self) -> usize {
         self.members.len() + self.nodes.len()
     }
 
@@ -63,7 +63,7 @@ impl Leader {
                 .filter(|(_, eviction)| !eviction.clean)
                 .map(|(&id, _)| id)
                 .collect(),
-            full: self.is_settled() && !self.outlook.can_grow,
+            full: self.is_full(),
             outage: self.outage.as_ref().map(|outage| outage.message.clone()),
         }
     }
@@ -73,15 +73,15 @@ impl Leader {
         let mut told = std::mem::take(&mut self.notices.members);
         // Verdicts can be most of a view, and only the evicted need them.
         let mut lean = None;
-        for (&token, contact) in &cx.detector.members {
-            let (Some(peer), report) = (contact.peer, &contact.report) else { continue };
-            let is_member = view.members.iter().any(|member| member.applicant.token == token);
+        for (peer, report) in cx.detector.members() {
+            let token = report.applicant.token;
+            let is_member = || view.members.iter().any(|member| member.applicant.token == token);
             let news = if report.cluster.is_some_and(|cluster| cluster != view.cluster) {
                 Told::Refused(
                     "the cluster that this process belonged to has been replaced by a new one"
                         .into(),
                 )
-            } else if is_member || report.process.is_some() {
+            } else if report.process.is_some() || is_member() {
                 Told::View(view.serial, advice.clone())
             } else if let Some(reason) = self.refuse_member(view) {
                 Told::Refused(reason)
@@ -104,15 +104,13 @@ impl Leader {
     }
 
     fn send_orders(&mut self, cx: &mut Context<'_>) {
-        let mut refused = Vec::new();
-        for offer in self.offers(cx) {
-            let peer = cx.detector.nodes[&offer.token].peer;
-            refused.extend(peer.zip(refuse_node(&self.view, offer)));
+        let refusal = |(peer, offer)| Some((peer, refuse_node(&self.view, offer)?));
+        for (peer, reason) in self.offers(cx).filter_map(refusal).collect::<Vec<_>>() {
+            cx.net.send(peer, &Message::Refused(reason));
         }
-        refused.into_iter().for_each(|(peer, reason)| cx.net.send(peer, &Message::Refused(reason)));
 
         let is_known = |token: &Token| {
-            cx.detector.nodes.contains_key(token)
+            cx.detector.knows_node(*token)
                 || self.view.live_nodes().any(|n| n.offer.token == *token)
         };
         self.notices.nodes.retain(|token, _| is_known(token));
@@ -123,14 +121,10 @@ impl Leader {
                 *sent = Sent { last: None, unanswered: Some((self.notices.orders + 1, cx.now)) };
             }
         }
-        for (&token, contact) in &cx.detector.nodes {
-            let (Some(peer), Some(mut orders)) = (contact.peer, self.orders(&contact.report))
-            else {
-                continue;
-            };
-            let sent = self.notices.nodes.entry(token).or_default();
-            sent.unanswered
-                .take_if(|&mut (number, _)| contact.report.heard >= (orders.term, number));
+        for (peer, report) in cx.detector.nodes() {
+            let Some(mut orders) = self.orders(report) else { continue };
+            let sent = self.notices.nodes.entry(orders.token).or_default();
+            sent.unanswered.take_if(|&mut (number, _)| report.heard >= (orders.term, number));
             orders.number = sent.last.as_ref().map_or(0, |(_, last)| last.number);
             if sent.last.as_ref().is_none_or(|(to, last)| (*to, last) != (peer, &orders)) {
                 self.notices.orders += 1;
@@ -138,7 +132,7 @@ impl Leader {
                 cx.net.send(peer, &Message::Orders(orders.clone()));
                 sent.last = Some((peer, orders.clone()));
             }
-            if contact.report.heard < (orders.term, orders.number) {
+            if report.heard < (orders.term, orders.number) {
                 sent.unanswered.get_or_insert((orders.number, cx.now));
             }
         }

@@ -3,10 +3,11 @@
 use std::pin::Pin;
 use std::task::{Context as TaskContext, Poll, Waker};
 
-use pandora_control::{Incident, NodeState, ProcessId, Subject, Time, Verdict, View};
+use pandora_control::{Incident, NodeReport, ProcessId, Subject, Time, Verdict, View};
 use pandora_txn::LEASE;
 
-use super::{Context, Leader, status};
+use super::{Context, Leader, record};
+use crate::detector::Detector;
 use crate::planner;
 use crate::remote::LinkFailed;
 use crate::replay::{Guard, replay};
@@ -53,12 +54,7 @@ impl Leader {
     /// The evicted members of which every node has confirmed that no verb can take effect. `None`
     /// until every node has confirmed that of earlier leaders too.
     fn terminate_links(&mut self, cx: &Context<'_>) -> Option<Vec<ProcessId>> {
-        let report =
-            |node: &pandora_control::Node| Some(&cx.detector.nodes.get(&node.offer.token)?.report);
-        let reports = self.view.live_nodes().map(report).collect::<Option<Vec<_>>>()?;
-        if reports.iter().any(|report| report.fenced_below < self.view.term) {
-            return None;
-        }
+        let reports = self.fenced_nodes(cx.detector)?;
         let mut fenced = Vec::new();
         for (&id, eviction) in &mut self.evictions {
             if reports.iter().all(|report| report.revoked.contains(&id)) {
@@ -73,15 +69,20 @@ impl Leader {
         Some(fenced)
     }
 
+    /// The reports of all nodes, if each has cut off every earlier term.
+    pub(super) fn fenced_nodes<'a>(&self, detector: &'a Detector) -> Option<Vec<&'a NodeReport>> {
+        let report = |node| detector.node(node).filter(|r| r.fenced_below >= self.view.term);
+        self.view.live_nodes().map(report).collect()
+    }
+
     /// `Some` once every member has acknowledged the barrier, or has been fenced and can no longer
     /// return what it reads from a removed node.
     fn pass_barrier(&mut self, fenced: &[ProcessId], cx: &Context<'_>) -> Option<()> {
-        let has_removed = self.view.nodes.iter().any(|node| node.state == NodeState::Removed);
         let mut leases_end = Time(0);
         for member in self.view.members.iter().filter(|member| !self.has_finished(member, cx)) {
             let eviction =
                 self.evictions.get(&member.id).filter(|_| fenced.contains(&member.id))?;
-            if has_removed && !eviction.clean {
+            if self.view.is_removing_nodes() && !eviction.clean {
                 leases_end = leases_end.max(eviction.fenced? + LEASE);
             }
         }
@@ -95,7 +96,7 @@ impl Leader {
 
     fn begin_replay(&mut self, processes: Vec<ProcessId>, guard: Guard, cx: &Context<'_>) {
         let state = State::Running(Box::pin(replay(
-            self.remote.clone(),
+            self.links.remote.clone(),
             self.view.clone(),
             processes,
             guard,
@@ -111,7 +112,7 @@ impl Leader {
         };
         match future.as_mut().poll(&mut TaskContext::from_waker(Waker::noop())) {
             Poll::Ready(Ok(verdicts)) => {
-                self.link_failures.clear();
+                self.links.note_success();
                 self.replay.as_mut().expect("it is running").state =
                     State::Done(verdicts, cx.net.now());
             }
@@ -121,7 +122,7 @@ impl Leader {
             }
             Poll::Pending if cx.now >= *next_link_audit => {
                 *next_link_audit = cx.now + cx.settings.patience();
-                self.remote.port().break_stalled();
+                self.links.remote.port().break_stalled();
             }
             Poll::Pending => {}
         }
@@ -146,7 +147,7 @@ impl Leader {
                 incidents.push(Incident {
                     fenced: eviction.fenced.unwrap_or(replayed),
                     entries: verdict.committed.len() as u32,
-                    ..status::incident(
+                    ..record::incident(
                         Subject::Compute(member.id),
                         member.applicant.pid,
                         eviction.detected,

@@ -86,10 +86,6 @@ fn holder(partition: &Partition, node: NodeId) -> Option<usize> {
     partition.replicas.iter().position(|replica| replica.node == node)
 }
 
-fn is_whole(replica: &Replica) -> bool {
-    replica.filling_since.is_none()
-}
-
 fn nodes_in(view: &View, state: NodeState) -> Vec<NodeId> {
     view.nodes.iter().filter(|node| node.state == state).map(|node| node.id).collect()
 }
@@ -102,29 +98,61 @@ pub(crate) fn form(view: &mut View, geometry: Geometry, ready: &[NodeId]) {
     choose_primaries(view);
 }
 
+/// What the next epoch could bring.
+#[derive(Debug, Default, PartialEq)]
+pub(crate) struct Prospects {
+    /// A better placement.
+    pub(crate) can_improve: bool,
+    /// All its replicas to a partition that is short of them.
+    pub(crate) can_restore: bool,
+    /// More partitions.
+    pub(crate) can_grow: bool,
+}
+
+/// What [`open`] could make of `view`.
+pub(crate) fn prospects(view: &View, ready: &[NodeId]) -> Prospects {
+    let Some(geometry) = view.geometry else { return Prospects::default() };
+    let wanted = usize::from(view.replicas);
+    let short = |view: &View| view.partitions.iter().filter(|p| p.replicas.len() < wanted).count();
+    let mut next = view.clone();
+    let stock = mend(&mut next, &geometry, ready);
+    let can_grow = vacancies(&next, &geometry) > 0
+        && stock.nodes.values().filter(|room| !room.free.is_empty()).count() >= wanted;
+    spread(&mut next, stock, ready);
+    Prospects { can_improve: next != *view, can_restore: short(&next) < short(view), can_grow }
+}
+
 /// The placement that should follow `view`, which is the same if there is nothing to improve. Only
 /// the `ready` nodes get new replicas.
-pub(crate) fn improve(view: &View, ready: &[NodeId], wants_growth: bool) -> View {
+fn improve(view: &View, ready: &[NodeId], wants_growth: bool) -> View {
     let mut next = view.clone();
     let Some(geometry) = view.geometry else { return next };
-    drop_replicas(&mut next);
-    let mut stock = Stock::new(&next, &geometry, ready);
-    repair(&mut next, &mut stock);
+    let mut stock = mend(&mut next, &geometry, ready);
     if wants_growth {
         grow(&mut next, &mut stock, &geometry);
     }
-    let replicas = usize::from(view.replicas);
-    if next
-        .partitions
-        .iter()
-        .all(|p| p.replicas.len() <= replicas && p.replicas.iter().all(is_whole))
-    {
-        rebalance(&mut next, &mut stock);
-    }
-    for at in 0..next.members.len() {
-        next.members[at].log_nodes = log_nodes(&next, ready, &next.members[at].log_nodes);
-    }
+    spread(&mut next, stock, ready);
     next
+}
+
+/// Replaces the replicas that are lost or leaving, and returns the room that is left.
+fn mend(view: &mut View, geometry: &Geometry, ready: &[NodeId]) -> Stock {
+    drop_replicas(view);
+    let mut stock = Stock::new(view, geometry, ready);
+    repair(view, &mut stock);
+    stock
+}
+
+/// Evens out the replicas, unless some are being replaced already, and places the logs.
+fn spread(view: &mut View, mut stock: Stock, ready: &[NodeId]) {
+    let wanted = usize::from(view.replicas);
+    if view.filling().next().is_none() && view.partitions.iter().all(|p| p.replicas.len() <= wanted)
+    {
+        rebalance(view, &mut stock);
+    }
+    for at in 0..view.members.len() {
+        view.members[at].log_nodes = log_nodes(view, ready, &view.members[at].log_nodes);
+    }
 }
 
 /// The view that opens the epoch after the closing `view`.
@@ -144,9 +172,9 @@ fn drop_replicas(view: &mut View) {
     let mut dropped = Vec::new();
     for Partition { replicas } in &mut view.partitions {
         replicas.retain(|replica| !removed.contains(&replica.node));
-        dropped.extend(replicas.extract_if(.., |r| !is_whole(r) && draining.contains(&r.node)));
-        replicas.sort_by_key(|replica| !is_whole(replica));
-        while replicas.iter().filter(|replica| is_whole(replica)).count() > wanted {
+        dropped.extend(replicas.extract_if(.., |r| !r.is_whole() && draining.contains(&r.node)));
+        replicas.sort_by_key(|replica| !replica.is_whole());
+        while replicas.iter().filter(|replica| replica.is_whole()).count() > wanted {
             let leaving = replicas.iter().position(|replica| draining.contains(&replica.node));
             dropped.push(replicas.remove(leaving.unwrap_or(wanted - 1)));
         }
@@ -173,13 +201,15 @@ fn repair(view: &mut View, stock: &mut Stock) {
     }
 }
 
+/// How many more partitions there is room for.
+fn vacancies(view: &View, geometry: &Geometry) -> u64 {
+    let limit = MAX_PARTITIONS.min(Address::SPACE_BYTES / geometry.partition_bytes);
+    u64::from(view.partition_capacity()).min(limit).saturating_sub(view.partitions.len() as u64)
+}
+
 /// Makes partitions of half the remaining room.
 fn grow(view: &mut View, stock: &mut Stock, geometry: &Geometry) {
-    let limit = MAX_PARTITIONS.min(Address::SPACE_BYTES / geometry.partition_bytes);
-    let room = u64::from(view.partition_capacity())
-        .min(limit)
-        .saturating_sub(view.partitions.len() as u64);
-    for _ in 0..room.div_ceil(2) {
+    for _ in 0..vacancies(view, geometry).div_ceil(2) {
         let mut partition = Partition { replicas: Vec::new() };
         let candidates = stock.candidates(&partition);
         let Some(nodes) = candidates.get(..usize::from(view.replicas)) else { break };
@@ -218,7 +248,7 @@ fn choose_primaries(view: &mut View) {
     let mut owed = BTreeMap::<NodeId, i64>::new();
     let wanted = usize::from(view.replicas);
     for Partition { replicas } in &mut view.partitions {
-        let whole = replicas.iter().filter(|replica| is_whole(replica)).count();
+        let whole = replicas.iter().filter(|replica| replica.is_whole()).count();
         replicas[..whole].iter().for_each(|replica| *owed.entry(replica.node).or_default() += 1);
         // While a replica is being replaced, the order says which.
         let choices = if replicas.len() > wanted { 1 } else { whole };

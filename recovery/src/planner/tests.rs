@@ -36,13 +36,16 @@ fn cluster(replicas: u8, sizes: &[u64]) -> View {
 fn settle(view: &mut View, wants_growth: bool) {
     for _ in 0..100 {
         let ready = nodes_in(view, NodeState::Up);
+        let Prospects { can_improve, can_grow, .. } = prospects(view, &ready);
+        assert_eq!(can_improve, improve(view, &ready, false) != *view);
+        assert_eq!(can_grow, improve(view, &ready, true).partitions.len() > view.partitions.len());
         if improve(view, &ready, wants_growth) == *view {
             return;
         }
         *view = open(view, &ready, wants_growth);
         let mut frames = BTreeSet::new();
         for Partition { replicas } in &mut view.partitions {
-            assert!(is_whole(&replicas[0]));
+            assert!(replicas[0].is_whole());
             assert_eq!(
                 replicas.iter().map(|r| r.node).collect::<BTreeSet<_>>().len(),
                 replicas.len()
@@ -104,4 +107,14 @@ fn any_course_of_joins_drains_and_losses_settles_with_all_replicas() {
             assert!(view.partitions.iter().all(|p| p.replicas.len() == usize::from(view.replicas)));
         }
     }
+}
+
+#[test]
+fn lost_replicas_can_be_restored_only_on_a_node_that_is_ready() {
+    let mut view = cluster(2, &[128, 128]);
+    view.nodes[0].state = NodeState::Removed;
+    view = open(&view, &[NodeId(2)], false);
+    join(&mut view, 128 * MIB);
+    assert!(!prospects(&view, &[NodeId(2)]).can_restore);
+    assert!(prospects(&view, &[NodeId(2), NodeId(3)]).can_restore);
 }

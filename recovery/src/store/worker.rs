@@ -34,7 +34,7 @@ pub(super) struct Handle {
 
 /// The thread's end.
 pub(super) struct Worker {
-    pub requests: Receiver<Request>,
+    pub(super) requests: Receiver<Request>,
     events: Sender<StoreEvent>,
     bell: Bell,
     spell: Spell,
@@ -61,23 +61,23 @@ pub(super) fn spawn(
 impl Worker {
     /// Whether a request is to be obeyed. One made before the monitor heard that it was deposed is
     /// not: its view was derived from one that may since have been replaced.
-    pub fn is_current(&self, spell: Spell) -> bool {
+    pub(super) fn is_current(&self, spell: Spell) -> bool {
         self.leading && spell == self.spell
     }
 
-    pub fn elect(&mut self, view: Option<Arc<View>>) {
+    pub(super) fn elect(&mut self, view: Option<Arc<View>>) {
         self.leading = true;
         self.spell.0 += 1;
         self.tell(StoreEvent::Elected(view));
     }
 
-    pub fn depose(&mut self, why: &str) {
+    pub(super) fn depose(&mut self, why: &str) {
         if std::mem::take(&mut self.leading) {
             self.tell(StoreEvent::Deposed(why.into()));
         }
     }
 
-    pub fn tell(&self, event: StoreEvent) {
+    pub(super) fn tell(&self, event: StoreEvent) {
         if self.events.send(event).is_ok() {
             self.bell.ring();
         }

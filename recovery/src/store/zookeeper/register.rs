@@ -27,7 +27,7 @@ pub(super) struct Register {
 }
 
 impl Register {
-    pub fn load(session: &Session) -> Result<(Register, Option<View>), Trouble> {
+    pub(super) fn load(session: &Session) -> Result<(Register, Option<View>), Trouble> {
         let (client, path) = (session.client(), session.path("view"));
         // The server at hand may lag behind the ensemble.
         session.wait(client.sync(&path))?;
@@ -62,7 +62,7 @@ impl Register {
     }
 
     /// Replaces the view, unless another write has. After an error the register is of no more use.
-    pub fn replace(&mut self, session: &Session, view: &View) -> Result<(), Trouble> {
+    pub(super) fn replace(&mut self, session: &Session, view: &View) -> Result<(), Trouble> {
         let (client, mut head) = (session.client(), format::encode(view));
         self.littered |= self.chunks.take().is_some();
         if head.len() > CHUNK_BYTES {
@@ -85,7 +85,7 @@ impl Register {
 
     /// After a write, removes the other chunks that were meant to replace an earlier version. No
     /// write that names them can succeed any more.
-    pub fn sweep(&mut self, session: &Session) -> Result<(), Trouble> {
+    pub(super) fn sweep(&mut self, session: &Session) -> Result<(), Trouble> {
         if !self.littered {
             return Ok(());
         }

@@ -27,7 +27,7 @@ pub(super) struct Ensemble {
 }
 
 impl Ensemble {
-    pub fn new(location: &str) -> io::Result<Ensemble> {
+    pub(super) fn new(location: &str) -> io::Result<Ensemble> {
         let (hosts, path) = location.split_once('/').unwrap_or((location, ""));
         let path = Some(path.trim_end_matches('/')).filter(|path| !path.is_empty());
         let mut builder = runtime::Builder::new_multi_thread();
@@ -36,7 +36,7 @@ impl Ensemble {
         Ok(Ensemble { hosts: hosts.into(), root, runtime: runtime.build()? })
     }
 
-    pub fn connect(&self) -> Result<Session, Trouble> {
+    pub(super) fn connect(&self) -> Result<Session, Trouble> {
         let connector = Client::connector().with_session_timeout(SESSION_TIMEOUT);
         let client =
             self.runtime.block_on(connector.connect(&self.hosts)).map_err(|e| match e {
@@ -54,7 +54,7 @@ impl Ensemble {
         })
     }
 
-    pub fn describe(&self, trouble: Trouble) -> String {
+    pub(super) fn describe(&self, trouble: Trouble) -> String {
         match trouble {
             Trouble::Passing(why) => format!("ZooKeeper at {}{}: {why}", self.hosts, self.root),
             Trouble::Lasting(why) => format!("ZooKeeper at {}{} {why}", self.hosts, self.root),
@@ -74,29 +74,29 @@ pub(super) struct Session {
 pub(super) struct Candidate {
     name: String,
     sequence: i64,
-    pub address: String,
-    pub is_ours: bool,
+    pub(super) address: String,
+    pub(super) is_ours: bool,
 }
 
 impl Session {
-    pub fn client(&self) -> &Client {
+    pub(super) fn client(&self) -> &Client {
         self.client.as_ref().expect("the client stays until the session is dropped")
     }
 
-    pub fn wait<T>(&self, call: impl Future<Output = T>) -> T {
+    pub(super) fn wait<T>(&self, call: impl Future<Output = T>) -> T {
         self.runtime.block_on(call)
     }
 
-    pub fn path(&self, name: &str) -> String {
+    pub(super) fn path(&self, name: &str) -> String {
         format!("{}/{name}", self.root)
     }
 
-    pub fn has_ended(&self) -> bool {
+    pub(super) fn has_ended(&self) -> bool {
         self.client().state().is_terminated()
     }
 
     /// Makes the cluster's znodes if they are missing, and joins the line for the first time.
-    pub fn enter(self, address: &str) -> Result<Session, Trouble> {
+    pub(super) fn enter(self, address: &str) -> Result<Session, Trouble> {
         for name in ["view", "chunks", "monitors"] {
             self.wait(self.client().mkdir(&self.path(name), &PERSISTENT))?;
         }
@@ -108,7 +108,7 @@ impl Session {
     }
 
     /// Joins the line unless this session is in it, and returns the line, the leader first.
-    pub fn stand(&self, address: &str) -> Result<Vec<Candidate>, Trouble> {
+    pub(super) fn stand(&self, address: &str) -> Result<Vec<Candidate>, Trouble> {
         let line = self.line()?;
         if line.iter().any(|candidate| candidate.is_ours) {
             return Ok(line);
@@ -134,7 +134,7 @@ impl Session {
     }
 
     /// Calls `notify` once, when the line changes or the session ends, unless a call is due already.
-    pub fn watch_line(&self, notify: impl FnOnce() + Send + 'static) -> Result<(), Trouble> {
+    pub(super) fn watch_line(&self, notify: impl FnOnce() + Send + 'static) -> Result<(), Trouble> {
         if self.watching.load(Ordering::Acquire) {
             return Ok(());
         }
@@ -151,14 +151,14 @@ impl Session {
     }
 
     /// Removes a znode that has no children, if it is there.
-    pub fn delete(&self, path: &str) -> Result<(), Trouble> {
+    pub(super) fn delete(&self, path: &str) -> Result<(), Trouble> {
         match self.wait(self.client().delete(path, None)) {
             Ok(()) | Err(Error::NoNode) => Ok(()),
             Err(error) => Err(error.into()),
         }
     }
 
-    pub fn erase(&self) -> Result<(), Trouble> {
+    pub(super) fn erase(&self) -> Result<(), Trouble> {
         for path in ["view", "chunks", "monitors"].map(|name| self.path(name)) {
             for child in self.wait(self.client().list_children(&path)).unwrap_or_default() {
                 self.delete(&format!("{path}/{child}"))?;
