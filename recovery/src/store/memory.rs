@@ -18,8 +18,18 @@ pub struct MemoryStore {
 impl MemoryStore {
     /// An empty store for the monitor at `address`.
     pub fn new(address: &str) -> MemoryStore {
-        let events = [StoreEvent::Monitors(vec![address.into()]), StoreEvent::Elected(None)];
-        MemoryStore { view: None, events: events.into() }
+        MemoryStore::holding(None, address)
+    }
+
+    pub(super) fn holding(view: Option<Arc<View>>, address: &str) -> MemoryStore {
+        let events =
+            [StoreEvent::Monitors(vec![address.into()]), StoreEvent::Elected(view.clone())];
+        MemoryStore { view, events: events.into() }
+    }
+
+    /// Whether the monitor has heard of its latest election. A write from before then is ignored.
+    pub(super) fn knows_it_leads(&self) -> bool {
+        !self.events.iter().any(|event| matches!(event, StoreEvent::Elected(_)))
     }
 }
 
@@ -29,8 +39,10 @@ impl Store for MemoryStore {
     }
 
     fn write(&mut self, view: Arc<View>) {
-        self.view = Some(view);
-        self.events.push_back(StoreEvent::Stored);
+        if self.knows_it_leads() {
+            self.view = Some(view);
+            self.events.push_back(StoreEvent::Stored);
+        }
     }
 
     fn resign(&mut self) {

@@ -1,9 +1,11 @@
 //! One suite for every store that outlives its monitor, and then what is special to each.
 
-use std::fs;
+use std::process::Command;
 use std::time::{Duration, Instant};
+use std::{env, fs, iter, thread};
 
 use pandora_control::{ClusterId, EntryId, ProcessId, Serial, Verdict};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use super::*;
 
@@ -97,13 +99,21 @@ fn suite(open: Open<'_>) {
 
 #[test]
 fn the_memory_store_keeps_its_view() {
-    a_lone_monitor_leads_and_after_resigning_leads_again(&mut MemoryStore::new("a:1"));
+    let mut store = MemoryStore::new("a:1");
+    a_lone_monitor_leads_and_after_resigning_leads_again(&mut store);
+    a_write_from_an_earlier_spell_is_ignored(&mut store);
+}
+
+/// One on a disk, as a rule, and one in memory, which is written without a thread.
+fn directories() -> [tempfile::TempDir; 2] {
+    [tempfile::tempdir(), tempfile::tempdir_in("/dev/shm")].map(Result::unwrap)
 }
 
 #[test]
 fn the_file_store_passes_the_suite() {
-    let directory = tempfile::tempdir().unwrap();
-    suite(&|address| FileStore::open(&directory.path().join("new/state"), address).unwrap());
+    for directory in directories() {
+        suite(&|address| FileStore::open(&directory.path().join("new/state"), address).unwrap());
+    }
 }
 
 #[test]
@@ -136,15 +146,63 @@ fn a_damaged_or_newer_file_is_refused_and_left_alone() {
 
 #[test]
 fn a_write_that_cannot_be_made_fails_the_store_and_keeps_the_old_view() {
-    let directory = tempfile::tempdir().unwrap();
-    let mut store = FileStore::open(directory.path(), "a:1").unwrap();
-    assert_elected(&mut *store, None);
-    write(&mut *store, view(1, 0));
-    fs::create_dir(directory.path().join("view.new")).unwrap();
-    store.write(view(2, 0));
-    assert!(matches!(next(&mut *store), StoreEvent::Failed(why) if why.contains("cannot write")));
-    drop(store);
-    assert_elected(&mut *FileStore::open(directory.path(), "a:1").unwrap(), Some(view(1, 0)));
+    for directory in directories() {
+        let mut store = FileStore::open(directory.path(), "a:1").unwrap();
+        assert_elected(&mut *store, None);
+        write(&mut *store, view(1, 0));
+        fs::create_dir(directory.path().join("view.new")).unwrap();
+        store.write(view(2, 0));
+        assert!(
+            matches!(next(&mut *store), StoreEvent::Failed(why) if why.contains("cannot write"))
+        );
+        drop(store);
+        assert_elected(&mut *FileStore::open(directory.path(), "a:1").unwrap(), Some(view(1, 0)));
+    }
+}
+
+/// Runs the calling test again in a process of its own, and returns true in that one.
+fn is_alone() -> bool {
+    const VARIABLE: &str = "PANDORA_TEST_ALONE";
+    if env::var_os(VARIABLE).is_some() {
+        return true;
+    }
+    let mut twin = Command::new(env::current_exe().unwrap());
+    twin.args(["--exact", thread::current().name().unwrap()]).env(VARIABLE, "1");
+    let output = String::from_utf8(twin.output().unwrap().stdout).unwrap();
+    assert!(output.contains("ok. 1 passed"), "{output}");
+    false
+}
+
+#[test]
+fn a_write_needs_no_free_descriptor_and_waits_if_even_its_spare_is_gone() {
+    if !is_alone() {
+        return;
+    }
+    let limit = |current| {
+        let limit = Rlimit { current: Some(current), ..getrlimit(Resource::Nofile) };
+        setrlimit(Resource::Nofile, limit).unwrap();
+    };
+    for directory in directories() {
+        limit(64);
+        let mut store = FileStore::open(directory.path(), "a:1").unwrap();
+        assert_elected(&mut *store, None);
+        let mut hoard = Vec::new();
+        for serial in 1..=2 {
+            hoard.extend(iter::from_fn(|| fs::File::open("/dev/null").ok()));
+            write(&mut *store, view(serial, 0));
+        }
+        drop(hoard);
+
+        limit(1);
+        store.write(view(3, 0));
+        assert_eq!(store.poll(), None);
+        pandora_rdma::wait(store.readiness().as_slice(), Some(Duration::from_millis(200)));
+        assert!(store.poll().is_none() && !store.has_event());
+        limit(64);
+        assert_eq!(next(&mut *store), StoreEvent::Stored);
+        drop(store);
+        assert_elected(&mut *FileStore::open(directory.path(), "a:1").unwrap(), Some(view(3, 0)));
+    }
 }
 
 #[cfg(feature = "zookeeper")]
