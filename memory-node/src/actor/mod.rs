@@ -203,7 +203,8 @@ impl<E: Export> Actor for MemoryNode<E> {
     fn handle(&mut self, net: &mut dyn Network, event: Event) {
         match self.uplink.handle(net, event) {
             Some(Message::Orders(orders)) => self.obey(net, orders),
-            Some(Message::Refused(why)) => {
+            // Once it has joined it may hold data, and a refusal can only be late or another cluster's.
+            Some(Message::Refused(why)) if self.id().is_none() => {
                 let why = format!("the cluster refused this memory node: {why}");
                 self.stop(Err((io::ErrorKind::ConnectionRefused, why)));
             }

@@ -274,3 +274,11 @@ fn a_refused_node_fails_with_the_reason() {
     assert!(rig.node.is_finished());
     assert!(rig.node.outcome().unwrap().unwrap_err().to_string().ends_with("the cluster uses tcp"));
 }
+
+#[test]
+fn a_node_that_has_joined_ignores_a_refusal() {
+    let mut rig = Rig::new();
+    rig.order(1, 1, |_| {});
+    rig.hear(Message::Refused("the cluster uses tcp".into()));
+    assert_eq!(rig.link(process(1)), Ok(()));
+}
