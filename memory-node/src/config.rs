@@ -1,7 +1,7 @@
 //! A memory node's settings.
 
 use std::io::{self, ErrorKind};
-use std::net::{SocketAddr, ToSocketAddrs, UdpSocket};
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs, UdpSocket};
 
 use pandora_control::io::Secret;
 use pandora_control::{Geometry, Transport};
@@ -83,11 +83,29 @@ impl Config {
     }
 }
 
+/// The address on which callers arrive: the one listened on, or failing that the one advertised.
+pub(crate) fn local_ip(bound: SocketAddr, advertised: &str) -> Option<IpAddr> {
+    let address = if bound.ip().is_unspecified() { advertised.parse().ok()? } else { bound };
+    Some(address.ip())
+}
+
 #[cfg(test)]
 mod tests {
     use pandora_control::io::listen;
 
     use super::*;
+
+    #[test]
+    fn callers_arrive_on_the_address_listened_on_or_else_the_one_advertised() {
+        for (bound, advertised, expected) in [
+            ("192.0.2.1:7401", "192.0.2.9:7401", Some("192.0.2.1")),
+            ("0.0.0.0:7401", "192.0.2.9:7401", Some("192.0.2.9")),
+            ("[::]:7401", "memory-1:7401", None),
+        ] {
+            let expected = expected.map(|ip| ip.parse().unwrap());
+            assert_eq!(local_ip(bound.parse().unwrap(), advertised), expected);
+        }
+    }
 
     #[test]
     fn a_node_on_every_interface_advertises_the_one_that_leads_to_a_monitor() {

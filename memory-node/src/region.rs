@@ -1,6 +1,7 @@
 //! A region on whichever back end was chosen.
 
 use std::io;
+use std::net::IpAddr;
 use std::ops::Range;
 use std::os::fd::OwnedFd;
 
@@ -16,12 +17,15 @@ pub(crate) enum Region {
 }
 
 impl Region {
-    pub(crate) fn new(config: &Config) -> io::Result<Region> {
+    /// `local_ip` is the address by which callers reach the node, if that is known.
+    pub(crate) fn new(config: &Config, local_ip: Option<IpAddr>) -> io::Result<Region> {
         let bytes = config.region_bytes;
         match config.transport {
             Transport::Shm => shm::Region::new(bytes, config.shm_fence_kill).map(Region::Shm),
             Transport::Tcp => tcp::Region::new(bytes).map(Region::Tcp),
-            Transport::Verbs => verbs::Region::new(&config.verbs, bytes).map(Region::Verbs),
+            Transport::Verbs => {
+                verbs::Region::near(&config.verbs, bytes, local_ip).map(Region::Verbs)
+            }
         }
     }
 

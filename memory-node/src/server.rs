@@ -12,6 +12,7 @@ use pandora_control::{Actor, Event, Network, NodeOffer, Time, Token, Transport};
 use pandora_rdma::Bell;
 use parking_lot::{Condvar, Mutex};
 
+use crate::config::local_ip;
 use crate::door::{Door, Keeper, check_descriptors};
 use crate::handshake::shm_name;
 use crate::region::Region;
@@ -40,7 +41,9 @@ impl Server {
         let (transport, secret, monitors) =
             (config.transport, config.secret.clone(), config.cluster.clone());
         let tcp = listen(&config.listen, secret.as_ref())?;
-        let (address, pid) = (config.address_to_advertise(tcp.local_addr()?)?, std::process::id());
+        let bound = tcp.local_addr()?;
+        let (address, pid) = (config.address_to_advertise(bound)?, std::process::id());
+        let local_ip = local_ip(bound, &address);
         let offer = NodeOffer {
             token: Token(RandomState::new().hash_one(pid)),
             pid,
@@ -54,7 +57,7 @@ impl Server {
                 UnixListener::bind_addr(&unix::SocketAddr::from_abstract_name(shm_name(&offer))?)
             })
             .transpose()?;
-        let node = MemoryNode::new(&monitors, offer, move || Region::new(&config))?;
+        let node = MemoryNode::new(&monitors, offer, move || Region::new(&config, local_ip))?;
         let shared = Shared { node: Arc::new(Mutex::new(node)), acted: Arc::default() };
         let keeper = Keeper { node: shared.node.clone(), transport, secret: secret.clone() };
         let door = Door::open(keeper, tcp, unix)?;

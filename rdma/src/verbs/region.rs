@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
-use std::net::{Shutdown, TcpStream};
+use std::net::{IpAddr, Shutdown, TcpStream};
 use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
@@ -72,7 +72,12 @@ enum Stage {
 impl Region {
     /// Pins and registers `bytes` of zeros.
     pub fn new(options: &Options, bytes: u64) -> io::Result<Region> {
-        let Route { device, address, .. } = Route::choose(options, None)?;
+        Region::near(options, bytes, None)
+    }
+
+    /// The same, on the device that has `local_ip` for a GID, if `options` allow one that has.
+    pub fn near(options: &Options, bytes: u64, local_ip: Option<IpAddr>) -> io::Result<Region> {
+        let Route { device, address, .. } = Route::choose(options, local_ip)?;
         let len = usize::try_from(bytes).map_err(io::Error::other)?;
         let memory = Memory::new(&device, len, sys::ACCESS_REMOTE)?;
         let shared = Arc::new(Shared {
