@@ -14,10 +14,12 @@ use pandora_memory_node::{Config, Connector, Server};
 use pandora_rdma::{Batch, Bell, Caller, LinkId, Port, verbs, wait};
 use parking_lot::Mutex;
 
+pub use crate::simulated::Simulated;
+
 pub const CLUSTER: ClusterId = ClusterId(42);
 pub const LINK: LinkId = LinkId(0);
 pub const REGION_BYTES: u64 = 72 << 20;
-const DEADLINE: Duration = Duration::from_secs(120);
+pub const DEADLINE: Duration = Duration::from_secs(120);
 
 /// A memory node of `REGION_BYTES` that has joined in term 1, on any kind of network.
 pub trait Rig: Sync {
@@ -157,20 +159,31 @@ impl Rig for Sockets {
     }
 
     fn order(&self, change: impl FnOnce(&mut Orders)) {
-        let mut state = self.script.0.lock();
-        let orders = state.orders.as_mut().unwrap();
-        orders.number += 1;
-        change(orders);
+        self.script.order(change);
         self.bell.ring();
     }
 
     fn await_report(&self, wanted: impl Fn(&NodeReport) -> bool) -> NodeReport {
-        eventually("a report", || Some(self.script.0.lock().heard.clone()?.1).filter(&wanted))
+        eventually("a report", || self.script.report().filter(&wanted))
     }
 }
 
+/// A monitor that admits whichever node reports, and repeats its latest orders.
 #[derive(Clone, Default)]
-struct Script(Arc<Mutex<ScriptState>>);
+pub struct Script(Arc<Mutex<ScriptState>>);
+
+impl Script {
+    pub fn order(&self, change: impl FnOnce(&mut Orders)) {
+        let mut state = self.0.lock();
+        let orders = state.orders.as_mut().unwrap();
+        orders.number += 1;
+        change(orders);
+    }
+
+    pub fn report(&self) -> Option<NodeReport> {
+        Some(self.0.lock().heard.clone()?.1)
+    }
+}
 
 #[derive(Default)]
 struct ScriptState {

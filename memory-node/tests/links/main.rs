@@ -5,6 +5,7 @@ mod door;
 mod frozen;
 mod harness;
 mod resources;
+mod simulated;
 
 /// Runs every case on every transport, as `TRANSPORT::CASE`. A row is anything that is a `Rig`.
 macro_rules! conformance {
@@ -44,5 +45,6 @@ macro_rules! conformance {
 conformance! {
     shm = Sockets::start(Transport::Shm);
     tcp = Sockets::start(Transport::Tcp);
+    sim = Simulated::start();
     verbs #[ignore = "needs an RDMA device; run by scripts/test"] = Sockets::start(Transport::Verbs);
 }
