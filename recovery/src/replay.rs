@@ -1,7 +1,7 @@
 //! Replaying the logs of dead processes. It knows objects and versions, and nothing of what they
 //! mean. It can be cut short and run again by any monitor, and it releases no latch.
 
-use std::collections::BTreeMap;
+use std::cmp::Reverse;
 use std::sync::Arc;
 
 use pandora_control::{Geometry, Member, ProcessId, Verdict, View};
@@ -22,27 +22,40 @@ pub(crate) enum Guard {
 }
 
 /// The replicas of one process's log.
-struct Log {
+struct Log<'a> {
     author: Author,
     offset: u64,
-    replicas: Vec<LogReplica>,
+    replicas: Vec<LogReplica<'a>>,
 }
 
-struct LogReplica {
+struct LogReplica<'a> {
     link: LinkId,
-    area: Vec<u8>,
+    area: &'a [u8],
     /// What it has in the spill slot.
-    spilled: Vec<u8>,
+    spilled: &'a [u8],
+}
+
+/// The READs of one replica of a log.
+struct LogReads {
+    link: LinkId,
+    area: Span,
+    spill_latch: Span,
+    spill_header: Span,
+    /// Of a later round, and empty if the process has nothing in the spill slot.
+    spilled: Span,
 }
 
 /// The newest image of one object.
 struct Redo<'a> {
+    address: Address,
     process: ProcessId,
     version: Version,
     image: &'a [u8],
 }
 
 /// Finishes every transaction that `processes` logged. All their links must have been terminated.
+///
+/// It takes three round trips, and one more if an entry was spilled.
 pub(crate) async fn replay(
     remote: Remote,
     view: Arc<View>,
@@ -50,85 +63,109 @@ pub(crate) async fn replay(
     guard: Guard,
 ) -> Result<Vec<Verdict>, LinkFailed> {
     let Some(geometry) = view.geometry else { return Ok(Vec::new()) };
+    let placement = Placement::new(&view, &geometry);
     let members: Vec<&Member> = processes.iter().filter_map(|&id| view.member(id)).collect();
-    let logs = read_logs(&remote, &view, &geometry, &members).await?;
-    let entries: Vec<Vec<Entry<'_>>> = logs.iter().map(Log::committed).collect();
-    copy_entries(&remote, &geometry, &logs, &entries).await?;
-    redo(&remote, &Placement::new(&view, &geometry), newest_images(&logs, &entries), guard).await?;
 
-    let verdict = |(log, entries): (&Log, &Vec<Entry<'_>>)| Verdict {
+    let mut batch = Batch::default();
+    let mut reads: Vec<_> =
+        members.iter().map(|m| read_log(&mut batch, &view, &geometry, m)).collect();
+    let areas = remote.run(batch).await?;
+
+    let mut batch = Batch::default();
+    for (member, reads) in members.iter().zip(&mut reads) {
+        read_spilled(&mut batch, &geometry, author(&view, member), reads, &areas);
+    }
+    let spills = remote.run(batch).await?;
+
+    let replica = |reads: &LogReads| LogReplica {
+        link: reads.link,
+        area: areas.bytes(reads.area),
+        spilled: spills.bytes(reads.spilled),
+    };
+    let log = |(member, reads): (&&Member, &Vec<LogReads>)| Log {
+        author: author(&view, member),
+        offset: geometry.log(member.seat).start,
+        replicas: reads.iter().map(replica).collect(),
+    };
+    let logs: Vec<Log<'_>> = members.iter().zip(&reads).map(log).collect();
+    let entries: Vec<Vec<Entry<'_>>> = logs.iter().map(Log::committed).collect();
+    let images = newest_images(&logs, &entries, &placement);
+
+    // The copies have to be complete before an object is written, but not before it is read.
+    let mut batch = Batch::default();
+    copy_entries(&mut batch, &geometry, &logs, &entries);
+    let places = images.iter().flat_map(|redo| placement.replicas(redo.address));
+    let stamps: Vec<Span> =
+        places.map(|place| batch.read(place.link, place.offset, STAMP_BYTES)).collect();
+    let read = remote.run(batch).await?;
+
+    let stamps = stamps.into_iter().map(|stamp| object::stamp(read.bytes(stamp)));
+    remote.run(rewrite(&placement, &images, stamps, guard)).await?;
+
+    let verdict = |(log, entries): (&Log<'_>, &Vec<Entry<'_>>)| Verdict {
         process: log.author.process,
         committed: entries.iter().map(|entry| entry.id).collect(),
     };
     Ok(logs.iter().zip(&entries).map(verdict).collect())
 }
 
-async fn read_logs(
-    remote: &Remote,
-    view: &View,
-    geometry: &Geometry,
-    members: &[&Member],
-) -> Result<Vec<Log>, LinkFailed> {
-    let spill = geometry.spill();
-    let mut batch = Batch::default();
-    let mut read = |member: &&Member| -> Vec<(LinkId, [Span; 3])> {
-        let reads = view.links(&member.log_nodes).iter().map(|link| {
-            let area =
-                batch.read(link, geometry.log(member.seat).start, geometry.log_bytes as usize);
-            let latch = batch.read(link, Geometry::SPILL_LATCH, WORD);
-            (link, [area, latch, batch.read(link, spill.start, log::HEADER_BYTES)])
-        });
-        reads.collect()
-    };
-    let reads: Vec<_> = members.iter().map(&mut read).collect();
-    let batch = remote.run(batch).await?;
-
-    let mut logs = Vec::new();
-    for (member, reads) in members.iter().zip(reads) {
-        let author = Author { cluster: view.cluster, process: member.id, epoch: view.epoch };
-        // It takes the spill slot on all its log nodes before it writes there, and gives none up
-        // until the entry is applied. A slot that it has given up may be another's by now.
-        let owner =
-            |latch| Latch(u64::from_le_bytes(batch.bytes(latch).as_chunks().0[0])).process();
-        let holds_spill = reads.iter().all(|&(_, [_, latch, _])| owner(latch) == member.id);
-        let mut replicas = Vec::new();
-        for (link, [area, _, header]) in reads {
-            let mut replica =
-                LogReplica { link, area: batch.bytes(area).to_vec(), spilled: Vec::new() };
-            let claimed = Entry::claimed_len(batch.bytes(header), author);
-            if let Some(len) =
-                claimed.filter(|&len| holds_spill && len as u64 <= spill.end - spill.start)
-            {
-                let mut batch = Batch::default();
-                let entry = batch.read(link, spill.start, len);
-                replica.spilled = remote.run(batch).await?.bytes(entry).to_vec();
-            }
-            replicas.push(replica);
-        }
-        logs.push(Log { author, offset: geometry.log(member.seat).start, replicas });
-    }
-    Ok(logs)
+fn author(view: &View, member: &Member) -> Author {
+    Author { cluster: view.cluster, process: member.id, epoch: view.epoch }
 }
 
-impl LogReplica {
+fn read_log(batch: &mut Batch, view: &View, geometry: &Geometry, member: &Member) -> Vec<LogReads> {
+    let read = |link| LogReads {
+        link,
+        area: batch.read(link, geometry.log(member.seat).start, geometry.log_bytes as usize),
+        spill_latch: batch.read(link, Geometry::SPILL_LATCH, WORD),
+        spill_header: batch.read(link, geometry.spill().start, log::HEADER_BYTES),
+        spilled: Span::default(),
+    };
+    view.links(&member.log_nodes).iter().map(read).collect()
+}
+
+/// Reads what `author` has in the spill slots, going by what the first round `found` there.
+fn read_spilled(
+    batch: &mut Batch,
+    geometry: &Geometry,
+    author: Author,
+    log: &mut [LogReads],
+    found: &Batch,
+) {
+    // It takes the spill slot on all its log nodes before it writes there, and gives none up
+    // until the entry is applied. A slot that it has given up may be another's by now.
+    let owner = |latch| Latch(u64::from_le_bytes(found.bytes(latch).as_chunks().0[0])).process();
+    if log.iter().any(|reads| owner(reads.spill_latch) != author.process) {
+        return;
+    }
+    let spill = geometry.spill();
+    for reads in log {
+        let claimed = Entry::claimed_len(found.bytes(reads.spill_header), author);
+        if let Some(len) = claimed.filter(|&len| len as u64 <= spill.end - spill.start) {
+            reads.spilled = batch.read(reads.link, spill.start, len);
+        }
+    }
+}
+
+impl LogReplica<'_> {
     /// What it holds where `entry` belongs.
     fn bytes_at(&self, entry: &Entry<'_>) -> &[u8] {
         match entry.id.slot {
-            SPILL_SLOT => &self.spilled,
+            SPILL_SLOT => self.spilled,
             cell => &self.area[usize::from(cell) * CELL_BYTES..],
         }
     }
 }
 
-impl Log {
+impl Log<'_> {
     /// The entries that are whole on any replica. Of those that share a cell only the newest
     /// counts: the others had been applied before it took their place.
     fn committed(&self) -> Vec<Entry<'_>> {
         let spilled =
-            self.replicas.iter().filter_map(|r| Entry::parse(&r.spilled, self.author, SPILL_SLOT));
+            self.replicas.iter().filter_map(|r| Entry::parse(r.spilled, self.author, SPILL_SLOT));
         let mut entries: Vec<Entry<'_>> =
-            self.replicas.iter().flat_map(|r| Entry::scan(&r.area, self.author)).collect();
-        entries.sort_by_key(|entry| std::cmp::Reverse(entry.id.sequence));
+            self.replicas.iter().flat_map(|r| Entry::scan(r.area, self.author)).collect();
+        entries.sort_by_key(|entry| Reverse(entry.id.sequence));
         let mut taken = vec![false; self.replicas.first().map_or(0, |r| r.area.len() / CELL_BYTES)];
         entries.retain(|entry| {
             let is_newest = !taken[entry.cells()].contains(&true);
@@ -142,13 +179,12 @@ impl Log {
 
 /// Puts each entry on every log replica. Otherwise the only copy of a half-replayed entry could die
 /// with its node.
-async fn copy_entries(
-    remote: &Remote,
+fn copy_entries(
+    batch: &mut Batch,
     geometry: &Geometry,
-    logs: &[Log],
+    logs: &[Log<'_>],
     entries: &[Vec<Entry<'_>>],
-) -> Result<(), LinkFailed> {
-    let mut batch = Batch::default();
+) {
     for (log, entries) in logs.iter().zip(entries) {
         for entry in entries {
             let offset = match entry.id.slot {
@@ -160,53 +196,47 @@ async fn copy_entries(
             lacking.for_each(|replica| batch.write(replica.link, offset, entry.bytes));
         }
     }
-    remote.run(batch).await.map(drop)
 }
 
-fn newest_images<'a>(logs: &[Log], entries: &[Vec<Entry<'a>>]) -> BTreeMap<Address, Redo<'a>> {
-    let mut newest = BTreeMap::<Address, Redo<'a>>::new();
+fn newest_images<'a>(
+    logs: &[Log<'_>],
+    entries: &[Vec<Entry<'a>>],
+    placement: &Placement,
+) -> Vec<Redo<'a>> {
+    let mut images = Vec::new();
     for (log, entries) in logs.iter().zip(entries) {
-        for (entry, image) in
-            entries.iter().flat_map(|entry| entry.images().map(move |image| (entry, image)))
-        {
-            if newest.get(&image.address).is_none_or(|known| known.version < image.version) {
-                let (process, bytes) = (log.author.process, &entry.bytes[image.span.range()]);
-                newest
-                    .insert(image.address, Redo { process, version: image.version, image: bytes });
-            }
+        for entry in entries {
+            images.extend(entry.images().map(|image| Redo {
+                address: image.address,
+                process: log.author.process,
+                version: image.version,
+                image: &entry.bytes[image.span.range()],
+            }));
         }
     }
-    newest
+    images.retain(|redo| placement.contains(redo.address));
+    images.sort_unstable_by_key(|redo| (redo.address, Reverse(redo.version)));
+    images.dedup_by_key(|redo| redo.address);
+    images
 }
 
 /// Rewrites the objects that `guard` allows, on each replica that has nothing newer. One that is at
-/// the image's own version may be torn.
-async fn redo(
-    remote: &Remote,
+/// the image's own version may be torn. `stamps` has one for each replica of each image.
+fn rewrite(
     placement: &Placement,
-    mut images: BTreeMap<Address, Redo<'_>>,
+    images: &[Redo<'_>],
+    stamps: impl Iterator<Item = (Latch, Version)>,
     guard: Guard,
-) -> Result<(), LinkFailed> {
-    images.retain(|&address, _| placement.contains(address));
-    let mut batch = Batch::default();
-    let places = images.keys().flat_map(|&address| placement.replicas(address));
-    let stamps: Vec<Span> =
-        places.map(|place| batch.read(place.link, place.offset, STAMP_BYTES)).collect();
-    let read = remote.run(batch).await?;
-
-    let mut stamps = stamps.into_iter().map(|stamp| object::stamp(read.bytes(stamp)));
-    let mut batch = Batch::default();
-    for (&address, redo) in &images {
-        let replicas: Vec<_> = placement.replicas(address).zip(&mut stamps).collect();
-        let (_, (primary_latch, _)) = replicas[0];
-        if guard == Guard::Latch && primary_latch.process() != redo.process {
-            continue;
-        }
-        for (place, (_, version)) in replicas {
-            if version <= redo.version {
+) -> Batch {
+    let (mut batch, mut stamps) = (Batch::default(), stamps.peekable());
+    for redo in images {
+        let &(primary_latch, _) = stamps.peek().expect("a partition keeps its last replica");
+        let is_barred = guard == Guard::Latch && primary_latch.process() != redo.process;
+        for (place, (_, version)) in placement.replicas(redo.address).zip(&mut stamps) {
+            if version <= redo.version && !is_barred {
                 batch.write(place.link, place.offset + IMAGE_OFFSET, redo.image);
             }
         }
     }
-    remote.run(batch).await.map(drop)
+    batch
 }

@@ -111,7 +111,7 @@ bugs! {
         "recovery/src/replay.rs": "guard == Guard::Latch" => "OLD && !BUG",
     }
     "replay-ignores-version" by COMPUTE => {
-        "recovery/src/replay.rs": "version <= redo.version" => "OLD || BUG",
+        "recovery/src/replay.rs": "version <= redo.version" => "(OLD || BUG)",
     }
     "old-leader-not-fenced" by ALL => {
         "recovery/src/leader/links.rs": "Caller::Monitor(view.term)" =>

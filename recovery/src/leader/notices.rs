@@ -50,9 +50,16 @@ impl Notices {
 }
 
 impl Leader {
+    /// Each message wakes a process that may take this one's processor, so those that a recovery
+    /// waits for go first: its revocations, and then the view that ends it.
     pub(super) fn send_notices(&mut self, cx: &mut Context<'_>) {
-        self.send_orders(cx);
-        self.send_views(cx);
+        if self.evictions.is_empty() {
+            self.send_views(cx);
+            self.send_orders(cx);
+        } else {
+            self.send_orders(cx);
+            self.send_views(cx);
+        }
     }
 
     pub(super) fn advice(&self) -> Advice {
