@@ -13,17 +13,19 @@ use crate::error::ensure;
 const SUBSCRIBERS_PER_PART: u64 = 50;
 const START_TIMES: [u8; 3] = [0, 8, 16];
 
-/// The least and the most that each kind should succeed in the long run. The specification gives
-/// 23.9% for GetNewDestination, but its rules for loading give 14.8%, from which the rate rises as
-/// transactions replace the rows.
-const SUCCESS_RATES: [(f64, f64); 7] = [
-    (1.0, 1.0),
-    (0.148, 0.239),
-    (0.625, 0.625),
-    (0.625, 0.625),
-    (1.0, 1.0),
-    (0.3125, 0.3125),
-    (0.3125, 0.3125),
+/// For each of [`Workload::KINDS`]: its share in percent, and the least and the most that it should
+/// succeed in the long run.
+///
+/// The specification says that 23.9% of GetNewDestination succeed, but its rules give 14.8% on the
+/// loaded rows, and 20.4% once InsertCallForwarding, whose end times are uniform, has replaced them.
+const MIX: [(Action, u8, (f64, f64)); 7] = [
+    (Action::GetSubscriberData, 35, (1.0, 1.0)),
+    (Action::GetNewDestination, 10, (0.148, 0.204)),
+    (Action::GetAccessData, 35, (0.625, 0.625)),
+    (Action::UpdateSubscriberData, 2, (0.625, 0.625)),
+    (Action::UpdateLocation, 14, (1.0, 1.0)),
+    (Action::InsertCallForwarding, 2, (0.3125, 0.3125)),
+    (Action::DeleteCallForwarding, 2, (0.3125, 0.3125)),
 ];
 
 rows! {
@@ -248,30 +250,21 @@ impl Workload for Tatp {
 
     #[inline]
     fn draw(&self, rng: &mut Rng) -> (usize, Request) {
-        use Action::*;
-        let action = [
-            GetSubscriberData,
-            GetNewDestination,
-            GetAccessData,
-            UpdateSubscriberData,
-            UpdateLocation,
-            InsertCallForwarding,
-            DeleteCallForwarding,
-        ][pick(rng, [35, 10, 35, 2, 14, 2, 2])];
+        let kind = pick(rng, MIX.map(|(_, share, _)| share));
         let mask = match self.subscribers {
             ..=1_000_000 => 65_535,
             1_000_001..=10_000_000 => 1_048_575,
             _ => 2_097_151,
         };
         let request = Request {
-            action,
+            action: MIX[kind].0,
             id: non_uniform(rng, mask, 0, self.subscribers),
             which: rng.u8(1..=4),
             start_time: START_TIMES[usize::from(rng.u8(..3))],
             end_time: rng.u8(1..=24),
             data: rng.u32(1..),
         };
-        (action as usize, request)
+        (kind, request)
     }
 
     async fn execute(&self, tx: &mut AsyncTx, request: &Request) -> Result<Outcome> {
@@ -317,14 +310,19 @@ impl Workload for Tatp {
     }
 
     fn check_misses(&self, kind: usize, committed: u64, misses: u64) -> Result<()> {
-        let (least, most) = SUCCESS_RATES[kind];
+        let (.., (least, most)) = MIX[kind];
         // Five standard deviations of two samples: the transactions, and the subscribers that the
         // skew favours, who count as about n^0.68 of them.
         let favoured = f64::from(self.subscribers).powf(0.68);
         let slack = 5.0 * (most * (1.0 - most) * (1.0 / committed as f64 + 1.0 / favoured)).sqrt();
         let (name, rate) = (Self::KINDS[kind].name, 1.0 - misses as f64 / committed as f64);
         let near = committed == 0 || (least - slack..=most + slack).contains(&rate);
-        ensure!(near, Violation, "{name} succeeded at a rate of {rate:.3}, far from {most}");
+        ensure!(
+            near,
+            Violation,
+            "{name} succeeded at a rate of {rate:.3}, far from {}",
+            rate.clamp(least, most)
+        );
         Ok(())
     }
 }

@@ -99,6 +99,26 @@ fn tatp_notices_broken_references_and_wrong_success_rates() {
     assert!(bench.workload.check_misses(0, 1000, 1).is_err());
 }
 
+/// The bounds on GetNewDestination's rate are not the specification's, so both are measured here.
+#[test]
+fn tatp_finds_more_destinations_as_its_rows_are_replaced() {
+    let (bench, _) = after_run::<Tatp>(&Spec { scale: 2000, ..Spec::new(Name::Tatp) }, 0);
+    let (tatp, mut rng) = (&bench.workload, Rng::with_seed(1));
+    let mut hits_of = |kinds: &[usize], count| {
+        let draws = std::iter::repeat_with(|| tatp.draw(&mut rng));
+        let requests = draws.filter(|(kind, _)| kinds.contains(kind)).take(count);
+        let is_hit = |(_, request): &(usize, _)| {
+            let run = bench.db.transact_async(async |tx| tatp.execute(tx, request).await);
+            bench.db.block_on(run).unwrap().hit
+        };
+        requests.filter(is_hit).count() as f64 / count as f64
+    };
+    let loaded = hits_of(&[1], 20_000);
+    hits_of(&[5, 6], 100_000);
+    let aged = hits_of(&[1], 20_000);
+    assert!((0.125..0.17).contains(&loaded) && (0.17..0.225).contains(&aged), "{loaded}, {aged}");
+}
+
 #[test]
 fn tpcc_notices_each_broken_condition() {
     use tpcc::{Account, Order, OrderLine, Stock, Takings};
@@ -123,6 +143,15 @@ fn tpcc_notices_each_broken_condition() {
     bench.notices("is lost", (&tpcc.order, first), delete);
     bench.notices("index", (&tpcc.by_customer, (1, 1, 99, 1)), |row| *row = Some(()));
     bench.notices("stock", (&tpcc.stock, (1, 1)), edit(|row: &mut Stock| row.ytd += 1));
+
+    // With one district's takings raised, a second change can make condition 1 hold again.
+    let raise = |tx: &mut pandora::Tx| {
+        let row = tx.get(&tpcc.takings, &at)?.unwrap();
+        tx.put(&tpcc.takings, &at, &Takings { ytd: row.ytd + 1, ..row })
+    };
+    bench.db.transact(raise).unwrap();
+    bench.notices("condition 8 ", (&tpcc.warehouse_ytd, 1), edit(|ytd| *ytd += 1));
+    bench.notices("condition 9 ", (&tpcc.takings, (1, 2)), edit(|row: &mut Takings| row.ytd -= 1));
 }
 
 /// The round trips and verbs of each of one client's transactions, by kind, once caches are warm.
