@@ -6,11 +6,11 @@ use pandora_control::Transport;
 use serde::Serialize;
 
 use crate::error::ensure;
+use crate::histogram::median;
 use crate::report::{self, Axis, Chart, Grid, Line, Page, Style, amount, time};
 use crate::run::{
     self, Action, Cluster, Data, Fault, Launcher, Needs, Plan, Scope, Target, Work, say,
 };
-use crate::yardstick::median;
 use crate::{Name, Result, Spec, Summary, summary};
 
 /// The thesis's log recovery in µs, least and most over its workloads, by coordinators.

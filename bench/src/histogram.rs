@@ -65,6 +65,14 @@ impl Histogram {
     }
 }
 
+/// The middle value, or 0 if there is none.
+pub fn median(values: impl Iterator<Item = f64>) -> f64 {
+    let mut values = Vec::from_iter(values);
+    values.sort_by(f64::total_cmp);
+    let middle = |index: usize| values.get(index / 2).copied().unwrap_or(0.0);
+    middle(values.len().saturating_sub(1)).midpoint(middle(values.len()))
+}
+
 #[test]
 fn quantiles_are_within_one_percent_at_every_magnitude() {
     for unit_ns in [1, 37, 1000, 123_456_789] {

@@ -1,30 +1,27 @@
 //! What a run measured. Its JSON is the output of `bench --json`.
 
-use std::fmt;
-
 use serde::{Deserialize, Serialize};
 
 use crate::Result;
 use crate::error::ensure;
 use crate::histogram::Histogram;
-use crate::report::{Grid, amount, time};
 
 /// The version of the JSON.
-pub(crate) const FORMAT: u32 = 1;
+const FORMAT: u32 = 1;
 
 /// The results of one run, or of several hosts' runs merged.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Summary {
-    pub(crate) format: u32,
+    format: u32,
     /// The workload's name.
     pub workload: String,
     /// Each setting, and its value.
-    pub config: Vec<(String, String)>,
+    pub(crate) config: Vec<(String, String)>,
     /// When the warm-up ended, on the wall clock.
-    pub(crate) started_unix_ms: u64,
-    pub(crate) duration_s: f64,
+    started_unix_ms: u64,
+    duration_s: f64,
     /// How long loading took, if this run loaded.
-    pub load_s: Option<f64>,
+    pub(crate) load_s: Option<f64>,
     #[serde(flatten)]
     pub(crate) total: Figures,
     /// Only for TPC-C.
@@ -108,6 +105,11 @@ pub struct Fault {
 }
 
 impl Counts {
+    /// How many transactions ended, as a divisor that is never zero.
+    pub fn finished(&self) -> f64 {
+        (self.committed + self.rolled_back).max(1) as f64
+    }
+
     pub fn absorb(&mut self, other: &Counts) {
         macro_rules! add {
             ($($($field:ident).+),*) => { $(self.$($field).+ += other.$($field).+;)* };
@@ -120,9 +122,9 @@ impl Counts {
 }
 
 impl Figures {
-    pub fn new(counts: Counts, seconds: f64) -> Figures {
+    fn new(counts: Counts, seconds: f64) -> Figures {
         let Causes { latched, changed, phantom, reconfigured } = counts.conflicts_by_cause;
-        let finished = (counts.committed + counts.rolled_back).max(1) as f64;
+        let finished = counts.finished();
         let quantile = |share| counts.latency_histogram_ns.quantile_us(share);
         let [p50, p99, p999, max] = [0.5, 0.99, 0.999, 1.0].map(quantile);
         Figures {
@@ -134,22 +136,29 @@ impl Figures {
             counts,
         }
     }
-
-    fn cells(&self, name: &str) -> Vec<String> {
-        let Figures { latency_us: Latency { p50, p99, p999, .. }, counts, .. } = self;
-        let Causes { latched, changed, phantom, reconfigured } = counts.conflicts_by_cause;
-        let missed = (counts.misses + counts.rolled_back) as f64;
-        let finished = (counts.committed + counts.rolled_back).max(1) as f64;
-        let mut cells = vec![name.into(), amount(self.committed_per_s)];
-        cells.extend([*p50, *p99, *p999].map(time));
-        cells.extend([self.round_trips_per_txn, self.verbs_per_txn].map(|n| format!("{n:.2}")));
-        cells.push(format!("{:.1}%", 100.0 * missed / finished));
-        cells.extend([latched, changed, phantom, reconfigured].map(|count| amount(count as f64)));
-        cells
-    }
 }
 
 impl Summary {
+    /// What was counted for each type of transaction. Settings, faults and verdict are left empty.
+    pub(crate) fn new(
+        workload: &str,
+        started_unix_ms: u64,
+        counts: impl IntoIterator<Item = (String, Counts)>,
+        series_per_ms: Vec<u64>,
+    ) -> Summary {
+        let of_type =
+            |(name, counts)| Type { name, figures: Figures { counts, ..Figures::default() } };
+        let summary = Summary {
+            format: FORMAT,
+            workload: workload.into(),
+            started_unix_ms,
+            types: counts.into_iter().map(of_type).collect(),
+            series_per_ms,
+            ..Summary::default()
+        };
+        summary.derive()
+    }
+
     /// Reads the output of `bench --json`.
     pub fn parse(json: &str) -> Result<Summary> {
         let summary: Summary = serde_json::from_str(json).map_err(std::io::Error::from)?;
@@ -163,7 +172,7 @@ impl Summary {
     }
 
     /// Works out all that follows from the counts of each type and the length of the series.
-    pub(crate) fn derive(mut self) -> Summary {
+    fn derive(mut self) -> Summary {
         self.duration_s = self.series_per_ms.len().max(1) as f64 / 1e3;
         let mut total = Counts::default();
         for Type { name, figures } in &mut self.types {
@@ -204,58 +213,6 @@ impl Summary {
         first.violation = first.violation.or(second.violation);
         Ok(first.derive())
     }
-
-    pub(crate) fn headline(&self) -> String {
-        let (rate, Latency { p50, p99, .. }) = (self.total.committed_per_s, self.total.latency_us);
-        let orders =
-            self.new_orders_per_min.map(|rate| format!(", {} new orders/min", amount(rate)));
-        let verdict = match self.verified {
-            Some(true) => "verified",
-            Some(false) => "VERIFICATION FAILED",
-            None => "not verified",
-        };
-        let (rate, orders, p50, p99) =
-            (amount(rate), orders.unwrap_or_default(), time(p50), time(p99));
-        format!("{}: {rate} committed/s{orders}, p50 {p50}, p99 {p99}; {verdict}", self.workload)
-    }
-
-    pub(crate) fn type_grid(&self) -> Grid {
-        let types = self.types.iter().map(|Type { name, figures }| figures.cells(name));
-        Grid::new(
-            "type|commits/s|p50|p99|p99.9|trips|verbs|misses|latched|changed|phantom|reconfig",
-            types.chain([self.total.cells("all")]),
-        )
-    }
-
-    pub(crate) fn fault_grid(&self) -> Grid {
-        let row = |fault: &Fault| {
-            let &Fault { detect_us, fence_us, replay_us, total_us, longest_stall_us, .. } = fault;
-            let spans = [detect_us, fence_us, replay_us, total_us, Some(longest_stall_us)];
-            let mut cells = vec![fault.label(), format!("{:.3} s", fault.at_ms / 1e3)];
-            cells.extend(spans.map(|us| us.map_or("-".into(), |us| time(us as f64))));
-            cells.push(fault.log_entries.map_or("-".into(), |entries| entries.to_string()));
-            cells
-        };
-        let heading = "fault|at|detect|fence|replay|total|longest stall|log entries";
-        Grid::new(heading, self.faults.iter().map(row))
-    }
-}
-
-impl Fault {
-    pub fn label(&self) -> String {
-        format!("{} {}", self.action, self.kind)
-    }
-}
-
-impl fmt::Display for Summary {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let settings = self.config.iter().map(|(name, value)| format!("{name} {value}"));
-        writeln!(f, "{}\n\n{}", Vec::from_iter(settings).join(", "), self.type_grid())?;
-        if !self.faults.is_empty() {
-            writeln!(f, "{}", self.fault_grid())?;
-        }
-        f.write_str(&self.headline())
-    }
 }
 
 #[cfg(test)]
@@ -266,22 +223,10 @@ pub(crate) mod tests {
     pub fn steady(started_unix_ms: u64, per_ms: u64) -> Summary {
         let latency_histogram_ns = vec![(1000, per_ms * 1000)].into();
         let counts = Counts { committed: per_ms * 1000, latency_histogram_ns, ..Counts::default() };
-        let summary = Summary {
-            format: FORMAT,
-            workload: "tpcc".into(),
-            config: vec![],
-            started_unix_ms,
-            duration_s: 0.0,
-            load_s: None,
-            total: Figures::default(),
-            new_orders_per_min: None,
-            verified: None,
-            violation: None,
-            types: vec![Type { name: "NewOrder".into(), figures: Figures::new(counts, 1.0) }],
-            faults: vec![Fault { at_ms: 100.0, total_us: Some(900), ..Fault::default() }],
-            series_per_ms: vec![per_ms; 1000],
-        };
-        summary.derive()
+        let (types, series) = ([("NewOrder".into(), counts)], vec![per_ms; 1000]);
+        let mut summary = Summary::new("tpcc", started_unix_ms, types, series);
+        summary.faults.push(Fault { at_ms: 100.0, total_us: Some(900), ..Fault::default() });
+        summary
     }
 
     #[test]

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::ops::Range;
 
-use super::escape;
+use super::html::escape;
 
 const WIDTH: f64 = 900.0;
 const PLOT_X: Range<f64> = 72.0..870.0;

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use pandora::{Db, Options, Table};
+use pandora::{Db, ErrorKind, Options};
 
 use super::{Cluster, Progress, say};
 use crate::error::ensure;
@@ -13,6 +13,8 @@ use crate::{
 };
 
 const MAX_LOADERS: u64 = 8;
+/// The table, and its one key, that says what a workload was loaded with.
+const MARK: &str = "mark";
 const SPEC_KEY: &str = "spec";
 
 /// A handle on a cluster's benchmark tables, whose names all begin with `bench.`.
@@ -40,7 +42,7 @@ impl Data {
     pub fn load(&self, spec: &Spec) -> Result<Duration> {
         spec.validate()?;
         // The mark goes first and comes last, so that half a load is never taken for a whole one.
-        let mark = self.mark(spec.name)?;
+        let mark = self.db.table::<str, Spec>(&spec.table(MARK))?;
         self.db.transact(|tx| tx.delete(&mark, SPEC_KEY))?;
         for table in self.db.tables()? {
             if table.name.starts_with(&spec.table("")) && table.name != mark.name() {
@@ -54,14 +56,13 @@ impl Data {
         Ok(began.elapsed())
     }
 
-    fn mark(&self, name: Name) -> Result<Table<str, Spec>> {
-        Ok(self.db.table(&Spec::new(name).table("mark"))?)
-    }
-
     /// What the workload's tables were loaded with.
     pub fn loaded(&self, name: Name) -> Result<Spec> {
-        let (mark, name) = (self.mark(name)?, name.as_str());
-        let spec = self.db.transact(|tx| tx.get(&mark, SPEC_KEY))?;
+        let spec = match self.db.open_table::<str, Spec>(&Spec::new(name).table(MARK)) {
+            Err(error) if error.kind() == ErrorKind::NoTable => None,
+            mark => mark.and_then(|mark| self.db.transact(|tx| tx.get(&mark, SPEC_KEY)))?,
+        };
+        let name = name.as_str();
         spec.ok_or_else(|| Error::Failed(format!("{name} is not loaded; use --phase load first")))
     }
 
@@ -114,8 +115,8 @@ impl Data {
         clients: &[(ClientId, Acknowledged)],
         summary: &mut Summary,
     ) -> Result<()> {
-        summary.violation = match with_workload!(spec.name, W => self.check::<W>(spec, clients, Some(summary)))
-        {
+        let verdict = with_workload!(spec.name, W => self.check::<W>(spec, clients, Some(summary)));
+        summary.violation = match verdict {
             Ok(()) => None,
             Err(Error::Violation(violation)) => Some(violation),
             Err(error) => return Err(error),

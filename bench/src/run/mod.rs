@@ -17,7 +17,6 @@ use pandora_control::{Dialer, Status, Time};
 pub use rustix::process::Signal;
 
 use crate::error::ensure;
-use crate::summary::{FORMAT, Figures, Type};
 use crate::{Acknowledged, ClientId, Result, Summary};
 pub(crate) use board::Sheet;
 pub use data::{Data, memory_needed};
@@ -98,8 +97,8 @@ pub fn run(cluster: &mut dyn Cluster, plan: &Plan, scope: Scope) -> Result<Summa
         load_s = Some(Data::connect(cluster)?.load(spec)?.as_secs_f64());
     }
     // No handle stays open during the run, where it would be one more member to wait for.
-    let (summary, clients) = drive(cluster, plan)?;
-    let mut summary = Summary { load_s, ..summary };
+    let (mut summary, clients) = drive(cluster, plan)?;
+    summary.load_s = load_s;
     Data::connect(cluster)?.judge(spec, &clients, &mut summary)?;
     Ok(summary)
 }
@@ -135,26 +134,12 @@ fn drive(
     let clients = fleet.finish()?;
 
     let length_ms = (end.unwrap_or(now) - start).as_millis() as usize;
-    let types = plan.work.kinds().into_iter().enumerate().map(|(kind, name)| Type {
-        name,
-        figures: Figures { counts: fleet.counts(kind), ..Figures::default() },
-    });
-    let summary = Summary {
-        format: FORMAT,
-        workload: plan.work.name().into(),
-        config,
-        started_unix_ms: started.as_millis() as u64,
-        duration_s: 0.0,
-        load_s: None,
-        total: Figures::default(),
-        new_orders_per_min: None,
-        verified: None,
-        violation: None,
-        types: types.collect(),
-        faults: saboteur.report(cluster, &fleet, length_ms)?,
-        series_per_ms: (0..length_ms).map(|ms| fleet.committed(ms)).collect(),
-    };
-    Ok((summary.derive(), clients))
+    let counts = plan.work.kinds().into_iter().zip((0..).map(|kind| fleet.counts(kind)));
+    let series = (0..length_ms).map(|ms| fleet.committed(ms)).collect();
+    let mut summary = Summary::new(plan.work.name(), started.as_millis() as u64, counts, series);
+    summary.config = config;
+    summary.faults = saboteur.report(cluster, &fleet, length_ms)?;
+    Ok((summary, clients))
 }
 
 /// Polls until `test` gives a value, and fails with "`what` within ..." if that takes too long.

@@ -74,7 +74,7 @@ impl Spec {
     }
 
     /// Refuses parameters that the workload cannot run with.
-    pub fn validate(&self) -> Result<()> {
+    pub(crate) fn validate(&self) -> Result<()> {
         let within = |flag: &str, value: f64, least: f64, most: f64| {
             let message = format!("--{flag} must be from {least} to {most}, not {value}");
             ensure!((least..=most).contains(&value), Usage, "{message}");
@@ -95,7 +95,7 @@ impl Spec {
     }
 
     /// The name of one of the workload's tables.
-    pub fn table(&self, table: &str) -> String {
+    pub(crate) fn table(&self, table: &str) -> String {
         format!("bench.{}.{table}", self.name.as_str())
     }
 }

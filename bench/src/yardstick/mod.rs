@@ -11,7 +11,7 @@ use pandora::Options;
 use serde::Serialize;
 
 use crate::error::ensure;
-use crate::histogram::{BUCKETS, Histogram, bucket};
+use crate::histogram::{BUCKETS, Histogram, bucket, median};
 use crate::report::{Grid, amount, time};
 use crate::run::{self, Data, Launcher, Plan, Scope, Work, say};
 use crate::{Bench, Effect, Error, Profile, Result, SmallBank, Spec, Workload};
@@ -22,7 +22,7 @@ const TRIAL: Duration = Duration::from_millis(400);
 
 /// One contender's medians.
 #[derive(Serialize)]
-pub struct Entry {
+struct Entry {
     name: String,
     committed_per_s: f64,
     p50_us: f64,
@@ -72,14 +72,6 @@ impl Meter {
         let per_s = self.counts.iter().sum::<u64>() as f64 / self.began.elapsed().as_secs_f64();
         Score { per_s, p50_us: Histogram::of(self.counts).quantile_us(0.5) }
     }
-}
-
-/// The middle value, or 0 if there is none.
-pub(crate) fn median(values: impl Iterator<Item = f64>) -> f64 {
-    let mut values = Vec::from_iter(values);
-    values.sort_by(f64::total_cmp);
-    let middle = |index: usize| values.get(index / 2).copied().unwrap_or(0.0);
-    middle(values.len().saturating_sub(1)).midpoint(middle(values.len()))
 }
 
 impl Yardstick {
