@@ -3,6 +3,7 @@
 use std::fs;
 use std::io::{Read, Write};
 use std::process::Stdio;
+use std::time::Instant;
 
 use serde_json::json;
 
@@ -138,4 +139,46 @@ fn a_dump_that_fails_leaves_the_old_file_and_no_other() {
     assert!(!cluster.run(&format!("dump {}", path.display())).status.success());
     assert_eq!(fs::read_to_string(path).unwrap(), "old");
     assert_eq!(fs::read_dir(directory.path()).unwrap().count(), 1);
+}
+
+#[test]
+fn a_dump_that_is_killed_leaves_no_file_and_no_writer_waiting() {
+    let cluster = Cluster::new("tcp");
+    let (shell, directory) = (cluster.shell(), tempfile::tempdir().unwrap());
+    shell.ok("create t");
+    (0..10).for_each(|key| drop(shell.ok(&format!("put t {key} {}", "v".repeat(1_000_000)))));
+    let path = directory.path().join("backup");
+    eventually("a dump is killed as it writes", || {
+        let _ = fs::remove_file(&path);
+        let mut dump = Process::spawn(&mut cluster.command(&format!("dump {}", path.display())));
+        let is_writing = || {
+            let files = fs::read_dir(format!("/proc/{}/fd", dump.pid())).into_iter().flatten();
+            let mut paths = files.filter_map(|file| fs::read_link(file.ok()?.path()).ok());
+            paths.any(|path| path.starts_with(&directory))
+        };
+        let deadline = Instant::now() + PATIENCE;
+        while is_alive(dump.pid()) && !is_writing() && Instant::now() < deadline {
+            std::thread::yield_now();
+        }
+        dump.kill();
+        !path.exists()
+    });
+    assert_eq!(fs::read_dir(&directory).unwrap().count(), 0);
+    shell.ok("put t k v");
+}
+
+#[test]
+fn a_dump_to_a_device_replaces_nothing_and_claims_no_false_success() {
+    let cluster = Cluster::new("shm");
+    let path = cluster.directory.path().join("log");
+    fs::write(&path, "old\n").unwrap();
+    let appended = fs::File::options().append(true).open(&path).unwrap();
+    assert!(
+        cluster.command("dump /dev/stdout").stdout(appended).output().unwrap().status.success()
+    );
+    assert!(fs::read_to_string(path).unwrap().starts_with("old\n{\"format\""));
+
+    let ended = cluster.run("dump /dev/full");
+    assert!(!ended.stderr.contains("dumped"), "{}", ended.stderr);
+    ended.fails(1, "No space left");
 }

@@ -11,8 +11,8 @@ use pandora::Db;
 use pandora::internal::Snapshot;
 
 use crate::args::ClusterArgs;
+use crate::draft::Draft;
 use crate::dump_format::{Heading, Writer};
-use crate::interrupt::Litter;
 use crate::output;
 
 const EXAMPLES: &str = "\
@@ -34,47 +34,46 @@ pub struct Args {
 
 pub fn run(Args { file: path, cluster }: Args) -> Result<()> {
     let db = cluster.monitors.connect()?;
-    if path == Path::new("-") {
-        let mut spool = spool(db)?;
-        return io::copy(&mut spool, &mut io::stdout().lock()).map(drop).map_err(output::failure);
-    }
-    let written = if fs::metadata(&path).is_ok_and(|metadata| !metadata.is_file()) {
-        pour(db, &path)
+    let failed = || format!("cannot dump to {}", path.display());
+    // The shell may have opened standard output to append, so its file is not ours to replace.
+    let summary = if path == Path::new("-") || path == Path::new("/dev/stdout") {
+        let (mut spool, summary) = spool(db)?;
+        io::copy(&mut spool, &mut io::stdout().lock()).map_err(output::failure)?;
+        summary
+    } else if fs::metadata(&path).is_ok_and(|metadata| !metadata.is_file()) {
+        pour(db, &path).with_context(failed)?
     } else {
-        replace(&db, &path)
+        replace(&db, &path).with_context(failed)?
     };
-    written.with_context(|| format!("cannot dump to {}", path.display()))
-}
-
-/// Dumps to a file with no name, and leaves the cluster.
-fn spool(db: Db) -> Result<File> {
-    let mut file = tempfile::tempfile().context("cannot make a temporary file; set TMPDIR")?;
-    write(&db, &file).context("cannot dump to a temporary file")?;
-    file.rewind()?;
-    Ok(file)
-}
-
-/// Dumps to a device or a named pipe, which must not be replaced.
-fn pour(db: Db, path: &Path) -> Result<()> {
-    let mut target = File::create(path)?;
-    io::copy(&mut spool(db)?, &mut target)?;
+    output::remark(summary);
     Ok(())
 }
 
-fn replace(db: &Db, path: &Path) -> Result<()> {
-    // A symbolic link is followed, not replaced.
-    let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
-    let directory = path.parent().context("it is not a file")?;
-    let (file, draft) = Litter::create(|| {
-        Ok(tempfile::Builder::new().prefix(".pandora-dump-").tempfile_in(directory)?.keep()?)
-    })?;
-    write(db, &file)?;
-    file.sync_all()?;
-    fs::rename(draft.path(), &path)?;
-    Ok(File::open(directory)?.sync_all()?)
+/// Dumps to a file with no name, and leaves the cluster.
+fn spool(db: Db) -> Result<(File, String)> {
+    let mut file = tempfile::tempfile().context("cannot make a temporary file; set TMPDIR")?;
+    let summary = write(&db, &file).context("cannot dump to a temporary file")?;
+    file.rewind()?;
+    Ok((file, summary))
 }
 
-fn write(db: &Db, file: &File) -> Result<()> {
+/// Dumps to a device or a named pipe, which must not be replaced.
+fn pour(db: Db, path: &Path) -> Result<String> {
+    let mut target = File::create(path)?;
+    let (mut spool, summary) = spool(db)?;
+    io::copy(&mut spool, &mut target)?;
+    Ok(summary)
+}
+
+fn replace(db: &Db, path: &Path) -> Result<String> {
+    let draft = Draft::new(path)?;
+    let summary = write(db, &draft.file)?;
+    draft.publish()?;
+    Ok(summary)
+}
+
+/// Returns what to tell the user once the dump is where it belongs.
+fn write(db: &Db, file: &File) -> Result<String> {
     let mut writer = Writer::new(BufWriter::with_capacity(1 << 20, file))?;
     let began = Instant::now();
     let snapshot = Snapshot::take(db)?;
@@ -97,10 +96,5 @@ fn write(db: &Db, file: &File) -> Result<()> {
     snapshot.finish()?;
     let paused = began.elapsed();
     writer.finish()?;
-    drop(bar);
-    output::remark(format_args!(
-        "dumped {} tables and {records} records; writers waited {paused:.1?}",
-        tables.len()
-    ));
-    Ok(())
+    Ok(format!("dumped {} tables and {records} records; writers waited {paused:.1?}", tables.len()))
 }

@@ -8,6 +8,7 @@ mod check;
 mod child;
 mod completions;
 mod doctor;
+mod draft;
 mod dump;
 mod dump_format;
 mod interrupt;

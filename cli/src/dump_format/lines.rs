@@ -1,7 +1,7 @@
 //! The lines of a text file, however an editor has saved it: UTF-8 or UTF-16, with or without a
 //! byte-order mark, and with any kind of line end.
 
-use std::io::{self, BufReader, Bytes, Chain, Cursor, Read};
+use std::io::{BufReader, Bytes, Chain, Cursor, Read};
 
 use anyhow::{Context, Result, bail, ensure};
 
@@ -21,13 +21,14 @@ pub struct Lines<R> {
 }
 
 impl<R: Read> Lines<R> {
-    pub fn new(mut input: R) -> io::Result<Lines<R>> {
+    pub fn new(mut input: R) -> Result<Lines<R>> {
         let mut start = Vec::new();
         (&mut input).take(2).read_to_end(&mut start)?;
         // A dump begins with an ASCII character, so half of that is zero in UTF-16.
         let join: Option<fn([u8; 2]) -> u16> = match start[..] {
             [0xff, 0xfe] | [_, 0] => Some(u16::from_le_bytes),
             [0xfe, 0xff] | [0, _] => Some(u16::from_be_bytes),
+            [0x1f, 0x8b] => bail!("it is compressed; use `gunzip < FILE | pandora restore -`"),
             _ => None,
         };
         let bytes = BufReader::new(Cursor::new(start).chain(input)).bytes();

@@ -46,11 +46,11 @@ impl<R: Read> Reader<R> {
             start["format"] == FORMAT,
             r#"this is not a dump, whose first line is {{"format":"{FORMAT}","version":{VERSION}}}"#
         );
+        let version = start["version"].as_u64().context("the version is not a whole number")?;
         ensure!(
-            start["version"] == VERSION,
-            "the dump has format version {}, and this release reads version {VERSION}; \
-             use a newer release of Pandora",
-            start["version"]
+            version == VERSION,
+            "the dump has format version {version}, and this release reads version {VERSION}; \
+             use a newer release of Pandora"
         );
         Ok(())
     }

@@ -70,6 +70,7 @@ fn a_malformed_line_is_named() {
 {"key":"","value":"again"}"#;
     for (old, new, expected) in [
         ("\"version\":1", "\"version\":2", "line 1: the dump has format version 2"),
+        ("\"version\":1", "\"version\":\"1\"", "line 1: the version is not a whole number"),
         ("//4=", "*", "line 4: the value: bad base64"),
         ("\"last\"", "\"empty\"", "line 7: table \"empty\" comes twice"),
         ("\"again\"", "7", "line 8: the value: expected a string"),
@@ -82,6 +83,7 @@ fn a_malformed_line_is_named() {
         assert!(error.starts_with(expected), "{error}");
     }
     assert!(read(text.repeat(2)).unwrap_err().starts_with("line 10: there is more"));
+    assert!(read(b"\x1f\x8b\x08\0").unwrap_err().contains("gunzip"));
 }
 
 #[test]
