@@ -31,6 +31,16 @@ fn only_those_who_know_the_secret_get_in(transport: &str) {
 }
 
 #[test]
+fn a_secret_from_a_pipe_reaches_every_process_of_a_local_cluster() {
+    let args = "up --listen 127.0.0.1:0 --memory 32MiB --secret-file /dev/stdin";
+    let mut up = Process::spawn(&mut pandora(args));
+    writeln!(up.stdin.take().unwrap(), "open sesame").unwrap();
+    let status = format!("status --cluster {}", up.ready());
+    run(pandora(&status).env("PANDORA_SECRET", "open sesame"), "").ok();
+    run(&mut pandora(&status), "").fails(1, "PANDORA_SECRET");
+}
+
+#[test]
 fn listening_beyond_loopback_needs_a_real_secret() {
     let cluster = Cluster::with("tcp", 0, "");
     for args in ["monitor --dir other", "memory-node --memory 32MiB", "up"] {

@@ -1,12 +1,17 @@
 //! What holds for the whole process, whichever command it runs.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::OnceLock;
 use std::{env, io};
 
 use anyhow::Result;
+use pandora::Options;
 use pandora_control::io::Secret;
+use pandora_memory_node::Connector;
+use pandora_rdma::verbs;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
@@ -16,11 +21,14 @@ use crate::args::Usage;
 use crate::{child, interrupt};
 
 const LOG_VARIABLE: &str = "PANDORA_LOG";
+const SECRET_VARIABLE: &str = "PANDORA_SECRET";
+const SECRET_FILE_VARIABLE: &str = "PANDORA_SECRET_FILE";
 
 static SETTINGS: OnceLock<Settings> = OnceLock::new();
 
 struct Settings {
     secret: Option<Secret>,
+    /// Where a child can read the secret again. A pipe can be read only once.
     secret_file: Option<PathBuf>,
     log_level: Level,
 }
@@ -50,8 +58,16 @@ pub fn prepare(secret_file: Option<PathBuf>, default_log_level: Level) -> Result
         Some(path) => Some(Secret::from_file(path)?),
         None => Secret::from_env()?,
     };
+    let secret_file = secret_file
+        .or_else(|| variable(SECRET_FILE_VARIABLE).filter(|_| variable(SECRET_VARIABLE).is_none()))
+        .and_then(|path| path.canonicalize().ok())
+        .filter(|path| path.is_file());
     SETTINGS.get_or_init(|| Settings { secret, secret_file, log_level });
     Ok(())
+}
+
+fn variable(name: &str) -> Option<PathBuf> {
+    env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from)
 }
 
 /// The cluster's secret, from `--secret-file` or the environment.
@@ -59,19 +75,31 @@ pub fn secret() -> Option<&'static Secret> {
     SETTINGS.get()?.secret.as_ref()
 }
 
-/// The library's defaults, with this process's secret.
-pub fn options() -> pandora::Options {
+/// `options`, with this process's secret.
+pub fn with_secret(options: Options) -> Options {
     match secret() {
-        Some(secret) => pandora::Options::new().secret(secret.expose()),
-        None => pandora::Options::new(),
+        Some(secret) => options.secret(secret.expose()),
+        None => options,
     }
+}
+
+/// The library's defaults, with this process's secret.
+pub fn options() -> Options {
+    with_secret(Options::new())
+}
+
+/// Opens links to memory nodes, with this process's secret.
+pub fn connector() -> io::Result<Connector> {
+    Ok(Connector::new(secret().cloned(), verbs::Options::from_env()?))
 }
 
 /// Gives a child this process's secret and log level.
 pub fn bequeath(command: &mut Command) {
     let Some(settings) = SETTINGS.get() else { return };
     command.env(LOG_VARIABLE, settings.log_level.as_str());
-    if let Some(path) = &settings.secret_file {
-        command.env_remove("PANDORA_SECRET").env("PANDORA_SECRET_FILE", path);
-    }
+    let Some(secret) = &settings.secret else { return };
+    match &settings.secret_file {
+        Some(path) => command.env_remove(SECRET_VARIABLE).env(SECRET_FILE_VARIABLE, path),
+        None => command.env(SECRET_VARIABLE, OsStr::from_bytes(secret.expose())),
+    };
 }

@@ -7,8 +7,6 @@ use pandora_bench::report::size;
 use pandora_bench::run::{Cluster, Launcher, Needs, Process, Signal, memory_needed};
 use pandora_bench::{Error, Result};
 use pandora_control::{Dialer, Status, Transport};
-use pandora_memory_node::Connector;
-use pandora_rdma::verbs;
 
 use crate::args::{Monitors, Usage};
 use crate::child::Child;
@@ -89,15 +87,12 @@ impl Target {
 }
 
 impl Cluster for Target {
-    fn connect(&self, mut options: Options) -> Result<Db> {
-        if let Some(secret) = process::secret() {
-            options = options.secret(secret.expose());
-        }
-        Ok(options.connect(&self.monitors.to_string())?)
+    fn connect(&self, options: Options) -> Result<Db> {
+        Ok(process::with_secret(options).connect(&self.monitors.to_string())?)
     }
 
     fn dialer(&self) -> Result<Box<dyn Dialer>> {
-        Ok(Box::new(Connector::new(process::secret().cloned(), verbs::Options::from_env()?)))
+        Ok(Box::new(process::connector()?))
     }
 
     fn status(&self) -> Result<Status> {

@@ -11,8 +11,6 @@ use anyhow::{Result, bail};
 use clap::ArgGroup;
 use pandora::internal::Rebuilder;
 use pandora_control::io::listen;
-use pandora_memory_node::Connector;
-use pandora_rdma::verbs;
 use pandora_recovery::store::{FileStore, ZooKeeperStore};
 use pandora_recovery::{Server, Settings};
 
@@ -61,7 +59,7 @@ pub fn run(args: Args) -> Result<()> {
     let MonitorArgs { replicas, suspect_after, replay_delay, .. } = args.monitor;
     let settings =
         Settings { replicas, suspect_after, replay_delay, ..Settings::new(address.clone()) };
-    let dialer = Arc::new(Connector::new(secret.cloned(), verbs::Options::from_env()?));
+    let dialer = Arc::new(process::connector()?);
     let server = Server::start(listener, settings, store, dialer, secret.cloned())?;
     if let Some(listener) = metrics {
         metrics::serve(listener, bound.to_string(), server.signals().clone())?;
