@@ -57,18 +57,14 @@ fn a_variable_changed_behind_the_tests_back_is_a_violation() {
 #[test]
 fn journals_are_merged_and_judged_against_the_cluster() {
     let cluster = Cluster::new("tcp");
-    let command = |args: &str| {
-        let mut command = cluster.command(args);
-        command.current_dir(&cluster.directory);
-        command
-    };
-    let worker = |id| command(&format!("litmus-worker list-append --id {id} --journal {id}.jsonl"));
+    let worker =
+        |id| cluster.command(&format!("litmus-worker list-append --id {id} --journal {id}.jsonl"));
     for mut worker in [1, 2].map(|id| Process::spawn(&mut worker(id))) {
         (0..10).for_each(|_| drop(worker.line()));
         worker.kill();
     }
     let check = format!("litmus-check 1.jsonl 2.jsonl --cluster {}", cluster.address);
-    assert!(run(&mut command(&check), "").json()["committed"].as_u64() >= Some(80));
+    assert!(cluster.run(&check).json()["committed"].as_u64() >= Some(80));
     cluster.db().drop_table("litmus-lists").unwrap();
-    run(&mut command(&check), "").fails(1, "is gone");
+    cluster.run(&check).fails(1, "is gone");
 }

@@ -86,7 +86,7 @@ pub fn run(args: Args) -> Result<()> {
 
     let ok = has_transport && checks.iter().all(|check| check.ok || !check.required);
     if args.json {
-        output::line(serde_json::json!({ "ok": ok, "checks": checks }))?;
+        output::json(&serde_json::json!({ "ok": ok, "checks": checks }))?;
     } else {
         for Check { name, ok, detail, .. } in &checks {
             let verdict = if *ok { "ok" } else { "no" };

@@ -1,19 +1,17 @@
-//! `pandora sim`.
+//! `pandora sim`
 
-use std::fs::File;
-use std::io::BufWriter;
 use std::path::PathBuf;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{anyhow, ensure};
 use clap::ValueEnum;
 use indicatif::ProgressBar;
-use pandora_dart::history::write_edn;
 use pandora_dart::sim::{self, Failure, FaultSet, Tally};
+use parking_lot::Mutex;
 use serde_json::json;
 use tracing::subscriber::{NoSubscriber, set_default};
 
+use crate::litmus::judge;
 use crate::output;
 
 const EXAMPLES: &str = "\
@@ -127,7 +125,7 @@ fn run_seeds(args: &Args) -> anyhow::Result<Tally> {
             && index < count
         {
             let result = run_seed(args, first.wrapping_add(index));
-            let mut outcome = outcome.lock().expect("no holder panics");
+            let mut outcome = outcome.lock();
             match (&mut *outcome, result) {
                 (Ok(total), Ok(tally)) => *total += tally,
                 (Ok(_), Err(error)) => *outcome = Err(error),
@@ -137,7 +135,7 @@ fn run_seeds(args: &Args) -> anyhow::Result<Tally> {
         }
     };
     std::thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(work))));
-    outcome.into_inner().expect("no holder panics")
+    outcome.into_inner()
 }
 
 fn run_seed(args: &Args, seed: u64) -> anyhow::Result<Tally> {
@@ -157,10 +155,7 @@ fn run_seed(args: &Args, seed: u64) -> anyhow::Result<Tally> {
         anyhow!("seed {seed} failed\n{failure}\nto see all of it: pandora sim --seed {seed}{flag} --trace")
     })?;
     if let Some(path) = &args.history {
-        let write = |file| write_edn(&report.history, BufWriter::new(file));
-        File::create(path)
-            .and_then(write)
-            .with_context(|| format!("cannot write {}", path.display()))?;
+        judge::export(&report.history, path)?;
     }
     Ok(report.tally)
 }

@@ -4,12 +4,12 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use clap::parser::ValueSource;
-use clap::{ArgMatches, Command, FromArgMatches, ValueEnum, value_parser};
+use clap::{ValueEnum, value_parser};
 use pandora_bench::Spec;
 use pandora_bench::run::{Action, Fault, Plan, Target, Work};
 use pandora_control::Transport;
 
+use super::given::Given;
 use crate::args::{Monitors, Usage};
 use crate::local::Shape;
 use crate::units;
@@ -170,36 +170,6 @@ pub struct Args {
 
     #[command(flatten, next_help_heading = "The local cluster")]
     pub shape: Shape,
-}
-
-/// The arguments that were typed, as opposed to defaulted.
-pub struct Given(Vec<String>);
-
-impl Given {
-    pub fn has(&self, id: &str) -> bool {
-        self.0.iter().any(|given| given == id)
-    }
-}
-
-impl FromArgMatches for Given {
-    fn from_arg_matches(matches: &ArgMatches) -> Result<Given, clap::Error> {
-        let typed = |id: &String| matches.value_source(id) == Some(ValueSource::CommandLine);
-        Ok(Given(matches.ids().map(ToString::to_string).filter(typed).collect()))
-    }
-
-    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
-        Given::from_arg_matches(matches).map(|given| *self = given)
-    }
-}
-
-impl clap::Args for Given {
-    fn augment_args(command: Command) -> Command {
-        command
-    }
-
-    fn augment_args_for_update(command: Command) -> Command {
-        command
-    }
 }
 
 impl Args {

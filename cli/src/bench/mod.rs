@@ -2,6 +2,7 @@
 
 mod args;
 mod cluster;
+mod given;
 
 use std::fmt::Display;
 use std::fs;

@@ -56,7 +56,7 @@ pub struct Args {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
-    /// Test this cluster instead of a local one; set --suspect-after to match it
+    /// Test this cluster instead of a local one; of the flags below, only --suspect-after then counts
     #[arg(long, value_name = "ADDR[,ADDR...]")]
     cluster: Option<Monitors>,
     #[command(flatten)]
@@ -131,7 +131,7 @@ pub fn run(args: Args) -> Result<()> {
         unknown_outcomes: history.iter().filter(|txn| txn.outcome == Outcome::Unknown).count(),
         totals,
     };
-    if args.json { output::line(serde_json::to_string(&report)?) } else { print(&report) }?;
+    if args.json { output::json(&report) } else { print(&report) }?;
     match report.totals.violations.first() {
         Some(violation) if local.is_some() => bail!("{violation}"),
         Some(violation) => bail!("{violation}\nthe tables {prefix}-* are left for inspection"),

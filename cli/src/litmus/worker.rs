@@ -119,7 +119,7 @@ pub fn run(args: Args) -> Result<()> {
         let (steals, rejoins) = (after.steals - before.steals, after.rejoins - before.rejoins);
         let violation = results.into_iter().find_map(Result::err).map(|error| format!("{error:#}"));
         let progress = Progress { test: name.to_owned(), tally, steals, rejoins, violation };
-        output::line(serde_json::to_string(&progress)?)?;
+        output::json(&progress)?;
         if let Some(violation) = progress.violation {
             bail!(violation);
         }
