@@ -95,6 +95,7 @@ fn hosts_load_run_and_merge_separately_and_a_theft_fails_the_merge() {
     let command =
         |args: &str| cluster.command(&format!("bench {args} --cluster {}", cluster.address));
     run(&mut command("smallbank --phase run"), "").fails(1, "--phase load");
+    assert!(cluster.db().tables().unwrap().is_empty());
     run(&mut command("smallbank --phase load --scale 1000"), "").ok();
     let host = "smallbank --phase run --duration 3s --warm-up 0 --compute-nodes 1 --json";
     let mut hosts = [(); 2].map(|()| Process::spawn(&mut command(host)));
@@ -157,8 +158,7 @@ fn the_quick_experiments_draw_one_report() {
 #[test]
 #[ignore = "needs ZooKeeper; run by scripts/test"]
 fn the_experiments_compare_one_monitor_with_zookeeper() {
-    let hosts = std::env::var("PANDORA_TEST_ZOOKEEPER").expect("run under scripts/with-zookeeper");
-    assert_has(&quick_experiments(&format!("--zookeeper {hosts}")), "<td>three monitors on");
+    assert_has(&quick_experiments(&format!("--zookeeper {}", ensemble())), "<td>three monitors on");
 }
 
 #[test]

@@ -1,6 +1,5 @@
 //! `up`, `status`, metrics, and what every command does about wrong usage and closed pipes.
 
-use std::fs;
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::path::Path;
@@ -19,17 +18,12 @@ fn servers(status: &Value) -> Vec<u32> {
     [pids(&status["monitors"]), pids(&status["memory_nodes"])].concat()
 }
 
-fn state_directory(monitor: u32) -> String {
-    let args = fs::read_to_string(format!("/proc/{monitor}/cmdline")).unwrap();
-    args.split('\0').find_map(|arg| arg.strip_prefix("--dir=")).unwrap().to_owned()
-}
-
 #[test]
 fn up_outlives_its_children_and_an_interrupt_leaves_nothing() {
     let (mut up, status) = up();
     let first = servers(&status().unwrap());
     assert_eq!(first.len(), 4);
-    let directory = state_directory(first[0]);
+    let directory = flag_of(first[0], "--dir");
     first[..2].iter().for_each(|&pid| signal(pid, Signal::KILL));
     let mut rest = Vec::new();
     eventually("the monitor is back and the node is gone", || {
@@ -43,14 +37,25 @@ fn up_outlives_its_children_and_an_interrupt_leaves_nothing() {
 }
 
 #[test]
-fn up_leaves_no_process_even_if_it_is_killed_while_one_is_stopped() {
+fn up_leaves_nothing_even_if_it_is_killed_while_one_is_stopped() {
     let (mut up, status) = up();
     let servers = servers(&status().unwrap());
-    let directory = state_directory(servers[0]);
+    let directory = flag_of(servers[0], "--dir");
     signal(servers[1], Signal::STOP);
     up.kill();
     eventually("its children are gone", || !servers.iter().copied().any(is_alive));
-    fs::remove_dir_all(directory).unwrap();
+    eventually("its state is gone", || !Path::new(&directory).exists());
+    // Its log ends only when every process that shares it has.
+    up.end();
+}
+
+#[test]
+#[ignore = "needs user namespaces; run by scripts/test"]
+fn a_local_cluster_does_without_room_in_dev_shm() {
+    let script = r#"mount -t tmpfs -o size=4k tiny /dev/shm && exec "$0" "$@""#;
+    let wrapper = ["unshare", "--map-root-user", "--mount", "sh", "-c", script].map(String::from);
+    let args = "bench smallbank --scale 1000 --duration 100ms --memory 32MiB";
+    run(&mut pandora_under(&wrapper, args), "").ok();
 }
 
 #[test]
@@ -130,10 +135,12 @@ fn a_missing_monitor_and_a_busy_port_are_named() {
 #[test]
 fn every_command_has_examples_and_completions() {
     let script = run(&mut pandora("completions bash"), "").ok();
-    for command in ["up", "monitor", "memory-node", "shell", "status", "check", "dump", "restore"] {
+    let commands = "up monitor memory-node shell status check dump restore bench doctor litmus sim";
+    for command in commands.split(' ') {
         assert_has(&run(&mut pandora(&format!("{command} --help")), "").ok(), "Examples:");
         assert_has(&script, command);
     }
+    assert!(script.contains("--secret-file") && !script.contains("litmus-worker"));
 }
 
 #[test]

@@ -4,10 +4,6 @@ use std::net::TcpListener;
 
 use crate::support::*;
 
-fn ensemble() -> String {
-    std::env::var("PANDORA_TEST_ZOOKEEPER").expect("run this under scripts/with-zookeeper")
-}
-
 fn start(transport: &str, test: &str) -> Cluster {
     let args = format!("--zookeeper {}/tests-{}/{test}", ensemble(), std::process::id());
     let cluster = Cluster::with(transport, 3, &args);
@@ -90,6 +86,19 @@ fn up_runs_three_monitors() {
     });
     up.signal(Signal::TERM);
     assert!(!up.end().stderr.contains("left behind"));
+}
+
+#[test]
+#[ignore = "needs ZooKeeper; run by scripts/test"]
+fn the_znodes_of_up_are_removed_even_if_it_is_killed() {
+    let args = format!("up --listen 127.0.0.1:0 --memory 32MiB --zookeeper {}", ensemble());
+    let mut up = Process::spawn(&mut pandora(&format!("{args} --replicas 3")));
+    let status = run(&mut pandora(&format!("status --json --cluster {}", up.ready())), "").json();
+    let location = flag_of(pids(&status["monitors"])[0], "--zookeeper");
+    up.kill();
+    assert!(!up.end().stderr.contains("left behind"));
+    // A monitor that found the old state would keep its three replicas.
+    assert_eq!(Cluster::with("shm", 0, &format!("--zookeeper {location}")).status()["replicas"], 2);
 }
 
 #[test]

@@ -1,5 +1,6 @@
-//! Other processes of this executable, which never outlive this one.
+//! Other processes of this executable, which end with this one.
 
+use std::ffi::OsStr;
 use std::io::{self, BufRead, BufReader};
 use std::os::unix::process::CommandExt;
 use std::process::{self, ChildStdout, Command, ExitStatus, Stdio};
@@ -16,6 +17,8 @@ use rustix::process::{Pid, getppid, kill_process, set_parent_process_death_signa
 
 /// Holds the id of the process that a child is to die with.
 const PARENT_VARIABLE: &str = "PANDORA_PARENT";
+/// Generous, because pinning a large region for RDMA is slow.
+const READY_TIMEOUT: Duration = Duration::from_secs(120);
 
 type Order = (Command, Sender<io::Result<process::Child>>);
 
@@ -48,11 +51,22 @@ pub struct Child {
 
 impl Child {
     /// Runs `pandora ARGS`, with this process's secret, log level and standard error.
-    pub fn spawn(args: impl IntoIterator<Item: AsRef<std::ffi::OsStr>>) -> Result<Child> {
+    pub fn spawn(args: impl IntoIterator<Item: AsRef<OsStr>>) -> Result<Child> {
         let mut command = Command::new(env::current_exe()?);
-        command.args(args).env(PARENT_VARIABLE, process::id().to_string());
+        command.args(args).env(PARENT_VARIABLE, process::id().to_string()).stdin(Stdio::null());
+        Child::start(command)
+    }
+
+    /// Runs one that is not killed when this process ends, but sees its standard input close.
+    pub fn spawn_mourner(args: impl IntoIterator<Item: AsRef<OsStr>>) -> Result<Child> {
+        let mut command = Command::new(env::current_exe()?);
+        command.args(args).env_remove(PARENT_VARIABLE).stdin(Stdio::piped());
+        Child::start(command)
+    }
+
+    fn start(mut command: Command) -> Result<Child> {
         // In a group of its own it misses the terminal's Ctrl-C, and the parent decides its end.
-        command.stdin(Stdio::null()).stdout(Stdio::piped()).process_group(0);
+        command.stdout(Stdio::piped()).process_group(0);
         crate::process::bequeath(&mut command);
         let (answer, answers) = channel();
         NURSERY.send((command, answer)).expect("the nursery never ends");
@@ -66,11 +80,12 @@ impl Child {
     }
 
     /// Waits for the line `ready ADDR`, and returns the address.
-    pub fn await_ready(&mut self, timeout: Duration) -> Result<String> {
+    pub fn await_ready(&mut self) -> Result<String> {
         let stdout = self.stdout.as_mut().context("its output has been taken")?;
-        let limit = Timespec::try_from(timeout)?;
+        let limit = Timespec::try_from(READY_TIMEOUT)?;
         let mut fds = [PollFd::new(stdout.get_ref(), PollFlags::IN)];
-        ensure!(retry_on_intr(|| poll(&mut fds, Some(&limit)))? > 0, "not ready in {timeout:?}");
+        let has_spoken = retry_on_intr(|| poll(&mut fds, Some(&limit)))? > 0;
+        ensure!(has_spoken, "not ready in {READY_TIMEOUT:?}");
         let mut line = String::new();
         stdout.read_line(&mut line)?;
         match line.trim_end().strip_prefix("ready ") {
@@ -91,6 +106,14 @@ impl Child {
     /// How it ended, if it has.
     pub fn exit_status(&mut self) -> Option<ExitStatus> {
         self.process.try_wait().ok().flatten()
+    }
+
+    /// Closes its standard input, and waits until it has ended by itself.
+    pub fn hang_up_and_wait(&mut self) {
+        drop(self.process.stdin.take());
+        // A stopped process would never see that.
+        let _ = self.signal(Signal::CONT);
+        let _ = self.process.wait();
     }
 
     /// Kills it, and waits until it is gone.

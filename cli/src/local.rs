@@ -2,20 +2,16 @@
 
 use std::fmt;
 use std::process::ExitStatus;
-use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, bail};
 use clap::{Args, value_parser};
-use pandora_recovery::store::ZooKeeperStore;
 
 use crate::args::{MonitorArgs, Monitors, NodeArgs, ShmFence, Usage};
 use crate::child::{Child, Signal};
-use crate::interrupt::Litter;
+use crate::scratch::Scratch;
 
 /// A free port on loopback.
 pub const ANY_PORT: &str = "127.0.0.1:0";
-/// Generous, because pinning a large region for RDMA is slow.
-const READY_TIMEOUT: Duration = Duration::from_secs(120);
 const MONITORS_WITH_ZOOKEEPER: usize = 3;
 
 /// What a local cluster is made of.
@@ -55,19 +51,14 @@ struct Place {
     address: String,
 }
 
-/// Where the monitors keep their state.
-enum State {
-    Directory(Litter),
-    ZooKeeper(String),
-}
-
 /// Dropping it kills its processes and removes their state.
 pub struct LocalCluster {
     shape: Shape,
     /// A free port on the address that the cluster listens on.
     any_port: String,
     places: Vec<Place>,
-    state: State,
+    /// Last, so that it is dropped after the monitors.
+    state: Scratch,
 }
 
 impl LocalCluster {
@@ -81,7 +72,7 @@ impl LocalCluster {
             )));
         }
         let host = listen.rsplit_once(':').map_or(listen, |(host, _)| host);
-        let state = State::new(shape.monitor.zookeeper.as_deref())?;
+        let state = Scratch::new(shape.monitor.zookeeper.as_deref())?;
         let (shape, any_port) = (shape.clone(), format!("{host}:0"));
         let mut cluster = LocalCluster { shape, any_port, places: Vec::new(), state };
         cluster.places.push(cluster.launch(Role::Monitor, listen)?);
@@ -142,7 +133,7 @@ impl LocalCluster {
         let mut args = if role == Role::Monitor { self.monitor_args() } else { self.node_args() };
         args.push(format!("--listen={listen}"));
         let mut child = Child::spawn(&args)?;
-        let address = child.await_ready(READY_TIMEOUT);
+        let address = child.await_ready();
         let address = address.with_context(|| format!("`pandora {}` did not start", args[0]))?;
         Ok(Place { role, child, address })
     }
@@ -154,10 +145,7 @@ impl LocalCluster {
             format!("--replicas={}", monitor.replicas),
             format!("--suspect-after={:?}", monitor.suspect_after),
             format!("--replay-delay={:?}", monitor.replay_delay),
-            match &self.state {
-                State::Directory(directory) => format!("--dir={}", directory.path().display()),
-                State::ZooKeeper(location) => format!("--zookeeper={location}"),
-            },
+            self.state.flag(),
         ]
     }
 
@@ -182,33 +170,8 @@ impl Drop for LocalCluster {
         for place in &mut self.places {
             let _ = place.child.signal(Signal::STOP);
         }
-        let had_monitor = !self.places.is_empty();
-        self.places.clear();
-        if let State::ZooKeeper(location) = &self.state
-            && had_monitor
-            && let Err(error) = ZooKeeperStore::erase(location)
-        {
-            tracing::warn!("the cluster's znodes are left behind: {error}");
+        if self.places.is_empty() {
+            self.state.give_up();
         }
-    }
-}
-
-impl State {
-    fn new(zookeeper: Option<&str>) -> Result<State> {
-        if let Some(location) = zookeeper {
-            let now_us = SystemTime::UNIX_EPOCH.elapsed()?.as_micros();
-            let (parent, pid) = (location.trim_end_matches('/'), std::process::id());
-            return Ok(State::ZooKeeper(format!("{parent}/pandora-{pid}-{now_us}")));
-        }
-        // Recovery waits for this state to be synced, and a disk would buy nothing: the memory
-        // nodes die with the host.
-        let ((), directory) = Litter::create(|| {
-            let mut builder = tempfile::Builder::new();
-            builder.prefix("pandora-");
-            let made = builder.tempdir_in("/dev/shm").or_else(|_| builder.tempdir())?;
-            Ok(((), made.keep()))
-        })
-        .context("cannot make a directory for the monitor")?;
-        Ok(State::Directory(directory))
     }
 }

@@ -19,6 +19,7 @@ mod monitor;
 mod output;
 mod process;
 mod restore;
+mod scratch;
 mod shell;
 mod sim;
 mod status;
@@ -57,6 +58,9 @@ struct Cli {
 enum Command {
     /// Run a local cluster of real processes until interrupted
     Up(up::Args),
+    /// Hold a place for a local cluster's state, until standard input closes
+    #[command(hide = true)]
+    Scratch(scratch::Args),
     /// Run one monitor
     Monitor(monitor::Args),
     /// Run one memory node
@@ -93,6 +97,7 @@ impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
             Command::Up(args) => up::run(args),
+            Command::Scratch(args) => scratch::run(args),
             Command::Monitor(args) => monitor::run(args),
             Command::MemoryNode(args) => memory_node::run(args),
             Command::Shell(args) => shell::run(args),

@@ -13,12 +13,17 @@ use std::time::{Duration, Instant};
 pub use bank::Bank;
 pub use cluster::{Cluster, pids};
 pub use hosts::{Host, Network};
-pub use process::{Process, is_alive, pandora, pandora_under, run, signal};
+pub use process::{Process, flag_of, is_alive, pandora, pandora_under, run, signal};
 pub use rustix::process::Signal;
 pub use shell::Shell;
 
 /// Far longer than anything should take, even on a busy machine.
 pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// The addresses of the ZooKeeper servers that the test script has started.
+pub fn ensemble() -> String {
+    std::env::var("PANDORA_TEST_ZOOKEEPER").expect("run this under scripts/with-zookeeper")
+}
 
 #[track_caller]
 pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {

@@ -43,6 +43,12 @@ pub fn is_alive(pid: u32) -> bool {
     std::fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(|stat| !stat.contains(") Z "))
 }
 
+/// The value that a running process was given as `FLAG=VALUE`.
+pub fn flag_of(pid: u32, flag: &str) -> String {
+    let args = std::fs::read_to_string(format!("/proc/{pid}/cmdline")).unwrap();
+    args.split('\0').find_map(|arg| arg.strip_prefix(flag)?.strip_prefix('=')).unwrap().to_owned()
+}
+
 /// Dropping it kills it. Its log goes to the test's output.
 pub struct Process {
     child: Child,
