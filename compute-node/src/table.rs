@@ -31,12 +31,13 @@ pub(crate) struct Handle {
 impl Handle {
     #[inline]
     pub(crate) fn within(self, tx: &Transaction) -> Result<TableId> {
-        if self.cluster == tx.cluster() {
-            Ok(self.table)
-        } else {
-            Err(Error::Usage("the table belongs to another cluster".into()))
-        }
+        if self.cluster == tx.cluster() { Ok(self.table) } else { Err(foreign_table()) }
     }
+}
+
+#[cold]
+fn foreign_table() -> Error {
+    Error::Usage("the table belongs to another cluster".into())
 }
 
 #[inline]

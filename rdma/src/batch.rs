@@ -51,6 +51,12 @@ impl LinkSet {
         self.0 == 0
     }
 
+    /// How many links the set has.
+    #[inline]
+    pub fn len(self) -> usize {
+        self.0.count_ones() as usize
+    }
+
     /// The links that are not also in `other`.
     #[inline]
     pub fn without(self, other: LinkSet) -> LinkSet {

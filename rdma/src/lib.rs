@@ -12,6 +12,7 @@
 //! - A link that has failed once fails for ever.
 
 mod batch;
+mod direct;
 mod export;
 mod link;
 mod port;
@@ -19,6 +20,7 @@ pub mod verbs;
 mod wait;
 
 pub use batch::{Batch, LinkId, LinkSet, Op, Span, Verb, WORD};
+pub use direct::{Direct, Prefetcher, prefetch};
 pub use export::{Caller, Export, ProcessId, Term, Transport};
 pub use link::{Link, Queue};
 pub use port::Port;

@@ -3,13 +3,15 @@
 use std::collections::VecDeque;
 use std::io;
 
-use crate::{Batch, Readiness, Verb};
+use crate::{Batch, Direct, Readiness, Verb};
 
 /// A reliable connection to one memory node. Verbs complete in the order of posting, and no method
 /// blocks. After an error the port drops the link and fails all its verbs.
 pub trait Link: Send {
-    /// Hints that `verb` is about to be sent.
-    fn prefetch(&self, _verb: &Verb) {}
+    /// The way past the queue, if the link has one.
+    fn direct(&self) -> Option<Box<dyn Direct>> {
+        None
+    }
 
     /// Sends as many unsent verbs as it can, with one doorbell or system call. A link that runs
     /// verbs itself also retires them.

@@ -4,7 +4,10 @@ use std::io;
 use std::sync::mpsc::{Receiver, TryRecvError, sync_channel};
 
 use crate::link::{Backlog, Batches};
-use crate::{Batch, Bell, Link, LinkId, LinkSet, Queue, Readiness, WORD};
+use crate::{Batch, Bell, Direct, Link, LinkId, LinkSet, Prefetcher, Queue, Readiness, WORD};
+
+/// Fewer verbs than this are not worth delaying anything for.
+const LEAST_GATHERED_VERBS: usize = 64;
 
 /// One thread's links to the memory nodes. No method blocks.
 #[derive(Default)]
@@ -14,6 +17,10 @@ pub struct Port {
     /// Links with queued verbs.
     busy: LinkSet,
     broken: LinkSet,
+    /// Links that are open or opening, and take verbs only through their queue.
+    indirect: LinkSet,
+    /// Links that have yet to answer the flight that is being gathered.
+    awaited: LinkSet,
     /// Whether anything was posted since the last send.
     posted: bool,
 }
@@ -21,9 +28,12 @@ pub struct Port {
 #[derive(Default)]
 struct Line {
     state: State,
+    direct: Option<Box<dyn Direct>>,
     backlog: Backlog,
     /// `backlog.retired` at the last call of [`Port::break_stalled`], if verbs were queued then.
     audited: Option<u64>,
+    /// What `backlog.retired` will be once the last gathered flight is answered.
+    due: u64,
 }
 
 #[derive(Default)]
@@ -66,6 +76,7 @@ impl Port {
     }
 
     /// Breaks the link at `id`, as if it had reported `error`.
+    #[cold]
     pub fn fail(&mut self, id: LinkId, error: io::Error) {
         self.replace(id, State::Broken(error));
     }
@@ -78,7 +89,12 @@ impl Port {
             State::Broken(_) => self.broken.insert(id),
             _ => self.broken.remove(id),
         }
+        match state {
+            State::Open(_) | State::Opening(..) => self.indirect.insert(id),
+            _ => self.indirect.remove(id),
+        }
         self.busy.remove(id);
+        self.awaited.remove(id);
         let old = std::mem::replace(&mut self.lines[id.index()], Line { state, ..Line::default() });
         for (slot, _) in old.backlog.verbs {
             self.batches.get(slot).failed.insert(id);
@@ -95,14 +111,7 @@ impl Port {
         for verb in verbs.iter() {
             debug_assert!((verb.span.len as usize).is_multiple_of(WORD));
             match self.lines.get_mut(verb.link.index()) {
-                Some(Line {
-                    state: state @ (State::Open(_) | State::Opening(..)),
-                    backlog,
-                    ..
-                }) => {
-                    if let State::Open(link) = state {
-                        link.prefetch(verb);
-                    }
+                Some(Line { state: State::Open(_) | State::Opening(..), backlog, .. }) => {
                     backlog.verbs.push_back((slot, *verb));
                     self.busy.insert(verb.link);
                     *outstanding += 1;
@@ -115,19 +124,102 @@ impl Port {
 
     /// Sends what has been posted, with one doorbell or system call for each link.
     pub fn send(&mut self) {
+        if self.is_gathering() {
+            return;
+        }
         self.posted = false;
         self.each_busy(|link, queue| link.send(queue));
+        for id in self.indirect.without(self.busy).iter() {
+            self.look_for_direct(id);
+        }
     }
 
-    /// Whether anything has been posted since the last [`Port::send`].
+    /// Treats what has just been sent, if it is much, as one flight: until every link has answered,
+    /// nothing more is sent and nothing completes. Otherwise each link's answer would set off a small
+    /// send on all of them, and it is sends that cost.
+    ///
+    /// A link that still owes its answer to an earlier flight is not waited for.
+    pub fn gather(&mut self) {
+        let verbs: usize = self.busy.iter().map(|id| self.lines[id.index()].backlog.sent).sum();
+        if verbs < LEAST_GATHERED_VERBS || self.is_gathering() {
+            return;
+        }
+        for id in self.busy.iter() {
+            let Line { backlog, due, .. } = &mut self.lines[id.index()];
+            if backlog.sent > 0 && backlog.retired >= *due {
+                *due = backlog.retired + backlog.sent as u64;
+                self.awaited.insert(id);
+            }
+        }
+    }
+
+    /// Whether a flight is being gathered.
+    #[inline]
+    pub fn is_gathering(&self) -> bool {
+        !self.awaited.is_empty()
+    }
+
+    /// Waits no longer for the flight. Whoever gathers must call this now and then.
+    pub fn stop_gathering(&mut self) {
+        self.awaited = LinkSet::default();
+    }
+
+    fn look_for_direct(&mut self, id: LinkId) {
+        let line = &mut self.lines[id.index()];
+        if let Err(error) = line.state.finish_opening() {
+            return self.fail(id, error);
+        }
+        if let State::Open(link) = &line.state
+            && let Some(direct) = link.direct()
+        {
+            line.direct = Some(direct);
+            self.indirect.remove(id);
+        }
+    }
+
+    /// Whether [`Port::run`] can take the place of posting. A port finds that out as it sends.
+    #[inline]
+    pub fn is_direct(&self) -> bool {
+        self.indirect.is_empty() && self.busy.is_empty()
+    }
+
+    /// Runs a batch to its end, on a port that [is direct](Port::is_direct).
+    #[inline]
+    pub fn run(&mut self, batch: &mut Batch) {
+        debug_assert!(self.is_direct());
+        let Batch { verbs, bytes, failed, spent, .. } = batch;
+        *spent = true;
+        for verb in verbs.iter() {
+            let direct = self.lines.get(verb.link.index()).and_then(|line| line.direct.as_ref());
+            match direct.map(|direct| direct.run(verb, &mut bytes[verb.span.range()])) {
+                Some(Ok(())) => continue,
+                Some(Err(error)) => self.fail(verb.link, error),
+                None => {}
+            }
+            failed.insert(verb.link);
+        }
+    }
+
+    /// What prefetches for the links that are direct now.
+    pub fn prefetcher(&self) -> Prefetcher {
+        let direct = |index: usize| self.lines.get(index)?.direct.as_ref();
+        Prefetcher(std::array::from_fn(|index| direct(index).map_or(0, |direct| direct.base())))
+    }
+
+    /// Whether [`Port::send`] has anything new to send.
     #[inline]
     pub fn has_unsent(&self) -> bool {
-        self.posted
+        self.posted && !self.is_gathering()
     }
 
     /// Takes in the completions that have arrived.
     pub fn receive(&mut self) {
         self.each_busy(|link, queue| link.receive(queue));
+        let is_owing = |id: &LinkId| {
+            let line = &self.lines[id.index()];
+            line.backlog.retired < line.due
+        };
+        self.awaited = self.awaited.iter().filter(is_owing).collect();
     }
 
     #[inline]
@@ -152,13 +244,15 @@ impl Port {
     /// The next batch that has completed.
     #[inline]
     pub fn completed(&mut self) -> Option<Box<Batch>> {
-        self.batches.completed.pop_front()
+        if self.is_gathering() { None } else { self.batches.completed.pop_front() }
     }
 
     /// Adds to `sources` what to [`wait`](crate::wait) on for the port to get further. Returns
     /// false if it can get further now, so that the caller must not sleep.
     pub fn arm(&mut self, sources: &mut Vec<Readiness>) -> bool {
-        for id in self.busy.iter() {
+        // The link that was sent to last is likely to answer last.
+        let last = self.awaited.iter().last().map(|id| LinkSet::from_iter([id]));
+        for id in last.unwrap_or(self.busy).iter() {
             let source = match &mut self.lines[id.index()].state {
                 State::Open(link) => link.arm(),
                 State::Opening(_, bell) => Ok(Some(bell.readiness())),
@@ -167,10 +261,13 @@ impl Port {
             match source {
                 Ok(Some(source)) => sources.push(source),
                 Ok(None) => return false,
-                Err(error) => self.fail(id, error),
+                Err(error) => {
+                    self.fail(id, error);
+                    return false;
+                }
             }
         }
-        self.batches.completed.is_empty()
+        self.is_gathering() || self.batches.completed.is_empty()
     }
 
     /// Breaks each link that has had verbs queued since the last call and has completed none.

@@ -187,10 +187,7 @@ fn copy_entries(
 ) {
     for (log, entries) in logs.iter().zip(entries) {
         for entry in entries {
-            let offset = match entry.id.slot {
-                SPILL_SLOT => geometry.spill().start,
-                cell => log.offset + u64::from(cell) * CELL_BYTES as u64,
-            };
+            let offset = log::offset(geometry, log.offset, entry.id.slot);
             let lacking =
                 log.replicas.iter().filter(|r| !r.bytes_at(entry).starts_with(entry.bytes));
             lacking.for_each(|replica| batch.write(replica.link, offset, entry.bytes));

@@ -10,15 +10,15 @@ extern "C" fn count_fork() {
     FORKS.fetch_add(1, Ordering::Relaxed);
 }
 
-/// A number that is different in any child forked after this call. Unlike asking for the process
+/// A counter that is different in any child forked after this call. Unlike asking for the process
 /// id, it takes no system call.
 #[inline]
-pub fn forks() -> u64 {
+pub fn forks() -> &'static AtomicU64 {
     static WATCH: Once = Once::new();
     WATCH.call_once(|| {
         // SAFETY: the handler only adds to an atomic, which is allowed in the child of a fork.
         let status = unsafe { libc::pthread_atfork(None, None, Some(count_fork)) };
         assert_eq!(status, 0, "out of memory");
     });
-    FORKS.load(Ordering::Relaxed)
+    &FORKS
 }

@@ -9,15 +9,12 @@ use std::ptr::null_mut;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU64, fence};
 
-use pandora_rdma::{Op, WORD};
+use pandora_rdma::{Op, WORD, prefetch};
 use rustix::mm::{MapFlags, ProtFlags, mmap, mmap_anonymous, munmap};
 
 use crate::gate::Gate;
 
 pub(crate) const HUGE_PAGE_BYTES: usize = 2 << 20;
-const LINE_BYTES: usize = 64;
-/// Beyond this, the processor's own prefetcher has noticed the stream.
-const PREFETCH_BYTES: usize = 1024;
 /// Linux 6.1 and later. The `libc` crate has it only for glibc.
 const MADV_COLLAPSE: i32 = 25;
 
@@ -71,6 +68,11 @@ impl Memory {
         }?;
         memory.advise(0..bytes, libc::MADV_DONTDUMP);
         Ok(memory)
+    }
+
+    #[inline]
+    pub(crate) fn base(&self) -> usize {
+        self.base.addr()
     }
 
     pub(crate) fn bytes(&self) -> usize {
@@ -148,14 +150,8 @@ impl Memory {
     /// Starts fetching the lines that a verb will use. Any offset is harmless.
     #[inline]
     pub(crate) fn prefetch(&self, op: Op, offset: u64, len: usize) {
-        let len = if op == Op::Cas { WORD } else { len.min(PREFETCH_BYTES) };
-        let first = self.base.wrapping_add(offset as usize);
-        let reach = offset as usize % LINE_BYTES + len;
-        let mut ahead = 0;
-        while ahead < reach {
-            prefetch_line(first.wrapping_add(ahead), op != Op::Read);
-            ahead += LINE_BYTES;
-        }
+        let len = if op == Op::Cas { WORD } else { len };
+        prefetch(self.base().wrapping_add(offset as usize), len, op != Op::Read);
     }
 
     /// Sets `range` to zero. With `release`, whole huge pages go back to the kernel instead.
@@ -206,29 +202,4 @@ pub fn prefer_huge_pages(table: &[AtomicU64]) {
     unsafe {
         libc::madvise(start.cast_mut().cast(), bytes - bytes % HUGE_PAGE_BYTES, libc::MADV_HUGEPAGE)
     };
-}
-
-#[inline(always)]
-fn prefetch_line(address: *const u8, for_write: bool) {
-    #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
-    macro_rules! hint {
-        ($instruction:literal) => {
-            // SAFETY: a prefetch changes nothing and never faults.
-            unsafe {
-                std::arch::asm!($instruction, in(reg) address, options(nostack, readonly, preserves_flags))
-            }
-        };
-    }
-    match (address, for_write) {
-        #[cfg(target_arch = "x86_64")]
-        (_, true) => hint!("prefetchw [{}]"),
-        #[cfg(target_arch = "x86_64")]
-        (_, false) => hint!("prefetcht0 [{}]"),
-        #[cfg(target_arch = "aarch64")]
-        (_, true) => hint!("prfm pstl1keep, [{}]"),
-        #[cfg(target_arch = "aarch64")]
-        (_, false) => hint!("prfm pldl1keep, [{}]"),
-        #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
-        _ => {}
-    }
 }

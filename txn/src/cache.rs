@@ -63,6 +63,16 @@ impl AddressCache {
         })
     }
 
+    /// Starts the cache miss that [`AddressCache::get`] would have.
+    #[inline]
+    pub(crate) fn prefetch(&self, hash: u64) {
+        pandora_rdma::prefetch(
+            self.bucket(self.current.load(Relaxed), hash).as_ptr().addr(),
+            0,
+            false,
+        );
+    }
+
     #[inline]
     pub(crate) fn get(&self, hash: u64) -> Option<Address> {
         let level = self.current.load(Relaxed);

@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pandora_control::{Geometry, Time};
-use pandora_rdma::{Batch, Span, WORD};
+use pandora_rdma::{Batch, Prefetcher, Span, WORD};
 
 use crate::address::AddressMap;
-use crate::engine::{Lane, Local, News, Reply, Session, Worker};
+use crate::engine::{Lane, Local, News, Session, Worker, yield_now};
 use crate::object::{self, Latch, Version};
 use crate::{Address, Conflict, Engine, Error, Place, Result, Stats};
 
@@ -15,6 +15,9 @@ use crate::{Address, Conflict, Engine, Error, Place, Result, Stats};
 pub(crate) const BRIEFLY: Duration = Duration::from_millis(50);
 /// How long the transaction with priority waits for a latch. It keeps others waiting meanwhile.
 const WITH_PRIORITY: Duration = Duration::from_secs(1);
+
+/// How many direct rounds a transaction runs before it lets other tasks have the thread.
+const ROUNDS_PER_YIELD: u64 = 64;
 
 /// One slot of a lane, from the transaction's side.
 pub(crate) struct Coordinator {
@@ -31,7 +34,8 @@ pub(crate) struct Coordinator {
     /// How many it holds.
     pub(crate) held: usize,
     releasing: Vec<Place>,
-    lease_is_fresh: bool,
+    /// Set once the lane's verbs run in this thread, where it is cache misses that take the time.
+    prefetcher: Option<Prefetcher>,
     /// For each object that looked wrong while unlatched: at which version, in how many rounds, and
     /// in which last.
     torn: AddressMap<(Version, u8, u64)>,
@@ -69,7 +73,7 @@ impl Coordinator {
             latch: Latch::FREE,
             held: 0,
             releasing: Vec::new(),
-            lease_is_fresh: false,
+            prefetcher: None,
             torn: AddressMap::default(),
             was_hindered: false,
             stats: Stats::default(),
@@ -87,6 +91,9 @@ impl Coordinator {
         self.was_hindered = false;
         self.releasing.clear();
         self.torn.clear();
+        if self.prefetcher.is_none() && worker.port.is_direct() {
+            self.prefetcher = Some(worker.port.prefetcher());
+        }
     }
 
     /// Gives the slot back, which aborts whatever has not begun to log.
@@ -117,6 +124,9 @@ impl Coordinator {
     #[inline]
     pub(crate) fn read_part(&mut self, address: Address, bytes: usize) -> Span {
         let place = self.primary(address);
+        if let Some(prefetcher) = &self.prefetcher {
+            prefetcher.prefetch(place.link, place.offset, bytes, false);
+        }
         self.fresh_batch().read(place.link, place.offset, bytes)
     }
 
@@ -139,7 +149,14 @@ impl Coordinator {
 
     #[inline]
     pub(crate) fn bid(&mut self, address: Address, expected: Latch) -> Bid {
-        self.bid_at(self.primary(address), address.class().bytes(), expected)
+        let bytes = address.class().bytes();
+        if let Some(prefetcher) = &self.prefetcher {
+            // What is latched is most likely written, on every replica.
+            for place in self.session.placement.replicas(address) {
+                prefetcher.prefetch(place.link, place.offset, bytes, true);
+            }
+        }
+        self.bid_at(self.primary(address), bytes, expected)
     }
 
     /// How a bid of the last round went.
@@ -181,40 +198,71 @@ impl Coordinator {
         batch
     }
 
+    /// Whether to let other tasks run while prefetches are under way.
+    ///
+    /// A direct round never waits. Before its first a transaction holds nothing that the thread's
+    /// other tasks could run into, so that is when it yields. A long one also does now and then.
+    #[inline]
+    pub(crate) fn should_yield(&self) -> bool {
+        self.prefetcher.is_some() && self.stats.round_trips.is_multiple_of(ROUNDS_PER_YIELD)
+    }
+
     /// Posts the verbs added since the last round, and waits for them all.
     pub(crate) async fn round(&mut self) -> Result<()> {
-        let slot = self.slot.ok_or(Conflict::Reconfigured)?;
+        if self.should_yield() {
+            yield_now().await;
+        }
+        if let Some(slot) = self.post_round()? {
+            let take = |worker: &mut Worker| worker.take_reply(slot, &mut self.batch);
+            self.held = self.lane.reply(slot, take).await?;
+        }
+        Ok(())
+    }
+
+    /// Returns the slot to wait on, unless the round is over already.
+    fn post_round(&mut self) -> Result<Option<usize>> {
+        let slot = self.slot()?;
         self.fresh_batch();
-        let Coordinator { lane, batch, releasing, news, stats, .. } = self;
+        let Coordinator { lane, batch, releasing, news, stats, held, .. } = self;
         let verbs = batch.as_mut().expect("a live transaction has its batch between rounds");
         for place in releasing.iter() {
             verbs.write(place.link, place.offset, &Latch::FREE.0.to_le_bytes());
         }
         stats.round_trips += 1;
         stats.verbs += verbs.verbs().len() as u64;
-        let post = |worker: &mut Worker| {
+        lane.attend(|worker| {
             worker.update(news);
-            worker.post_round(slot, batch, releasing)
-        };
-        let reply = lane.exchange(slot, post, |worker| worker.take_reply(slot)).await?;
-        let Reply { batch, held, lease_is_fresh } = reply;
-        (self.batch, self.held, self.lease_is_fresh) = (Some(batch), held, lease_is_fresh);
-        Ok(())
+            let Some(now_held) = worker.post_round(slot, batch, releasing)? else {
+                return Ok(Some(slot));
+            };
+            *held = now_held;
+            Ok(None)
+        })
+    }
+
+    #[inline]
+    fn slot(&self) -> Result<usize> {
+        self.lane.check_fork()?;
+        Ok(self.slot.ok_or(Conflict::Reconfigured)?)
     }
 
     /// Hands the entry in the batch, which has `writes` images on all replicas, to the lane. Returns
     /// when every log replica has it.
     pub(crate) async fn log(&mut self, writes: usize) -> Result<()> {
-        let slot = self.slot.ok_or(Conflict::Reconfigured)?;
+        let slot = self.slot()?;
         self.stats.round_trips += 1;
-        self.stats.verbs += (self.session.log_links.iter().count() + writes) as u64;
-        let post = |worker: &mut Worker| worker.post_commit(slot, &mut self.batch);
-        self.lane.exchange(slot, post, |worker| worker.take_outcome(slot)).await
+        self.stats.verbs += (self.session.log_links.len() + writes) as u64;
+        if self.lane.attend(|worker| worker.post_commit(slot, &mut self.batch))? {
+            return Ok(());
+        }
+        self.lane.reply(slot, |worker| worker.take_outcome(slot)).await
     }
 
     /// Makes sure that no epoch has opened without this process, so that what it read was current.
     pub(crate) async fn confirm_lease(&mut self) -> Result<()> {
-        if self.lease_is_fresh { Ok(()) } else { self.probe().await }
+        let slot = self.slot()?;
+        let is_fresh = self.lane.attend(|worker| worker.may_return_reads(slot));
+        if is_fresh { Ok(()) } else { Box::pin(self.probe()).await }
     }
 
     /// Runs one verb on every node.

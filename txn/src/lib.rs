@@ -13,6 +13,7 @@ mod check;
 mod coordinator;
 mod engine;
 mod error;
+mod key;
 pub mod log;
 mod metrics;
 pub mod object;

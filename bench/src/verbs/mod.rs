@@ -13,7 +13,7 @@ use pandora_control::{Dialer, Frame, Time, View};
 use pandora_rdma::{Batch, Caller, LinkId, Port, WORD};
 
 use crate::error::ensure;
-use crate::run::{Cluster, Plan, Sheet};
+use crate::run::{Cluster, Plan, Sheet, wait_for};
 use crate::workload::smallbank::Request;
 use crate::{Done, Ending, Error, Result};
 pub use profile::Profile;
@@ -107,12 +107,16 @@ impl Rig {
             (&self.logs[thread as usize], &mut Rng::with_seed(seed ^ u64::from(thread)).fork());
         let (mut flights, mut spare, mut sources) =
             (Vec::new(), Vec::<Box<Batch>>::new(), Vec::new());
+        open_links(&mut port, self.view.live_nodes().map(|node| node.link))?;
         sheet.await_start()?;
+        if port.is_direct() {
+            return self.run_direct(&mut port, log, rng, sheet);
+        }
         let (mut idle_coordinators, mut now) = (self.coordinators, Time::real());
         let mut heard = now;
         while !sheet.is_over(now) {
             for _ in 0..std::mem::take(&mut idle_coordinators) {
-                let batch = spare.pop().unwrap_or_else(|| {
+                let mut batch = spare.pop().unwrap_or_else(|| {
                     let mut batch = Box::<Batch>::default();
                     batch.tag = flights.len() as u32;
                     flights.push(Flight::default());
@@ -120,15 +124,18 @@ impl Rig {
                 });
                 let flight = &mut flights[batch.tag as usize];
                 *flight = self.begin(now, rng);
-                port.post(self.fill(batch, flight, log, rng));
+                self.fill(&mut batch, flight, log, rng);
+                port.post(batch);
             }
+            let has_posted = port.has_unsent();
             port.send();
+            if has_posted {
+                port.gather();
+            }
             port.receive();
             now = Time::real();
-            while let Some(batch) = port.completed() {
-                if let Some(error) = batch.failed().iter().find_map(|link| port.error(link)) {
-                    return Err(Error::Failed(format!("a link failed: {error}")));
-                }
+            while let Some(mut batch) = port.completed() {
+                check(&port, &batch)?;
                 let flight = &mut flights[batch.tag as usize];
                 let script = &self.scripts[flight.script];
                 (flight.round, heard) = (flight.round + 1, now);
@@ -137,7 +144,8 @@ impl Rig {
                     idle_coordinators += 1;
                 }
                 if flight.round < script.rounds.len() {
-                    port.post(self.fill(batch, flight, log, rng));
+                    self.fill(&mut batch, flight, log, rng);
+                    port.post(batch);
                 } else {
                     spare.push(batch);
                 }
@@ -151,6 +159,46 @@ impl Rig {
             ensure!(now - heard < PATIENCE, Failed, "no verb has completed for {PATIENCE:?}");
         }
         Ok(())
+    }
+
+    /// Where verbs run in this thread: prefetches for every coordinator, then runs each to its end.
+    fn run_direct(
+        &self,
+        port: &mut Port,
+        log: &Replicas,
+        rng: &mut Rng,
+        sheet: Sheet<'_>,
+    ) -> Result<()> {
+        let (prefetcher, mut batch) = (port.prefetcher(), Batch::default());
+        let (mut flights, mut now) = (Vec::new(), Time::real());
+        while !sheet.is_over(now) {
+            flights.extend((0..self.coordinators).map(|_| self.begin(now, rng)));
+            for flight in &flights {
+                for &(record, replica, is_written) in &self.scripts[flight.script].lines {
+                    let (link, offset) = self.place(flight.records[record], replica);
+                    prefetcher.prefetch(link, offset, RECORD_BYTES as usize, is_written);
+                }
+            }
+            for flight in &mut flights {
+                while flight.round < self.scripts[flight.script].rounds.len() {
+                    self.fill(&mut batch, flight, log, rng);
+                    port.run(&mut batch);
+                    check(port, &batch)?;
+                    flight.round += 1;
+                }
+            }
+            now = Time::real();
+            for flight in flights.drain(..) {
+                sheet.record(&done(&self.scripts[flight.script]), flight.began, now);
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn place(&self, record: u64, replica: usize) -> (LinkId, u64) {
+        let (link, slab) = self.slabs[(record / SLAB_RECORDS) as usize][replica];
+        (link, slab + record % SLAB_RECORDS * u64::from(RECORD_BYTES))
     }
 
     #[inline]
@@ -168,18 +216,8 @@ impl Rig {
     }
 
     #[inline]
-    fn fill(
-        &self,
-        mut batch: Box<Batch>,
-        flight: &Flight,
-        log: &Replicas,
-        rng: &mut Rng,
-    ) -> Box<Batch> {
-        let place = |record: u64, replica: usize| {
-            let (link, slab) = self.slabs[(record / SLAB_RECORDS) as usize][replica];
-            (link, slab + record % SLAB_RECORDS * u64::from(RECORD_BYTES))
-        };
-        let own = |record: usize, replica| place(flight.records[record], replica);
+    fn fill(&self, batch: &mut Batch, flight: &Flight, log: &Replicas, rng: &mut Rng) {
+        let own = |record: usize, replica| self.place(flight.records[record], replica);
         let read = |batch: &mut Batch, (link, offset), bytes: u32| {
             batch.read(link, offset, bytes as usize);
         };
@@ -195,11 +233,11 @@ impl Rig {
                     let (link, offset) = own(record, 0);
                     batch.cas(link, offset, 0, 1);
                 }
-                Step::Read(record) => read(&mut batch, own(record, 0), RECORD_BYTES),
-                Step::Validate(record) => read(&mut batch, own(record, 0), 2 * WORD as u32),
-                Step::Log { replica, bytes } => write(&mut batch, log[replica], log_slot, bytes),
+                Step::Read(record) => read(batch, own(record, 0), RECORD_BYTES),
+                Step::Validate(record) => read(batch, own(record, 0), 2 * WORD as u32),
+                Step::Log { replica, bytes } => write(batch, log[replica], log_slot, bytes),
                 Step::Apply { record, replica } => {
-                    write(&mut batch, own(record, replica), WORD as u64, IMAGE_BYTES);
+                    write(batch, own(record, replica), WORD as u64, IMAGE_BYTES);
                 }
                 Step::Unlatch(record) => {
                     let (link, offset) = own(record, 0);
@@ -207,11 +245,32 @@ impl Rig {
                 }
                 Step::ReadAny => {
                     let record = Request::draw(rng, self.accounts).account;
-                    read(&mut batch, place(record, 0), RECORD_BYTES);
+                    read(batch, self.place(record, 0), RECORD_BYTES);
                 }
             }
         }
-        batch
+    }
+}
+
+/// Runs one READ on each link.
+fn open_links(port: &mut Port, links: impl Iterator<Item = LinkId>) -> Result<()> {
+    let mut batch = Box::<Batch>::default();
+    links.for_each(|link| _ = batch.read(link, 0, WORD));
+    port.post(batch);
+    let batch = wait_for("the links did not open", PATIENCE, || {
+        port.send();
+        port.receive();
+        Ok(port.completed())
+    })?;
+    port.send();
+    check(port, &batch)
+}
+
+#[inline]
+fn check(port: &Port, batch: &Batch) -> Result<()> {
+    match batch.failed().iter().find_map(|link| port.error(link)) {
+        Some(error) => Err(Error::Failed(format!("a link failed: {error}"))),
+        None => Ok(()),
     }
 }
 

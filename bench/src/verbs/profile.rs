@@ -55,6 +55,8 @@ pub struct Script {
     pub round_trips: usize,
     pub verbs: usize,
     pub refused: bool,
+    /// What is worth prefetching: a record, its replica, and whether it is written there.
+    pub lines: Vec<(usize, usize, bool)>,
 }
 
 impl Script {
@@ -67,7 +69,21 @@ impl Script {
         rounds.retain(|round| !round.is_empty());
         let round_trips = rounds.len();
         rounds.extend(later.into_iter().filter(|round| !round.is_empty()));
-        Script { kind, verbs: rounds.iter().map(Vec::len).sum(), rounds, round_trips, refused }
+        let line = |step: &Step| match *step {
+            Step::Latch(record) => Some((record, 0, true)),
+            Step::Validate(record) => Some((record, 0, false)),
+            Step::Apply { record, replica } if replica > 0 => Some((record, replica, true)),
+            _ => None,
+        };
+        let lines = rounds.iter().flatten().filter_map(line).collect();
+        Script {
+            kind,
+            verbs: rounds.iter().map(Vec::len).sum(),
+            rounds,
+            round_trips,
+            refused,
+            lines,
+        }
     }
 
     fn smallbank(action: Action, replicas: usize, refused: bool) -> Script {

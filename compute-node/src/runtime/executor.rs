@@ -68,6 +68,10 @@ impl Wake for Parker {
     fn wake(self: Arc<Self>) {
         self.unpark();
     }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        self.unpark();
+    }
 }
 
 /// One of several futures that share a parker.
@@ -78,6 +82,10 @@ struct Task {
 
 impl Wake for Task {
     fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
         self.ready.store(true, Ordering::Release);
         self.parker.unpark();
     }
@@ -112,16 +120,12 @@ struct Shift<'a> {
 impl<'a> Shift<'a> {
     #[inline]
     fn begin(lane: &'a Lane) -> Shift<'a> {
+        let forks = forks().load(Ordering::Relaxed);
         // A parent's bell must not be shared with its forked child.
-        let kept = KIT.try_with(Cell::take).ok().flatten().filter(|kit| kit.forks == forks());
+        let kept = KIT.try_with(Cell::take).ok().flatten().filter(|kit| kit.forks == forks);
         let kit = kept.unwrap_or_else(|| {
             let parker = Arc::<Parker>::default();
-            Box::new(Kit {
-                waker: parker.clone().into(),
-                parker,
-                sources: Vec::new(),
-                forks: forks(),
-            })
+            Box::new(Kit { waker: parker.clone().into(), parker, sources: Vec::new(), forks })
         });
         Shift { lane, outer: ATTENDED.replace(std::ptr::from_ref(lane).addr()), kit: Some(kit) }
     }

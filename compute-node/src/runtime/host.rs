@@ -4,7 +4,7 @@ use std::io;
 
 use pandora_control::Time;
 use pandora_rdma::Bell;
-use pandora_soft_rdma::forks;
+
 use pandora_txn::{Host, Lane, MAX_LANES};
 use parking_lot::Mutex;
 
@@ -15,14 +15,13 @@ pub(super) struct RealHost {
     pub(super) lanes: usize,
     pub(super) driver: Parker,
     pub(super) member_bell: Bell,
-    forks: u64,
 }
 
 impl RealHost {
     pub(super) fn new() -> io::Result<RealHost> {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let lanes = (2 * cores).next_power_of_two().clamp(4, MAX_LANES);
-        Ok(RealHost { lanes, driver: Parker::default(), member_bell: Bell::new()?, forks: forks() })
+        Ok(RealHost { lanes, driver: Parker::default(), member_bell: Bell::new()? })
     }
 }
 
@@ -45,10 +44,6 @@ impl Host for RealHost {
 
     fn alert_member(&self) {
         self.member_bell.ring();
-    }
-
-    fn is_forked(&self) -> bool {
-        forks() != self.forks
     }
 }
 

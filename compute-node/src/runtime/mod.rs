@@ -53,6 +53,7 @@ impl Runtime {
             cache_bytes: options.cache_bytes,
             stall_on_dead_owner: options.stall_on_dead_owner,
             advise_table: pandora_soft_rdma::prefer_huge_pages,
+            forks: pandora_soft_rdma::forks(),
             seed: random()?,
         };
         let dialer = Arc::new(Connector::new(options.secret.clone(), verbs::Options::from_env()?));
@@ -88,7 +89,7 @@ fn drive(engine: &Engine, host: &RealHost, stop: &AtomicBool) {
 
 impl Drop for Runtime {
     fn drop(&mut self) {
-        if self.host.is_forked() {
+        if self.engine.is_forked() {
             // The threads are not in this process, and the links and the cluster are the parent's.
             let Runtime { engine, member, driver, embedded, .. } = self;
             return std::mem::forget((

@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::task::{Context, Wake, Waker};
+use std::task::{Context, Poll, Wake, Waker};
 
 use pandora::{AsyncTx, Db, Error, Result, Table};
 use pandora_control::Transport;
@@ -135,10 +135,14 @@ fn a_commit_that_has_begun_to_log_finishes_without_another_poll() {
         tx.put(table, &0, &1).unwrap();
         // All is latched and nothing is left to validate, so the first poll posts the log write.
         let mut commit = pin!(tx.commit());
-        assert!(poll_once(commit.as_mut()).is_pending());
+        let first = poll_once(commit.as_mut());
         eventually("it is applied", || (rows(other, table) == [(0, 1), (1, 0)]).then_some(()));
         check(other);
-        assert_eq!(db.block_on(commit), Ok(()));
+        // On shared memory that poll is the whole commit.
+        assert_eq!(
+            if first.is_ready() { first } else { Poll::Ready(db.block_on(commit)) },
+            Poll::Ready(Ok(()))
+        );
     });
 }
 

@@ -18,6 +18,8 @@ use parking_lot::Mutex;
 
 use crate::harness::{DEADLINE, eventually};
 
+static NO_FORKS: AtomicU64 = AtomicU64::new(0);
+
 type Hook = Box<dyn FnMut(&Verb, &mut [u8]) + Send>;
 
 pub struct Tap {
@@ -56,6 +58,7 @@ impl Tap {
             cache_bytes: 1 << 20,
             stall_on_dead_owner: false,
             seed: 1,
+            forks: &NO_FORKS,
             advise_table: |_| (),
         };
         let engine = Engine::new(wires.clone(), Arc::new(Plug(wires.clone())), settings);
@@ -153,10 +156,6 @@ impl Host for Wires {
 
     fn alert_member(&self) {
         self.member_bell.ring();
-    }
-
-    fn is_forked(&self) -> bool {
-        false
     }
 }
 

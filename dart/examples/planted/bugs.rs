@@ -65,7 +65,7 @@ bugs! {
                     return Ok(());
                 };
                 log::seal(batch.bytes_mut(entry), session.author, run.id, latch);
-                let offset = session.log_offset + u64::from(run.id.slot) * log::CELL_BYTES as u64;
+                let offset = log::offset(&session.layout.geometry, session.log_offset, run.id.slot);
                 session.log_links.iter().for_each(|link| batch.write_span(link, offset, entry));
                 self.net.round().await.map(|()| space.give_back(run))
             }
@@ -85,7 +85,7 @@ bugs! {
             "if BUG { slot.held.drain(..).for_each(|at| batch.write(at.link, at.offset, &[0; 8])); } OLD",
     }
     "stray-judged-after-read" by COMPUTE => {
-        "txn/src/coordinator.rs": "let Reply { batch, held, lease_is_fresh } = reply;" =>
+        "txn/src/coordinator.rs": "self.held = self.lane.reply(slot, take).await?;" =>
             "OLD if BUG { self.lane.attend(|worker| worker.update(&mut self.news)); }",
     }
     "no-checksum" by COMPUTE => {
@@ -139,7 +139,7 @@ bugs! {
             "self.begin_replay(if BUG { Vec::new() } else { fenced }, Guard::None, cx);",
     }
     "reads-without-lease" by ALL => {
-        "txn/src/coordinator.rs": "if self.lease_is_fresh {" => "if self.lease_is_fresh || BUG {",
+        "txn/src/coordinator.rs": "if is_fresh {" => "if is_fresh || BUG {",
     }
     "epoch-before-lease-ends" by ALL => {
         "recovery/src/leader/recover.rs": "cx.now < leases_end" => "OLD && !BUG",

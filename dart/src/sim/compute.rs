@@ -18,6 +18,8 @@ use pandora_txn::{Engine, Host, Lane, Settings};
 
 use super::world::{Pid, Role, World};
 
+static NO_FORKS: AtomicU64 = AtomicU64::new(0);
+
 /// Virtual time.
 #[derive(Clone, Default)]
 pub(super) struct Clock(Arc<AtomicU64>);
@@ -60,10 +62,6 @@ impl Host for SimHost {
 
     fn alert_member(&self) {
         self.member_alerted.store(true, Relaxed);
-    }
-
-    fn is_forked(&self) -> bool {
-        false
     }
 }
 
@@ -229,6 +227,7 @@ impl World {
             link_patience,
             cache_bytes,
             stall_on_dead_owner,
+            forks: &NO_FORKS,
             advise_table: |_| (),
             seed: self.rng.u64(..),
         };

@@ -35,6 +35,9 @@ pub(super) struct Config {
     pub(super) frames: u32,
     pub(super) geometry: Geometry,
     pub(super) hardware: Hardware,
+    /// Whether, on shared memory, transactions run their verbs themselves. Queued verbs interleave more
+    /// finely, but take another way through the engine.
+    pub(super) direct: bool,
     pub(super) computes: usize,
     /// In each compute node.
     pub(super) clients: usize,
@@ -76,6 +79,7 @@ impl Config {
                 tree_node_bytes: 128,
             },
             hardware: Hardware::Tcp,
+            direct: false,
             computes: 2,
             clients: 1,
             lanes: 1,
@@ -111,6 +115,7 @@ impl Config {
                 rng,
                 &[Hardware::Tcp, Hardware::Nic, Hardware::Nic, Hardware::SharedMemory],
             ),
+            direct: rng.bool(),
             computes: rng.usize(2..=3),
             clients: rng.usize(1..=3),
             lanes: rng.usize(1..=2),

@@ -135,6 +135,9 @@ impl World {
             trace: traced.then(Vec::new),
         };
         world.clock.set(Time(1_000_000));
+        if world.config.direct && world.config.hardware == Hardware::SharedMemory {
+            world.fabric.make_direct();
+        }
         world.monitor_addresses().into_iter().for_each(|address| world.start_monitor(address));
         (0..world.config.nodes).for_each(|_| world.start_node());
         world
@@ -288,7 +291,12 @@ impl World {
         self.digest = (self.digest ^ at.0).wrapping_mul(0x100_0000_01b3).rotate_left(17);
         match action {
             Action::Wake(pid) if self.processes.get(&pid).is_some_and(|p| p.wake_at == at) => {
-                self.run_process(pid)
+                self.run_process(pid);
+                if let Some(op) = self.fabric.take_last_direct()
+                    && self.processes.contains_key(&pid)
+                {
+                    return Moment::Verb(pid, op);
+                }
             }
             Action::Deliver(peer, end) => return self.deliver(peer, end),
             Action::Run(link) => return self.run_link(link),

@@ -1,4 +1,4 @@
-//! A process that stops in the middle of a `shm` batch, where no revocation can reach it.
+//! A process that stops in the middle of a `shm` verb, where no revocation can reach it.
 
 use std::os::unix::process::ExitStatusExt;
 
@@ -41,7 +41,7 @@ fn is_torn(rig: &Sockets, witness: &mut Port) -> bool {
     rig.load(witness, 0) != rig.load(witness, BYTES as u64 - 8)
 }
 
-/// A node, a writer frozen inside a batch and then revoked, and another process's link.
+/// A node, a writer frozen inside a verb and then revoked, and another process's link.
 fn freeze_and_revoke(kill: bool) -> (Sockets, Twin, Port) {
     if let Some(brief) = Twin::brief() {
         write_until_revoked(&brief);
@@ -49,7 +49,7 @@ fn freeze_and_revoke(kill: bool) -> (Sockets, Twin, Port) {
     let rig = Sockets::start_with(Transport::Shm, |config| config.shm_fence_kill = kill);
     let (offer, mut witness) = (rig.offer(), rig.link(process(2)));
     let twin = Twin::spawn(&format!("{} {} {}", offer.token.0, offer.pid, offer.address));
-    eventually("the writer to stop inside a batch", || {
+    eventually("the writer to stop inside a verb", || {
         signal(&twin, Signal::STOP);
         waitpid(Some(Pid::from_child(&twin.0)), WaitOptions::UNTRACED).unwrap();
         is_torn(&rig, &mut witness).then_some(()).or_else(|| {
@@ -62,21 +62,21 @@ fn freeze_and_revoke(kill: bool) -> (Sockets, Twin, Port) {
 }
 
 #[test]
-fn a_frozen_process_is_waited_for_until_its_batch_ends() {
+fn a_frozen_process_is_waited_for_until_its_verb_ends() {
     let (rig, mut twin, mut witness) = freeze_and_revoke(false);
     rig.await_report(|report| report.waiting_for == [WRITER]);
     rig.revoke(3);
     let report = rig.await_report(|_| true);
     assert_eq!((report.waiting_for, report.revoked), (vec![WRITER], vec![ProcessId(3)]));
 
-    signal(&twin, Signal::CONT);
-    rig.await_report(|report| report.revoked.contains(&WRITER) && report.waiting_for.is_empty());
-    assert!(rig.read(&mut witness, 0, BYTES).unwrap().iter().all(|&byte| byte == 2));
+    let fill = rig.read(&mut witness, 0, 8).unwrap()[0];
+signal(&twin, Signal::CONT); rig.await_report(|report| report.revoked.contains(&WRITER) && report.waiting_for.is_empty());
+    assert!(rig.read(&mut witness, 0, BYTES).unwrap().iter().all(|&byte| byte == fill));
     assert!(eventually("the writer to fail", || twin.0.try_wait().unwrap()).success());
 }
 
 #[test]
-fn a_process_that_dies_inside_a_batch_is_revoked() {
+fn a_process_that_dies_inside_a_verb_is_revoked() {
     let (rig, twin, mut witness) = freeze_and_revoke(false);
     rig.await_report(|report| report.waiting_for == [WRITER]);
     signal(&twin, Signal::KILL);

@@ -15,7 +15,7 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 use flight::Flight;
-use pandora_rdma::{Bell, Caller, Export, Link, Op, Queue, Readiness, Verb};
+use pandora_rdma::{Bell, Caller, Direct, Export, Link, Op, Queue, Readiness, Verb};
 use parking_lot::Mutex;
 
 /// How many unfinished verbs of a link are candidates to run next.
@@ -39,6 +39,8 @@ struct State {
     memories: BTreeMap<u64, Arc<Mutex<Vec<u8>>>>,
     wires: BTreeMap<LinkKey, Wire>,
     stirred: Vec<LinkKey>,
+    is_direct: bool,
+    last_direct: Option<Op>,
 }
 
 struct Wire {
@@ -92,6 +94,16 @@ impl Fabric {
     /// An empty fabric.
     pub fn new() -> io::Result<Fabric> {
         Ok(Fabric { state: Arc::default(), never: Bell::new()?.readiness() })
+    }
+
+    /// Lets posters run verbs themselves, whole and at once, on the links that have been granted.
+    pub fn make_direct(&self) {
+        self.state.lock().is_direct = true;
+    }
+
+    /// The last verb that a poster has run itself since the last call.
+    pub fn take_last_direct(&self) -> Option<Op> {
+        self.state.lock().last_direct.take()
     }
 
     /// A region of zeros. If it is `gated`, revocation waits for the verbs that have been sent, as
@@ -238,7 +250,38 @@ impl State {
     }
 }
 
+struct SimDirect {
+    fabric: Fabric,
+    key: LinkKey,
+}
+
+impl Direct for SimDirect {
+    fn base(&self) -> usize {
+        0
+    }
+
+    fn run(&self, verb: &Verb, bytes: &mut [u8]) -> io::Result<()> {
+        let state = &mut *self.fabric.state.lock();
+        let wire = state.wire(self.key)?;
+        let mut flight = Flight::new(*verb, bytes);
+        let mut run =
+            |memory: &Mutex<Vec<u8>>| flight.run(&mut memory.lock(), &mut Rng::with_seed(0), 0.0);
+        if wire.broken || !wire.target.as_ref().is_some_and(|(_, memory)| run(memory)) {
+            return Err(io::ErrorKind::ConnectionReset.into());
+        }
+        bytes.copy_from_slice(&flight.bytes);
+        state.last_direct = Some(verb.op);
+        Ok(())
+    }
+}
+
 impl Link for SimLink {
+    fn direct(&self) -> Option<Box<dyn Direct>> {
+        let state = self.fabric.state.lock();
+        let is_direct = state.is_direct && state.wires[&self.key].target.is_some();
+        is_direct.then(|| Box::new(SimDirect { fabric: self.fabric.clone(), key: self.key }) as _)
+    }
+
     fn send(&mut self, queue: &mut Queue<'_>) -> io::Result<()> {
         let state = &mut *self.fabric.state.lock();
         let (wire, mut sent) = (state.wire(self.key)?, false);

@@ -20,6 +20,8 @@ struct TcpLink {
     written_bytes: usize,
     /// How much of the oldest READ in flight has arrived.
     read_bytes: usize,
+    /// Whether verbs may be left over from a full socket, or from before the link was open.
+    is_behind: bool,
 }
 
 /// Takes up the link that [`Region::grant`](super::Region::grant) gives to the other end of `stream`.
@@ -32,6 +34,7 @@ pub fn connect(stream: TcpStream) -> io::Result<Box<dyn Link>> {
         replies: Buffer::new(),
         written_bytes: 0,
         read_bytes: 0,
+        is_behind: true,
     }))
 }
 
@@ -98,7 +101,8 @@ impl Link for TcpLink {
         loop {
             let finished = self.encode_all(queue)?;
             self.requests.flush(&*self.socket)?;
-            if finished || !self.requests.is_empty() {
+            self.is_behind = !self.requests.is_empty();
+            if finished || self.is_behind {
                 return Ok(());
             }
         }
@@ -129,8 +133,7 @@ impl Link for TcpLink {
                 queue.retire();
             }
         }
-        // Verbs may be left over from a full socket, or from before the link was open.
-        self.send(queue)
+        if self.is_behind { self.send(queue) } else { Ok(()) }
     }
 
     fn arm(&mut self) -> io::Result<Option<Readiness>> {

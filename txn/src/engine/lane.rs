@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use pandora_control::Time;
 use pandora_rdma::Readiness;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 
 use super::{Common, Worker, forked};
@@ -35,7 +35,7 @@ impl Lane {
     /// parent's.
     #[inline]
     pub fn check_fork(&self) -> Result<()> {
-        if self.common.host.is_forked() { Err(forked()) } else { Ok(()) }
+        if self.common.is_forked() { Err(forked()) } else { Ok(()) }
     }
 
     /// For an executor: sends what has been posted. Returns whether any of it is still in flight.
@@ -75,10 +75,7 @@ impl Lane {
         let mut worker = self.worker.lock();
         let result = work(&mut worker);
         if !worker.woken.is_empty() {
-            // A waker is foreign code, which may come back for the lock.
-            let woken: SmallVec<[Waker; 16]> = worker.woken.drain(..).collect();
-            drop(worker);
-            woken.into_iter().for_each(Waker::wake);
+            wake(worker);
         }
         result
     }
@@ -111,36 +108,29 @@ impl Lane {
         }
     }
 
-    /// Lets `post` queue verbs for `slot`, and waits until `take` has their result.
-    #[inline]
-    pub(crate) fn exchange<T>(
+    /// Waits until `take` has the result of the verbs that `slot` has just queued.
+    pub(crate) fn reply<T>(
         &self,
         slot: usize,
-        post: impl FnOnce(&mut Worker) -> Result<()>,
         mut take: impl FnMut(&mut Worker) -> Option<Result<T>>,
     ) -> impl Future<Output = Result<T>> {
-        let mut post = Some(post);
+        // With no executor to send them, yield first, so that other tasks share the doorbell.
+        let mut yields = !self.is_attended();
         poll_fn(move |cx: &mut Context<'_>| {
             self.check_fork()?;
+            if std::mem::take(&mut yields) {
+                cx.waker().wake_by_ref();
+                return Poll::Pending;
+            }
             self.attend(|worker| {
-                if let Some(post) = post.take() {
-                    post(worker)?;
-                    if !self.is_attended() {
-                        // Yield first, so that the verbs of other tasks share the doorbell.
-                        worker.woken.push(cx.waker().clone());
-                        return Poll::Pending;
-                    }
-                } else {
-                    let result = take(worker).or_else(|| {
-                        self.see_to(worker);
-                        take(worker)
-                    });
-                    if let Some(result) = result {
-                        return Poll::Ready(result);
-                    }
+                let result = take(worker).or_else(|| {
+                    self.see_to(worker);
+                    take(worker)
+                });
+                if result.is_none() {
+                    worker.wake_on_reply(slot, cx.waker());
                 }
-                worker.wake_on_reply(slot, cx.waker());
-                Poll::Pending
+                result.map_or(Poll::Pending, Poll::Ready)
             })
         })
     }
@@ -182,4 +172,25 @@ impl Lane {
         })
         .await
     }
+}
+
+/// A waker is foreign code, which may come back for the lock.
+#[inline(never)]
+fn wake(mut worker: MutexGuard<'_, Worker>) {
+    let woken: SmallVec<[Waker; 16]> = worker.woken.drain(..).collect();
+    drop(worker);
+    woken.into_iter().for_each(Waker::wake);
+}
+
+/// Lets the thread's other tasks run.
+#[inline]
+pub(crate) fn yield_now() -> impl Future<Output = ()> {
+    let mut has_yielded = false;
+    poll_fn(move |cx| {
+        if std::mem::replace(&mut has_yielded, true) {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    })
 }

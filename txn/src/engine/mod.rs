@@ -10,14 +10,16 @@ mod session;
 mod worker;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 pub use lane::Lane;
+pub(crate) use lane::yield_now;
 use pandora_control::{Advice, Dialer, Epoch, NodeId, ProcessId, Time, View, Wishes};
 use pandora_rdma::Readiness;
 use parking_lot::Mutex;
 pub(crate) use session::{Local, News, Session};
-pub(crate) use worker::{Reply, Worker};
+pub(crate) use worker::Worker;
 
 use crate::object::Latch;
 use crate::{Error, Result, Stats};
@@ -40,8 +42,6 @@ pub trait Host: Send + Sync {
     fn alert_driver(&self);
     /// Says that what the process has to tell the monitors has changed.
     fn alert_member(&self);
-    /// Whether this is a forked copy of the process, which must not touch the cluster.
-    fn is_forked(&self) -> bool;
 }
 
 /// How an engine behaves.
@@ -58,7 +58,9 @@ pub struct Settings {
     /// Whether to wait, rather than retry, on the latch of a process that is being recovered.
     pub stall_on_dead_owner: bool,
     /// Told of each large table before it is used, so that it can be given huge pages.
-    pub advise_table: fn(&[std::sync::atomic::AtomicU64]),
+    pub advise_table: fn(&[AtomicU64]),
+    /// Changes in a forked child, which must not touch the cluster.
+    pub forks: &'static AtomicU64,
     /// The source of all randomness.
     pub seed: u64,
 }
@@ -75,6 +77,7 @@ pub(crate) struct Common {
     pub(crate) settings: Settings,
     dialer: Arc<dyn Dialer>,
     board: Mutex<Board>,
+    forks_at_birth: u64,
 }
 
 /// Where lanes leave word for the monitors. Its lock is taken inside a lane's, never around one.
@@ -92,6 +95,11 @@ struct Board {
 }
 
 impl Common {
+    #[inline]
+    fn is_forked(&self) -> bool {
+        self.settings.forks.load(Ordering::Relaxed) != self.forks_at_birth
+    }
+
     /// Why the cluster may not be answering.
     pub(crate) fn explain(&self, news: Option<&News>, otherwise: &str) -> String {
         let board = self.board.lock();
@@ -106,7 +114,9 @@ impl Engine {
     /// An engine that waits for [`Engine::install`] to make it a member.
     pub fn new(host: Arc<dyn Host>, dialer: Arc<dyn Dialer>, settings: Settings) -> Arc<Engine> {
         assert!((1..=MAX_LANES).contains(&settings.lanes));
-        let common = Arc::new(Common { host, settings, dialer, board: Mutex::default() });
+        let forks_at_birth = settings.forks.load(Ordering::Relaxed);
+        let common =
+            Arc::new(Common { host, settings, dialer, board: Mutex::default(), forks_at_birth });
         let lanes = (0..common.settings.lanes).map(|index| Lane::new(&common, index)).collect();
         Arc::new(Engine { common, lanes })
     }
@@ -158,6 +168,11 @@ impl Engine {
         }
     }
 
+    /// Whether this is a forked copy of the process.
+    pub fn is_forked(&self) -> bool {
+        self.common.is_forked()
+    }
+
     /// Whether the engine has been shut.
     pub fn is_shut(&self) -> bool {
         self.common.board.lock().is_shut
@@ -184,7 +199,7 @@ impl Engine {
 
     /// The counters.
     pub fn stats(&self) -> Stats {
-        if self.common.host.is_forked() {
+        if self.common.is_forked() {
             return Stats::default();
         }
         let mut stats = Stats { rejoins: self.common.board.lock().rejoins, ..Stats::default() };
@@ -219,7 +234,7 @@ impl Engine {
     }
 
     pub(crate) fn wish(&self, change: impl FnOnce(&mut Wishes)) {
-        if !self.common.host.is_forked() {
+        if !self.common.is_forked() {
             change(&mut self.common.board.lock().wishes);
             self.common.host.alert_member();
         }
@@ -249,6 +264,7 @@ impl Engine {
     }
 }
 
+#[cold]
 fn forked() -> Error {
     Error::Usage("this handle was made before a fork; the child must connect by itself".into())
 }

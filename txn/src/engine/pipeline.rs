@@ -10,7 +10,7 @@ use std::time::Duration;
 use pandora_control::{Time, Verdict};
 use pandora_rdma::{Batch, LinkSet, Op, Span, WORD};
 
-use super::{Reply, Worker};
+use super::Worker;
 use crate::log::{self, Run};
 use crate::object::{IMAGE_OFFSET, Latch};
 use crate::{Conflict, Error, Place, Result};
@@ -90,14 +90,15 @@ impl Worker {
         self.abort(index);
     }
 
-    /// Posts one round of a transaction, which gives up the latches in `releasing`.
+    /// Posts one round of a transaction, which gives up the latches in `releasing`. If the round is
+    /// over at once, the batch stays, and the result is how many latches the slot now holds.
     #[inline]
     pub(crate) fn post_round(
         &mut self,
         index: usize,
         batch: &mut Option<Box<Batch>>,
         releasing: &mut Vec<Place>,
-    ) -> Result<()> {
+    ) -> Result<Option<usize>> {
         let slot = self.executing(index)?;
         if !releasing.is_empty() {
             releasing.sort_unstable();
@@ -105,11 +106,20 @@ impl Worker {
             releasing.clear();
         }
         self.post(index, batch.take().expect("a transaction has its batch between rounds"));
-        Ok(())
+        if self.slots[index].in_flight {
+            Ok(None)
+        } else {
+            self.take_reply(index, batch).transpose()
+        }
     }
 
+    /// Gives back the batch of a round that is over, and says how many latches the slot now holds.
     #[inline]
-    pub(crate) fn take_reply(&mut self, index: usize) -> Option<Result<Reply>> {
+    pub(crate) fn take_reply(
+        &mut self,
+        index: usize,
+        batch: &mut Option<Box<Batch>>,
+    ) -> Option<Result<usize>> {
         let slot = &mut self.slots[index];
         if !matches!(slot.stage, Stage::Executing) {
             return Some(Err(Conflict::Reconfigured.into()));
@@ -118,25 +128,30 @@ impl Worker {
             let since = slot.waiting_since;
             return Some(Err(Error::Unavailable(self.gave_up(since, "a memory node")?)));
         }
-        let (batch, held) =
-            (slot.batch.take_if(|batch| batch.failed().is_empty()), slot.held.len());
-        let Some(batch) = batch else { return Some(Err(Conflict::Reconfigured.into())) };
-        Some(Ok(Reply { batch, held, lease_is_fresh: self.lease_is_fresh() }))
+        *batch = slot.batch.take_if(|batch| batch.failed().is_empty());
+        Some(if batch.is_some() { Ok(slot.held.len()) } else { Err(Conflict::Reconfigured.into()) })
     }
 
-    /// Takes over a validated transaction, whose entry is in `batch`.
+    /// Whether what the slot's transaction has read may be returned without asking every node.
+    #[inline]
+    pub(crate) fn may_return_reads(&mut self, index: usize) -> bool {
+        matches!(self.slots[index].stage, Stage::Executing) && self.lease_is_fresh()
+    }
+
+    /// Takes over a validated transaction, whose entry is in `batch`. Says whether it has committed
+    /// already.
     #[inline]
     pub(crate) fn post_commit(
         &mut self,
         index: usize,
         batch: &mut Option<Box<Batch>>,
-    ) -> Result<()> {
+    ) -> Result<bool> {
         let slot = self.executing(index)?;
         (slot.stage, slot.batch) = (Stage::Queued, batch.take());
         if !self.log_queue.is_empty() || !self.log(index) {
             self.log_queue.push_back(index);
         }
-        Ok(())
+        Ok(matches!(self.slots[index].outcome, Some(Ok(()))))
     }
 
     #[inline]
@@ -185,12 +200,18 @@ impl Worker {
         }
     }
 
+    /// Runs the batch now if the port can, and otherwise queues it. The caller advances the slot.
     #[inline]
     fn post(&mut self, index: usize, mut batch: Box<Batch>) {
         let slot = &mut self.slots[index];
         (slot.in_flight, slot.posted_at) = (true, self.now);
-        batch.tag = index as u32;
-        self.port.post(batch);
+        if self.port.is_direct() {
+            self.port.run(&mut batch);
+            self.land(index, batch);
+        } else {
+            batch.tag = index as u32;
+            self.port.post(batch);
+        }
     }
 
     /// Takes in completed batches, and says whether there were any.
@@ -199,7 +220,18 @@ impl Worker {
         while let Some(batch) = self.port.completed() {
             any = true;
             let index = batch.tag as usize;
-            let slot = &mut self.slots[index];
+            self.land(index, batch);
+            self.advance(index);
+        }
+        self.retry_log_queue();
+        any
+    }
+
+    /// Notes the latches that a transaction's round has won, and the nodes that it has reached.
+    #[inline]
+    fn land(&mut self, index: usize, batch: Box<Batch>) {
+        let slot = &mut self.slots[index];
+        if let Stage::Executing | Stage::Aborting = slot.stage {
             for verb in batch.verbs().iter().filter(|verb| !batch.failed().contains(verb.link)) {
                 let confirmed = &mut self.confirmed[verb.link.index()];
                 *confirmed = slot.posted_at.max(*confirmed);
@@ -207,37 +239,33 @@ impl Worker {
                     slot.held.push(Place { link: verb.link, offset: verb.offset });
                 }
             }
-            (slot.in_flight, slot.batch) = (false, Some(batch));
-            self.advance(index);
         }
-        self.retry_log_queue();
-        any
+        (slot.in_flight, slot.batch) = (false, Some(batch));
     }
 
-    /// Moves a slot on, if it can be. A verb that failed is never posted again: the slot stays
+    /// Moves a slot on as far as it can go. A verb that failed is never posted again: the slot stays
     /// where it is until the view removes that node or evicts this process.
-    #[inline]
     fn advance(&mut self, index: usize) {
-        let slot = &mut self.slots[index];
-        if slot.in_flight {
-            return;
-        }
-        let failed = slot.batch.as_ref().map_or(LinkSet::default(), |batch| batch.failed());
-        let reached_all = failed.without(self.removed).is_empty();
-        match slot.stage {
-            Stage::Executing => self.woken.extend(slot.waker.take()),
-            Stage::Logging(run) if reached_all => {
-                self.answer(index, Ok(()));
-                self.apply(index, run);
+        while let slot = &mut self.slots[index]
+            && !slot.in_flight
+        {
+            let failed = slot.batch.as_ref().map_or(LinkSet::default(), |batch| batch.failed());
+            let reached_all = failed.without(self.removed).is_empty();
+            match slot.stage {
+                Stage::Executing => return self.woken.extend(slot.waker.take()),
+                Stage::Logging(run) if reached_all => {
+                    self.answer(index, Ok(()));
+                    self.apply(index, run);
+                }
+                Stage::Applying(run) if reached_all => {
+                    self.session.as_ref().expect("a member applies").log_space.give_back(run);
+                    self.unlatch(index);
+                }
+                // A WRITE that failed may land yet, and the latches are what make that harmless.
+                Stage::Aborting if reached_all => self.unlatch(index),
+                Stage::Unlatching | Stage::Ended => return self.end(index),
+                Stage::Aborting | Stage::Queued | Stage::Logging(_) | Stage::Applying(_) => return,
             }
-            Stage::Applying(run) if reached_all => {
-                self.session.as_ref().expect("a member applies").log_space.give_back(run);
-                self.unlatch(index);
-            }
-            // A WRITE that failed may land yet, and the latches are what make that harmless.
-            Stage::Aborting if reached_all => self.unlatch(index),
-            Stage::Unlatching | Stage::Ended => self.end(index),
-            Stage::Aborting | Stage::Queued | Stage::Logging(_) | Stage::Applying(_) => {}
         }
     }
 
@@ -260,13 +288,11 @@ impl Worker {
         let mut batch = slot.batch.take().expect("a queued slot has its entry");
         let latch = Latch::new(session.author.process, self.index, index);
         log::seal(batch.bytes_mut(entry), session.author, run.id, latch);
-        let offset = match run.id.slot {
-            log::SPILL_SLOT => session.layout.geometry.spill().start,
-            cell => session.log_offset + u64::from(cell) * log::CELL_BYTES as u64,
-        };
+        let offset = log::offset(&session.layout.geometry, session.log_offset, run.id.slot);
         session.log_links.iter().for_each(|link| batch.write_span(link, offset, entry));
         slot.stage = Stage::Logging(run);
         self.post(index, batch);
+        self.advance(index);
         true
     }
 
@@ -299,15 +325,15 @@ impl Worker {
     #[inline]
     fn unlatch(&mut self, index: usize) {
         let slot = &mut self.slots[index];
+        slot.stage = Stage::Unlatching;
         if slot.held.is_empty() {
-            return self.end(index);
+            return;
         }
         let mut batch = slot.batch.take().unwrap_or_default();
         batch.clear();
         let free: Span = batch.reserve(WORD);
         batch.bytes_mut(free).copy_from_slice(&Latch::FREE.0.to_le_bytes());
         slot.held.drain(..).for_each(|place| batch.write_span(place.link, place.offset, free));
-        slot.stage = Stage::Unlatching;
         self.post(index, batch);
     }
 

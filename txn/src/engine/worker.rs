@@ -6,7 +6,7 @@ use std::task::Waker;
 use std::time::Duration;
 
 use pandora_control::{NodeId, Time};
-use pandora_rdma::{Batch, Caller, LinkId, LinkSet, Port, Readiness};
+use pandora_rdma::{Caller, LinkId, LinkSet, Port, Readiness};
 
 use super::admission::Admission;
 use super::pipeline::Slot;
@@ -23,19 +23,10 @@ const OUTAGE_PATIENCE: Duration = Duration::from_secs(1);
 /// How soon to look again for log space that another lane holds.
 const LOG_RETRY: Duration = Duration::from_micros(50);
 
-/// What a coordinator gets back from a round.
-pub(crate) struct Reply {
-    pub(crate) batch: Box<Batch>,
-    /// How many latches it now holds.
-    pub(crate) held: usize,
-    /// Whether what it has read so far may be returned.
-    pub(crate) lease_is_fresh: bool,
-}
-
 pub(crate) struct Worker {
     pub(super) common: Arc<Common>,
     pub(super) index: usize,
-    pub(super) port: Port,
+    pub(crate) port: Port,
     pub(super) session: Option<Arc<Session>>,
     news: Option<Arc<News>>,
     /// Links to nodes that the closing epoch has lost. A verb that failed on one is excused.
@@ -55,7 +46,7 @@ pub(crate) struct Worker {
     #[expect(clippy::vec_box, reason = "they move in and out whole")]
     pub(crate) spare: Vec<Box<Transaction>>,
 
-    /// Read after the latest completions arrived, and before later verbs were posted.
+    /// When the clock was last read, which is no later than any verb posted since.
     pub(super) now: Time,
     /// For each link, a time at which this process was not yet fenced there.
     pub(super) confirmed: [Time; LinkId::COUNT],
@@ -226,9 +217,10 @@ impl Worker {
         })
     }
 
-    /// Whether no epoch that this process missed can have opened by `self.now`.
+    /// Whether no epoch that this process missed can have opened yet.
     #[inline]
     pub(super) fn lease_is_fresh(&mut self) -> bool {
+        self.now = self.common.host.now();
         if self.now >= self.lease_until
             && let Some(session) = &self.session
         {
@@ -251,8 +243,9 @@ impl Worker {
             self.port.send();
         }
         if has_posted {
-            self.admission.rounds_are_free = self.port.is_idle();
+            self.port.gather();
         }
+        self.admission.rounds_are_free = self.port.is_direct();
         self.keep_house();
     }
 
@@ -289,6 +282,7 @@ impl Worker {
             self.next_link_audit = self.busy_time + patience;
             self.port.break_stalled();
         }
+        self.port.stop_gathering();
         self.woken.append(&mut self.watchers);
         self.admission.audit(&mut self.woken);
         self.wake_overdue();
@@ -346,6 +340,9 @@ impl Worker {
     pub(super) fn arm(&mut self, sources: &mut Vec<Readiness>) -> Time {
         if self.port.has_unsent() || !self.port.arm(sources) {
             return self.now;
+        }
+        if self.port.is_gathering() {
+            return self.next_audit;
         }
         let timer = self.timers.first_key_value().map_or(Time::NEVER, |((at, _), _)| *at);
         let log = if self.log_queue.is_empty() { Time::NEVER } else { self.now + LOG_RETRY };

@@ -10,7 +10,7 @@
 
 mod space;
 
-use pandora_control::{ClusterId, EntryId, Epoch, ProcessId};
+use pandora_control::{ClusterId, EntryId, Epoch, Geometry, ProcessId};
 use pandora_rdma::{Batch, Span, WORD};
 pub(crate) use space::{LogSpace, Run};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -34,6 +34,15 @@ pub struct Author {
     pub process: ProcessId,
     /// Entries of earlier epochs were all applied before this one opened.
     pub epoch: Epoch,
+}
+
+/// Where in a log replica's region the entry of `slot` is, for a log area that begins at `area`.
+#[inline]
+pub fn offset(geometry: &Geometry, area: u64, slot: u16) -> u64 {
+    match slot {
+        SPILL_SLOT => geometry.spill().start,
+        cell => area + u64::from(cell) * CELL_BYTES as u64,
+    }
 }
 
 /// Starts an entry at the beginning of `batch`.

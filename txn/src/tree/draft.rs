@@ -5,9 +5,10 @@ use std::ops::Range;
 use pandora_rdma::Span;
 
 use super::Node;
-use super::node::{ENTRY_BYTES, HEADER_BYTES, NO_FENCE, compare};
+use super::node::{ENTRY_BYTES, HEADER_BYTES, NO_FENCE};
 use crate::address::Class;
 use crate::alloc::Layout;
+use crate::key::compare;
 use crate::object::Kind;
 use crate::tx::{Arena, Workspace};
 use crate::{Address, TableId};

@@ -10,6 +10,7 @@
 
 use std::ops::Range;
 
+use crate::key::{compare, same};
 use crate::object::{Kind, field};
 use crate::{Address, TableId};
 
@@ -37,17 +38,6 @@ impl Seek<'_> {
             Seek::Before(bound) => bound.is_none_or(|bound| compare(key, bound).is_lt()),
         }
     }
-}
-
-/// Byte order, without a call for the short keys that most tables have.
-#[inline]
-pub(super) fn compare(a: &[u8], b: &[u8]) -> std::cmp::Ordering {
-    if let (Some(x), Some(y)) = (a.first_chunk(), b.first_chunk())
-        && x != y
-    {
-        return u64::from_be_bytes(*x).cmp(&u64::from_be_bytes(*y));
-    }
-    a.cmp(b)
 }
 
 #[derive(Clone, Copy)]
@@ -122,7 +112,7 @@ impl<'a> Node<'a> {
     #[inline]
     pub(crate) fn find(&self, key: &[u8]) -> Option<Address> {
         let (nearest, address) = self.entry(self.rank(Seek::At(key)).checked_sub(1)?);
-        (nearest == key).then_some(address)
+        same(nearest, key).then_some(address)
     }
 
     /// The child of an inner node that covers `seek`.

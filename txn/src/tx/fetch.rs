@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use super::{Found, Intent, RecordId, State, Transaction};
-use crate::coordinator::{BRIEFLY, Bid, Bidding, Patience, damaged};
+use crate::coordinator::{BRIEFLY, Bid, Bidding, Coordinator, Patience, damaged};
+use crate::engine::yield_now;
 use crate::object::{self, Latch};
 use crate::record::Record;
 use crate::tree::{Node, Path, Seek};
-use crate::{Address, Boxed, Conflict, Error, Result, TableId};
+use crate::{Address, Boxed, Conflict, Error, Result, TableId, key};
 
 /// How far to go for a key whose address is not cached.
 #[derive(Clone, Copy, PartialEq)]
@@ -30,7 +31,10 @@ pub(super) struct Lookup {
 }
 
 #[derive(Clone, Copy)]
+#[repr(u8)]
 enum Step {
+    /// Look in the address cache.
+    Recall,
     /// Start at the root.
     Root,
     Node(Path),
@@ -42,6 +46,8 @@ enum Step {
     },
     /// The key seems absent, and a transaction with priority must latch the leaf to keep it so.
     Pin,
+    /// Nothing more is needed.
+    Done,
 }
 
 impl Step {
@@ -113,14 +119,8 @@ impl Transaction {
             (State::Found(_) | State::Absent, _) => return,
             (State::Unknown, Some(address)) => Step::record(address, true),
             (State::Unknown, None) => {
-                let cached = self.net.session.addresses.get(access.hash);
-                self.net.stats.cache_hits += u64::from(cached.is_some());
-                self.net.stats.cache_misses += u64::from(cached.is_none());
-                match cached {
-                    Some(address) => Step::record(address, false),
-                    None if reach == Reach::Cache => return,
-                    None => Step::Root,
-                }
+                self.net.session.addresses.prefetch(access.hash);
+                Step::Recall
             }
         };
         access.wanted = Some(intent);
@@ -134,8 +134,11 @@ impl Transaction {
         if self.net.is_frozen() && self.wants_latches() {
             self.net.await_thaw().await?;
         }
+        if self.net.should_yield() {
+            yield_now().await;
+        }
         while !self.lookups.is_empty() {
-            if self.lookups.iter().any(|lookup| !matches!(lookup.step, Step::Record { .. })) {
+            if !self.recall() {
                 self.route_lookups().await?;
                 if self.lookups.is_empty() {
                     break;
@@ -153,6 +156,26 @@ impl Transaction {
         self.check_arena()
     }
 
+    /// Takes what addresses the cache has, and says whether every lookup now has its record's.
+    #[inline]
+    fn recall(&mut self) -> bool {
+        let (Coordinator { session, stats, .. }, mut has_all) = (&mut self.net, true);
+        for lookup in &mut self.lookups {
+            if let Step::Recall = lookup.step {
+                if let Some(address) = session.addresses.get(self.accesses[lookup.access].hash) {
+                    stats.cache_hits += 1;
+                    lookup.step = Step::record(address, false);
+                } else {
+                    stats.cache_misses += 1;
+                    lookup.step =
+                        if lookup.reach == Reach::Cache { Step::Done } else { Step::Root };
+                }
+            }
+            has_all &= matches!(lookup.step, Step::Record { .. });
+        }
+        has_all
+    }
+
     fn wants_latches(&self) -> bool {
         self.lookups.iter().any(|l| self.accesses[l.access].wanted == Some(Intent::Update))
     }
@@ -165,6 +188,11 @@ impl Transaction {
                 let (table, key) = (self.accesses[access].table, self.accesses[access].key);
                 let path = match step {
                     Step::Record { .. } => continue,
+                    Step::Recall => unreachable!("the cache was asked"),
+                    Step::Done => {
+                        self.accesses[access].wanted = None;
+                        continue;
+                    }
                     Step::Root => Path::root(self.root(table).await?),
                     Step::Node(path) => path,
                     Step::Pin => {
@@ -180,7 +208,7 @@ impl Transaction {
                 let path = self.descend(table, path, Seek::At(&self.arena[key]), 0);
                 self.lookups[at].step = Step::Node(path);
             }
-            self.lookups.retain(|lookup| !matches!(lookup.step, Step::Pin));
+            self.lookups.retain(|lookup| !matches!(lookup.step, Step::Pin | Step::Done));
             self.node_reads.clear();
             Ok(())
         })
@@ -199,7 +227,7 @@ impl Transaction {
                     lookup.verbs.read =
                         *node_reads.entry(address).or_insert_with(|| net.read(address));
                 }
-                Step::Root | Step::Pin => unreachable!("it was routed"),
+                _ => unreachable!("it was routed"),
             }
         }
     }
@@ -207,25 +235,26 @@ impl Transaction {
     /// Takes in a round's results, and says whether to wait before the next.
     #[inline]
     fn absorb_lookups(&mut self, waiting: &Waiting) -> Result<bool> {
-        let (mut kept, mut wait) = (0, false);
-        for at in 0..self.lookups.len() {
-            let mut lookup = self.lookups[at];
+        let (mut lookups, mut kept, mut wait) = (std::mem::take(&mut self.lookups), 0, false);
+        for at in 0..lookups.len() {
+            let lookup = &mut lookups[at];
             let progress = match lookup.step {
                 Step::Record { address, fresh, .. } => {
-                    self.absorb_record(&mut lookup, address, fresh, waiting)?
+                    self.absorb_record(lookup, address, fresh, waiting)?
                 }
-                Step::Node(path) => self.absorb_node(&mut lookup, path, waiting)?,
-                Step::Root | Step::Pin => unreachable!("it was routed"),
+                Step::Node(path) => self.absorb_node(lookup, path, waiting)?,
+                _ => unreachable!("it was routed"),
             };
             if let Progress::Done = progress {
                 self.accesses[lookup.access].wanted = None;
             } else {
                 wait |= matches!(progress, Progress::Wait);
-                self.lookups[kept] = lookup;
+                lookups.swap(kept, at);
                 kept += 1;
             }
         }
-        self.lookups.truncate(kept);
+        lookups.truncate(kept);
+        self.lookups = lookups;
         Ok(wait)
     }
 
@@ -257,7 +286,7 @@ impl Transaction {
         }
         let key = &self.arena[access.key];
         let Some(record) =
-            Record::parse(payload).filter(|r| r.table == access.table && r.key == key)
+            Record::parse(payload).filter(|r| r.table == access.table && key::same(r.key, key))
         else {
             // A record is unlatched only once its leaf has let go of it, so this cannot last.
             if fresh && self.net.stays_wrong(address, lookup.verbs.read) {

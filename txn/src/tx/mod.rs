@@ -29,7 +29,7 @@ use crate::engine::Lane;
 use crate::error::within_limit;
 use crate::object::Version;
 use crate::{
-    Address, Error, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES, Result, TableId,
+    Address, Error, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES, Result, TableId, key,
 };
 
 /// Up to this many keys are found by looking at each.
@@ -85,6 +85,13 @@ struct Access {
     /// Set while a lookup is pending.
     wanted: Option<Intent>,
     write: Option<Write>,
+}
+
+impl Access {
+    #[inline]
+    fn is(&self, table: TableId, key: &[u8], arena: &Arena) -> bool {
+        self.table == table && key::same(&arena[self.key], key)
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -202,14 +209,15 @@ impl Transaction {
 
     #[inline]
     fn check_alive(&mut self) -> Result<()> {
-        match &self.fate {
-            Fate::Alive => Ok(()),
-            Fate::Dead(error) => Err(error.clone()),
-            Fate::Busy => {
-                let message = "a call on this transaction was cancelled, which aborted it";
-                Err(self.die(Error::Usage(message.into())))
-            }
+        if let Fate::Alive = self.fate { Ok(()) } else { Err(self.cause_of_death()) }
+    }
+
+    #[cold]
+    fn cause_of_death(&mut self) -> Error {
+        if let Fate::Dead(error) = &self.fate {
+            return error.clone();
         }
+        self.die(Error::Usage("a call on this transaction was cancelled, which aborted it".into()))
     }
 
     /// Begins a call that uses the network.
@@ -257,25 +265,30 @@ impl Transaction {
     }
 
     /// The access for a key, made if this is the first.
-    #[inline]
+    #[inline(always)]
     fn access(&mut self, table: TableId, key: &[u8]) -> Result<usize> {
         within_limit("key", key.len(), MAX_KEY_BYTES)?;
+        if self.accesses.len() > UNINDEXED_KEYS {
+            return Ok(self.indexed_access(table, key));
+        }
+        let known = self.accesses.iter().position(|access| access.is(table, key, &self.arena));
+        Ok(known.unwrap_or_else(|| self.add_access(table, key, self.hash(table, key))))
+    }
+
+    fn indexed_access(&mut self, table: TableId, key: &[u8]) -> usize {
         let hash = self.hash(table, key);
         let Transaction { accesses, arena, index, .. } = self;
-        let is_it = |a: &Access| a.hash == hash && a.table == table && arena[a.key] == *key;
-        let known = if accesses.len() <= UNINDEXED_KEYS {
-            accesses.iter().position(is_it)
-        } else {
-            for next in index.len()..accesses.len() {
-                index.insert_unique(accesses[next].hash, next, |&at| accesses[at].hash);
-            }
-            index.find(hash, |&at| is_it(&accesses[at])).copied()
-        };
-        if let Some(at) = known {
-            return Ok(at);
+        for next in index.len()..accesses.len() {
+            index.insert_unique(accesses[next].hash, next, |&at| accesses[at].hash);
         }
-        let (key, state) = (arena.push(key), State::Unknown);
-        accesses.push(Access {
+        let known = index.find(hash, |&at| accesses[at].is(table, key, arena)).copied();
+        known.unwrap_or_else(|| self.add_access(table, key, hash))
+    }
+
+    #[inline]
+    fn add_access(&mut self, table: TableId, key: &[u8], hash: u64) -> usize {
+        let (key, state, at) = (self.arena.push(key), State::Unknown, self.accesses.len());
+        self.accesses.push(Access {
             table,
             hash,
             key,
@@ -284,7 +297,7 @@ impl Transaction {
             wanted: None,
             write: None,
         });
-        Ok(accesses.len() - 1)
+        at
     }
 
     /// The key of `record`.
