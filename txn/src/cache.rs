@@ -12,20 +12,28 @@ use crate::{Address, MAX_LANES};
 
 /// Entries in a bucket, which is about one cache line.
 const WAYS: usize = 8;
-const GROWTH: usize = 4;
-
-type Table = Box<[AtomicU64]>;
+const GROWTH: usize = 8;
 
 /// Maps the hash of a table and key to the record's address. All threads share it without locks.
 ///
-/// It starts small, so that a small data set stays in the processor's cache, and moves to a table
-/// four times the size when buckets overflow. Entries follow as they are used.
+/// It starts small, so that a small data set stays in the processor's cache, and starts afresh in a
+/// larger table when it is half full. One leaf brings back dozens of the addresses that were lost.
 pub(crate) struct AddressCache {
-    /// The number of buckets of each table, and the table once it is needed.
-    tables: Box<[(usize, OnceLock<Table>)]>,
+    tables: Box<[Table]>,
     current: AtomicUsize,
     advise: fn(&[AtomicU64]),
 }
+
+struct Table {
+    buckets: usize,
+    entries: OnceLock<Box<[AtomicU64]>>,
+    filled: Count,
+}
+
+/// On a line of its own, because hits read what would be beside it.
+#[derive(Default)]
+#[repr(align(128))]
+struct Count(AtomicUsize);
 
 /// The part of a hash that an entry keeps above its address. Never zero, which means empty.
 #[inline]
@@ -33,110 +41,97 @@ fn tag(hash: u64) -> u64 {
     (hash & (u64::MAX >> Address::BITS)).max(1)
 }
 
+#[inline]
+fn is_for(entry: u64, hash: u64) -> bool {
+    entry >> Address::BITS == tag(hash)
+}
+
+fn entry(hash: u64, address: Address) -> u64 {
+    tag(hash) << Address::BITS | address.bits()
+}
+
 impl AddressCache {
     pub(crate) fn new(budget_bytes: usize, advise: fn(&[AtomicU64])) -> AddressCache {
         let largest = (budget_bytes / GROWTH * (GROWTH - 1) / (WAYS * 8)).max(1);
-        let smaller = |&buckets: &usize| (buckets >= 4096).then_some(buckets / GROWTH);
-        let mut sizes: Vec<usize> = std::iter::successors(Some(largest), smaller).collect();
-        sizes.reverse();
-        let tables = sizes.into_iter().map(|buckets| (buckets, OnceLock::new())).collect();
+        let smaller = |&buckets: &usize| (buckets >= 8192).then_some(buckets / GROWTH);
+        let table = |buckets| Table { buckets, entries: OnceLock::new(), filled: Count::default() };
+        let mut tables: Box<[Table]> =
+            std::iter::successors(Some(largest), smaller).map(table).collect();
+        tables.reverse();
         AddressCache { tables, current: AtomicUsize::new(0), advise }
     }
 
     #[inline]
     fn bucket(&self, level: usize, hash: u64) -> &[AtomicU64; WAYS] {
-        let (buckets, table) = &self.tables[level];
-        let table = table.get_or_init(|| {
-            let table = <[AtomicU64]>::new_box_zeroed_with_elems((buckets + 1) * WAYS);
-            table.inspect(|table| (self.advise)(table)).expect("out of memory")
+        let Table { buckets, entries, .. } = &self.tables[level];
+        let entries = entries.get_or_init(|| {
+            let entries = <[AtomicU64]>::new_box_zeroed_with_elems((buckets + 1) * WAYS);
+            entries.inspect(|entries| (self.advise)(entries)).expect("out of memory")
         });
-        let to_line = table.as_ptr().addr().wrapping_neg() / 8 % WAYS;
+        let to_line = entries.as_ptr().addr().wrapping_neg() / 8 % WAYS;
         let index = ((hash >> 32) * *buckets as u64) >> 32;
-        table[to_line + index as usize * WAYS..].first_chunk().expect("there is a spare bucket")
+        entries[to_line + index as usize * WAYS..].first_chunk().expect("there is a spare bucket")
     }
 
     #[inline]
-    fn find(&self, level: usize, hash: u64) -> Option<(&AtomicU64, Address)> {
-        self.bucket(level, hash).iter().find_map(|way| {
-            let entry = way.load(Relaxed);
-            (entry >> Address::BITS == tag(hash)).then(|| (way, Address::from_bits(entry)))
-        })
+    fn level(&self) -> usize {
+        self.current.load(Relaxed)
     }
 
     /// Starts the cache miss that [`AddressCache::get`] would have.
     #[inline]
     pub(crate) fn prefetch(&self, hash: u64) {
-        pandora_rdma::prefetch(
-            self.bucket(self.current.load(Relaxed), hash).as_ptr().addr(),
-            0,
-            false,
-        );
+        pandora_rdma::prefetch(self.bucket(self.level(), hash).as_ptr().addr(), 0, false);
     }
 
     #[inline]
     pub(crate) fn get(&self, hash: u64) -> Option<Address> {
-        let level = self.current.load(Relaxed);
         // Without a branch for each way, the misses of several keys' buckets overlap.
-        let keep = |found, entry: u64| {
-            std::hint::select_unpredictable(entry >> Address::BITS == tag(hash), entry, found)
-        };
-        match self.bucket(level, hash).iter().map(|way| way.load(Relaxed)).fold(0, keep) {
-            0 => self.promote(level, hash),
-            entry => Some(Address::from_bits(entry)),
-        }
-    }
-
-    /// Moves an entry up from a smaller table, if one has it.
-    #[cold]
-    fn promote(&self, level: usize, hash: u64) -> Option<Address> {
-        let (way, address) = (0..level).rev().find_map(|level| self.find(level, hash))?;
-        way.store(0, Relaxed);
-        self.insert(hash, address);
-        Some(address)
+        let keep =
+            |found, entry| std::hint::select_unpredictable(is_for(entry, hash), entry, found);
+        let entry =
+            self.bucket(self.level(), hash).iter().map(|way| way.load(Relaxed)).fold(0, keep);
+        (entry != 0).then(|| Address::from_bits(entry))
     }
 
     /// Whether the cache has its first table still, or a small part of its budget.
     pub(crate) fn is_small(&self) -> bool {
-        let level = self.current.load(Relaxed);
-        level == 0 || level + 3 < self.tables.len()
+        self.level() == 0 || self.level() + 2 < self.tables.len()
     }
 
     /// Remembers an address, in place of another if need be.
     pub(crate) fn insert(&self, hash: u64, address: Address) {
         if !self.offer(hash, address) {
-            let bucket = self.bucket(self.current.load(Relaxed), hash);
-            bucket[(hash >> 24) as usize % WAYS]
-                .store(tag(hash) << Address::BITS | address.bits(), Relaxed);
+            self.bucket(self.level(), hash)[(hash >> 24) as usize % WAYS]
+                .store(entry(hash, address), Relaxed);
         }
     }
 
     /// Remembers an address if there is room, and says whether there was.
     pub(crate) fn offer(&self, hash: u64, address: Address) -> bool {
-        let entry = tag(hash) << Address::BITS | address.bits();
-        for level in self.current.load(Relaxed)..self.tables.len() {
-            let empty = || self.bucket(level, hash).iter().find(|way| way.load(Relaxed) == 0);
-            if let Some(way) = self.find(level, hash).map(|(way, _)| way).or_else(empty) {
-                if way.load(Relaxed) != entry {
-                    way.store(entry, Relaxed);
-                }
-                return true;
+        let (level, entry) = (self.level(), entry(hash, address));
+        let (bucket, Table { buckets, filled, .. }) =
+            (self.bucket(level, hash), &self.tables[level]);
+        if let Some(way) = bucket.iter().find(|way| is_for(way.load(Relaxed), hash)) {
+            if way.load(Relaxed) != entry {
+                way.store(entry, Relaxed);
             }
-            // Some buckets overflow in a table that is nearly empty. Growing only when a neighbour
-            // is well filled too keeps the tables dense.
-            let neighbour = self.bucket(level, hash.rotate_left(16));
-            if level + 1 == self.tables.len() || neighbour[WAYS - 1].load(Relaxed) == 0 {
-                break;
-            }
+            return true;
+        }
+        let Some(way) = bucket.iter().find(|way| way.load(Relaxed) == 0) else { return false };
+        way.store(entry, Relaxed);
+        if level + 1 < self.tables.len() && filled.0.fetch_add(1, Relaxed) >= buckets * WAYS / 2 {
             self.current.fetch_max(level + 1, Relaxed);
         }
-        false
+        true
     }
 
     pub(crate) fn remove(&self, hash: u64) {
-        for level in 0..=self.current.load(Relaxed) {
-            if let Some((way, _)) = self.find(level, hash) {
-                way.store(0, Relaxed);
-            }
+        let level = self.level();
+        for way in self.bucket(level, hash).iter().filter(|way| is_for(way.load(Relaxed), hash)) {
+            way.store(0, Relaxed);
+            let _ =
+                self.tables[level].filled.0.fetch_update(Relaxed, Relaxed, |n| n.checked_sub(1));
         }
     }
 }
@@ -205,12 +200,16 @@ mod tests {
             let mut rng = fastrand::Rng::with_seed(1);
             (1..=count).map(move |index| (rng.u64(..), Address::new(index * 16, Class(0))))
         };
-        entries(100_000).for_each(|(hash, address)| cache.insert(hash, address));
+        // The first pass makes it grow, which forgets.
+        entries(100_000)
+            .chain(entries(100_000))
+            .for_each(|(hash, address)| cache.insert(hash, address));
         let hits = entries(100_000).filter(|&(hash, address)| cache.get(hash) == Some(address));
         assert!(hits.count() > 95_000);
 
         entries(2_000_000).for_each(|(hash, address)| cache.insert(hash, address));
-        let words: usize = cache.tables.iter().map(|(_, table)| table.get().unwrap().len()).sum();
+        let words: usize =
+            cache.tables.iter().map(|table| table.entries.get().unwrap().len()).sum();
         assert!(words * 8 <= 4 << 20);
 
         let (hash, address) = entries(1).next().unwrap();

@@ -323,7 +323,7 @@ impl Coordinator {
         // is rounds that count.
         let round = self.stats.round_trips;
         let (seen, times, last) = self.torn.entry(address).or_insert((version, 1, round));
-        *times = if *seen == version { *times + u8::from(*last != round) } else { 1 };
+        *times = if *seen == version { times.saturating_add(u8::from(*last != round)) } else { 1 };
         (*seen, *last) = (version, round);
         *times >= 3
     }

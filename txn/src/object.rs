@@ -99,7 +99,7 @@ pub fn stamp(object: &[u8]) -> (Latch, Version) {
 }
 
 /// The payload of a whole object, or `None` if it is torn or damaged.
-#[inline]
+#[inline(always)]
 pub(crate) fn payload(object: &[u8]) -> Option<&[u8]> {
     let (version, checksum) = (word(object, 8), word(object, 16));
     let len = u32::from_le_bytes(field(object, 24)) as usize;

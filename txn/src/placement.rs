@@ -2,7 +2,6 @@
 
 use pandora_control::{Geometry, View};
 use pandora_rdma::LinkId;
-use smallvec::SmallVec;
 
 use crate::Address;
 
@@ -18,7 +17,7 @@ pub struct Place {
 /// Where each partition's replicas are, the primary first.
 pub struct Placement {
     partition_shift: u32,
-    frames: Vec<SmallVec<[Place; 4]>>,
+    frames: Vec<Box<[Place]>>,
 }
 
 impl Placement {

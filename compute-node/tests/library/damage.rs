@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::time::Duration;
 
 use pandora::internal::{self, Cluster};
 use pandora::{Db, Error, Table};
 use pandora_control::{Frame, Transport};
 use pandora_rdma::{LinkId, Op};
 
-use crate::harness::{TINY, check, fill, join, rows, tiny};
+use crate::harness::{TINY, check, fill, join, options, rows, tiny};
 use crate::tap::Tap;
 
 const KEY: &str = "the-key";
@@ -118,6 +119,31 @@ fn a_zeroed_record_is_an_error() {
     scene.records().into_iter().for_each(|(link, at)| scene.tap.write(link, at, &[0; 64]));
     scene.assert_unreadable();
     scene.assert_reported("is not the record that its leaf points to");
+}
+
+#[test]
+fn a_zeroed_leaf_is_an_error_once_no_commit_can_explain_it() {
+    let cluster = tiny(Transport::Shm);
+    let tap = Tap::join(&cluster);
+    let table = tap.db.table("table").unwrap();
+    fill(&tap.db, &table, 0..100, &0).unwrap();
+    // The last node that a search for an absent key reads is its leaf.
+    let (sender, reads) = std::sync::mpsc::channel();
+    tap.after_each_verb(move |verb, _| {
+        if verb.span.len == TINY.tree_node_bytes {
+            sender.send(*verb).unwrap();
+        }
+    });
+    tap.db.transact(|tx| tx.get(&table, &100)).unwrap();
+    let leaf = reads.try_iter().last().unwrap();
+    tap.write(leaf.link, leaf.offset, &vec![0; leaf.span.len as usize]);
+
+    let db = cluster.connect(options().timeout(Duration::from_millis(100))).unwrap();
+    let results = [
+        db.transact(|tx| tx.get(&table, &100).map(drop)),
+        db.transact(|tx| tx.range(&table, 99..).next().unwrap().map(drop)),
+    ];
+    assert!(results.iter().all(|result| matches!(result, Err(Error::Corrupt(_)))), "{results:?}");
 }
 
 #[test]

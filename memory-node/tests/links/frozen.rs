@@ -70,7 +70,8 @@ fn a_frozen_process_is_waited_for_until_its_verb_ends() {
     assert_eq!((report.waiting_for, report.revoked), (vec![WRITER], vec![ProcessId(3)]));
 
     let fill = rig.read(&mut witness, 0, 8).unwrap()[0];
-signal(&twin, Signal::CONT); rig.await_report(|report| report.revoked.contains(&WRITER) && report.waiting_for.is_empty());
+    signal(&twin, Signal::CONT);
+    rig.await_report(|report| report.revoked.contains(&WRITER) && report.waiting_for.is_empty());
     assert!(rig.read(&mut witness, 0, BYTES).unwrap().iter().all(|&byte| byte == fill));
     assert!(eventually("the writer to fail", || twin.0.try_wait().unwrap()).success());
 }

@@ -105,12 +105,18 @@ impl Worker {
             slot.held.retain(|place| releasing.binary_search(place).is_err());
             releasing.clear();
         }
-        self.post(index, batch.take().expect("a transaction has its batch between rounds"));
-        if self.slots[index].in_flight {
-            Ok(None)
-        } else {
-            self.take_reply(index, batch).transpose()
+        let verbs = batch.as_deref_mut().expect("a transaction has its batch between rounds");
+        if !self.port.is_direct() {
+            self.queue(index, batch.take().expect("it was just seen"));
+            return Ok(None);
         }
+        self.port.run(verbs);
+        self.note_round(index, verbs, self.now);
+        if !verbs.failed().is_empty() {
+            self.slots[index].batch = batch.take();
+            return Err(Conflict::Reconfigured.into());
+        }
+        Ok(Some(self.slots[index].held.len()))
     }
 
     /// Gives back the batch of a round that is over, and says how many latches the slot now holds.
@@ -200,18 +206,23 @@ impl Worker {
         }
     }
 
-    /// Runs the batch now if the port can, and otherwise queues it. The caller advances the slot.
-    #[inline]
+    /// Runs the batch of a commit or an abort if the port can, and otherwise queues it. The caller
+    /// advances the slot.
+    #[inline(always)]
     fn post(&mut self, index: usize, mut batch: Box<Batch>) {
+        if !self.port.is_direct() {
+            return self.queue(index, batch);
+        }
+        self.port.run(&mut batch);
+        self.slots[index].batch = Some(batch);
+    }
+
+    #[inline(never)]
+    fn queue(&mut self, index: usize, mut batch: Box<Batch>) {
         let slot = &mut self.slots[index];
         (slot.in_flight, slot.posted_at) = (true, self.now);
-        if self.port.is_direct() {
-            self.port.run(&mut batch);
-            self.land(index, batch);
-        } else {
-            batch.tag = index as u32;
-            self.port.post(batch);
-        }
+        batch.tag = index as u32;
+        self.port.post(batch);
     }
 
     /// Takes in completed batches, and says whether there were any.
@@ -220,7 +231,13 @@ impl Worker {
         while let Some(batch) = self.port.completed() {
             any = true;
             let index = batch.tag as usize;
-            self.land(index, batch);
+            if let Slot { stage: Stage::Executing | Stage::Aborting, posted_at, .. } =
+                self.slots[index]
+            {
+                self.note_round(index, &batch, posted_at);
+            }
+            let slot = &mut self.slots[index];
+            (slot.in_flight, slot.batch) = (false, Some(batch));
             self.advance(index);
         }
         self.retry_log_queue();
@@ -229,18 +246,15 @@ impl Worker {
 
     /// Notes the latches that a transaction's round has won, and the nodes that it has reached.
     #[inline]
-    fn land(&mut self, index: usize, batch: Box<Batch>) {
-        let slot = &mut self.slots[index];
-        if let Stage::Executing | Stage::Aborting = slot.stage {
-            for verb in batch.verbs().iter().filter(|verb| !batch.failed().contains(verb.link)) {
-                let confirmed = &mut self.confirmed[verb.link.index()];
-                *confirmed = slot.posted_at.max(*confirmed);
-                if verb.op == Op::Cas && batch.swapped(verb.span) {
-                    slot.held.push(Place { link: verb.link, offset: verb.offset });
-                }
+    fn note_round(&mut self, index: usize, batch: &Batch, posted_at: Time) {
+        let (held, failed) = (&mut self.slots[index].held, batch.failed());
+        for verb in batch.verbs().iter().filter(|verb| !failed.contains(verb.link)) {
+            let confirmed = &mut self.confirmed[verb.link.index()];
+            *confirmed = posted_at.max(*confirmed);
+            if verb.op == Op::Cas && batch.swapped(verb.span) {
+                held.push(Place { link: verb.link, offset: verb.offset });
             }
         }
-        (slot.in_flight, slot.batch) = (false, Some(batch));
     }
 
     /// Moves a slot on as far as it can go. A verb that failed is never posted again: the slot stays
@@ -322,7 +336,7 @@ impl Worker {
     }
 
     /// Releases just the latches that the slot won, where it won them.
-    #[inline]
+    #[inline(always)]
     fn unlatch(&mut self, index: usize) {
         let slot = &mut self.slots[index];
         slot.stage = Stage::Unlatching;
@@ -337,7 +351,7 @@ impl Worker {
         self.post(index, batch);
     }
 
-    #[inline]
+    #[inline(always)]
     fn end(&mut self, index: usize) {
         let slot = &mut self.slots[index];
         slot.stage = Stage::Ended;

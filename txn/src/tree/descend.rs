@@ -20,6 +20,14 @@ impl Path {
         Path { address, level: None, parent: None }
     }
 
+    /// For a node that has not been what its parent says for longer than any commit can explain.
+    pub(crate) fn astray(self) -> Error {
+        Error::Corrupt(format!(
+            "the object at {:?} is not the tree node that its parent says",
+            self.address
+        ))
+    }
+
     /// The way on from `node`, which is at this path.
     #[inline]
     pub(crate) fn down(self, node: Node<'_>, seek: Seek<'_>) -> Path {
@@ -147,10 +155,11 @@ impl Transaction {
             if !to_leaf && path.level.is_some_and(|at| at <= level) {
                 return Ok((path, None));
             }
+            let mut read = None;
             let (latch, version, payload) = match self.work.version(path.address) {
                 Some(version) => (self.net.latch, version, Some(self.work.payload(path.address))),
                 None => {
-                    let read = self.net.read(path.address);
+                    let read = *read.insert(self.net.read(path.address));
                     self.net.round().await?;
                     if self.net.payload(read).is_none() {
                         self.net.note_torn(path.address, read)?;
@@ -172,10 +181,16 @@ impl Transaction {
                     let leaf = Leaf { address: path.address, version, latch, payload };
                     return Ok((Path { level: Some(node.level), ..path }, Some(leaf)));
                 }
-                None if patience.waited >= BRIEFLY.max(self.net.tolerance_of_commit(latch)) => {
-                    return Err(Conflict::Latched.into());
-                }
                 None => {
+                    let is_lasting =
+                        read.is_some_and(|read| self.net.stays_wrong(path.address, read));
+                    if patience.waited >= BRIEFLY.max(self.net.tolerance_of_commit(latch)) {
+                        return Err(if is_lasting {
+                            path.astray()
+                        } else {
+                            Conflict::Latched.into()
+                        });
+                    }
                     path = root;
                     self.net.pause(&mut patience).await?;
                 }

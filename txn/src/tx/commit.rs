@@ -339,7 +339,7 @@ impl EntryWriter<'_> {
         self.writes += self.placement.replicas(address).len();
     }
 
-    #[inline]
+    #[inline(always)]
     fn record(&mut self, address: Address, old: Version, record: Record<'_>) {
         self.image(address, old, Record::bytes(record.key.len(), record.body.len()), |out| {
             record.write(out)

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use smallvec::SmallVec;
+
 use super::{Found, Intent, RecordId, State, Transaction};
 use crate::coordinator::{BRIEFLY, Bid, Bidding, Coordinator, Patience, damaged};
 use crate::engine::yield_now;
@@ -365,7 +367,10 @@ impl Transaction {
         let seek = Seek::At(&self.arena[key]);
         let Some(node) = self.arrive(table, path, payload, seek)? else {
             lookup.step = Step::Root;
-            return self.await_commit(latch, waiting);
+            let is_lasting = self.net.stays_wrong(path.address, lookup.verbs.read);
+            return self
+                .await_commit(latch, waiting)
+                .map_err(|error| if is_lasting { path.astray() } else { error });
         };
         if node.level > 0 {
             lookup.step = Step::Node(path.down(node, seek));
@@ -402,9 +407,15 @@ impl Transaction {
         }
         let cache = &self.net.session.addresses;
         if let Some(leaf) = leaf {
-            let offers =
-                leaf.entries().map(|(key, at)| cache.offer(self.hash(leaf.table, key), at));
-            offers.filter(|had_room| !had_room).nth(3);
+            let hashed = leaf.entries().map(|(key, at)| (self.hash(leaf.table, key), at));
+            // Once a few have found no room, the cache is full.
+            let (mut hashed, mut refused) = (hashed.inspect(|&(hash, _)| cache.prefetch(hash)), 0);
+            while refused < 4
+                && let ahead = SmallVec::<[_; 8]>::from_iter(hashed.by_ref().take(8))
+                && !ahead.is_empty()
+            {
+                refused += ahead.iter().filter(|&&(hash, at)| !cache.offer(hash, at)).count();
+            }
         }
         cache.insert(hash, address);
     }

@@ -88,7 +88,7 @@ struct Access {
 }
 
 impl Access {
-    #[inline]
+    #[inline(always)]
     fn is(&self, table: TableId, key: &[u8], arena: &Arena) -> bool {
         self.table == table && key::same(&arena[self.key], key)
     }
@@ -271,8 +271,12 @@ impl Transaction {
         if self.accesses.len() > UNINDEXED_KEYS {
             return Ok(self.indexed_access(table, key));
         }
-        let known = self.accesses.iter().position(|access| access.is(table, key, &self.arena));
-        Ok(known.unwrap_or_else(|| self.add_access(table, key, self.hash(table, key))))
+        for (at, access) in self.accesses.iter().enumerate() {
+            if access.is(table, key, &self.arena) {
+                return Ok(at);
+            }
+        }
+        Ok(self.add_access(table, key, self.hash(table, key)))
     }
 
     fn indexed_access(&mut self, table: TableId, key: &[u8]) -> usize {
