@@ -59,7 +59,8 @@ impl Db {
     /// [`Options::timeout`] fails with the last.
     ///
     /// If `body` fails or panics, nothing is written. That is passed on only if all it read was
-    /// consistent; otherwise it runs again.
+    /// consistent; otherwise it runs again. If that cannot be told, because an error from the cluster has
+    /// ended the transaction, that error is returned instead.
     pub fn transact<T, E: From<Error>>(
         &self,
         mut body: impl FnMut(&mut Tx) -> Result<T, E>,
@@ -141,7 +142,8 @@ impl Db {
     /// Runs `futures` on this thread until all have finished, and returns their results in order.
     ///
     /// Whenever all of them wait, their verbs go out together, in one doorbell or system call for each
-    /// memory node. Other runtimes do that too, but wait for answers through a background thread.
+    /// memory node. Other runtimes do that too, but wait for answers through a background thread. On
+    /// shared memory nothing waits, so the futures take turns of a few dozen transactions.
     ///
     /// ```
     /// # fn main() -> pandora::Result<()> {

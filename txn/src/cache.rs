@@ -4,6 +4,7 @@
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 use zerocopy::FromZeros;
 
 use crate::address::AddressMap;
@@ -35,10 +36,18 @@ struct Table {
 #[repr(align(128))]
 struct Count(AtomicUsize);
 
+/// What the cache knows a key by. Keys that differ only in their last byte get buckets next to each
+/// other, so a dense range of keys takes few pages, and a leaf is cached in one sweep.
+#[inline]
+pub(crate) fn hash(key: &[u8], seed: u64) -> u64 {
+    let (&last, stem) = key.split_last().unwrap_or((&0, &[]));
+    xxh3_64_with_seed(stem, seed) << 8 | u64::from(last)
+}
+
 /// The part of a hash that an entry keeps above its address. Never zero, which means empty.
 #[inline]
 fn tag(hash: u64) -> u64 {
-    (hash & (u64::MAX >> Address::BITS)).max(1)
+    ((hash ^ hash >> 8) & (u64::MAX >> Address::BITS)).max(1)
 }
 
 #[inline]
@@ -69,8 +78,9 @@ impl AddressCache {
             entries.inspect(|entries| (self.advise)(entries)).expect("out of memory")
         });
         let to_line = entries.as_ptr().addr().wrapping_neg() / 8 % WAYS;
-        let index = ((hash >> 32) * *buckets as u64) >> 32;
-        entries[to_line + index as usize * WAYS..].first_chunk().expect("there is a spare bucket")
+        let index = (((hash >> 32) * *buckets as u64) >> 32) as usize + usize::from(hash as u8);
+        let index = if index < *buckets { index } else { index % buckets };
+        entries[to_line + index * WAYS..].first_chunk().expect("there is a spare bucket")
     }
 
     #[inline]

@@ -198,18 +198,11 @@ impl Coordinator {
         batch
     }
 
-    /// Whether to let other tasks run while prefetches are under way.
-    ///
-    /// A direct round never waits. Before its first a transaction holds nothing that the thread's
-    /// other tasks could run into, so that is when it yields. A long one also does now and then.
-    #[inline]
-    pub(crate) fn should_yield(&self) -> bool {
-        self.prefetcher.is_some() && self.stats.round_trips.is_multiple_of(ROUNDS_PER_YIELD)
-    }
-
     /// Posts the verbs added since the last round, and waits for them all.
     pub(crate) async fn round(&mut self) -> Result<()> {
-        if self.should_yield() {
+        if self.prefetcher.is_some()
+            && (self.stats.round_trips + 1).is_multiple_of(ROUNDS_PER_YIELD)
+        {
             yield_now().await;
         }
         if let Some(slot) = self.post_round()? {

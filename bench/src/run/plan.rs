@@ -117,9 +117,10 @@ impl Plan {
     /// A run without faults, with as many transactions in flight as suits the transport.
     pub fn new(work: Work, transport: Transport) -> Plan {
         let coordinators = match (&work, transport) {
-            (Work::Workload(Spec { name: Name::Tpcc, .. }), Transport::Shm) => 1,
+            // Nothing waits there, so more would only take turns.
+            (_, Transport::Shm) => 1,
             (Work::Workload(Spec { name: Name::Tpcc, .. }), _) => 8,
-            (_, Transport::Shm) => 16,
+
             (_, Transport::Tcp) => 128,
             (_, Transport::Verbs) => 16,
         };

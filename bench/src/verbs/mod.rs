@@ -23,6 +23,7 @@ use profile::{IMAGE_BYTES, RECORD_BYTES, Script, Step};
 const SLAB_RECORDS: u64 = 1024;
 const SLAB_BYTES: u64 = SLAB_RECORDS * RECORD_BYTES as u64;
 const LOG_SLOT_BYTES: u64 = 256;
+const PREFETCHED_TRANSACTIONS: usize = 32;
 const PATIENCE: Duration = Duration::from_secs(30);
 
 type Replicas = [(LinkId, u64); 3];
@@ -161,7 +162,7 @@ impl Rig {
         Ok(())
     }
 
-    /// Where verbs run in this thread: prefetches for every coordinator, then runs each to its end.
+    /// Where verbs run in this thread: prefetches for many transactions, then runs each to its end.
     fn run_direct(
         &self,
         port: &mut Port,
@@ -172,7 +173,7 @@ impl Rig {
         let (prefetcher, mut batch) = (port.prefetcher(), Batch::default());
         let (mut flights, mut now) = (Vec::new(), Time::real());
         while !sheet.is_over(now) {
-            flights.extend((0..self.coordinators).map(|_| self.begin(now, rng)));
+            flights.extend((0..PREFETCHED_TRANSACTIONS).map(|_| self.begin(now, rng)));
             for flight in &flights {
                 for &(record, replica, is_written) in &self.scripts[flight.script].lines {
                     let (link, offset) = self.place(flight.records[record], replica);

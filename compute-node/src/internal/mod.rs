@@ -32,3 +32,8 @@ pub fn connect_auxiliary(mut options: Options, addresses: &str) -> Result<Db> {
 pub fn simulated(engine: Arc<Engine>) -> Db {
     Db::new(engine, None)
 }
+
+/// Whether `db` has no verb in flight.
+pub fn is_settled(db: &Db) -> bool {
+    db.engine().is_settled()
+}

@@ -47,7 +47,7 @@ impl Wake for Flag {
 }
 
 /// Polls at most `polls` times, each time once it has been woken. Says whether it finished.
-fn poll_when_woken(mut future: Pin<&mut dyn Future<Output = ()>>, polls: usize) -> bool {
+fn poll_when_woken(_: &Db, mut future: Pin<&mut dyn Future<Output = ()>>, polls: usize) -> bool {
     let flag = Arc::new(Flag(AtomicBool::new(true)));
     let waker = Waker::from(flag.clone());
     (0..polls).any(|_| {
@@ -56,15 +56,21 @@ fn poll_when_woken(mut future: Pin<&mut dyn Future<Output = ()>>, polls: usize) 
     })
 }
 
-fn poll_blindly(mut future: Pin<&mut dyn Future<Output = ()>>, polls: usize) -> bool {
-    (0..polls).any(|_| poll_once(future.as_mut()).is_ready())
+/// Polls each time that the member has nothing left in flight, which the future is not told.
+fn poll_without_waker(
+    db: &Db,
+    mut future: Pin<&mut dyn Future<Output = ()>>,
+    polls: usize,
+) -> bool {
+    (0..polls).any(|_| {
+        eventually("the verbs have completed", || pandora::internal::is_settled(db).then_some(()));
+        poll_once(future.as_mut()).is_ready()
+    })
 }
 
-fn cancel_after_every_poll(
-    transport: Transport,
-    poll: fn(Pin<&mut dyn Future<Output = ()>>, usize) -> bool,
-) {
-    let cluster = tiny(transport);
+/// On shared memory a transaction does not wait, so there is no point at which to cancel it.
+fn cancel_after_every_poll(poll: fn(&Db, Pin<&mut dyn Future<Output = ()>>, usize) -> bool) {
+    let cluster = tiny(Transport::Tcp);
     let (db, observer) = (join(&cluster), join(&cluster));
     let table: Values = db.table("table").unwrap();
     let reset = || {
@@ -82,7 +88,7 @@ fn cancel_after_every_poll(
         let mut outcomes = Vec::new();
         for polls in 0.. {
             assert_eq!(reset(), before);
-            let finished = poll(pin!(run()), polls);
+            let finished = poll(&db, pin!(run()), polls);
             // The same caller's next transaction is not held up, even if it does not retry.
             let mut next = db.begin().unwrap();
             let first = next.get_for_update(&table, &0).unwrap();
@@ -101,22 +107,21 @@ fn cancel_after_every_poll(
 }
 
 #[test]
-fn a_future_cancelled_after_any_poll_commits_whole_or_not_at_all() {
-    cancel_after_every_poll(Transport::Shm, poll_when_woken);
-}
-
-#[test]
 fn a_future_cancelled_with_verbs_in_flight_commits_whole_or_not_at_all() {
-    cancel_after_every_poll(Transport::Tcp, poll_when_woken);
+    cancel_after_every_poll(poll_when_woken);
 }
 
 #[test]
 fn a_future_polled_without_a_waker_commits_whole_or_not_at_all() {
-    cancel_after_every_poll(Transport::Shm, poll_blindly);
+    cancel_after_every_poll(poll_without_waker);
 }
 
 fn with_counters(test: impl Fn(&Db, &Db, &Table<u32, u64>)) {
-    for transport in TRANSPORTS {
+    with_counters_on(&TRANSPORTS, test);
+}
+
+fn with_counters_on(transports: &[Transport], test: impl Fn(&Db, &Db, &Table<u32, u64>)) {
+    for &transport in transports {
         let cluster = tiny(transport);
         let (db, other) = (join(&cluster), join(&cluster));
         let table = db.table("counters").unwrap();
@@ -147,6 +152,26 @@ fn a_commit_that_has_begun_to_log_finishes_without_another_poll() {
 }
 
 #[test]
+fn a_task_that_never_has_to_wait_still_lets_others_run() {
+    with_counters_on(&[Transport::Shm], |db, _, table| {
+        for managed in [true, false] {
+            let (turns, other_ran) = (std::cell::Cell::new(0), std::cell::Cell::new(false));
+            db.run_all([true, false].map(async |is_busy| {
+                while is_busy && !other_ran.get() {
+                    assert!(turns.replace(turns.get() + 1) < 100, "it keeps the thread");
+                    if managed {
+                        db.transact_async(async |tx| tx.get(table, &0).await).await.unwrap();
+                    } else {
+                        db.begin_async().await.unwrap().get(table, &0).await.unwrap();
+                    }
+                }
+                other_ran.set(true);
+            }));
+        }
+    });
+}
+
+#[test]
 fn a_dropped_transaction_writes_nothing_and_releases_its_latches() {
     with_counters(|db, other, table| {
         let mut tx = db.begin().unwrap();
@@ -161,7 +186,7 @@ fn a_dropped_transaction_writes_nothing_and_releases_its_latches() {
 
 #[test]
 fn a_cancelled_call_aborts_its_transaction() {
-    with_counters(|db, _, table| {
+    with_counters_on(&[Transport::Tcp], |db, _, table| {
         let mut tx = db.block_on(db.begin_async()).unwrap();
         tx.put(table, &1, &1).unwrap();
         assert!(poll_once(pin!(tx.get_for_update(table, &0))).is_pending());

@@ -13,10 +13,14 @@ const LEAST: usize = 2;
 const FIRST: usize = 32;
 /// How many attempts end between adjustments, at least.
 const WINDOW: usize = 64;
+/// Where nothing waits, so many transactions begin before a task lets the thread's others run.
+const STREAK: usize = 32;
 
 pub(crate) struct Admission {
-    /// Whether verbs complete as they are sent.
+    /// Whether transactions run their verbs themselves.
     pub(super) rounds_are_free: bool,
+    /// Transactions begun since a task last yielded.
+    streak: usize,
     limit: usize,
     active: usize,
     /// Woken, and not yet back.
@@ -33,6 +37,7 @@ impl Admission {
         let queue = VecDeque::new();
         Admission {
             rounds_are_free: false,
+            streak: 0,
             limit: FIRST,
             active: 0,
             called: 0,
@@ -47,6 +52,13 @@ impl Admission {
     #[inline]
     pub(crate) fn has_room(&self) -> bool {
         self.queue.is_empty() && self.active + self.called < self.limit
+    }
+
+    /// Counts a transaction that is about to begin, and says whether its task should yield first.
+    #[inline]
+    pub(crate) fn ends_streak(&mut self) -> bool {
+        self.streak = (self.streak + 1) % STREAK;
+        self.rounds_are_free && self.streak == 0
     }
 
     pub(crate) fn wait(&mut self, waker: &Waker) {

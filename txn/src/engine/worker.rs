@@ -387,6 +387,10 @@ impl Worker {
         }
     }
 
+    pub(crate) fn wake_soon(&mut self, waker: &Waker) {
+        self.woken.push(waker.clone());
+    }
+
     pub(super) fn wake_on_news(&mut self, waker: &Waker) {
         self.watchers.push(waker.clone());
     }

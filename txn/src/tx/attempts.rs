@@ -42,17 +42,28 @@ impl<'a> Attempts<'a> {
     /// Begins an attempt.
     pub async fn begin(&mut self) -> Result<Tx> {
         self.cost.attempts += 1;
-        let mut tx = match self.nested {
-            true => Tx::begin_nested(self.engine).await?,
-            false => Tx::begin_attempt(self.engine).await?,
-        };
-        let losses = self.cost.conflicts.total() - self.cost.conflicts.reconfigured;
-        if losses >= CONFLICTS_BEFORE_PRIORITY
-            || (losses > 1 && self.patience.waited >= DELAY_BEFORE_PRIORITY)
-        {
-            seek_priority(&mut tx).await;
+        // Priority takes two conflicts at least.
+        let is_plain = self.cost.attempts <= 2 && !self.nested;
+        match is_plain.then(|| Tx::try_attempt(self.engine)).flatten() {
+            Some(tx) => Ok(tx),
+            None => self.begin_in_turn().await,
         }
-        Ok(tx)
+    }
+
+    fn begin_in_turn(&mut self) -> Boxed<'_, Result<Tx>> {
+        Box::pin(async move {
+            let mut tx = match self.nested {
+                true => Tx::begin_nested(self.engine).await?,
+                false => Tx::await_attempt(self.engine).await?,
+            };
+            let losses = self.cost.conflicts.total() - self.cost.conflicts.reconfigured;
+            if losses >= CONFLICTS_BEFORE_PRIORITY
+                || (losses > 1 && self.patience.waited >= DELAY_BEFORE_PRIORITY)
+            {
+                seek_priority(&mut tx).await;
+            }
+            Ok(tx)
+        })
     }
 
     /// Commits if the body `succeeded`, and otherwise checks that it failed on consistent reads.
@@ -86,16 +97,14 @@ impl<'a> Attempts<'a> {
     }
 }
 
-fn seek_priority(tx: &mut Tx) -> Boxed<'_, ()> {
-    Box::pin(async move {
-        let (ordinary, token) = (tx.net.latch, tx.net.primary(Layout::PRIORITY));
-        tx.net.latch = ordinary.with_priority();
-        match tx.net.seize(&[token], PRIORITY_WAIT).await {
-            Ok(true) => {}
-            Ok(false) => tx.net.latch = ordinary,
-            Err(error) => drop(tx.die(error)),
-        }
-    })
+async fn seek_priority(tx: &mut Tx) {
+    let (ordinary, token) = (tx.net.latch, tx.net.primary(Layout::PRIORITY));
+    tx.net.latch = ordinary.with_priority();
+    match tx.net.seize(&[token], PRIORITY_WAIT).await {
+        Ok(true) => {}
+        Ok(false) => tx.net.latch = ordinary,
+        Err(error) => drop(tx.die(error)),
+    }
 }
 
 /// Runs `$body`, which may use `?`, as the transaction `$tx` until it commits or fails. It is a

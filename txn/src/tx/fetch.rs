@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 
 use super::{Found, Intent, RecordId, State, Transaction};
 use crate::coordinator::{BRIEFLY, Bid, Bidding, Coordinator, Patience, damaged};
-use crate::engine::yield_now;
+
 use crate::object::{self, Latch};
 use crate::record::Record;
 use crate::tree::{Node, Path, Seek};
@@ -136,9 +136,7 @@ impl Transaction {
         if self.net.is_frozen() && self.wants_latches() {
             self.net.await_thaw().await?;
         }
-        if self.net.should_yield() {
-            yield_now().await;
-        }
+
         while !self.lookups.is_empty() {
             if !self.recall() {
                 self.route_lookups().await?;

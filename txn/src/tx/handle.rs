@@ -7,7 +7,7 @@ use std::task::Poll;
 
 use super::Transaction;
 use crate::coordinator::Coordinator;
-use crate::engine::{Lane, Worker};
+use crate::engine::{Lane, Worker, yield_now};
 use crate::{Boxed, Engine, Error, Result};
 
 /// A running transaction. Dropping it aborts it, unless its commit has begun to log.
@@ -16,6 +16,9 @@ pub struct Tx(Option<Box<Transaction>>);
 impl Tx {
     /// Begins a transaction that its caller will not retry by itself.
     pub async fn begin(engine: &Arc<Engine>) -> Result<Tx> {
+        if engine.lane()?.attend(|worker| worker.admission.ends_streak()) {
+            yield_now().await;
+        }
         let mut tx = Tx::await_slot(engine, false).await?;
         tx.manual = true;
         Ok(tx)
@@ -26,30 +29,53 @@ impl Tx {
         Tx::await_slot(engine, true).await
     }
 
+    /// Begins an attempt, unless that means waiting or yielding.
+    pub(super) fn try_attempt(engine: &Arc<Engine>) -> Option<Tx> {
+        let lane = engine.lane().ok()?;
+        lane.attend(|worker| {
+            let may_begin = !worker.admission.ends_streak() && worker.admission.has_room();
+            if may_begin { Tx::admit(engine, lane, worker, false) } else { None }
+        })
+    }
+
     /// Begins an attempt when its turn has come.
-    pub(super) async fn begin_attempt(engine: &Arc<Engine>) -> Result<Tx> {
-        let (lane, mut has_waited) = (engine.lane()?, false);
+    pub(super) async fn await_attempt(engine: &Arc<Engine>) -> Result<Tx> {
+        let (lane, mut is_first_poll, mut has_waited) = (engine.lane()?, true, false);
         let admitted = poll_fn(|cx| {
             lane.check_fork()?;
             lane.attend(|worker| {
-                if !has_waited && !worker.admission.has_room() && worker.open().is_some() {
-                    has_waited = true;
+                if !std::mem::take(&mut is_first_poll) || worker.open().is_none() {
+                    return Poll::Ready(Ok::<_, Error>(Tx::admit(
+                        engine, lane, worker, has_waited,
+                    )));
+                }
+                has_waited = !worker.admission.has_room();
+                if has_waited {
                     worker.admission.wait(cx.waker());
                     lane.see_to(worker);
-                    return Poll::Pending;
+                } else {
+                    worker.wake_soon(cx.waker());
                 }
-                let tx = Tx::attach(engine, lane, worker, false);
-                Poll::Ready(Ok::<_, Error>(tx.map(|mut tx| {
-                    worker.admission.enter(has_waited);
-                    tx.admitted = true;
-                    tx
-                })))
+                Poll::Pending
             })
         });
         match admitted.await? {
             Some(tx) => Ok(tx),
             None => Tx::await_slot(engine, false).await,
         }
+    }
+
+    #[inline]
+    fn admit(
+        engine: &Arc<Engine>,
+        lane: &Arc<Lane>,
+        worker: &mut Worker,
+        has_waited: bool,
+    ) -> Option<Tx> {
+        let mut tx = Tx::attach(engine, lane, worker, false)?;
+        worker.admission.enter(has_waited);
+        tx.admitted = true;
+        Some(tx)
     }
 
     fn await_slot(engine: &Arc<Engine>, nested: bool) -> Boxed<'_, Result<Tx>> {

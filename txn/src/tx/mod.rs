@@ -21,7 +21,6 @@ pub(crate) use hold::{Setback, Workspace};
 use pandora_rdma::Span;
 pub use range::Cursor;
 use validate::Gap;
-use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::address::AddressMap;
 use crate::coordinator::Coordinator;
@@ -29,7 +28,8 @@ use crate::engine::Lane;
 use crate::error::within_limit;
 use crate::object::Version;
 use crate::{
-    Address, Error, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES, Result, TableId, key,
+    Address, Error, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES, Result, TableId, cache,
+    key,
 };
 
 /// Up to this many keys are found by looking at each.
@@ -261,7 +261,7 @@ impl Transaction {
 
     #[inline]
     fn hash(&self, table: TableId, key: &[u8]) -> u64 {
-        xxh3_64_with_seed(key, self.net.session.hash_seed.wrapping_mul(2 * u64::from(table.0) + 1))
+        cache::hash(key, self.net.session.hash_seed.wrapping_mul(2 * u64::from(table.0) + 1))
     }
 
     /// The access for a key, made if this is the first.
@@ -282,10 +282,12 @@ impl Transaction {
     fn indexed_access(&mut self, table: TableId, key: &[u8]) -> usize {
         let hash = self.hash(table, key);
         let Transaction { accesses, arena, index, .. } = self;
+        // Neighbouring keys have neighbouring hashes.
+        let spread = |hash: u64| hash.wrapping_mul(0x9e37_79b9_7f4a_7c15) ^ hash >> 8;
         for next in index.len()..accesses.len() {
-            index.insert_unique(accesses[next].hash, next, |&at| accesses[at].hash);
+            index.insert_unique(spread(accesses[next].hash), next, |&at| spread(accesses[at].hash));
         }
-        let known = index.find(hash, |&at| accesses[at].is(table, key, arena)).copied();
+        let known = index.find(spread(hash), |&at| accesses[at].is(table, key, arena)).copied();
         known.unwrap_or_else(|| self.add_access(table, key, hash))
     }
 
