@@ -80,8 +80,7 @@ fn a_monitor_that_is_out_of_descriptors_says_so_and_recovers() {
 
     let cluster = Cluster::with("tcp", 0, "");
     let monitor = &cluster.monitors[0];
-    // It needs a descriptor to store its first term.
-    cluster.status();
+
     let limit = Rlimit { current: Some(40), maximum: Some(40) };
     prlimit(Pid::from_raw(monitor.pid() as i32), Resource::Nofile, limit).unwrap();
     let connect = |_| TcpStream::connect(&cluster.address).unwrap();

@@ -21,7 +21,7 @@
 //!
 //! Start at [`Db`]. [`Tx`] is a transaction for blocking code and [`AsyncTx`] for async code, under
 //! any runtime. [`Db::run_all`] keeps many transactions in flight on one thread, which is the fastest
-//! way to run them.
+//! way to run them over a network.
 #![forbid(unsafe_code)]
 
 mod blocking;

@@ -23,7 +23,7 @@ pub struct Config {
     pub region_bytes: u64,
     /// What callers and monitors must prove that they know.
     pub secret: Option<Secret>,
-    /// Whether to kill a revoked process that is frozen inside a `shm` batch, instead of waiting.
+    /// Whether to kill a revoked process that is frozen inside a `shm` verb, instead of waiting.
     pub shm_fence_kill: bool,
     /// Which RDMA device to use.
     pub verbs: verbs::Options,

@@ -70,7 +70,7 @@ impl AddressCache {
         AddressCache { tables, current: AtomicUsize::new(0), advise }
     }
 
-    #[inline]
+    #[inline(always)]
     fn bucket(&self, level: usize, hash: u64) -> &[AtomicU64; WAYS] {
         let Table { buckets, entries, .. } = &self.tables[level];
         let entries = entries.get_or_init(|| {

@@ -1,20 +1,16 @@
-//! A transaction's dealings with the network: rounds of verbs, latches, and waiting.
+//! A transaction's dealings with the network: rounds of verbs, and latches.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use pandora_control::{Geometry, Time};
+use pandora_control::Geometry;
 use pandora_rdma::{Batch, Prefetcher, Span, WORD};
 
 use crate::address::AddressMap;
 use crate::engine::{Lane, Local, News, Session, Worker, yield_now};
 use crate::object::{self, Latch, Version};
+use crate::waiting::Patience;
 use crate::{Address, Conflict, Engine, Error, Place, Result, Stats};
-
-/// How long a transaction that holds no latch waits for one before it reports a conflict.
-pub(crate) const BRIEFLY: Duration = Duration::from_millis(50);
-/// How long the transaction with priority waits for a latch. It keeps others waiting meanwhile.
-const WITH_PRIORITY: Duration = Duration::from_secs(1);
 
 /// How many direct rounds a transaction runs before it lets other tasks have the thread.
 const ROUNDS_PER_YIELD: u64 = 64;
@@ -332,42 +328,6 @@ impl Coordinator {
         latch != Latch::FREE && latch != self.latch && !self.is_stray(latch)
     }
 
-    /// How long this transaction may wait, with its latches, for `owner` to release `address`.
-    ///
-    /// Waits cannot form a cycle: a transaction of this process that has logged or aborted waits for
-    /// no latch, nor does recovery, and only one transaction has priority.
-    pub(crate) fn tolerance(&self, owner: Latch, address: Address) -> Duration {
-        let settings = &self.lane.common.settings;
-        if self.news.is_recovering(owner.process()) {
-            return if settings.stall_on_dead_owner { settings.timeout } else { Duration::ZERO };
-        }
-        let place = self.primary(address);
-        let is_finishing =
-            |lane: &Arc<Lane>| !lane.attend(|w| w.is_contending(owner.slot(), place));
-        if owner.process() == self.latch.process() && is_finishing(&self.engine.lanes[owner.lane()])
-        {
-            return settings.timeout;
-        }
-        if self.latch.has_priority() { WITH_PRIORITY.min(settings.timeout) } else { Duration::ZERO }
-    }
-
-    /// How long to wait for a commit that is known to be under way, which only its owner's death can
-    /// hold up.
-    pub(crate) fn tolerance_of_commit(&self, owner: Latch) -> Duration {
-        let settings = &self.lane.common.settings;
-        let retry = self.news.is_recovering(owner.process()) && !settings.stall_on_dead_owner;
-        if retry { Duration::ZERO } else { settings.timeout }
-    }
-
-    /// Waits a little, and longer each time, before something is tried again.
-    pub(crate) async fn pause(&mut self, patience: &mut Patience) -> Result<()> {
-        if patience.sleeps_next() {
-            self.was_hindered = true;
-            self.settle().await?;
-        }
-        patience.pause(&self.lane, &mut self.rng).await
-    }
-
     #[inline]
     pub(crate) fn is_frozen(&self) -> bool {
         self.news.view.frozen_by.is_some()
@@ -388,37 +348,4 @@ impl Coordinator {
 
 pub(crate) fn damaged(address: Address) -> Error {
     Error::Corrupt(format!("the object at {address:?} fails its checksum"))
-}
-
-/// Randomised exponential back-off.
-#[derive(Default)]
-pub(crate) struct Patience {
-    pub(crate) tries: u32,
-    since: Option<Time>,
-    /// From the first pause to the end of the last.
-    pub(crate) waited: Duration,
-}
-
-impl Patience {
-    /// Most latches are gone within a round trip or two, so the first tries follow at once.
-    const PROMPT_TRIES: u32 = 2;
-    const FIRST_SLEEP_NS: u64 = 8_000;
-    const DOUBLINGS: u32 = 8;
-
-    fn sleeps_next(&self) -> bool {
-        self.tries >= Patience::PROMPT_TRIES
-    }
-
-    pub(crate) async fn pause(&mut self, lane: &Lane, rng: &mut fastrand::Rng) -> Result<()> {
-        if self.sleeps_next() {
-            let host = &lane.common.host;
-            let since = *self.since.get_or_insert_with(|| host.now());
-            let doublings = (self.tries - Patience::PROMPT_TRIES).min(Patience::DOUBLINGS);
-            let longest = Patience::FIRST_SLEEP_NS << doublings;
-            lane.sleep(Duration::from_nanos(rng.u64(longest / 4..=longest))).await?;
-            self.waited = host.now() - since;
-        }
-        self.tries += 1;
-        Ok(())
-    }
 }

@@ -23,6 +23,7 @@ mod record;
 pub mod snapshot;
 mod tree;
 mod tx;
+mod waiting;
 
 pub use address::Address;
 pub use alloc::{NodeUsage, Usage, usage};

@@ -7,10 +7,11 @@ use pandora_control::{Epoch, PartitionId};
 use pandora_rdma::Span;
 
 use crate::alloc::{Slab, SlabId};
-use crate::coordinator::{Bidding, Patience, damaged};
+use crate::coordinator::{Bidding, damaged};
 use crate::engine::{News, Session};
 use crate::object::{self, IMAGE_OFFSET, Latch, Version};
 use crate::tx::{Transaction, transact};
+use crate::waiting::Patience;
 use crate::{Address, Conflict, Engine, Place, Result};
 
 /// How many objects are latched at a time. Their writers conflict meanwhile.

@@ -110,13 +110,14 @@ impl Request {
 macro_rules! execute {
     ($bank:expr, $tx:expr, $request:expr $(, $await:tt)?) => {{
         let accesses = $request.accesses();
-        let reads = accesses.each_ref().map(|access| {
-            let Access { book, account, written } = access.as_ref()?;
+        let read = |index: usize| {
+            let Access { book, account, written } = accesses[index].as_ref()?;
             let read = $bank.tables[*book as usize].key(account);
             Some(if *written { read.for_update() } else { read })
-        });
-        let [a, b, c] = $tx.get_many(reads)$(.$await)??.map(|read| read.unwrap_or(Some(0)));
-        let Some((balances, added)) = $request.settle([present(a)?, present(b)?, present(c)?]) else {
+        };
+        let [a, b, c] = $tx.get_many([read(0), read(1), read(2)])$(.$await)??;
+        let balance = |read: Option<Option<i64>>| read.map_or(Ok(0), present);
+        let Some((balances, added)) = $request.settle([balance(a)?, balance(b)?, balance(c)?]) else {
             return Ok(Outcome::found(false));
         };
         for (access, balance) in accesses.iter().zip(&balances) {

@@ -130,7 +130,7 @@ fn a_zeroed_leaf_is_an_error_once_no_commit_can_explain_it() {
     // The last node that a search for an absent key reads is its leaf.
     let (sender, reads) = std::sync::mpsc::channel();
     tap.after_each_verb(move |verb, _| {
-        if verb.span.len == TINY.tree_node_bytes {
+        if u64::from(verb.span.len) == TINY.tree_node_bytes {
             sender.send(*verb).unwrap();
         }
     });

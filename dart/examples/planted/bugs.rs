@@ -53,6 +53,7 @@ bugs! {
             "if BUG { self.log_early().await?; } OLD",
         "txn/src/tx/commit.rs": "fn holds_records(" => "
             async fn log_early(&mut self) -> Result<()> {
+                use crate::log;
                 if self.accesses.iter().any(Access::moves) || self.work.used {
                     return Ok(());
                 }
@@ -73,7 +74,7 @@ bugs! {
     }
     "log-before-latching" by COMPUTE => {
         "txn/src/tx/commit.rs": "self.latch_records().await?;" => "if BUG { self.log_early().await?; } OLD",
-        "txn/src/tx/commit.rs": "debug_assert!(found.latched);" => "",
+        "txn/src/tx/entry.rs": "debug_assert!(found.latched);" => "",
     }
 
     // Commit.

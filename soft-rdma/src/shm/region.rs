@@ -23,7 +23,7 @@ use super::{GATE_BYTES, check_owner, map_once, socket};
 use crate::memory::Memory;
 use crate::{check_link_count, room};
 
-/// How long a revoked caller may stay inside a batch before it counts as frozen, not preempted.
+/// How long a revoked caller may stay inside a verb before it counts as frozen, not preempted.
 const KILL_AFTER: Duration = Duration::from_millis(100);
 /// The pause between rounds of upkeep: the least while the region fills, the most while it does not.
 const UPKEEP_PAUSE: Range<Duration> = Duration::from_millis(4)..Duration::from_millis(128);
@@ -56,7 +56,7 @@ struct Grant {
 }
 
 impl Region {
-    /// A region of `bytes`. With `kill_frozen`, a revoked process that stays inside a batch is
+    /// A region of `bytes`. With `kill_frozen`, a revoked process that stays inside a verb is
     /// killed instead of waited for.
     pub fn new(bytes: u64, kill_frozen: bool) -> io::Result<Region> {
         room::check(bytes)?;

@@ -10,10 +10,11 @@ mod propose;
 mod reclaim;
 mod search;
 mod slab;
+mod usage;
 
 pub(crate) use layout::{Layout, SlabId};
 pub(crate) use propose::{OpenSlab, OpenSlabs};
-pub use reclaim::{NodeUsage, Usage, usage};
 pub(crate) use reclaim::{Shortage, make_room};
 pub(crate) use search::Search;
 pub(crate) use slab::{Bitmap, Slab};
+pub use usage::{NodeUsage, Usage, usage};

@@ -8,7 +8,7 @@ use pandora_control::Epoch;
 use super::{Bitmap, Slab, SlabId};
 use crate::address::Class;
 use crate::engine::{News, Session};
-use crate::tx::{Transaction, transact};
+use crate::tx::Transaction;
 use crate::{Boxed, Engine, Error, Result, Tx, catalog};
 
 /// A transaction's failure to find room.
@@ -104,53 +104,4 @@ async fn wipe(engine: &Arc<Engine>, id: SlabId, retired_in: Epoch) -> Result<()>
         tx.rewrite_slab(id, Slab::Retired(retired_in), Slab::Blank).await?;
     }
     Ok(())
-}
-
-/// How full a cluster is.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Usage {
-    /// The size of all records and tree nodes, counted once however many replicas they have.
-    pub used_bytes: u64,
-    /// What `used_bytes` can grow to on the present memory nodes.
-    pub capacity_bytes: u64,
-    /// Each memory node's share.
-    pub nodes: Vec<NodeUsage>,
-}
-
-/// How much one memory node holds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct NodeUsage {
-    /// The node's id, as `pandora status` shows it.
-    pub id: u64,
-    /// The size of the records and tree nodes of which it has a replica.
-    pub used_bytes: u64,
-}
-
-/// Adds up the slabs' descriptors. On a busy cluster the result is approximate.
-pub async fn usage(engine: &Arc<Engine>) -> Result<Usage> {
-    transact!(engine, |tx| {
-        let session = tx.net.session.clone();
-        let (view, geometry) = (tx.net.news.view.clone(), session.layout.geometry);
-        let mut used = vec![0; session.placement.partitions() as usize];
-        let count = |id: SlabId, slab| {
-            if let Slab::Holding(class, slots) = slab {
-                let partition = id.0 * geometry.slab_bytes / geometry.partition_bytes;
-                used[partition as usize] += (slots.count() * class.bytes()) as u64;
-            }
-        };
-        tx.survey(count).await?;
-        let nodes = view.live_nodes().map(|node| {
-            let partitions = view.partitions.iter().zip(&used);
-            let here = partitions
-                .filter(|(partition, _)| partition.replicas.iter().any(|r| r.node == node.id));
-            NodeUsage { id: node.id.0, used_bytes: here.map(|(_, used)| used).sum() }
-        });
-        let partitions = u64::from(view.partition_capacity()).max(used.len() as u64);
-        let capacity_bytes =
-            partitions * session.layout.slabs(0).count() as u64 * geometry.slab_bytes;
-        Ok(Usage { used_bytes: used.iter().sum(), capacity_bytes, nodes: nodes.collect() })
-    })
-    .await
 }

@@ -1,9 +1,9 @@
 //! Finding the node that covers a key.
 
 use super::{Node, Seek};
-use crate::coordinator::{BRIEFLY, Patience};
 use crate::object::{self, Latch, Version};
 use crate::tx::{Setback, Transaction};
+use crate::waiting::Patience;
 use crate::{Address, Boxed, Conflict, Error, Result, TableId, catalog};
 
 /// A node that has yet to be read, and how it was come by.
@@ -184,7 +184,7 @@ impl Transaction {
                 None => {
                     let is_lasting =
                         read.is_some_and(|read| self.net.stays_wrong(path.address, read));
-                    if patience.waited >= BRIEFLY.max(self.net.tolerance_of_commit(latch)) {
+                    if !self.net.may_await_commit(latch, true, &patience) {
                         return Err(if is_lasting {
                             path.astray()
                         } else {
@@ -227,8 +227,7 @@ impl Transaction {
             if !self.net.blocks(leaf.latch) {
                 return Ok(leaf);
             }
-            let least = if self.net.held == 0 { BRIEFLY } else { Default::default() };
-            if patience.waited >= least.max(self.net.tolerance(leaf.latch, leaf.address)) {
+            if !self.net.may_wait(leaf.latch, leaf.address, self.net.held == 0, &patience) {
                 self.saw_latch = true;
                 return Ok(leaf);
             }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::Tx;
 use crate::alloc::Layout;
-use crate::coordinator::Patience;
+use crate::waiting::Patience;
 use crate::{Boxed, Conflict, Cost, Engine, Error, Result};
 
 /// After this many conflicts a transaction asks for priority: the one latch, cluster-wide, whose

@@ -1,11 +1,10 @@
 //! Reading and latching records: any number of keys, one round trip for each level that is not cached.
 
-use std::time::Duration;
-
 use smallvec::SmallVec;
 
 use super::{Found, Intent, RecordId, State, Transaction};
-use crate::coordinator::{BRIEFLY, Bid, Bidding, Coordinator, Patience, damaged};
+use crate::coordinator::{Bid, Bidding, Coordinator, damaged};
+use crate::waiting::Patience;
 
 use crate::object::{self, Latch};
 use crate::record::Record;
@@ -303,6 +302,7 @@ impl Transaction {
             };
         };
 
+        let is_idle = waiting.may_yield || self.net.held == 0;
         match bidding {
             Some(Bidding::Won) => {}
             Some(Bidding::Stray(expected)) => {
@@ -313,17 +313,11 @@ impl Transaction {
                 lookup.step = Step::record(address, fresh);
                 // Its own latch was won through another key's stale address, and is being released.
                 let wait = owner == self.net.latch
-                    || self.may_wait(owner, address, waiting.may_yield, waiting);
+                    || self.net.may_wait(owner, address, waiting.may_yield, &waiting.patience);
                 return if wait { Ok(Progress::Wait) } else { Err(Conflict::Latched.into()) };
             }
             None if !self.net.blocks(latch) => {}
-            None if self.may_wait(
-                latch,
-                address,
-                waiting.may_yield || self.net.held == 0,
-                waiting,
-            ) =>
-            {
+            None if self.net.may_wait(latch, address, is_idle, &waiting.patience) => {
                 return Ok(Progress::Wait);
             }
             // The owner may yet abort, and validation will tell.
@@ -388,7 +382,7 @@ impl Transaction {
             return Ok(Progress::Onward);
         }
         if self.net.blocks(latch) {
-            if self.may_wait(latch, path.address, self.net.held == 0, waiting) {
+            if self.net.may_wait(latch, path.address, self.net.held == 0, &waiting.patience) {
                 return Ok(Progress::Wait);
             }
             self.saw_latch = true;
@@ -418,16 +412,8 @@ impl Transaction {
         cache.insert(hash, address);
     }
 
-    /// Whether to wait for `owner`. A transaction that is `idle` holds up nobody by waiting.
-    fn may_wait(&self, owner: Latch, address: Address, idle: bool, waiting: &Waiting) -> bool {
-        let least = if idle { BRIEFLY } else { Duration::ZERO };
-        waiting.patience.waited < least.max(self.net.tolerance(owner, address))
-    }
-
-    /// For an object that is torn, or is not what points to it says: a commit is being applied.
     fn await_commit(&self, owner: Latch, waiting: &Waiting) -> Result<Progress> {
-        let least = if self.manual { BRIEFLY } else { Duration::ZERO };
-        let wait = waiting.patience.waited < least.max(self.net.tolerance_of_commit(owner));
+        let wait = self.net.may_await_commit(owner, self.manual, &waiting.patience);
         if wait { Ok(Progress::Wait) } else { Err(Conflict::Latched.into()) }
     }
 

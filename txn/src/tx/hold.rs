@@ -12,9 +12,10 @@ use super::restructure::Move;
 use super::{Arena, Transaction};
 use crate::address::{AddressMap, Class};
 use crate::alloc::{OpenSlab, Slab, SlabId};
-use crate::coordinator::{Bid, Bidding, Patience, damaged};
+use crate::coordinator::{Bid, Bidding, damaged};
 use crate::object::{self, Latch, Version};
 use crate::tree::Draft;
+use crate::waiting::Patience;
 use crate::{Address, Conflict, Error, Result, TableId};
 
 /// Why a commit's plan did not work.
@@ -152,7 +153,7 @@ impl Transaction {
                     Bidding::Lost(owner) => {
                         (*expected, wait) = (Latch::FREE, true);
                         if owner == self.net.latch
-                            || patience.waited >= self.net.tolerance(owner, *address)
+                            || !self.net.may_wait(owner, *address, false, &patience)
                         {
                             self.doubt(*address, owner, bid.read);
                             setback.get_or_insert(Setback::Busy(owner));

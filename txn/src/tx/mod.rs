@@ -3,6 +3,7 @@
 mod attempts;
 mod chunks;
 mod commit;
+mod entry;
 mod fetch;
 mod handle;
 mod hold;

@@ -4,9 +4,9 @@ use pandora_rdma::Span;
 use smallvec::SmallVec;
 
 use super::{Access, Found, Setback, State, Transaction};
-use crate::coordinator::Patience;
 use crate::object::{self, STAMP_BYTES, Version};
 use crate::tree::Seek;
+use crate::waiting::Patience;
 use crate::{Address, Boxed, Conflict, Result, TableId};
 
 /// How often changed leaves are read again before the transaction gives up.
@@ -127,7 +127,7 @@ impl Transaction {
             }
             if net.blocks(latch) {
                 clear = false;
-                if patience.waited >= net.tolerance(latch, address) {
+                if !net.may_wait(latch, address, false, patience) {
                     return Err(if gap.is_some() {
                         Setback::Busy(latch)
                     } else {
