@@ -118,6 +118,14 @@ fn build() -> Result<std::path::PathBuf> {
 /// they are not compiled again.
 fn copy_tree(root: &Path, from: &Path, to: &Path, target: &Path) -> Result<()> {
     fs::create_dir_all(to)?;
+    for entry in fs::read_dir(to)? {
+        let entry = entry?;
+        if !from.join(entry.file_name()).exists() {
+            let remove =
+                if entry.file_type()?.is_dir() { fs::remove_dir_all } else { fs::remove_file };
+            remove(entry.path())?;
+        }
+    }
     for entry in fs::read_dir(from)? {
         let (path, name) = entry.map(|entry| (entry.path(), entry.file_name()))?;
         if path.is_dir() && path != target && name != "target" && name != ".git" {
