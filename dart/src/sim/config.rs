@@ -105,17 +105,19 @@ impl Config {
         let replicas = one_of(rng, &[1, 2, 2, 2, 2, 2, 3]);
         let mix = Mix::random(rng);
         let roomy = if mix.needs_room() { 4 } else { 1 };
+        let hardware =
+            one_of(rng, &[Hardware::Tcp, Hardware::Nic, Hardware::Nic, Hardware::SharedMemory]);
+        let direct = hardware == Hardware::SharedMemory && rng.bool();
+        // Direct verbs take no time, so only rests keep the lists within what a log entry can hold.
+        let think_us = if direct { [3000, 3000, 8000] } else { [500, 3000, 8000] };
         Config {
             monitors: if faults == FaultSet::All { one_of(rng, &[1, 3]) } else { 1 },
             nodes: usize::from(replicas) + one_of(rng, &[0, 1, 1, 2]),
             replicas,
             frames: one_of(rng, &[8, 12, 16]) * roomy,
             geometry: Geometry { tree_node_bytes: one_of(rng, &[128, 256]), ..calm.geometry },
-            hardware: one_of(
-                rng,
-                &[Hardware::Tcp, Hardware::Nic, Hardware::Nic, Hardware::SharedMemory],
-            ),
-            direct: rng.bool(),
+            hardware,
+            direct,
             computes: rng.usize(2..=3),
             clients: rng.usize(1..=3),
             lanes: rng.usize(1..=2),
@@ -128,7 +130,7 @@ impl Config {
             latency: Duration::from_micros(one_of(rng, &[40, 100, 200])),
             straggling: one_of(rng, &[0.0, 0.005, 0.03]),
             tearing: one_of(rng, &[0.0, 0.3, 0.7]),
-            think: Duration::from_micros(one_of(rng, &[500, 3000, 8000])),
+            think: Duration::from_micros(one_of(rng, &think_us)),
             mix,
         }
     }

@@ -135,7 +135,7 @@ impl World {
             trace: traced.then(Vec::new),
         };
         world.clock.set(Time(1_000_000));
-        if world.config.direct && world.config.hardware == Hardware::SharedMemory {
+        if world.config.direct {
             world.fabric.make_direct();
         }
         world.monitor_addresses().into_iter().for_each(|address| world.start_monitor(address));
