@@ -40,7 +40,7 @@ struct Count(AtomicUsize);
 /// other, so a dense range of keys takes few pages, and a leaf is cached in one sweep.
 #[inline]
 pub(crate) fn hash(key: &[u8], seed: u64) -> u64 {
-    let (&last, stem) = key.split_last().unwrap_or((&0, &[]));
+    let Some((&last, stem)) = key.split_last() else { return seed };
     xxh3_64_with_seed(stem, seed) << 8 | u64::from(last)
 }
 
@@ -202,6 +202,17 @@ impl NodeCache {
 mod tests {
     use super::*;
     use crate::address::Class;
+
+    #[test]
+    fn short_and_neighbouring_keys_have_entries_of_their_own() {
+        let cache = AddressCache::new(4 << 20, |_| ());
+        let keys =
+            (0..3).flat_map(|len| (0..=255).take(1 + 255 * len).map(move |last| vec![last; len]));
+        let entries =
+            keys.zip(1..).map(|(key, n)| (hash(&key, 77), Address::new(n * 16, Class(0))));
+        entries.clone().for_each(|(hash, address)| cache.insert(hash, address));
+        assert!(entries.into_iter().all(|(hash, address)| cache.get(hash) == Some(address)));
+    }
 
     #[test]
     fn the_address_cache_grows_to_its_budget_and_no_further() {

@@ -32,9 +32,9 @@ pub(crate) struct Coordinator {
     releasing: Vec<Place>,
     /// Set once the lane's verbs run in this thread, where it is cache misses that take the time.
     prefetcher: Option<Prefetcher>,
-    /// For each object that looked wrong while unlatched: at which version, in how many rounds, and
-    /// in which last.
-    torn: AddressMap<(Version, u8, u64)>,
+    /// Objects that failed their checksum, and objects that were whole but not what led to them said.
+    torn: Sightings,
+    astray: Sightings,
     /// Whether it has had to sleep for another transaction.
     pub(crate) was_hindered: bool,
     pub(crate) stats: Stats,
@@ -70,7 +70,8 @@ impl Coordinator {
             held: 0,
             releasing: Vec::new(),
             prefetcher: None,
-            torn: AddressMap::default(),
+            torn: Sightings::default(),
+            astray: Sightings::default(),
             was_hindered: false,
             stats: Stats::default(),
             rng: fastrand::Rng::with_seed(0),
@@ -86,10 +87,8 @@ impl Coordinator {
         self.rng.seed(worker.rng.u64(..));
         self.was_hindered = false;
         self.releasing.clear();
-        self.torn.clear();
-        if self.prefetcher.is_none() && worker.port.is_direct() {
-            self.prefetcher = Some(worker.port.prefetcher());
-        }
+        self.torn.0.clear();
+        self.astray.0.clear();
     }
 
     /// Gives the slot back, which aborts whatever has not begun to log.
@@ -212,7 +211,7 @@ impl Coordinator {
     fn post_round(&mut self) -> Result<Option<usize>> {
         let slot = self.slot()?;
         self.fresh_batch();
-        let Coordinator { lane, batch, releasing, news, stats, held, .. } = self;
+        let Coordinator { lane, batch, releasing, news, stats, held, prefetcher, .. } = self;
         let verbs = batch.as_mut().expect("a live transaction has its batch between rounds");
         for place in releasing.iter() {
             verbs.write(place.link, place.offset, &Latch::FREE.0.to_le_bytes());
@@ -225,6 +224,7 @@ impl Coordinator {
                 return Ok(Some(slot));
             };
             *held = now_held;
+            prefetcher.get_or_insert_with(|| worker.port.prefetcher());
             Ok(None)
         })
     }
@@ -297,24 +297,21 @@ impl Coordinator {
     /// Notes that an object failed its checksum, and fails if no writer can explain that.
     #[cold]
     pub(crate) fn note_torn(&mut self, address: Address, object: Span) -> Result<()> {
-        if self.stays_wrong(address, object) { Err(damaged(address)) } else { Ok(()) }
+        let version = self.unlatched_version(object);
+        let lasts = version.is_some_and(|v| self.torn.note(address, v, self.stats.round_trips));
+        if lasts { Err(damaged(address)) } else { Ok(()) }
     }
 
-    /// Notes that an object looks wrong, and says whether no writer can explain that any more.
+    /// Notes that an object is not what led to it said, and says whether no writer can explain that.
     #[cold]
     pub(crate) fn stays_wrong(&mut self, address: Address, object: Span) -> bool {
+        let version = self.unlatched_version(object);
+        version.is_some_and(|v| self.astray.note(address, v, self.stats.round_trips))
+    }
+
+    fn unlatched_version(&self, object: Span) -> Option<Version> {
         let (latch, version) = object::stamp(self.batch().bytes(object));
-        if self.blocks(latch) {
-            return false;
-        }
-        // A READ may take the first line before a write begins or after it ends, so each version can
-        // look torn and unlatched twice. It cannot a third time. Many keys can share one READ, so it
-        // is rounds that count.
-        let round = self.stats.round_trips;
-        let (seen, times, last) = self.torn.entry(address).or_insert((version, 1, round));
-        *times = if *seen == version { times.saturating_add(u8::from(*last != round)) } else { 1 };
-        (*seen, *last) = (version, round);
-        *times >= 3
+        (!self.blocks(latch)).then_some(version)
     }
 
     #[inline]
@@ -343,6 +340,23 @@ impl Coordinator {
     pub(crate) fn adopt(&mut self, nested: &mut Coordinator) {
         self.stats.round_trips += std::mem::take(&mut nested.stats.round_trips);
         self.stats.verbs += std::mem::take(&mut nested.stats.verbs);
+    }
+}
+
+/// For each object that looked wrong while unlatched: at which version, in how many rounds, and in
+/// which last.
+#[derive(Default)]
+struct Sightings(AddressMap<(Version, u8, u64)>);
+
+impl Sightings {
+    /// A READ may take the first line before a write begins or after it ends, so each version can look
+    /// wrong and unlatched twice. This is true from the third time on. Many keys can share one READ, so
+    /// it is rounds that count.
+    fn note(&mut self, address: Address, version: Version, round: u64) -> bool {
+        let (seen, times, last) = self.0.entry(address).or_insert((version, 1, round));
+        *times = if *seen == version { times.saturating_add(u8::from(*last != round)) } else { 1 };
+        (*seen, *last) = (version, round);
+        *times >= 3
     }
 }
 

@@ -172,6 +172,36 @@ fn a_task_that_never_has_to_wait_still_lets_others_run() {
 }
 
 #[test]
+fn a_long_transaction_that_never_has_to_wait_lets_others_run() {
+    with_counters_on(&[Transport::Shm], |db, _, table| {
+        // Another thread has another lane, whose links are not open yet.
+        let (reads, ticks) = std::thread::scope(|scope| {
+            let run = || {
+                let (reads, ticks) = (std::cell::Cell::new(0), std::cell::RefCell::new(Vec::new()));
+                let mut long = pin!(db.transact_async(async |tx| {
+                    while reads.replace(reads.get() + 1) < 1000 {
+                        tx.get(table, &(reads.get() + 2)).await?;
+                    }
+                    Ok::<_, Error>(())
+                }));
+                db.block_on(std::future::poll_fn(|cx| {
+                    ticks.borrow_mut().push(reads.get());
+                    long.as_mut().poll(cx)
+                }))
+                .unwrap();
+                (reads.get(), ticks.take())
+            };
+            scope.spawn(run).join().unwrap()
+        });
+        assert!(
+            ticks.windows(2).all(|pair| pair[1] - pair[0] <= 64)
+                && reads - ticks.last().unwrap() <= 64,
+            "{ticks:?}"
+        );
+    });
+}
+
+#[test]
 fn a_dropped_transaction_writes_nothing_and_releases_its_latches() {
     with_counters(|db, other, table| {
         let mut tx = db.begin().unwrap();

@@ -369,6 +369,10 @@ impl Worker {
         if !summoned && !self.watched {
             return Time::NEVER;
         }
+        // The executor sleeps on one link of a flight, and would miss an answer that is taken from it.
+        if !summoned && self.port.is_gathering() && self.common.host.now() < self.next_audit {
+            return self.next_audit;
+        }
         self.collect();
         self.flush();
         self.summoned = summoned && self.has_work();

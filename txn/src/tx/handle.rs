@@ -38,23 +38,23 @@ impl Tx {
         })
     }
 
-    /// Begins an attempt when its turn has come.
+    /// Begins an attempt when its turn has come, after the thread's other tasks have had theirs.
     pub(super) async fn await_attempt(engine: &Arc<Engine>) -> Result<Tx> {
-        let (lane, mut is_first_poll, mut has_waited) = (engine.lane()?, true, false);
+        let (lane, mut has_yielded, mut has_waited) = (engine.lane()?, false, false);
         let admitted = poll_fn(|cx| {
             lane.check_fork()?;
             lane.attend(|worker| {
-                if !std::mem::take(&mut is_first_poll) || worker.open().is_none() {
+                let is_open = worker.open().is_some();
+                if is_open && !has_waited && !worker.admission.has_room() {
+                    has_waited = true;
+                    worker.admission.wait(cx.waker());
+                    lane.see_to(worker);
+                } else if is_open && !has_waited && !std::mem::replace(&mut has_yielded, true) {
+                    worker.wake_soon(cx.waker());
+                } else {
                     return Poll::Ready(Ok::<_, Error>(Tx::admit(
                         engine, lane, worker, has_waited,
                     )));
-                }
-                has_waited = !worker.admission.has_room();
-                if has_waited {
-                    worker.admission.wait(cx.waker());
-                    lane.see_to(worker);
-                } else {
-                    worker.wake_soon(cx.waker());
                 }
                 Poll::Pending
             })
