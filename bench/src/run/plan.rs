@@ -121,7 +121,7 @@ impl Plan {
             (_, Transport::Shm) => 1,
             (Work::Workload(Spec { name: Name::Tpcc, .. }), _) => 8,
 
-            (_, Transport::Tcp) => 128,
+            (_, Transport::Tcp) => 192,
             (_, Transport::Verbs) => 16,
         };
         Plan {

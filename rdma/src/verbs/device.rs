@@ -160,7 +160,7 @@ impl Device {
     }
 
     /// The GIDs of all ports.
-    pub fn gids(&self) -> io::Result<Vec<sys::GidEntry>> {
+    pub(super) fn gids(&self) -> io::Result<Vec<sys::GidEntry>> {
         let mut gids = vec![sys::GidEntry::default(); MAX_GIDS];
         let (query, entry_bytes) = (self.library._ibv_query_gid_table, size_of::<sys::GidEntry>());
         // SAFETY: the context is open, and `gids` has room for as many entries as we say.

@@ -8,7 +8,7 @@ use std::task::Poll;
 use super::Transaction;
 use crate::coordinator::Coordinator;
 use crate::engine::{Lane, Worker, yield_now};
-use crate::{Boxed, Engine, Error, Result};
+use crate::{Boxed, Engine, Result};
 
 /// A running transaction. Dropping it aborts it, unless its commit has begun to log.
 pub struct Tx(Option<Box<Transaction>>);
@@ -41,7 +41,7 @@ impl Tx {
     /// Begins an attempt when its turn has come, after the thread's other tasks have had theirs.
     pub(super) async fn await_attempt(engine: &Arc<Engine>) -> Result<Tx> {
         let (lane, mut has_yielded, mut has_waited) = (engine.lane()?, false, false);
-        let admitted = poll_fn(|cx| {
+        let admitted = poll_fn(|cx| -> Poll<Result<Option<Tx>>> {
             lane.check_fork()?;
             lane.attend(|worker| {
                 let is_open = worker.open().is_some();
@@ -52,9 +52,7 @@ impl Tx {
                 } else if is_open && !has_waited && !std::mem::replace(&mut has_yielded, true) {
                     worker.wake_soon(cx.waker());
                 } else {
-                    return Poll::Ready(Ok::<_, Error>(Tx::admit(
-                        engine, lane, worker, has_waited,
-                    )));
+                    return Poll::Ready(Ok(Tx::admit(engine, lane, worker, has_waited)));
                 }
                 Poll::Pending
             })

@@ -1,13 +1,13 @@
 //! A set of links that share batches: queueing, completion and failure, for every back end.
 
+mod gather;
+mod run;
+
 use std::io;
 use std::sync::mpsc::{Receiver, TryRecvError, sync_channel};
 
 use crate::link::{Backlog, Batches};
-use crate::{Batch, Bell, Direct, Link, LinkId, LinkSet, Prefetcher, Queue, Readiness, WORD};
-
-/// Fewer verbs than this are not worth delaying anything for.
-const LEAST_GATHERED_VERBS: usize = 64;
+use crate::{Batch, Bell, Direct, Link, LinkId, LinkSet, Queue, Readiness, WORD};
 
 /// One thread's links to the memory nodes. No method blocks.
 #[derive(Default)]
@@ -134,78 +134,6 @@ impl Port {
         }
     }
 
-    /// Treats what has just been sent, if it is much, as one flight: until every link has answered,
-    /// nothing more is sent and nothing completes. Otherwise each link's answer would set off a small
-    /// send on all of them, and it is sends that cost.
-    ///
-    /// A link that still owes its answer to an earlier flight is not waited for.
-    pub fn gather(&mut self) {
-        let verbs: usize = self.busy.iter().map(|id| self.lines[id.index()].backlog.sent).sum();
-        if verbs < LEAST_GATHERED_VERBS || self.is_gathering() {
-            return;
-        }
-        for id in self.busy.iter() {
-            let Line { backlog, due, .. } = &mut self.lines[id.index()];
-            if backlog.sent > 0 && backlog.retired >= *due {
-                *due = backlog.retired + backlog.sent as u64;
-                self.awaited.insert(id);
-            }
-        }
-    }
-
-    /// Whether a flight is being gathered.
-    #[inline]
-    pub fn is_gathering(&self) -> bool {
-        !self.awaited.is_empty()
-    }
-
-    /// Waits no longer for the flight. Whoever gathers must call this now and then.
-    pub fn stop_gathering(&mut self) {
-        self.awaited = LinkSet::default();
-    }
-
-    fn look_for_direct(&mut self, id: LinkId) {
-        let line = &mut self.lines[id.index()];
-        if let Err(error) = line.state.finish_opening() {
-            return self.fail(id, error);
-        }
-        if let State::Open(link) = &line.state
-            && let Some(direct) = link.direct()
-        {
-            line.direct = Some(direct);
-            self.indirect.remove(id);
-        }
-    }
-
-    /// Whether [`Port::run`] can take the place of posting. A port finds that out as it sends.
-    #[inline]
-    pub fn is_direct(&self) -> bool {
-        self.indirect.is_empty() && self.busy.is_empty()
-    }
-
-    /// Runs a batch to its end, on a port that [is direct](Port::is_direct).
-    #[inline]
-    pub fn run(&mut self, batch: &mut Batch) {
-        debug_assert!(self.is_direct());
-        let Batch { verbs, bytes, failed, spent, .. } = batch;
-        *spent = true;
-        for verb in verbs.iter() {
-            let direct = self.lines.get(verb.link.index()).and_then(|line| line.direct.as_ref());
-            match direct.map(|direct| direct.run(verb, &mut bytes[verb.span.range()])) {
-                Some(Ok(())) => continue,
-                Some(Err(error)) => self.fail(verb.link, error),
-                None => {}
-            }
-            failed.insert(verb.link);
-        }
-    }
-
-    /// What prefetches for the links that are direct now.
-    pub fn prefetcher(&self) -> Prefetcher {
-        let direct = |index: usize| self.lines.get(index)?.direct.as_ref();
-        Prefetcher(std::array::from_fn(|index| direct(index).map_or(0, |direct| direct.base())))
-    }
-
     /// Whether [`Port::send`] has anything new to send.
     #[inline]
     pub fn has_unsent(&self) -> bool {
@@ -215,11 +143,7 @@ impl Port {
     /// Takes in the completions that have arrived.
     pub fn receive(&mut self) {
         self.each_busy(|link, queue| link.receive(queue));
-        let is_owing = |id: &LinkId| {
-            let line = &self.lines[id.index()];
-            line.backlog.retired < line.due
-        };
-        self.awaited = self.awaited.iter().filter(is_owing).collect();
+        self.note_answers();
     }
 
     #[inline]

@@ -1,0 +1,47 @@
+//! Keeping a large flight of verbs together.
+
+use super::{Line, Port};
+use crate::{LinkId, LinkSet};
+
+/// Fewer verbs than this are not worth delaying anything for.
+const LEAST_GATHERED_VERBS: usize = 64;
+
+impl Port {
+    /// Treats what has just been sent, if it is much, as one flight: until every link has answered,
+    /// nothing more is sent and nothing completes. Otherwise each link's answer would set off a small
+    /// send on all of them, and it is sends that cost.
+    ///
+    /// A link that still owes its answer to an earlier flight is not waited for.
+    pub fn gather(&mut self) {
+        let verbs: usize = self.busy.iter().map(|id| self.lines[id.index()].backlog.sent).sum();
+        if verbs < LEAST_GATHERED_VERBS || self.is_gathering() {
+            return;
+        }
+        for id in self.busy.iter() {
+            let Line { backlog, due, .. } = &mut self.lines[id.index()];
+            if backlog.sent > 0 && backlog.retired >= *due {
+                *due = backlog.retired + backlog.sent as u64;
+                self.awaited.insert(id);
+            }
+        }
+    }
+
+    /// Whether a flight is being gathered.
+    #[inline]
+    pub fn is_gathering(&self) -> bool {
+        !self.awaited.is_empty()
+    }
+
+    /// Waits no longer for the flight. Whoever gathers must call this now and then.
+    pub fn stop_gathering(&mut self) {
+        self.awaited = LinkSet::default();
+    }
+
+    pub(super) fn note_answers(&mut self) {
+        let is_owing = |id: &LinkId| {
+            let line = &self.lines[id.index()];
+            line.backlog.retired < line.due
+        };
+        self.awaited = self.awaited.iter().filter(is_owing).collect();
+    }
+}
