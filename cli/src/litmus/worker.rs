@@ -97,7 +97,7 @@ pub fn run(args: Args) -> Result<()> {
     let db = &args.cluster.monitors.connect()?;
     let Tables { variables: table, lists } = &Tables::open(db, &args.tables)?;
     let mut callers = Vec::from_iter((0..CALLERS).map(|index| Caller {
-        client: Client::new(db, lists, args.id * CALLERS + index),
+        client: Client::new(db, lists, args.id * CALLERS + index).interleaving(),
         rng: rng.fork(),
         tally: Tally::default(),
     }));

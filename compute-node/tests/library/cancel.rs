@@ -57,7 +57,7 @@ fn poll_when_woken(_: &Db, mut future: Pin<&mut dyn Future<Output = ()>>, polls:
 }
 
 /// Polls each time that the member has nothing left in flight, which the future is not told.
-fn poll_without_waker(
+pub fn poll_without_waker(
     db: &Db,
     mut future: Pin<&mut dyn Future<Output = ()>>,
     polls: usize,

@@ -226,7 +226,7 @@ fn one_thread_has_512_transactions_open_at_once() {
 
 #[test]
 fn more_transactions_than_a_thread_has_coordinators_take_turns() {
-    let cluster = ordinary(Transport::Shm);
+    let cluster = ordinary(Transport::Tcp);
     let db = join(&cluster);
     let tables: [Counters; 2] = ["a", "b"].map(|name| db.table(name).unwrap());
     tables.iter().for_each(|table| fill(&join(&cluster), table, 0..3000, &0).unwrap());
@@ -246,7 +246,7 @@ fn more_transactions_than_a_thread_has_coordinators_take_turns() {
 
 #[test]
 fn a_thousand_inserts_at_once_into_a_new_table_all_commit() {
-    let cluster = ordinary(Transport::Shm);
+    let cluster = ordinary(Transport::Tcp);
     let db = join(&cluster);
     let table = &db.table::<u32, [u8]>("table").unwrap();
     for size in 0..2 {

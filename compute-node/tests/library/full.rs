@@ -6,8 +6,8 @@ use pandora::internal::{Cluster, Shape};
 use pandora::{Db, Error, Result, Table};
 use pandora_control::{Geometry, Transport};
 
+use crate::cancel::poll_without_waker;
 use crate::harness::{TINY, TRANSPORTS, check, erase, fill, join, rows, start};
-use crate::tap::poll_once;
 
 type Values = Table<u32, [u8]>;
 
@@ -131,7 +131,7 @@ fn a_delete_needs_no_room_even_if_its_leaf_would_rather_split() {
 
 #[test]
 fn cancelled_inserts_take_no_room_away() {
-    let cluster = cramped(Transport::Shm);
+    let cluster = cramped(Transport::Tcp);
     let db = join(&cluster);
     let table: Values = db.table("table").unwrap();
     fill_up(&db, &table, 3000);
@@ -141,8 +141,9 @@ fn cancelled_inserts_take_no_room_away() {
     fill(&db, &table, 0..1, &[0; 10_000][..]).unwrap();
     for polls in 1..10 {
         let value = vec![0; 16 << polls];
-        let mut put = pin!(db.transact_async(async |tx| tx.put(&table, &1, &value)));
-        (0..polls % 4 + 1).any(|_| poll_once(put.as_mut()).is_ready());
+        let mut put =
+            pin!(async { drop(db.transact_async(async |tx| tx.put(&table, &1, &value)).await) });
+        poll_without_waker(&db, put.as_mut(), polls % 4 + 1);
     }
     fill_up(&db, &table, 3000);
 }

@@ -22,12 +22,24 @@ pub struct Client {
     lists: Lists,
     process: u64,
     sequence: u64,
+    gives_way: bool,
 }
 
 impl Client {
     /// No other client of `lists` may ever have the number `process`.
     pub fn new(db: &Db, lists: &Lists, process: u32) -> Client {
-        Client { db: db.clone(), lists: lists.clone(), process: process.into(), sequence: 0 }
+        Client {
+            db: db.clone(),
+            lists: lists.clone(),
+            process: process.into(),
+            sequence: 0,
+            gives_way: false,
+        }
+    }
+
+    /// Makes it let the thread's other callers run after each step.
+    pub fn interleaving(self) -> Client {
+        Client { gives_way: true, ..self }
     }
 
     /// Runs one random transaction on `keys` and returns its record. Lists only grow, so a long
@@ -99,7 +111,7 @@ impl Client {
 
     /// `latch_early` picks between the two ways to read what will be written.
     async fn perform(&self, steps: &[Step], latch_early: bool) -> Result<Vec<Step>, Error> {
-        let (lists, mut steps) = (self.lists.clone(), steps.to_vec());
+        let (lists, mut steps, gives_way) = (self.lists.clone(), steps.to_vec(), self.gives_way);
         let body = async move |tx: &mut AsyncTx| {
             for step in &mut steps {
                 let found = match step {
@@ -108,6 +120,9 @@ impl Client {
                     }
                     _ => tx.get(&lists, &step.key()).await?,
                 };
+                if gives_way {
+                    crate::give_way().await;
+                }
                 let mut found = found.unwrap_or_default();
                 match step {
                     Step::Read { list, .. } => *list = found,

@@ -31,11 +31,17 @@ impl Script<'_> {
         result
     }
 
+    async fn done_reading<T>(&self, result: Result<T, Error>) -> Result<T, Error> {
+        let result = self.done(result);
+        crate::give_way().await;
+        result
+    }
+
     /// Reads a variable.
     pub(super) async fn get(&mut self, variable: u64) -> Result<Option<u64>, Error> {
         let value = self.tx.get(self.trial.table, &self.key(variable)).await?;
         self.reads.borrow_mut().extend(value.map(|value| (variable, value)));
-        self.done(Ok(value))
+        self.done_reading(Ok(value)).await
     }
 
     /// Reads the variables below `count`, one statement each.
@@ -54,7 +60,7 @@ impl Script<'_> {
         let rows =
             BTreeMap::from_iter(rows.into_iter().map(|((.., variable), value)| (variable, value)));
         self.reads.borrow_mut().extend(&rows);
-        self.done(Ok(rows))
+        self.done_reading(Ok(rows)).await
     }
 
     /// Adds 1 to a variable, which counts as 0 if absent, and returns the sum. Half of all
@@ -62,7 +68,7 @@ impl Script<'_> {
     pub(super) async fn increment(&mut self, variable: u64) -> Result<u64, Error> {
         let old = if self.unique.is_multiple_of(2) {
             let old = self.tx.get_for_update(self.trial.table, &self.key(variable)).await;
-            self.done(old)?
+            self.done_reading(old).await?
         } else {
             self.get(variable).await?
         };
@@ -79,7 +85,7 @@ impl Script<'_> {
     /// Writes a variable. It is a violation if that was present.
     pub(super) async fn insert(&mut self, variable: u64, value: u64) -> Result<(), Error> {
         let result = self.tx.insert(self.trial.table, &self.key(variable), &value).await;
-        self.done(result)
+        self.done_reading(result).await
     }
 
     /// Makes a variable absent without reading it.

@@ -22,6 +22,7 @@ fn every_assertion_holds_between_concurrent_instances() {
             }
         }));
     }
+    assert!(db.stats().conflicts > 0, "the instances never met");
 }
 
 #[test]
@@ -72,7 +73,7 @@ fn a_list_append_history_passes_until_the_store_loses_a_list() {
         move || now.replace(now.get() + 1)
     };
     let histories = db.run_all((0..4).map(async |process| {
-        let mut client = Client::new(db, lists, process);
+        let mut client = Client::new(db, lists, process).interleaving();
         let (rng, mut records) = (&mut Rng::with_seed(process.into()), Vec::new());
         for _ in 0..50 {
             let done =
@@ -83,6 +84,7 @@ fn a_list_append_history_passes_until_the_store_loses_a_list() {
     }));
     let history = history::merge(histories.concat());
     assert_eq!(history.len(), 200);
+    assert!(db.stats().conflicts > 0, "the callers never met");
     let verdict = || {
         let mut history = history.clone();
         db.block_on(Client::new(db, lists, 4).read_all(&mut history, clock)).unwrap();
