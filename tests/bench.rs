@@ -117,6 +117,21 @@ fn hosts_load_run_and_merge_separately_and_a_theft_fails_the_merge() {
 }
 
 #[test]
+fn a_second_run_on_the_same_tables_does_not_repeat_the_requests_of_the_first() {
+    let (cluster, directory) = (Cluster::new("shm"), tempfile::tempdir().unwrap());
+    let command =
+        |args: &str| cluster.command(&format!("bench {args} --cluster {}", cluster.address));
+    run(&mut command("tatp --phase load --scale 20000"), "").ok();
+    let (path, host) =
+        (directory.path().join("run"), "tatp --phase run --duration 500ms --warm-up 0 --json");
+    for _ in 0..2 {
+        std::fs::write(&path, run(&mut command(host), "").json().to_string()).unwrap();
+        let merged = run(&mut command(&format!("merge --json {}", path.display())), "").json();
+        assert_eq!(merged["verified"], true, "{}", merged["violation"]);
+    }
+}
+
+#[test]
 fn a_scale_that_will_not_fit_is_refused_and_a_full_cluster_stops_the_run() {
     run(&mut pandora("bench tpcc --memory 64MiB"), "").fails(1, "memory nodes --memory ");
     run(&mut pandora("bench smallbank --scale 900000000000"), "").fails(1, "lower --scale");
