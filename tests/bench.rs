@@ -1,5 +1,7 @@
 //! `pandora bench`, at scales that take a second or two.
 
+use std::collections::BTreeSet;
+
 use serde_json::Value;
 
 use crate::support::*;
@@ -117,21 +119,6 @@ fn hosts_load_run_and_merge_separately_and_a_theft_fails_the_merge() {
 }
 
 #[test]
-fn a_second_run_on_the_same_tables_does_not_repeat_the_requests_of_the_first() {
-    let (cluster, directory) = (Cluster::new("shm"), tempfile::tempdir().unwrap());
-    let command =
-        |args: &str| cluster.command(&format!("bench {args} --cluster {}", cluster.address));
-    run(&mut command("tatp --phase load --scale 20000"), "").ok();
-    let (path, host) =
-        (directory.path().join("run"), "tatp --phase run --duration 500ms --warm-up 0 --json");
-    for _ in 0..2 {
-        std::fs::write(&path, run(&mut command(host), "").json().to_string()).unwrap();
-        let merged = run(&mut command(&format!("merge --json {}", path.display())), "").json();
-        assert_eq!(merged["verified"], true, "{}", merged["violation"]);
-    }
-}
-
-#[test]
 fn a_scale_that_will_not_fit_is_refused_and_a_full_cluster_stops_the_run() {
     run(&mut pandora("bench tpcc --memory 64MiB"), "").fails(1, "memory nodes --memory ");
     run(&mut pandora("bench smallbank --scale 900000000000"), "").fails(1, "lower --scale");
@@ -158,8 +145,12 @@ fn flags_that_make_no_sense_are_usage_errors() {
 fn quick_experiments(args: &str) -> String {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().join("report.html");
-    run(&mut pandora(&format!("bench experiments --quick --report {} {args}", path.display())), "")
-        .ok();
+    let args = format!("bench experiments --quick --json --report {} {args}", path.display());
+    let trials = run(&mut pandora(&args), "").json();
+    let trials = trials.as_array().unwrap();
+    let settings = trials.iter().flat_map(|trial| trial["config"].as_array().unwrap());
+    let seeds = BTreeSet::from_iter(settings.filter(|s| s[0] == "seed").map(|s| s[1].as_str()));
+    assert_eq!(seeds.len(), trials.len(), "runs that share tables must not repeat requests");
     std::fs::read_to_string(path).unwrap()
 }
 

@@ -103,7 +103,9 @@ impl<'a> Lab<'a> {
 
     fn measure(&mut self, label: &str, cluster: &mut dyn Cluster, plan: &Plan) -> Result<Summary> {
         say(format_args!("== {label}"));
-        let summary = run::run(cluster, plan, Scope::Loaded)?;
+        // Runs share tables, and one that repeated another's requests would find its inserts made.
+        let plan = Plan { seed: plan.seed + self.trials.len() as u64, ..plan.clone() };
+        let summary = run::run(cluster, &plan, Scope::Loaded)?;
         let violation = summary.violation.as_deref().unwrap_or_default();
         ensure!(violation.is_empty(), Violation, "{label}: {violation}");
         self.trials.push(Trial { label: label.into(), summary: summary.clone() });

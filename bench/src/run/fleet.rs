@@ -37,8 +37,8 @@ pub struct Fleet<'a> {
 
 impl<'a> Fleet<'a> {
     /// Starts the compute nodes, and waits until all have joined.
-    pub fn start(cluster: &dyn Cluster, plan: &'a Plan, seed: u64) -> Result<Fleet<'a>> {
-        let seeds = Rng::with_seed(seed);
+    pub fn start(cluster: &dyn Cluster, plan: &'a Plan) -> Result<Fleet<'a>> {
+        let seeds = Rng::with_seed(plan.seed);
         let mut fleet = Fleet { plan, posts: Vec::new(), seeds, clients: Vec::new() };
         for post in 0..plan.compute_nodes as usize {
             let board = Board::create(plan)?;

@@ -9,7 +9,6 @@ mod progress;
 mod stall;
 mod worker;
 
-use std::hash::{BuildHasher, RandomState};
 use std::process::ExitStatus;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -91,14 +90,14 @@ pub enum Scope {
 pub fn run(cluster: &mut dyn Cluster, plan: &Plan, scope: Scope) -> Result<Summary> {
     plan.validate()?;
     let (Work::Workload(spec), true) = (&plan.work, scope != Scope::Shared) else {
-        return Ok(drive(cluster, plan, scope)?.0);
+        return Ok(drive(cluster, plan)?.0);
     };
     let mut load_s = None;
     if scope == Scope::Whole {
         load_s = Some(Data::connect(cluster)?.load(spec)?.as_secs_f64());
     }
     // No handle stays open during the run, where it would be one more member to wait for.
-    let (mut summary, clients) = drive(cluster, plan, scope)?;
+    let (mut summary, clients) = drive(cluster, plan)?;
     summary.load_s = load_s;
     Data::connect(cluster)?.judge(spec, &clients, &mut summary)?;
     Ok(summary)
@@ -107,12 +106,8 @@ pub fn run(cluster: &mut dyn Cluster, plan: &Plan, scope: Scope) -> Result<Summa
 fn drive(
     cluster: &mut dyn Cluster,
     plan: &Plan,
-    scope: Scope,
 ) -> Result<(Summary, Vec<(ClientId, Acknowledged)>)> {
-    // Other runs use tables that this one did not load. With their requests, it would find its inserts made.
-    let seed =
-        if scope == Scope::Whole { plan.seed } else { RandomState::new().hash_one(plan.seed) };
-    let mut fleet = Fleet::start(cluster, plan, seed)?;
+    let mut fleet = Fleet::start(cluster, plan)?;
     let config = plan.describe(&cluster.status()?);
     let start = Time::real() + plan.warm_up;
     let started = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() + plan.warm_up;
