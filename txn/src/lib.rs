@@ -28,7 +28,7 @@ mod waiting;
 pub use address::Address;
 pub use alloc::{NodeUsage, Usage, usage};
 pub use check::{CheckReport, check};
-pub use engine::{Engine, Host, LEASE, Lane, MAX_LANES, Settings};
+pub use engine::{Engine, Host, LEASE, Lane, MAX_LANES, Settings, yield_now};
 pub use error::{Conflict, Error, ErrorKind, Result};
 pub use metrics::{Conflicts, Cost, Stats};
 pub use placement::{Place, Placement};

@@ -121,7 +121,7 @@ impl Client {
                     _ => tx.get(&lists, &step.key()).await?,
                 };
                 if gives_way {
-                    crate::give_way().await;
+                    pandora_txn::yield_now().await;
                 }
                 let mut found = found.unwrap_or_default();
                 match step {

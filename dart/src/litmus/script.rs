@@ -33,7 +33,8 @@ impl Script<'_> {
 
     async fn done_reading<T>(&self, result: Result<T, Error>) -> Result<T, Error> {
         let result = self.done(result);
-        crate::give_way().await;
+        // On shared memory no statement waits, so callers would otherwise never interleave.
+        pandora_txn::yield_now().await;
         result
     }
 

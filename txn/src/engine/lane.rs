@@ -184,7 +184,7 @@ fn wake(mut worker: MutexGuard<'_, Worker>) {
 
 /// Lets the thread's other tasks run.
 #[inline]
-pub(crate) fn yield_now() -> impl Future<Output = ()> {
+pub fn yield_now() -> impl Future<Output = ()> {
     let mut has_yielded = false;
     poll_fn(move |cx| {
         if std::mem::replace(&mut has_yielded, true) {

@@ -13,8 +13,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-pub use lane::Lane;
-pub(crate) use lane::yield_now;
+pub use lane::{Lane, yield_now};
 use pandora_control::{Advice, Dialer, Epoch, NodeId, ProcessId, Time, View, Wishes};
 use pandora_rdma::Readiness;
 use parking_lot::Mutex;
