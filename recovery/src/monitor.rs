@@ -166,6 +166,9 @@ impl Monitor {
                     tracing::warn!(%reason, "this monitor no longer leads");
                     self.leader = None;
                 }
+                StoreEvent::OutOfReach(reason) => {
+                    reason.inspect(|reason| tracing::warn!("{reason}"));
+                }
                 StoreEvent::Failed(reason) => {
                     self.signals.failure.get_or_init(|| reason);
                     self.leader = None;

@@ -55,6 +55,9 @@ pub enum StoreEvent {
     /// This monitor no longer leads, for the reason given. A write under way may or may not take
     /// effect. If the monitor is still first in line, it is elected again.
     Deposed(String),
+    /// The store is out of reach, for the reason given, or with `None` is in reach again. It is in
+    /// reach until this says otherwise.
+    OutOfReach(Option<String>),
     /// The store cannot be used, now or later.
     Failed(String),
 }
