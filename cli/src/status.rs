@@ -85,7 +85,7 @@ impl Redundancy {
         Redundancy {
             whole: replicas.filter(|r| r.filling_since.is_none() && answers(r.node)).count(),
             filling: view.filling().count(),
-            wanted: view.partitions.len() * usize::from(view.replicas),
+            wanted: view.placed().count() * usize::from(view.replicas),
         }
     }
 }
@@ -107,7 +107,7 @@ fn measure(status: &Status, monitors: Monitors) -> Option<pandora::Usage> {
     let (answer, answers) = channel();
     thread::spawn(move || {
         let options = process::options().timeout(USAGE_TIMEOUT);
-        let db = pandora::internal::connect_auxiliary(options, &monitors.to_string());
+        let db = pandora::internal::connect_tool(options, &monitors.to_string());
         let _ = answer.send(db.and_then(|db| db.usage()));
     });
     let usage = answers.recv_timeout(USAGE_TIMEOUT).ok()?;
@@ -133,7 +133,7 @@ impl Report {
             address: node.offer.address.clone(),
             transport: node.offer.transport,
         };
-        let members = view.members.iter().filter(|member| !member.applicant.auxiliary);
+        let members = view.members.iter().filter(|member| member.seat.is_some());
         let compute_nodes = members.map(|member| ComputeNode {
             id: member.id.0,
             pid: member.applicant.pid,
@@ -143,7 +143,7 @@ impl Report {
             healthy: status.healthy,
             epoch: view.epoch.0,
             replicas: view.replicas,
-            partitions: view.partitions.len(),
+            partitions: view.placed().count(),
             redundancy: Redundancy::of(&status),
             lost_partitions: status.lost_partitions.iter().map(|partition| partition.0).collect(),
             used_bytes: unused.or(usage.as_ref().map(|usage| usage.used_bytes)),

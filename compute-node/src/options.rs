@@ -3,6 +3,7 @@
 use std::io;
 use std::time::Duration;
 
+use pandora_control::Role;
 use pandora_control::io::Secret;
 use pandora_txn::Tx;
 
@@ -30,7 +31,7 @@ pub struct Options {
     pub(crate) cache_bytes: usize,
     pub(crate) secret: Option<Secret>,
     pub(crate) stall_on_dead_owner: bool,
-    pub(crate) auxiliary: bool,
+    pub(crate) role: Role,
     embedded_bytes: u64,
 }
 
@@ -48,7 +49,7 @@ impl Options {
             cache_bytes: 64 << 20,
             secret: None,
             stall_on_dead_owner: false,
-            auxiliary: false,
+            role: Role::Client,
             embedded_bytes: 1 << 30,
         }
     }

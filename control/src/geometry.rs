@@ -37,6 +37,8 @@ impl Geometry {
     pub const FORMAT: u16 = 1;
     /// The smallest region that a memory node can have.
     pub const MIN_REGION_BYTES: u64 = 16 * MIB;
+    /// The largest spill slot, however large the nodes.
+    pub const MAX_SPILL_BYTES: u64 = 64 * MIB;
     /// The offset of the word that says who is using the spill slot.
     pub const SPILL_LATCH: u64 = 0;
 
@@ -49,7 +51,7 @@ impl Geometry {
             format: Geometry::FORMAT,
             seats: 256,
             log_bytes: share(8 * 256, 16 * KIB, 256 * KIB),
-            spill_bytes: share(8, 2 * MIB, 64 * MIB),
+            spill_bytes: share(8, 2 * MIB, Geometry::MAX_SPILL_BYTES),
             partition_bytes: share(64, MIB, 1024 * MIB),
             slab_bytes: 64 * KIB,
             tree_node_bytes: KIB,

@@ -74,6 +74,9 @@ pub struct Wishes {
     pub freeze: bool,
     /// That these replicas, which it has filled, count as whole.
     pub filled: Vec<(PartitionId, Epoch)>,
+    /// That the barrier which ends this epoch take these partitions away. They are empty, and
+    /// nothing can be allocated in them until then.
+    pub give_back: Option<(Epoch, Vec<PartitionId>)>,
 }
 
 /// What the leader knows but does not store. No guarantee rests on it.
@@ -83,6 +86,8 @@ pub struct Advice {
     pub recovering: Vec<ProcessId>,
     /// Whether there is no room for another partition, and none is being made.
     pub full: bool,
+    /// How many partitions would have to be given back for the others to have their replicas.
+    pub surplus_partitions: u32,
     /// Set while the last replica of some data or log does not answer: what is missing.
     pub outage: Option<String>,
 }

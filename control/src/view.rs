@@ -1,6 +1,7 @@
 //! The view: all that the monitors store, and all that members know, of the cluster.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use pandora_rdma::{LinkId, LinkSet};
 use serde::{Deserialize, Serialize};
@@ -60,7 +61,7 @@ pub struct View {
     pub nodes: Vec<Node>,
     /// The compute processes, by ascending id. A dead one stays until its log is replayed.
     pub members: Vec<Member>,
-    /// Where the data is. Partitions are added but never taken away.
+    /// Where the data is. A partition that was given back keeps its place, with no replica.
     pub partitions: Vec<Partition>,
     /// The member for which no other may write, so that it can read a snapshot.
     pub frozen_by: Option<ProcessId>,
@@ -116,8 +117,8 @@ pub struct Member {
     pub id: ProcessId,
     /// What it said of itself when it joined.
     pub applicant: Applicant,
-    /// Its log area.
-    pub seat: Seat,
+    /// Its log area, if it is a client. Others log through the spill slot.
+    pub seat: Option<Seat>,
     /// The nodes that hold its log in this epoch.
     pub log_nodes: Vec<NodeId>,
 }
@@ -129,14 +130,25 @@ pub struct Applicant {
     pub token: Token,
     /// The operating system's id for the process.
     pub pid: u32,
-    /// Whether it is one of Pandora's own helpers, which `status` does not list.
-    pub auxiliary: bool,
+    /// What it joins for.
+    pub role: Role,
+}
+
+/// What a member joins for. Each role has places of its own, so that none can shut out another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Role {
+    /// A user's program. Only these have a log area, and only these does `status` list.
+    Client,
+    /// One of an operator's commands, such as `dump`.
+    Tool,
+    /// The leader's rebuilder.
+    Rebuilder,
 }
 
 /// A fixed-size part of the address space.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Partition {
-    /// Its copies. The first is the primary, and is whole.
+    /// Its copies. The first is the primary, and is whole. There is none if it was given back.
     pub replicas: Vec<Replica>,
 }
 
@@ -151,7 +163,19 @@ pub struct Replica {
     pub filling_since: Option<Epoch>,
 }
 
+impl Member {
+    /// Where its log area is on each of its log nodes. It is empty if the member has no seat.
+    pub fn log(&self, geometry: &Geometry) -> Range<u64> {
+        self.seat.map_or(0..0, |seat| geometry.log(seat))
+    }
+}
+
 impl Partition {
+    /// Whether it has memory, and has not been given back.
+    pub fn is_placed(&self) -> bool {
+        !self.replicas.is_empty()
+    }
+
     /// The nodes that have a whole replica, removed ones included.
     pub fn whole_on(&self) -> impl Iterator<Item = NodeId> {
         self.replicas.iter().filter(|replica| replica.is_whole()).map(|replica| replica.node)
@@ -252,19 +276,34 @@ impl View {
         nodes.iter().filter_map(|&id| Some(self.node(id)?.link)).collect()
     }
 
+    /// The nodes that are in service, and mean to stay.
+    pub fn up_nodes(&self) -> impl Iterator<Item = &Node> + Clone {
+        self.nodes.iter().filter(|node| node.state == NodeState::Up)
+    }
+
+    /// The partitions that have memory.
+    pub fn placed(&self) -> impl Iterator<Item = (PartitionId, &Partition)> {
+        let all = (0..).map(PartitionId).zip(&self.partitions);
+        all.filter(|(_, partition)| partition.is_placed())
+    }
+
     /// How many partitions the nodes that are up have room for, with all their replicas.
     pub fn partition_capacity(&self) -> u32 {
+        self.capacity_of(self.up_nodes(), self.replicas)
+    }
+
+    /// How many partitions `nodes` have room for, with so many `replicas` each.
+    pub fn capacity_of<'a>(&self, nodes: impl Iterator<Item = &'a Node>, replicas: u8) -> u32 {
         let Some(geometry) = self.geometry else { return 0 };
-        let up = self.nodes.iter().filter(|node| node.state == NodeState::Up);
         let mut frames: Vec<u32> =
-            up.map(|node| geometry.frames(node.offer.region_bytes)).collect();
+            nodes.map(|node| geometry.frames(node.offer.region_bytes)).collect();
         frames.sort_unstable();
         // A node holds one replica of a partition at most, so the largest may have room to spare.
         let without = |largest: usize| {
             let others: u32 = frames[..frames.len().saturating_sub(largest)].iter().sum();
-            others / (u32::from(self.replicas) - largest as u32)
+            others / (u32::from(replicas) - largest as u32)
         };
-        (0..usize::from(self.replicas)).map(without).min().unwrap_or(0)
+        (0..usize::from(replicas)).map(without).min().unwrap_or(0)
     }
 
     /// Each replica that is not yet whole: its partition, and since when it has been filling.

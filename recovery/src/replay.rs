@@ -84,7 +84,7 @@ pub(crate) async fn replay(
     };
     let log = |(member, reads): (&&Member, &Vec<LogReads>)| Log {
         author: author(&view, member),
-        offset: geometry.log(member.seat).start,
+        offset: member.log(&geometry).start,
         replicas: reads.iter().map(replica).collect(),
     };
     let logs: Vec<Log<'_>> = members.iter().zip(&reads).map(log).collect();
@@ -114,9 +114,13 @@ fn author(view: &View, member: &Member) -> Author {
 }
 
 fn read_log(batch: &mut Batch, view: &View, geometry: &Geometry, member: &Member) -> Vec<LogReads> {
+    let area = member.log(geometry);
     let read = |link| LogReads {
         link,
-        area: batch.read(link, geometry.log(member.seat).start, geometry.log_bytes as usize),
+        area: match area.end - area.start {
+            0 => Span::default(),
+            bytes => batch.read(link, area.start, bytes as usize),
+        },
         spill_latch: batch.read(link, Geometry::SPILL_LATCH, WORD),
         spill_header: batch.read(link, geometry.spill().start, log::HEADER_BYTES),
         spilled: Span::default(),

@@ -199,7 +199,7 @@ impl Checker<'_> {
         let layout = &self.session.layout;
         self.objects(Layout::PRIORITY, 1).await?;
         self.objects(layout.catalog_root, 1).await?;
-        for partition in 0..self.session.placement.partitions() {
+        for &partition in self.session.placement.partitions() {
             let slabs = layout.slabs(partition);
             let descriptors =
                 self.objects(layout.descriptor(SlabId(slabs.start)), slabs.clone().count()).await?;

@@ -26,7 +26,7 @@ mod tx;
 mod waiting;
 
 pub use address::Address;
-pub use alloc::{NodeUsage, Usage, usage};
+pub use alloc::{NodeUsage, Occupancy, Usage, occupancy, usage};
 pub use check::{CheckReport, check};
 pub use engine::{Engine, Host, LEASE, Lane, MAX_LANES, Settings, yield_now};
 pub use error::{Conflict, Error, ErrorKind, Result};

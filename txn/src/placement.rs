@@ -1,6 +1,6 @@
 //! From an address to its replicas.
 
-use pandora_control::{Geometry, View};
+use pandora_control::{Geometry, PartitionId, View};
 use pandora_rdma::LinkId;
 
 use crate::Address;
@@ -17,7 +17,9 @@ pub struct Place {
 /// Where each partition's replicas are, the primary first.
 pub struct Placement {
     partition_shift: u32,
+    /// For each partition. One that was given back has none.
     frames: Vec<Box<[Place]>>,
+    placed: Vec<PartitionId>,
 }
 
 impl Placement {
@@ -30,17 +32,22 @@ impl Placement {
             });
             places.collect()
         });
-        Placement { partition_shift: geometry.partition_bytes.ilog2(), frames: frames.collect() }
+        Placement {
+            partition_shift: geometry.partition_bytes.ilog2(),
+            frames: frames.collect(),
+            placed: view.placed().map(|(id, _)| id).collect(),
+        }
     }
 
-    /// How many partitions there are.
-    pub fn partitions(&self) -> u32 {
-        self.frames.len() as u32
+    /// The partitions that have memory, ascending.
+    pub fn partitions(&self) -> &[PartitionId] {
+        &self.placed
     }
 
-    /// Whether `address` lies in a partition.
+    /// Whether `address` lies in a partition that has memory.
     pub fn contains(&self, address: Address) -> bool {
-        address.position() >> self.partition_shift < self.frames.len() as u64
+        let partition = (address.position() >> self.partition_shift) as usize;
+        self.frames.get(partition).is_some_and(|frames| !frames.is_empty())
     }
 
     /// The replica that is read and latched.

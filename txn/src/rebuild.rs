@@ -1,12 +1,14 @@
 //! Filling new replicas. They already take every apply, so copying each object once, under its
 //! primary's latch, makes them whole.
 
+use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use pandora_control::{Epoch, PartitionId};
 use pandora_rdma::Span;
 
-use crate::alloc::{Slab, SlabId};
+use crate::alloc::{Slab, SlabId, give_back};
 use crate::coordinator::{Bidding, damaged};
 use crate::engine::{News, Session};
 use crate::object::{self, IMAGE_OFFSET, Latch, Version};
@@ -18,16 +20,54 @@ use crate::{Address, Conflict, Engine, Place, Result};
 const OBJECTS_AT_ONCE: usize = 128;
 /// How many descriptors one transaction copies, with their slabs.
 const SLABS_AT_ONCE: usize = 16;
+/// After a search that found no empty partition, the rest is so many times as long as the search,
+/// within these bounds.
+const REST_FACTOR: u32 = 50;
+const LEAST_REST: Duration = Duration::from_millis(100);
+const LONGEST_REST: Duration = Duration::from_secs(5);
 
-/// Waits for a replica that is filling, fills it, and tells the leader. Fails if none turns up
-/// within the time-out.
+enum Job {
+    /// A partition with its slabs, and since when the replica has been filling.
+    Fill((PartitionId, Epoch), Range<u64>),
+    GiveBack,
+}
+
+/// Does the next thing that redundancy needs: fills a replica, or gives back empty partitions to
+/// make room for one. Fails if nothing turns up within the time-out.
 pub async fn rebuild(engine: &Arc<Engine>) -> Result<()> {
     let done = engine.report().2.filled;
-    let next = |session: &Session, news: &News| {
-        let job = news.view.filling().find(|job| !done.contains(job))?;
-        Some((job, session.layout.slabs(job.0.0)))
+    let next = |session: &Session, news: &News| match news
+        .view
+        .filling()
+        .find(|job| !done.contains(job))
+    {
+        Some(job) => Some(Job::Fill(job, session.layout.slabs(job.0))),
+        None => (news.advice.surplus_partitions > 0).then_some(Job::GiveBack),
     };
-    let (job, slabs) = engine.until("a replica to fill", next).await?;
+    match engine.until("a replica to fill", next).await? {
+        Job::Fill(job, slabs) => fill(engine, job, slabs).await,
+        Job::GiveBack => make_room(engine).await,
+    }
+}
+
+/// Gives back empty partitions. If there are none it rests, since a delete may yet empty some.
+async fn make_room(engine: &Arc<Engine>) -> Result<()> {
+    let host = &engine.common.host;
+    let began = host.now();
+    if give_back(engine).await? {
+        return Ok(());
+    }
+    let rest = (REST_FACTOR * (host.now() - began)).clamp(LEAST_REST, LONGEST_REST);
+    let rested_at = host.now() + rest;
+    let is_wanted = |_: &Session, news: &News| Some(news.advice.surplus_partitions > 0);
+    while host.now() < rested_at && engine.until("an epoch to open", is_wanted).await? {
+        engine.lane()?.sleep(LEAST_REST).await?;
+    }
+    Ok(())
+}
+
+/// Fills a replica, and tells the leader.
+async fn fill(engine: &Arc<Engine>, job: (PartitionId, Epoch), slabs: Range<u64>) -> Result<()> {
     let slabs: Vec<SlabId> = slabs.map(SlabId).collect();
     for (index, slabs) in slabs.chunks(SLABS_AT_ONCE).enumerate() {
         let with_root = job.0 == PartitionId(0) && index == 0;
@@ -49,6 +89,10 @@ impl Transaction {
         let replicas = &session.view.partitions[job.0.0 as usize].replicas;
         let targets: Vec<usize> =
             (0..replicas.len()).filter(|&at| replicas[at].filling_since == Some(job.1)).collect();
+        if targets.is_empty() {
+            // The replica has been dropped, and perhaps its whole partition.
+            return Ok(());
+        }
         if with_root {
             self.copy(vec![layout.catalog_root], &targets, |_, _| ()).await?;
         }

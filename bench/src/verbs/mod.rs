@@ -81,8 +81,9 @@ impl Rig {
         let slabs = (0..(2 * accounts).div_ceil(SLAB_RECORDS) as usize).map(&mut place).collect();
         // Members' seats differ, and on a cluster this new they are low.
         let threads = plan.threads as usize;
-        let logs = (0..(usize::from(member.seat.0) + 1) * threads).map(&mut place);
-        let logs = Vec::from_iter(logs).split_off(usize::from(member.seat.0) * threads);
+        let seat = usize::from(member.seat.expect("a client has a seat").0);
+        let logs = (0..(seat + 1) * threads).map(&mut place);
+        let logs = Vec::from_iter(logs).split_off(seat * threads);
         let fits = nodes.iter().zip(ends).all(|(node, end)| end <= node.offer.region_bytes);
         ensure!(fits, Failed, "{accounts} accounts do not fit; raise --memory, or lower --scale");
         Ok(Rig {

@@ -86,7 +86,7 @@ impl Source {
 
 fn cluster(status: &Status) -> impl Iterator<Item = String> {
     let (view, redundancy) = (&status.view, Redundancy::of(status));
-    let members = view.members.iter().filter(|member| !member.applicant.auxiliary).count();
+    let members = view.members.iter().filter(|member| member.seat.is_some()).count();
     let counts = [
         (
             "healthy",
@@ -107,7 +107,7 @@ fn cluster(status: &Status) -> impl Iterator<Item = String> {
             "Memory nodes in the view that do not answer.",
             status.silent_nodes.len(),
         ),
-        ("partitions", "Partitions of the address space.", view.partitions.len()),
+        ("partitions", "Partitions of the address space.", view.placed().count()),
         (
             "partitions_lost",
             "Partitions with no whole replica that answers.",

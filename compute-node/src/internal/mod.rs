@@ -9,9 +9,10 @@ use std::sync::Arc;
 
 pub use backup::{Snapshot, Staging};
 pub use cluster::{Cluster, Shape};
-pub use pandora_txn::CheckReport;
+use pandora_control::Role;
 use pandora_txn::Engine;
 pub use pandora_txn::catalog::describe as table_info;
+pub use pandora_txn::{CheckReport, Occupancy};
 pub use rebuilder::Rebuilder;
 
 pub use crate::member::Member;
@@ -22,9 +23,14 @@ pub fn check(db: &Db) -> Result<CheckReport> {
     db.block_on(pandora_txn::check(db.engine()))
 }
 
-/// Joins as a member that `status` does not list.
-pub fn connect_auxiliary(mut options: Options, addresses: &str) -> Result<Db> {
-    options.auxiliary = true;
+/// How full the cluster is, and how widely its data is spread.
+pub fn occupancy(db: &Db) -> Result<Occupancy> {
+    db.block_on(pandora_txn::occupancy(db.engine()))
+}
+
+/// Joins as one of an operator's commands, which takes no client's seat.
+pub fn connect_tool(mut options: Options, addresses: &str) -> Result<Db> {
+    options.role = Role::Tool;
     options.connect(addresses)
 }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
+use pandora_control::Role;
 use pandora_control::io::Secret;
 use parking_lot::Mutex;
 
@@ -30,7 +31,8 @@ impl Rebuilder {
         let state = Arc::<Mutex<State>>::default();
         let (shared, monitors) = (state.clone(), [address.into()]);
         let mut options = Options::new().cache_bytes(0);
-        (options.secret, options.auxiliary) = (secret, true);
+        options.secret = secret;
+        options.role = Role::Rebuilder;
         let thread = thread::Builder::new().name("pandora-rebuild".into()).spawn(move || {
             while !shared.lock().stopping {
                 if let Err(error) = options.join(&monitors, None).and_then(|db| run(&db, &shared)) {

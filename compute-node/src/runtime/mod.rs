@@ -59,11 +59,8 @@ impl Runtime {
         let dialer = Arc::new(Connector::new(options.secret.clone(), verbs::Options::from_env()?));
         let engine = Engine::new(host.clone(), dialer, settings);
         let leaving = Arc::new(AtomicBool::new(false));
-        let applicant = Applicant {
-            token: Token(random()?),
-            pid: std::process::id(),
-            auxiliary: options.auxiliary,
-        };
+        let applicant =
+            Applicant { token: Token(random()?), pid: std::process::id(), role: options.role };
         let member = Member::new(engine.clone(), monitors, applicant, leaving.clone());
 
         let mut runtime =

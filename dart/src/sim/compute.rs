@@ -237,7 +237,11 @@ impl World {
             engine.any_lane().clone()
         };
         let (applicant, leaving) = (
-            Applicant { token: Token(self.rng.u64(..)), pid: pid.0, auxiliary: false },
+            Applicant {
+                token: Token(self.rng.u64(..)),
+                pid: pid.0,
+                role: pandora_control::Role::Client,
+            },
             Arc::default(),
         );
         let compute = Compute {

@@ -1,8 +1,8 @@
 //! The changes that need no barrier: joins, and what nodes and members report having done.
 
 use pandora_control::{
-    Applicant, Frame, Geometry, Member, Node, NodeOffer, NodeState, PartitionId, Peer, Seat, View,
-    Wipe,
+    Applicant, Frame, Geometry, Member, Node, NodeOffer, NodeState, PartitionId, Peer, Role, Seat,
+    View, Wipe,
 };
 use pandora_rdma::LinkId;
 
@@ -110,9 +110,9 @@ impl Leader {
                 ready,
             );
         }
-        let seat =
-            (0..).map(Seat).find(|&seat| view.members.iter().all(|member| member.seat != seat));
-        let (id, seat) = (view.next_process, seat.expect("there are fewer members than seats"));
+        let is_free = |&seat: &Seat| view.members.iter().all(|member| member.seat != Some(seat));
+        let seat = (0..).map(Seat).find(is_free).filter(|_| applicant.role == Role::Client);
+        let id = view.next_process;
         view.members.push(Member {
             id,
             applicant,

@@ -71,6 +71,7 @@ impl Leader {
                 .map(|(&id, _)| id)
                 .collect(),
             full: self.is_full(),
+            surplus_partitions: 0,
             outage: self.outage.as_ref().map(|outage| outage.message.clone()),
         }
     }

@@ -8,7 +8,7 @@
 
 use std::ops::Range;
 
-use pandora_control::Geometry;
+use pandora_control::{Geometry, PartitionId};
 
 use crate::Address;
 use crate::address::Class;
@@ -51,9 +51,14 @@ impl Layout {
     }
 
     /// The slabs of a partition that hold objects.
-    pub(crate) fn slabs(&self, partition: u32) -> Range<u64> {
-        let first = u64::from(partition) * self.slabs_per_partition;
+    pub(crate) fn slabs(&self, partition: PartitionId) -> Range<u64> {
+        let first = u64::from(partition.0) * self.slabs_per_partition;
         first + self.header_slabs..first + self.slabs_per_partition
+    }
+
+    /// How many slabs of each partition hold objects.
+    pub(crate) fn slab_count(&self) -> u64 {
+        self.slabs_per_partition - self.header_slabs
     }
 
     /// Descriptors lie one after another, in the order of their slabs.

@@ -5,6 +5,7 @@
 //! owns a slab: each committing transaction has one to itself only by luck and politeness, and the
 //! descriptor's latch settles the rest.
 
+mod give_back;
 mod layout;
 mod propose;
 mod reclaim;
@@ -12,9 +13,10 @@ mod search;
 mod slab;
 mod usage;
 
+pub(crate) use give_back::give_back;
 pub(crate) use layout::{Layout, SlabId};
 pub(crate) use propose::{OpenSlab, OpenSlabs};
 pub(crate) use reclaim::{Shortage, make_room};
 pub(crate) use search::Search;
 pub(crate) use slab::{Bitmap, Slab};
-pub use usage::{NodeUsage, Usage, usage};
+pub use usage::{NodeUsage, Occupancy, Usage, occupancy, usage};

@@ -47,8 +47,8 @@ pub(crate) fn make_room(engine: &Arc<Engine>, shortage: Shortage) -> Boxed<'_, R
             }
         });
         survey.await?;
-        let (epoch, partitions) =
-            (tx.net.session.author.epoch, tx.net.session.placement.partitions());
+        let epoch = tx.net.session.author.epoch;
+        let partitions = tx.net.session.placement.partitions().len() as u32;
         drop(tx);
         if usable || epoch != shortage.epoch || catalog::sweep(engine).await? {
             return Ok(());

@@ -10,7 +10,7 @@ use crate::tx::{Setback, Transaction};
 use crate::{Conflict, Error, Result, Tx};
 
 /// Descriptors in one READ.
-const WINDOW: u64 = 64;
+pub(super) const WINDOW: u64 = 64;
 /// Windows in one round, at most.
 const WINDOWS_AT_ONCE: usize = 32;
 
@@ -73,8 +73,9 @@ impl Transaction {
 
     /// Every descriptor, as [`Transaction::read_slabs`] reads them.
     pub(crate) async fn survey(&mut self, mut visit: impl FnMut(SlabId, Slab)) -> Result<()> {
-        for partition in 0..self.net.session.placement.partitions() {
-            let slabs = self.read_slabs(&[self.net.session.layout.slabs(partition)]).await?;
+        let session = self.net.session.clone();
+        for &partition in session.placement.partitions() {
+            let slabs = self.read_slabs(&[session.layout.slabs(partition)]).await?;
             slabs.into_iter().for_each(|(id, slab)| visit(id, slab));
         }
         Ok(())
@@ -82,10 +83,11 @@ impl Transaction {
 
     pub(super) async fn find_slab(&mut self, class: Class) -> Result<OpenSlab, Setback> {
         let session = self.net.session.clone();
-        let partitions = session.placement.partitions();
-        let rows = (session.layout.slabs(0).count() as u64).div_ceil(WINDOW);
+        let placed = session.placement.partitions();
+        let partitions = placed.len() as u32;
+        let rows = session.layout.slab_count().div_ceil(WINDOW);
         let window = |row: u64, partition: u32| {
-            let slabs = session.layout.slabs(partition % partitions);
+            let slabs = session.layout.slabs(placed[(partition % partitions) as usize]);
             let start = slabs.start + row % rows * WINDOW;
             start..slabs.end.min(start + WINDOW)
         };

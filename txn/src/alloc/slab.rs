@@ -77,6 +77,11 @@ impl Slab {
         }
     }
 
+    /// Whether no slot of the slab is in use.
+    pub(crate) fn is_empty(&self) -> bool {
+        !matches!(self, Slab::Holding(_, used) if used.count() > 0)
+    }
+
     /// The size of the payload.
     pub(crate) fn bytes(&self) -> usize {
         match self {

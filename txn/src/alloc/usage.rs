@@ -28,12 +28,26 @@ pub struct NodeUsage {
     pub used_bytes: u64,
 }
 
-/// Adds up the slabs' descriptors. On a busy cluster the result is approximate.
+/// How full a cluster is, and how widely its data is spread.
+#[derive(Clone, Debug)]
+pub struct Occupancy {
+    /// How full it is.
+    pub usage: Usage,
+    /// How many partitions hold something, and so cannot be given back.
+    pub partitions: u32,
+}
+
+/// The usage of [`occupancy`].
 pub async fn usage(engine: &Arc<Engine>) -> Result<Usage> {
+    Ok(occupancy(engine).await?.usage)
+}
+
+/// Adds up the slabs' descriptors. On a busy cluster the result is approximate.
+pub async fn occupancy(engine: &Arc<Engine>) -> Result<Occupancy> {
     transact!(engine, |tx| {
         let session = tx.net.session.clone();
         let (view, geometry) = (tx.net.news.view.clone(), session.layout.geometry);
-        let mut used = vec![0; session.placement.partitions() as usize];
+        let mut used = vec![0; session.view.partitions.len()];
         let count = |id: SlabId, slab| {
             if let Slab::Holding(class, slots) = slab {
                 let partition = id.0 * geometry.slab_bytes / geometry.partition_bytes;
@@ -47,10 +61,13 @@ pub async fn usage(engine: &Arc<Engine>) -> Result<Usage> {
                 .filter(|(partition, _)| partition.replicas.iter().any(|r| r.node == node.id));
             NodeUsage { id: node.id.0, used_bytes: here.map(|(_, used)| used).sum() }
         });
-        let partitions = u64::from(view.partition_capacity()).max(used.len() as u64);
-        let capacity_bytes =
-            partitions * session.layout.slabs(0).count() as u64 * geometry.slab_bytes;
-        Ok(Usage { used_bytes: used.iter().sum(), capacity_bytes, nodes: nodes.collect() })
+        let placed = session.placement.partitions().len() as u64;
+        let partitions = u64::from(view.partition_capacity()).max(placed);
+        let capacity_bytes = partitions * session.layout.slab_count() * geometry.slab_bytes;
+        let usage = Usage { used_bytes: used.iter().sum(), capacity_bytes, nodes: nodes.collect() };
+        // The first partition has the catalog's root, and is never given back.
+        let occupied = 1 + used[1..].iter().filter(|&&bytes| bytes > 0).count() as u32;
+        Ok(Occupancy { usage, partitions: occupied })
     })
     .await
 }

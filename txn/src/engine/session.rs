@@ -50,6 +50,7 @@ impl Session {
             let nodes = NodeCache::new(node_bytes, Arc::clone(&cached_bytes));
             Mutex::new(Local { roots: BTreeMap::new(), nodes, slabs: OpenSlabs::default() })
         };
+        let log = member.log(&geometry);
         Session {
             author: Author { cluster: view.cluster, process: member.id, epoch: view.epoch },
             view: view.clone(),
@@ -57,8 +58,8 @@ impl Session {
             placement: Placement::new(view, &geometry),
             links: view.live_nodes().map(|node| node.link).collect(),
             log_links: view.links(&member.log_nodes),
-            log_offset: geometry.log(member.seat).start,
-            log_space: LogSpace::new(geometry.log_bytes),
+            log_offset: log.start,
+            log_space: LogSpace::new(log.end - log.start),
             addresses: AddressCache::new(settings.cache_bytes - node_bytes, settings.advise_table),
             hash_seed: fastrand::Rng::with_seed(settings.seed).u64(..) | 1,
             search: Mutex::default(),

@@ -209,7 +209,12 @@ impl Transaction {
         Box::pin(async move {
             let session = self.net.session.clone();
             let slot = session.layout.geometry.spill();
-            let what = "transaction's log entry (larger memory nodes allow more)";
+            let what = if session.layout.geometry.spill_bytes < Geometry::MAX_SPILL_BYTES {
+                "transaction's log entry (its limit was fixed by the smallest memory node when the \
+                 cluster formed; to raise it, restore a dump into a new cluster of larger memory nodes)"
+            } else {
+                "transaction's log entry"
+            };
             within_limit(what, entry_bytes, (slot.end - slot.start) as usize)?;
             let places: Vec<Place> = session
                 .log_links
