@@ -33,12 +33,13 @@ pub(crate) async fn give_back(engine: &Arc<Engine>) -> Result<bool> {
             retired.push(partition);
         }
     }
-    if retired.is_empty() {
-        return Ok(false);
-    }
+    let has_found = !retired.is_empty();
+    // That there are none is news too: a drain waits for it.
     engine.wish(|wishes| wishes.give_back = Some((epoch, retired)));
-    engine.outlive(epoch).await?;
-    Ok(true)
+    if has_found {
+        engine.outlive(epoch).await?;
+    }
+    Ok(has_found)
 }
 
 /// The slabs of a partition, as many at a time as one READ takes.
