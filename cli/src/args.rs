@@ -41,6 +41,11 @@ impl Monitors {
         Ok(process::options().connect(&self.to_string())?)
     }
 
+    /// Joins it as an operator's command, for which there is a place even when clients have none.
+    pub fn connect_tool(&self) -> Result<pandora::Db> {
+        Ok(pandora::internal::connect_tool(process::options(), &self.to_string())?)
+    }
+
     /// Asks the leader how the cluster is.
     pub fn status(&self) -> Result<Status> {
         Ok(pandora_recovery::ask_status(&self.0, process::secret(), STATUS_TIMEOUT)?)

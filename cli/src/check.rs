@@ -25,7 +25,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let report = pandora::internal::check(&args.cluster.monitors.connect()?)?;
+    let report = pandora::internal::check(&args.cluster.monitors.connect_tool()?)?;
     let ok = report.problems.is_empty();
     if args.json {
         output::json(&json!({

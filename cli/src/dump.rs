@@ -33,7 +33,7 @@ pub struct Args {
 }
 
 pub fn run(Args { file: path, cluster }: Args) -> Result<()> {
-    let db = cluster.monitors.connect()?;
+    let db = cluster.monitors.connect_tool()?;
     let failed = || format!("cannot dump to {}", path.display());
     // The shell may have opened standard output to append, so its file is not ours to replace.
     let summary = if path == Path::new("-") || path == Path::new("/dev/stdout") {

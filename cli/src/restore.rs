@@ -48,7 +48,7 @@ enum Step {
 
 pub fn run(args: Args) -> Result<()> {
     let restored = open(&args.file)
-        .and_then(|input| restore(&args.cluster.monitors.connect()?, input, args.overwrite));
+        .and_then(|input| restore(&args.cluster.monitors.connect_tool()?, input, args.overwrite));
     restored.with_context(|| format!("cannot restore {}", args.file.display()))
 }
 

@@ -60,8 +60,10 @@ pub struct Args {
 enum Faults {
     /// Compute nodes, their links, and a single monitor
     Compute,
-    /// Also memory nodes, several monitors, and their store
+    /// Also memory nodes, several monitors and their store, and now and then an operator
     All,
+    /// The same, with an operator in every run, who stops and adds nodes and loses the monitors' state
+    Operator,
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
@@ -93,10 +95,11 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         } else {
             run_seeds(&args)?
         };
-        let Tally { runs, operations, faults, evictions, barriers, runs_with_lost_data, .. } =
-            tally;
+        let Tally { runs, operations, faults, evictions, barriers, .. } = tally;
+        let Tally { stops, salvages, runs_with_lost_data, .. } = tally;
         let text = format!(
-            "{runs} runs passed: {operations} operations, {faults} faults, {evictions} evictions, {barriers} barriers; \
+            "{runs} runs passed: {operations} operations, {faults} faults, {evictions} evictions, {barriers} barriers, \
+             {stops} nodes stopped, {salvages} salvages; \
              {runs_with_lost_data} had more failures than replicas"
         );
         args.print(&tally, text)?;
@@ -142,6 +145,7 @@ fn run_seed(args: &Args, seed: u64) -> anyhow::Result<Tally> {
     let (faults, flag) = match args.faults {
         Faults::Compute => (FaultSet::Compute, " --faults compute"),
         Faults::All => (FaultSet::All, ""),
+        Faults::Operator => (FaultSet::Operator, " --faults operator"),
     };
     let outcome = sim::simulate(seed, faults, args.trace);
     if args.trace {

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use indicatif::HumanBytes;
+use pandora::internal::{Occupancy, connect_tool, occupancy};
 use pandora_control::{MonitorStatus, Node, NodeState, Status, Transport, View};
 use serde::Serialize;
 
@@ -60,6 +61,7 @@ struct MemoryNode {
     capacity_bytes: u64,
     address: String,
     transport: Transport,
+    zone: String,
 }
 
 #[derive(Serialize)]
@@ -91,15 +93,16 @@ impl Redundancy {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let status = args.cluster.monitors.status()?;
-    let usage = measure(&status, args.cluster.monitors);
-    let report = Report::new(status, usage);
+    let mut status = args.cluster.monitors.status()?;
+    let measured = measure(&status, args.cluster.monitors);
+    status.notes.extend(measured.as_ref().and_then(|measured| too_full(&status.view, measured)));
+    let report = Report::new(status, measured.map(|measured| measured.usage));
     if args.json { output::json(&report) } else { output::line(report.text()?.trim_end()) }
 }
 
 /// Only a member can read how much memory is used, so this joins for a moment, if that can be
 /// expected to work.
-fn measure(status: &Status, monitors: Monitors) -> Option<pandora::Usage> {
+fn measure(status: &Status, monitors: Monitors) -> Option<Occupancy> {
     let readable = status.advice.outage.is_none() && status.lost_partitions.is_empty();
     if status.view.geometry.is_none() || status.view.closing || !readable {
         return None;
@@ -107,11 +110,27 @@ fn measure(status: &Status, monitors: Monitors) -> Option<pandora::Usage> {
     let (answer, answers) = channel();
     thread::spawn(move || {
         let options = process::options().timeout(USAGE_TIMEOUT);
-        let db = pandora::internal::connect_tool(options, &monitors.to_string());
-        let _ = answer.send(db.and_then(|db| db.usage()));
+        let db = connect_tool(options, &monitors.to_string());
+        let _ = answer.send(db.and_then(|db| occupancy(&db)));
     });
     let usage = answers.recv_timeout(USAGE_TIMEOUT).ok()?;
     usage.inspect_err(|error| tracing::info!("cannot measure used memory: {error}")).ok()
+}
+
+/// A note, if the other nodes would have no room for the replicas of the largest. With no more nodes
+/// than replicas they never would, however empty the cluster.
+fn too_full(view: &View, occupancy: &Occupancy) -> Option<String> {
+    let largest = view.up_nodes().max_by_key(|node| node.offer.region_bytes)?;
+    let others = view.up_nodes().filter(|node| node.id != largest.id);
+    let has_spare_node = others.clone().count() >= view.replicas.into();
+    let room = view.capacity_of(others, view.replicas);
+    (has_spare_node && occupancy.partitions > room).then(|| {
+        format!(
+            "the cluster is too full to rebuild after losing a memory node: {} partitions hold \
+             data, and the other nodes would have room for {room}; add a memory node",
+            occupancy.partitions
+        )
+    })
 }
 
 impl Report {
@@ -132,6 +151,7 @@ impl Report {
             capacity_bytes: node.offer.region_bytes,
             address: node.offer.address.clone(),
             transport: node.offer.transport,
+            zone: node.offer.zone.clone(),
         };
         let members = view.members.iter().filter(|member| member.seat.is_some());
         let compute_nodes = members.map(|member| ComputeNode {
@@ -183,9 +203,10 @@ impl Report {
         let rows = self.memory_nodes.iter().map(|node| {
             let used = format!("{} of {}", size(node.used_bytes), size(Some(node.capacity_bytes)));
             let address = format!("{} {}", node.transport, node.address);
-            [node.id.to_string(), node.pid.to_string(), node.state.into(), used, address]
+            let zone = node.zone.clone();
+            [node.id.to_string(), node.pid.to_string(), node.state.into(), used, address, zone]
         });
-        text += &table(["MEMORY NODE", "PID", "STATE", "USED", "ADDRESS"], rows);
+        text += &table(["MEMORY NODE", "PID", "STATE", "USED", "ADDRESS", "ZONE"], rows);
         let rows = self.compute_nodes.iter();
         let rows = rows.map(|node| [node.id.to_string(), node.pid.to_string(), node.state.into()]);
         Ok(text + &table(["COMPUTE NODE", "PID", "STATE"], rows))

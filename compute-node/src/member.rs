@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use pandora_control::{
-    Actor, Advice, Applicant, ClusterId, Event, Geometry, MemberReport, Message, Network,
+    Actor, Advice, Applicant, Backoff, ClusterId, Event, Geometry, MemberReport, Message, Network,
     ProcessId, Serial, Time, Token, Uplink, View,
 };
 use pandora_txn::Engine;
@@ -21,7 +21,11 @@ pub struct Member {
     applicant: Applicant,
     cluster: Option<ClusterId>,
     process: Option<ProcessId>,
-    seen: Serial,
+    /// The latest view that it has acted on.
+    view: Option<Arc<View>>,
+    evictions: Backoff,
+    /// Set while it waits before it asks to join again: why.
+    resting: Option<String>,
     /// Why the leader will not admit the process, and for how long it has not.
     refusal: Option<(String, Duration)>,
     acted: Time,
@@ -43,15 +47,22 @@ impl Member {
             applicant,
             cluster: None,
             process: None,
-            seen: Serial(0),
+            view: None,
+            evictions: Backoff::default(),
+            resting: None,
             refusal: None,
             acted: Time(0),
             leaving,
         }
     }
 
+    fn seen(&self) -> Serial {
+        self.view.as_ref().map_or(Serial(0), |view| view.serial)
+    }
+
     fn follow(&mut self, net: &mut dyn Network, view: &Arc<View>, advice: Advice) {
-        if view.serial < self.seen || self.cluster.is_some_and(|cluster| cluster != view.cluster) {
+        if view.serial < self.seen() || self.cluster.is_some_and(|cluster| cluster != view.cluster)
+        {
             return;
         }
         if let Some(format) =
@@ -68,7 +79,9 @@ impl Member {
                 if !self.leaving.load(Ordering::Acquire) {
                     tracing::warn!(process = id.0, "this process was evicted, and is rejoining");
                 }
-                (self.process, self.applicant.token) = (None, Token(net.random()));
+                self.process = None;
+                self.applicant.token = Token(net.random());
+                self.rest(net.now(), view);
             }
             None => {
                 let Some(member) =
@@ -77,12 +90,39 @@ impl Member {
                     return;
                 };
                 tracing::debug!(process = member.id.0, "joined the cluster");
-                (self.cluster, self.process, self.refusal) =
-                    (Some(view.cluster), Some(member.id), None);
+                self.cluster = Some(view.cluster);
+                self.process = Some(member.id);
+                self.refusal = None;
             }
         }
-        self.seen = view.serial;
+        self.view = Some(view.clone());
         self.engine.install(view, advice, self.process, self.uplink.suspect_after());
+    }
+
+    /// Acts on advice from a leader whose latest view is `serial`.
+    fn heed(&mut self, serial: Serial, advice: Advice) {
+        if let Some(view) = self.view.as_ref().filter(|view| view.serial <= serial)
+            && self.process.is_some()
+        {
+            self.engine.install(view, advice, self.process, self.uplink.suspect_after());
+        }
+    }
+
+    /// Counts an eviction. Each one holds up the keys that the process had latched, so one that is
+    /// evicted again and again comes back ever more slowly.
+    fn rest(&mut self, now: Time, view: &View) {
+        let suspect_after = self.uplink.suspect_after();
+        self.evictions.fail(now, suspect_after);
+        let times = self.evictions.failures(now, suspect_after);
+        let delay = self.evictions.until() - now;
+        let mut why = format!("was evicted {times} times in a row, and waits {delay:?} to rejoin");
+        // An eviction breaks every link, so only one that broke alone points to a cause.
+        if let [only] = self.engine.report().1[..]
+            && let Some(node) = view.node(only)
+        {
+            why += &format!("; its link to memory node {node} broke");
+        }
+        self.resting = Some(why);
     }
 
     /// Fails a first connection promptly. A process that has been a member keeps trying.
@@ -93,7 +133,9 @@ impl Member {
         let unreachable = self.uplink.unreachable();
         let is_final =
             unreachable.is_some() || self.refusal.as_ref().is_some_and(|r| r.1 > REFUSAL_PATIENCE);
-        let trouble = unreachable.or_else(|| Some(self.refusal.as_ref()?.0.clone()));
+        let trouble = unreachable
+            .or_else(|| Some(format!("this process {}", self.resting.as_ref()?)))
+            .or_else(|| Some(self.refusal.as_ref()?.0.clone()));
         match trouble {
             Some(trouble) if is_final && self.cluster.is_none() => self.engine.shut(&trouble),
             trouble => self.engine.set_monitor_trouble(trouble),
@@ -105,19 +147,31 @@ impl Actor for Member {
     fn handle(&mut self, net: &mut dyn Network, event: Event) {
         match self.uplink.handle(net, event) {
             Some(Message::View(view, advice)) => self.follow(net, &view, advice),
+            Some(Message::Advice(serial, advice)) => self.heed(serial, advice),
             Some(Message::Refused(reason)) => self.refusal = Some((reason, Duration::ZERO)),
             _ => {}
         }
     }
 
     fn act(&mut self, net: &mut dyn Network) -> Time {
+        self.resting.take_if(|_| net.now() >= self.evictions.until());
         self.note_trouble(net.now());
         let (finished, broken, wishes) = self.engine.report();
-        let Member { applicant, cluster, process, seen, .. } = *self;
-        let leaving = self.leaving.load(Ordering::Acquire);
-        let report =
-            MemberReport { applicant, cluster, process, seen, finished, broken, leaving, wishes };
-        let wake = self.uplink.report(net, Message::Member(report));
+        let report = MemberReport {
+            applicant: self.applicant,
+            cluster: self.cluster,
+            process: self.process,
+            seen: self.seen(),
+            finished,
+            broken,
+            leaving: self.leaving.load(Ordering::Acquire),
+            resting: self.resting.clone(),
+            wishes,
+        };
+        let mut wake = self.uplink.report(net, Message::Member(report));
+        if self.resting.is_some() {
+            wake = wake.min(self.evictions.until());
+        }
         if self.refusal.is_some() { wake.min(net.now() + REFUSAL_PATIENCE / 4) } else { wake }
     }
 

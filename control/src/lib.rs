@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod actor;
+mod backoff;
 mod geometry;
 pub mod io;
 mod message;
@@ -11,9 +12,15 @@ mod uplink;
 mod view;
 
 pub use actor::{Actor, Dialer, Event, Network, Peer};
+pub use backoff::Backoff;
 pub use geometry::Geometry;
 pub use message::*;
 pub use pandora_rdma::{ProcessId, Term, Transport};
 pub use time::Time;
 pub use uplink::Uplink;
 pub use view::*;
+
+/// The advice that every refusal of a mix of releases gives.
+pub const HOW_TO_UPGRADE: &str = "To upgrade, run `pandora dump` of the old release on the old \
+    cluster, start a cluster of the new release with an empty --dir or a new ZooKeeper path, and \
+    run `pandora restore` there";

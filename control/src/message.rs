@@ -3,6 +3,7 @@
 //! Reports and orders state how things are, not what changed, and are repeated as heartbeats. So
 //! nothing needs to be sent again after a lost connection or a change of leader.
 
+use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -32,11 +33,20 @@ pub enum Message {
     Witness(Witness),
     /// The leader to a compute process.
     View(Arc<View>, Advice),
+    /// The same from a leader that has no view that it may show yet, and the serial of its latest.
+    Advice(Serial, Advice),
     /// The leader to a memory node.
     Orders(Orders),
     /// The leader to a process or node that it cannot admit.
     Refused(String),
-    /// Anyone to a monitor. Only the leader answers.
+    /// The leader to a memory node that it will admit or refuse later: why not now.
+    Deferred(String),
+    /// A monitor that salvages, to the memory node with this token. It asks for the view that the
+    /// node keeps. With a term, the node is first to stop obeying all lower ones.
+    AskKept(Token, Option<Term>),
+    /// The answer.
+    Kept(Kept),
+    /// Anyone to a monitor. The leader answers, and so does one that led until it lost its store.
     AskStatus,
     /// The answer.
     Status(Box<Status>),
@@ -59,6 +69,8 @@ pub struct MemberReport {
     pub broken: Vec<NodeId>,
     /// It wants to be recovered and forgotten.
     pub leaving: bool,
+    /// Set while it waits before it asks to join again: why.
+    pub resting: Option<String>,
     /// What it asks of the leader.
     pub wishes: Wishes,
 }
@@ -75,7 +87,7 @@ pub struct Wishes {
     /// That these replicas, which it has filled, count as whole.
     pub filled: Vec<(PartitionId, Epoch)>,
     /// That the barrier which ends this epoch take these partitions away. They are empty, and
-    /// nothing can be allocated in them until then.
+    /// nothing can be allocated in them until then. The list is empty if it has looked in vain.
     pub give_back: Option<(Epoch, Vec<PartitionId>)>,
 }
 
@@ -101,6 +113,10 @@ pub struct NodeReport {
     pub identity: Option<(ClusterId, NodeId)>,
     /// The term and number of the latest orders that it has read.
     pub heard: (Term, u64),
+    /// The monitor that gave them, while that connection lasts.
+    pub leader: Option<String>,
+    /// The view that it keeps.
+    pub kept: Serial,
     /// No verb of a lower term can take effect any more.
     pub fenced_below: Term,
     /// Processes named in orders, and still members, of which no verb can take effect any more.
@@ -125,6 +141,10 @@ pub struct Orders {
     pub term: Term,
     /// Counts orders within the term.
     pub number: u64,
+    /// The leader's latest view.
+    pub serial: Serial,
+    /// That view, to keep in case the monitors lose theirs, unless the node is known to have it.
+    pub view: Option<Arc<[u8]>>,
     /// The node's place in the cluster.
     pub standing: Standing,
     /// Processes that have left are to be cut off and refused.
@@ -140,11 +160,48 @@ pub struct Orders {
 pub enum Standing {
     /// It serves under this id.
     Serving(NodeId),
-    /// It serves, and asked to drain, but the other nodes have no room for its replicas.
-    Undrainable(NodeId),
+    /// It serves under this id while its replicas move.
+    Draining(NodeId, Drain),
     /// It is out of the cluster and its bytes are worthless. Unless it was draining, it joins again
     /// with a new region.
     Removed,
+}
+
+/// How far a drain has got.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Drain {
+    /// The replicas of partitions and logs that the node still has.
+    pub left: u32,
+    /// Those of them of which no other node has a whole one.
+    pub last: u32,
+    /// Whether the other nodes have no room for any more of them.
+    pub is_stuck: bool,
+}
+
+impl fmt::Display for Drain {
+    /// What the drain waits for, worded to follow the name of the node.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Drain { left: 0, .. } => write!(f, "has no replica left, and waits to be let go"),
+            Drain { last: last @ 1.., is_stuck: true, .. } => write!(
+                f,
+                "has the last whole replica of {last} partitions or logs, and the other nodes have \
+                 no room for them, so it keeps serving; add a memory node, or drop some tables"
+            ),
+            Drain { left, .. } => write!(f, "waits for {left} replicas to move to other nodes"),
+        }
+    }
+}
+
+/// The view that a memory node keeps.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Kept {
+    /// The node's token.
+    pub token: Token,
+    /// It obeys no lower term.
+    pub term: Term,
+    /// The view as the leader encoded it, if the node has had one.
+    pub view: Option<Arc<[u8]>>,
 }
 
 /// A range to set to zero.
@@ -177,7 +234,8 @@ pub struct Status {
     pub view: Arc<View>,
     /// What members are told beside it.
     pub advice: Advice,
-    /// Whether every partition has all its replicas, and no recovery is pending.
+    /// Whether every partition has all its replicas, no recovery is pending, and the monitors could
+    /// recover from another failure.
     pub healthy: bool,
     /// The monitors that the leader hears from, itself included.
     pub monitors: Vec<MonitorStatus>,

@@ -22,13 +22,15 @@ struct Monitor {
     named: bool,
     peer: Option<Peer>,
     dial_at: Time,
+    /// What it has said on its present connection.
+    suspect_after: Option<Duration>,
     /// Why the last connection ended, until another succeeds.
     error: Option<String>,
 }
 
 impl Monitor {
     fn new(address: String, named: bool) -> Monitor {
-        Monitor { address, named, peer: None, dial_at: Time(0), error: None }
+        Monitor { address, named, peer: None, dial_at: Time(0), suspect_after: None, error: None }
     }
 }
 
@@ -45,13 +47,18 @@ impl Uplink {
             Event::Closed(peer, reason) => {
                 let monitor = self.monitors.iter_mut().find(|m| m.peer == Some(peer))?;
                 monitor.peer = None;
+                monitor.suspect_after = None;
                 monitor.dial_at = net.now() + REDIAL_AFTER;
                 monitor.error = Some(reason);
                 None
             }
             Event::Message(peer, Message::Welcome { monitors, suspect_after }) => {
-                self.monitors.iter_mut().find(|m| m.peer == Some(peer))?.error = None;
-                if self.suspect_after.replace(suspect_after) != Some(suspect_after) {
+                let monitor = self.monitors.iter_mut().find(|m| m.peer == Some(peer))?;
+                monitor.error = None;
+                monitor.suspect_after = Some(suspect_after);
+                // Otherwise one lenient monitor would slow the heartbeats that the others need.
+                let strictest = self.monitors.iter().filter_map(|m| m.suspect_after).min();
+                if std::mem::replace(&mut self.suspect_after, strictest) != strictest {
                     self.next_beat = net.now();
                 }
                 self.learn(net, &monitors);
@@ -99,6 +106,11 @@ impl Uplink {
         }
         self.report = Some(report);
         wake
+    }
+
+    /// The address of the monitor at the other end of `peer`, while that connection lasts.
+    pub fn address(&self, peer: Peer) -> Option<&str> {
+        Some(&self.monitors.iter().find(|monitor| monitor.peer == Some(peer))?.address)
     }
 
     /// How long a silence the monitors take for a failure.

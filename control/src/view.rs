@@ -1,6 +1,7 @@
 //! The view: all that the monitors store, and all that members know, of the cluster.
 
 use std::collections::VecDeque;
+use std::fmt;
 use std::ops::Range;
 
 use pandora_rdma::{LinkId, LinkSet};
@@ -65,6 +66,12 @@ pub struct View {
     pub partitions: Vec<Partition>,
     /// The member for which no other may write, so that it can read a snapshot.
     pub frozen_by: Option<ProcessId>,
+    /// The empty partitions that the barrier under way takes away.
+    pub giving_back: Vec<PartitionId>,
+    /// Members with lower ids are from before a salvage, and are to be evicted.
+    pub evict_below: ProcessId,
+    /// How many monitors the cluster should have.
+    pub monitors: u8,
     /// The latest verdicts, oldest first.
     pub verdicts: VecDeque<Verdict>,
 }
@@ -97,6 +104,8 @@ pub struct NodeOffer {
     pub transport: Transport,
     /// The size of the region.
     pub region_bytes: u64,
+    /// Names the nodes that are likely to fail together with this one.
+    pub zone: String,
 }
 
 /// Where a memory node is in its life.
@@ -161,6 +170,12 @@ pub struct Replica {
     pub frame: Frame,
     /// Set until the rebuilder has copied every object: the first epoch in which it took writes.
     pub filling_since: Option<Epoch>,
+}
+
+impl fmt::Display for Node {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} ({})", self.id.0, self.offer.address)
+    }
 }
 
 impl Member {
@@ -241,6 +256,9 @@ impl View {
             members: Vec::new(),
             partitions: Vec::new(),
             frozen_by: None,
+            giving_back: Vec::new(),
+            evict_below: ProcessId(0),
+            monitors: 1,
             verdicts: VecDeque::new(),
         }
     }

@@ -21,6 +21,8 @@ pub struct Config {
     pub transport: Transport,
     /// The size of the region.
     pub region_bytes: u64,
+    /// Names the nodes that are likely to fail together with this one.
+    pub zone: String,
     /// What callers and monitors must prove that they know.
     pub secret: Option<Secret>,
     /// Whether to kill a revoked process that is frozen inside a `shm` verb, instead of waiting.
@@ -38,6 +40,7 @@ impl Config {
             advertise: None,
             transport,
             region_bytes,
+            zone: String::new(),
             secret: None,
             shm_fence_kill: false,
             verbs: verbs::Options::default(),

@@ -13,7 +13,7 @@ mod handshake;
 mod region;
 mod server;
 
-pub use actor::{MemoryNode, Outcome, Refusal};
+pub use actor::{MemoryNode, Outcome, Refusal, Wait};
 pub use config::Config;
 pub use connector::Connector;
 pub use server::Server;

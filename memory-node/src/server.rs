@@ -16,7 +16,7 @@ use crate::config::local_ip;
 use crate::door::{Door, Keeper, check_descriptors};
 use crate::handshake::shm_name;
 use crate::region::Region;
-use crate::{Config, MemoryNode, Outcome};
+use crate::{Config, MemoryNode, Outcome, Wait};
 
 /// A memory node that runs on threads of this process. Dropping it stops it at once.
 pub struct Server {
@@ -50,6 +50,7 @@ impl Server {
             address: address.clone(),
             transport,
             region_bytes: config.region_bytes,
+            zone: config.zone.clone(),
         };
         check_descriptors(&tcp)?;
         let unix = (transport == Transport::Shm)
@@ -73,11 +74,15 @@ impl Server {
 
     /// Waits until the node is in the cluster. The error says why it is not.
     pub fn wait_joined(&self, timeout: Duration) -> io::Result<()> {
-        let began = Instant::now();
+        let mut began = Instant::now();
         let mut node = self.shared.node.lock();
         while node.id().is_none() {
             if let Some(outcome) = node.outcome() {
                 return Err(outcome.map_or_else(|e| e, |end| io::Error::other(end.to_string())));
+            }
+            if node.deferral().is_some() {
+                // A leader has heard it, and will decide.
+                began = Instant::now();
             }
             let Some(left) = timeout.checked_sub(began.elapsed()) else {
                 let why = node.unreachable().unwrap_or("no leading monitor has answered".into());
@@ -93,6 +98,11 @@ impl Server {
     pub fn drain(&self) {
         self.shared.node.lock().drain();
         self.bell.ring();
+    }
+
+    /// What the node waits for, while it drains.
+    pub fn drain_wait(&self) -> Option<Wait> {
+        self.shared.node.lock().drain_wait()
     }
 
     /// How the node stopped, if it has.

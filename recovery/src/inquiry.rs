@@ -8,15 +8,19 @@ use pandora_control::io::{Runner, Secret};
 use pandora_control::{Actor, Event, Message, Network, Status, Time, Uplink};
 use pandora_rdma::Bell;
 
+/// How long a leader has to answer once a monitor has said that there is none.
+const LEADER_PATIENCE: Duration = Duration::from_secs(1);
+
 /// Finds the leader, starting from the monitors at `addresses`, and returns its answer. It waits up
-/// to `timeout` for an election, but fails at once if no monitor can be reached.
+/// to `timeout` for an election, but fails at once if no monitor can be reached. If the store is
+/// out of reach, the answer may be that of the monitor which led last.
 pub fn ask_status(
     addresses: &[String],
     secret: Option<&Secret>,
     timeout: Duration,
 ) -> io::Result<Status> {
     let (answer, answers) = sync_channel(1);
-    let inquiry = Inquiry { uplink: Uplink::new(addresses), answer };
+    let inquiry = Inquiry { uplink: Uplink::new(addresses), answer, fallback: None };
     let _runner = Runner::spawn("pandora-status", inquiry, None, secret.cloned(), Bell::new()?)?;
     answers.recv_timeout(timeout).unwrap_or_else(|_| {
         let why = format!(
@@ -32,12 +36,17 @@ struct Inquiry {
     uplink: Uplink,
     /// Has room for the first answer only.
     answer: SyncSender<io::Result<Status>>,
+    /// The answer of a monitor that does not lead, and when to settle for it.
+    fallback: Option<(Status, Time)>,
 }
 
 impl Actor for Inquiry {
     fn handle(&mut self, net: &mut dyn Network, event: Event) {
-        if let Some(Message::Status(status)) = self.uplink.handle(net, event) {
+        let Some(Message::Status(status)) = self.uplink.handle(net, event) else { return };
+        if status.monitors.iter().any(|monitor| monitor.leader) {
             let _ = self.answer.try_send(Ok(*status));
+        } else {
+            self.fallback.get_or_insert((*status, net.now() + LEADER_PATIENCE));
         }
     }
 
@@ -45,6 +54,10 @@ impl Actor for Inquiry {
         if let Some(why) = self.uplink.unreachable() {
             let _ = self.answer.try_send(Err(io::Error::new(io::ErrorKind::NotConnected, why)));
         }
-        self.uplink.report(net, Message::AskStatus)
+        if let Some((status, _)) = self.fallback.take_if(|(_, due)| net.now() >= *due) {
+            let _ = self.answer.try_send(Ok(status));
+        }
+        let due = self.fallback.as_ref().map_or(Time::NEVER, |(_, due)| *due);
+        due.min(self.uplink.report(net, Message::AskStatus))
     }
 }

@@ -6,12 +6,15 @@ mod detector;
 mod inquiry;
 mod leader;
 mod monitor;
+mod office;
 mod planner;
 mod remote;
 mod replay;
+mod salvage;
 mod server;
 pub mod store;
 
 pub use inquiry::ask_status;
 pub use monitor::{Monitor, Settings, Signals};
+pub use salvage::Salvage;
 pub use server::Server;

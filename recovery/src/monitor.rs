@@ -11,6 +11,8 @@ use pandora_rdma::Readiness;
 
 use crate::detector::Detector;
 use crate::leader::{Context, Leader, Record};
+use crate::office::{Office, cannot_salvage};
+use crate::salvage::Salvage;
 use crate::store::{Store, StoreEvent};
 
 /// How a monitor behaves.
@@ -30,6 +32,10 @@ pub struct Settings {
     pub replay_delay: Duration,
     /// The geometry of a new cluster, instead of one that suits its smallest node.
     pub geometry: Option<Geometry>,
+    /// How many monitors the cluster should have, if not the most that it has had.
+    pub monitors: Option<u8>,
+    /// Set if the store is empty, and the view is to be taken from the memory nodes.
+    pub salvage: Option<Salvage>,
 }
 
 impl Settings {
@@ -43,6 +49,8 @@ impl Settings {
             link_patience: Duration::from_millis(500),
             replay_delay: Duration::ZERO,
             geometry: None,
+            monitors: None,
+            salvage: None,
         }
     }
 
@@ -67,7 +75,7 @@ impl Signals {
         self.leading.load(Ordering::Relaxed)
     }
 
-    /// Whether the process should run a rebuilder, because it leads and replicas are filling.
+    /// Whether the process should run a rebuilder, because it leads and replicas are short.
     pub fn wants_rebuilder(&self) -> bool {
         self.wants_rebuilder.load(Ordering::Relaxed)
     }
@@ -78,7 +86,7 @@ impl Signals {
     }
 
     /// Why the monitor has stopped, if it has.
-    pub(crate) fn failure(&self) -> Option<String> {
+    pub fn failure(&self) -> Option<String> {
         self.failure.get().cloned()
     }
 }
@@ -96,7 +104,11 @@ pub struct Monitor {
     guests: BTreeSet<Peer>,
     /// Those of them that wait for the status.
     askers: BTreeSet<Peer>,
-    leader: Option<Leader>,
+    office: Office,
+    /// Set until a view has been salvaged, with when the monitor first acted.
+    salvage: Option<(Salvage, Option<Time>)>,
+    /// Why the store is out of reach, if it is.
+    store_trouble: Option<String>,
     record: Record,
 }
 
@@ -113,7 +125,9 @@ impl Monitor {
             uplink: Uplink::new(&[]),
             guests: BTreeSet::new(),
             askers: BTreeSet::new(),
-            leader: None,
+            office: Office::Standby(None),
+            salvage: settings.salvage.map(|salvage| (salvage, None)),
+            store_trouble: None,
             record: Record::default(),
             settings,
             store,
@@ -124,7 +138,7 @@ impl Monitor {
 
     /// How many items it keeps in all its collections, for tests of their bounds.
     pub fn tracked(&self) -> usize {
-        let leader = self.leader.as_ref().map_or(0, Leader::tracked);
+        let leader = self.office.leader().map_or(0, Leader::tracked);
         let peers = self.guests.len() + self.askers.len();
         self.detector.tracked() + peers + self.record.tracked() + leader
     }
@@ -135,14 +149,47 @@ impl Monitor {
         Message::Welcome { monitors, suspect_after: self.settings.suspect_after }
     }
 
-    fn lead<T>(
+    fn in_office<T>(
         &mut self,
         net: &mut dyn Network,
-        work: impl FnOnce(&mut Option<Leader>, &mut Context<'_>) -> T,
+        work: impl FnOnce(&mut Office, &mut Context<'_>) -> T,
     ) -> T {
-        let Monitor { settings, store, dialer, detector, record, .. } = self;
-        let (now, store, dialer) = (net.now(), store.as_mut(), &**dialer);
-        work(&mut self.leader, &mut Context { now, net, settings, store, dialer, detector, record })
+        let mut cx = Context {
+            now: net.now(),
+            net,
+            settings: &self.settings,
+            store: self.store.as_mut(),
+            store_trouble: self.store_trouble.as_deref(),
+            dialer: &*self.dialer,
+            detector: &self.detector,
+            record: &mut self.record,
+        };
+        work(&mut self.office, &mut cx)
+    }
+
+    fn stop(&mut self, reason: String) {
+        self.signals.failure.get_or_init(|| reason);
+        self.office = Office::Standby(None);
+    }
+
+    /// Stops a monitor that is to salvage, if it has waited in vain to be elected.
+    fn await_election(&mut self, now: Time) {
+        let Some((salvage, began)) = &mut self.salvage else { return };
+        let waited = self.detector.waited(*began.get_or_insert(now));
+        if matches!(self.office, Office::Standby(_)) && waited > 2 * salvage.patience {
+            let why = "another monitor leads on this ZooKeeper path. Stop all the others first, and \
+                start them again, without --salvage, once this one is ready";
+            self.stop(cannot_salvage(self.store_trouble.as_deref().unwrap_or(why)));
+        }
+    }
+
+    fn answer_askers(&mut self, net: &mut dyn Network) {
+        if !self.askers.is_empty()
+            && let Some(status) = self.in_office(net, |office, cx| office.status(cx))
+        {
+            let status = Message::Status(Box::new(status));
+            std::mem::take(&mut self.askers).into_iter().for_each(|peer| net.send(peer, &status));
+        }
     }
 
     fn follow_store(&mut self, net: &mut dyn Network) {
@@ -157,23 +204,28 @@ impl Monitor {
                     self.guests.iter().for_each(|&peer| net.send(peer, &welcome));
                 }
                 StoreEvent::Elected(view) => {
-                    self.lead(net, |leader, cx| *leader = Some(Leader::new(view, cx)))
+                    let salvage = self.salvage.map(|(salvage, _)| salvage);
+                    match self.in_office(net, |_, cx| Office::assume(view, salvage, cx)) {
+                        Ok(office) => self.office = office,
+                        Err(reason) => return self.stop(reason),
+                    }
                 }
-                StoreEvent::Stored => {
-                    self.lead(net, |leader, cx| leader.iter_mut().for_each(|l| l.stored(cx)))
-                }
+                StoreEvent::Stored => self.in_office(net, |office, cx| {
+                    if let Office::Leading(leader) = office {
+                        leader.stored(cx);
+                    }
+                }),
                 StoreEvent::Deposed(reason) => {
                     tracing::warn!(%reason, "this monitor no longer leads");
-                    self.leader = None;
+                    if self.salvage.is_some() {
+                        return self.stop(cannot_salvage(&format!("{reason}; try again")));
+                    }
+                    self.office.resign();
                 }
-                StoreEvent::OutOfReach(reason) => {
-                    reason.inspect(|reason| tracing::warn!("{reason}"));
-                }
-                StoreEvent::Failed(reason) => {
-                    self.signals.failure.get_or_init(|| reason);
-                    self.leader = None;
-                }
+                StoreEvent::OutOfReach(reason) => self.store_trouble = reason,
+                StoreEvent::Failed(reason) => return self.stop(reason),
             }
+            self.salvage.take_if(|_| self.office.leader().is_some());
         }
     }
 
@@ -205,6 +257,11 @@ impl Actor for Monitor {
             Message::Member(report) => self.detector.hear_member(peer, report, net.now()),
             Message::Node(report) => self.detector.hear_node(peer, report, net.now()),
             Message::Witness(witness) => self.detector.hear_witness(peer, witness, net.now()),
+            Message::Kept(kept) => {
+                if let Office::Salvaging(salvager) = &mut self.office {
+                    salvager.hear(kept);
+                }
+            }
             Message::AskStatus => drop(self.askers.insert(peer)),
             _ => {
                 net.close(peer);
@@ -226,29 +283,30 @@ impl Actor for Monitor {
         let mut wake = (net.now() + *suspect_after / 4)
             .min(self.uplink.report(net, Message::Witness(witness)));
 
-        let mut askers = std::mem::take(&mut self.askers);
-        self.lead(net, |leader, cx| {
-            let Some(leader) = leader else { return };
-            wake = wake.min(leader.act(cx));
-            if !askers.is_empty() && leader.is_established() {
-                let status = Message::Status(Box::new(leader.status(cx)));
-                std::mem::take(&mut askers).into_iter().for_each(|peer| cx.net.send(peer, &status));
-            }
-        });
-        self.askers = askers;
+        self.await_election(net.now());
+        match self.in_office(net, Office::act) {
+            Ok(due) => wake = wake.min(due),
+            Err(reason) => self.stop(reason),
+        }
+        self.answer_askers(net);
 
-        let leader = self.leader.as_ref().filter(|leader| leader.is_established());
+        let leader = self.office.leader();
         self.signals.outage.store(leader.is_some_and(Leader::has_outage), Ordering::Relaxed);
-        self.signals.leading.store(leader.is_some(), Ordering::Relaxed);
+        let is_outdated = matches!(self.office, Office::Outdated(..));
+        self.signals.leading.store(leader.is_some() || is_outdated, Ordering::Relaxed);
         self.signals
             .wants_rebuilder
-            .store(leader.is_some_and(Leader::is_rebuilding), Ordering::Relaxed);
+            .store(leader.is_some_and(Leader::wants_rebuilder), Ordering::Relaxed);
         wake
     }
 
     fn arm(&mut self, sources: &mut Vec<Readiness>) -> bool {
         sources.extend(self.store.readiness());
-        !self.store.has_event() && self.leader.as_mut().is_none_or(|leader| leader.arm(sources))
+        !self.store.has_event()
+            && match &mut self.office {
+                Office::Leading(leader) => leader.arm(sources),
+                _ => true,
+            }
     }
 
     fn is_finished(&self) -> bool {

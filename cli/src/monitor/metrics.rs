@@ -90,7 +90,7 @@ fn cluster(status: &Status) -> impl Iterator<Item = String> {
     let counts = [
         (
             "healthy",
-            "Whether all replicas are whole and no recovery is pending.",
+            "Whether all replicas are whole, no recovery is pending, and another could be made.",
             status.healthy.into(),
         ),
         ("epoch", "The current epoch.", view.epoch.0 as usize),

@@ -12,16 +12,19 @@ use clap::ArgGroup;
 use pandora::internal::Rebuilder;
 use pandora_control::io::listen;
 use pandora_recovery::store::{FileStore, ZooKeeperStore};
-use pandora_recovery::{Server, Settings};
+use pandora_recovery::{Salvage, Server, Settings};
 
 use crate::args::{self, MonitorArgs};
 use crate::{interrupt, output, process};
 
 const WATCH_EVERY: Duration = Duration::from_millis(50);
+/// Long enough for memory nodes to notice that the old leader's host is gone.
+const SALVAGE_PATIENCE: Duration = Duration::from_secs(6);
 
 const EXAMPLES: &str = "\
 Examples:
   pandora monitor --listen 127.0.0.1:7400 --dir /var/lib/pandora
+  pandora monitor --listen 127.0.0.1:7400 --dir /var/lib/pandora-new --salvage
   pandora monitor --listen 10.0.0.1:7400 --zookeeper zk1:2181,zk2:2181,zk3:2181/pandora \\
       --secret-file /etc/pandora/secret --metrics 10.0.0.1:9740";
 
@@ -40,6 +43,15 @@ pub struct Args {
     dir: Option<PathBuf>,
     #[command(flatten)]
     monitor: MonitorArgs,
+    /// How many monitors there should be, for `healthy` [default: the most that there have been]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..))]
+    monitors: Option<u8>,
+    /// With an empty --dir or ZooKeeper path, take over the running memory nodes of a cluster whose state was lost
+    #[arg(long)]
+    salvage: bool,
+    /// Salvage without missing memory nodes that may have commits which the others lack
+    #[arg(long, requires = "salvage")]
+    force: bool,
     /// Serve Prometheus metrics at http://ADDR/metrics
     #[arg(long, value_name = "ADDR", value_parser = args::address)]
     metrics: Option<String>,
@@ -57,14 +69,26 @@ pub fn run(args: Args) -> Result<()> {
         (None, None) => unreachable!("the parser requires one"),
     };
     let MonitorArgs { replicas, suspect_after, replay_delay, .. } = args.monitor;
-    let settings =
-        Settings { replicas, suspect_after, replay_delay, ..Settings::new(address.clone()) };
+    let settings = Settings {
+        replicas,
+        suspect_after,
+        replay_delay,
+        monitors: args.monitors,
+        salvage: args.salvage.then_some(Salvage { patience: SALVAGE_PATIENCE, force: args.force }),
+        ..Settings::new(address.clone())
+    };
     let dialer = Arc::new(process::connector()?);
     let server = Server::start(listener, settings, store, dialer, secret.cloned())?;
     if let Some(listener) = metrics {
         metrics::serve(listener, bound.to_string(), server.signals().clone())?;
     }
 
+    while args.salvage && !server.signals().is_leading() {
+        if let Some(why) = server.failure() {
+            bail!(why);
+        }
+        std::thread::sleep(WATCH_EVERY);
+    }
     interrupt::postpone();
     output::line(format_args!("ready {bound}"))?;
     let mut rebuilder = None;

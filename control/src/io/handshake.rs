@@ -17,13 +17,14 @@ use sha2::Sha256;
 
 use super::secret::random_bytes;
 use super::{Secret, invalid};
+use crate::HOW_TO_UPGRADE;
 
 /// How long a peer has to finish the handshake.
 pub(super) const DEADLINE: Duration = Duration::from_secs(5);
 
 const MAGIC: &[u8; 8] = b"PANDORA\0";
 /// Covers all that processes exchange: control messages, verbs, and the bytes in a region.
-const VERSION: u16 = 1;
+const VERSION: u16 = 2;
 const PREFIX_BYTES: usize = MAGIC.len() + 2;
 const NONCE_BYTES: usize = 32;
 const HELLO_BYTES: usize = PREFIX_BYTES + 2 + NONCE_BYTES;
@@ -139,7 +140,7 @@ fn check_prefix(prefix: &[u8]) -> io::Result<()> {
         VERSION => Ok(()),
         other => Err(invalid(format!(
             "the peer speaks protocol version {other} and this process version {VERSION}; \
-             run the same release of Pandora everywhere"
+             run the same release of Pandora everywhere. {HOW_TO_UPGRADE}"
         ))),
     }
 }

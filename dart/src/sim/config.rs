@@ -12,8 +12,10 @@ use super::workload::Mix;
 pub enum FaultSet {
     /// Compute nodes and their links, and a single monitor.
     Compute,
-    /// Memory nodes, several monitors and their store too.
+    /// Memory nodes, several monitors and their store too, and now and then an operator.
     All,
+    /// The same, with an operator at work in every run.
+    Operator,
 }
 
 /// What a memory node's verbs do when the node does not run.
@@ -32,7 +34,12 @@ pub(super) struct Config {
     pub(super) monitors: usize,
     pub(super) nodes: usize,
     pub(super) replicas: u8,
+    /// How many zones the memory nodes are spread over.
+    pub(super) zones: u32,
     pub(super) frames: u32,
+    /// Whether the cluster has been filled and emptied, so that partitions take all its frames. Its
+    /// nodes are then replaced only when it cannot do without.
+    pub(super) is_overgrown: bool,
     pub(super) geometry: Geometry,
     pub(super) hardware: Hardware,
     /// Whether, on shared memory, transactions run their verbs themselves. Queued verbs interleave more
@@ -67,7 +74,9 @@ impl Config {
             monitors: 1,
             nodes: 3,
             replicas: 2,
+            zones: 1,
             frames: 16,
+            is_overgrown: false,
             // Everything is tiny, so that a few rows split nodes, fill slabs and spill the log.
             geometry: Geometry {
                 format: Geometry::FORMAT,
@@ -111,10 +120,12 @@ impl Config {
         // Direct verbs take no time, so only rests keep the lists within what a log entry can hold.
         let think_us = if direct { [3000, 3000, 8000] } else { [500, 3000, 8000] };
         Config {
-            monitors: if faults == FaultSet::All { one_of(rng, &[1, 3]) } else { 1 },
+            monitors: if faults == FaultSet::Compute { 1 } else { one_of(rng, &[1, 3]) },
             nodes: usize::from(replicas) + one_of(rng, &[0, 1, 1, 2]),
             replicas,
+            zones: one_of(rng, &[1, 1, 2, 3]),
             frames: one_of(rng, &[8, 12, 16]) * roomy,
+            is_overgrown: faults == FaultSet::Operator && roomy == 1 && rng.u8(..6) == 0,
             geometry: Geometry { tree_node_bytes: one_of(rng, &[128, 256]), ..calm.geometry },
             hardware,
             direct,

@@ -35,8 +35,21 @@ pub(super) enum Fault {
     PauseNode,
     /// A compute node and a memory node are cut off together.
     Island,
-    DrainNode,
+
+    /// A memory node gets its first signal.
+    StopNode,
+    StopAllNodes,
+    /// One that is draining gets its second.
+    ForceStop,
     AddNode,
+    /// It advertises a closed port.
+    AddUnreachableNode,
+    /// The monitors reach it, and for a while the clients do not.
+    AddFirewalledNode,
+    /// The monitors die, and their state with them.
+    LoseState,
+    /// The operator thinks so, but the leader lives on, and perhaps is only cut off.
+    AbandonLeader,
 }
 
 impl World {
@@ -75,7 +88,7 @@ impl World {
 
     /// Whether the stored view has a whole replica of everything on running nodes other than `victim`.
     pub(super) fn survives_without(&self, victim: Option<Pid>) -> bool {
-        let Some(view) = &self.ensemble.view else { return true };
+        let Some(view) = self.latest_view() else { return true };
         let survives = |id| {
             view.node(id).is_some_and(|node| {
                 let pid = Pid(node.offer.pid);
@@ -83,7 +96,7 @@ impl World {
                 Some(pid) != victim && matches!(role, Some(Role::Node(actor)) if actor.id().is_none_or(|own| own == id))
             })
         };
-        view.partitions.iter().all(|p| p.whole_on().any(survives))
+        view.placed().all(|(_, p)| p.whole_on().any(survives))
             && view.members.iter().all(|member| member.log_nodes.iter().any(|&id| survives(id)))
     }
 
@@ -96,15 +109,22 @@ impl World {
             | Fault::PauseLeader
             | Fault::IsolateLeader
             | Fault::LoseStoreReply => self.leader()?,
-            Fault::CrashMonitor => self.any(is_monitor)?,
+            Fault::AbandonLeader if self.config.monitors == 1 => return None,
+            Fault::AbandonLeader => self.leader().filter(|&leader| self.is_elected(leader))?,
+            Fault::CrashMonitor | Fault::LoseState => self.any(is_monitor)?,
+            Fault::ForceStop => self.rng.choice(self.draining_nodes())?,
             Fault::CrashNode(Some(rank)) => *self.find(is_node).get(rank)?,
-            Fault::CrashNode(None) | Fault::PauseNode | Fault::DrainNode | Fault::AddNode => {
-                self.any(is_node)?
-            }
+            Fault::CrashNode(None)
+            | Fault::PauseNode
+            | Fault::StopNode
+            | Fault::StopAllNodes
+            | Fault::AddNode
+            | Fault::AddUnreachableNode
+            | Fault::AddFirewalledNode => self.any(is_node)?,
             _ => suspect.or_else(|| self.any(is_client))?,
         };
         // Now and then more fails than the cluster can survive, and it must then wait.
-        let is_fatal = matches!(fault, Fault::CrashNode(_) | Fault::DrainNode)
+        let is_fatal = matches!(fault, Fault::CrashNode(_) | Fault::ForceStop)
             && !self.survives_without(Some(victim));
         if is_fatal && (self.single_step || self.rng.u8(..20) > 0) {
             return None;
@@ -114,10 +134,13 @@ impl World {
             "FAULT {fault:?} strikes {name} ({how} if a crash, else for {spell:?})"
         ));
         match fault {
-            Fault::CrashCompute
-            | Fault::CrashLeader
-            | Fault::CrashMonitor
-            | Fault::CrashNode(_) => self.kill(victim, vanishes),
+            Fault::CrashCompute | Fault::CrashLeader | Fault::CrashMonitor => {
+                self.kill(victim, vanishes)
+            }
+            Fault::CrashNode(_) | Fault::ForceStop => {
+                self.account.note_crash(victim, self.now());
+                self.kill(victim, vanishes);
+            }
             Fault::ExitCompute => self.leave(victim),
             Fault::PauseCompute | Fault::PauseNode => self.pause(victim, spell),
             Fault::PauseLeader => {
@@ -179,13 +202,25 @@ impl World {
                     [victim, node].into_iter().for_each(|pid| self.drop_connections(pid));
                 }
             }
-            Fault::DrainNode => {
-                if let Role::Node(node) = &mut self.processes.get_mut(&victim)?.role {
-                    node.drain();
-                }
-                self.wake(victim, self.now());
-            }
+            Fault::StopNode => self.stop_node(victim),
+            Fault::StopAllNodes => self.find(is_node).into_iter().for_each(|n| self.stop_node(n)),
             Fault::AddNode => self.start_node(),
+            Fault::AddUnreachableNode => _ = self.start_node_with(false),
+            Fault::AddFirewalledNode => {
+                let node = self.start_node_with(true);
+                self.separate(&[node], &self.find(is_client), 3 * spell);
+            }
+            Fault::LoseState => self.lose_state(None, vanishes)?,
+            Fault::AbandonLeader => {
+                self.lose_state(Some(victim), vanishes)?;
+                if self.rng.u8(..4) > 0 {
+                    // Some memory nodes and clients may be on its side.
+                    let others = everybody.into_iter().filter(|_| self.rng.u8(..4) > 0);
+                    let others: Vec<Pid> = others.collect();
+                    self.separate(&[victim], &others, 4 * spell + pandora_txn::LEASE);
+                    self.drop_connections(victim);
+                }
+            }
         }
         Some(())
     }
@@ -193,6 +228,7 @@ impl World {
     /// Ends every pause and partition.
     pub(super) fn heal(&mut self) {
         self.note(format_args!("all faults end"));
+        self.is_healed = true;
         self.cuts.clear();
         self.ensemble.hiccup = false;
         self.find(|process| process.paused)

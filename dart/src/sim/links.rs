@@ -8,6 +8,7 @@ use pandora_soft_rdma::sim::{Fabric, LinkKey};
 use parking_lot::Mutex;
 
 use super::config::Hardware;
+use super::operator::CLOSED_PORT;
 use super::world::{Action, Moment, Pid, Role, World};
 
 /// Where a link leads.
@@ -39,7 +40,11 @@ impl Dialer for SimDialer {
             key,
             Route {
                 owner: self.pid,
-                node: Pid(node.offer.pid),
+                node: Pid(if node.offer.address == CLOSED_PORT {
+                    u32::MAX
+                } else {
+                    node.offer.pid
+                }),
                 request,
                 running: false,
                 stalled_until: Time(0),

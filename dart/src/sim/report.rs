@@ -22,6 +22,12 @@ pub struct Tally {
     pub evictions: u64,
     /// Barriers passed.
     pub barriers: u64,
+    /// Memory nodes that exited because they were asked to.
+    pub stops: u64,
+    /// Times that the monitors' state was lost and salvaged.
+    pub salvages: u64,
+    /// Empty partitions given back.
+    pub partitions_given_back: u64,
     /// Runs in which more memory nodes died than there are replicas. Of those, only the history is
     /// checked, and that the cluster refuses to go on.
     pub runs_with_lost_data: u64,
@@ -37,6 +43,9 @@ impl AddAssign for Tally {
         self.faults += other.faults;
         self.evictions += other.evictions;
         self.barriers += other.barriers;
+        self.stops += other.stops;
+        self.salvages += other.salvages;
+        self.partitions_given_back += other.partitions_given_back;
         self.runs_with_lost_data += other.runs_with_lost_data;
         self.virtual_ms += other.virtual_ms;
     }

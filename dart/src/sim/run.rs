@@ -21,6 +21,8 @@ use crate::history::{self, Outcome};
 const DEADLINE: Duration = Duration::from_secs(20);
 /// How often dead processes are replaced.
 const RESTART_EVERY: Duration = Duration::from_millis(12);
+/// How long the operator leaves a healed cluster short of room before adding a node.
+const OPERATOR_PATIENCE: Duration = Duration::from_millis(300);
 
 /// Runs one seed.
 pub fn simulate(seed: u64, faults: FaultSet, traced: bool) -> Result<Report, Failure> {
@@ -82,6 +84,10 @@ impl Run {
         let ledger = self.ledger.clone();
         self.until("the cluster to form", |world| world.is_at_rest())?;
         self.complete("loading", async move |handle| workload::load(&handle, &ledger).await)?;
+        if self.world.config.is_overgrown {
+            self.complete("filling", async |handle| workload::fill_and_empty(&handle.db).await)?;
+            self.world.config.nodes = self.world.config.replicas.into();
+        }
         self.restart();
 
         let mut schedule = Schedule::new(plan(&self.world.find(is_client)), &self.world);
@@ -107,6 +113,7 @@ impl Run {
                 workload::audit(&handle, &ledger).await
             })?;
         } else {
+            self.world.explain_loss()?;
             self.tally.runs_with_lost_data = 1;
         }
         history::check(&self.ledger.history())
@@ -117,6 +124,7 @@ impl Run {
     /// lost, and the leader says so.
     fn settle(&mut self) -> Result<bool, String> {
         let deadline = self.world.now() + DEADLINE;
+        let mut help_at = self.world.now() + OPERATOR_PATIENCE;
         loop {
             for _ in 0..20 {
                 self.step(true)?;
@@ -127,7 +135,14 @@ impl Run {
             };
             let busy = self.world.find(is_busy);
             let has_outage = self.world.leader_signals().is_some_and(Signals::has_outage);
-            if has_outage && !self.world.survives_without(None) {
+            let is_hopeless = self.world.rescue.as_ref().is_some_and(|rescue| rescue.is_hopeless);
+            if self.world.now() >= help_at {
+                help_at = self.world.now() + OPERATOR_PATIENCE;
+                if self.world.is_short_of_room() {
+                    self.world.start_node();
+                }
+            }
+            if is_hopeless || (has_outage && !self.world.survives_without(None)) {
                 return Ok(false);
             } else if busy.is_empty() && self.world.is_at_rest() {
                 return Ok(true);
@@ -156,12 +171,15 @@ impl Run {
         let rest = RESTART_EVERY.mul_f32(0.2 + world.rng.f32());
         self.next_restart = world.now() + rest;
         world.after(rest, Action::Alarm);
+        world.tend_rescue();
         for address in world.monitor_addresses() {
-            if world.find(|process| process.name == address).is_empty() {
+            if world.rescue.is_none() && world.find(|process| process.name == address).is_empty() {
                 world.start_monitor(address);
             }
         }
-        if world.find(is_node).len() < world.config.nodes && world.rng.bool() {
+        // While faults strike, a node that cannot drain is left to wait.
+        let nodes = if world.is_healed { world.staying_nodes() } else { world.find(is_node).len() };
+        if nodes < world.config.nodes && world.rng.bool() {
             world.start_node();
         }
         for _ in world.find(is_client).len()..world.config.computes {
@@ -237,6 +255,9 @@ impl Run {
                 as u64,
             evictions: view.map_or(0, |view| view.verdicts.len() as u64),
             barriers: view.map_or(0, |view| view.epoch.0 - 1),
+            stops: self.world.account.stops,
+            salvages: self.world.ensemble.salvages,
+            partitions_given_back: self.world.account.partitions_given_back,
             virtual_ms: self.world.now().0 / 1_000_000,
             ..self.tally
         };
@@ -251,16 +272,25 @@ impl World {
         let runs = |pid: u32| self.processes.contains_key(&Pid(pid));
         self.leader_signals().is_some_and(Signals::is_leading)
             && self.find(is_monitor).len() == self.config.monitors
+            && self.rescue.is_none()
+            && self.ensemble.orphan.is_none()
+            && self.draining_nodes().is_empty()
             && !view.closing
             && view.nodes.len() == self.find(is_node).len()
             && view.nodes.len() >= self.config.nodes
             && view.nodes.iter().all(|node| node.state == NodeState::Up && runs(node.offer.pid))
             && view.members.iter().all(|member| runs(member.applicant.pid))
             && view.filling().next().is_none()
-            && view
-                .partitions
-                .iter()
-                .all(|partition| partition.replicas.len() == usize::from(view.replicas))
+            && view.placed().all(|(_, p)| p.replicas.len() == usize::from(view.replicas))
+    }
+
+    /// Whether the leader has nothing under way, and the nodes that stay have too few frames.
+    fn is_short_of_room(&self) -> bool {
+        let Some(view) = self.ensemble.view.as_ref().filter(|view| !view.closing) else {
+            return false;
+        };
+        let is_tight = view.placed().count() > view.partition_capacity() as usize;
+        is_tight && view.filling().next().is_none()
     }
 
     fn leader_signals(&self) -> Option<&Signals> {

@@ -39,8 +39,24 @@ const CLUSTER_FAULTS: &[Fault] = {
         PauseNode,
         Island,
         Island,
-        DrainNode,
+        StopNode,
         AddNode,
+    ]
+};
+const OPERATOR_FAULTS: &[Fault] = {
+    use Fault::*;
+    &[
+        StopNode,
+        StopNode,
+        StopNode,
+        StopAllNodes,
+        ForceStop,
+        AddNode,
+        AddUnreachableNode,
+        AddFirewalledNode,
+        LoseState,
+        LoseState,
+        AbandonLeader,
     ]
 };
 
@@ -91,6 +107,12 @@ impl Schedule {
     /// the same moment or in the middle of the recovery.
     pub(super) fn random(rng: &mut Rng, config: &Config, set: FaultSet) -> Vec<Planned> {
         let mut faults = Vec::new();
+        if set == FaultSet::Operator || (set == FaultSet::All && rng.u8(..10) == 0) {
+            (0..rng.u8(1..=2)).for_each(|_| faults.extend(operator_episode(rng, config)));
+            if rng.bool() {
+                return faults;
+            }
+        }
         for _ in 0..[1, 1, 1, 1, 2, 2, 2, 4][rng.usize(..8)] {
             let mut delay = config.suspect_after.mul_f32(rng.f32().powi(2) * 1.5);
             let mut trigger = if rng.bool() {
@@ -114,7 +136,7 @@ impl Schedule {
             }
             for follows in 0..[1, 1, 2, 2, 3][rng.usize(..5)] {
                 let choices = match rng.u8(..6) {
-                    0..=2 if set == FaultSet::All => CLUSTER_FAULTS,
+                    0..=2 if set != FaultSet::Compute => CLUSTER_FAULTS,
                     3 | 4 if follows > 0 => LEADER_FAULTS,
                     _ => COMPUTE_FAULTS,
                 };
@@ -164,11 +186,34 @@ impl Schedule {
     }
 }
 
+/// One to four of an operator's actions, at once or one after another, and faults among them.
+fn operator_episode(rng: &mut Rng, config: &Config) -> Vec<Planned> {
+    let actions = rng.usize(1..=4);
+    let mut faults: Vec<Fault> = Vec::new();
+    faults.extend((0..actions).filter_map(|_| rng.choice(OPERATOR_FAULTS)));
+    for _ in 0..rng.u8(..4) {
+        let others = [CLUSTER_FAULTS, CLUSTER_FAULTS, COMPUTE_FAULTS, LEADER_FAULTS];
+        let others = others[rng.usize(..others.len())];
+        faults.extend(rng.choice(others));
+    }
+    rng.shuffle(&mut faults);
+    let plan = |fault| {
+        let (patiences, trigger) = match rng.u8(..6) {
+            0 | 1 => (0.0, Trigger::Now),
+            2 | 3 => (0.0, Trigger::Recovery(rng.u32(1..16))),
+            4 => (0.0, Trigger::Writes(rng.u32(1..12))),
+            _ => (rng.f32() * 4.0, Trigger::Now),
+        };
+        Planned { delay: config.suspect_after.mul_f32(patiences), trigger, fault }
+    };
+    faults.into_iter().map(plan).collect()
+}
+
 /// Faults that, after a crash inside a commit, open the narrowest windows of the protocol. Chance
 /// alone would seldom line them up.
 fn sequels(rng: &mut Rng, set: FaultSet) -> Vec<(Trigger, Fault)> {
     let mid_replay = Trigger::Replay(rng.u32(2..8));
-    match rng.u8(..if set == FaultSet::All { 6 } else { 2 }) {
+    match rng.u8(..if set == FaultSet::Compute { 2 } else { 6 }) {
         0 => vec![(Trigger::Recovery(rng.u32(1..5)), Fault::DelayReplies)],
         1 => vec![(mid_replay, Fault::CrashLeader)],
         2 => vec![(mid_replay, Fault::PauseLeader)],

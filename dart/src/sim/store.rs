@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use pandora_control::View;
+use pandora_control::{Serial, View};
 use pandora_rdma::Readiness;
 use pandora_recovery::store::{Store, StoreEvent};
 use parking_lot::Mutex;
@@ -32,6 +32,9 @@ pub(super) struct Ensemble {
     sessions: BTreeMap<Pid, Session>,
     /// Whether the next write's outcome is to be lost.
     pub(super) hiccup: bool,
+    /// A leader that has outlived the store. It has one of its own, which takes every write.
+    pub(super) orphan: Option<Pid>,
+    pub(super) salvages: u64,
 }
 
 struct Session {
@@ -44,13 +47,21 @@ struct Session {
     spell: u64,
 }
 
-/// The spell in which it was made, and a view to write or `None` to resign.
-type Request = (u64, Option<Arc<View>>);
+struct Request {
+    /// The spell in which it was made.
+    spell: u64,
+    /// The view that it expects to replace.
+    base: Option<Serial>,
+    /// The view to write, or `None` to resign.
+    view: Option<Arc<View>>,
+}
 
 #[derive(Default)]
 struct Mailbox {
     /// How many of its elections the monitor has heard of.
     spell: u64,
+    /// The view that the monitor last loaded or wrote.
+    base: Option<Serial>,
     requests: Vec<Request>,
     events: VecDeque<StoreEvent>,
 }
@@ -60,17 +71,20 @@ struct SimStore(Arc<Mutex<Mailbox>>);
 impl SimStore {
     fn ask(&self, view: Option<Arc<View>>) {
         let mailbox = &mut *self.0.lock();
-        mailbox.requests.push((mailbox.spell, view));
+        let base = std::mem::replace(&mut mailbox.base, view.as_ref().map(|view| view.serial));
+        mailbox.requests.push(Request { spell: mailbox.spell, base, view });
     }
 }
 
 impl Store for SimStore {
     fn poll(&mut self) -> Option<StoreEvent> {
         let mailbox = &mut *self.0.lock();
-        mailbox
-            .events
-            .pop_front()
-            .inspect(|event| mailbox.spell += u64::from(matches!(event, StoreEvent::Elected(_))))
+        let event = mailbox.events.pop_front()?;
+        if let StoreEvent::Elected(view) = &event {
+            mailbox.spell += 1;
+            mailbox.base = view.as_ref().map(|view| view.serial);
+        }
+        Some(event)
     }
 
     fn write(&mut self, view: Arc<View>) {
@@ -107,8 +121,27 @@ impl World {
         Box::new(SimStore(mailbox))
     }
 
+    /// Loses the view and every session, but that of the `orphan`.
+    pub(super) fn empty_store(&mut self, orphan: Option<Pid>) {
+        self.ensemble.view = None;
+        self.ensemble.line.clear();
+        self.ensemble.sessions.retain(|&pid, _| Some(pid) == orphan);
+        self.ensemble.orphan = orphan;
+        if let Some(pid) = orphan {
+            self.tell(pid, StoreEvent::Monitors(vec![self.name(pid)]));
+        }
+    }
+
+    /// Whether `pid` has been elected, as far as the store knows.
+    pub(super) fn is_elected(&self, pid: Pid) -> bool {
+        self.ensemble.sessions.get(&pid).is_some_and(|session| session.elected)
+    }
+
     /// Notes that a monitor has died or been cut off, which the store finds out later.
     pub(super) fn close_store(&mut self, pid: Pid) {
+        if self.ensemble.orphan.take_if(|pid| !self.processes.contains_key(pid)) == Some(pid) {
+            self.ensemble.sessions.remove(&pid);
+        }
         let timeout = self.config.suspect_after.mul_f32(self.rng.f32());
         self.after(timeout, Action::Store(StoreAction::Expire(pid)));
     }
@@ -151,7 +184,9 @@ impl World {
         let is_cut = self.is_cut(pid, STORE) || self.is_cut(STORE, pid);
         let (is_alive, is_paused) = (self.processes.contains_key(&pid), self.is_paused(pid));
         let Some(session) = self.ensemble.sessions.get_mut(&pid) else { return Moment::Other };
+        let is_orphan = self.ensemble.orphan == Some(pid);
         match action {
+            StoreAction::Expire(_) if is_orphan => {}
             StoreAction::Expire(_) if !is_alive || is_cut || is_paused => {
                 self.ensemble.line.retain(|&other| other != pid);
                 if is_alive {
@@ -164,32 +199,42 @@ impl World {
             StoreAction::Event(_) => {
                 session.mailbox.lock().events.extend(session.events.pop_front());
                 self.wake(pid, self.now());
-                if is_alive && !self.ensemble.line.contains(&pid) {
+                if is_alive && !is_orphan && !self.ensemble.line.contains(&pid) {
                     self.ensemble.line.push(pid);
                     self.hold_election();
                 }
             }
             StoreAction::Request(_) => {
-                let (spell, request) = session.requests.pop_front().expect("a request was posted");
+                let request = session.requests.pop_front().expect("a request was posted");
                 // What it sent before it heard of an earlier defeat has been answered by that.
-                let is_answered = !session.elected || spell != session.spell;
-                self.serve(pid, request, is_answered);
+                let is_answered = !session.elected || request.spell != session.spell;
+                if !is_orphan {
+                    self.serve(pid, request, is_answered);
+                } else if !is_answered {
+                    self.serve_orphan(pid, request);
+                }
                 return Moment::Recovery;
             }
         }
         Moment::Other
     }
 
-    fn serve(&mut self, pid: Pid, request: Option<Arc<View>>, is_answered: bool) {
-        let (serial, hiccup) = (
-            self.ensemble.view.as_ref().map_or(0, |view| view.serial.0),
-            std::mem::take(&mut self.ensemble.hiccup),
-        );
-        let is_resignation = request.is_none();
-        let lands = !hiccup || self.rng.bool();
-        let stored = request
-            .filter(|view| view.serial.0 == serial + 1 && lands)
-            .inspect(|view| self.store(pid, view));
+    fn serve_orphan(&mut self, pid: Pid, request: Request) {
+        let Some(view) = request.view else { return };
+        self.note(format_args!("{} stores view {} by itself", self.name(pid), view.serial.0));
+        if let Some(rescue) = &mut self.rescue {
+            self.account.follow(Some(&rescue.view), &view);
+            rescue.view = view;
+        }
+        self.tell(pid, StoreEvent::Stored);
+    }
+
+    fn serve(&mut self, pid: Pid, request: Request, is_answered: bool) {
+        let is_current = request.base == self.ensemble.view.as_ref().map(|view| view.serial);
+        let hiccup = std::mem::take(&mut self.ensemble.hiccup);
+        let is_resignation = request.view.is_none();
+        let lands = is_current && (!hiccup || self.rng.bool());
+        let stored = request.view.filter(|_| lands).inspect(|view| self.store(pid, view));
         if is_answered {
             return;
         }
@@ -204,10 +249,10 @@ impl World {
     }
 
     fn store(&mut self, pid: Pid, view: &Arc<View>) {
-        for (id, partition) in view.partitions.iter().enumerate() {
+        for (id, partition) in view.placed() {
             assert!(
                 partition.whole_on().any(|node| view.node(node).is_some()),
-                "partition {id} has lost its last whole replica"
+                "{id:?} has lost its last whole replica"
             );
         }
         if self.trace.is_some() {
@@ -226,10 +271,14 @@ impl World {
                 view.epoch.0,
                 members.join(" "),
                 nodes.join(", "),
-                view.partitions.len(),
+                view.placed().count(),
                 view.filling().count(),
             ));
         }
+        self.account.follow(self.ensemble.view.as_deref(), view);
         self.ensemble.view = Some(view.clone());
+        if self.rescue.take_if(|_| view.geometry.is_some()).is_some() {
+            self.ensemble.salvages += 1;
+        }
     }
 }

@@ -17,6 +17,8 @@ use super::compute::{Clock, Compute};
 use super::config::{Config, Hardware};
 use super::connections::Connection;
 use super::links::{Dials, Route, SimDialer};
+use super::operator::{Account, CLOSED_PORT};
+use super::salvage::Rescue;
 use super::store::{Ensemble, StoreAction};
 
 /// A process. Numbers are never reused.
@@ -101,6 +103,10 @@ pub(super) struct World {
     /// Processes whose machines lost power, so that nobody hears them hang up.
     pub(super) vanished: BTreeSet<Pid>,
     pub(super) ensemble: Ensemble,
+    pub(super) account: Account,
+    pub(super) rescue: Option<Rescue>,
+    /// Whether the faults have ended.
+    pub(super) is_healed: bool,
     /// Whether each verb runs in a step of its own.
     pub(super) single_step: bool,
     pub(super) verbs_served: BTreeMap<Pid, u64>,
@@ -129,6 +135,9 @@ impl World {
             cuts: BTreeSet::new(),
             vanished: BTreeSet::new(),
             ensemble: Ensemble::default(),
+            account: Account::default(),
+            rescue: None,
+            is_healed: false,
             single_step: false,
             verbs_served: BTreeMap::new(),
             digest: 0,
@@ -216,9 +225,17 @@ impl World {
     }
 
     pub(super) fn start_monitor(&mut self, address: String) {
+        self.start_monitor_with(address, |_| {});
+    }
+
+    pub(super) fn start_monitor_with(
+        &mut self,
+        address: String,
+        adjust: impl FnOnce(&mut Settings),
+    ) -> Pid {
         let (pid, signals) = (self.next_pid(), Arc::<Signals>::default());
         let Config { replicas, suspect_after, link_patience, geometry, .. } = self.config;
-        let settings = Settings {
+        let mut settings = Settings {
             pid: pid.0,
             replicas,
             suspect_after,
@@ -226,30 +243,37 @@ impl World {
             geometry: Some(geometry),
             ..Settings::new(&address)
         };
+        adjust(&mut settings);
         let store = self.open_store(pid, &address);
         let actor = Box::new(Monitor::new(settings, store, self.dialer(pid), signals.clone()));
         self.add(pid, address, Role::Monitor { actor, signals, rebuilder: None });
+        pid
     }
 
     pub(super) fn start_node(&mut self) {
-        let (pid, region_bytes) = (self.next_pid(), self.config.region_bytes());
-        let (address, token) = (format!("node-{}", pid.0), Token(self.rng.u64(..)));
+        self.start_node_with(true);
+    }
+
+    /// Starts a node, which advertises a closed port unless it `is_reachable`.
+    pub(super) fn start_node_with(&mut self, is_reachable: bool) -> Pid {
+        let pid = self.next_pid();
+        let region_bytes = self.config.region_bytes();
+        let name = format!("node-{}", pid.0);
         let offer = NodeOffer {
-            token,
+            token: Token(self.rng.u64(..)),
             pid: pid.0,
-            address: address.clone(),
+            address: if is_reachable { name.clone() } else { CLOSED_PORT.into() },
             transport: Transport::Tcp,
             region_bytes,
+            zone: format!("zone-{}", pid.0 % self.config.zones),
         };
         let (fabric, gated) = (self.fabric.clone(), self.config.hardware == Hardware::SharedMemory);
         let node = MemoryNode::new(&self.monitor_addresses(), offer, move || {
             Ok(fabric.region(region_bytes as usize, gated))
         });
-        self.add(
-            pid,
-            address,
-            Role::Node(Box::new(node.expect("a simulated region is always there"))),
-        );
+        let node = node.expect("a simulated region is always there");
+        self.add(pid, name, Role::Node(Box::new(node)));
+        pid
     }
 
     /// The processes for which `wanted` holds.
@@ -342,13 +366,17 @@ impl World {
             Role::Node(actor) => self.run_actor(&mut **actor, &mut process.inbox),
             Role::Compute(compute) => compute.run(self, &mut process.inbox),
         };
+        let mut refusal = None;
         if let Role::Monitor { signals, rebuilder, .. } = &mut process.role {
             self.keep_rebuilder(pid, signals.wants_rebuilder(), rebuilder);
+            refusal = signals.failure();
         }
         self.processes.insert(pid, process);
         self.stir();
         if finished {
             self.note(format_args!("{} exits", self.name(pid)));
+            refusal.into_iter().for_each(|why| self.note_refusal(pid, why));
+            self.note_exit(pid);
             self.kill(pid, false);
         } else {
             self.wake(pid, wake);

@@ -52,6 +52,12 @@ impl Fence {
         self.roster.next_process = self.roster.next_process.max(roster.next_process);
         self.named.extend(revoke);
         self.named.retain(|&process| !self.roster.has_left(process));
+        self.raise_term(term);
+    }
+
+    /// Bars the monitors of lower terms.
+    pub(super) fn raise_term(&mut self, term: Term) {
+        assert!(term >= self.term, "a term that has been barred stays barred");
         self.term = term;
         self.poll_after = Some(POLL_LEAST);
     }

@@ -1,19 +1,22 @@
 //! The memory node's logic: it follows the leader's orders, and says how far it has got.
 
+mod drain;
 mod fence;
 #[cfg(test)]
 mod tests;
 mod wipes;
 
-use std::{fmt, io};
+use std::io;
+use std::sync::Arc;
 
 use pandora_control::{
-    Actor, ClusterId, Event, Message, Network, NodeId, NodeOffer, NodeReport, Orders, Standing,
-    Term, Time, Token, Uplink,
+    Actor, ClusterId, Drain, Event, Kept, Message, Network, NodeId, NodeOffer, NodeReport, Orders,
+    Peer, Serial, Standing, Term, Time, Token, Uplink,
 };
 use pandora_rdma::{Caller, Export};
 use serde::{Deserialize, Serialize};
 
+pub use drain::{Outcome, Wait};
 use fence::Fence;
 use wipes::Wipes;
 
@@ -23,6 +26,10 @@ pub struct MemoryNode<E> {
     offer: NodeOffer,
     new_region: Box<dyn FnMut() -> io::Result<E> + Send>,
     draining: bool,
+    /// Whether it has ever been admitted, with this region or an earlier one.
+    has_served: bool,
+    /// Which leader has put off its admission, and why.
+    deferral: Option<(Peer, String)>,
     state: State<E>,
 }
 
@@ -35,30 +42,15 @@ enum State<E> {
 struct Life<E> {
     region: E,
     identity: Option<(ClusterId, NodeId)>,
+    /// The term and number of the latest orders, and the connection that brought them.
     heard: (Term, u64),
+    leader: Option<Peer>,
+    /// The latest view and its serial. Only monitors can read it.
+    view: Option<Arc<[u8]>>,
+    kept: Serial,
+    drain: Option<Drain>,
     fence: Fence,
     wipes: Wipes,
-}
-
-/// How a node that was asked to drain has stopped.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Outcome {
-    /// It held no replica any more.
-    Drained,
-    /// The other nodes had no room for its replicas, so it took them with it.
-    Undrainable,
-}
-
-impl fmt::Display for Outcome {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Outcome::Drained => "drained: no replica is left on this node",
-            Outcome::Undrainable => {
-                "stopped without draining: the other memory nodes have no room for this one's \
-                 replicas; add a memory node to restore them"
-            }
-        })
-    }
 }
 
 /// Why a caller gets no link.
@@ -89,6 +81,8 @@ impl<E: Export> MemoryNode<E> {
             state: State::serving(new_region()?),
             new_region: Box::new(new_region),
             draining: false,
+            has_served: false,
+            deferral: None,
         })
     }
 
@@ -147,23 +141,73 @@ impl<E: Export> MemoryNode<E> {
         self.uplink.unreachable()
     }
 
-    fn obey(&mut self, net: &mut dyn Network, orders: Orders) {
+    /// Why the leader has yet to admit or refuse the node, if it has said.
+    pub fn deferral(&self) -> Option<&str> {
+        let (leader, why) = self.deferral.as_ref()?;
+        self.uplink.address(*leader).and(Some(why))
+    }
+
+    /// What the node waits for, while it drains.
+    pub fn drain_wait(&self) -> Option<Wait> {
+        let State::Serving(life) = &self.state else { return None };
+        self.draining.then(|| match life.leader.and_then(|peer| self.uplink.address(peer)) {
+            Some(_) => life.drain.map_or(Wait::Answer, Wait::Replicas),
+            None => Wait::Leader(self.unreachable()),
+        })
+    }
+
+    fn obey(&mut self, net: &mut dyn Network, leader: Peer, orders: Orders) {
         let State::Serving(life) = &mut self.state else { return };
         let ours = orders.token == self.offer.token && life.may_be_in(orders.cluster);
-        if !ours || (orders.term, orders.number) <= life.heard {
+        // A higher term with an older view is a leader whose state was restored from a backup.
+        if !ours || (orders.term, orders.number) <= life.heard || orders.serial < life.kept {
             return;
         }
-        match orders.standing {
-            Standing::Removed if self.draining => self.stop(Ok(Outcome::Drained)),
-            Standing::Removed => self.renew(net),
-            Standing::Undrainable(_) if self.draining => self.stop(Ok(Outcome::Undrainable)),
-            Standing::Serving(id) | Standing::Undrainable(id) => {
-                life.identity = Some((orders.cluster, id));
-                life.heard = (orders.term, orders.number);
-                life.fence.raise(orders.term, &orders.roster, &orders.revoke);
-                life.wipes.order(orders.wipe, self.offer.region_bytes);
+        let id = match orders.standing {
+            Standing::Removed if self.draining => {
+                let outcome = Outcome::after(life.drain);
+                return self.stop(Ok(outcome));
             }
+            Standing::Removed => return self.renew(net),
+            Standing::Serving(id) => id,
+            Standing::Draining(id, drain) => {
+                life.drain = Some(drain);
+                id
+            }
+        };
+        self.has_served = true;
+        self.deferral = None;
+        life.identity = Some((orders.cluster, id));
+        life.heard = (orders.term, orders.number);
+        life.leader = Some(leader);
+        if let Some(view) = orders.view {
+            life.kept = orders.serial;
+            life.view = Some(view);
         }
+        life.fence.raise(orders.term, &orders.roster, &orders.revoke);
+        life.wipes.order(orders.wipe, self.offer.region_bytes);
+    }
+
+    /// Hands the view to a monitor that salvages. Once it has claimed the node with a term, no
+    /// earlier leader can replace that view.
+    fn show_view(&mut self, net: &mut dyn Network, peer: Peer, token: Token, claim: Option<Term>) {
+        let State::Serving(life) = &mut self.state else { return };
+        if token != self.offer.token {
+            return;
+        }
+        if let Some(term) = claim.filter(|&term| term > life.heard.0) {
+            life.heard = (term, 0);
+            life.leader = Some(peer);
+            life.fence.raise_term(term);
+        }
+        net.send(peer, &Message::Kept(Kept { token, term: life.heard.0, view: life.view.clone() }));
+    }
+
+    fn defer(&mut self, leader: Peer, why: String) {
+        if self.deferral.as_ref().is_none_or(|(_, known)| *known != why) {
+            tracing::warn!("this memory node is not admitted yet: {why}");
+        }
+        self.deferral = Some((leader, why));
     }
 
     fn renew(&mut self, net: &mut dyn Network) {
@@ -188,8 +232,17 @@ impl<E: Export> MemoryNode<E> {
 
 impl<E> State<E> {
     fn serving(region: E) -> State<E> {
-        let (fence, wipes) = (Fence::new(), Wipes::default());
-        State::Serving(Box::new(Life { region, identity: None, heard: (Term(0), 0), fence, wipes }))
+        State::Serving(Box::new(Life {
+            region,
+            identity: None,
+            heard: (Term(0), 0),
+            leader: None,
+            view: None,
+            kept: Serial(0),
+            drain: None,
+            fence: Fence::new(),
+            wipes: Wipes::default(),
+        }))
     }
 }
 
@@ -201,10 +254,16 @@ impl<E> Life<E> {
 
 impl<E: Export> Actor for MemoryNode<E> {
     fn handle(&mut self, net: &mut dyn Network, event: Event) {
+        let (Event::Message(peer, _) | Event::Closed(peer, _)) = event;
         match self.uplink.handle(net, event) {
-            Some(Message::Orders(orders)) => self.obey(net, orders),
+            Some(Message::Orders(orders)) => self.obey(net, peer, orders),
+            Some(Message::AskKept(token, claim)) => self.show_view(net, peer, token, claim),
             // Once it has joined it may hold data, and a refusal can only be late or another cluster's.
-            Some(Message::Refused(why)) if self.id().is_none() => {
+            Some(_) if self.id().is_some() => {}
+            Some(Message::Deferred(why)) => self.defer(peer, why),
+            // Its settings have worked before, so what is in the way may pass.
+            Some(Message::Refused(why)) if self.has_served => self.defer(peer, why),
+            Some(Message::Refused(why)) => {
                 let why = format!("the cluster refused this memory node: {why}");
                 self.stop(Err((io::ErrorKind::ConnectionRefused, why)));
             }
@@ -214,7 +273,7 @@ impl<E: Export> Actor for MemoryNode<E> {
 
     fn act(&mut self, net: &mut dyn Network) -> Time {
         let State::Serving(life) = &mut self.state else { return Time::NEVER };
-        let Life { region, identity, heard, fence, wipes } = &mut **life;
+        let Life { region, identity, heard, leader, kept, fence, wipes, .. } = &mut **life;
         let now = net.now();
         let mut wake = fence.enforce(region, now);
         // An earlier leader's replay could still write into a range after it was wiped.
@@ -226,6 +285,8 @@ impl<E: Export> Actor for MemoryNode<E> {
             offer: self.offer.clone(),
             identity: *identity,
             heard: *heard,
+            leader: leader.and_then(|peer| self.uplink.address(peer)).map(String::from),
+            kept: *kept,
             fenced_below: fence.fenced_below(),
             revoked,
             waiting_for,

@@ -36,8 +36,8 @@ impl Export for FakeRegion {
     }
 }
 
-/// A network on which time stands still, and which keeps the last report.
-struct FakeNetwork(Option<NodeReport>);
+/// A network on which time stands still, and which keeps the last report and answer.
+struct FakeNetwork(Option<NodeReport>, Option<Kept>);
 
 impl Network for FakeNetwork {
     fn now(&self) -> Time {
@@ -46,12 +46,15 @@ impl Network for FakeNetwork {
     fn random(&mut self) -> u64 {
         RANDOM
     }
-    fn dial(&mut self, _: &str) -> Peer {
-        Peer(0)
+    fn dial(&mut self, address: &str) -> Peer {
+        Peer(u64::from(address != "monitor"))
     }
     fn send(&mut self, _: Peer, message: &Message) {
-        let Message::Node(report) = message else { panic!("a node sent {message:?}") };
-        self.0 = Some(report.clone());
+        match message {
+            Message::Node(report) => self.0 = Some(report.clone()),
+            Message::Kept(kept) => self.1 = Some(kept.clone()),
+            _ => panic!("a node sent {message:?}"),
+        }
     }
     fn close(&mut self, _: Peer) {}
 }
@@ -72,6 +75,7 @@ impl Rig {
             address: "node".into(),
             transport: Transport::Shm,
             region_bytes: REGION_BYTES,
+            zone: String::new(),
         };
         let shared = record.clone();
         let new_region = move || {
@@ -80,7 +84,7 @@ impl Rig {
             room.then(|| FakeRegion(shared.clone())).ok_or(io::Error::other("no room"))
         };
         let node = MemoryNode::new(&["monitor".into()], offer, new_region).unwrap();
-        Rig { node, net: FakeNetwork(None), record }
+        Rig { node, net: FakeNetwork(None, None), record }
     }
 
     /// Returns how long the node would then sleep.
@@ -100,6 +104,8 @@ impl Rig {
             cluster: CLUSTER,
             term: Term(term),
             number,
+            serial: Serial(0),
+            view: None,
             standing: Standing::Serving(NodeId(5)),
             roster: roster(4, &[1, 2, 3]),
             revoke: Vec::new(),
@@ -148,6 +154,7 @@ fn links_are_admitted_by_token_even_before_the_node_has_an_id() {
 #[test]
 fn stale_and_foreign_orders_are_ignored() {
     let mut rig = Rig::new();
+    rig.act();
     rig.order(2, 5, |_| {});
     let before = rig.report().clone();
     let remove = |orders: &mut Orders| orders.standing = Standing::Removed;
@@ -243,17 +250,19 @@ fn a_removed_node_cuts_its_links_and_joins_as_a_new_one_while_it_has_room() {
 
 #[test]
 fn a_draining_node_serves_until_it_is_told_how_the_drain_ended() {
-    let undrainable = Standing::Undrainable(NodeId(5));
-    for (standing, end) in
-        [(Standing::Removed, Outcome::Drained), (undrainable, Outcome::Undrainable)]
+    for (left, is_stuck, end) in
+        [(0, false, Outcome::Drained), (3, true, Outcome::NoRoom(3)), (3, false, Outcome::Removed)]
     {
         let mut rig = Rig::new();
         rig.order(1, 1, |_| {});
         rig.node.drain();
         rig.act();
         assert!(rig.report().draining);
+        let drain = Drain { left, last: 0, is_stuck };
+        rig.order(1, 2, |o| o.standing = Standing::Draining(NodeId(5), drain));
+        assert_eq!(rig.node.drain_wait(), Some(Wait::Replicas(drain)));
         rig.link(process(1)).unwrap();
-        rig.order(1, 2, |o| o.standing = standing);
+        rig.order(1, 3, |o| o.standing = Standing::Removed);
         assert_eq!(rig.node.outcome().unwrap().unwrap(), end);
         let record = rig.record.lock();
         assert_eq!((record.regions, record.links.len()), (1, 0));
@@ -281,4 +290,67 @@ fn a_node_that_has_joined_ignores_a_refusal() {
     rig.order(1, 1, |_| {});
     rig.hear(Message::Refused("the cluster uses tcp".into()));
     assert_eq!(rig.link(process(1)), Ok(()));
+}
+
+#[test]
+fn a_node_that_has_served_outlasts_a_refusal_when_it_rejoins() {
+    let mut rig = Rig::new();
+    rig.order(1, 1, |_| {});
+    rig.order(1, 2, |o| o.standing = Standing::Removed);
+    rig.hear(Message::Refused("it cannot be reached".into()));
+    assert!(!rig.node.is_finished());
+    assert_eq!(rig.node.deferral(), Some("it cannot be reached"));
+}
+
+fn with_view(serial: u64) -> impl FnOnce(&mut Orders) {
+    move |orders| {
+        orders.serial = Serial(serial);
+        orders.view = Some(serial.to_le_bytes().into());
+    }
+}
+
+#[test]
+fn a_kept_view_is_never_replaced_by_an_older_one() {
+    let mut rig = Rig::new();
+    rig.order(1, 1, with_view(8));
+    rig.order(2, 1, with_view(7));
+    assert_eq!((rig.report().kept, rig.report().heard), (Serial(8), (Term(1), 1)));
+}
+
+#[test]
+fn a_question_changes_nothing_and_a_claim_shuts_out_the_old_leader() {
+    let mut rig = Rig::new();
+    rig.order(1, 1, with_view(8));
+    rig.hear(Message::AskKept(TOKEN, None));
+    rig.order(1, 2, with_view(9));
+    rig.hear(Message::AskKept(TOKEN, Some(Term(50))));
+    rig.order(2, 1, with_view(10));
+    rig.hear(Message::AskKept(TOKEN, Some(Term(40))));
+    let view = Some(9u64.to_le_bytes().into());
+    assert_eq!(rig.net.1, Some(Kept { token: TOKEN, term: Term(50), view }));
+    assert_eq!(rig.link(monitor(2)), Err(Refusal::Revoked));
+}
+
+#[test]
+fn a_node_names_its_leader_only_while_their_connection_lasts() {
+    let mut rig = Rig::new();
+    rig.act();
+    rig.order(1, 1, |_| {});
+    assert_eq!(rig.report().leader.as_deref(), Some("monitor"));
+    rig.node.handle(&mut rig.net, Event::Closed(Peer(0), "it hung up".into()));
+    rig.node.drain();
+    assert!(matches!(rig.node.drain_wait(), Some(Wait::Leader(Some(_)))));
+}
+
+#[test]
+fn heartbeats_suit_the_strictest_monitor() {
+    let mut rig = Rig::new();
+    let monitors = vec!["monitor".to_owned(), "lenient".to_owned()];
+    for (peer, suspect_after) in [(0, 1), (1, 60)] {
+        rig.act();
+        let suspect_after = Duration::from_secs(suspect_after);
+        let welcome = Message::Welcome { monitors: monitors.clone(), suspect_after };
+        rig.node.handle(&mut rig.net, Event::Message(Peer(peer), welcome));
+    }
+    assert_eq!(rig.act(), Duration::from_millis(200));
 }

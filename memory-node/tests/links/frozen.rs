@@ -16,6 +16,7 @@ const BYTES: usize = 8 << 20;
 fn write_until_revoked(brief: &str) -> ! {
     let [token, pid, address] = brief.split(' ').collect::<Vec<_>>()[..] else { panic!("{brief}") };
     let offer = NodeOffer {
+        zone: String::new(),
         token: Token(token.parse().unwrap()),
         pid: pid.parse().unwrap(),
         address: address.into(),

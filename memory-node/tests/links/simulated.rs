@@ -63,6 +63,7 @@ impl Simulated {
     pub fn start() -> Simulated {
         let fabric = Fabric::new().unwrap();
         let offer = NodeOffer {
+            zone: String::new(),
             token: Token(1),
             pid: 0,
             address: "node".into(),

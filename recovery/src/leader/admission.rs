@@ -5,9 +5,16 @@ use pandora_control::{
     View, Wipe,
 };
 use pandora_rdma::LinkId;
+use pandora_txn::MAX_TRANSACTION_BYTES;
 
+use super::newcomers::Decision;
 use super::{Context, Leader};
 use crate::planner;
+
+/// How many of an operator's commands can be members at once, beside the clients.
+const MAX_TOOLS: usize = 32;
+/// Each leader runs one, and those of earlier leaders may not have been evicted yet.
+const MAX_REBUILDERS: usize = 8;
 
 impl Leader {
     /// The view with all such changes, if there are any.
@@ -16,9 +23,10 @@ impl Leader {
         self.admit_nodes(&mut next, cx);
         self.follow_nodes(&mut next, cx);
         self.follow_members(&mut next, cx);
+        self.count_monitors(&mut next, cx);
         for applicant in self.applicants(cx) {
-            if self.refuse_member(next.as_ref().unwrap_or(&self.view)).is_none() && self.can_seat()
-            {
+            let view = next.as_ref().unwrap_or(&self.view);
+            if self.refuse_member(view, applicant.role, cx).is_none() && self.can_seat() {
                 self.admit_member(self.edit(&mut next), applicant, cx);
             }
         }
@@ -31,8 +39,8 @@ impl Leader {
 
     /// The memory nodes that ask to join.
     pub(super) fn offers<'a>(
-        &'a self,
-        cx: &'a Context<'_>,
+        &self,
+        cx: &Context<'a>,
     ) -> impl Iterator<Item = (Peer, &'a NodeOffer)> {
         let asking = cx.detector.nodes().filter(|(_, report)| report.identity.is_none());
         asking.map(|(peer, report)| (peer, &report.offer)).filter(|(_, offer)| {
@@ -44,7 +52,8 @@ impl Leader {
     fn applicants<'a>(&'a self, cx: &'a Context<'_>) -> impl Iterator<Item = Applicant> {
         let reports = cx.detector.members().map(|(_, report)| report);
         let asking = reports.filter(|r| {
-            r.process.is_none() && !r.leaving && r.cluster.is_none_or(|c| c == self.view.cluster)
+            let is_ours = r.cluster.is_none_or(|cluster| cluster == self.view.cluster);
+            r.process.is_none() && !r.leaving && r.resting.is_none() && is_ours
         });
         let is_new = |applicant: &Applicant| {
             self.view.members.iter().all(|member| member.applicant.token != applicant.token)
@@ -54,39 +63,70 @@ impl Leader {
             .filter(move |a| cx.detector.hears(a.token) && is_new(a))
     }
 
+    /// Tries to reach the nodes that ask to join, unless they are refused anyway.
+    pub(super) fn vet_nodes(&mut self, cx: &Context<'_>) {
+        let offers = self.offers(cx).map(|(_, offer)| offer);
+        let offers: Vec<&NodeOffer> =
+            offers.filter(|offer| refuse_node(&self.view, offer).is_none()).collect();
+        let wake = self.newcomers.vet(&offers, &self.view, cx);
+        self.wake = self.wake.min(wake);
+    }
+
+    /// What is to become of a node that asks to join `view`.
+    pub(super) fn decide(&self, view: &View, offer: &NodeOffer, cx: &Context<'_>) -> Decision {
+        refuse_node(view, offer)
+            .map_or_else(|| self.newcomers.decision(offer, cx), Decision::Refuse)
+    }
+
     fn admit_nodes(&self, next: &mut Option<View>, cx: &Context<'_>) {
         for (_, offer) in self.offers(cx) {
             let view = next.as_ref().unwrap_or(&self.view);
             let free = |link: &LinkId| view.nodes.iter().all(|node| node.link != *link);
             let link = (0..LinkId::COUNT as u8).map(LinkId).find(free);
-            if let Some(link) = link.filter(|_| refuse_node(view, offer).is_none()) {
+            if let Some(link) = link.filter(|_| self.decide(view, offer, cx) == Decision::Admit) {
                 let view = self.edit(next);
                 tracing::info!(
                     node = view.next_node.0,
                     address = offer.address,
                     "a memory node joins"
                 );
-                let (id, offer) = (view.next_node, offer.clone());
-                view.nodes.push(Node { id, link, offer, state: NodeState::Up, dirty: Vec::new() });
+                view.nodes.push(Node {
+                    id: view.next_node,
+                    link,
+                    offer: offer.clone(),
+                    state: NodeState::Up,
+                    dirty: Vec::new(),
+                });
                 view.next_node.0 += 1;
             }
         }
     }
 
-    /// Why no process can join now.
-    pub(super) fn refuse_member(&self, view: &View) -> Option<String> {
-        let (nodes, replicas) =
-            (view.nodes.iter().filter(|node| node.state == NodeState::Up).count(), view.replicas);
-        match view.geometry {
-            None if nodes < replicas.into() => Some(format!(
-                "the cluster needs {replicas} memory nodes for {replicas} replicas, and has {nodes}"
-            )),
-            Some(geometry) if view.members.len() >= geometry.seats.into() => Some(format!(
-                "the cluster has {} compute processes, which is its limit",
-                geometry.seats
-            )),
-            _ => self.outage.as_ref().map(|outage| outage.message.clone()),
+    /// Why no process can join `view` in this `role` now.
+    pub(super) fn refuse_member(
+        &self,
+        view: &View,
+        role: Role,
+        cx: &Context<'_>,
+    ) -> Option<String> {
+        let Some(geometry) = view.geometry else {
+            let nodes = view.up_nodes().count();
+            let replicas = view.replicas;
+            return (nodes < replicas.into()).then(|| {
+                self.advice_to_salvage(cx).unwrap_or_else(|| format!(
+                    "the cluster needs {replicas} memory nodes for {replicas} replicas, and has {nodes}"
+                ))
+            });
+        };
+        let (limit, what) = match role {
+            Role::Client => (geometry.seats.into(), "compute processes"),
+            Role::Tool => (MAX_TOOLS, "commands such as dump running"),
+            Role::Rebuilder => (MAX_REBUILDERS, "rebuilders"),
+        };
+        if view.members.iter().filter(|member| member.applicant.role == role).count() >= limit {
+            return Some(format!("the cluster has {limit} {what}, which is its limit"));
         }
+        self.outage.as_ref().map(|outage| outage.message.clone())
     }
 
     /// Whether a log can be placed now on as many nodes as it should be.
@@ -103,12 +143,8 @@ impl Leader {
             if ready.len() < view.nodes.len() {
                 return;
             }
-            let smallest = view.nodes.iter().map(|node| node.offer.region_bytes).min().unwrap_or(0);
-            planner::form(
-                view,
-                cx.settings.geometry.unwrap_or(Geometry::for_region(smallest)),
-                ready,
-            );
+            let geometry = cx.settings.geometry.unwrap_or_else(|| choose_geometry(view));
+            planner::form(view, geometry, ready);
         }
         let is_free = |&seat: &Seat| view.members.iter().all(|member| member.seat != Some(seat));
         let seat = (0..).map(Seat).find(is_free).filter(|_| applicant.role == Role::Client);
@@ -120,6 +156,15 @@ impl Leader {
             log_nodes: planner::log_nodes(view, ready, &[]),
         });
         view.next_process.0 += 1;
+    }
+
+    /// Unless it is told how many monitors there should be, a cluster wants the most that it has had.
+    fn count_monitors(&self, next: &mut Option<View>, cx: &Context<'_>) {
+        let heard = u8::try_from(cx.detector.witnesses().count() + 1).unwrap_or(u8::MAX);
+        let wanted = cx.settings.monitors.unwrap_or(heard.max(self.view.monitors));
+        if wanted != self.view.monitors {
+            self.edit(next).monitors = wanted;
+        }
     }
 
     /// The wipes that a node owes.
@@ -165,8 +210,32 @@ impl Leader {
     }
 }
 
+/// The geometry that suits the smallest node, with a warning if that limits transactions.
+fn choose_geometry(view: &View) -> Geometry {
+    let smallest = view.up_nodes().min_by_key(|node| node.offer.region_bytes);
+    let smallest = smallest.expect("a cluster forms on some node");
+    let geometry = Geometry::for_region(smallest.offer.region_bytes);
+    if let Some(limit) = transaction_limit(&geometry) {
+        let mib = smallest.offer.region_bytes >> 20;
+        tracing::warn!("memory node {smallest} has only {mib} MiB, so {limit}");
+    }
+    geometry
+}
+
+/// What `geometry` does to transactions, if it lets them write less than they otherwise could.
+pub(super) fn transaction_limit(geometry: &Geometry) -> Option<String> {
+    (geometry.spill_bytes < MAX_TRANSACTION_BYTES as u64).then(|| {
+        format!(
+            "a transaction can write less than {} MiB for as long as this cluster lasts; for the \
+             full {} MiB, form a cluster whose every node has 128 MiB or more",
+            geometry.spill_bytes >> 20,
+            MAX_TRANSACTION_BYTES >> 20
+        )
+    })
+}
+
 /// Why a memory node can never join.
-pub(super) fn refuse_node(view: &View, offer: &NodeOffer) -> Option<String> {
+fn refuse_node(view: &View, offer: &NodeOffer) -> Option<String> {
     if let Some(other) = view.live_nodes().find(|node| node.offer.transport != offer.transport) {
         let (ours, theirs) = (other.offer.transport, offer.transport);
         return Some(format!(

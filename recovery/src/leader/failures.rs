@@ -24,9 +24,12 @@ impl Leader {
     /// Begins the evictions that are due, and returns the memory nodes to remove.
     pub(super) fn detect(&mut self, cx: &mut Context<'_>) -> Vec<NodeId> {
         let has_quorum = cx.detector.has_quorum();
-        let failed: Vec<&Node> =
+        let mut failed: Vec<&Node> =
             self.view.live_nodes().filter(|node| has_quorum && self.has_failed(node, cx)).collect();
         let outage = outage(&self.view, &failed);
+        if failed.is_empty() {
+            failed.extend(self.unreachable_newcomer(cx));
+        }
         let others_hear_them = failed.iter().any(|node| {
             cx.detector.suspects(node.offer.token) && !cx.detector.condemns(node.offer.token)
         });
@@ -42,11 +45,12 @@ impl Leader {
             failed.clear();
         }
         // Members cannot pass the barrier while a node that is still in the view does not answer.
-        if !has_quorum || self.view.live_nodes().any(|node| !cx.detector.hears(node.offer.token)) {
+        let has_silent = self.view.live_nodes().any(|node| !cx.detector.hears(node.offer.token));
+        if !has_quorum || has_silent || !self.is_barrier_shown() {
             self.closing_since = cx.now;
         }
         if has_quorum {
-            self.detect_members(cx);
+            self.detect_members(&failed, cx);
         }
         failed
     }
@@ -67,6 +71,27 @@ impl Leader {
             || self.links.blames(node.id)
     }
 
+    /// Whether members have been shown that the epoch is closing.
+    fn is_barrier_shown(&self) -> bool {
+        let shown = self.publication.shown.as_ref().map(|shown| &shown.whole);
+        shown.is_some_and(|shown| {
+            let has_same_nodes = shown.live_nodes().count() <= self.view.live_nodes().count();
+            shown.closing && shown.epoch == self.view.epoch && has_same_nodes
+        })
+    }
+
+    /// A node that has just joined, that alone is out of reach of an older member, and that the
+    /// cluster can do without. A link is never mended, and the end to go is the newer one.
+    fn unreachable_newcomer(&self, cx: &Context<'_>) -> Option<&Node> {
+        let mut members = self.reports(cx).filter(|(m, _)| !self.evictions.contains_key(&m.id));
+        members.find_map(|(member, report)| {
+            let is_newer = |&id: &NodeId| self.newcomers.is_newer(id, member);
+            let only_newcomers = report.broken.iter().all(is_newer);
+            let node = self.view.node(*report.broken.first().filter(|_| only_newcomers)?)?;
+            loss(&self.view, &[node]).is_none().then_some(node)
+        })
+    }
+
     fn consider_resigning(&mut self, is_unfit: bool, cx: &mut Context<'_>) {
         self.unfit_since = is_unfit.then(|| self.unfit_since.unwrap_or(cx.now));
         if self.writing.is_none()
@@ -82,7 +107,8 @@ impl Leader {
         }
     }
 
-    fn detect_members(&mut self, cx: &Context<'_>) {
+    /// Begins the evictions that are due. The `failed` nodes are about to be removed.
+    fn detect_members(&mut self, failed: &[NodeId], cx: &Context<'_>) {
         let view = self.view.clone();
         let barrier_is_overdue =
             view.closing && cx.detector.waited(self.closing_since) > cx.settings.patience();
@@ -94,7 +120,9 @@ impl Leader {
             let broken = cx.detector.member(member).map_or(&[][..], |report| &report.broken);
             // A link is never mended, so one end must go. It is the member if the node still answers.
             let mut blames_member = false;
-            for node in broken.iter().filter_map(|&id| view.node(id)) {
+            for node in
+                broken.iter().filter(|id| !failed.contains(id)).filter_map(|&id| view.node(id))
+            {
                 let key = (member.id, node.id);
                 let orders =
                     probes.remove(&key).unwrap_or_else(|| self.notices.probe(node.offer.token));
@@ -105,6 +133,8 @@ impl Leader {
             let clean = cx.detector.is_leaving(member);
             let reason = if clean {
                 "it is leaving"
+            } else if member.id < view.evict_below {
+                "it joined before the cluster was salvaged"
             } else if cx.detector.condemns(member.applicant.token) {
                 "it is silent or has hung up"
             } else if blames_member {
@@ -142,6 +172,7 @@ impl Leader {
                 "removing a memory node"
             );
             node.state = NodeState::Removed;
+            self.newcomers.note_failure(node, cx);
             self.open_incidents.push(record::incident(
                 Subject::Memory(node.id),
                 node.offer.pid,
@@ -152,25 +183,29 @@ impl Leader {
     }
 }
 
+/// What has its last whole replica on some nodes.
+pub(crate) struct Loss {
+    pub(crate) partitions: Vec<PartitionId>,
+    pub(crate) logs: usize,
+}
+
+/// What the cluster would lose with the `failed` nodes, if anything.
+pub(crate) fn loss(view: &View, failed: &[&Node]) -> Option<Loss> {
+    let survives = |id: NodeId| view.node(id).is_some() && failed.iter().all(|node| node.id != id);
+    let lost = view.placed().filter(|(_, partition)| !partition.whole_on().any(survives));
+    let partitions: Vec<PartitionId> = lost.map(|(id, _)| id).collect();
+    let has_lost_log = |member: &&Member| !member.log_nodes.iter().any(|&id| survives(id));
+    let logs = view.members.iter().filter(has_lost_log).count();
+    (!partitions.is_empty() || logs > 0).then_some(Loss { partitions, logs })
+}
+
 /// Why `failed` cannot be removed, if they cannot.
 fn outage(view: &View, failed: &[&Node]) -> Option<Outage> {
     if failed.is_empty() {
         return None;
     }
-    let survives = |id: NodeId| view.node(id).is_some() && failed.iter().all(|node| node.id != id);
-    let is_lost = |id: &PartitionId| !view.partitions[id.0 as usize].whole_on().any(survives);
-    let lost: Vec<PartitionId> =
-        (0..view.partitions.len() as u32).map(PartitionId).filter(is_lost).collect();
-    let logs = view
-        .members
-        .iter()
-        .filter(|member| !member.log_nodes.iter().any(|&id| survives(id)))
-        .count();
-    if lost.is_empty() && logs == 0 {
-        return None;
-    }
-    let names: Vec<String> =
-        failed.iter().map(|node| format!("{} ({})", node.id.0, node.offer.address)).collect();
+    let Loss { partitions: lost, logs } = loss(view, failed)?;
+    let names: Vec<String> = failed.iter().map(ToString::to_string).collect();
     let who = match names.len() {
         count if count == view.live_nodes().count() => {
             format!("all memory nodes are gone: no answer from {}", names.join(", "))
@@ -183,7 +218,7 @@ fn outage(view: &View, failed: &[&Node]) -> Option<Outage> {
          If those processes have exited, that data is lost: to start afresh, stop the cluster, start the monitor \
          with an empty --dir or a new ZooKeeper path, and restore a dump",
         lost.len(),
-        view.partitions.len(),
+        view.placed().count(),
     );
     Some(Outage { lost, message })
 }

@@ -3,28 +3,37 @@
 //! at any point.
 
 mod admission;
+mod drains;
 mod failures;
+mod invariants;
 mod links;
+mod newcomers;
 mod notices;
+mod publication;
 mod record;
 mod recover;
 mod reorganise;
 mod status;
+mod succession;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use failures::{Eviction, Outage};
+pub(crate) use failures::{Loss, loss};
 use links::Links;
+use newcomers::Newcomers;
 use notices::Notices;
 use pandora_control::{
     ClusterId, Dialer, Incident, Member, MemberReport, Network, NodeId, ProcessId, Serial, Subject,
     Time, View,
 };
 use pandora_rdma::Readiness;
+use publication::Publication;
 pub(crate) use record::Record;
 use recover::Replay;
-use reorganise::Outlook;
+use reorganise::{Outlook, Shortage};
+pub(crate) use status::standstill;
 
 use crate::Settings;
 use crate::detector::Detector;
@@ -36,16 +45,35 @@ pub(crate) struct Context<'a> {
     pub(crate) net: &'a mut dyn Network,
     pub(crate) settings: &'a Settings,
     pub(crate) store: &'a mut dyn Store,
+    /// Why the store is out of reach, if it is.
+    pub(crate) store_trouble: Option<&'a str>,
     pub(crate) dialer: &'a dyn Dialer,
     pub(crate) detector: &'a Detector,
     pub(crate) record: &'a mut Record,
 }
 
+/// A view to store, and what follows once it is.
+struct Step {
+    view: View,
+    /// The recoveries that it ends.
+    incidents: Vec<Incident>,
+    /// Whether the memory nodes must keep it before members are shown it.
+    must_be_kept: bool,
+}
+
+impl From<View> for Step {
+    fn from(view: View) -> Step {
+        Step { view, incidents: Vec::new(), must_be_kept: true }
+    }
+}
+
 pub(crate) struct Leader {
     /// The view that is stored.
     view: Arc<View>,
-    /// The view being stored, and the recoveries that it ends.
-    writing: Option<(Arc<View>, Vec<Incident>)>,
+    /// The step being stored, and since when.
+    writing: Option<(Step, Time)>,
+    /// The first view of this leader's term.
+    term_began: Serial,
     /// Whether a term of this leader's is stored.
     established: bool,
     /// Reports from before this view say nothing about the freeze.
@@ -64,8 +92,11 @@ pub(crate) struct Leader {
     open_incidents: Vec<Incident>,
 
     links: Links,
+    newcomers: Newcomers,
+    publication: Publication,
     replay: Option<Replay>,
     outlook: Outlook,
+    shortage: Shortage,
     notices: Notices,
     wake: Time,
 }
@@ -78,18 +109,21 @@ impl Leader {
         });
         let mut leader = Leader {
             writing: None,
+            term_began: view.serial,
             established: false,
             frozen_at: view.serial,
             evictions: BTreeMap::new(),
             probes: BTreeMap::new(),
-
             outage: None,
             closing_since: cx.now,
             unfit_since: None,
             open_incidents: Vec::new(),
             links: Links::default(),
+            newcomers: Newcomers::default(),
+            publication: Publication::default(),
             replay: None,
             outlook: Outlook::default(),
+            shortage: Shortage::default(),
             notices: Notices::default(),
             wake: Time::NEVER,
             view,
@@ -110,7 +144,7 @@ impl Leader {
                 next.replicas
             );
         }
-        leader.write(next, Vec::new(), cx);
+        leader.write(next.into(), cx);
         leader
     }
 
@@ -121,19 +155,22 @@ impl Leader {
         next
     }
 
-    fn write(&mut self, mut next: View, incidents: Vec<Incident>, cx: &mut Context<'_>) {
-        next.serial = Serial(self.view.serial.0 + 1);
-        let next = Arc::new(next);
-        cx.store.write(next.clone());
-        self.writing = Some((next, incidents));
+    fn write(&mut self, mut step: Step, cx: &mut Context<'_>) {
+        assert!(self.writing.is_none(), "the view changes one step at a time");
+        step.view.serial = Serial(self.view.serial.0 + 1);
+        invariants::check_step(&self.view, &step.view);
+        cx.store.write(Arc::new(step.view.clone()));
+        self.writing = Some((step, cx.now));
     }
 
     pub(crate) fn stored(&mut self, cx: &mut Context<'_>) {
-        let Some((view, incidents)) = self.writing.take() else { return };
-        let old = std::mem::replace(&mut self.view, view);
+        let Some((step, _)) = self.writing.take() else { return };
+        let old = std::mem::replace(&mut self.view, Arc::new(step.view));
         let view = self.view.clone();
         self.established = true;
-        cx.record.add(incidents, view.serial);
+        cx.record.add(step.incidents, view.serial);
+        self.publication.add(&view, step.must_be_kept);
+        self.newcomers.follow(&old, &view, cx);
         self.evictions.retain(|&id, _| view.member(id).is_some());
         self.links.follow(&old, &view);
         if old.frozen_by != view.frozen_by {
@@ -143,6 +180,7 @@ impl Leader {
             self.closing_since = cx.now;
         }
         if old.term != view.term {
+            self.term_began = view.serial;
             tracing::info!(term = view.term.0, "this monitor leads");
         }
     }
@@ -150,10 +188,12 @@ impl Leader {
     /// Does what is due, and returns when to be called again at the latest.
     pub(crate) fn act(&mut self, cx: &mut Context<'_>) -> Time {
         self.wake = Time::NEVER;
-        if !self.established {
+        if !self.established || self.is_behind(cx) {
             return self.wake;
         }
         self.links.open(&self.view, cx);
+        self.publish(cx);
+        self.vet_nodes(cx);
         self.look_ahead(cx);
         let failed = self.detect(cx);
         // Revocations go out before anything is stored, and the view as soon as it is.
@@ -161,29 +201,24 @@ impl Leader {
         self.run_replay(cx);
         if self.writing.is_none()
             && cx.detector.has_quorum()
-            && let Some((next, incidents)) = self.next_step(&failed, cx)
+            && let Some(step) = self.next_step(&failed, cx)
         {
-            self.write(next, incidents, cx);
+            self.write(step, cx);
         }
         self.keep_record(cx);
         self.wake
     }
 
     /// The next view to store, most urgent change first.
-    fn next_step(
-        &mut self,
-        failed: &[NodeId],
-        cx: &mut Context<'_>,
-    ) -> Option<(View, Vec<Incident>)> {
+    fn next_step(&mut self, failed: &[NodeId], cx: &mut Context<'_>) -> Option<Step> {
         if !failed.is_empty() {
-            return Some((self.remove_nodes(failed, cx), Vec::new()));
+            return Some(self.remove_nodes(failed, cx).into());
         }
         if self.links.note_broken(&self.view, self.outage.is_some(), cx) {
             self.replay = None;
-            return Some((self.new_term(), Vec::new()));
+            return Some(self.new_term().into());
         }
-        self.recover(cx)
-            .or_else(|| Some((self.admit(cx).or_else(|| self.reorganise(cx))?, Vec::new())))
+        self.recover(cx).or_else(|| Some(self.admit(cx).or_else(|| self.reorganise(cx))?.into()))
     }
 
     /// The members that this monitor has a report from.
@@ -205,15 +240,25 @@ impl Leader {
     pub(crate) fn tracked(&self) -> usize {
         let verdicts: usize = self.view.verdicts.iter().map(|v| 1 + v.committed.len()).sum();
         let pending = self.evictions.len() + self.probes.len() + self.open_incidents.len();
-        self.view.members.len() + verdicts + pending + self.notices.tracked()
+        let parts = self.notices.tracked() + self.newcomers.tracked();
+        self.view.members.len() + verdicts + pending + parts
     }
 
-    pub(crate) fn is_rebuilding(&self) -> bool {
+    pub(crate) fn view(&self) -> &Arc<View> {
+        &self.view
+    }
+
+    fn is_rebuilding(&self) -> bool {
         self.view.filling().next().is_some()
     }
 
+    /// Whether there are replicas to fill, or empty partitions to look for.
+    pub(crate) fn wants_rebuilder(&self) -> bool {
+        self.is_rebuilding() || self.shortage.surplus_partitions > 0
+    }
+
     pub(crate) fn arm(&mut self, sources: &mut Vec<Readiness>) -> bool {
-        !self.replay.as_ref().is_some_and(Replay::is_running)
-            || self.links.remote.port().arm(sources)
+        let is_replaying = self.replay.as_ref().is_some_and(Replay::is_running);
+        (!is_replaying || self.links.remote.port().arm(sources)) && self.newcomers.arm(sources)
     }
 }

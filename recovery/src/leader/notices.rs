@@ -2,19 +2,21 @@
 //! longer so.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use pandora_control::{
-    Advice, Message, NodeReport, NodeState, Orders, Peer, Serial, Standing, Time, Token, View,
+    Advice, Drain, Member, MemberReport, Message, NodeReport, NodeState, Orders, Peer, Serial,
+    Standing, Time, Token,
 };
 
-use super::admission::refuse_node;
+use super::newcomers::Decision;
 use super::{Context, Leader};
 
 #[derive(Default)]
 pub(super) struct Notices {
     members: BTreeMap<Token, (Peer, Told)>,
     nodes: BTreeMap<Token, Sent>,
+    /// What the nodes that ask to join were last told.
+    offers: BTreeMap<Token, (Peer, Decision)>,
     /// The number of the last orders.
     orders: u64,
 }
@@ -22,12 +24,13 @@ pub(super) struct Notices {
 #[derive(PartialEq)]
 enum Told {
     View(Serial, Advice),
+    Advice(Advice),
     Refused(String),
 }
 
 #[derive(Default)]
 struct Sent {
-    /// `None` if they are to be sent again.
+    /// Without their view. `None` if they are to be sent again.
     last: Option<(Peer, Orders)>,
     /// The oldest orders that the node has not answered, and when they were sent.
     unanswered: Option<(u64, Time)>,
@@ -41,11 +44,18 @@ impl Notices {
     }
 
     pub(super) fn tracked(&self) -> usize {
-        self.members.len() + self.nodes.len()
+        self.members.len() + self.nodes.len() + self.offers.len()
     }
 
     pub(super) fn unanswered_since(&self, node: Token) -> Option<Time> {
         Some(self.nodes.get(&node)?.unanswered?.1)
+    }
+
+    /// Whether a node's latest orders tell it of `drain`.
+    pub(super) fn has_told(&self, node: Token, drain: Drain) -> bool {
+        let last = self.nodes.get(&node).and_then(|sent| sent.last.as_ref());
+        let told = last.map(|(_, orders)| &orders.standing);
+        matches!(told, Some(&Standing::Draining(_, told)) if told == drain)
     }
 }
 
@@ -60,6 +70,7 @@ impl Leader {
             self.send_orders(cx);
             self.send_views(cx);
         }
+        self.answer_offers(cx);
     }
 
     pub(super) fn advice(&self) -> Advice {
@@ -71,57 +82,73 @@ impl Leader {
                 .map(|(&id, _)| id)
                 .collect(),
             full: self.is_full(),
-            surplus_partitions: 0,
+            surplus_partitions: self.shortage.surplus_partitions,
             outage: self.outage.as_ref().map(|outage| outage.message.clone()),
         }
     }
 
     fn send_views(&mut self, cx: &mut Context<'_>) {
-        let (view, advice) = (&self.view, self.advice());
+        let advice = self.advice();
         let mut told = std::mem::take(&mut self.notices.members);
-        // Verdicts can be most of a view, and only the evicted need them.
-        let mut lean = None;
         for (peer, report) in cx.detector.members() {
             let token = report.applicant.token;
-            let is_member = || view.members.iter().any(|member| member.applicant.token == token);
-            let news = if report.cluster.is_some_and(|cluster| cluster != view.cluster) {
-                Told::Refused(
-                    "the cluster that this process belonged to has been replaced by a new one"
-                        .into(),
-                )
-            } else if report.process.is_some() || is_member() {
-                Told::View(view.serial, advice.clone())
-            } else if let Some(reason) = self.refuse_member(view) {
-                Told::Refused(reason)
-            } else {
-                continue;
-            };
+            let Some(news) = self.news_for(report, &advice, cx) else { continue };
             if told.remove(&token).is_none_or(|old| (old.0, &old.1) != (peer, &news)) {
-                let strip = || Arc::new(View { verdicts: Default::default(), ..View::clone(view) });
-                let message = match &news {
-                    Told::Refused(reason) => Message::Refused(reason.clone()),
-                    Told::View(..) if report.process.is_none_or(|id| view.member(id).is_some()) => {
-                        Message::View(lean.get_or_insert_with(strip).clone(), advice.clone())
-                    }
-                    Told::View(..) => Message::View(view.clone(), advice.clone()),
-                };
-                cx.net.send(peer, &message);
+                cx.net.send(peer, &self.message(&news, report));
             }
             self.notices.members.insert(token, (peer, news));
         }
     }
 
-    fn send_orders(&mut self, cx: &mut Context<'_>) {
-        let refusal = |(peer, offer)| Some((peer, refuse_node(&self.view, offer)?));
-        for (peer, reason) in self.offers(cx).filter_map(refusal).collect::<Vec<_>>() {
-            cx.net.send(peer, &Message::Refused(reason));
+    /// What the process that makes `report` should know, if anything.
+    fn news_for(&self, report: &MemberReport, advice: &Advice, cx: &Context<'_>) -> Option<Told> {
+        let view = &self.view;
+        if report.cluster.is_some_and(|cluster| cluster != view.cluster) {
+            let why = "the cluster that this process belonged to has been replaced by a new one";
+            return Some(Told::Refused(self.advice_to_salvage(cx).unwrap_or_else(|| why.into())));
         }
+        let is_it = |member: &Member| member.applicant.token == report.applicant.token;
+        if report.process.is_none() && !view.members.iter().any(is_it) {
+            return self.refuse_member(view, report.applicant.role, cx).map(Told::Refused);
+        }
+        match &self.publication.shown {
+            Some(shown) => Some(Told::View(shown.whole.serial, advice.clone())),
+            None => Some(Told::Advice(advice.clone())),
+        }
+    }
 
-        let is_known = |token: &Token| {
-            cx.detector.knows_node(*token)
-                || self.view.live_nodes().any(|n| n.offer.token == *token)
-        };
-        self.notices.nodes.retain(|token, _| is_known(token));
+    fn message(&self, news: &Told, report: &MemberReport) -> Message {
+        match news {
+            Told::Refused(reason) => Message::Refused(reason.clone()),
+            Told::Advice(advice) => Message::Advice(self.view.serial, advice.clone()),
+            Told::View(_, advice) => {
+                let shown = self.publication.shown.as_ref().expect("it is the news");
+                let is_evicted = report.process.is_some_and(|id| shown.whole.member(id).is_none());
+                let view = if is_evicted { &shown.whole } else { &shown.lean };
+                Message::View(view.clone(), advice.clone())
+            }
+        }
+    }
+
+    /// Tells the nodes that ask to join why they are not admitted.
+    fn answer_offers(&mut self, cx: &mut Context<'_>) {
+        let mut told = std::mem::take(&mut self.notices.offers);
+        for (peer, offer) in Vec::from_iter(self.offers(cx)) {
+            let answer = (peer, self.decide(&self.view, offer, cx));
+            if told.remove(&offer.token).as_ref() != Some(&answer) {
+                match answer.1.clone() {
+                    Decision::Refuse(why) => cx.net.send(peer, &Message::Refused(why)),
+                    Decision::Defer(Some(why)) => cx.net.send(peer, &Message::Deferred(why)),
+                    Decision::Defer(None) | Decision::Admit => {}
+                }
+            }
+            self.notices.offers.insert(offer.token, answer);
+        }
+    }
+
+    fn send_orders(&mut self, cx: &mut Context<'_>) {
+        let is_live = |token: &Token| self.view.live_nodes().any(|n| n.offer.token == *token);
+        self.notices.nodes.retain(|token, _| cx.detector.knows_node(*token) || is_live(token));
         // A node that this monitor cannot even reach owes it an answer too.
         for node in self.view.live_nodes().filter(|node| cx.detector.suspects(node.offer.token)) {
             let sent = self.notices.nodes.entry(node.offer.token).or_default();
@@ -130,14 +157,15 @@ impl Leader {
             }
         }
         for (peer, report) in cx.detector.nodes() {
-            let Some(mut orders) = self.orders(report) else { continue };
+            let Some(mut orders) = self.orders(report, cx) else { continue };
             let sent = self.notices.nodes.entry(orders.token).or_default();
             sent.unanswered.take_if(|&mut (number, _)| report.heard >= (orders.term, number));
             orders.number = sent.last.as_ref().map_or(0, |(_, last)| last.number);
             if sent.last.as_ref().is_none_or(|(to, last)| (*to, last) != (peer, &orders)) {
                 self.notices.orders += 1;
                 orders.number = self.notices.orders;
-                cx.net.send(peer, &Message::Orders(orders.clone()));
+                let view = (report.kept != orders.serial).then(|| self.publication.encoded());
+                cx.net.send(peer, &Message::Orders(Orders { view, ..orders.clone() }));
                 sent.last = Some((peer, orders.clone()));
             }
             if report.heard < (orders.term, orders.number) {
@@ -146,31 +174,36 @@ impl Leader {
         }
     }
 
-    /// A node's orders, but for their number. A node of another cluster gets none: its data may yet
-    /// be wanted.
-    fn orders(&self, report: &NodeReport) -> Option<Orders> {
-        let (view, token) = (&self.view, report.offer.token);
+    /// A node's orders, but for their number and view. A node of another cluster gets none: its
+    /// data may yet be wanted.
+    fn orders(&self, report: &NodeReport, cx: &Context<'_>) -> Option<Orders> {
+        let view = &self.view;
+        let token = report.offer.token;
+        if report.identity.is_some_and(|(cluster, _)| cluster != view.cluster) {
+            return None;
+        }
         let node = view.nodes.iter().find(|node| node.offer.token == token);
-        let id = match report.identity {
-            Some((cluster, id)) => {
-                (cluster == view.cluster && id < view.next_node).then_some(id)?
+        let is_removed =
+            self.has_removed(report) || node.is_some_and(|node| node.state == NodeState::Removed);
+        let standing = match node {
+            // It discards its memory, which a salvage may need until the others keep its removal.
+            _ if is_removed => {
+                let shown = &self.publication.shown.as_ref()?.whole;
+                let is_gone = shown.live_nodes().all(|node| node.offer.token != token);
+                is_gone.then_some(Standing::Removed)?
             }
-            None => node?.id,
-        };
-        let standing = match view.node(id).map(|node| node.state) {
-            Some(NodeState::Draining)
-                if self.is_settled() && self.writing.is_none() && self.holds_replicas(id) =>
-            {
-                Standing::Undrainable(id)
+            Some(node) if node.state == NodeState::Draining => {
+                Standing::Draining(node.id, self.drain(node.id, cx))
             }
-            Some(_) => Standing::Serving(id),
-            None => Standing::Removed,
+            node => Standing::Serving(node?.id),
         };
         Some(Orders {
             token,
             cluster: view.cluster,
             term: view.term,
             number: 0,
+            serial: view.serial,
+            view: None,
             standing,
             roster: view.roster(),
             revoke: self.evictions.keys().copied().collect(),

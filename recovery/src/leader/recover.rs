@@ -5,8 +5,9 @@ use std::task::{Context as TaskContext, Poll, Waker};
 
 use pandora_control::{Incident, NodeReport, ProcessId, Subject, Time, Verdict, View};
 use pandora_txn::LEASE;
+use pandora_txn::log::SPILL_SLOT;
 
-use super::{Context, Leader, record};
+use super::{Context, Leader, Step, record};
 use crate::detector::Detector;
 use crate::planner;
 use crate::remote::LinkFailed;
@@ -36,7 +37,7 @@ impl Replay {
 
 impl Leader {
     /// Takes recovery as far as it can go, and returns the view that ends one, if one has ended.
-    pub(super) fn recover(&mut self, cx: &mut Context<'_>) -> Option<(View, Vec<Incident>)> {
+    pub(super) fn recover(&mut self, cx: &mut Context<'_>) -> Option<Step> {
         if self.replay.is_none() {
             let fenced = self.terminate_links(cx)?;
             if self.view.closing {
@@ -95,6 +96,7 @@ impl Leader {
     }
 
     fn begin_replay(&mut self, processes: Vec<ProcessId>, guard: Guard, cx: &Context<'_>) {
+        assert!(self.replay.is_none(), "one replay runs at a time");
         let state = State::Running(Box::pin(replay(
             self.links.remote.clone(),
             self.view.clone(),
@@ -136,12 +138,18 @@ impl Leader {
         guard: Guard,
         replayed: Time,
         cx: &Context<'_>,
-    ) -> (View, Vec<Incident>) {
-        let (mut next, mut incidents) = (View::clone(&self.view), Vec::new());
+    ) -> Step {
+        assert_eq!(guard == Guard::None, self.view.closing, "only a barrier lifts the guard");
+        let mut next = View::clone(&self.view);
+        let mut incidents = Vec::new();
+        // The spill slot is soon another's, so a second replay would give another verdict.
+        let mut entries = verdicts.iter().flat_map(|verdict| &verdict.committed);
+        let must_be_kept = guard == Guard::None || entries.any(|entry| entry.slot == SPILL_SLOT);
         for verdict in verdicts {
             let at = next.members.iter().position(|member| member.id == verdict.process);
             let member = next.members.remove(at.expect("only a replay ends a membership"));
             let eviction = &self.evictions[&member.id];
+            assert!(eviction.fenced.is_some(), "a log is read only after its links are terminated");
             next.frozen_by.take_if(|id| *id == member.id);
             if !eviction.clean {
                 incidents.push(Incident {
@@ -172,6 +180,6 @@ impl Leader {
             );
         }
         incidents.iter_mut().for_each(|incident| incident.replayed = replayed);
-        (next, incidents)
+        Step { view: next, incidents, must_be_kept }
     }
 }

@@ -1,6 +1,6 @@
 //! The barriers that no failure calls for: moving replicas, growing, and what members ask for.
 
-use pandora_control::{Node, NodeId, NodeState, ProcessId, Serial, View};
+use pandora_control::{Node, NodeId, NodeState, PartitionId, ProcessId, Serial, View};
 
 use super::{Context, Leader};
 use crate::planner::{self, Prospects};
@@ -15,6 +15,16 @@ pub(super) struct Outlook {
     prospects: Prospects,
     /// Whether no replica is filling and no frame is dirty, so that no more room is on its way.
     at_rest: bool,
+}
+
+/// What the planner could not mend, the last time that it looked at an open epoch. Unlike the outlook,
+/// this holds steady while members come and go.
+#[derive(Default)]
+pub(super) struct Shortage {
+    /// How many empty partitions the rebuilder should give back.
+    pub(super) surplus_partitions: u32,
+    /// Whether a node is draining, and none of its replicas can move.
+    pub(super) blocks_drain: bool,
 }
 
 impl Leader {
@@ -36,22 +46,36 @@ impl Leader {
                     && view.nodes.iter().all(|node| node.dirty.is_empty()),
                 ready,
             };
+            if !self.view.closing {
+                self.shortage = self.measure_shortage();
+            }
         } else if self.outlook.ready != ready {
             // Recovery does not wait for the planner.
             self.outlook = Outlook { ready, ..Outlook::default() };
         }
     }
 
+    fn measure_shortage(&self) -> Shortage {
+        if !self.is_settled() {
+            return Shortage::default();
+        }
+        Shortage {
+            surplus_partitions: planner::surplus(&self.view),
+            blocks_drain: self.view.nodes.iter().any(|node| node.state == NodeState::Draining),
+        }
+    }
+
     /// Whether the planner has seen this view with every node ready, and has nothing more to do.
     pub(super) fn is_settled(&self) -> bool {
-        let (Outlook { serial, ready, prospects, at_rest }, view) = (&self.outlook, &self.view);
+        let Outlook { serial, ready, prospects, at_rest } = &self.outlook;
+        let view = &self.view;
         let is_current = *serial == view.serial && ready.len() == view.nodes.len();
         is_current && *at_rest && !prospects.can_improve && !view.closing
     }
 
     /// Whether there is no room for another partition, and none is being made.
     pub(super) fn is_full(&self) -> bool {
-        self.is_settled() && !self.outlook.prospects.can_grow
+        self.is_settled() && self.is_published() && !self.outlook.prospects.can_grow
     }
 
     /// Begins a barrier, if one is wanted. It would pause everybody until the recoveries that are
@@ -62,9 +86,10 @@ impl Leader {
             return None;
         }
         let Prospects { can_improve, can_restore, can_grow } = self.outlook.prospects;
-        let is_drained =
-            |node: &Node| node.state == NodeState::Draining && !self.holds_replicas(node.id);
-        let wanted = view.nodes.iter().any(is_drained)
+        let leaving = self.node_to_let_go(cx);
+        let giving_back = self.partitions_given_back(cx);
+        let wanted = leaving.is_some()
+            || !giving_back.is_empty()
             || can_restore
             // Replicas are filled a batch at a time, with one barrier after each batch.
             || (can_improve && !self.is_rebuilding())
@@ -72,24 +97,24 @@ impl Leader {
             || (view.frozen_by.is_none() && self.freezer(cx).is_some())
             || self.reports(cx).any(|(_, report)| report.wishes.end_epoch == Some(view.epoch));
         wanted.then(|| {
-            let mut next = View { closing: true, ..View::clone(view) };
-            for node in next.nodes.iter_mut().filter(|node| is_drained(node)) {
+            let mut next = View { closing: true, giving_back, ..View::clone(view) };
+            for node in next.nodes.iter_mut().filter(|node| Some(node.id) == leaving) {
                 node.state = NodeState::Removed;
             }
             next
         })
     }
 
-    /// Whether a node has a replica of any partition or log.
-    pub(super) fn holds_replicas(&self, node: NodeId) -> bool {
-        let replicas = self.view.partitions.iter().flat_map(|partition| &partition.replicas);
-        let logs = self.view.members.iter().flat_map(|member| &member.log_nodes);
-        replicas.map(|replica| &replica.node).chain(logs).any(|&id| id == node)
+    /// The partitions that a member has emptied and sealed in this epoch.
+    fn partitions_given_back(&self, cx: &Context<'_>) -> Vec<PartitionId> {
+        let mut offers = self.reports(cx).filter_map(|(_, r)| r.wishes.give_back.as_ref());
+        let offer = offers.find(|(epoch, found)| *epoch == self.view.epoch && !found.is_empty());
+        offer.map_or(Vec::new(), |(_, partitions)| partitions.clone())
     }
 
     pub(super) fn wants_growth(&self, cx: &Context<'_>) -> bool {
-        self.reports(cx)
-            .any(|(_, report)| report.wishes.grow_beyond >= Some(self.view.partitions.len() as u32))
+        let beyond = self.reports(cx).filter_map(|(_, report)| report.wishes.grow_beyond).max();
+        beyond.is_some_and(|beyond| beyond as usize >= self.view.placed().count())
     }
 
     /// A member that wants the others to stop writing.

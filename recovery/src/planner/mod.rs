@@ -3,88 +3,20 @@
 //! A replica is never moved, only replaced: one epoch adds a filling replica after the others, and
 //! once that is whole a later epoch drops the one before it.
 
+mod moves;
+mod stock;
 #[cfg(test)]
 mod tests;
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
-use pandora_control::{Epoch, Frame, Geometry, NodeId, NodeState, Partition, Replica, View};
+use pandora_control::{Epoch, Geometry, Node, NodeId, NodeState, Partition, View};
 use pandora_txn::Address;
+use stock::Stock;
 
 /// Bounds the size of the view.
 const MAX_PARTITIONS: u64 = 1 << 14;
-
-/// The nodes that can take new replicas, and their room.
-struct Stock {
-    /// The first epoch of the replicas that are added.
-    epoch: Epoch,
-    nodes: BTreeMap<NodeId, Room>,
-}
-
-struct Room {
-    frames: u32,
-    /// Replicas that will stay.
-    load: u32,
-    free: BTreeSet<Frame>,
-}
-
-impl Room {
-    /// How full the node is with `load` replicas, in millionths.
-    fn fullness(&self, load: u32) -> u64 {
-        u64::from(load) * 1_000_000 / u64::from(self.frames.max(1))
-    }
-}
-
-impl Stock {
-    fn new(view: &View, geometry: &Geometry, ready: &[NodeId]) -> Stock {
-        let up = view
-            .nodes
-            .iter()
-            .filter(|node| node.state == NodeState::Up && ready.contains(&node.id));
-        let rooms = up.map(|node| {
-            let frames = geometry.frames(node.offer.region_bytes);
-            let clean = |frame: &Frame| node.dirty.iter().all(|dirty| dirty.0 != *frame);
-            (
-                node.id,
-                Room { frames, load: 0, free: (0..frames).map(Frame).filter(clean).collect() },
-            )
-        });
-        let mut nodes: BTreeMap<NodeId, Room> = rooms.collect();
-        for replica in view.partitions.iter().flat_map(|partition| &partition.replicas) {
-            if let Some(room) = nodes.get_mut(&replica.node) {
-                room.free.remove(&replica.frame);
-                room.load += 1;
-            }
-        }
-        Stock { epoch: Epoch(view.epoch.0 + 1), nodes }
-    }
-
-    /// The emptiest nodes that have a free frame and no replica of `partition`, the emptiest first.
-    fn candidates(&self, partition: &Partition) -> Vec<NodeId> {
-        let suits = |(id, room): &(&NodeId, &Room)| {
-            !room.free.is_empty() && holder(partition, **id).is_none()
-        };
-        let mut nodes: Vec<_> = self.nodes.iter().filter(suits).collect();
-        nodes.sort_by_key(|(_, room)| room.fullness(room.load + 1));
-        nodes.into_iter().map(|(id, _)| *id).collect()
-    }
-
-    fn place(&mut self, partition: &mut Partition, node: NodeId, filling: bool) {
-        let room = self.nodes.get_mut(&node).expect("it is a candidate");
-        let frame = room.free.pop_first().expect("a candidate has a free frame");
-        room.load += 1;
-        partition.replicas.push(Replica {
-            node,
-            frame,
-            filling_since: filling.then_some(self.epoch),
-        });
-    }
-}
-
-fn holder(partition: &Partition, node: NodeId) -> Option<usize> {
-    partition.replicas.iter().position(|replica| replica.node == node)
-}
 
 fn nodes_in(view: &View, state: NodeState) -> Vec<NodeId> {
     view.nodes.iter().filter(|node| node.state == state).map(|node| node.id).collect()
@@ -93,6 +25,7 @@ fn nodes_in(view: &View, state: NodeState) -> Vec<NodeId> {
 /// Fixes the geometry, and makes partitions of half the room. The rest is where lost replicas are
 /// rebuilt, until members need it.
 pub(crate) fn form(view: &mut View, geometry: Geometry, ready: &[NodeId]) {
+    assert!(view.geometry.is_none() && view.partitions.is_empty(), "a cluster forms once");
     view.geometry = Some(geometry);
     grow(view, &mut Stock::new(view, &geometry, ready), &geometry);
     choose_primaries(view);
@@ -113,13 +46,27 @@ pub(crate) struct Prospects {
 pub(crate) fn prospects(view: &View, ready: &[NodeId]) -> Prospects {
     let Some(geometry) = view.geometry else { return Prospects::default() };
     let wanted = usize::from(view.replicas);
-    let short = |view: &View| view.partitions.iter().filter(|p| p.replicas.len() < wanted).count();
+    let short = |view: &View| view.placed().filter(|(_, p)| p.replicas.len() < wanted).count();
     let mut next = view.clone();
     let stock = mend(&mut next, &geometry, ready);
-    let can_grow = vacancies(&next, &geometry) > 0
-        && stock.nodes.values().filter(|room| !room.free.is_empty()).count() >= wanted;
+    let can_grow = vacancies(&next, &geometry) > 0 && stock.nodes_with_room() >= wanted;
     spread(&mut next, stock, ready);
     Prospects { can_improve: next != *view, can_restore: short(&next) < short(view), can_grow }
+}
+
+/// How many partitions must be given back for each of the others to be on as many of the nodes
+/// that are up as it should be. It is asked of a view that cannot be improved.
+pub(crate) fn surplus(view: &View) -> u32 {
+    let up = nodes_in(view, NodeState::Up);
+    let possible = view.replicas.min(up.len() as u8);
+    let is_short = |(_, partition): (_, &Partition)| {
+        partition.whole_on().filter(|node| up.contains(node)).count() < possible.into()
+    };
+    if !view.placed().any(is_short) {
+        return 0;
+    }
+    let capacity = view.capacity_of(view.up_nodes(), possible);
+    (view.placed().count() as u32).saturating_sub(capacity).max(1)
 }
 
 /// The placement that should follow `view`, which is the same if there is nothing to improve. Only
@@ -143,12 +90,12 @@ fn mend(view: &mut View, geometry: &Geometry, ready: &[NodeId]) -> Stock {
     stock
 }
 
-/// Evens out the replicas, unless some are being replaced already, and places the logs.
+/// Moves replicas to better places, unless some are being replaced already, and places the logs.
 fn spread(view: &mut View, mut stock: Stock, ready: &[NodeId]) {
     let wanted = usize::from(view.replicas);
     if view.filling().next().is_none() && view.partitions.iter().all(|p| p.replicas.len() <= wanted)
     {
-        rebalance(view, &mut stock);
+        moves::begin(view, &mut stock);
     }
     for at in 0..view.members.len() {
         view.members[at].log_nodes = log_nodes(view, ready, &view.members[at].log_nodes);
@@ -159,17 +106,21 @@ fn spread(view: &mut View, mut stock: Stock, ready: &[NodeId]) {
 pub(crate) fn open(view: &View, ready: &[NodeId], wants_growth: bool) -> View {
     let mut next = improve(view, ready, wants_growth);
     next.nodes.retain(|node| node.state != NodeState::Removed);
-    (next.epoch, next.closing) = (Epoch(view.epoch.0 + 1), false);
+    next.epoch = Epoch(view.epoch.0 + 1);
+    next.closing = false;
     choose_primaries(&mut next);
     next
 }
 
-/// Drops the replicas that are lost, or have been replaced, and promotes whole backups.
+/// Drops the replicas that are lost, given back or replaced, and promotes whole backups.
 fn drop_replicas(view: &mut View) {
-    let (removed, draining) =
-        (nodes_in(view, NodeState::Removed), nodes_in(view, NodeState::Draining));
+    let removed = nodes_in(view, NodeState::Removed);
+    let draining = nodes_in(view, NodeState::Draining);
     let wanted = usize::from(view.replicas);
     let mut dropped = Vec::new();
+    for id in std::mem::take(&mut view.giving_back) {
+        dropped.append(&mut view.partitions[id.0 as usize].replicas);
+    }
     for Partition { replicas } in &mut view.partitions {
         replicas.retain(|replica| !removed.contains(&replica.node));
         dropped.extend(replicas.extract_if(.., |r| !r.is_whole() && draining.contains(&r.node)));
@@ -187,15 +138,18 @@ fn drop_replicas(view: &mut View) {
 
 /// Adds filling replicas to the partitions that have too few on nodes that will stay.
 fn repair(view: &mut View, stock: &mut Stock) {
-    let draining = nodes_in(view, NodeState::Draining);
-    // Those that have lost a replica come before those that are only going to.
-    for counts_draining in [true, false] {
-        for partition in &mut view.partitions {
-            let counts = |replica: &&Replica| counts_draining || !draining.contains(&replica.node);
-            let missing = usize::from(view.replicas)
-                .saturating_sub(partition.replicas.iter().filter(counts).count());
-            for node in stock.candidates(partition).into_iter().take(missing) {
-                stock.place(partition, node, true);
+    let wanted = usize::from(view.replicas);
+    // Room may be scarce, so every partition gets its first replica before any gets its second. Of
+    // those that have as many, one that has lost a replica comes before one that is only going to.
+    for staying in 0..wanted {
+        for must_be_short in [true, false] {
+            for partition in view.partitions.iter_mut().filter(|partition| partition.is_placed()) {
+                if stock.staying(partition) == staying
+                    && (!must_be_short || partition.replicas.len() < wanted)
+                    && let Some(node) = stock.target(partition, None)
+                {
+                    stock.place(partition, node, true);
+                }
             }
         }
     }
@@ -204,40 +158,27 @@ fn repair(view: &mut View, stock: &mut Stock) {
 /// How many more partitions there is room for.
 fn vacancies(view: &View, geometry: &Geometry) -> u64 {
     let limit = MAX_PARTITIONS.min(Address::SPACE_BYTES / geometry.partition_bytes);
-    u64::from(view.partition_capacity()).min(limit).saturating_sub(view.partitions.len() as u64)
+    u64::from(view.partition_capacity()).min(limit).saturating_sub(view.placed().count() as u64)
 }
 
-/// Makes partitions of half the remaining room.
+/// Makes partitions of half the remaining room. Those that were given back are made again first.
 fn grow(view: &mut View, stock: &mut Stock, geometry: &Geometry) {
-    for _ in 0..vacancies(view, geometry).div_ceil(2) {
-        let mut partition = Partition { replicas: Vec::new() };
-        let candidates = stock.candidates(&partition);
-        let Some(nodes) = candidates.get(..usize::from(view.replicas)) else { break };
-        nodes.iter().for_each(|&node| stock.place(&mut partition, node, false));
-        view.partitions.push(partition);
-    }
-}
-
-/// Starts replacing replicas on the fullest nodes by replicas on the emptiest. Each replacement
-/// leaves its target emptier than its source, so this comes to an end.
-fn rebalance(view: &mut View, stock: &mut Stock) {
     let wanted = usize::from(view.replicas);
-    loop {
-        let fullest = stock.nodes.iter().max_by_key(|(_, room)| room.fullness(room.load));
-        let Some((&source, room)) = fullest.filter(|(_, room)| room.load > 0) else { return };
-        let relieved = room.fullness(room.load - 1);
-        let movable =
-            view.partitions.iter_mut().filter(|partition| partition.replicas.len() == wanted);
-        let mut moves = movable.filter_map(|partition| {
-            let rank = holder(partition, source)?;
-            let target = *stock.candidates(partition).first()?;
-            let room = &stock.nodes[&target];
-            (room.fullness(room.load + 1) <= relieved).then_some((partition, rank, target))
-        });
-        let Some((partition, rank, target)) = moves.next() else { return };
-        partition.replicas.swap(rank, wanted - 1);
-        stock.place(partition, target, true);
-        stock.nodes.get_mut(&source).expect("it is in stock").load -= 1;
+    let mut place = 0;
+    for _ in 0..vacancies(view, geometry).div_ceil(2) {
+        if stock.nodes_with_room() < wanted {
+            break;
+        }
+        let mut partition = Partition { replicas: Vec::new() };
+        for _ in 0..wanted {
+            let node = stock.target(&partition, None).expect("enough nodes have room");
+            stock.place(&mut partition, node, false);
+        }
+        place += view.partitions[place..].iter().take_while(|taken| taken.is_placed()).count();
+        match view.partitions.get_mut(place) {
+            Some(given_back) => *given_back = partition,
+            None => view.partitions.push(partition),
+        }
     }
 }
 
@@ -247,7 +188,7 @@ fn choose_primaries(view: &mut View) {
     // How far each node is behind its share, which is one in `replicas` of those that it holds.
     let mut owed = BTreeMap::<NodeId, i64>::new();
     let wanted = usize::from(view.replicas);
-    for Partition { replicas } in &mut view.partitions {
+    for Partition { replicas } in view.partitions.iter_mut().filter(|p| p.is_placed()) {
         let whole = replicas.iter().filter(|replica| replica.is_whole()).count();
         replicas[..whole].iter().for_each(|replica| *owed.entry(replica.node).or_default() += 1);
         // While a replica is being replaced, the order says which.
@@ -258,19 +199,23 @@ fn choose_primaries(view: &mut View) {
     }
 }
 
-/// Where a member's log should be: where it is `now`, as far as those nodes will stay, and then on
-/// the nodes with the fewest logs.
+/// Where a member's log should be: on nodes that will stay, in different zones, where it is `now`,
+/// and on the nodes with the fewest logs, in that order of importance.
 pub(crate) fn log_nodes(view: &View, ready: &[NodeId], now: &[NodeId]) -> Vec<NodeId> {
     let logs = |id| view.members.iter().filter(|member| member.log_nodes.contains(&id)).count();
-    let mut nodes: Vec<_> = view
-        .live_nodes()
-        .filter(|node| now.contains(&node.id) || ready.contains(&node.id))
-        .collect();
-    nodes.sort_by_cached_key(|node| {
-        (node.state != NodeState::Up, !now.contains(&node.id), logs(node.id))
-    });
-    let mut chosen: Vec<NodeId> =
-        nodes.iter().take(view.replicas.into()).map(|node| node.id).collect();
-    chosen.sort_unstable();
-    chosen
+    let is_usable = |node: &&Node| now.contains(&node.id) || ready.contains(&node.id);
+    let mut nodes: Vec<&Node> = view.live_nodes().filter(is_usable).collect();
+    nodes.sort_by_cached_key(|node| (!now.contains(&node.id), logs(node.id)));
+    let mut chosen: Vec<&Node> = Vec::new();
+    while chosen.len() < view.replicas.into() {
+        let cost = |&at: &usize| {
+            let shares_zone = chosen.iter().any(|other| other.offer.zone == nodes[at].offer.zone);
+            (nodes[at].state != NodeState::Up, shares_zone)
+        };
+        let Some(best) = (0..nodes.len()).min_by_key(cost) else { break };
+        chosen.push(nodes.remove(best));
+    }
+    let mut ids: Vec<NodeId> = chosen.iter().map(|node| node.id).collect();
+    ids.sort_unstable();
+    ids
 }

@@ -1,11 +1,18 @@
-use pandora_control::{ClusterId, Node, NodeOffer, Token, Transport};
+use std::collections::BTreeSet;
+
+use pandora_control::{ClusterId, NodeOffer, PartitionId, Token, Transport};
 use pandora_rdma::LinkId;
 
+use super::stock::rank;
 use super::*;
 
 const MIB: u64 = 1 << 20;
 
 fn join(view: &mut View, region_bytes: u64) {
+    join_in(view, region_bytes, "");
+}
+
+fn join_in(view: &mut View, region_bytes: u64, zone: &str) {
     let id = view.next_node;
     view.next_node.0 += 1;
     let offer = NodeOffer {
@@ -14,6 +21,7 @@ fn join(view: &mut View, region_bytes: u64) {
         address: String::new(),
         transport: Transport::Tcp,
         region_bytes,
+        zone: zone.into(),
     };
     view.nodes.push(Node {
         id,
@@ -38,13 +46,14 @@ fn settle(view: &mut View, wants_growth: bool) {
         let ready = nodes_in(view, NodeState::Up);
         let Prospects { can_improve, can_grow, .. } = prospects(view, &ready);
         assert_eq!(can_improve, improve(view, &ready, false) != *view);
-        assert_eq!(can_grow, improve(view, &ready, true).partitions.len() > view.partitions.len());
+        let count = |grows| improve(view, &ready, grows).placed().count();
+        assert_eq!(can_grow, count(true) > count(false));
         if improve(view, &ready, wants_growth) == *view {
             return;
         }
         *view = open(view, &ready, wants_growth);
         let mut frames = BTreeSet::new();
-        for Partition { replicas } in &mut view.partitions {
+        for Partition { replicas } in view.partitions.iter_mut().filter(|p| p.is_placed()) {
             assert!(replicas[0].is_whole());
             assert_eq!(
                 replicas.iter().map(|r| r.node).collect::<BTreeSet<_>>().len(),
@@ -61,7 +70,7 @@ fn settle(view: &mut View, wants_growth: bool) {
 }
 
 fn load(view: &View, node: NodeId) -> usize {
-    view.partitions.iter().filter(|partition| holder(partition, node).is_some()).count()
+    view.partitions.iter().filter(|partition| rank(partition, node).is_some()).count()
 }
 
 #[test]
@@ -117,4 +126,86 @@ fn lost_replicas_can_be_restored_only_on_a_node_that_is_ready() {
     join(&mut view, 128 * MIB);
     assert!(!prospects(&view, &[NodeId(2)]).can_restore);
     assert!(prospects(&view, &[NodeId(2), NodeId(3)]).can_restore);
+}
+
+fn zoned(replicas: u8, zones: &[&str]) -> View {
+    let mut view = View::new(ClusterId(1), replicas);
+    zones.iter().for_each(|zone| join_in(&mut view, 64 * MIB, zone));
+    let ready = nodes_in(&view, NodeState::Up);
+    form(&mut view, Geometry::for_region(64 * MIB), &ready);
+    view
+}
+
+fn zones_of(view: &View, nodes: impl Iterator<Item = NodeId>) -> usize {
+    BTreeSet::from_iter(nodes.map(|id| &view.node(id).unwrap().offer.zone)).len()
+}
+
+/// The fewest zones that any partition is in.
+fn fewest_zones(view: &View) -> usize {
+    view.placed().map(|(_, partition)| zones_of(view, partition.whole_on())).min().unwrap()
+}
+
+#[test]
+fn replicas_and_logs_are_in_different_zones_through_growth_losses_and_drains() {
+    for (replicas, zones) in [(2, &["a", "a", "b", "b"][..]), (3, &["a", "a", "b", "b", "c", "c"])]
+    {
+        for state in [NodeState::Removed, NodeState::Draining] {
+            let mut view = zoned(replicas, zones);
+            let log = log_nodes(&view, &nodes_in(&view, NodeState::Up), &[]);
+            assert_eq!(zones_of(&view, log.into_iter()), usize::from(replicas));
+            view.nodes[0].state = state;
+            settle(&mut view, false);
+            assert_eq!(fewest_zones(&view), usize::from(replicas));
+            join_in(&mut view, 64 * MIB, "a");
+            settle(&mut view, true);
+            assert_eq!(fewest_zones(&view), usize::from(replicas));
+        }
+    }
+}
+
+#[test]
+fn a_lost_zone_costs_no_replica_and_replicas_move_apart_when_it_is_back() {
+    let mut view = zoned(2, &["a", "a", "b"]);
+    view.nodes[2].state = NodeState::Removed;
+    settle(&mut view, false);
+    assert!(view.placed().all(|(_, partition)| partition.replicas.len() == 2));
+    join_in(&mut view, 64 * MIB, "b");
+    settle(&mut view, false);
+    assert_eq!(fewest_zones(&view), 2);
+}
+
+#[test]
+fn a_small_zone_does_not_limit_capacity() {
+    let mut view = zoned(2, &["a", "a", "a", "b"]);
+    settle(&mut view, true);
+    assert!(view.placed().count() as u32 >= view.partition_capacity() - 1);
+}
+
+#[test]
+fn giving_back_the_surplus_restores_every_replica_whatever_the_sizes_and_zones() {
+    for seed in 0..100 {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut view = View::new(ClusterId(1), rng.u8(2..=3));
+        for _ in 0..rng.usize(4..7) {
+            join_in(&mut view, rng.u64(32..64) * MIB, ["a", "b", "c"][rng.usize(..3)]);
+        }
+        let ready = nodes_in(&view, NodeState::Up);
+        form(&mut view, Geometry::for_region(32 * MIB), &ready);
+        settle(&mut view, true);
+        let places = view.partitions.len();
+        view.nodes[rng.usize(..ready.len())].state = NodeState::Removed;
+        settle(&mut view, false);
+
+        let mut ids = Vec::from_iter((1..places as u32).map(PartitionId));
+        rng.shuffle(&mut ids);
+        view.giving_back = ids[..surplus(&view) as usize].to_vec();
+        settle(&mut view, false);
+        assert_eq!(surplus(&view), 0, "seed {seed}");
+        assert!(view.placed().all(|(_, p)| p.replicas.len() == usize::from(view.replicas)));
+        assert_eq!(view.placed().count(), places.min(view.partition_capacity() as usize));
+
+        (0..2).for_each(|_| join(&mut view, 64 * MIB));
+        settle(&mut view, true);
+        assert_eq!(view.placed().count(), view.partitions.len(), "growth fills the gaps first");
+    }
 }

@@ -1,7 +1,7 @@
 //! Where the view is kept, and who may change it.
 
 mod file;
-mod format;
+pub(crate) mod format;
 mod memory;
 #[cfg(test)]
 mod tests;

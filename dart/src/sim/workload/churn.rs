@@ -1,7 +1,7 @@
 //! Tables that are created, rewritten whole at another size, and dropped. This spills the log, grows
 //! the cluster and sometimes fills it.
 
-use pandora::{AsyncTx, Error, Table};
+use pandora::{AsyncTx, Db, Error, Table};
 
 use super::{Client, Setback, ensure};
 use crate::sim::compute::Handle;
@@ -31,6 +31,21 @@ pub(super) async fn operate(client: &mut Client) -> Result<(), Setback> {
         Err(Setback::Db(Error::NoTable(_))) => Ok(()),
         outcome => outcome,
     }
+}
+
+/// Fills the cluster, so that it makes all the partitions that it can, and drops it all again.
+pub(in crate::sim) async fn fill_and_empty(db: &Db) -> Result<(), Setback> {
+    let table = db.table_async::<u32, [u8]>("ballast").await?;
+    for first in (0..).step_by(32) {
+        let rows = async |tx: &mut AsyncTx| {
+            (first..first + 32).try_for_each(|key| tx.put(&table, &key, &[0; 950][..]))
+        };
+        match db.transact_async(rows).await {
+            Err(Error::Full) => break,
+            put => put?,
+        }
+    }
+    Ok(db.drop_table_async("ballast").await?)
 }
 
 /// Checks that the table is one writer's whole batch, and returns its keys.

@@ -12,6 +12,7 @@ use std::fmt;
 use std::rc::Rc;
 use std::time::Duration;
 
+pub(super) use churn::fill_and_empty;
 use fastrand::Rng;
 pub(super) use lists::watcher;
 use pandora::Error;

@@ -1,0 +1,57 @@
+//! What must hold of every view that the leader stores, and of every step from one to the next.
+
+use std::collections::BTreeSet;
+
+use pandora_control::{Partition, View};
+
+/// Panics unless `next` may follow `old`. A monitor that stops does no harm; a wrong view could.
+pub(super) fn check_step(old: &View, next: &View) {
+    assert_eq!(next.cluster, old.cluster);
+    assert_eq!(next.serial.0, old.serial.0 + 1);
+    assert!(next.term >= old.term, "terms never go back");
+    assert!(next.next_process >= old.next_process, "process ids are never reused");
+    assert!(next.next_node >= old.next_node, "node ids are never reused");
+    assert!(old.geometry.is_none() || next.geometry == old.geometry, "a cluster forms once");
+    if next.epoch == old.epoch {
+        assert!(next.closing || !old.closing, "a barrier is never called off");
+    } else {
+        assert_eq!(next.epoch.0, old.epoch.0 + 1);
+        assert!(old.closing && !next.closing, "a barrier lies between two epochs");
+    }
+    for (id, partition) in old.placed() {
+        let now = &next.partitions[id.0 as usize];
+        if next.epoch == old.epoch {
+            let places = |p: &Partition| {
+                Vec::from_iter(p.replicas.iter().map(|replica| (replica.node, replica.frame)))
+            };
+            assert_eq!(places(now), places(partition), "no replica moves within an epoch");
+        }
+        assert!(now.is_placed() || old.giving_back.contains(&id), "{id:?} has vanished");
+    }
+    check_view(next);
+}
+
+fn check_view(view: &View) {
+    assert!(view.nodes.is_sorted_by(|a, b| a.id < b.id));
+    assert!(view.members.is_sorted_by(|a, b| a.id < b.id));
+    assert!(view.closing || !view.is_removing_nodes(), "only a barrier removes a node");
+    assert!(view.closing || view.giving_back.is_empty(), "only a barrier takes a partition");
+
+    let dirty = view.nodes.iter().flat_map(|n| n.dirty.iter().map(|&(frame, _)| (n.id, frame)));
+    let mut frames: BTreeSet<_> = dirty.collect();
+    for (id, partition) in view.placed() {
+        assert!(partition.replicas[0].is_whole(), "the primary of {id:?} is not whole");
+        let survives = partition.whole_on().any(|node| view.node(node).is_some());
+        assert!(survives, "{id:?} would lose its last whole replica");
+        for replica in &partition.replicas {
+            assert!(frames.insert((replica.node, replica.frame)), "a frame has one use");
+        }
+    }
+
+    let mut seats = BTreeSet::new();
+    for member in &view.members {
+        assert!(member.seat.is_none_or(|seat| seats.insert(seat)), "a seat has one member");
+        let survives = member.log_nodes.iter().any(|&node| view.node(node).is_some());
+        assert!(survives, "the log of {:?} would lose its last replica", member.id);
+    }
+}

@@ -1,0 +1,45 @@
+//! Noticing that the memory nodes have had a later view than this leader's.
+//!
+//! A leader that has been deposed can see that before its store tells it. So can one whose state was
+//! put back from a backup, or whose cluster was salvaged while it was cut off. None of them may act.
+
+use pandora_control::NodeReport;
+
+use super::{Context, Leader};
+use crate::salvage::generation;
+
+impl Leader {
+    /// The reports of this cluster's nodes, but for those that this leader knows to be removed.
+    fn nodes_that_count<'a>(&'a self, cx: &'a Context<'_>) -> impl Iterator<Item = &'a NodeReport> {
+        let view = &self.view;
+        cx.detector.nodes().map(|(_, report)| report).filter(|report| {
+            report.identity.is_some_and(|(cluster, _)| cluster == view.cluster)
+                && !self.has_removed(report)
+        })
+    }
+
+    /// Whether a node of this cluster was once in the view, and is not now.
+    pub(super) fn has_removed(&self, report: &NodeReport) -> bool {
+        let view = &self.view;
+        // A node that missed a salvage may have an id of which the salvaged view had not heard.
+        let missed_salvage = generation(report.heard.0) < generation(view.term);
+        report.identity.is_some_and(|(_, id)| {
+            let is_live = view.node(id).is_some_and(|node| node.offer.token == report.offer.token);
+            !is_live && (id < view.next_node || missed_salvage)
+        })
+    }
+
+    /// Whether some node has had a later term, or from an earlier term a later view.
+    pub(super) fn is_behind(&self, cx: &Context<'_>) -> bool {
+        self.nodes_that_count(cx).any(|report| {
+            let term = report.heard.0;
+            term > self.view.term || (term < self.view.term && report.kept >= self.term_began)
+        })
+    }
+
+    /// Whether another monitor has salvaged the cluster. This one's store is then of no more use.
+    pub(crate) fn is_superseded(&self, cx: &Context<'_>) -> bool {
+        let ours = generation(self.view.term);
+        self.nodes_that_count(cx).any(|report| generation(report.heard.0) > ours)
+    }
+}
