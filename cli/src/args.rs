@@ -9,6 +9,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum, value_parser};
 use pandora_control::{Geometry, Status, Transport};
 
+use crate::zookeeper::ZooKeeperArgs;
 use crate::{process, units};
 
 /// Where a monitor listens, and is looked for, unless told otherwise.
@@ -87,6 +88,8 @@ pub struct MonitorArgs {
     /// Keep the cluster's state in this ZooKeeper ensemble, so that there can be several monitors
     #[arg(long, value_name = "HOSTS[/PATH]")]
     pub zookeeper: Option<String>,
+    #[command(flatten)]
+    pub zookeeper_access: ZooKeeperArgs,
     /// Wait this long before each replay, so that an experiment can strike in mid-recovery
     #[arg(long, hide = true, value_name = "TIME", default_value = "0", value_parser = units::time)]
     pub replay_delay: Duration,

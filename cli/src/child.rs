@@ -20,6 +20,9 @@ const PARENT_VARIABLE: &str = "PANDORA_PARENT";
 /// Generous, because pinning a large region for RDMA is slow.
 const READY_TIMEOUT: Duration = Duration::from_secs(120);
 
+/// The name and the value of a variable of the environment.
+pub type Variable = (&'static str, &'static str);
+
 type Order = (Command, Sender<io::Result<process::Child>>);
 
 /// The kernel's death signal follows the thread that forked, not its process. So all children come
@@ -52,14 +55,27 @@ pub struct Child {
 impl Child {
     /// Runs `pandora ARGS`, with this process's secret, log level and standard error.
     pub fn spawn(args: impl IntoIterator<Item: AsRef<OsStr>>) -> Result<Child> {
+        Child::spawn_with(args, None)
+    }
+
+    /// The same, with one more variable in its environment.
+    pub fn spawn_with(
+        args: impl IntoIterator<Item: AsRef<OsStr>>,
+        variable: Option<Variable>,
+    ) -> Result<Child> {
         let mut command = Command::new(env::current_exe()?);
+        command.envs(variable);
         command.args(args).env(PARENT_VARIABLE, process::id().to_string()).stdin(Stdio::null());
         Child::start(command)
     }
 
     /// Runs one that is not killed when this process ends, but sees its standard input close.
-    pub fn spawn_mourner(args: impl IntoIterator<Item: AsRef<OsStr>>) -> Result<Child> {
+    pub fn spawn_mourner(
+        args: impl IntoIterator<Item: AsRef<OsStr>>,
+        variable: Option<Variable>,
+    ) -> Result<Child> {
         let mut command = Command::new(env::current_exe()?);
+        command.envs(variable);
         command.args(args).env_remove(PARENT_VARIABLE).stdin(Stdio::piped());
         Child::start(command)
     }

@@ -72,7 +72,7 @@ impl LocalCluster {
             )));
         }
         let host = listen.rsplit_once(':').map_or(listen, |(host, _)| host);
-        let state = Scratch::new(shape.monitor.zookeeper.as_deref())?;
+        let state = Scratch::new(&shape.monitor)?;
         let (shape, any_port) = (shape.clone(), format!("{host}:0"));
         let mut cluster = LocalCluster { shape, any_port, places: Vec::new(), state };
         cluster.places.push(cluster.launch(Role::Monitor, listen)?);
@@ -132,7 +132,8 @@ impl LocalCluster {
     fn launch(&self, role: Role, listen: &str) -> Result<Place> {
         let mut args = if role == Role::Monitor { self.monitor_args() } else { self.node_args() };
         args.push(format!("--listen={listen}"));
-        let mut child = Child::spawn(&args)?;
+        let login = self.state.login().filter(|_| role == Role::Monitor);
+        let mut child = Child::spawn_with(&args, login)?;
         let address = child.await_ready();
         let address = address.with_context(|| format!("`pandora {}` did not start", args[0]))?;
         Ok(Place { role, child, address })
@@ -140,13 +141,14 @@ impl LocalCluster {
 
     fn monitor_args(&self) -> Vec<String> {
         let monitor = &self.shape.monitor;
-        vec![
+        let mut args = vec![
             "monitor".into(),
             format!("--replicas={}", monitor.replicas),
             format!("--suspect-after={:?}", monitor.suspect_after),
             format!("--replay-delay={:?}", monitor.replay_delay),
-            self.state.flag(),
-        ]
+        ];
+        args.extend(self.state.flags());
+        args
     }
 
     fn node_args(&self) -> Vec<String> {

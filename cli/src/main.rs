@@ -25,6 +25,7 @@ mod sim;
 mod status;
 mod units;
 mod up;
+mod zookeeper;
 
 use std::path::PathBuf;
 use std::process::ExitCode;

@@ -11,9 +11,11 @@ use anyhow::{Context, Result};
 use pandora_recovery::store::ZooKeeperStore;
 use rustix::fs::statvfs;
 
-use crate::child::Child;
+use crate::args::MonitorArgs;
+use crate::child::{Child, Variable};
 use crate::interrupt::{self, Litter};
 use crate::output;
+use crate::zookeeper::ZooKeeperArgs;
 
 const IN_MEMORY: &str = "/dev/shm";
 /// Ample for a view and its next version. A container may have less.
@@ -25,25 +27,43 @@ const SECOND_TRY_AFTER: Duration = Duration::from_millis(200);
 pub struct Scratch {
     keeper: Child,
     location: String,
+    /// The flags that say how to get at ZooKeeper.
+    access: Vec<String>,
+    login: Option<Variable>,
     /// With this, an interrupted process leaves no directory even for a moment.
     directory: Option<Litter>,
 }
 
 impl Scratch {
-    pub fn new(zookeeper: Option<&str>) -> Result<Scratch> {
-        let flag = zookeeper.map(|parent| format!("--zookeeper={parent}"));
-        let mut keeper = Child::spawn_mourner(["scratch".into()].into_iter().chain(flag))?;
+    pub fn new(monitor: &MonitorArgs) -> Result<Scratch> {
+        let mut args = vec!["scratch".to_owned()];
+        let mut access = Vec::new();
+        let mut login = None;
+        if let Some(parent) = &monitor.zookeeper {
+            access = monitor.zookeeper_access.flags();
+            login = monitor.zookeeper_access.login_variable()?;
+            args.push(format!("--zookeeper={parent}"));
+            args.extend(access.clone());
+        }
+        let mut keeper = Child::spawn_mourner(args, login)?;
         let location = keeper.await_ready();
         let location = location.context("cannot make a place for the monitor's state")?;
         let adopt = || Litter::create(|| Ok(((), (&location).into()))).map(|((), litter)| litter);
-        let directory = zookeeper.is_none().then(adopt).transpose()?;
-        Ok(Scratch { keeper, location, directory })
+        let directory = monitor.zookeeper.is_none().then(adopt).transpose()?;
+        Ok(Scratch { keeper, location, access, login, directory })
     }
 
-    /// The flag that tells a monitor to use it.
-    pub fn flag(&self) -> String {
+    /// The flags that tell a monitor to use it.
+    pub fn flags(&self) -> Vec<String> {
         let name = if self.directory.is_some() { "dir" } else { "zookeeper" };
-        format!("--{name}={}", self.location)
+        let mut flags = vec![format!("--{name}={}", self.location)];
+        flags.extend(self.access.clone());
+        flags
+    }
+
+    /// What a monitor needs in its environment in order to use it.
+    pub fn login(&self) -> Option<Variable> {
+        self.login
     }
 
     /// Says that no monitor has started, so that nobody waits for an ensemble that may be down.
@@ -63,6 +83,8 @@ pub struct Args {
     /// Name a path in this ensemble, instead of making a directory
     #[arg(long, value_name = "HOSTS[/PATH]")]
     zookeeper: Option<String>,
+    #[command(flatten)]
+    access: ZooKeeperArgs,
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -70,8 +92,9 @@ pub fn run(args: Args) -> Result<()> {
     if let Some(parent) = args.zookeeper {
         let now_us = SystemTime::UNIX_EPOCH.elapsed()?.as_micros();
         let path = format!("{}/pandora-{}-{now_us}", parent.trim_end_matches('/'), process::id());
+        let options = args.access.options(&path)?;
         lend(&path);
-        return ZooKeeperStore::erase(&path).context("the cluster's znodes are left behind");
+        return ZooKeeperStore::erase(&options).context("the cluster's znodes are left behind");
     }
     // Recovery waits for this state to be synced, and a disk would buy nothing: the memory nodes
     // die with the host.

@@ -222,7 +222,13 @@ impl Monitor {
                     }
                     self.office.resign();
                 }
-                StoreEvent::OutOfReach(reason) => self.store_trouble = reason,
+                StoreEvent::OutOfReach(reason) => {
+                    match &reason {
+                        Some(reason) => tracing::warn!("{reason}"),
+                        None => tracing::info!("the store is in reach again"),
+                    }
+                    self.store_trouble = reason;
+                }
                 StoreEvent::Failed(reason) => return self.stop(reason),
             }
             self.salvage.take_if(|_| self.office.leader().is_some());

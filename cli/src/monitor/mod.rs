@@ -11,7 +11,7 @@ use anyhow::{Result, bail};
 use clap::ArgGroup;
 use pandora::internal::Rebuilder;
 use pandora_control::io::listen;
-use pandora_recovery::store::{FileStore, ZooKeeperStore};
+use pandora_recovery::store::{Applicant, FileStore, ZooKeeperStore};
 use pandora_recovery::{Salvage, Server, Settings};
 
 use crate::args::{self, MonitorArgs};
@@ -26,7 +26,10 @@ Examples:
   pandora monitor --listen 127.0.0.1:7400 --dir /var/lib/pandora
   pandora monitor --listen 127.0.0.1:7400 --dir /var/lib/pandora-new --salvage
   pandora monitor --listen 10.0.0.1:7400 --zookeeper zk1:2181,zk2:2181,zk3:2181/pandora \\
-      --secret-file /etc/pandora/secret --metrics 10.0.0.1:9740";
+      --secret-file /etc/pandora/secret --metrics 10.0.0.1:9740
+  pandora monitor --listen 10.0.0.1:7400 --zookeeper zk1:2281,zk2:2281,zk3:2281/pandora \\
+      --secret-file /etc/pandora/secret --zookeeper-ca /etc/pandora/zookeeper-ca.pem \\
+      --zookeeper-auth sasl --zookeeper-login-file /etc/pandora/zookeeper-login";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -39,7 +42,7 @@ pub struct Args {
     #[arg(long, value_name = "ADDR", value_parser = args::address)]
     advertise: Option<String>,
     /// Keep the cluster's state in this directory, as its only monitor
-    #[arg(long)]
+    #[arg(long, conflicts_with = "ZooKeeperArgs")]
     dir: Option<PathBuf>,
     #[command(flatten)]
     monitor: MonitorArgs,
@@ -65,7 +68,10 @@ pub fn run(args: Args) -> Result<()> {
     let address = args.advertise.unwrap_or_else(|| reachable(bound));
     let store = match (&args.dir, &args.monitor.zookeeper) {
         (Some(directory), _) => FileStore::open(directory, &address)?,
-        (_, Some(location)) => ZooKeeperStore::open(location, &address)?,
+        (_, Some(location)) => {
+            let options = args.monitor.zookeeper_access.options(location)?;
+            ZooKeeperStore::open(&options, Applicant { address: &address, bound, secret })?
+        }
         (None, None) => unreachable!("the parser requires one"),
     };
     let MonitorArgs { replicas, suspect_after, replay_delay, .. } = args.monitor;

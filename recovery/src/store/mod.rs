@@ -17,7 +17,7 @@ use pandora_rdma::Readiness;
 pub use file::FileStore;
 pub use memory::MemoryStore;
 #[cfg(feature = "zookeeper")]
-pub use zookeeper::ZooKeeperStore;
+pub use zookeeper::{Applicant, Login, LoginScheme, TlsFiles, ZooKeeperOptions, ZooKeeperStore};
 
 /// A register with compare-and-set, and an election among the monitors that share it. No method
 /// blocks. The election is only advice: safety rests on the compare-and-set.

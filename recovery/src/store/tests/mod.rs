@@ -32,11 +32,11 @@ fn next_event(store: &mut dyn Store) -> StoreEvent {
     }
 }
 
-/// The next event that is not a list of monitors.
+/// The next event that is neither a list of monitors nor about reach.
 fn next(store: &mut dyn Store) -> StoreEvent {
     loop {
         match next_event(store) {
-            StoreEvent::Monitors(_) => {}
+            StoreEvent::Monitors(_) | StoreEvent::OutOfReach(_) => {}
             event => return event,
         }
     }

@@ -1,68 +1,105 @@
 //! What only ZooKeeper can do to a monitor.
 
-use std::io::{Read, Write};
-use std::net::{Shutdown, TcpListener, TcpStream};
-use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
+mod logins;
+mod losses;
+mod newcomers;
+mod relay;
+mod releases;
 
-use zookeeper_client::Client;
+use std::io;
+use std::net::SocketAddr;
+
+use pandora_control::io::Secret;
+use tokio::runtime::Runtime;
+use zookeeper_client::{Acl, Client, Stat};
 
 use super::*;
+use relay::{Relay, State};
 
 fn hosts() -> String {
-    std::env::var("PANDORA_TEST_ZOOKEEPER").expect("run this under scripts/with-zookeeper")
+    env::var("PANDORA_TEST_ZOOKEEPER").expect("run this under scripts/with-zookeeper")
 }
 
+/// Directly under the root, because a parent that one test closed would shut out the others.
 fn path(test: &str) -> String {
-    format!("/stores-{}/{test}", std::process::id())
+    format!("/stores-{}-{test}", std::process::id())
+}
+
+fn options(test: &str) -> ZooKeeperOptions {
+    ZooKeeperOptions::new(hosts() + &path(test))
+}
+
+fn with_login(test: &str, password: &str) -> ZooKeeperOptions {
+    let login =
+        Login { scheme: LoginScheme::Digest, user: "pandora".into(), password: password.into() };
+    ZooKeeperOptions { login: Some(login), ..options(test) }
+}
+
+/// Opens the store as a monitor that listens on the port of its address. Nothing dials either.
+fn apply(
+    options: &ZooKeeperOptions,
+    address: &str,
+    secret: Option<&str>,
+) -> io::Result<Box<dyn Store>> {
+    let port = address.rsplit_once(':').unwrap().1.parse().unwrap();
+    let bound = SocketAddr::from(([127, 0, 0, 1], port));
+    let secret = secret.map(Secret::new);
+    ZooKeeperStore::open(options, Applicant { address, bound, secret: secret.as_ref() })
 }
 
 fn open(hosts: &str, test: &str, address: &str) -> Box<dyn Store> {
-    ZooKeeperStore::open(&format!("{hosts}{}", path(test)), address).unwrap()
+    apply(&ZooKeeperOptions::new(format!("{hosts}{}", path(test))), address, None).unwrap()
+}
+
+#[track_caller]
+fn assert_refused(opened: io::Result<Box<dyn Store>>, part: &str) {
+    let error = opened.err().expect("the monitor should have been refused").to_string();
+    assert!(error.contains(part), "expected {part:?} in {error:?}");
+}
+
+#[track_caller]
+fn assert_failed(store: &mut dyn Store, part: &str) {
+    let event = iter::repeat_with(|| next(store)).find(|e| !matches!(e, StoreEvent::Deposed(_)));
+    assert!(matches!(&event, Some(StoreEvent::Failed(why)) if why.contains(part)), "{event:?}");
+}
+
+/// The next list of monitors. Only a change of reach may come before it.
+#[track_caller]
+fn next_monitors(store: &mut dyn Store) -> Vec<String> {
+    loop {
+        match next_event(store) {
+            StoreEvent::Monitors(monitors) => return monitors,
+            event => assert!(matches!(event, StoreEvent::OutOfReach(_)), "{event:?}"),
+        }
+    }
 }
 
 /// Does something behind the monitors' backs.
 fn meddle<T>(action: impl AsyncFnOnce(Client) -> T) -> T {
-    tokio::runtime::Runtime::new().unwrap().block_on(async {
+    Runtime::new().unwrap().block_on(async {
         let client = Client::connect(&hosts()).await.unwrap();
         client.sync("/").await.unwrap();
         action(client).await
     })
 }
 
-const CLEAR: u8 = 0;
-const LOSE_ONE_REPLY: u8 = 1;
-const CUT: u8 = 2;
-
-/// A way to one server that a test can spoil. Returns its address and its state.
-fn relay() -> (String, Arc<AtomicU8>) {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let (address, state) = (listener.local_addr().unwrap(), Arc::new(AtomicU8::new(CLEAR)));
-    let shared = state.clone();
-    thread::spawn(move || {
-        for near in listener.incoming().flatten() {
-            let far = TcpStream::connect(hosts().split(',').next().unwrap()).unwrap();
-            for (from, to, is_reply) in [(&near, &far, false), (&far, &near, true)] {
-                let (from, to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
-                let state = shared.clone();
-                thread::spawn(move || pump(from, to, is_reply, &state));
-            }
+/// Every znode of a test, parents first. A `Stat` counts the changes to data, children and ACL.
+fn znodes(test: &str, password: Option<&str>) -> Vec<(String, Vec<Acl>, Stat)> {
+    meddle(async |client| {
+        if let Some(password) = password {
+            client.auth("digest", format!("pandora:{password}").as_bytes()).await.unwrap();
         }
-    });
-    (address.to_string(), state)
-}
-
-fn pump(mut from: TcpStream, mut to: TcpStream, is_reply: bool, state: &AtomicU8) {
-    const PING_REPLY_BYTES: usize = 20;
-    let mut buffer = [0; 4096];
-    while let Ok(count @ 1..) = from.read(&mut buffer) {
-        let lost = is_reply
-            && count > PING_REPLY_BYTES
-            && state.compare_exchange(LOSE_ONE_REPLY, CLEAR, SeqCst, SeqCst).is_ok();
-        if lost || state.load(SeqCst) == CUT || to.write_all(&buffer[..count]).is_err() {
-            break;
+        let mut found = Vec::new();
+        let mut waiting = vec![path(test)];
+        while let Some(path) = waiting.pop() {
+            let mut children = client.list_children(&path).await.unwrap();
+            children.sort();
+            waiting.extend(children.iter().map(|name| format!("{path}/{name}")));
+            let (acls, stat) = client.get_acl(&path).await.unwrap();
+            found.push((path, acls, stat));
         }
-    }
-    let _ = to.shutdown(Shutdown::Both);
+        found
+    })
 }
 
 #[test]
@@ -71,7 +108,7 @@ fn passes_the_suite_and_leaves_no_chunks() {
     suite(&|address| open(&hosts(), "suite", address));
     let chunks = meddle(async |client| client.list_children(&path("suite/chunks")).await);
     assert_eq!(chunks, Ok(vec![]));
-    ZooKeeperStore::erase(&(hosts() + &path("suite"))).unwrap();
+    ZooKeeperStore::erase(&options("suite")).unwrap();
     assert_eq!(meddle(async |client| client.check_stat(&path("suite")).await), Ok(None));
 }
 
@@ -81,9 +118,8 @@ fn monitors_see_each_other_and_lead_in_turn() {
     let mut first = open(&hosts(), "turns", "a:1");
     assert_elected(&mut *first, None);
     let mut second = open(&hosts(), "turns", "b:2");
-    let both = || StoreEvent::Monitors(vec!["a:1".into(), "b:2".into()]);
-    assert_eq!(next_event(&mut *first), both());
-    assert_eq!(next_event(&mut *second), both());
+    assert_eq!(next_monitors(&mut *first), ["a:1", "b:2"]);
+    assert_eq!(next_monitors(&mut *second), ["a:1", "b:2"]);
 
     write(&mut *first, view(1, 0));
     first.resign();
@@ -111,13 +147,13 @@ fn a_write_over_a_view_that_was_not_loaded_is_refused() {
 #[test]
 #[ignore = "needs ZooKeeper; run by scripts/test"]
 fn a_write_of_unknown_outcome_is_settled_by_loading_again() {
-    let (address, state) = relay();
-    let mut store = open(&address, "unknown", "a:1");
+    let relay = Relay::start();
+    let mut store = open(&relay.address, "unknown", "a:1");
     assert_elected(&mut *store, None);
     write(&mut *store, view(1, 0));
     // Only the first write of a spell is followed by other calls, whose replies must not be the one.
     write(&mut *store, view(2, 0));
-    state.store(LOSE_ONE_REPLY, SeqCst);
+    relay.set(State::LoseOneReply);
     store.write(view(3, 0));
     assert_deposed(&mut *store);
     assert_elected(&mut *store, Some(view(3, 0)));
@@ -127,15 +163,15 @@ fn a_write_of_unknown_outcome_is_settled_by_loading_again() {
 #[test]
 #[ignore = "needs ZooKeeper; run by scripts/test"]
 fn a_leader_whose_session_expires_is_deposed_and_stands_again() {
-    let (address, state) = relay();
-    let mut first = open(&address, "expiry", "a:1");
+    let relay = Relay::start();
+    let mut first = open(&relay.address, "expiry", "a:1");
     assert_elected(&mut *first, None);
     let mut second = open(&hosts(), "expiry", "b:2");
-    state.store(CUT, SeqCst);
+    relay.set(State::Cut);
     assert_elected(&mut *second, None);
     write(&mut *second, view(1, 0));
     assert_deposed(&mut *first);
-    state.store(CLEAR, SeqCst);
+    relay.set(State::Clear);
     drop(second);
     assert_elected(&mut *first, Some(view(1, 0)));
 }

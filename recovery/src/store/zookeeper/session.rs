@@ -1,136 +1,108 @@
-//! A ZooKeeper session with blocking calls, and the line in which monitors stand.
+//! A ZooKeeper session with blocking calls, none of which waits long for servers that are away.
 
-use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use tokio::runtime::{self, Handle, Runtime};
-use zookeeper_client::{Acls, Client, CreateMode, CreateOptions, Error};
+use tokio::runtime::Handle;
+use tokio::time::{sleep, timeout};
+use zookeeper_client::{Acls, Client, Error, SessionState, StateWatcher};
 
 use super::Trouble;
 
-/// Shorter sessions expire whenever the ensemble changes its own leader. Servers may raise it.
-const SESSION_TIMEOUT: Duration = Duration::from_secs(2);
 const CLOSE_TIMEOUT: Duration = Duration::from_millis(500);
-const DEFAULT_PATH: &str = "pandora";
-
-pub(super) const PERSISTENT: CreateOptions<'static> =
-    CreateMode::Persistent.with_acls(Acls::anyone_all());
-
-/// Where a cluster's znodes are.
-pub(super) struct Ensemble {
-    hosts: String,
-    root: String,
-    /// Runs the client's pings and watches. The client ends every call when its session ends.
-    runtime: Runtime,
-}
-
-impl Ensemble {
-    pub(super) fn new(location: &str) -> io::Result<Ensemble> {
-        let (hosts, path) = location.split_once('/').unwrap_or((location, ""));
-        let path = Some(path.trim_end_matches('/')).filter(|path| !path.is_empty());
-        let mut builder = runtime::Builder::new_multi_thread();
-        let runtime = builder.worker_threads(1).thread_name("pandora-zookeeper").enable_time();
-        let root = format!("/{}", path.unwrap_or(DEFAULT_PATH));
-        Ok(Ensemble { hosts: hosts.into(), root, runtime: runtime.build()? })
-    }
-
-    pub(super) fn connect(&self) -> Result<Session, Trouble> {
-        let connector = Client::connector().with_session_timeout(SESSION_TIMEOUT);
-        let client =
-            self.runtime.block_on(connector.connect(&self.hosts)).map_err(|e| match e {
-                Error::BadArguments(_) => Trouble::from(e),
-                _ => Trouble::Passing(format!(
-                    "cannot connect ({e}); check the addresses, and that most of the servers are up"
-                )),
-            })?;
-        let runtime = self.runtime.handle().clone();
-        Ok(Session {
-            client: Some(client),
-            runtime,
-            root: self.root.clone(),
-            watching: Arc::default(),
-        })
-    }
-
-    pub(super) fn describe(&self, trouble: Trouble) -> String {
-        match trouble {
-            Trouble::Passing(why) => format!("ZooKeeper at {}{}: {why}", self.hosts, self.root),
-            Trouble::Lasting(why) => format!("ZooKeeper at {}{} {why}", self.hosts, self.root),
-        }
-    }
-}
+/// Time enough to move to another server when one has gone.
+pub(super) const RECONNECT_GRACE: Duration = Duration::from_millis(250);
 
 /// Dropping it closes the session at once, so that the next monitor need not wait for it to expire.
 pub(super) struct Session {
     client: Option<Client>,
     runtime: Handle,
     root: String,
+    has_login: bool,
     watching: Arc<AtomicBool>,
 }
 
-/// A monitor in the line.
-pub(super) struct Candidate {
-    name: String,
-    sequence: i64,
-    pub(super) address: String,
-    pub(super) is_ours: bool,
-}
-
 impl Session {
+    pub(super) fn new(client: Client, runtime: Handle, root: String, has_login: bool) -> Session {
+        Session { client: Some(client), runtime, root, has_login, watching: Arc::default() }
+    }
+
     pub(super) fn client(&self) -> &Client {
         self.client.as_ref().expect("the client stays until the session is dropped")
     }
 
-    pub(super) fn wait<T>(&self, call: impl Future<Output = T>) -> T {
-        self.runtime.block_on(call)
+    pub(super) fn root(&self) -> &str {
+        &self.root
     }
 
     pub(super) fn path(&self, name: &str) -> String {
         format!("{}/{name}", self.root)
     }
 
+    pub(super) fn has_login(&self) -> bool {
+        self.has_login
+    }
+
+    /// Who may use a znode that this session creates.
+    pub(super) fn acls(&self) -> Acls<'static> {
+        if self.has_login { Acls::creator_all() } else { Acls::anyone_all() }
+    }
+
+    /// The time-out that the servers granted.
+    pub(super) fn timeout(&self) -> Duration {
+        self.client().session_timeout()
+    }
+
     pub(super) fn has_ended(&self) -> bool {
         self.client().state().is_terminated()
     }
 
-    /// Makes the cluster's znodes if they are missing, and joins the line for the first time.
-    pub(super) fn enter(self, address: &str) -> Result<Session, Trouble> {
-        for name in ["view", "chunks", "monitors"] {
-            self.wait(self.client().mkdir(&self.path(name), &PERSISTENT))?;
-        }
-        // This monitor has the port now, so another at its address is dead, and need not be waited for.
-        for ghost in self.stand(address)?.iter().filter(|c| c.address == address && !c.is_ours) {
-            self.delete(&self.path(&format!("monitors/{}", ghost.name)))?;
-        }
-        Ok(self)
+    /// Waits for a call. One that is given up may still take effect, but only before any later
+    /// call of this session does.
+    pub(super) fn wait<T, E: From<Error>>(
+        &self,
+        call: impl Future<Output = Result<T, E>>,
+    ) -> Result<T, E> {
+        self.runtime.block_on(async {
+            tokio::select! {
+                biased;
+                outcome = call => outcome,
+                () = stays_away(self.client().state_watcher()) => Err(Error::ConnectionLoss.into()),
+                () = sleep(self.timeout() / 2) => Err(Error::Timeout.into()),
+            }
+        })
     }
 
-    /// Joins the line unless this session is in it, and returns the line, the leader first.
-    pub(super) fn stand(&self, address: &str) -> Result<Vec<Candidate>, Trouble> {
-        let line = self.line()?;
-        if line.iter().any(|candidate| candidate.is_ours) {
-            return Ok(line);
+    /// Waits for a call on a znode that need not be there.
+    pub(super) fn wait_if_present<T>(
+        &self,
+        call: impl Future<Output = Result<T, Error>>,
+    ) -> Result<Option<T>, Error> {
+        match self.wait(call) {
+            Err(Error::NoNode) => Ok(None),
+            outcome => outcome.map(Some),
         }
-        let prefix = self.path(&format!("monitors/{}@{address}@", self.client().session_id()));
-        let options = CreateMode::EphemeralSequential.with_acls(Acls::anyone_all());
-        self.wait(self.client().create(&prefix, &[], &options))?;
-        self.line()
     }
 
-    fn line(&self) -> Result<Vec<Candidate>, Trouble> {
-        let ours = self.client().session_id().to_string();
-        let parse = |name: String| {
-            let (session, rest) = name.split_once('@')?;
-            let (address, sequence) = rest.rsplit_once('@')?;
-            let (sequence, address) = (sequence.parse().ok()?, address.into());
-            Some(Candidate { sequence, address, is_ours: session == ours, name })
-        };
-        let names = self.wait(self.client().list_children(&self.path("monitors")))?;
-        let mut line = Vec::from_iter(names.into_iter().filter_map(parse));
-        line.sort_by_key(|candidate| candidate.sequence);
-        Ok(line)
+    /// Brings the server at hand up to date, and proves that a quorum stands behind it. Pings and
+    /// `sync` prove no such thing, but even a transaction that only checks has to be voted on.
+    pub(super) fn touch_quorum(&self) -> Result<(), Trouble> {
+        let mut transaction = self.client().new_multi_writer();
+        transaction.add_check_version(&self.root, ANY_VERSION)?;
+        self.wait(transaction.commit()).map_err(Error::from)?;
+        Ok(())
+    }
+
+    /// Calls `notify` whenever the connection is lost or regained, and when the session ends.
+    pub(super) fn watch_state(&self, notify: impl Fn() + Send + 'static) {
+        let mut state = self.client().state_watcher();
+        self.runtime.spawn(async move {
+            while !state.state().is_terminated() {
+                state.changed().await;
+                notify();
+            }
+        });
     }
 
     /// Calls `notify` once, when the line changes or the session ends, unless a call is due already.
@@ -150,22 +122,30 @@ impl Session {
         Ok(())
     }
 
-    /// Removes a znode that has no children, if it is there.
-    pub(super) fn delete(&self, path: &str) -> Result<(), Trouble> {
-        match self.wait(self.client().delete(path, None)) {
-            Ok(()) | Err(Error::NoNode) => Ok(()),
-            Err(error) => Err(error.into()),
-        }
+    /// The paths of a znode's children, or none if it is not there.
+    pub(super) fn children(&self, path: &str) -> Result<Vec<String>, Trouble> {
+        let names = self.wait_if_present(self.client().list_children(path))?;
+        Ok(names.into_iter().flatten().map(|name| format!("{path}/{name}")).collect())
     }
 
-    pub(super) fn erase(&self) -> Result<(), Trouble> {
-        for path in ["view", "chunks", "monitors"].map(|name| self.path(name)) {
-            for child in self.wait(self.client().list_children(&path)).unwrap_or_default() {
-                self.delete(&format!("{path}/{child}"))?;
-            }
-            self.delete(&path)?;
+    /// Removes a znode that has no children, if it is there.
+    pub(super) fn delete(&self, path: &str) -> Result<(), Trouble> {
+        self.wait_if_present(self.client().delete(path, None))?;
+        Ok(())
+    }
+}
+
+/// In a check, asks only that the znode be there.
+pub(super) const ANY_VERSION: i32 = -1;
+
+/// Returns when the session has had no connection for longer than a change of server takes.
+async fn stays_away(mut state: StateWatcher) {
+    loop {
+        if state.state() != SessionState::Disconnected {
+            state.changed().await;
+        } else if timeout(RECONNECT_GRACE, state.changed()).await.is_err() {
+            return;
         }
-        self.delete(&self.root)
     }
 }
 
@@ -173,14 +153,14 @@ impl Drop for Session {
     fn drop(&mut self) {
         let mut state = self.client().state_watcher();
         self.client = None;
-        self.wait(async {
+        self.runtime.block_on(async {
             let closed = async {
                 while !state.state().is_terminated() {
                     state.changed().await;
                 }
             };
             // If ZooKeeper is out of reach, the session is left to expire.
-            let _ = tokio::time::timeout(CLOSE_TIMEOUT, closed).await;
+            let _ = timeout(CLOSE_TIMEOUT, closed).await;
         });
     }
 }
