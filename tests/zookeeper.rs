@@ -1,5 +1,10 @@
 //! Three monitors that share a ZooKeeper ensemble.
 
+mod access;
+mod certificates;
+mod outages;
+mod servers;
+
 use std::net::TcpListener;
 
 use crate::support::*;
@@ -108,4 +113,29 @@ fn a_monitor_that_cannot_reach_its_ensemble_says_so() {
     let args = format!("monitor --listen 127.0.0.1:0 --zookeeper {address}");
     run(&mut pandora(&args), "")
         .fails(1, &format!("ZooKeeper at {address}/pandora: cannot connect"));
+}
+
+#[test]
+#[ignore = "needs ZooKeeper; run by scripts/test"]
+fn a_monitor_with_another_secret_is_refused_and_the_cluster_goes_on() {
+    let cluster = start("shm", "secret");
+    let leader = cluster.leader();
+    let location = format!("{}/tests-{}/secret", ensemble(), std::process::id());
+    let mut newcomer = pandora(&format!("monitor --listen 127.0.0.1:0 --zookeeper {location}"));
+    run(newcomer.env("PANDORA_SECRET", "another"), "").fails(1, "a cluster that has no secret");
+    assert_eq!(cluster.leader(), leader);
+    cluster.assert_sound();
+}
+
+#[test]
+#[ignore = "needs ZooKeeper; run by scripts/test"]
+fn a_monitor_that_advertises_the_leaders_address_is_refused_and_the_leader_stays() {
+    let cluster = start("shm", "twin");
+    let leader = cluster.leader();
+    let address = cluster.address.split(',').nth(leader).unwrap();
+    let location = format!("{}/tests-{}/twin", ensemble(), std::process::id());
+    let args = format!("monitor --listen 127.0.0.1:0 --advertise {address} --zookeeper {location}");
+    run(&mut pandora(&args), "").fails(1, &format!("already has a running monitor at {address}"));
+    assert_eq!(cluster.leader(), leader);
+    cluster.assert_sound();
 }
