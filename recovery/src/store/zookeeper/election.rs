@@ -122,6 +122,9 @@ impl Election {
             return Err(why);
         }
         tracing::debug!("{why}");
+        if self.session.is_none() {
+            self.reach.warn_of_no_session(&why);
+        }
         if let Some(event) = self.reach.fail(began, &why) {
             worker.tell(event);
         }

@@ -71,6 +71,9 @@ impl From<Error> for Trouble {
             Error::Timeout => Trouble::Passing(
                 "no answer came in time; check that most of the servers are up".into(),
             ),
+            Error::Custom(why) => {
+                Trouble::Passing(format!("{why}; check that most of the servers are up"))
+            }
             error => Trouble::Passing(error.to_string()),
         }
     }
