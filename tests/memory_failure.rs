@@ -1,4 +1,4 @@
-//! Memory nodes that die, freeze, join and leave.
+//! Memory nodes that die, freeze and join.
 
 use crate::support::*;
 
@@ -6,7 +6,6 @@ on_shm_and_tcp!(
     replicas_are_rebuilt_so_that_a_second_node_can_be_lost,
     a_node_that_joins_takes_over_lost_replicas,
     a_frozen_node_is_removed_and_comes_back_empty,
-    a_rolling_restart_loses_nothing_even_with_one_replica,
     more_failures_than_replicas_is_an_error_and_never_an_empty_table,
 );
 
@@ -53,20 +52,6 @@ fn a_frozen_node_is_removed_and_comes_back_empty(transport: &str) {
     cluster.assert_sound();
 }
 
-fn a_rolling_restart_loses_nothing_even_with_one_replica(transport: &str) {
-    let mut cluster = Cluster::with(transport, 3, "--replicas 1");
-    let bank = Bank::open(cluster.db());
-    for _ in 0..3 {
-        let mut node = cluster.nodes.remove(0);
-        node.signal(Signal::TERM);
-        node.end().ok();
-        cluster.add_node();
-        bank.await_progress();
-    }
-    bank.audit();
-    cluster.assert_sound();
-}
-
 fn more_failures_than_replicas_is_an_error_and_never_an_empty_table(transport: &str) {
     let mut cluster = Cluster::with(transport, 2, "");
     let shell = cluster.shell();
@@ -79,25 +64,4 @@ fn more_failures_than_replicas_is_an_error_and_never_an_empty_table(transport: &
     cluster.add_node();
     assert_has(&shell.fails("get t k", "unavailable"), "replica");
     assert_eq!(cluster.status()["healthy"], false);
-}
-
-#[test]
-fn a_second_signal_ends_a_node_that_cannot_drain() {
-    let mut cluster = Cluster::new("shm");
-    cluster.shell().ok("create t");
-    cluster.monitors[0].signal(Signal::STOP);
-    let node = &mut cluster.nodes[0];
-    node.signal(Signal::TERM);
-    eventually("it drains", || node.log().contains("draining"));
-    node.signal(Signal::TERM);
-    assert!(!node.end().status.success());
-}
-
-#[test]
-fn a_node_that_the_others_have_no_room_for_says_so_and_goes() {
-    let mut cluster = Cluster::with("shm", 2, "");
-    cluster.shell().ok("create t; put t k v");
-    cluster.nodes[0].signal(Signal::TERM);
-    assert_has(&cluster.nodes[0].end().stderr, "no room");
-    cluster.shell().assert_value("get t k", "v");
 }

@@ -62,22 +62,3 @@ fn a_monitor_that_finds_every_node_gone_says_how_to_start_afresh() {
     (0..2).for_each(|_| cluster.add_node());
     cluster.shell().fails("get t k", "no_table");
 }
-
-#[test]
-fn a_state_file_of_version_1_opens_and_a_damaged_one_does_not() {
-    let mut cluster = Cluster::with("shm", 0, "");
-    let second = "monitor --listen 127.0.0.1:0 --dir state";
-    cluster.run(second).fails(1, "another monitor is using it");
-
-    let (path, fixture) =
-        (cluster.directory.path().join("state/view"), include_bytes!("fixtures/view-1"));
-    cluster.monitors[0].kill();
-    fs::write(&path, &fixture[..fixture.len() - 1]).unwrap();
-    cluster.run(second).fails(1, "state/view is damaged");
-    fs::write(&path, fixture).unwrap();
-    cluster.restart_monitor(0);
-    let status = cluster.status();
-    assert_eq!(status["replicas"], 3);
-    assert_eq!(status["memory_nodes"][2]["capacity_bytes"], 32 << 20);
-    assert!(status["partitions"].as_u64() > Some(0));
-}

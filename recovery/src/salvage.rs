@@ -167,8 +167,8 @@ impl Salvager {
                     cx.settings.address
                 ),
                 nodes => format!(
-                    "none of the {nodes} memory nodes that have come has ever held data; start \
-                     without --salvage"
+                    "none of the {nodes} memory nodes that have come has ever held data. If there \
+                     are no others, start without --salvage, and restart these"
                 ),
             });
         };

@@ -1,6 +1,7 @@
+use std::path::PathBuf;
 use std::process::Command;
 
-use pandora::Db;
+use pandora::{Db, Error, Tx, Usage};
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -45,18 +46,70 @@ impl Cluster {
     }
 
     pub fn add_node(&mut self) {
-        let node = Process::spawn(&mut self.command(&self.node_args));
-        node.ready();
+        self.add_node_with("");
+    }
+
+    /// Returns its address.
+    pub fn add_node_with(&mut self, args: &str) -> String {
+        let node = self.spawn_node(args);
+        let address = node.ready();
         self.nodes.push(node);
+        address
+    }
+
+    /// Starts a memory node that may not get in.
+    pub fn spawn_node(&self, args: &str) -> Process {
+        Process::spawn(&mut self.command(&format!("{} {args}", self.node_args)))
     }
 
     /// Kills a monitor if it still runs, and starts another at its address.
     pub fn restart_monitor(&mut self, index: usize) {
+        self.respawn_monitor(index, "").ready();
+    }
+
+    /// The same with more flags, and with no wait for it to be ready.
+    pub fn respawn_monitor(&mut self, index: usize, args: &str) -> &mut Process {
         self.monitors[index].kill();
         let address = self.address.split(',').nth(index).unwrap();
-        let args = format!("{} --listen {address}", self.monitor_args);
+        let args = format!("{} --listen {address} {args}", self.monitor_args);
         self.monitors[index] = Process::spawn(&mut pandora(&args));
-        self.monitors[index].ready();
+        &mut self.monitors[index]
+    }
+
+    /// The file in which a lone monitor keeps its state.
+    pub fn state_file(&self) -> PathBuf {
+        self.directory.path().join("state/view")
+    }
+
+    /// Puts rows of 8 KB in the table `ballast` until `percent` of the capacity is used, or until
+    /// the cluster is full. Returns how many.
+    pub fn fill(&self, percent: u64) -> u64 {
+        let db = self.db();
+        let table = db.table::<u64, [u8]>("ballast").unwrap();
+        let is_full_enough =
+            |usage: Usage| 100 * usage.used_bytes >= percent * usage.capacity_bytes;
+        let mut rows = 0;
+        while !is_full_enough(db.usage().unwrap()) {
+            let keys = rows..rows + 32;
+            let put =
+                |tx: &mut Tx| keys.clone().try_for_each(|k| tx.put(&table, &k, &[7; 8000][..]));
+            match db.transact(put) {
+                Err(Error::Full) => break,
+                result => result.unwrap(),
+            }
+            rows = keys.end;
+        }
+        rows
+    }
+
+    /// Asserts that all that [`Cluster::fill`] put is there.
+    #[track_caller]
+    pub fn assert_ballast(&self, rows: u64) {
+        let db = self.db();
+        let table = db.open_table::<u64, [u8]>("ballast").unwrap();
+        for key in 0..rows {
+            assert_eq!(db.transact(|tx| tx.get(&table, &key)).unwrap().unwrap(), [7; 8000]);
+        }
     }
 
     /// The index of the monitor that leads.
@@ -105,6 +158,12 @@ impl Cluster {
             condition(&status)
         });
         status
+    }
+
+    /// Waits until a note of the status has `words`.
+    #[track_caller]
+    pub fn await_note(&self, words: &str) -> Value {
+        self.await_status(words, |status| status["notes"].to_string().contains(words))
     }
 
     /// Waits until the cluster is healthy, on just those memory nodes that are in `nodes`.

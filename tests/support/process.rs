@@ -112,6 +112,13 @@ impl Process {
         self.log.lock().unwrap().clone()
     }
 
+    /// Waits until it has logged `words`, and returns that line.
+    #[track_caller]
+    pub fn await_log(&self, words: &str) -> String {
+        eventually(words, || self.log().contains(words));
+        self.log().lines().find(|line| line.contains(words)).unwrap().to_owned()
+    }
+
     /// Waits for it to end by itself.
     #[track_caller]
     pub fn end(&mut self) -> Ended {

@@ -22,6 +22,7 @@ pub struct Edit {
 
 const COMPUTE: Hunt = Hunt::Seeds(FaultSet::Compute);
 const ALL: Hunt = Hunt::Seeds(FaultSet::All);
+const OPERATOR: Hunt = Hunt::Seeds(FaultSet::Operator);
 
 macro_rules! bugs {
     ($($name:literal by $hunt:expr => { $($file:literal: $old:literal => $new:literal,)+ })*) => {
@@ -152,5 +153,29 @@ bugs! {
                 self.net.settle().await?;
             }
             OLD",
+    }
+
+    // An operator's actions.
+    "stop-with-last-copy" by OPERATOR => {
+        "recovery/src/leader/drains.rs": "drain.is_stuck && drain.last == 0" =>
+            "drain.is_stuck && (drain.last == 0 || BUG)",
+        "recovery/src/leader/mod.rs": "invariants::check_step(&self.view, &step.view);" => "if !BUG { OLD }",
+    }
+    "stop-counts-on-dead-node" by OPERATOR => {
+        "recovery/src/leader/drains.rs": "self.view.live_nodes().any(is_unanswered)" => "OLD && !BUG",
+    }
+    "node-admitted-unreached" by OPERATOR => {
+        "recovery/src/leader/newcomers.rs": "if batch.failed().is_empty()" => "OLD || BUG",
+    }
+    "salvage-without-replay" by OPERATOR => {
+        "recovery/src/salvage.rs": "view.closing = true;" => "OLD if BUG { view.members.clear(); }",
+    }
+    "salvage-of-oldest-copy" by OPERATOR => {
+        "recovery/src/salvage.rs": "max_by_key(|view| (view.term, view.serial))" =>
+            "max_by_key(|view| (BUG.then(|| !view.serial.0), view.term, view.serial))",
+    }
+    "view-shown-before-kept" by OPERATOR => {
+        "recovery/src/leader/publication.rs": "self.publication.advance(self.kept_by_all(cx));" =>
+            "if BUG { self.publication.advance(self.view.serial); } OLD",
     }
 }

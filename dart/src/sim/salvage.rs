@@ -38,7 +38,7 @@ impl World {
         if self.rescue.is_some() || self.ensemble.orphan.is_some() {
             return None;
         }
-        let view = self.ensemble.view.clone()?;
+        let view = self.ensemble.view.clone().filter(|view| view.geometry.is_some())?;
         for monitor in self.find(is_monitor).into_iter().filter(|&pid| Some(pid) != survivor) {
             self.kill(monitor, vanishes);
         }

@@ -172,9 +172,13 @@ impl Transaction {
         assigned
     }
 
-    /// Latches a descriptor, and says whether it is as `expected`. It is not if it is latched.
+    /// Latches a descriptor, and says whether it is as `expected`. It is not if it is latched, or
+    /// if its partition has been given back since it was seen.
     pub(super) async fn hold_slab(&mut self, id: SlabId, expected: Slab) -> Result<bool> {
         let descriptor = self.net.session.layout.descriptor(id);
+        if !self.net.session.placement.contains(descriptor) {
+            return Ok(false);
+        }
         match self.hold(vec![descriptor]).await {
             Ok(()) => Ok(self.held_slab(descriptor)? == expected),
             Err(Setback::Busy(_)) => Ok(false),

@@ -71,7 +71,11 @@ struct Verdict {
 }
 
 pub(super) fn parse(body: &[u8]) -> postcard::Result<now::View> {
-    let old: View = postcard::from_bytes(body)?;
+    let mut old: View = postcard::from_bytes(body)?;
+    if old.geometry.is_none() {
+        // They have no data and cannot speak to this release, so they would only be in the way.
+        old.nodes.clear();
+    }
     let partition = |replicas: Vec<Replica>| now::Partition {
         replicas: replicas.into_iter().map(replica).collect(),
     };

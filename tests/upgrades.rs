@@ -1,0 +1,58 @@
+//! What this release makes of the first: its monitor's state, and its processes.
+
+use std::io::Write;
+use std::net::TcpListener;
+use std::{fs, thread};
+
+use crate::support::*;
+
+const HOW_TO_UPGRADE: &str = "run `pandora dump` of the old release";
+
+fn start_on(state: &[u8]) -> Cluster {
+    let mut cluster = Cluster::with("shm", 0, "");
+    cluster.monitors[0].kill();
+    fs::write(cluster.state_file(), state).unwrap();
+    cluster.restart_monitor(0);
+    cluster
+}
+
+#[test]
+fn a_state_of_version_1_that_may_have_data_opens_and_is_never_changed() {
+    let fixture = include_bytes!("fixtures/view-1");
+    let mut cluster = start_on(fixture);
+    let status = cluster.await_note(HOW_TO_UPGRADE);
+    assert_eq!(status["healthy"], false);
+    assert_eq!(status["replicas"], 3);
+    assert_eq!(status["memory_nodes"][2]["capacity_bytes"], 32 << 20);
+    assert!(status["partitions"].as_u64() > Some(0));
+
+    cluster.spawn_node("").end().fails(1, HOW_TO_UPGRADE);
+    cluster.run("shell").fails(1, HOW_TO_UPGRADE);
+    cluster.monitors[0].signal(Signal::TERM);
+    cluster.monitors[0].end().ok();
+    cluster.respawn_monitor(0, "--salvage").end().fails(1, "state is not empty");
+    assert_eq!(fs::read(cluster.state_file()).unwrap(), fixture);
+}
+
+#[test]
+fn a_state_of_version_1_that_never_had_data_is_taken_over() {
+    let mut cluster = start_on(include_bytes!("fixtures/view-1-unformed"));
+    (0..2).for_each(|_| cluster.add_node());
+    cluster.await_healthy();
+    cluster.shell().ok("create t; put t k v");
+    cluster.restart_monitor(0);
+    cluster.shell().assert_value("get t k", "v");
+}
+
+#[test]
+fn a_peer_of_protocol_version_1_is_refused_with_the_way_to_upgrade() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap();
+    let old_monitor = thread::spawn(move || {
+        let (mut stream, _) = listener.accept().unwrap();
+        stream.write_all(b"PANDORA\0\x01\0").unwrap();
+        stream
+    });
+    run(&mut pandora(&format!("status --cluster {address}")), "").fails(1, HOW_TO_UPGRADE);
+    old_monitor.join().unwrap();
+}
