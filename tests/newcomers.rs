@@ -43,9 +43,17 @@ fn spare_address() -> String {
 
 #[test]
 fn a_node_that_keeps_dying_is_let_back_ever_more_slowly() {
+    keep_dying(format!("--listen {}", spare_address()));
+}
+
+#[test]
+fn a_node_that_keeps_dying_gains_nothing_by_a_new_port() {
+    keep_dying(String::new());
+}
+
+fn keep_dying(args: String) {
     let mut cluster = Cluster::with("tcp", 2, "");
     cluster.shell().ok("create t");
-    let args = format!("--listen {}", spare_address());
     let mut log = String::new();
     eventually("it is made to wait", || {
         let mut node = cluster.spawn_node(&args);

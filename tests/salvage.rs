@@ -38,6 +38,18 @@ fn salvage_loses_no_acknowledged_commit(transport: &str) {
 }
 
 #[test]
+fn a_node_that_joined_a_monitor_with_no_state_joins_the_salvaged_cluster() {
+    let mut cluster = Cluster::new("shm");
+    cluster.shell().ok("create t; put t k v");
+    lose_state(&mut cluster);
+    cluster.restart_monitor(0);
+    cluster.add_node();
+    cluster.respawn_monitor(0, "--salvage").ready();
+    cluster.assert_sound();
+    cluster.shell().assert_value("get t k", "v");
+}
+
+#[test]
 fn salvage_does_without_a_node_that_is_not_needed() {
     let mut cluster = Cluster::new("tcp");
     cluster.shell().ok("create t; put t k v");
@@ -126,15 +138,21 @@ fn salvage_is_refused_while_the_old_leader_is_alive() {
 fn a_state_that_was_put_back_from_a_backup_harms_nothing() {
     let mut cluster = Cluster::new("shm");
     let bank = Bank::open(cluster.db());
+    // The monitor that runs on the backup then takes the very term that the nodes have had.
+    cluster.monitors[0].kill();
     let backup = fs::read(cluster.state_file()).unwrap();
+    cluster.restart_monitor(0);
     cluster.add_node();
-    cluster.nodes.remove(0);
+    cluster.await_status("replicas have moved", |status| status["epoch"].as_u64() > Some(2));
     cluster.await_healthy();
     cluster.monitors[0].kill();
     fs::write(cluster.state_file(), backup).unwrap();
 
-    cluster.restart_monitor(0);
-    assert_eq!(cluster.await_note("an old copy")["healthy"], false);
+    // Each start stores a view, so the serials catch up with the nodes'.
+    for _ in 0..40 {
+        cluster.restart_monitor(0);
+        assert_eq!(cluster.await_note("an old copy")["healthy"], false);
+    }
     bank.await_progress();
     lose_state(&mut cluster);
     cluster.respawn_monitor(0, "--salvage").ready();

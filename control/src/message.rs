@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Applicant, ClusterId, Epoch, NodeId, NodeOffer, PartitionId, ProcessId, Roster, Serial, Term,
-    Time, Token, View,
+    Time, Token, View, ViewId,
 };
 
 /// A control message.
@@ -41,6 +41,9 @@ pub enum Message {
     Refused(String),
     /// The leader to a memory node that it will admit or refuse later: why not now.
     Deferred(String),
+    /// The leader to a memory node of another cluster, which has no data and no leader: it is free
+    /// to join this one.
+    Release(Token),
     /// A monitor that salvages, to the memory node with this token. It asks for the view that the
     /// node keeps. With a term, the node is first to stop obeying all lower ones.
     AskKept(Token, Option<Term>),
@@ -116,7 +119,9 @@ pub struct NodeReport {
     /// The monitor that gave them, while that connection lasts.
     pub leader: Option<String>,
     /// The view that it keeps.
-    pub kept: Serial,
+    pub kept: ViewId,
+    /// Whether the cluster has formed in that view. If not, no member has written to the node.
+    pub may_hold_data: bool,
     /// No verb of a lower term can take effect any more.
     pub fenced_below: Term,
     /// Processes named in orders, and still members, of which no verb can take effect any more.
@@ -142,7 +147,9 @@ pub struct Orders {
     /// Counts orders within the term.
     pub number: u64,
     /// The leader's latest view.
-    pub serial: Serial,
+    pub view_id: ViewId,
+    /// Whether the cluster has formed in it.
+    pub has_formed: bool,
     /// That view, to keep in case the monitors lose theirs, unless the node is known to have it.
     pub view: Option<Arc<[u8]>>,
     /// The node's place in the cluster.

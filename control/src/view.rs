@@ -46,6 +46,8 @@ pub struct View {
     pub serial: Serial,
     /// The leadership that stored it.
     pub term: Term,
+    /// The first view of each leader, oldest first, back to one that every memory node has had.
+    pub tenures: Vec<ViewId>,
     /// The epoch, which has ended if `closing` is set.
     pub epoch: Epoch,
     /// Whether the barrier before the next epoch is under way.
@@ -74,6 +76,15 @@ pub struct View {
     pub monitors: u8,
     /// The latest verdicts, oldest first.
     pub verdicts: VecDeque<Verdict>,
+}
+
+/// Names one stored view. A serial alone would not, once a state has been put back from a backup.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ViewId {
+    /// Drawn by the leader that stored it, when it was elected.
+    pub tenure: Token,
+    /// Its serial.
+    pub serial: Serial,
 }
 
 /// A memory node.
@@ -246,6 +257,7 @@ impl View {
             cluster,
             serial: Serial(0),
             term: Term(0),
+            tenures: Vec::new(),
             epoch: Epoch(1),
             closing: false,
             replicas,
@@ -261,6 +273,19 @@ impl View {
             monitors: 1,
             verdicts: VecDeque::new(),
         }
+    }
+
+    /// Which view this is.
+    pub fn id(&self) -> ViewId {
+        let tenure = self.tenures.last().map_or(Token(0), |first| first.tenure);
+        ViewId { tenure, serial: self.serial }
+    }
+
+    /// Whether `other` is this view or one that led to it, as far back as that can be told.
+    pub fn descends_from(&self, other: ViewId) -> bool {
+        let mut begun = self.tenures.iter().filter(|first| first.serial <= other.serial);
+        let tenure = begun.next_back().map(|first| first.tenure);
+        other.serial <= self.serial && tenure.is_none_or(|tenure| tenure == other.tenure)
     }
 
     /// Who is a member.

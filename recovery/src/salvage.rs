@@ -13,7 +13,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use pandora_control::{
-    Kept, Message, Node, NodeReport, NodeState, Partition, Peer, Serial, Term, Time, Token, View,
+    Kept, Message, Node, NodeReport, NodeState, Partition, Peer, Term, Time, Token, View, ViewId,
 };
 
 use crate::leader::{Context, Loss, loss};
@@ -54,7 +54,7 @@ pub(crate) struct Salvager {
 #[derive(PartialEq)]
 struct Question {
     peer: Peer,
-    kept: Serial,
+    kept: ViewId,
     claim: Option<Term>,
 }
 
@@ -163,12 +163,13 @@ impl Salvager {
                 0 => format!(
                     "no memory node has come to {}. Nodes call only the monitors that they know, so \
                      listen at the address of the old one. If that is still running, there is \
-                     nothing to salvage",
+                     nothing to salvage. Nodes of another release, or with another secret, are turned \
+                     away",
                     cx.settings.address
                 ),
                 nodes => format!(
                     "none of the {nodes} memory nodes that have come has ever held data. If there \
-                     are no others, start without --salvage, and restart these"
+                     are no others, start without --salvage"
                 ),
             });
         };

@@ -60,12 +60,6 @@ impl World {
         }
     }
 
-    /// Kills a node that has no data.
-    pub(super) fn kill_empty_node(&mut self, pid: Pid) {
-        self.account.signalled.remove(&pid);
-        self.kill(pid, false);
-    }
-
     /// The nodes that have had their first signal.
     pub(super) fn draining_nodes(&self) -> Vec<Pid> {
         self.account.signalled.keys().copied().collect()

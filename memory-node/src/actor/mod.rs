@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use pandora_control::{
     Actor, ClusterId, Drain, Event, Kept, Message, Network, NodeId, NodeOffer, NodeReport, Orders,
-    Peer, Serial, Standing, Term, Time, Token, Uplink,
+    Peer, Standing, Term, Time, Token, Uplink, ViewId,
 };
 use pandora_rdma::{Caller, Export};
 use serde::{Deserialize, Serialize};
@@ -45,9 +45,10 @@ struct Life<E> {
     /// The term and number of the latest orders, and the connection that brought them.
     heard: (Term, u64),
     leader: Option<Peer>,
-    /// The latest view and its serial. Only monitors can read it.
+    /// The latest view and its name. Only monitors can read it.
     view: Option<Arc<[u8]>>,
-    kept: Serial,
+    kept: ViewId,
+    may_hold_data: bool,
     drain: Option<Drain>,
     fence: Fence,
     wipes: Wipes,
@@ -113,7 +114,7 @@ impl<E: Export> MemoryNode<E> {
     /// Asks for the node's replicas to be moved, after which it stops.
     pub fn drain(&mut self) {
         self.draining = true;
-        if !self.is_finished() && self.id().is_none() {
+        if self.is_free() {
             self.stop(Ok(Outcome::Drained));
         }
     }
@@ -124,6 +125,17 @@ impl<E: Export> MemoryNode<E> {
             State::Serving(life) => Some(life.identity?.1),
             State::Stopped(_) => None,
         }
+    }
+
+    /// Whether a member may have written to the region.
+    pub fn may_hold_data(&self) -> bool {
+        matches!(&self.state, State::Serving(life) if life.may_hold_data)
+    }
+
+    /// Whether the node has no data to lose, and no leader that could be about to give it some.
+    fn is_free(&self) -> bool {
+        let State::Serving(life) = &self.state else { return false };
+        !life.may_hold_data && life.leader.and_then(|peer| self.uplink.address(peer)).is_none()
     }
 
     /// How the node stopped, if it has.
@@ -160,7 +172,10 @@ impl<E: Export> MemoryNode<E> {
         let State::Serving(life) = &mut self.state else { return };
         let ours = orders.token == self.offer.token && life.may_be_in(orders.cluster);
         // A higher term with an older view is a leader whose state was restored from a backup.
-        if !ours || (orders.term, orders.number) <= life.heard || orders.serial < life.kept {
+        if !ours
+            || (orders.term, orders.number) <= life.heard
+            || orders.view_id.serial < life.kept.serial
+        {
             return;
         }
         let id = match orders.standing {
@@ -181,7 +196,8 @@ impl<E: Export> MemoryNode<E> {
         life.heard = (orders.term, orders.number);
         life.leader = Some(leader);
         if let Some(view) = orders.view {
-            life.kept = orders.serial;
+            life.kept = orders.view_id;
+            life.may_hold_data = orders.has_formed;
             life.view = Some(view);
         }
         life.fence.raise(orders.term, &orders.roster, &orders.revoke);
@@ -238,7 +254,8 @@ impl<E> State<E> {
             heard: (Term(0), 0),
             leader: None,
             view: None,
-            kept: Serial(0),
+            kept: ViewId::default(),
+            may_hold_data: false,
             drain: None,
             fence: Fence::new(),
             wipes: Wipes::default(),
@@ -258,6 +275,9 @@ impl<E: Export> Actor for MemoryNode<E> {
         match self.uplink.handle(net, event) {
             Some(Message::Orders(orders)) => self.obey(net, peer, orders),
             Some(Message::AskKept(token, claim)) => self.show_view(net, peer, token, claim),
+            Some(Message::Release(token)) if token == self.offer.token && self.is_free() => {
+                self.renew(net)
+            }
             // Once it has joined it may hold data, and a refusal can only be late or another cluster's.
             Some(_) if self.id().is_some() => {}
             Some(Message::Deferred(why)) => self.defer(peer, why),
@@ -272,8 +292,12 @@ impl<E: Export> Actor for MemoryNode<E> {
     }
 
     fn act(&mut self, net: &mut dyn Network) -> Time {
+        if self.draining && self.is_free() {
+            self.stop(Ok(Outcome::Drained));
+        }
         let State::Serving(life) = &mut self.state else { return Time::NEVER };
-        let Life { region, identity, heard, leader, kept, fence, wipes, .. } = &mut **life;
+        let Life { region, identity, heard, leader, kept, may_hold_data, fence, wipes, .. } =
+            &mut **life;
         let now = net.now();
         let mut wake = fence.enforce(region, now);
         // An earlier leader's replay could still write into a range after it was wiped.
@@ -287,6 +311,7 @@ impl<E: Export> Actor for MemoryNode<E> {
             heard: *heard,
             leader: leader.and_then(|peer| self.uplink.address(peer)).map(String::from),
             kept: *kept,
+            may_hold_data: *may_hold_data,
             fenced_below: fence.fenced_below(),
             revoked,
             waiting_for,

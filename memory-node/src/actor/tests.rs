@@ -2,7 +2,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pandora_control::{Epoch, Peer, ProcessId, Roster, Transport, Wipe};
+use pandora_control::{Epoch, Peer, ProcessId, Roster, Serial, Transport, Wipe};
 use parking_lot::Mutex;
 
 use super::wipes::SLICE_BYTES;
@@ -104,8 +104,9 @@ impl Rig {
             cluster: CLUSTER,
             term: Term(term),
             number,
-            serial: Serial(0),
-            view: None,
+            view_id: ViewId::default(),
+            has_formed: true,
+            view: Some([].into()),
             standing: Standing::Serving(NodeId(5)),
             roster: roster(4, &[1, 2, 3]),
             revoke: Vec::new(),
@@ -304,7 +305,7 @@ fn a_node_that_has_served_outlasts_a_refusal_when_it_rejoins() {
 
 fn with_view(serial: u64) -> impl FnOnce(&mut Orders) {
     move |orders| {
-        orders.serial = Serial(serial);
+        orders.view_id.serial = Serial(serial);
         orders.view = Some(serial.to_le_bytes().into());
     }
 }
@@ -314,7 +315,7 @@ fn a_kept_view_is_never_replaced_by_an_older_one() {
     let mut rig = Rig::new();
     rig.order(1, 1, with_view(8));
     rig.order(2, 1, with_view(7));
-    assert_eq!((rig.report().kept, rig.report().heard), (Serial(8), (Term(1), 1)));
+    assert_eq!((rig.report().kept.serial, rig.report().heard), (Serial(8), (Term(1), 1)));
 }
 
 #[test]
@@ -353,4 +354,18 @@ fn heartbeats_suit_the_strictest_monitor() {
         rig.node.handle(&mut rig.net, Event::Message(Peer(peer), welcome));
     }
     assert_eq!(rig.act(), Duration::from_millis(200));
+}
+
+#[test]
+fn another_cluster_can_have_a_node_only_if_it_has_neither_data_nor_leader() {
+    for (has_formed, has_leader) in [(true, false), (false, true), (false, false)] {
+        let mut rig = Rig::new();
+        rig.act();
+        rig.order(1, 1, |o| o.has_formed = has_formed);
+        if !has_leader {
+            rig.node.handle(&mut rig.net, Event::Closed(Peer(0), "it hung up".into()));
+        }
+        rig.hear(Message::Release(TOKEN));
+        assert_eq!(rig.node.id().is_some(), has_formed || has_leader);
+    }
 }

@@ -197,7 +197,8 @@ impl Actor for Script {
         let mut state = self.0.lock();
         if state.orders.as_ref().is_none_or(|orders| orders.token != report.offer.token) {
             state.orders = Some(Orders {
-                serial: pandora_control::Serial(0),
+                view_id: Default::default(),
+                has_formed: true,
                 view: None,
                 token: report.offer.token,
                 cluster: CLUSTER,

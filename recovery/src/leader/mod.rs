@@ -26,7 +26,7 @@ use newcomers::Newcomers;
 use notices::Notices;
 use pandora_control::{
     ClusterId, Dialer, Incident, Member, MemberReport, Network, NodeId, ProcessId, Serial, Subject,
-    Time, View,
+    Time, Token, View,
 };
 use pandora_rdma::Readiness;
 use publication::Publication;
@@ -72,8 +72,6 @@ pub(crate) struct Leader {
     view: Arc<View>,
     /// The step being stored, and since when.
     writing: Option<(Step, Time)>,
-    /// The first view of this leader's term.
-    term_began: Serial,
     /// Whether a term of this leader's is stored.
     established: bool,
     /// Reports from before this view say nothing about the freeze.
@@ -109,7 +107,6 @@ impl Leader {
         });
         let mut leader = Leader {
             writing: None,
-            term_began: view.serial,
             established: false,
             frozen_at: view.serial,
             evictions: BTreeMap::new(),
@@ -136,6 +133,7 @@ impl Leader {
             ));
         }
         let mut next = leader.new_term();
+        succession::begin_tenure(&mut next, Token(cx.net.random()));
         if next.geometry.is_none() {
             next.replicas = cx.settings.replicas;
         } else if next.replicas != cx.settings.replicas {
@@ -158,6 +156,9 @@ impl Leader {
     fn write(&mut self, mut step: Step, cx: &mut Context<'_>) {
         assert!(self.writing.is_none(), "the view changes one step at a time");
         step.view.serial = Serial(self.view.serial.0 + 1);
+        if self.established && self.kept_by_all(cx) > Serial(0) {
+            succession::forget_earlier_tenures(&mut step.view);
+        }
         invariants::check_step(&self.view, &step.view);
         cx.store.write(Arc::new(step.view.clone()));
         self.writing = Some((step, cx.now));
@@ -180,7 +181,6 @@ impl Leader {
             self.closing_since = cx.now;
         }
         if old.term != view.term {
-            self.term_began = view.serial;
             tracing::info!(term = view.term.0, "this monitor leads");
         }
     }

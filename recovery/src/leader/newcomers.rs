@@ -4,7 +4,7 @@
 //! longer each time. And for a while after it has joined, a link that breaks between it and an older
 //! member is taken to be its fault.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use pandora_control::{
@@ -26,7 +26,8 @@ const LINK: LinkId = LinkId(0);
 #[derive(Default)]
 pub(super) struct Newcomers {
     trials: BTreeMap<Token, Trial>,
-    /// By address, which a node keeps when it rejoins or is restarted.
+    /// By address, which a node keeps when it rejoins. Also by host, for those that are restarted on
+    /// a new port each time.
     failures: BTreeMap<String, Backoff>,
     /// Until when each is on probation, and the first member that is not older than it.
     probation: BTreeMap<NodeId, (Time, ProcessId)>,
@@ -71,16 +72,21 @@ impl Newcomers {
     }
 
     fn barred_until(&self, offer: &NodeOffer, now: Time) -> Option<Time> {
-        Some(self.failures.get(&offer.address)?.until()).filter(|&until| now < until)
+        Some(self.backoff(offer)?.until()).filter(|&until| now < until)
+    }
+
+    fn backoff(&self, offer: &NodeOffer) -> Option<&Backoff> {
+        let known = [offer.address.as_str(), host(offer)].map(|key| self.failures.get(key));
+        known.into_iter().flatten().max_by_key(|backoff| backoff.until())
     }
 
     pub(super) fn decision(&self, offer: &NodeOffer, cx: &Context<'_>) -> Decision {
         let address = &offer.address;
-        if self.barred_until(offer, cx.now).is_some() {
-            let times = self.failures[address].failures(cx.now, cx.settings.suspect_after);
+        if let Some(backoff) = self.backoff(offer).filter(|backoff| cx.now < backoff.until()) {
+            let times = backoff.failures(cx.now, cx.settings.suspect_after);
             return Decision::Defer(Some(format!(
-                "the node at {address} was removed {times} times in a row, and is let back ever \
-                 more slowly"
+                "a node at {address}, or on that host, was removed {times} times in a row, so it is \
+                 let back ever more slowly"
             )));
         }
         match self.trials.get(&offer.token) {
@@ -107,8 +113,12 @@ impl Newcomers {
     }
 
     pub(super) fn note_failure(&mut self, node: &Node, cx: &Context<'_>) {
-        let backoff = self.failures.entry(node.offer.address.clone()).or_default();
-        backoff.fail(cx.now, cx.settings.suspect_after);
+        // Neither a node that has long worked, nor one that is known by its address, bars its host.
+        let is_unknown = !self.failures.contains_key(&node.offer.address);
+        let host = (is_unknown && self.probation.contains_key(&node.id)).then(|| host(&node.offer));
+        for key in BTreeSet::from_iter(host.into_iter().chain([node.offer.address.as_str()])) {
+            self.failures.entry(key.into()).or_default().fail(cx.now, cx.settings.suspect_after);
+        }
     }
 
     /// Adds what trials wait for. Returns false if one can go on now.
@@ -122,6 +132,10 @@ impl Newcomers {
     pub(super) fn tracked(&self) -> usize {
         self.trials.len() + self.failures.len() + self.probation.len()
     }
+}
+
+fn host(offer: &NodeOffer) -> &str {
+    offer.address.rsplit_once(':').map_or(&offer.address, |(host, _)| host)
 }
 
 impl Trial {

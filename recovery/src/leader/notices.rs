@@ -17,6 +17,8 @@ pub(super) struct Notices {
     nodes: BTreeMap<Token, Sent>,
     /// What the nodes that ask to join were last told.
     offers: BTreeMap<Token, (Peer, Decision)>,
+    /// The nodes of other clusters that have been released.
+    strays: Vec<Peer>,
     /// The number of the last orders.
     orders: u64,
 }
@@ -44,7 +46,7 @@ impl Notices {
     }
 
     pub(super) fn tracked(&self) -> usize {
-        self.members.len() + self.nodes.len() + self.offers.len()
+        self.members.len() + self.nodes.len() + self.offers.len() + self.strays.len()
     }
 
     pub(super) fn unanswered_since(&self, node: Token) -> Option<Time> {
@@ -71,6 +73,7 @@ impl Leader {
             self.send_views(cx);
         }
         self.answer_offers(cx);
+        self.release_strays(cx);
     }
 
     pub(super) fn advice(&self) -> Advice {
@@ -146,6 +149,21 @@ impl Leader {
         }
     }
 
+    /// Takes in the nodes of a cluster that never formed and has no leader, such as one that a monitor
+    /// founded on an empty state before a salvage.
+    fn release_strays(&mut self, cx: &mut Context<'_>) {
+        let told = std::mem::take(&mut self.notices.strays);
+        for (peer, report) in cx.detector.nodes() {
+            let is_foreign = report.identity.is_some_and(|(id, _)| id != self.view.cluster);
+            if is_foreign && !report.may_hold_data && report.leader.is_none() {
+                if !told.contains(&peer) {
+                    cx.net.send(peer, &Message::Release(report.offer.token));
+                }
+                self.notices.strays.push(peer);
+            }
+        }
+    }
+
     fn send_orders(&mut self, cx: &mut Context<'_>) {
         let is_live = |token: &Token| self.view.live_nodes().any(|n| n.offer.token == *token);
         self.notices.nodes.retain(|token, _| cx.detector.knows_node(*token) || is_live(token));
@@ -164,7 +182,7 @@ impl Leader {
             if sent.last.as_ref().is_none_or(|(to, last)| (*to, last) != (peer, &orders)) {
                 self.notices.orders += 1;
                 orders.number = self.notices.orders;
-                let view = (report.kept != orders.serial).then(|| self.publication.encoded());
+                let view = (report.kept != orders.view_id).then(|| self.publication.encoded());
                 cx.net.send(peer, &Message::Orders(Orders { view, ..orders.clone() }));
                 sent.last = Some((peer, orders.clone()));
             }
@@ -202,7 +220,8 @@ impl Leader {
             cluster: view.cluster,
             term: view.term,
             number: 0,
-            serial: view.serial,
+            view_id: view.id(),
+            has_formed: view.geometry.is_some(),
             view: None,
             standing,
             roster: view.roster(),

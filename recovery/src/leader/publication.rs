@@ -72,9 +72,13 @@ impl Leader {
         self.publication.advance(self.kept_by_all(cx));
     }
 
-    /// The latest view that every node is known to keep.
+    /// The latest of this leader's views that every node is known to keep.
     pub(super) fn kept_by_all(&self, cx: &Context<'_>) -> Serial {
-        let kept = |node| cx.detector.node(node).map_or(Serial(0), |report| report.kept);
+        let kept = |node| {
+            let kept = cx.detector.node(node).map(|report| report.kept);
+            let ours = kept.filter(|kept| kept.tenure == self.view.id().tenure);
+            ours.map_or(Serial(0), |kept| kept.serial)
+        };
         self.view.live_nodes().map(kept).min().unwrap_or(self.view.serial)
     }
 

@@ -204,7 +204,9 @@ impl Leader {
     /// What to do about memory nodes of another cluster, if there are any.
     pub(super) fn advice_to_salvage(&self, cx: &Context<'_>) -> Option<String> {
         let reports = cx.detector.nodes().map(|(_, report)| report);
-        let foreign = reports.filter(|r| r.identity.is_some_and(|(id, _)| id != self.view.cluster));
+        let foreign = reports.filter(|r| {
+            r.may_hold_data && r.identity.is_some_and(|(id, _)| id != self.view.cluster)
+        });
         let mut addresses: Vec<&str> = foreign.map(|r| r.offer.address.as_str()).collect();
         addresses.sort_unstable();
         let who = match addresses[..] {

@@ -3,10 +3,26 @@
 //! A leader that has been deposed can see that before its store tells it. So can one whose state was
 //! put back from a backup, or whose cluster was salvaged while it was cut off. None of them may act.
 
-use pandora_control::NodeReport;
+use pandora_control::{NodeReport, Serial, Token, View, ViewId};
 
 use super::{Context, Leader};
 use crate::salvage::generation;
+
+/// Bounds the view while some node has heard from none of the leaders.
+const MAX_TENURES: usize = 256;
+
+/// Notes that the next view after `view` is the first of a leader that has drawn `tenure`.
+pub(super) fn begin_tenure(view: &mut View, tenure: Token) {
+    if view.tenures.len() == MAX_TENURES {
+        view.tenures.remove(0);
+    }
+    view.tenures.push(ViewId { tenure, serial: Serial(view.serial.0 + 1) });
+}
+
+/// Once every node keeps a view of the present leader's, none will show an earlier one's again.
+pub(super) fn forget_earlier_tenures(view: &mut View) {
+    view.tenures.drain(..view.tenures.len() - 1);
+}
 
 impl Leader {
     /// The reports of this cluster's nodes, but for those that this leader knows to be removed.
@@ -29,12 +45,10 @@ impl Leader {
         })
     }
 
-    /// Whether some node has had a later term, or from an earlier term a later view.
+    /// Whether some node has had a later term, or a view that did not lead to this leader's.
     pub(super) fn is_behind(&self, cx: &Context<'_>) -> bool {
-        self.nodes_that_count(cx).any(|report| {
-            let term = report.heard.0;
-            term > self.view.term || (term < self.view.term && report.kept >= self.term_began)
-        })
+        self.nodes_that_count(cx)
+            .any(|report| report.heard.0 > self.view.term || !self.view.descends_from(report.kept))
     }
 
     /// Whether another monitor has salvaged the cluster. This one's store is then of no more use.
