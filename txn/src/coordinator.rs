@@ -213,6 +213,7 @@ impl Coordinator {
         self.fresh_batch();
         let Coordinator { lane, batch, releasing, news, stats, held, prefetcher, .. } = self;
         let verbs = batch.as_mut().expect("a live transaction has its batch between rounds");
+        releasing.sort_unstable();
         for place in releasing.iter() {
             verbs.write(place.link, place.offset, &Latch::FREE.0.to_le_bytes());
         }

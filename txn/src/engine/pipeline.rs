@@ -101,7 +101,6 @@ impl Worker {
     ) -> Result<Option<usize>> {
         let slot = self.executing(index)?;
         if !releasing.is_empty() {
-            releasing.sort_unstable();
             slot.held.retain(|place| releasing.binary_search(place).is_err());
             releasing.clear();
         }

@@ -55,13 +55,13 @@ impl Transaction {
                 Record { table: access.table, key: &arena[access.key], body, chunked },
             );
         }
-        for &(address, old) in &work.freed {
-            entry.image(address, old, 0, |_| ());
-        }
         for (&address, draft) in &work.drafts {
             entry.image(address, version(address), draft.bytes(), |out| {
                 draft.encode(&work.bytes, out)
             });
+        }
+        for &(address, old) in &work.freed {
+            entry.image(address, old, 0, |_| ());
         }
         for (&id, slab) in &work.slabs {
             let address = session.layout.descriptor(id);
