@@ -246,7 +246,7 @@ impl Checker<'_> {
     async fn objects(&mut self, first: Address, count: usize) -> Result<Vec<Vec<u8>>> {
         let size = first.class().bytes();
         let partition = (first.position() / self.session.layout.geometry.partition_bytes) as usize;
-        let view = self.tx.net.news.view.clone();
+        let view = self.tx.net.membership.view.clone();
         let places =
             self.session.placement.replicas(first).zip(&view.partitions[partition].replicas);
         let whole = places.filter(|(_, replica)| replica.filling_since.is_none());

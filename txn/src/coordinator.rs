@@ -7,9 +7,9 @@ use pandora_control::Geometry;
 use pandora_rdma::{Batch, Prefetcher, Span, WORD};
 
 use crate::address::AddressMap;
-use crate::engine::{Lane, Local, News, Session, Worker, yield_now};
+use crate::engine::{Lane, LaneState, Local, Membership, Session, yield_now};
 use crate::object::{self, Latch, Version};
-use crate::waiting::Patience;
+use crate::waiting::Backoff;
 use crate::{Address, Conflict, Engine, Error, Place, Result, Stats};
 
 /// How many direct rounds a transaction runs before it lets other tasks have the thread.
@@ -22,7 +22,7 @@ pub(crate) struct Coordinator {
     pub(crate) session: Arc<Session>,
     /// As of just before the latest round was posted, so that a latch which is stray by this was
     /// known to be stray before it was read.
-    pub(crate) news: Arc<News>,
+    pub(crate) membership: Arc<Membership>,
     slot: Option<usize>,
     pub(crate) batch: Option<Box<Batch>>,
     /// What this coordinator puts in the latches that it wins.
@@ -57,13 +57,13 @@ pub(crate) enum Bidding {
 }
 
 impl Coordinator {
-    pub(crate) fn new(engine: &Arc<Engine>, lane: &Arc<Lane>, worker: &Worker) -> Coordinator {
-        let (session, news) = worker.open().expect("a slot was just attached");
+    pub(crate) fn new(engine: &Arc<Engine>, lane: &Arc<Lane>, worker: &LaneState) -> Coordinator {
+        let (session, membership) = worker.open_epoch().expect("a slot was just attached");
         Coordinator {
             engine: engine.clone(),
             lane: lane.clone(),
             session: session.clone(),
-            news: news.clone(),
+            membership: membership.clone(),
             slot: None,
             batch: None,
             latch: Latch::FREE,
@@ -80,8 +80,8 @@ impl Coordinator {
 
     /// Takes up a slot that `worker` has just attached.
     #[inline]
-    pub(crate) fn occupy(&mut self, worker: &mut Worker, slot: usize, batch: Box<Batch>) {
-        worker.update(&mut self.news);
+    pub(crate) fn occupy(&mut self, worker: &mut LaneState, slot: usize, batch: Box<Batch>) {
+        worker.refresh(&mut self.membership);
         (self.slot, self.batch, self.held) = (Some(slot), Some(batch), 0);
         self.latch = Latch::new(self.session.author.process, self.lane.index, slot);
         self.rng.seed(worker.rng.u64(..));
@@ -93,7 +93,7 @@ impl Coordinator {
 
     /// Gives the slot back, which aborts whatever has not begun to log.
     #[inline]
-    pub(crate) fn vacate(&mut self, worker: &mut Worker) {
+    pub(crate) fn vacate(&mut self, worker: &mut LaneState) {
         if let Some(slot) = self.slot.take() {
             worker.detach(slot, self.batch.take());
         }
@@ -107,7 +107,7 @@ impl Coordinator {
     /// This lane's caches.
     #[inline]
     pub(crate) fn local(&self) -> parking_lot::MutexGuard<'_, Local> {
-        self.session.locals[self.lane.index].lock()
+        self.session.locals.lock(&self.lane)
     }
 
     #[inline]
@@ -201,7 +201,7 @@ impl Coordinator {
             yield_now().await;
         }
         if let Some(slot) = self.post_round()? {
-            let take = |worker: &mut Worker| worker.take_reply(slot, &mut self.batch);
+            let take = |worker: &mut LaneState| worker.take_reply(slot, &mut self.batch);
             self.held = self.lane.reply(slot, take).await?;
         }
         Ok(())
@@ -211,7 +211,7 @@ impl Coordinator {
     fn post_round(&mut self) -> Result<Option<usize>> {
         let slot = self.slot()?;
         self.fresh_batch();
-        let Coordinator { lane, batch, releasing, news, stats, held, prefetcher, .. } = self;
+        let Coordinator { lane, batch, releasing, membership, stats, held, prefetcher, .. } = self;
         let verbs = batch.as_mut().expect("a live transaction has its batch between rounds");
         releasing.sort_unstable();
         for place in releasing.iter() {
@@ -219,13 +219,13 @@ impl Coordinator {
         }
         stats.round_trips += 1;
         stats.verbs += verbs.verbs().len() as u64;
-        lane.attend(|worker| {
-            worker.update(news);
+        lane.with(|worker| {
+            worker.refresh(membership);
             let Some(now_held) = worker.post_round(slot, batch, releasing)? else {
                 return Ok(Some(slot));
             };
             *held = now_held;
-            prefetcher.get_or_insert_with(|| worker.port.prefetcher());
+            prefetcher.get_or_insert_with(|| worker.prefetcher());
             Ok(None)
         })
     }
@@ -242,7 +242,7 @@ impl Coordinator {
         let slot = self.slot()?;
         self.stats.round_trips += 1;
         self.stats.verbs += (self.session.log_links.len() + writes) as u64;
-        if self.lane.attend(|worker| worker.post_commit(slot, &mut self.batch))? {
+        if self.lane.with(|worker| worker.post_commit(slot, &mut self.batch))? {
             return Ok(());
         }
         self.lane.reply(slot, |worker| worker.take_outcome(slot)).await
@@ -251,7 +251,7 @@ impl Coordinator {
     /// Makes sure that no epoch has opened without this process, so that what it read was current.
     pub(crate) async fn confirm_lease(&mut self) -> Result<()> {
         let slot = self.slot()?;
-        let is_fresh = self.lane.attend(|worker| worker.may_return_reads(slot));
+        let is_fresh = self.lane.with(|worker| worker.may_return_reads(slot));
         if is_fresh { Ok(()) } else { Box::pin(self.probe()).await }
     }
 
@@ -266,8 +266,8 @@ impl Coordinator {
     /// Takes latches that guard no object, all or none. Gives up after `limit`.
     pub(crate) async fn seize(&mut self, places: &[Place], limit: Duration) -> Result<bool> {
         let mut expected = vec![Latch::FREE; places.len()];
-        let mut patience = Patience::default();
-        while patience.waited <= limit {
+        let mut backoff = Backoff::default();
+        while backoff.waited <= limit {
             let bids: Vec<Bid> =
                 places.iter().zip(&expected).map(|(&p, &e)| self.bid_at(p, 0, e)).collect();
             self.round().await?;
@@ -284,7 +284,7 @@ impl Coordinator {
                 return Ok(true);
             }
             self.releasing.append(&mut won);
-            self.pause(&mut patience).await?;
+            self.pause(&mut backoff).await?;
         }
         Ok(false)
     }
@@ -317,7 +317,7 @@ impl Coordinator {
 
     #[inline]
     pub(crate) fn is_stray(&self, latch: Latch) -> bool {
-        self.news.roster.has_left(latch.process())
+        self.membership.roster.has_left(latch.process())
     }
 
     /// Whether a latch read in the last round means that its object may be changing.
@@ -328,13 +328,15 @@ impl Coordinator {
 
     #[inline]
     pub(crate) fn is_frozen(&self) -> bool {
-        self.news.view.frozen_by.is_some()
+        self.membership.view.frozen_by.is_some()
     }
 
     /// Waits while another member takes a snapshot.
     pub(crate) async fn await_thaw(&mut self) -> Result<()> {
-        let thawed = |_: &Session, news: &News| news.view.frozen_by.is_none().then_some(());
-        Box::pin(self.engine.until("a dump to finish", thawed)).await
+        let thawed = |_: &Session, membership: &Membership| {
+            membership.view.frozen_by.is_none().then_some(())
+        };
+        Box::pin(self.engine.wait_until("a dump to finish", thawed)).await
     }
 
     /// Counts the work of a transaction that ran on this one's behalf as this one's.

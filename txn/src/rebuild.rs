@@ -10,10 +10,10 @@ use pandora_rdma::Span;
 
 use crate::alloc::{Slab, SlabId, give_back};
 use crate::coordinator::{Bidding, damaged};
-use crate::engine::{News, Session};
+use crate::engine::{Membership, Session};
 use crate::object::{self, IMAGE_OFFSET, Latch, Version};
 use crate::tx::{Transaction, transact};
-use crate::waiting::Patience;
+use crate::waiting::Backoff;
 use crate::{Address, Conflict, Engine, Place, Result};
 
 /// How many objects are latched at a time. Their writers conflict meanwhile.
@@ -36,15 +36,15 @@ enum Job {
 /// make room for one. Fails if nothing turns up within the time-out.
 pub async fn rebuild(engine: &Arc<Engine>) -> Result<()> {
     let done = engine.report().2.filled;
-    let next = |session: &Session, news: &News| match news
+    let next = |session: &Session, membership: &Membership| match membership
         .view
         .filling()
         .find(|job| !done.contains(job))
     {
         Some(job) => Some(Job::Fill(job, session.layout.slabs(job.0))),
-        None => (news.advice.surplus_partitions > 0).then_some(Job::GiveBack),
+        None => (membership.advice.surplus_partitions > 0).then_some(Job::GiveBack),
     };
-    match engine.until("a replica to fill", next).await? {
+    match engine.wait_until("a replica to fill", next).await? {
         Job::Fill(job, slabs) => fill(engine, job, slabs).await,
         Job::GiveBack => make_room(engine).await,
     }
@@ -52,15 +52,16 @@ pub async fn rebuild(engine: &Arc<Engine>) -> Result<()> {
 
 /// Gives back empty partitions. If there are none it rests, since a delete may yet empty some.
 async fn make_room(engine: &Arc<Engine>) -> Result<()> {
-    let host = &engine.common.host;
+    let host = &engine.shared.host;
     let began = host.now();
     if give_back(engine).await? {
         return Ok(());
     }
     let rest = (REST_FACTOR * (host.now() - began)).clamp(LEAST_REST, LONGEST_REST);
     let rested_at = host.now() + rest;
-    let is_wanted = |_: &Session, news: &News| Some(news.advice.surplus_partitions > 0);
-    while host.now() < rested_at && engine.until("an epoch to open", is_wanted).await? {
+    let is_wanted =
+        |_: &Session, membership: &Membership| Some(membership.advice.surplus_partitions > 0);
+    while host.now() < rested_at && engine.wait_until("an epoch to open", is_wanted).await? {
         engine.lane()?.sleep(LEAST_REST).await?;
     }
     Ok(())
@@ -73,7 +74,7 @@ async fn fill(engine: &Arc<Engine>, job: (PartitionId, Epoch), slabs: Range<u64>
         let with_root = job.0 == PartitionId(0) && index == 0;
         transact!(engine, |tx| tx.copy_slabs(job, slabs, with_root).await).await?;
     }
-    engine.wish(|wishes| wishes.filled.push(job));
+    engine.request(|wishes| wishes.filled.push(job));
     Ok(())
 }
 
@@ -122,7 +123,7 @@ impl Transaction {
     ) -> Result<()> {
         let mut wanted: Vec<(Address, Latch)> =
             addresses.into_iter().map(|at| (at, Latch::FREE)).collect();
-        let mut patience = Patience::default();
+        let mut backoff = Backoff::default();
         while !wanted.is_empty() {
             let bids: Vec<_> =
                 wanted.drain(..).map(|(at, expected)| (at, self.net.bid(at, expected))).collect();
@@ -165,11 +166,11 @@ impl Transaction {
             }
             won.into_iter().for_each(|address| self.net.release(self.net.primary(address)));
             self.net.settle().await?;
-            if patience.waited > self.net.lane.common.settings.timeout {
+            if backoff.waited > self.net.lane.shared.settings.timeout {
                 return Err(Conflict::Latched.into());
             }
             if !wanted.is_empty() {
-                self.net.pause(&mut patience).await?;
+                self.net.pause(&mut backoff).await?;
             }
         }
         Ok(())

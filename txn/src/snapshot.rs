@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use pandora_control::ProcessId;
 
-use crate::engine::{News, Session};
+use crate::engine::{Membership, Session};
 use crate::tx::transact;
 use crate::{Cursor, Engine, Error, Result, TableId};
 
@@ -23,17 +23,20 @@ pub struct Freeze {
 impl Freeze {
     /// Waits until all writes have stopped.
     pub async fn new(engine: &Arc<Engine>) -> Result<Freeze> {
-        let is_ours =
-            |session: &Session, news: &News| news.view.frozen_by == Some(session.author.process);
+        let is_ours = |session: &Session, membership: &Membership| {
+            membership.view.frozen_by == Some(session.author.process)
+        };
         engine
-            .until("the last snapshot to end", |s, news| (!is_ours(s, news)).then_some(()))
+            .wait_until("the last snapshot to end", |s, membership| {
+                (!is_ours(s, membership)).then_some(())
+            })
             .await?;
         let mut freeze = Freeze { engine: engine.clone(), process: None };
-        engine.wish(|wishes| wishes.freeze = true);
-        let frozen = |session: &Session, news: &News| {
-            is_ours(session, news).then_some(session.author.process)
+        engine.request(|wishes| wishes.freeze = true);
+        let frozen = |session: &Session, membership: &Membership| {
+            is_ours(session, membership).then_some(session.author.process)
         };
-        freeze.process = Some(engine.until("a monitor to pause writers", frozen).await?);
+        freeze.process = Some(engine.wait_until("a monitor to pause writers", frozen).await?);
         Ok(freeze)
     }
 
@@ -69,6 +72,6 @@ impl Freeze {
 
 impl Drop for Freeze {
     fn drop(&mut self) {
-        self.engine.wish(|wishes| wishes.freeze = false);
+        self.engine.request(|wishes| wishes.freeze = false);
     }
 }

@@ -21,13 +21,12 @@ impl Coordinator {
     /// Waits cannot form a cycle: a transaction of this process that has logged or aborted waits for
     /// no latch, nor does recovery, and only one transaction has priority.
     fn tolerance(&self, owner: Latch, address: Address) -> Duration {
-        let settings = &self.lane.common.settings;
-        if self.news.is_recovering(owner.process()) {
+        let settings = &self.lane.shared.settings;
+        if self.membership.is_recovering(owner.process()) {
             return if settings.stall_on_dead_owner { settings.timeout } else { Duration::ZERO };
         }
         let place = self.primary(address);
-        let is_finishing =
-            |lane: &Arc<Lane>| !lane.attend(|w| w.is_contending(owner.slot(), place));
+        let is_finishing = |lane: &Arc<Lane>| !lane.with(|w| w.is_contending(owner.slot(), place));
         if owner.process() == self.latch.process() && is_finishing(&self.engine.lanes[owner.lane()])
         {
             return settings.timeout;
@@ -41,59 +40,59 @@ impl Coordinator {
         owner: Latch,
         address: Address,
         idle: bool,
-        patience: &Patience,
+        backoff: &Backoff,
     ) -> bool {
-        (idle && patience.waited < BRIEFLY) || patience.waited < self.tolerance(owner, address)
+        (idle && backoff.waited < BRIEFLY) || backoff.waited < self.tolerance(owner, address)
     }
 
     /// The same for an object that is torn, or is not what points to it says: a commit is being applied.
-    pub(crate) fn may_await_commit(&self, owner: Latch, idle: bool, patience: &Patience) -> bool {
-        (idle && patience.waited < BRIEFLY) || patience.waited < self.tolerance_of_commit(owner)
+    pub(crate) fn may_await_commit(&self, owner: Latch, idle: bool, backoff: &Backoff) -> bool {
+        (idle && backoff.waited < BRIEFLY) || backoff.waited < self.tolerance_of_commit(owner)
     }
 
     /// How long to wait for a commit that is known to be under way, which only its owner's death can
     /// hold up.
     pub(crate) fn tolerance_of_commit(&self, owner: Latch) -> Duration {
-        let settings = &self.lane.common.settings;
-        let retry = self.news.is_recovering(owner.process()) && !settings.stall_on_dead_owner;
+        let settings = &self.lane.shared.settings;
+        let retry = self.membership.is_recovering(owner.process()) && !settings.stall_on_dead_owner;
         if retry { Duration::ZERO } else { settings.timeout }
     }
 
     /// Waits a little, and longer each time, before something is tried again.
-    pub(crate) async fn pause(&mut self, patience: &mut Patience) -> Result<()> {
-        if patience.sleeps_next() {
+    pub(crate) async fn pause(&mut self, backoff: &mut Backoff) -> Result<()> {
+        if backoff.sleeps_next() {
             self.was_hindered = true;
             self.settle().await?;
         }
-        patience.pause(&self.lane, &mut self.rng).await
+        backoff.pause(&self.lane, &mut self.rng).await
     }
 }
 
 /// Randomised exponential back-off.
 #[derive(Default)]
-pub(crate) struct Patience {
+pub(crate) struct Backoff {
     tries: u32,
     since: Option<Time>,
     /// From the first pause to the end of the last.
     pub(crate) waited: Duration,
 }
 
-impl Patience {
+impl Backoff {
     /// Most latches are gone within a round trip or two, so the first tries follow at once.
     const PROMPT_TRIES: u32 = 2;
     const FIRST_SLEEP_NS: u64 = 8_000;
     const DOUBLINGS: u32 = 8;
 
     fn sleeps_next(&self) -> bool {
-        self.tries >= Patience::PROMPT_TRIES
+        self.tries >= Backoff::PROMPT_TRIES
     }
 
     pub(crate) async fn pause(&mut self, lane: &Lane, rng: &mut fastrand::Rng) -> Result<()> {
         if self.sleeps_next() {
-            let host = &lane.common.host;
+            let host = &lane.shared.host;
             let since = *self.since.get_or_insert_with(|| host.now());
-            let doublings = (self.tries - Patience::PROMPT_TRIES).min(Patience::DOUBLINGS);
-            let longest = Patience::FIRST_SLEEP_NS << doublings;
+            let doublings = (self.tries - Backoff::PROMPT_TRIES).min(Backoff::DOUBLINGS);
+            let longest = Backoff::FIRST_SLEEP_NS << doublings;
             lane.sleep(Duration::from_nanos(rng.u64(longest / 4..=longest))).await?;
             self.waited = host.now() - since;
         }

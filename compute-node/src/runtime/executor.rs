@@ -160,7 +160,7 @@ impl Drop for Shift<'_> {
     fn drop(&mut self) {
         ATTENDED.set(self.outer);
         if self.lane.check_fork().is_ok() {
-            self.lane.leave();
+            self.lane.hand_over();
         }
         // The thread may be ending.
         let _ = KIT.try_with(|kit| kit.set(self.kit.take()));

@@ -11,18 +11,18 @@ use pandora_control::{Epoch, PartitionId};
 
 use super::search::WINDOW;
 use super::{Layout, Slab, SlabId};
-use crate::engine::{News, Session};
+use crate::engine::{Membership, Session};
 use crate::tx::Setback;
 use crate::{Engine, Error, Result, Tx, catalog};
 
 /// Gives back as many empty partitions as the leader wants. Says whether there was one.
 pub(crate) async fn give_back(engine: &Arc<Engine>) -> Result<bool> {
     catalog::sweep(engine).await?;
-    let state = |session: &Session, news: &News| {
+    let state = |session: &Session, membership: &Membership| {
         let partitions = session.placement.partitions().to_vec();
-        Some((session.author.epoch, partitions, news.advice.surplus_partitions as usize))
+        Some((session.author.epoch, partitions, membership.advice.surplus_partitions as usize))
     };
-    let (epoch, partitions, wanted) = engine.until("an epoch to open", state).await?;
+    let (epoch, partitions, wanted) = engine.wait_until("an epoch to open", state).await?;
     let mut retired = Vec::new();
     // The first partition has the catalog's root.
     for &partition in partitions[1..].iter().rev() {
@@ -35,9 +35,9 @@ pub(crate) async fn give_back(engine: &Arc<Engine>) -> Result<bool> {
     }
     let has_found = !retired.is_empty();
     // That there are none is news too: a drain waits for it.
-    engine.wish(|wishes| wishes.give_back = Some((epoch, retired)));
+    engine.request(|wishes| wishes.give_back = Some((epoch, retired)));
     if has_found {
-        engine.outlive(epoch).await?;
+        engine.pass_barrier(epoch).await?;
     }
     Ok(has_found)
 }
@@ -68,7 +68,7 @@ async fn looks_empty(engine: &Arc<Engine>, partition: PartitionId, epoch: Epoch)
 
 /// Retires every slab of a partition in `epoch`. Returns false if one has come into use.
 async fn retire(engine: &Arc<Engine>, partition: PartitionId, epoch: Epoch) -> Result<bool> {
-    let layout = engine.until("an epoch to open", |s, _| Some(Layout::new(s.layout.geometry)));
+    let layout = engine.wait_until("an epoch to open", |s, _| Some(Layout::new(s.layout.geometry)));
     let layout = layout.await?;
     for window in windows(&layout, partition) {
         let Some(mut tx) = begin_in(engine, epoch).await? else { return Ok(false) };

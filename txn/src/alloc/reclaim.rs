@@ -7,7 +7,7 @@ use pandora_control::Epoch;
 
 use super::{Bitmap, Slab, SlabId};
 use crate::address::Class;
-use crate::engine::{News, Session};
+use crate::engine::{Membership, Session};
 use crate::tx::Transaction;
 use crate::{Boxed, Engine, Error, Result, Tx, catalog};
 
@@ -71,7 +71,7 @@ pub(crate) fn make_room(engine: &Arc<Engine>, shortage: Shortage) -> Boxed<'_, R
             }
         }
         for (id, epoch) in retired {
-            engine.outlive(epoch).await?;
+            engine.pass_barrier(epoch).await?;
             wipe(engine, id, epoch).await?;
         }
         Ok(())
@@ -80,12 +80,12 @@ pub(crate) fn make_room(engine: &Arc<Engine>, shortage: Shortage) -> Boxed<'_, R
 
 /// Asks for more partitions. Returns false if there is no room for any.
 async fn grow(engine: &Engine, epoch: Epoch, partitions: u32) -> Result<bool> {
-    engine.wish(|wishes| wishes.grow_beyond = Some(partitions));
-    let answer = |session: &Session, news: &News| {
+    engine.request(|wishes| wishes.grow_beyond = Some(partitions));
+    let answer = |session: &Session, membership: &Membership| {
         let grown = session.author.epoch != epoch;
-        (grown || news.advice.full).then_some(grown)
+        (grown || membership.advice.full).then_some(grown)
     };
-    engine.until("a monitor to add partitions", answer).await
+    engine.wait_until("a monitor to add partitions", answer).await
 }
 
 /// Zeroes a slab that was retired in an epoch that has ended, and makes it blank. Its slots are no

@@ -46,7 +46,7 @@ pub async fn usage(engine: &Arc<Engine>) -> Result<Usage> {
 pub async fn occupancy(engine: &Arc<Engine>) -> Result<Occupancy> {
     transact!(engine, |tx| {
         let session = tx.net.session.clone();
-        let (view, geometry) = (tx.net.news.view.clone(), session.layout.geometry);
+        let (view, geometry) = (tx.net.membership.view.clone(), session.layout.geometry);
         let mut used = vec![0; session.view.partitions.len()];
         let count = |id: SlabId, slab| {
             if let Slab::Holding(class, slots) = slab {

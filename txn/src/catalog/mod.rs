@@ -202,7 +202,7 @@ async fn finish_drop(engine: &Arc<Engine>, epoch: Epoch) -> Result<()> {
     let unfinished = |error| {
         Error::UnknownOutcome(format!("other processes may not have seen the change: {error}"))
     };
-    engine.outlive(epoch).await.map_err(unfinished)?;
+    engine.pass_barrier(epoch).await.map_err(unfinished)?;
     if let Err(error) = sweep(engine).await {
         tracing::warn!(%error, "a dropped table's memory will be freed when it is needed");
     }

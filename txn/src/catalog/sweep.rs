@@ -27,7 +27,7 @@ async fn sweep_with(engine: &Arc<Engine>, unwanted: &[TableId]) -> Result<bool> 
             match entry.state {
                 State::Dropped(epoch) => doomed.push((id, epoch)),
                 State::Staged(_, owner)
-                    if unwanted.contains(&id) || tx.net.news.roster.has_left(owner) =>
+                    if unwanted.contains(&id) || tx.net.membership.roster.has_left(owner) =>
                 {
                     tx.mark_dropped(id).await?;
                     doomed.push((id, tx.net.session.author.epoch));
@@ -39,7 +39,7 @@ async fn sweep_with(engine: &Arc<Engine>, unwanted: &[TableId]) -> Result<bool> 
     });
     let doomed = doomed.await?;
     for &(id, epoch) in &doomed {
-        engine.outlive(epoch).await?;
+        engine.pass_barrier(epoch).await?;
         let mut objects = SWEEP_OBJECTS;
         loop {
             match transact!(engine, |tx| sweep_some(&mut tx, id, objects).await).await {

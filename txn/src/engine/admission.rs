@@ -9,8 +9,9 @@ use std::task::Waker;
 
 use crate::object::Latch;
 
-const LEAST: usize = 2;
-const FIRST: usize = 32;
+/// The limit never falls below this.
+const LEAST_LIMIT: usize = 2;
+const FIRST_LIMIT: usize = 32;
 /// How many attempts end between adjustments, at least.
 const WINDOW: usize = 64;
 /// Where nothing waits, so many transactions begin before a task lets the thread's others run.
@@ -18,32 +19,36 @@ const STREAK: usize = 32;
 
 pub(crate) struct Admission {
     /// Whether transactions run their verbs themselves.
-    pub(super) rounds_are_free: bool,
+    pub(super) is_direct: bool,
     /// Transactions begun since a task last yielded.
     streak: usize,
+    /// What `active` and `called` may come to.
     limit: usize,
+    /// Attempts that are executing.
     active: usize,
     /// Woken, and not yet back.
     called: usize,
+    /// Those over the limit, in order of arrival.
     queue: VecDeque<Waker>,
+    /// Attempts that have ended since the limit was last adjusted.
     ended: usize,
-    troubled: usize,
+    /// Those of them that another transaction got in the way of.
+    contended: usize,
     /// Whether an attempt has ended since the last audit.
     moved: bool,
 }
 
 impl Admission {
     pub(super) fn new() -> Admission {
-        let queue = VecDeque::new();
         Admission {
-            rounds_are_free: false,
+            is_direct: false,
             streak: 0,
-            limit: FIRST,
+            limit: FIRST_LIMIT,
             active: 0,
             called: 0,
-            queue,
+            queue: VecDeque::new(),
             ended: 0,
-            troubled: 0,
+            contended: 0,
             moved: false,
         }
     }
@@ -58,14 +63,14 @@ impl Admission {
     #[inline]
     pub(crate) fn ends_streak(&mut self) -> bool {
         self.streak = (self.streak + 1) % STREAK;
-        self.rounds_are_free && self.streak == 0
+        self.is_direct && self.streak == 0
     }
 
     pub(crate) fn wait(&mut self, waker: &Waker) {
         self.queue.push_back(waker.clone());
     }
 
-    pub(super) fn is_waited_for(&self) -> bool {
+    pub(super) fn has_waiters(&self) -> bool {
         !self.queue.is_empty()
     }
 
@@ -75,28 +80,31 @@ impl Admission {
         self.active += 1;
     }
 
-    /// Ends an attempt, which was `troubled` if another transaction got in its way.
+    /// Ends an attempt, which was `contended` if another transaction got in its way.
     #[inline]
-    pub(super) fn leave(&mut self, troubled: bool, woken: &mut Vec<Waker>) {
-        (self.ended, self.troubled) = (self.ended + 1, self.troubled + usize::from(troubled));
+    pub(super) fn leave(&mut self, contended: bool, woken: &mut Vec<Waker>) {
+        self.ended += 1;
+        self.contended += usize::from(contended);
         if self.ended >= WINDOW.max(self.limit) {
             // Where a round costs a system call, sharing it among many is worth more waste.
-            let tolerated = if self.rounds_are_free { self.ended / 16 } else { self.ended / 4 };
-            if self.troubled > tolerated {
-                self.limit = LEAST.max(self.limit.min(self.active + self.called) * 3 / 4);
-            } else if 3 * self.troubled < 2 * tolerated {
+            let tolerated = if self.is_direct { self.ended / 16 } else { self.ended / 4 };
+            if self.contended > tolerated {
+                self.limit = LEAST_LIMIT.max(self.limit.min(self.active + self.called) * 3 / 4);
+            } else if 3 * self.contended < 2 * tolerated {
                 self.limit = Latch::SLOTS.min(self.limit + 1 + self.limit / 4);
             }
-            (self.ended, self.troubled) = (0, 0);
+            self.ended = 0;
+            self.contended = 0;
         }
-        (self.active, self.moved) = (self.active - 1, true);
+        self.active -= 1;
+        self.moved = true;
         self.call(woken);
     }
 
     /// Makes sure that nobody waits for long: the active may be idle, or waiting for the queued, and
     /// the called may have been cancelled.
     pub(super) fn audit(&mut self, woken: &mut Vec<Waker>) {
-        if !std::mem::take(&mut self.moved) && self.is_waited_for() {
+        if !std::mem::take(&mut self.moved) && self.has_waiters() {
             self.limit = 2 * self.limit.max(self.active).min(Latch::SLOTS);
         }
         self.called = 0;
@@ -113,7 +121,7 @@ impl Admission {
         }
     }
 
-    pub(super) fn call_all(&mut self, woken: &mut Vec<Waker>) {
+    pub(super) fn wake_all(&mut self, woken: &mut Vec<Waker>) {
         woken.extend(self.queue.drain(..));
     }
 }
@@ -123,7 +131,7 @@ mod tests {
     use super::*;
 
     /// Keeps 100 callers busy for a while, and returns how many run at once in the end.
-    fn settle(admission: &mut Admission, troubled: impl Fn(usize) -> bool) -> usize {
+    fn settle(admission: &mut Admission, contended: impl Fn(usize) -> bool) -> usize {
         let mut woken = Vec::new();
         for _ in 0..10_000 {
             while admission.active + admission.queue.len() < 100 {
@@ -133,7 +141,7 @@ mod tests {
                     admission.wait(Waker::noop())
                 }
             }
-            admission.leave(troubled(admission.active), &mut woken);
+            admission.leave(contended(admission.active), &mut woken);
             woken.drain(..).for_each(|_| admission.enter(true));
         }
         admission.active
@@ -148,8 +156,9 @@ mod tests {
 
     #[test]
     fn those_who_never_finish_keep_nobody_out() {
-        let (mut admission, mut woken) = (Admission::new(), Vec::new());
-        (0..FIRST).for_each(|_| admission.enter(false));
+        let mut admission = Admission::new();
+        let mut woken = Vec::new();
+        (0..FIRST_LIMIT).for_each(|_| admission.enter(false));
         assert!(!admission.has_room());
         admission.wait(Waker::noop());
         admission.audit(&mut woken);

@@ -1,8 +1,4 @@
-//! The lock around a worker, and the ways to wait for it.
-//!
-//! Somebody must send what is posted and take in what completes. Under the library's own executor,
-//! the executor does. Under any other, a waiting future does what it can without blocking, and
-//! leaves the rest to the background driver.
+//! The lock around a lane's state, and the ways to wait for that state to change.
 
 use std::future::poll_fn;
 use std::sync::Arc;
@@ -14,97 +10,126 @@ use pandora_rdma::Readiness;
 use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 
-use super::{Common, Worker, forked};
+use super::{LaneState, Shared, forked};
 use crate::{Error, Result};
 
 /// A port, and the coordinators that share it.
+///
+/// A lane does nothing by itself. Somebody must send what is posted, take in what completes, and
+/// fire its timers. That is the thread's executor if it *attends* the lane, and otherwise the
+/// background driver, which calls [`Engine::tend`](crate::Engine::tend).
+///
+/// # For an executor
+///
+/// While [`Host::attends`](crate::Host::attends) is true, futures only post. The executor must
+/// repeat these steps for as long as any of them is pending:
+///
+/// 1. Poll the futures that have been woken.
+/// 2. Call [`Lane::flush`], so that their verbs share a doorbell.
+/// 3. If none has been woken meanwhile, call [`Lane::arm`] and sleep as it says.
+/// 4. Call [`Lane::collect`], which wakes those whose answers have come.
+///
+/// When it stops, however that comes about, it must call [`Lane::hand_over`]: a commit still has to
+/// apply and unlatch after its caller has had the answer. None of these methods blocks. In a forked
+/// child none may be called, which [`Lane::check_fork`] tells.
+///
+/// # Within this crate
+///
+/// The state is reached through a closure that runs under the lock. Which method to use depends on
+/// who will move on whatever the closure starts.
+///
+/// | The closure | Call | Then the lane is moved on by |
+/// |---|---|---|
+/// | Starts nothing, or posts verbs that the caller awaits with `reply` | `with` | `reply` |
+/// | May leave verbs, a timer or a waiter behind, on a thread that runs transactions | `with_progress` | Its executor if that attends, or else the driver |
+/// | May leave them behind on any other thread | `with_hand_over` | The driver |
 #[repr(align(128))]
 pub struct Lane {
     pub(crate) index: usize,
-    pub(crate) common: Arc<Common>,
-    worker: Mutex<Worker>,
+    pub(crate) shared: Arc<Shared>,
+    state: Mutex<LaneState>,
 }
 
 impl Lane {
-    pub(super) fn new(common: &Arc<Common>, index: usize) -> Arc<Lane> {
-        let worker = Mutex::new(Worker::new(common.clone(), index));
-        Arc::new(Lane { index, common: common.clone(), worker })
+    pub(super) fn new(shared: &Arc<Shared>, index: usize) -> Arc<Lane> {
+        let state = Mutex::new(LaneState::new(shared.clone(), index));
+        Arc::new(Lane { index, shared: shared.clone(), state })
     }
 
-    /// Fails in a forked child, where the lock may be held by a thread that does not exist, and the links are the
-    /// parent's.
+    /// Fails in a forked child, where the links are the parent's, and the lock may be held by a
+    /// thread that does not exist.
     #[inline]
     pub fn check_fork(&self) -> Result<()> {
-        if self.common.is_forked() { Err(forked()) } else { Ok(()) }
+        if self.shared.is_forked() { Err(forked()) } else { Ok(()) }
     }
 
-    /// For an executor: sends what has been posted. Returns whether any of it is still in flight.
+    /// Sends what has been posted. Returns whether any of it is still in flight.
     #[inline]
     pub fn flush(&self) -> bool {
-        self.attend(|worker| {
-            worker.flush();
-            !worker.is_settled()
+        self.with(|state| {
+            state.flush();
+            !state.is_settled()
         })
     }
 
-    /// For an executor: takes in what has completed, and wakes those who wait for it.
-    pub fn collect(&self) {
-        self.attend(Worker::collect);
-    }
-
-    /// For an executor: adds what to sleep on, and returns until when at most.
+    /// Adds to `sources` what to sleep on, and returns until when at most.
     pub fn arm(&self, sources: &mut Vec<Readiness>) -> Time {
-        self.attend(|worker| worker.arm(sources))
+        self.with(|state| state.arm(sources))
     }
 
-    /// For an executor that stops: leaves what remains to be done to the driver.
-    #[inline]
-    pub fn leave(&self) {
-        self.drive(|_| ());
+    /// Takes in what has completed, and wakes those who wait for it.
+    pub fn collect(&self) {
+        self.with(LaneState::collect);
     }
 
-    /// Whether the calling thread's executor sees to this lane.
+    /// Sends what has been posted, and leaves all that remains to the driver.
     #[inline]
-    pub(crate) fn is_attended(&self) -> bool {
-        self.common.host.attends(self)
+    pub fn hand_over(&self) {
+        self.with_hand_over(|_| ());
     }
 
-    /// Runs `work` for a caller that will see to whatever it posts.
+    /// Whether the calling thread's executor moves this lane on.
     #[inline]
-    pub(crate) fn attend<T>(&self, work: impl FnOnce(&mut Worker) -> T) -> T {
-        let mut worker = self.worker.lock();
-        let result = work(&mut worker);
-        if !worker.woken.is_empty() {
-            wake(worker);
+    fn is_attended(&self) -> bool {
+        self.shared.host.attends(self)
+    }
+
+    /// Runs `work` under the lock, and sends nothing.
+    #[inline]
+    pub(crate) fn with<T>(&self, work: impl FnOnce(&mut LaneState) -> T) -> T {
+        let mut state = self.state.lock();
+        let result = work(&mut state);
+        if !state.woken.is_empty() {
+            unlock_and_wake(state);
         }
         result
     }
 
-    /// Runs `work`, sends whatever is posted, and leaves the rest to the driver.
+    /// Runs `work` under the lock, and then [`Lane::ensure_progress`].
     #[inline]
-    pub(crate) fn drive<T>(&self, work: impl FnOnce(&mut Worker) -> T) -> T {
-        self.attend(|worker| {
-            let result = work(worker);
-            worker.hand_over();
+    pub(crate) fn with_progress<T>(&self, work: impl FnOnce(&mut LaneState) -> T) -> T {
+        self.with(|state| {
+            let result = work(state);
+            self.ensure_progress(state);
             result
         })
     }
 
-    /// [`Lane::attend`] or [`Lane::drive`], whichever the calling thread needs.
+    /// Runs `work` under the lock, sends whatever is posted, and leaves the rest to the driver.
     #[inline]
-    pub(crate) fn with<T>(&self, work: impl FnOnce(&mut Worker) -> T) -> T {
-        self.attend(|worker| {
-            let result = work(worker);
-            self.see_to(worker);
+    pub(crate) fn with_hand_over<T>(&self, work: impl FnOnce(&mut LaneState) -> T) -> T {
+        self.with(|state| {
+            let result = work(state);
+            state.hand_over();
             result
         })
     }
 
-    /// Makes sure that somebody will move the lane on.
+    /// Hands the lane over to the driver, unless the calling thread's executor attends it.
     #[inline]
-    pub(crate) fn see_to(&self, worker: &mut Worker) {
+    pub(crate) fn ensure_progress(&self, state: &mut LaneState) {
         if !self.is_attended() {
-            worker.hand_over();
+            state.hand_over();
         }
     }
 
@@ -112,7 +137,7 @@ impl Lane {
     pub(crate) fn reply<T>(
         &self,
         slot: usize,
-        mut take: impl FnMut(&mut Worker) -> Option<Result<T>>,
+        mut take: impl FnMut(&mut LaneState) -> Option<Result<T>>,
     ) -> impl Future<Output = Result<T>> {
         // With no executor to send them, yield first, so that other tasks share the doorbell.
         let mut yields = !self.is_attended();
@@ -122,13 +147,13 @@ impl Lane {
                 cx.waker().wake_by_ref();
                 return Poll::Pending;
             }
-            self.attend(|worker| {
-                let result = take(worker).or_else(|| {
-                    self.see_to(worker);
-                    take(worker)
+            self.with(|state| {
+                let result = take(state).or_else(|| {
+                    self.ensure_progress(state);
+                    take(state)
                 });
                 if result.is_none() {
-                    worker.wake_on_reply(slot, cx.waker());
+                    state.wake_on_reply(slot, cx.waker());
                 }
                 result.map_or(Poll::Pending, Poll::Ready)
             })
@@ -136,24 +161,24 @@ impl Lane {
     }
 
     /// Waits, within the time-out, until `test` succeeds. It is tried whenever the view changes or a
-    /// slot is freed.
-    pub(crate) async fn until<T>(
+    /// slot is freed. `waiting_for` explains a time-out.
+    pub(crate) async fn wait_until<T>(
         &self,
         waiting_for: &str,
-        mut test: impl FnMut(&mut Worker) -> Option<T>,
+        mut test: impl FnMut(&mut LaneState) -> Option<T>,
     ) -> Result<T> {
         let mut since = None;
         poll_fn(|cx| {
             self.check_fork()?;
-            self.with(|worker| {
-                if let Some(value) = test(worker) {
+            self.with_progress(|state| {
+                if let Some(value) = test(state) {
                     return Poll::Ready(Ok(value));
                 }
-                let since = *since.get_or_insert(worker.busy_time);
-                if let Some(reason) = worker.gave_up(since, waiting_for) {
+                let since = *since.get_or_insert(state.clock.busy_time());
+                if let Some(reason) = state.reason_to_give_up(since, waiting_for) {
                     return Poll::Ready(Err(Error::Unavailable(reason)));
                 }
-                worker.wake_on_news(cx.waker());
+                state.watchers.push(cx.waker().clone());
                 Poll::Pending
             })
         })
@@ -161,13 +186,13 @@ impl Lane {
     }
 
     pub(crate) async fn sleep(&self, duration: Duration) -> Result<()> {
-        let until = self.common.host.now() + duration;
+        let until = self.shared.host.now() + duration;
         poll_fn(|cx| {
             self.check_fork()?;
-            if self.common.host.now() >= until {
+            if self.shared.host.now() >= until {
                 return Poll::Ready(Ok(()));
             }
-            self.with(|worker| worker.wake_at(until, cx.waker()));
+            self.with_progress(|state| state.wake_at(until, cx.waker()));
             Poll::Pending
         })
         .await
@@ -176,10 +201,27 @@ impl Lane {
 
 /// A waker is foreign code, which may come back for the lock.
 #[inline(never)]
-fn wake(mut worker: MutexGuard<'_, Worker>) {
-    let woken: SmallVec<[Waker; 16]> = worker.woken.drain(..).collect();
-    drop(worker);
+fn unlock_and_wake(mut state: MutexGuard<'_, LaneState>) {
+    let woken: SmallVec<[Waker; 16]> = state.woken.drain(..).collect();
+    drop(state);
     woken.into_iter().for_each(Waker::wake);
+}
+
+/// One `T` for each lane. Each has a lock and a cache line of its own, so lanes do not meet.
+pub(crate) struct PerLane<T>(Box<[Padded<T>]>);
+
+#[repr(align(128))]
+struct Padded<T>(Mutex<T>);
+
+impl<T> PerLane<T> {
+    pub(crate) fn new(lanes: usize, mut make: impl FnMut() -> T) -> PerLane<T> {
+        PerLane((0..lanes).map(|_| Padded(Mutex::new(make()))).collect())
+    }
+
+    #[inline]
+    pub(crate) fn lock(&self, lane: &Lane) -> MutexGuard<'_, T> {
+        self.0[lane.index].0.lock()
+    }
 }
 
 /// Lets the thread's other tasks run.

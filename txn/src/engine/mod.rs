@@ -5,21 +5,28 @@
 
 mod admission;
 mod lane;
+mod links;
 mod pipeline;
+mod progress;
 mod session;
-mod worker;
+mod slot;
+mod state;
+mod time;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+pub(crate) use lane::PerLane;
 pub use lane::{Lane, yield_now};
 use pandora_control::{Advice, Dialer, Epoch, NodeId, ProcessId, Time, View, Wishes};
 use pandora_rdma::Readiness;
 use parking_lot::Mutex;
-pub(crate) use session::{Local, News, Session};
-pub(crate) use worker::Worker;
+pub(crate) use session::{Local, Membership, Session};
+pub(crate) use slot::{Attachment, Nesting};
+pub(crate) use state::LaneState;
 
+use crate::log::Author;
 use crate::object::Latch;
 use crate::{Error, Result, Stats};
 
@@ -35,7 +42,7 @@ pub trait Host: Send + Sync {
     fn now(&self) -> Time;
     /// The index of the lane that the calling thread works in.
     fn lane(&self) -> usize;
-    /// Whether the calling thread is in an executor that will flush and collect `lane`.
+    /// Whether the calling thread is in an executor that moves `lane` on, as [`Lane`] describes.
     fn attends(&self, lane: &Lane) -> bool;
     /// Asks that [`Engine::tend`] be called soon.
     fn alert_driver(&self);
@@ -66,44 +73,58 @@ pub struct Settings {
 
 /// The transaction machinery of one process.
 pub struct Engine {
-    pub(crate) common: Arc<Common>,
+    pub(crate) shared: Arc<Shared>,
     pub(crate) lanes: Box<[Arc<Lane>]>,
 }
 
 /// What all lanes share. None of it is touched by a commit that goes well.
-pub(crate) struct Common {
+pub(crate) struct Shared {
     pub(crate) host: Arc<dyn Host>,
     pub(crate) settings: Settings,
     dialer: Arc<dyn Dialer>,
-    board: Mutex<Board>,
+    status: Mutex<MemberStatus>,
+    /// What `settings.forks` was in the process that made the engine.
     forks_at_birth: u64,
 }
 
-/// Where lanes leave word for the monitors. Its lock is taken inside a lane's, never around one.
+/// What the process has to report to the monitors, and what its errors mention. Its lock is taken
+/// inside a lane's, never around one.
 #[derive(Default)]
-struct Board {
+struct MemberStatus {
+    /// The latest session, which a lane may not have been given yet.
     session: Option<Arc<Session>>,
     /// One bit for each lane that has passed the barrier of the session's epoch.
     finished_lanes: u64,
+    /// Nodes to which some lane's link has broken.
     broken: Vec<NodeId>,
+    /// What the process asks of the leader.
     wishes: Wishes,
+    /// Why the latest link broke.
     link_error: Option<String>,
+    /// Why no monitor is of use.
     monitor_trouble: Option<String>,
+    /// How often the process has been evicted.
     rejoins: u64,
     is_shut: bool,
 }
 
-impl Common {
+impl MemberStatus {
+    fn author(&self) -> Option<Author> {
+        self.session.as_ref().map(|session| session.author)
+    }
+}
+
+impl Shared {
     #[inline]
     fn is_forked(&self) -> bool {
         self.settings.forks.load(Ordering::Relaxed) != self.forks_at_birth
     }
 
     /// Why the cluster may not be answering.
-    pub(crate) fn explain(&self, news: Option<&News>, otherwise: &str) -> String {
-        let board = self.board.lock();
-        let outage = news.and_then(|news| news.advice.outage.as_ref());
-        let reasons = [outage, board.link_error.as_ref(), board.monitor_trouble.as_ref()];
+    pub(crate) fn explain(&self, membership: Option<&Membership>, otherwise: &str) -> String {
+        let status = self.status.lock();
+        let outage = membership.and_then(|membership| membership.advice.outage.as_ref());
+        let reasons = [outage, status.link_error.as_ref(), status.monitor_trouble.as_ref()];
         let reasons: Vec<&str> = reasons.into_iter().flatten().map(String::as_str).collect();
         if reasons.is_empty() { otherwise.into() } else { reasons.join("; ") }
     }
@@ -114,10 +135,10 @@ impl Engine {
     pub fn new(host: Arc<dyn Host>, dialer: Arc<dyn Dialer>, settings: Settings) -> Arc<Engine> {
         assert!((1..=MAX_LANES).contains(&settings.lanes));
         let forks_at_birth = settings.forks.load(Ordering::Relaxed);
-        let common =
-            Arc::new(Common { host, settings, dialer, board: Mutex::default(), forks_at_birth });
-        let lanes = (0..common.settings.lanes).map(|index| Lane::new(&common, index)).collect();
-        Arc::new(Engine { common, lanes })
+        let shared =
+            Arc::new(Shared { host, settings, dialer, status: Mutex::default(), forks_at_birth });
+        let lanes = (0..shared.settings.lanes).map(|index| Lane::new(&shared, index)).collect();
+        Arc::new(Engine { shared, lanes })
     }
 
     /// Acts on a view, in which this process is the member `process`, or has been evicted.
@@ -129,29 +150,33 @@ impl Engine {
         suspect_after: Duration,
     ) {
         let member = process.and_then(|id| view.member(id));
-        let news =
-            Arc::new(News { view: view.clone(), roster: view.roster(), advice, suspect_after });
+        let membership = Arc::new(Membership {
+            view: view.clone(),
+            roster: view.roster(),
+            advice,
+            suspect_after,
+        });
         let session = {
-            let mut board = self.common.board.lock();
-            let old = board.session.as_ref().map(|s| (s.author.process, s.author.epoch));
+            let mut status = self.shared.status.lock();
+            let old = status.author().map(|author| (author.process, author.epoch));
             if old != member.map(|member| (member.id, view.epoch)) {
-                board.rejoins += u64::from(member.is_none());
-                board.session =
-                    member.map(|m| Arc::new(Session::new(view, m, &self.common.settings)));
-                board.finished_lanes = 0;
-                board.wishes.grow_beyond = None;
+                status.rejoins += u64::from(member.is_none());
+                status.session =
+                    member.map(|m| Arc::new(Session::new(view, m, &self.shared.settings)));
+                status.finished_lanes = 0;
+                status.wishes.grow_beyond = None;
             }
-            board.wishes.filled.retain(|&filled| view.filling().any(|filling| filling == filled));
-            board.session.clone()
+            status.wishes.filled.retain(|&filled| view.filling().any(|filling| filling == filled));
+            status.session.clone()
         };
         for lane in &self.lanes {
-            lane.drive(|worker| worker.install(session.clone(), news.clone()));
+            lane.with_hand_over(|state| state.install(session.clone(), membership.clone()));
         }
-        let mut board = self.common.board.lock();
-        let was_broken = !board.broken.is_empty();
-        board.broken.retain(|&node| member.is_some() && view.node(node).is_some());
-        if was_broken && board.broken.is_empty() && member.is_some() {
-            board.link_error = None;
+        let mut status = self.shared.status.lock();
+        let was_broken = !status.broken.is_empty();
+        status.broken.retain(|&node| member.is_some() && view.node(node).is_some());
+        if was_broken && status.broken.is_empty() && member.is_some() {
+            status.link_error = None;
         }
     }
 
@@ -159,69 +184,70 @@ impl Engine {
     /// freed, because its spare transactions refer to it.
     pub fn shut(&self, reason: &str) {
         {
-            let mut board = self.common.board.lock();
-            (board.session, board.is_shut) = (None, true);
+            let mut status = self.shared.status.lock();
+            status.session = None;
+            status.is_shut = true;
         }
         for lane in &self.lanes {
-            lane.drive(|worker| worker.shut(reason));
+            lane.with_hand_over(|state| state.shut(reason));
         }
     }
 
     /// Whether this is a forked copy of the process.
     pub fn is_forked(&self) -> bool {
-        self.common.is_forked()
+        self.shared.is_forked()
     }
 
     /// Whether the engine has been shut.
     pub fn is_shut(&self) -> bool {
-        self.common.board.lock().is_shut
+        self.shared.status.lock().is_shut
     }
 
     /// The epoch whose barrier every lane has passed, the nodes to which a link is broken, and
     /// what the process asks of the leader.
     pub fn report(&self) -> (Option<Epoch>, Vec<NodeId>, Wishes) {
-        let board = self.common.board.lock();
-        let finished = board.finished_lanes.count_ones() as usize == self.lanes.len();
-        let epoch = board.session.as_ref().filter(|_| finished).map(|s| s.author.epoch);
-        (epoch, board.broken.clone(), board.wishes.clone())
+        let status = self.shared.status.lock();
+        let finished = status.finished_lanes.count_ones() as usize == self.lanes.len();
+        let epoch = status.author().filter(|_| finished).map(|author| author.epoch);
+        (epoch, status.broken.clone(), status.wishes.clone())
     }
 
     /// Notes why no monitor is of use, for errors to mention.
     pub fn set_monitor_trouble(&self, trouble: Option<String>) {
-        self.common.board.lock().monitor_trouble = trouble;
+        self.shared.status.lock().monitor_trouble = trouble;
     }
 
     /// Why a link has broken since the last call, unless its node has been removed.
     pub fn take_link_error(&self) -> Option<String> {
-        self.common.board.lock().link_error.take()
+        self.shared.status.lock().link_error.take()
     }
 
     /// The counters.
     pub fn stats(&self) -> Stats {
-        if self.common.is_forked() {
+        if self.shared.is_forked() {
             return Stats::default();
         }
-        let mut stats = Stats { rejoins: self.common.board.lock().rejoins, ..Stats::default() };
-        self.lanes.iter().for_each(|lane| stats += lane.drive(|worker| worker.stats));
+        let mut stats = Stats { rejoins: self.shared.status.lock().rejoins, ..Stats::default() };
+        self.lanes.iter().for_each(|lane| stats += lane.with_hand_over(|state| state.stats));
         stats
     }
 
     /// For the background driver: moves on whatever no executor is seeing to. Adds what to sleep
     /// on, and returns until when at most.
     pub fn tend(&self, sources: &mut Vec<Readiness>) -> Time {
-        let wake = self.lanes.iter().map(|lane| lane.attend(|worker| worker.tend(sources)));
+        let wake = self.lanes.iter().map(|lane| lane.with(|state| state.tend(sources)));
         wake.min().unwrap_or(Time::NEVER)
     }
 
     /// Whether every transaction has finished or is idle, as far as the network goes.
     pub fn is_settled(&self) -> bool {
-        self.lanes.iter().all(|lane| lane.drive(|worker| worker.is_settled()))
+        self.lanes.iter().all(|lane| lane.with_hand_over(|state| state.is_settled()))
     }
 
     /// The calling thread's lane, even in a forked child.
     #[inline]
     pub fn any_lane(&self) -> &Arc<Lane> {
-        &self.lanes[self.common.host.lane()]
+        &self.lanes[self.shared.host.lane()]
     }
 
     /// The calling thread's lane.
@@ -232,34 +258,37 @@ impl Engine {
         Ok(lane)
     }
 
-    pub(crate) fn wish(&self, change: impl FnOnce(&mut Wishes)) {
-        if !self.common.is_forked() {
-            change(&mut self.common.board.lock().wishes);
-            self.common.host.alert_member();
+    /// Changes what the process asks of the leader.
+    pub(crate) fn request(&self, change: impl FnOnce(&mut Wishes)) {
+        if !self.shared.is_forked() {
+            change(&mut self.shared.status.lock().wishes);
+            self.shared.host.alert_member();
         }
     }
 
     /// Waits until `test` accepts the state of an open epoch. `waiting_for` explains a time-out.
-    pub(crate) async fn until<T>(
+    pub(crate) async fn wait_until<T>(
         &self,
         waiting_for: &str,
-        mut test: impl FnMut(&Session, &News) -> Option<T>,
+        mut test: impl FnMut(&Session, &Membership) -> Option<T>,
     ) -> Result<T> {
-        let test =
-            |worker: &mut Worker| worker.open().and_then(|(session, news)| test(session, news));
-        self.lane()?.until(waiting_for, test).await
+        let test = |state: &mut LaneState| {
+            state.open_epoch().and_then(|(session, membership)| test(session, membership))
+        };
+        self.lane()?.wait_until(waiting_for, test).await
     }
 
     /// Passes a barrier, unless `epoch` has ended already.
-    pub(crate) async fn outlive(&self, epoch: Epoch) -> Result<()> {
-        self.wish(|wishes| wishes.end_epoch = wishes.end_epoch.max(Some(epoch)));
-        let later = |session: &Session, _: &News| (session.author.epoch > epoch).then_some(());
-        self.until("a barrier, which needs a monitor and every member", later).await
+    pub(crate) async fn pass_barrier(&self, epoch: Epoch) -> Result<()> {
+        self.request(|wishes| wishes.end_epoch = wishes.end_epoch.max(Some(epoch)));
+        let later =
+            |session: &Session, _: &Membership| (session.author.epoch > epoch).then_some(());
+        self.wait_until("a barrier, which needs a monitor and every member", later).await
     }
 
     /// The cluster's id, once the process is a member.
     pub async fn cluster(&self) -> Result<u64> {
-        self.until("a monitor to admit this process", |s, _| Some(s.author.cluster.0)).await
+        self.wait_until("a monitor to admit this process", |s, _| Some(s.author.cluster.0)).await
     }
 }
 

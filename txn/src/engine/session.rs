@@ -8,7 +8,7 @@ use pandora_control::{Advice, Member, ProcessId, Roster, View};
 use pandora_rdma::LinkSet;
 use parking_lot::Mutex;
 
-use super::Settings;
+use super::{PerLane, Settings};
 use crate::alloc::{Layout, OpenSlabs, Search};
 use crate::cache::{AddressCache, NodeCache};
 use crate::log::{Author, LogSpace};
@@ -30,11 +30,11 @@ pub(crate) struct Session {
     /// Keeps users from choosing keys that collide.
     pub(crate) hash_seed: u64,
     pub(crate) search: Mutex<Search>,
-    pub(crate) locals: Box<[Mutex<Local>]>,
+    pub(crate) locals: PerLane<Local>,
 }
 
 /// The caches of one lane.
-#[repr(align(128))]
+
 pub(crate) struct Local {
     /// The tables known to exist in this epoch.
     pub(crate) roots: BTreeMap<TableId, Address>,
@@ -46,9 +46,9 @@ impl Session {
     pub(super) fn new(view: &Arc<View>, member: &Member, settings: &Settings) -> Session {
         let geometry = view.geometry.expect("a cluster with members has formed");
         let (node_bytes, cached_bytes) = (settings.cache_bytes / 4, Arc::default());
-        let local = |_| {
+        let local = || {
             let nodes = NodeCache::new(node_bytes, Arc::clone(&cached_bytes));
-            Mutex::new(Local { roots: BTreeMap::new(), nodes, slabs: OpenSlabs::default() })
+            Local { roots: BTreeMap::new(), nodes, slabs: OpenSlabs::default() }
         };
         let log = member.log(&geometry);
         Session {
@@ -63,20 +63,22 @@ impl Session {
             addresses: AddressCache::new(settings.cache_bytes - node_bytes, settings.advise_table),
             hash_seed: fastrand::Rng::with_seed(settings.seed).u64(..) | 1,
             search: Mutex::default(),
-            locals: (0..settings.lanes).map(local).collect(),
+            locals: PerLane::new(settings.lanes, local),
         }
     }
 }
 
-/// What changes within a session.
-pub(crate) struct News {
+/// The leader's latest word. Unlike a session, it changes whenever a member comes or goes.
+pub(crate) struct Membership {
     pub(crate) view: Arc<View>,
+    /// The view's members, for telling which latches are stray.
     pub(crate) roster: Roster,
     pub(crate) advice: Advice,
+    /// How long a silence the monitors take for a failure.
     pub(crate) suspect_after: Duration,
 }
 
-impl News {
+impl Membership {
     pub(crate) fn is_recovering(&self, process: ProcessId) -> bool {
         self.advice.recovering.contains(&process)
     }

@@ -3,7 +3,7 @@
 use super::{Node, Seek};
 use crate::object::{self, Latch, Version};
 use crate::tx::{Setback, Transaction};
-use crate::waiting::Patience;
+use crate::waiting::Backoff;
 use crate::{Address, Boxed, Conflict, Error, Result, TableId, catalog};
 
 /// A node that has yet to be read, and how it was come by.
@@ -149,7 +149,7 @@ impl Transaction {
         to_leaf: bool,
     ) -> Result<(Path, Option<Leaf>)> {
         let root = Path::root(self.root(table).await?);
-        let (mut path, mut patience) = (root, Patience::default());
+        let (mut path, mut backoff) = (root, Backoff::default());
         loop {
             path = self.descend(table, path, seek, level);
             if !to_leaf && path.level.is_some_and(|at| at <= level) {
@@ -184,7 +184,7 @@ impl Transaction {
                 None => {
                     let is_lasting =
                         read.is_some_and(|read| self.net.stays_wrong(path.address, read));
-                    if !self.net.may_await_commit(latch, true, &patience) {
+                    if !self.net.may_await_commit(latch, true, &backoff) {
                         return Err(if is_lasting {
                             path.astray()
                         } else {
@@ -192,7 +192,7 @@ impl Transaction {
                         });
                     }
                     path = root;
-                    self.net.pause(&mut patience).await?;
+                    self.net.pause(&mut backoff).await?;
                 }
             }
         }
@@ -205,7 +205,7 @@ impl Transaction {
 
     /// The leaf that covers `seek`, for the caller to rely on. A transaction with priority latches it.
     pub(crate) async fn leaf(&mut self, table: TableId, seek: Seek<'_>) -> Result<Leaf> {
-        let mut patience = Patience::default();
+        let mut backoff = Backoff::default();
         loop {
             let leaf = self.peek_leaf(table, seek).await?;
             if self.net.latch.has_priority() {
@@ -227,11 +227,11 @@ impl Transaction {
             if !self.net.blocks(leaf.latch) {
                 return Ok(leaf);
             }
-            if !self.net.may_wait(leaf.latch, leaf.address, self.net.held == 0, &patience) {
+            if !self.net.may_wait(leaf.latch, leaf.address, self.net.held == 0, &backoff) {
                 self.saw_latch = true;
                 return Ok(leaf);
             }
-            self.net.pause(&mut patience).await?;
+            self.net.pause(&mut backoff).await?;
         }
     }
 }

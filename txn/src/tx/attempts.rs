@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::Tx;
 use crate::alloc::Layout;
-use crate::waiting::Patience;
+use crate::waiting::Backoff;
 use crate::{Boxed, Conflict, Cost, Engine, Error, Result};
 
 /// After this many conflicts a transaction asks for priority: the one latch, cluster-wide, whose
@@ -22,7 +22,7 @@ const PRIORITY_WAIT: Duration = Duration::from_millis(20);
 pub struct Attempts<'a> {
     engine: &'a Arc<Engine>,
     nested: bool,
-    patience: Patience,
+    backoff: Backoff,
     /// What they have cost so far.
     pub cost: Cost,
 }
@@ -31,7 +31,7 @@ impl<'a> Attempts<'a> {
     /// Before the first attempt.
     #[inline]
     pub fn new(engine: &'a Arc<Engine>) -> Attempts<'a> {
-        Attempts { engine, nested: false, patience: Patience::default(), cost: Cost::default() }
+        Attempts { engine, nested: false, backoff: Backoff::default(), cost: Cost::default() }
     }
 
     /// The same for a transaction that another waits for, and that waits for none itself.
@@ -58,7 +58,7 @@ impl<'a> Attempts<'a> {
             };
             let losses = self.cost.conflicts.total() - self.cost.conflicts.reconfigured;
             if losses >= CONFLICTS_BEFORE_PRIORITY
-                || (losses > 1 && self.patience.waited >= DELAY_BEFORE_PRIORITY)
+                || (losses > 1 && self.backoff.waited >= DELAY_BEFORE_PRIORITY)
             {
                 seek_priority(&mut tx).await;
             }
@@ -84,15 +84,15 @@ impl<'a> Attempts<'a> {
             self.cost.conflicts.count(conflict);
             let (lane, mut rng) = (tx.net.lane.clone(), tx.net.rng.fork());
             drop(tx);
-            if self.patience.waited > lane.common.settings.timeout {
+            if self.backoff.waited > lane.shared.settings.timeout {
                 return Err(match conflict {
                     Conflict::Reconfigured => {
-                        Error::Unavailable(lane.common.explain(None, &conflict.to_string()))
+                        Error::Unavailable(lane.shared.explain(None, &conflict.to_string()))
                     }
                     _ => conflict.into(),
                 });
             }
-            self.patience.pause(&lane, &mut rng).await
+            self.backoff.pause(&lane, &mut rng).await
         })
     }
 }

@@ -9,7 +9,7 @@ use super::{Access, Fate, Intent, Setback, State, Transaction, Tx, Write};
 use crate::address::Class;
 use crate::alloc::{Shortage, make_room};
 use crate::error::within_limit;
-use crate::waiting::Patience;
+use crate::waiting::Backoff;
 use crate::{Address, Boxed, Conflict, Error, Place, Result, TableId};
 
 /// With more blind writes than this, finding the keys that exist first saves latching leaves and
@@ -78,9 +78,9 @@ impl Transaction {
         let reads = self.reads();
         // One object, read whole and unlatched, was current at that moment.
         if (reads > 1 || self.saw_latch) && self.needs_validation() {
-            let mut patience = Patience::default();
+            let mut backoff = Backoff::default();
             while let Err(setback) = self.validate().await {
-                self.recover(setback, &mut patience).await?;
+                self.recover(setback, &mut backoff).await?;
             }
         }
         if reads > 0 { self.net.confirm_lease().await } else { Ok(()) }
@@ -91,9 +91,9 @@ impl Transaction {
         if self.net.is_frozen() {
             self.net.await_thaw().await?;
         }
-        let mut patience = Patience::default();
+        let mut backoff = Backoff::default();
         while let Err(setback) = self.prepare().await {
-            self.recover(setback, &mut patience).await?;
+            self.recover(setback, &mut backoff).await?;
         }
         self.log().await
     }
@@ -129,7 +129,7 @@ impl Transaction {
     fn recover<'a>(
         &'a mut self,
         setback: Setback,
-        patience: &'a mut Patience,
+        backoff: &'a mut Backoff,
     ) -> Boxed<'a, Result<()>> {
         Box::pin(async move {
             let limit = match setback {
@@ -146,13 +146,13 @@ impl Transaction {
                     Duration::ZERO
                 }
                 Setback::Busy(owner) => self.net.tolerance_of_commit(owner),
-                Setback::Stale => self.net.lane.common.settings.timeout,
+                Setback::Stale => self.net.lane.shared.settings.timeout,
             };
-            if patience.waited >= limit {
+            if backoff.waited >= limit {
                 return Err(Conflict::Latched.into());
             }
             self.let_go().await?;
-            self.net.pause(patience).await
+            self.net.pause(backoff).await
         })
     }
 
@@ -222,7 +222,7 @@ impl Transaction {
                 .map(|link| Place { link, offset: Geometry::SPILL_LATCH })
                 .collect();
             let entry = self.net.batch.replace(Box::default());
-            if !self.net.seize(&places, self.net.lane.common.settings.timeout).await? {
+            if !self.net.seize(&places, self.net.lane.shared.settings.timeout).await? {
                 return Err(Conflict::Latched.into());
             }
             self.net.batch = entry;

@@ -4,7 +4,7 @@ use smallvec::SmallVec;
 
 use super::{Found, Intent, RecordId, State, Transaction};
 use crate::coordinator::{Bid, Bidding, Coordinator, damaged};
-use crate::waiting::Patience;
+use crate::waiting::Backoff;
 
 use crate::object::{self, Latch};
 use crate::record::Record;
@@ -69,7 +69,7 @@ enum Progress {
 
 /// How one call has been waiting.
 struct Waiting {
-    patience: Patience,
+    backoff: Backoff,
     /// Whether the call can give up what it has latched in order to wait.
     may_yield: bool,
 }
@@ -131,7 +131,7 @@ impl Transaction {
     /// Runs rounds until no lookup is left.
     pub(super) async fn resolve(&mut self) -> Result<()> {
         let may_yield = self.manual && self.net.held == 0;
-        let mut waiting = Waiting { patience: Patience::default(), may_yield };
+        let mut waiting = Waiting { backoff: Backoff::default(), may_yield };
         if self.net.is_frozen() && self.wants_latches() {
             self.net.await_thaw().await?;
         }
@@ -313,11 +313,11 @@ impl Transaction {
                 lookup.step = Step::record(address, fresh);
                 // Its own latch was won through another key's stale address, and is being released.
                 let wait = owner == self.net.latch
-                    || self.net.may_wait(owner, address, waiting.may_yield, &waiting.patience);
+                    || self.net.may_wait(owner, address, waiting.may_yield, &waiting.backoff);
                 return if wait { Ok(Progress::Wait) } else { Err(Conflict::Latched.into()) };
             }
             None if !self.net.blocks(latch) => {}
-            None if self.net.may_wait(latch, address, is_idle, &waiting.patience) => {
+            None if self.net.may_wait(latch, address, is_idle, &waiting.backoff) => {
                 return Ok(Progress::Wait);
             }
             // The owner may yet abort, and validation will tell.
@@ -382,7 +382,7 @@ impl Transaction {
             return Ok(Progress::Onward);
         }
         if self.net.blocks(latch) {
-            if self.net.may_wait(latch, path.address, self.net.held == 0, &waiting.patience) {
+            if self.net.may_wait(latch, path.address, self.net.held == 0, &waiting.backoff) {
                 return Ok(Progress::Wait);
             }
             self.saw_latch = true;
@@ -413,7 +413,7 @@ impl Transaction {
     }
 
     fn await_commit(&self, owner: Latch, waiting: &Waiting) -> Result<Progress> {
-        let wait = self.net.may_await_commit(owner, self.manual, &waiting.patience);
+        let wait = self.net.may_await_commit(owner, self.manual, &waiting.backoff);
         if wait { Ok(Progress::Wait) } else { Err(Conflict::Latched.into()) }
     }
 
@@ -431,7 +431,7 @@ impl Transaction {
                 }
                 self.net.settle().await?;
             }
-            self.net.pause(&mut waiting.patience).await
+            self.net.pause(&mut waiting.backoff).await
         })
     }
 }

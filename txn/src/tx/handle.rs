@@ -7,7 +7,7 @@ use std::task::Poll;
 
 use super::Transaction;
 use crate::coordinator::Coordinator;
-use crate::engine::{Lane, Worker, yield_now};
+use crate::engine::{Attachment, Lane, LaneState, Nesting, yield_now};
 use crate::{Boxed, Engine, Result};
 
 /// A running transaction. Dropping it aborts it, unless its commit has begun to log.
@@ -16,7 +16,7 @@ pub struct Tx(Option<Box<Transaction>>);
 impl Tx {
     /// Begins a transaction that its caller will not retry by itself.
     pub async fn begin(engine: &Arc<Engine>) -> Result<Tx> {
-        if engine.lane()?.attend(|worker| worker.admission.ends_streak()) {
+        if engine.lane()?.with(|worker| worker.admission.ends_streak()) {
             yield_now().await;
         }
         let mut tx = Tx::await_slot(engine, false).await?;
@@ -32,7 +32,7 @@ impl Tx {
     /// Begins an attempt, unless that means waiting or yielding.
     pub(super) fn try_attempt(engine: &Arc<Engine>) -> Option<Tx> {
         let lane = engine.lane().ok()?;
-        lane.attend(|worker| {
+        lane.with(|worker| {
             let may_begin = !worker.admission.ends_streak() && worker.admission.has_room();
             if may_begin { Tx::admit(engine, lane, worker, false) } else { None }
         })
@@ -43,12 +43,12 @@ impl Tx {
         let (lane, mut has_yielded, mut has_waited) = (engine.lane()?, false, false);
         let admitted = poll_fn(|cx| -> Poll<Result<Option<Tx>>> {
             lane.check_fork()?;
-            lane.attend(|worker| {
-                let is_open = worker.open().is_some();
+            lane.with(|worker| {
+                let is_open = worker.open_epoch().is_some();
                 if is_open && !has_waited && !worker.admission.has_room() {
                     has_waited = true;
                     worker.admission.wait(cx.waker());
-                    lane.see_to(worker);
+                    lane.ensure_progress(worker);
                 } else if is_open && !has_waited && !std::mem::replace(&mut has_yielded, true) {
                     worker.wake_soon(cx.waker());
                 } else {
@@ -67,7 +67,7 @@ impl Tx {
     fn admit(
         engine: &Arc<Engine>,
         lane: &Arc<Lane>,
-        worker: &mut Worker,
+        worker: &mut LaneState,
         has_waited: bool,
     ) -> Option<Tx> {
         let mut tx = Tx::attach(engine, lane, worker, false)?;
@@ -79,8 +79,8 @@ impl Tx {
     fn await_slot(engine: &Arc<Engine>, nested: bool) -> Boxed<'_, Result<Tx>> {
         Box::pin(async move {
             let lane = engine.lane()?;
-            let attach = |worker: &mut Worker| Tx::attach(engine, lane, worker, nested);
-            lane.until("the cluster to admit a transaction", attach).await
+            let attach = |worker: &mut LaneState| Tx::attach(engine, lane, worker, nested);
+            lane.wait_until("the cluster to admit a transaction", attach).await
         })
     }
 
@@ -88,11 +88,12 @@ impl Tx {
     fn attach(
         engine: &Arc<Engine>,
         lane: &Arc<Lane>,
-        worker: &mut Worker,
+        worker: &mut LaneState,
         nested: bool,
     ) -> Option<Tx> {
-        let (slot, batch) = worker.attach(nested)?;
-        let spare = worker.spare.pop();
+        let nesting = if nested { Nesting::Nested } else { Nesting::Outer };
+        let Attachment { slot, batch } = worker.attach(nesting)?;
+        let spare = worker.take_spare();
         let mut state =
             spare.unwrap_or_else(|| Transaction::new(Coordinator::new(engine, lane, worker)));
         state.net.occupy(worker, slot, batch);
@@ -107,16 +108,20 @@ impl Drop for Tx {
         if lane.check_fork().is_err() {
             return std::mem::forget(state);
         }
-        let troubled = state.net.stats.conflicts > 0 || state.net.was_hindered;
+        let contended = state.net.stats.conflicts > 0 || state.net.was_hindered;
         let (admitted, small) = (state.admitted, state.reset());
         state.net.stats.verbs += state.net.held as u64;
-        let unwanted = lane.with(|worker| {
+        let unwanted = lane.with_progress(|worker| {
             state.net.vacate(worker);
             if admitted {
-                worker.dismiss(troubled);
+                worker.end_attempt(contended);
             }
             worker.stats += std::mem::take(&mut state.net.stats);
-            if small { worker.keep(state) } else { Some(state) }
+            if !small || !worker.is_in(&state.net.session) {
+                return Some(state);
+            }
+            worker.keep_spare(state);
+            None
         });
         drop(unwanted);
     }

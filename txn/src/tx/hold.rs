@@ -15,7 +15,7 @@ use crate::alloc::{OpenSlab, Slab, SlabId};
 use crate::coordinator::{Bid, Bidding, damaged};
 use crate::object::{self, Latch, Version};
 use crate::tree::Draft;
-use crate::waiting::Patience;
+use crate::waiting::Backoff;
 use crate::{Address, Conflict, Error, Result, TableId};
 
 /// Why a commit's plan did not work.
@@ -134,7 +134,7 @@ impl Transaction {
         addresses.retain(|address| !self.work.held.contains_key(address));
         let mut wanted: Vec<_> =
             addresses.into_iter().map(|at| (at, Latch::FREE, Bid::default())).collect();
-        let mut patience = Patience::default();
+        let mut backoff = Backoff::default();
         while !wanted.is_empty() {
             wanted
                 .iter_mut()
@@ -153,7 +153,7 @@ impl Transaction {
                     Bidding::Lost(owner) => {
                         (*expected, wait) = (Latch::FREE, true);
                         if owner == self.net.latch
-                            || !self.net.may_wait(owner, *address, false, &patience)
+                            || !self.net.may_wait(owner, *address, false, &backoff)
                         {
                             self.doubt(*address, owner, bid.read);
                             setback.get_or_insert(Setback::Busy(owner));
@@ -166,7 +166,7 @@ impl Transaction {
                 return Err(setback);
             }
             if wait {
-                self.net.pause(&mut patience).await?;
+                self.net.pause(&mut backoff).await?;
             }
         }
         Ok(())

@@ -256,7 +256,7 @@ impl Transaction {
         let lane = self.net.lane.clone();
         if lane.check_fork().is_ok() {
             self.net.stats.verbs += std::mem::take(&mut self.net.held) as u64;
-            lane.with(|worker| self.net.vacate(worker));
+            lane.with_progress(|worker| self.net.vacate(worker));
         }
     }
 

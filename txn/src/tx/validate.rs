@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 use super::{Access, Found, Setback, State, Transaction};
 use crate::object::{self, STAMP_BYTES, Version};
 use crate::tree::Seek;
-use crate::waiting::Patience;
+use crate::waiting::Backoff;
 use crate::{Address, Boxed, Conflict, Result, TableId};
 
 /// How often changed leaves are read again before the transaction gives up.
@@ -81,7 +81,7 @@ impl Transaction {
     /// A leaf that has changed is read again, and does no harm if its gaps have not. But that is a
     /// new read, so then everything is validated afresh.
     pub(super) async fn validate(&mut self) -> Result<(), Setback> {
-        let mut patience = Patience::default();
+        let mut backoff = Backoff::default();
         for _ in 0..MAX_REFRESHES {
             let mut stale: Vec<usize> = (0..self.gaps.len())
                 .filter(|&at| {
@@ -91,10 +91,10 @@ impl Transaction {
                 })
                 .collect();
             while stale.is_empty() {
-                if self.validate_once(&mut stale, &patience).await? && stale.is_empty() {
+                if self.validate_once(&mut stale, &backoff).await? && stale.is_empty() {
                     return Ok(());
                 }
-                self.net.pause(&mut patience).await?;
+                self.net.pause(&mut backoff).await?;
             }
             self.refresh(stale).await?;
         }
@@ -105,7 +105,7 @@ impl Transaction {
     async fn validate_once(
         &mut self,
         stale: &mut Vec<usize>,
-        patience: &Patience,
+        backoff: &Backoff,
     ) -> Result<bool, Setback> {
         let Transaction { net, accesses, gaps, work, .. } = self;
         let records =
@@ -127,7 +127,7 @@ impl Transaction {
             }
             if net.blocks(latch) {
                 clear = false;
-                if !net.may_wait(latch, address, false, patience) {
+                if !net.may_wait(latch, address, false, backoff) {
                     return Err(if gap.is_some() {
                         Setback::Busy(latch)
                     } else {

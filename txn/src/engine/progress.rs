@@ -1,0 +1,158 @@
+//! Moving a lane on: sending, receiving, timers and time-outs, and whether it is an executor or the
+//! background driver that does so.
+
+use std::task::Waker;
+use std::time::Duration;
+
+use pandora_control::Time;
+use pandora_rdma::Readiness;
+
+use super::LaneState;
+
+/// How often the driver looks at a lane that is in use, in case its executor has stopped coming.
+const WATCH_EVERY: Duration = Duration::from_millis(5);
+/// How soon to look again for log space that another lane holds.
+const LOG_RETRY: Duration = Duration::from_micros(50);
+
+/// How closely the driver follows a lane. It ignores one that is neither watched nor handed over,
+/// so an idle process sleeps.
+#[derive(Default)]
+pub(super) struct DriverWatch {
+    /// The driver looks in every [`WATCH_EVERY`].
+    is_watched: bool,
+    /// Verbs were posted since it last did, which keeps it watching.
+    was_used: bool,
+    /// The driver sleeps on the lane's links and timers, because no executor does.
+    is_handed_over: bool,
+}
+
+impl LaneState {
+    /// Sends what is posted. Where verbs complete at once, runs logged commits to their end.
+    pub(super) fn flush(&mut self) {
+        self.driver.is_handed_over = false;
+        self.retry_log_queue();
+        let has_posted = self.links.port.has_unsent();
+        self.links.port.send();
+        self.clock.read(&*self.shared.host);
+        while self.absorb_completions() && !self.links.port.is_idle() {
+            self.links.port.send();
+        }
+        if has_posted {
+            self.links.port.gather();
+        }
+        self.admission.is_direct = self.links.port.is_direct();
+        self.do_what_is_due();
+    }
+
+    pub(super) fn collect(&mut self) {
+        self.links.port.receive();
+        self.clock.read(&*self.shared.host);
+        self.absorb_completions();
+        self.do_what_is_due();
+    }
+
+    #[inline]
+    fn do_what_is_due(&mut self) {
+        self.timers.fire(self.clock.now(), &mut self.woken);
+        if self.clock.now() >= self.clock.next_audit() {
+            self.audit();
+        }
+        if let Some(links) = self.links.take_newly_broken() {
+            self.report_broken(links);
+        }
+        if self.closing && self.links.are_sound() && self.is_quiet() {
+            self.report_finished();
+        }
+    }
+
+    /// Gives every wait the chance to time out.
+    fn audit(&mut self) {
+        self.clock.begin_audit();
+        if let Some(membership) = &self.membership {
+            let patience = self.shared.settings.link_patience.max(2 * membership.suspect_after);
+            self.links.break_silent(self.clock.busy_time(), patience);
+        }
+        self.links.port.stop_gathering();
+        self.woken.append(&mut self.watchers);
+        self.admission.audit(&mut self.woken);
+        self.wake_overdue();
+    }
+
+    /// Whether no verb is in flight, and no entry waits for log space.
+    pub(super) fn is_settled(&self) -> bool {
+        self.links.port.is_idle() && self.log_queue.is_empty()
+    }
+
+    /// Whether anything but a new view is needed to move somebody on.
+    fn has_work(&self) -> bool {
+        let has_waiters =
+            !self.timers.is_empty() || !self.watchers.is_empty() || self.admission.has_waiters();
+        has_waiters || !self.is_settled() || !self.links.are_sound()
+    }
+
+    pub(super) fn arm(&mut self, sources: &mut Vec<Readiness>) -> Time {
+        let now = self.clock.now();
+        let port = &mut self.links.port;
+        if port.has_unsent() || !port.arm(sources) {
+            return now;
+        }
+        if port.is_gathering() {
+            return self.clock.next_audit();
+        }
+        let log = if self.log_queue.is_empty() { Time::NEVER } else { now + LOG_RETRY };
+        let audit = if self.has_work() { self.clock.next_audit() } else { Time::NEVER };
+        self.timers.earliest().min(log).min(audit)
+    }
+
+    /// Does what can be done without waiting, and alerts the driver for the rest.
+    #[inline]
+    pub(super) fn hand_over(&mut self) {
+        let was_handed_over = self.driver.is_handed_over;
+        let has_posted = self.links.port.has_unsent();
+        if has_posted {
+            self.flush();
+        }
+        self.driver.is_handed_over = self.has_work();
+        if self.driver.is_handed_over && (has_posted || !was_handed_over) {
+            self.shared.host.alert_driver();
+        }
+    }
+
+    /// The driver's turn. Adds what it is to sleep on, and returns until when at most.
+    pub(super) fn tend(&mut self, sources: &mut Vec<Readiness>) -> Time {
+        let was_handed_over = self.driver.is_handed_over;
+        if !was_handed_over {
+            if !self.driver.is_watched {
+                return Time::NEVER;
+            }
+            // The executor sleeps on one link of a flight, and would miss an answer taken from it.
+            let next_audit = self.clock.next_audit();
+            if self.links.port.is_gathering() && self.shared.host.now() < next_audit {
+                return next_audit;
+            }
+        }
+        self.collect();
+        self.flush();
+        self.driver.is_handed_over = was_handed_over && self.has_work();
+        self.driver.is_watched = std::mem::take(&mut self.driver.was_used) || self.has_work();
+        let look_again =
+            if self.driver.is_watched { self.clock.now() + WATCH_EVERY } else { Time::NEVER };
+        if self.driver.is_handed_over { self.arm(sources).min(look_again) } else { look_again }
+    }
+
+    /// Notes that verbs are being posted, which must finish even if their poster never returns.
+    #[inline]
+    pub(super) fn note_use(&mut self) {
+        self.driver.was_used = true;
+        if !self.driver.is_watched {
+            self.driver.is_watched = true;
+            self.shared.host.alert_driver();
+        }
+    }
+
+    pub(super) fn wake_at(&mut self, time: Time, waker: &Waker) {
+        self.timers.set(time, waker);
+        // A driver that is asleep has not heard of this timer.
+        self.driver.is_handed_over = false;
+    }
+}

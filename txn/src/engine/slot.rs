@@ -1,0 +1,245 @@
+//! The lane's side of a coordinator, and the calls that a coordinator makes on it.
+//!
+//! A coordinator calls `attach`, then `post_round` and `take_reply` for each round, then perhaps
+//! `post_commit` and `take_outcome`, and at last `detach`. It may detach at any point.
+
+use std::task::Waker;
+use std::time::Duration;
+
+use pandora_control::Time;
+use pandora_rdma::Batch;
+
+use super::LaneState;
+use crate::log::Run;
+use crate::object::Latch;
+use crate::{Conflict, Error, Place, Result};
+
+/// How many of a lane's slots can be taken by transactions that are not nested. Those may all wait
+/// for a nested one, which must find a slot.
+pub(super) const OUTER_SLOTS: usize = Latch::SLOTS - 32;
+
+/// How far a slot's transaction has come.
+///
+/// ```text
+/// Executing -> Queued -> Logging -> Applying -> Unlatching -> Ended
+///     |          |                                  ^
+///     +----------+----------> Aborting -------------+
+/// ```
+///
+/// An eviction goes from any stage straight to `Ended`, and leaves the rest to recovery.
+#[derive(Clone, Copy, Default)]
+pub(super) enum Stage {
+    /// The transaction is posting rounds.
+    Executing,
+    /// It will not commit, and its latches go once its last round is back.
+    Aborting,
+    /// It is valid, and its entry waits for log space.
+    Queued,
+    /// Its entry is being written to these cells of each log replica. It can no longer abort.
+    Logging(Run),
+    /// It has committed, and its images are being written to every replica.
+    Applying(Run),
+    Unlatching,
+    #[default]
+    Ended,
+}
+
+/// What the lane knows of one coordinator.
+#[derive(Default)]
+pub(super) struct Slot {
+    pub(super) stage: Stage,
+    /// Whether a coordinator still refers to the slot.
+    pub(super) attached: bool,
+    /// Here unless the port or the coordinator has it.
+    pub(super) batch: Option<Box<Batch>>,
+    /// Whether the port has the batch, and if so no later than when it got it.
+    pub(super) in_flight: bool,
+    pub(super) posted_at: Time,
+    /// The lane's busy time when the coordinator began to wait.
+    waiting_since: Duration,
+    /// The latches that it has won and not given up.
+    pub(super) held: Vec<Place>,
+    /// The answer to a commit, until the coordinator takes it.
+    pub(super) outcome: Option<Result<()>>,
+    pub(super) waker: Option<Waker>,
+}
+
+/// Whether another transaction waits for this one.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Nesting {
+    Outer,
+    /// It waits for no other transaction to begin, and may take one of the slots kept for that.
+    Nested,
+}
+
+/// A slot that has just been attached, with its empty batch.
+pub(crate) struct Attachment {
+    pub(crate) slot: usize,
+    pub(crate) batch: Box<Batch>,
+}
+
+impl LaneState {
+    /// Takes a slot for a new transaction, if transactions can begin.
+    #[inline]
+    pub(crate) fn attach(&mut self, nesting: Nesting) -> Option<Attachment> {
+        self.open_epoch()?;
+        let limit = if nesting == Nesting::Nested { Latch::SLOTS } else { OUTER_SLOTS };
+        if self.taken_slots() >= limit {
+            return None;
+        }
+        self.links.dial(self.session.as_ref()?, &*self.shared.dialer);
+        let index = self.free_slots.pop().unwrap_or_else(|| {
+            self.slots.push(Slot::default());
+            self.slots.len() - 1
+        });
+        let slot = &mut self.slots[index];
+        assert!(matches!(slot.stage, Stage::Ended) && !slot.attached, "a free slot has no user");
+        slot.stage = Stage::Executing;
+        slot.attached = true;
+        slot.outcome = None;
+        let mut batch = slot.batch.take().unwrap_or_default();
+        batch.clear();
+        Some(Attachment { slot: index, batch })
+    }
+
+    #[inline]
+    pub(super) fn taken_slots(&self) -> usize {
+        self.slots.len() - self.free_slots.len()
+    }
+
+    /// Lets go of a slot. Unless its log write has begun, the transaction aborts.
+    #[inline]
+    pub(crate) fn detach(&mut self, index: usize, batch: Option<Box<Batch>>) {
+        let slot = &mut self.slots[index];
+        assert!(slot.attached, "a slot is detached once");
+        slot.attached = false;
+        if batch.is_some() {
+            slot.batch = batch;
+        }
+        self.woken.extend(slot.waker.take());
+        self.abort(index);
+    }
+
+    /// Posts one round of a transaction, which gives up the latches in the ascending `releasing`. If
+    /// the round is over at once, the batch stays, and the result is how many latches the slot holds.
+    #[inline]
+    pub(crate) fn post_round(
+        &mut self,
+        index: usize,
+        batch: &mut Option<Box<Batch>>,
+        releasing: &mut Vec<Place>,
+    ) -> Result<Option<usize>> {
+        let slot = self.executing(index)?;
+        if !releasing.is_empty() {
+            let before = slot.held.len();
+            slot.held.retain(|place| releasing.binary_search(place).is_err());
+            assert_eq!(before - slot.held.len(), releasing.len(), "only its owner frees a latch");
+            releasing.clear();
+        }
+        let verbs = batch.as_deref_mut().expect("a transaction has its batch between rounds");
+        if !self.links.port.is_direct() {
+            self.queue(index, batch.take().expect("it was just seen"));
+            return Ok(None);
+        }
+        self.links.port.run(verbs);
+        self.note_round(index, verbs, self.clock.now());
+        if !verbs.failed().is_empty() {
+            self.slots[index].batch = batch.take();
+            return Err(Conflict::Reconfigured.into());
+        }
+        Ok(Some(self.slots[index].held.len()))
+    }
+
+    /// Gives back the batch of a round that is over, and says how many latches the slot now holds.
+    #[inline]
+    pub(crate) fn take_reply(
+        &mut self,
+        index: usize,
+        batch: &mut Option<Box<Batch>>,
+    ) -> Option<Result<usize>> {
+        let slot = &mut self.slots[index];
+        if !matches!(slot.stage, Stage::Executing) {
+            return Some(Err(Conflict::Reconfigured.into()));
+        }
+        if slot.in_flight {
+            let since = slot.waiting_since;
+            let reason = self.reason_to_give_up(since, "a memory node")?;
+            return Some(Err(Error::Unavailable(reason)));
+        }
+        *batch = slot.batch.take_if(|batch| batch.failed().is_empty());
+        Some(if batch.is_some() { Ok(slot.held.len()) } else { Err(Conflict::Reconfigured.into()) })
+    }
+
+    /// Whether what the slot's transaction has read may be returned without asking every node.
+    #[inline]
+    pub(crate) fn may_return_reads(&mut self, index: usize) -> bool {
+        matches!(self.slots[index].stage, Stage::Executing) && self.lease_is_fresh()
+    }
+
+    /// Takes over a validated transaction, whose entry is in `batch`. Says whether it has committed
+    /// already.
+    #[inline]
+    pub(crate) fn post_commit(
+        &mut self,
+        index: usize,
+        batch: &mut Option<Box<Batch>>,
+    ) -> Result<bool> {
+        let slot = self.executing(index)?;
+        assert!(!slot.held.is_empty(), "a transaction that writes holds latches");
+        slot.stage = Stage::Queued;
+        slot.batch = batch.take();
+        if !self.log_queue.is_empty() || !self.try_log(index) {
+            self.log_queue.push_back(index);
+        }
+        Ok(matches!(self.slots[index].outcome, Some(Ok(()))))
+    }
+
+    /// The answer to a commit, once there is one or it is overdue.
+    #[inline]
+    pub(crate) fn take_outcome(&mut self, index: usize) -> Option<Result<()>> {
+        if let Some(outcome) = self.slots[index].outcome.take() {
+            return Some(outcome);
+        }
+        let slot = &self.slots[index];
+        let reason = self.reason_to_give_up(slot.waiting_since, "the log")?;
+        if let Stage::Logging(_) = slot.stage {
+            return Some(Err(Error::UnknownOutcome(reason)));
+        }
+        self.abort(index);
+        Some(Err(Error::Unavailable(reason)))
+    }
+
+    /// The slot of a transaction that is about to post, unless a barrier or an eviction has ended it.
+    #[inline]
+    fn executing(&mut self, index: usize) -> Result<&mut Slot> {
+        self.note_use();
+        let slot = &mut self.slots[index];
+        slot.waiting_since = self.clock.busy_time();
+        if !matches!(slot.stage, Stage::Executing) {
+            return Err(Conflict::Reconfigured.into());
+        }
+        assert!(!slot.in_flight, "a transaction has one round in flight at a time");
+        Ok(slot)
+    }
+
+    /// Whether `slot` holds the latch at `place` and has yet to decide what to do with it.
+    pub(crate) fn is_contending(&self, slot: usize, place: Place) -> bool {
+        self.slots.get(slot).is_some_and(|slot| {
+            matches!(slot.stage, Stage::Executing) && slot.held.iter().rev().any(|&p| p == place)
+        })
+    }
+
+    #[inline]
+    pub(super) fn wake_on_reply(&mut self, index: usize, waker: &Waker) {
+        self.slots[index].waker = Some(waker.clone());
+    }
+
+    pub(super) fn wake_overdue(&mut self) {
+        for index in 0..self.slots.len() {
+            let slot = &self.slots[index];
+            if slot.waker.is_some() && self.reason_to_give_up(slot.waiting_since, "").is_some() {
+                self.woken.extend(self.slots[index].waker.take());
+            }
+        }
+    }
+}

@@ -1,0 +1,246 @@
+//! The state of one lane, and how it follows the view.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::task::Waker;
+use std::time::Duration;
+
+use pandora_control::{Time, Verdict};
+use pandora_rdma::{LinkSet, Prefetcher};
+
+use super::admission::Admission;
+use super::links::Links;
+use super::progress::DriverWatch;
+use super::slot::Slot;
+use super::time::{Clock, Lease, Timers};
+use super::{Membership, Session, Shared};
+use crate::Stats;
+use crate::tx::Transaction;
+
+/// How long callers wait for data that the leader has declared missing.
+const OUTAGE_PATIENCE: Duration = Duration::from_secs(1);
+
+/// All that a [`Lane`](super::Lane)'s lock guards. It is a state machine: no method waits, and none
+/// calls a waker.
+pub(crate) struct LaneState {
+    pub(super) shared: Arc<Shared>,
+    /// Which of the engine's lanes this is.
+    pub(super) index: usize,
+    pub(super) links: Links,
+
+    /// `None` while the process is no member.
+    pub(super) session: Option<Arc<Session>>,
+    /// `None` until the first view.
+    pub(super) membership: Option<Arc<Membership>>,
+    /// Whether the session's barrier is under way, so that nothing may begin, or begin to log.
+    pub(super) closing: bool,
+    /// Why the engine was shut, once it has been.
+    shut_reason: Option<String>,
+    pub(super) lease: Lease,
+
+    pub(crate) admission: Admission,
+    /// One for each coordinator that the lane has ever had at once.
+    pub(super) slots: Vec<Slot>,
+    /// Those of `slots` that have ended, and that no transaction refers to.
+    pub(super) free_slots: Vec<usize>,
+    /// Slots whose entries wait for log space, oldest first.
+    pub(super) log_queue: VecDeque<usize>,
+    /// Ended transactions of this session, kept for their memory. The lane never looks inside one.
+    #[expect(clippy::vec_box, reason = "they move in and out whole")]
+    spare: Vec<Box<Transaction>>,
+
+    pub(super) clock: Clock,
+    pub(super) timers: Timers,
+    /// Tasks to wake at the next view, the next audit, or when a full lane frees a slot.
+    pub(super) watchers: Vec<Waker>,
+    /// Tasks to wake as soon as the lock is released.
+    pub(super) woken: Vec<Waker>,
+    pub(super) driver: DriverWatch,
+
+    /// The sum over the lane's transactions that have ended.
+    pub(crate) stats: Stats,
+    /// Seeds each transaction's own generator.
+    pub(crate) rng: fastrand::Rng,
+}
+
+impl LaneState {
+    pub(super) fn new(shared: Arc<Shared>, index: usize) -> LaneState {
+        LaneState {
+            rng: fastrand::Rng::with_seed(shared.settings.seed ^ (index as u64) << 32),
+            shared,
+            index,
+            links: Links::default(),
+            session: None,
+            membership: None,
+            closing: false,
+            shut_reason: None,
+            lease: Lease::expired(),
+            admission: Admission::new(),
+            slots: Vec::new(),
+            free_slots: Vec::new(),
+            log_queue: VecDeque::new(),
+            spare: Vec::new(),
+            clock: Clock::new(),
+            timers: Timers::default(),
+            watchers: Vec::new(),
+            woken: Vec::new(),
+            driver: DriverWatch::default(),
+            stats: Stats::default(),
+        }
+    }
+
+    /// The session and the membership, if transactions can begin.
+    #[inline]
+    pub(crate) fn open_epoch(&self) -> Option<(&Arc<Session>, &Arc<Membership>)> {
+        let session = self.session.as_ref()?;
+        let membership = self.membership.as_ref()?;
+        let is_open = !self.closing && self.links.are_sound() && membership.advice.outage.is_none();
+        is_open.then_some((session, membership))
+    }
+
+    /// Brings a coordinator's copy of the membership up to date.
+    #[inline]
+    pub(crate) fn refresh(&self, copy: &mut Arc<Membership>) {
+        if let Some(latest) = self.membership.as_ref().filter(|latest| !Arc::ptr_eq(latest, copy)) {
+            *copy = latest.clone();
+        }
+    }
+
+    pub(crate) fn prefetcher(&self) -> Prefetcher {
+        self.links.port.prefetcher()
+    }
+
+    /// Acts on a view. `session` is `None` if the view has evicted this process.
+    pub(super) fn install(&mut self, session: Option<Arc<Session>>, membership: Arc<Membership>) {
+        if self.shut_reason.is_some() {
+            return;
+        }
+        let view = &membership.view;
+        let new_author = session.as_ref().map(|session| session.author);
+        if let Some(old) = self.session.as_ref().map(|session| session.author.process)
+            && new_author.is_none_or(|new| new.process != old)
+        {
+            self.give_up_process_id(view.verdicts.iter().find(|verdict| verdict.process == old));
+        }
+        if self.session.as_ref().map(|session| session.author) != new_author {
+            assert!(
+                self.is_quiet(),
+                "an epoch opens only after its members have finished the last"
+            );
+            self.session = session;
+            self.spare.clear();
+            self.links.expect_new_nodes();
+            self.lease = Lease::expired();
+        }
+        self.links.close_removed(view);
+        self.closing = view.closing && self.session.is_some();
+        self.membership = Some(membership);
+        if self.closing {
+            self.drain_for_barrier();
+        } else {
+            self.links.forget_removed();
+        }
+        self.woken.append(&mut self.watchers);
+        self.flush();
+    }
+
+    /// After this, nothing more is posted under the id.
+    fn give_up_process_id(&mut self, verdict: Option<&Verdict>) {
+        self.links.close_all();
+        self.end_all(verdict);
+        self.session = None;
+        self.spare.clear();
+    }
+
+    pub(super) fn shut(&mut self, reason: &str) {
+        self.give_up_process_id(None);
+        self.closing = false;
+        self.shut_reason.get_or_insert_with(|| reason.into());
+        self.admission.wake_all(&mut self.woken);
+        self.woken.append(&mut self.watchers);
+        self.timers.fire(Time::NEVER, &mut self.woken);
+    }
+
+    /// Ends an attempt that was admitted, and was `contended` if another got in its way.
+    #[inline]
+    pub(crate) fn end_attempt(&mut self, contended: bool) {
+        self.admission.leave(contended, &mut self.woken);
+    }
+
+    #[inline]
+    pub(crate) fn take_spare(&mut self) -> Option<Box<Transaction>> {
+        self.spare.pop()
+    }
+
+    /// Whether `session` is the lane's, so that its transactions are worth keeping as spares.
+    #[inline]
+    pub(crate) fn is_in(&self, session: &Arc<Session>) -> bool {
+        self.session.as_ref().is_some_and(|current| Arc::ptr_eq(current, session))
+    }
+
+    #[inline]
+    pub(crate) fn keep_spare(&mut self, spare: Box<Transaction>) {
+        self.spare.push(spare);
+    }
+
+    pub(crate) fn wake_soon(&mut self, waker: &Waker) {
+        self.woken.push(waker.clone());
+    }
+
+    /// Why a wait that began at the busy time `since` should end, if it should.
+    pub(super) fn reason_to_give_up(&self, since: Duration, waiting_for: &str) -> Option<String> {
+        if self.shut_reason.is_some() {
+            return self.shut_reason.clone();
+        }
+        let waited = self.clock.busy_time() - since;
+        let membership = self.membership.as_deref();
+        let is_outage = membership.is_some_and(|membership| membership.advice.outage.is_some());
+        let timeout = self.shared.settings.timeout;
+        let is_overdue = waited > timeout || (is_outage && waited > OUTAGE_PATIENCE);
+        is_overdue.then(|| {
+            self.shared.explain(membership, &format!("waited {timeout:?} for {waiting_for}"))
+        })
+    }
+
+    /// Whether no epoch that this process missed can have opened yet.
+    #[inline]
+    pub(super) fn lease_is_fresh(&mut self) -> bool {
+        self.clock.read(&*self.shared.host);
+        let links = self.session.as_ref().map_or(LinkSet::default(), |session| session.links);
+        self.lease.is_fresh(self.clock.now(), links)
+    }
+
+    /// Tells the monitors of links that have just broken.
+    #[cold]
+    pub(super) fn report_broken(&mut self, links: LinkSet) {
+        let Some(session) = &self.session else { return };
+        let mut status = self.shared.status.lock();
+        if status.author().is_none_or(|current| current.process != session.author.process) {
+            return;
+        }
+        for node in session.view.nodes.iter().filter(|node| links.contains(node.link)) {
+            let id = node.id.0;
+            let address = &node.offer.address;
+            let error = self.links.port.error(node.link).map(|e| e.to_string()).unwrap_or_default();
+            tracing::warn!(node = id, %address, %error, "a link broke");
+            status.link_error =
+                Some(format!("the link to memory node {id} at {address} failed: {error}"));
+            if !status.broken.contains(&node.id) {
+                status.broken.push(node.id);
+            }
+        }
+        self.shared.host.alert_member();
+    }
+
+    /// Tells the monitors that this lane has passed the barrier.
+    #[cold]
+    pub(super) fn report_finished(&mut self) {
+        let mut status = self.shared.status.lock();
+        let is_current = status.author() == self.session.as_ref().map(|session| session.author);
+        let bit = 1 << self.index;
+        if is_current && status.finished_lanes & bit == 0 {
+            status.finished_lanes |= bit;
+            self.shared.host.alert_member();
+        }
+    }
+}
