@@ -1,15 +1,13 @@
-//! What a compute node remembers of the index, in bounded memory. Any of it may be stale: records
-//! and nodes say what they are, so a wrong address costs a round trip and nothing else.
+//! The addresses of records that a process remembers, in bounded memory. Any of them may be stale: a
+//! record says what it is, so a wrong address costs a round trip and nothing else.
 
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 use zerocopy::FromZeros;
 
-use crate::address::AddressMap;
-use crate::tree::Node;
-use crate::{Address, MAX_LANES};
+use crate::{Address, TableId};
 
 /// Entries in a bucket, which is about one cache line.
 const WAYS: usize = 8;
@@ -21,7 +19,9 @@ const GROWTH: usize = 8;
 /// larger table when it is half full. One leaf brings back dozens of the addresses that were lost.
 pub(crate) struct AddressCache {
     tables: Box<[Table]>,
+    /// Which of `tables` is in use.
     current: AtomicUsize,
+    hasher: KeyHasher,
     advise: fn(&[AtomicU64]),
 }
 
@@ -36,10 +36,23 @@ struct Table {
 #[repr(align(128))]
 struct Count(AtomicUsize);
 
+/// Hashes keys for the cache. Its seed keeps users from choosing keys that collide.
+#[derive(Clone, Copy)]
+pub(crate) struct KeyHasher {
+    seed: u64,
+}
+
+impl KeyHasher {
+    #[inline]
+    pub(crate) fn hash(self, table: TableId, key: &[u8]) -> u64 {
+        hash(key, self.seed.wrapping_mul(2 * u64::from(table.0) + 1))
+    }
+}
+
 /// What the cache knows a key by. Keys that differ only in their last byte get buckets next to each
 /// other, so a dense range of keys takes few pages, and a leaf is cached in one sweep.
 #[inline]
-pub(crate) fn hash(key: &[u8], seed: u64) -> u64 {
+fn hash(key: &[u8], seed: u64) -> u64 {
     let Some((&last, stem)) = key.split_last() else { return seed };
     xxh3_64_with_seed(stem, seed) << 8 | u64::from(last)
 }
@@ -60,14 +73,20 @@ fn entry(hash: u64, address: Address) -> u64 {
 }
 
 impl AddressCache {
-    pub(crate) fn new(budget_bytes: usize, advise: fn(&[AtomicU64])) -> AddressCache {
+    pub(crate) fn new(budget_bytes: usize, seed: u64, advise: fn(&[AtomicU64])) -> AddressCache {
         let largest = (budget_bytes / GROWTH * (GROWTH - 1) / (WAYS * 8)).max(1);
         let smaller = |&buckets: &usize| (buckets >= 8192).then_some(buckets / GROWTH);
         let table = |buckets| Table { buckets, entries: OnceLock::new(), filled: Count::default() };
         let mut tables: Box<[Table]> =
             std::iter::successors(Some(largest), smaller).map(table).collect();
         tables.reverse();
-        AddressCache { tables, current: AtomicUsize::new(0), advise }
+        let hasher = KeyHasher { seed: fastrand::Rng::with_seed(seed).u64(..) | 1 };
+        AddressCache { tables, current: AtomicUsize::new(0), hasher, advise }
+    }
+
+    #[inline]
+    pub(crate) fn hasher(&self) -> KeyHasher {
+        self.hasher
     }
 
     #[inline(always)]
@@ -119,9 +138,10 @@ impl AddressCache {
 
     /// Remembers an address if there is room, and says whether there was.
     pub(crate) fn offer(&self, hash: u64, address: Address) -> bool {
-        let (level, entry) = (self.level(), entry(hash, address));
-        let (bucket, Table { buckets, filled, .. }) =
-            (self.bucket(level, hash), &self.tables[level]);
+        let level = self.level();
+        let entry = entry(hash, address);
+        let bucket = self.bucket(level, hash);
+        let Table { buckets, filled, .. } = &self.tables[level];
         if let Some(way) = bucket.iter().find(|way| is_for(way.load(Relaxed), hash)) {
             if way.load(Relaxed) != entry {
                 way.store(entry, Relaxed);
@@ -146,58 +166,6 @@ impl AddressCache {
     }
 }
 
-/// Inner nodes of trees, by address.
-pub(crate) struct NodeCache {
-    nodes: AddressMap<Box<[u8]>>,
-    bytes: usize,
-    /// What all lanes hold.
-    total_bytes: Arc<AtomicUsize>,
-    budget_bytes: usize,
-}
-
-impl NodeCache {
-    /// What the map and the heap spend on an entry beside its bytes.
-    const OVERHEAD_BYTES: usize = 64;
-
-    /// A cache that shares `budget_bytes` with the others that count in `total_bytes`.
-    pub(crate) fn new(budget_bytes: usize, total_bytes: Arc<AtomicUsize>) -> NodeCache {
-        NodeCache { nodes: AddressMap::default(), bytes: 0, total_bytes, budget_bytes }
-    }
-
-    fn resize(&mut self, bytes: usize) {
-        self.total_bytes.fetch_add(bytes.wrapping_sub(self.bytes), Relaxed);
-        self.bytes = bytes;
-    }
-
-    #[inline]
-    pub(crate) fn get(&self, address: Address) -> Option<Node<'_>> {
-        Node::parse(self.nodes.get(&address)?)
-    }
-
-    pub(crate) fn insert(&mut self, address: Address, payload: &[u8]) {
-        self.remove(address);
-        // A lane may always have its share, even if idle lanes hold the rest.
-        let has_share = self.bytes + payload.len() > self.budget_bytes / 2 / MAX_LANES;
-        if has_share && self.total_bytes.load(Relaxed) + payload.len() > self.budget_bytes / 2 {
-            // Forgetting everything is crude, but the upper levels are back within a few reads.
-            self.clear();
-        }
-        self.resize(self.bytes + payload.len() + NodeCache::OVERHEAD_BYTES);
-        self.nodes.insert(address, payload.into());
-    }
-
-    pub(crate) fn clear(&mut self) {
-        self.nodes.clear();
-        self.resize(0);
-    }
-
-    pub(crate) fn remove(&mut self, address: Address) {
-        if let Some(payload) = self.nodes.remove(&address) {
-            self.resize(self.bytes - payload.len() - NodeCache::OVERHEAD_BYTES);
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -205,7 +173,7 @@ mod tests {
 
     #[test]
     fn short_and_neighbouring_keys_have_entries_of_their_own() {
-        let cache = AddressCache::new(4 << 20, |_| ());
+        let cache = AddressCache::new(4 << 20, 1, |_| ());
         let keys =
             (0..3).flat_map(|len| (0..=255).take(1 + 255 * len).map(move |last| vec![last; len]));
         let entries =
@@ -216,7 +184,7 @@ mod tests {
 
     #[test]
     fn the_address_cache_grows_to_its_budget_and_no_further() {
-        let cache = AddressCache::new(4 << 20, |_| ());
+        let cache = AddressCache::new(4 << 20, 1, |_| ());
         let entries = |count| {
             let mut rng = fastrand::Rng::with_seed(1);
             (1..=count).map(move |index| (rng.u64(..), Address::new(index * 16, Class(0))))

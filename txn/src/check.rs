@@ -7,13 +7,16 @@ use pandora_control::ProcessId;
 use serde::Serialize;
 
 use crate::address::Class;
-use crate::alloc::{Bitmap, Layout, Slab, SlabId};
+use crate::alloc::{Bitmap, Slab};
+use crate::catalog::{self, StoredTree};
+use crate::coordinator::Coordinator;
 use crate::engine::Session;
+use crate::layout::{Layout, SlabId};
 use crate::object::{self, Latch};
 use crate::record::{Manifest, Record, chunk_part};
 use crate::snapshot::Freeze;
-use crate::tree::Node;
-use crate::tx::{Transaction, transact};
+use crate::tree::{Node, node_payload};
+use crate::tx::transact;
 use crate::{Address, Engine, Result, TableId};
 
 const MAX_PROBLEMS: usize = 100;
@@ -51,18 +54,18 @@ pub async fn check(engine: &Arc<Engine>) -> Result<CheckReport> {
 
 async fn check_once(engine: &Arc<Engine>) -> Result<CheckReport> {
     transact!(engine, |tx| {
-        let trees = tx.trees().await?;
-        let session = tx.net.session.clone();
+        let trees = catalog::trees(&mut tx).await?;
+        let session = tx.coordinator().session().clone();
         let mut checker = Checker {
-            tx: &mut tx,
+            coordinator: tx.coordinator(),
             session: &session,
             reached: BTreeMap::new(),
             report: CheckReport::default(),
         };
-        for (table, root, live) in trees {
+        for StoredTree { table, root, is_live } in trees {
             let records = checker.tree(table, root).await?;
-            checker.report.tables += u64::from(live);
-            checker.report.records += if live { records } else { 0 };
+            checker.report.tables += u64::from(is_live);
+            checker.report.records += if is_live { records } else { 0 };
         }
         checker.memory().await?;
         Ok(checker.report)
@@ -71,7 +74,7 @@ async fn check_once(engine: &Arc<Engine>) -> Result<CheckReport> {
 }
 
 struct Checker<'a> {
-    tx: &'a mut Transaction,
+    coordinator: &'a mut Coordinator,
     session: &'a Session,
     /// The slots that some tree leads to.
     reached: BTreeMap<SlabId, (Class, Bitmap)>,
@@ -98,20 +101,20 @@ impl Checker<'_> {
         let mut reads = Vec::new();
         for &address in addresses {
             let is_new = address == self.session.layout.catalog_root || self.reach(address);
-            reads.push(is_new.then(|| self.tx.net.read(address)));
+            reads.push(is_new.then(|| self.coordinator.read(address)));
         }
-        self.tx.net.round().await?;
+        self.coordinator.round().await?;
         let payload = |(read, &address): (Option<_>, &Address)| {
-            Some(
-                self.session.layout.or_empty_catalog(address, self.tx.net.payload(read?)?).to_vec(),
-            )
+            let payload = self.coordinator.payload(read?)?;
+            Some(node_payload(&self.session.layout, address, payload).to_vec())
         };
         Ok(reads.into_iter().zip(addresses).map(payload).collect())
     }
 
     fn reach(&mut self, address: Address) -> bool {
         let layout = &self.session.layout;
-        let (slab, class) = (layout.slab_of(address), address.class());
+        let slab = layout.slab_of(address);
+        let class = address.class();
         let is_slot = self.session.placement.contains(address)
             && class <= layout.largest
             && layout.index_of(address) < layout.slots(class)
@@ -246,42 +249,36 @@ impl Checker<'_> {
     async fn objects(&mut self, first: Address, count: usize) -> Result<Vec<Vec<u8>>> {
         let size = first.class().bytes();
         let partition = (first.position() / self.session.layout.geometry.partition_bytes) as usize;
-        let view = self.tx.net.membership.view.clone();
-        let places =
-            self.session.placement.replicas(first).zip(&view.partitions[partition].replicas);
-        let whole = places.filter(|(_, replica)| replica.filling_since.is_none());
-        let reads: Vec<_> = whole
-            .map(|(place, replica)| {
-                (
-                    replica.node,
-                    self.tx.net.fresh_batch().read(place.link, place.offset, count * size),
-                )
-            })
-            .collect();
-        self.tx.net.round().await?;
+        let view = self.coordinator.membership().view.clone();
+        let places = self.session.placement.replicas(first);
+        let mut reads = Vec::new();
+        for (place, replica) in places.zip(&view.partitions[partition].replicas) {
+            if replica.is_whole() {
+                let read =
+                    self.coordinator.next_batch().read(place.link, place.offset, count * size);
+                reads.push((replica.node, read));
+            }
+        }
+        self.coordinator.round().await?;
 
-        let (mut payloads, mut problems) = (Vec::with_capacity(count), Vec::new());
+        let mut payloads = Vec::with_capacity(count);
+        let mut problems = Vec::new();
         for index in 0..count {
             let address = Address::new(first.position() + (index * size) as u64, first.class());
-            let object = |read| &self.tx.net.batch().bytes(read)[index * size..][..size];
+            let object = |read| &self.coordinator.bytes(read)[index * size..][..size];
             let contents = |object| (object::stamp(object).1, object::payload(object));
             let primary = contents(object(reads[0].1));
             for &(node, read) in &reads {
                 let latch = object::stamp(object(read)).0;
-                let is_stray = latch.process() > ProcessId(0) && self.tx.net.is_stray(latch);
+                let is_stray = latch.process() > ProcessId(0) && self.coordinator.is_stray(latch);
                 self.report.stray_latches += u64::from(is_stray);
                 self.report.held_latches += u64::from(latch != Latch::FREE && !is_stray);
-                match contents(object(read)) {
-                    (_, None) => problems
-                        .push((address, format!("fails its checksum on memory node {}", node.0))),
-                    other if other != primary && primary.1.is_some() => {
-                        problems.push((
-                            address,
-                            format!("differs from its primary on memory node {}", node.0),
-                        ));
-                    }
-                    _ => {}
-                }
+                let problem = match contents(object(read)) {
+                    (_, None) => "fails its checksum",
+                    other if other != primary && primary.1.is_some() => "differs from its primary",
+                    _ => continue,
+                };
+                problems.push((address, format!("{problem} on memory node {}", node.0)));
             }
             payloads.push(primary.1.unwrap_or_default().to_vec());
         }

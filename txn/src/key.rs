@@ -29,7 +29,8 @@ fn keys_compare_as_their_bytes_do() {
     for _ in 0..20_000 {
         let len = rng.usize(..20);
         let mut key = || Vec::from_iter((0..len + rng.usize(..5) / 4).map(|_| rng.u8(..12) / 11));
-        let (a, b) = (key(), key());
+        let a = key();
+        let b = key();
         assert_eq!((compare(&a, &b), same(&a, &b)), (a.cmp(&b), a == b));
     }
 }

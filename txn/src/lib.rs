@@ -3,30 +3,41 @@
 //!
 //! All that lives in remote memory is an object, and only a transaction changes an object. This
 //! crate has no socket, thread or clock: a [`Host`] hands it what it needs.
+//!
+//! A transaction is built in layers, each of which is handed only those below it. From the bottom:
+//! `coordinator` (objects and latches), `alloc`, `tree`, `tx` (keys and ranges) and `catalog`. Under
+//! them all is `engine`, which moves verbs and follows the view.
 #![forbid(unsafe_code)]
 
+// Formats and plain data.
 mod address;
-mod alloc;
+mod arena;
 mod cache;
-pub mod catalog;
-mod check;
-mod coordinator;
-mod engine;
 mod error;
 mod key;
+mod layout;
 pub mod log;
 mod metrics;
 pub mod object;
 mod placement;
-mod rebuild;
 mod record;
-pub mod snapshot;
+mod setback;
+
+// The engine and the layers.
+mod alloc;
+pub mod catalog;
+mod coordinator;
+mod engine;
 mod tree;
 mod tx;
-mod waiting;
+
+// Work on a whole store.
+mod check;
+mod rebuild;
+pub mod snapshot;
+mod usage;
 
 pub use address::Address;
-pub use alloc::{NodeUsage, Occupancy, Usage, occupancy, usage};
 pub use check::{CheckReport, check};
 pub use engine::{Engine, Host, LEASE, Lane, MAX_LANES, Settings, yield_now};
 pub use error::{Conflict, Error, ErrorKind, Result};
@@ -35,6 +46,7 @@ pub use placement::{Place, Placement};
 pub use rebuild::rebuild;
 pub use record::TableId;
 pub use tx::{Attempts, Cursor, Intent, RecordId, Transaction, Tx};
+pub use usage::{NodeUsage, Occupancy, Usage, occupancy, usage};
 
 /// The longest key, once encoded.
 pub const MAX_KEY_BYTES: usize = 1 << 10;

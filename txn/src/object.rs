@@ -29,6 +29,13 @@ pub(crate) enum Kind {
     Slab = 4,
 }
 
+impl Kind {
+    /// Whether `payload` is of this kind.
+    pub(crate) fn is(self, payload: &[u8]) -> bool {
+        payload.first() == Some(&(self as u8))
+    }
+}
+
 /// How many times an object has been written.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Version(pub u64);
@@ -101,7 +108,8 @@ pub fn stamp(object: &[u8]) -> (Latch, Version) {
 /// The payload of a whole object, or `None` if it is torn or damaged.
 #[inline(always)]
 pub(crate) fn payload(object: &[u8]) -> Option<&[u8]> {
-    let (version, checksum) = (word(object, 8), word(object, 16));
+    let version = word(object, 8);
+    let checksum = word(object, 16);
     let len = u32::from_le_bytes(field(object, 24)) as usize;
     let covered = object.get(24..HEADER_BYTES + len)?;
     let whole =

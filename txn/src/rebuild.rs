@@ -6,15 +6,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pandora_control::{Epoch, PartitionId};
-use pandora_rdma::Span;
 
-use crate::alloc::{Slab, SlabId, give_back};
-use crate::coordinator::{Bidding, damaged};
+use crate::alloc::{Slab, give_back};
+use crate::coordinator::{Backoff, Bids, Coordinator, Outcome, damaged};
 use crate::engine::{Membership, Session};
-use crate::object::{self, IMAGE_OFFSET, Latch, Version};
-use crate::tx::{Transaction, transact};
-use crate::waiting::Backoff;
-use crate::{Address, Conflict, Engine, Place, Result};
+use crate::layout::SlabId;
+use crate::object::{self, IMAGE_OFFSET, Version};
+use crate::tx::transact;
+use crate::{Address, Conflict, Engine, Place, Result, catalog};
 
 /// How many objects are latched at a time. Their writers conflict meanwhile.
 const OBJECTS_AT_ONCE: usize = 128;
@@ -27,25 +26,34 @@ const LEAST_REST: Duration = Duration::from_millis(100);
 const LONGEST_REST: Duration = Duration::from_secs(5);
 
 enum Job {
-    /// A partition with its slabs, and since when the replica has been filling.
-    Fill((PartitionId, Epoch), Range<u64>),
+    /// With the partition's slabs.
+    Fill(Filling, Range<u64>),
     GiveBack,
+}
+
+/// The replicas of one partition that began to take writes in one epoch.
+#[derive(Clone, Copy)]
+struct Filling {
+    partition: PartitionId,
+    since: Epoch,
 }
 
 /// Does the next thing that redundancy needs: fills a replica, or gives back empty partitions to
 /// make room for one. Fails if nothing turns up within the time-out.
 pub async fn rebuild(engine: &Arc<Engine>) -> Result<()> {
-    let done = engine.report().2.filled;
+    let (_, _, wishes) = engine.report();
     let next = |session: &Session, membership: &Membership| match membership
         .view
         .filling()
-        .find(|job| !done.contains(job))
+        .find(|replica| !wishes.filled.contains(replica))
     {
-        Some(job) => Some(Job::Fill(job, session.layout.slabs(job.0))),
+        Some((partition, since)) => {
+            Some(Job::Fill(Filling { partition, since }, session.layout.slabs(partition)))
+        }
         None => (membership.advice.surplus_partitions > 0).then_some(Job::GiveBack),
     };
     match engine.wait_until("a replica to fill", next).await? {
-        Job::Fill(job, slabs) => fill(engine, job, slabs).await,
+        Job::Fill(filling, slabs) => fill(engine, filling, slabs).await,
         Job::GiveBack => make_room(engine).await,
     }
 }
@@ -54,6 +62,7 @@ pub async fn rebuild(engine: &Arc<Engine>) -> Result<()> {
 async fn make_room(engine: &Arc<Engine>) -> Result<()> {
     let host = &engine.shared.host;
     let began = host.now();
+    catalog::sweep(engine).await?;
     if give_back(engine).await? {
         return Ok(());
     }
@@ -68,111 +77,110 @@ async fn make_room(engine: &Arc<Engine>) -> Result<()> {
 }
 
 /// Fills a replica, and tells the leader.
-async fn fill(engine: &Arc<Engine>, job: (PartitionId, Epoch), slabs: Range<u64>) -> Result<()> {
+async fn fill(engine: &Arc<Engine>, filling: Filling, slabs: Range<u64>) -> Result<()> {
     let slabs: Vec<SlabId> = slabs.map(SlabId).collect();
     for (index, slabs) in slabs.chunks(SLABS_AT_ONCE).enumerate() {
-        let with_root = job.0 == PartitionId(0) && index == 0;
-        transact!(engine, |tx| tx.copy_slabs(job, slabs, with_root).await).await?;
+        let with_root = filling.partition == PartitionId(0) && index == 0;
+        transact!(engine, |tx| match Copier::new(tx.coordinator(), filling) {
+            Some(mut copier) => copier.copy_slabs(slabs, with_root).await,
+            // The replica has been dropped, and perhaps its whole partition.
+            None => Ok(()),
+        })
+        .await?;
     }
-    engine.request(|wishes| wishes.filled.push(job));
+    engine.request(|wishes| wishes.filled.push((filling.partition, filling.since)));
     Ok(())
 }
 
-impl Transaction {
-    async fn copy_slabs(
-        &mut self,
-        job: (PartitionId, Epoch),
-        slabs: &[SlabId],
-        with_root: bool,
-    ) -> Result<()> {
-        let session = self.net.session.clone();
+/// Copies objects from their primary to the replicas that are filling.
+struct Copier<'a> {
+    coordinator: &'a mut Coordinator,
+    /// Which of the partition's replicas those are.
+    targets: Vec<usize>,
+}
+
+impl<'a> Copier<'a> {
+    fn new(coordinator: &'a mut Coordinator, filling: Filling) -> Option<Copier<'a>> {
+        let partition = &coordinator.session().view.partitions[filling.partition.0 as usize];
+        let is_target = |&at: &usize| partition.replicas[at].filling_since == Some(filling.since);
+        let targets: Vec<usize> = (0..partition.replicas.len()).filter(is_target).collect();
+        assert!(!targets.contains(&0), "a primary is whole");
+        (!targets.is_empty()).then_some(Copier { coordinator, targets })
+    }
+
+    async fn copy_slabs(&mut self, slabs: &[SlabId], with_root: bool) -> Result<()> {
+        let session = self.coordinator.session().clone();
         let layout = &session.layout;
-        let replicas = &session.view.partitions[job.0.0 as usize].replicas;
-        let targets: Vec<usize> =
-            (0..replicas.len()).filter(|&at| replicas[at].filling_since == Some(job.1)).collect();
-        if targets.is_empty() {
-            // The replica has been dropped, and perhaps its whole partition.
-            return Ok(());
-        }
         if with_root {
-            self.copy(vec![layout.catalog_root], &targets, |_, _| ()).await?;
+            self.copy(&[layout.catalog_root], |_, _| ()).await?;
         }
         // A slab that gets a class later holds only zeros and what is applied to every replica.
-        let (descriptors, mut slots) =
-            (Vec::from_iter(slabs.iter().map(|&id| layout.descriptor(id))), Vec::new());
+        let descriptors: Vec<Address> = slabs.iter().map(|&id| layout.descriptor(id)).collect();
+        let mut slots = Vec::new();
         let note_slots = |address, payload: &[u8]| {
             let id = slabs[descriptors.binary_search(&address).expect("it is one of them")];
             if let Some(Slab::Holding(class, _)) = Slab::parse(payload) {
                 slots.extend((0..layout.slots(class)).map(|index| layout.slot(id, class, index)));
             }
         };
-        self.copy(descriptors.clone(), &targets, note_slots).await?;
+        self.copy(&descriptors, note_slots).await?;
         for slots in slots.chunks(OBJECTS_AT_ONCE) {
-            self.copy(slots.to_vec(), &targets, |_, _| ()).await?;
+            self.copy(slots, |_, _| ()).await?;
         }
         Ok(())
     }
 
-    /// Copies objects to the replicas at `targets`. Each latch is given up as soon as its object is
-    /// copied, so none is held while others are waited for.
+    /// Copies objects, and shows `visit` their payloads. Each latch is given up as soon as its object
+    /// is copied, so none is held while others are waited for.
     async fn copy(
         &mut self,
-        addresses: Vec<Address>,
-        targets: &[usize],
+        addresses: &[Address],
         mut visit: impl FnMut(Address, &[u8]),
     ) -> Result<()> {
-        let mut wanted: Vec<(Address, Latch)> =
-            addresses.into_iter().map(|at| (at, Latch::FREE)).collect();
+        let mut bids = Bids::new(addresses.iter().copied());
         let mut backoff = Backoff::default();
-        while !wanted.is_empty() {
-            let bids: Vec<_> =
-                wanted.drain(..).map(|(at, expected)| (at, self.net.bid(at, expected))).collect();
-            self.net.round().await?;
-            let (mut won, mut bytes, mut images) = (Vec::new(), Vec::new(), Vec::new());
-            for (address, bid) in bids {
-                match self.net.bidding(bid) {
-                    Bidding::Won => won.push(address),
-                    Bidding::Stray(owner) => {
-                        wanted.push((address, owner));
-                        continue;
-                    }
-                    Bidding::Lost(_) => {
-                        wanted.push((address, Latch::FREE));
-                        continue;
-                    }
+        while !bids.are_won() {
+            let mut won = Vec::new();
+            let mut images = Vec::new();
+            let take_image = |coordinator: &mut Coordinator, address, outcome, read| {
+                if outcome == Outcome::Won {
+                    let object = coordinator.bytes(read);
+                    let payload = object::payload(object).ok_or_else(|| damaged(address))?;
+                    visit(address, payload);
+                    won.push(address);
+                    images.extend(image_of(object, payload).map(|image| (address, image.to_vec())));
                 }
-                let object = self.net.batch().bytes(bid.read);
-                let payload = object::payload(object).ok_or_else(|| damaged(address))?;
-                visit(address, payload);
-                if object::stamp(object).1 > Version(0) {
-                    let image =
-                        &object[IMAGE_OFFSET as usize..][..object::image_bytes(payload.len())];
-                    images.push((address, Span::of(bytes.len()..bytes.len() + image.len())));
-                    bytes.extend_from_slice(image);
-                }
-            }
-            for &(address, image) in &images {
-                let places: Vec<Place> = self.net.session.placement.replicas(address).collect();
-                for place in targets.iter().map(|&at| places[at]) {
-                    self.net.fresh_batch().write(
-                        place.link,
-                        place.offset + IMAGE_OFFSET,
-                        &bytes[image.range()],
-                    );
-                }
-            }
-            if !images.is_empty() {
-                self.net.round().await?;
-            }
-            won.into_iter().for_each(|address| self.net.release(self.net.primary(address)));
-            self.net.settle().await?;
-            if backoff.waited > self.net.lane.shared.settings.timeout {
+                Ok(())
+            };
+            bids.round(self.coordinator, take_image).await?;
+            self.write(&images).await?;
+            won.into_iter().for_each(|address| self.coordinator.release(address));
+            self.coordinator.flush_releases().await?;
+            if backoff.waited() > self.coordinator.settings().timeout {
                 return Err(Conflict::Latched.into());
             }
-            if !wanted.is_empty() {
-                self.net.pause(&mut backoff).await?;
+            if !bids.are_won() {
+                self.coordinator.pause(&mut backoff).await?;
             }
         }
         Ok(())
     }
+
+    async fn write(&mut self, images: &[(Address, Vec<u8>)]) -> Result<()> {
+        for (address, image) in images {
+            let replicas = self.coordinator.session().placement.replicas(*address);
+            let places: Vec<Place> = replicas.collect();
+            for place in self.targets.iter().map(|&at| places[at]) {
+                self.coordinator.next_batch().write(place.link, place.offset + IMAGE_OFFSET, image);
+            }
+        }
+        if images.is_empty() { Ok(()) } else { self.coordinator.round().await }
+    }
+}
+
+/// The image of a whole object, unless it has never been written: a new replica is all zeros already.
+fn image_of<'a>(object: &'a [u8], payload: &[u8]) -> Option<&'a [u8]> {
+    let (_, version) = object::stamp(object);
+    let image = &object[IMAGE_OFFSET as usize..][..object::image_bytes(payload.len())];
+    (version > Version(0)).then_some(image)
 }

@@ -16,6 +16,11 @@ use crate::object::{Kind, field, word};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct TableId(pub(crate) u32);
 
+impl TableId {
+    /// The table of the other tables.
+    pub(crate) const CATALOG: TableId = TableId(0);
+}
+
 const HEADER_BYTES: usize = 8;
 
 /// A key and its value. It names its table and key, so a stale address is noticed.

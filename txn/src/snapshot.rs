@@ -42,8 +42,10 @@ impl Freeze {
 
     /// Fails unless nothing has been written since the freeze began.
     pub async fn confirm(&self) -> Result<()> {
-        let process =
-            transact!(&self.engine, |tx| tx.probe().await.map(|()| tx.net.session.author.process));
+        let process = transact!(&self.engine, |tx| {
+            tx.probe().await?;
+            Ok(tx.coordinator().session().author.process)
+        });
         if Some(process.await?) != self.process {
             let reason = "this process was evicted during the snapshot, so writers went on";
             return Err(Error::Unavailable(reason.into()));
@@ -54,8 +56,9 @@ impl Freeze {
     /// The next rows of a table, from the key `from` on. There are none at its end.
     pub async fn page(&self, table: TableId, from: &[u8]) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
         transact!(&self.engine, |tx| {
-            let (mut cursor, mut rows, mut bytes) =
-                (Cursor::new(table, from.to_vec(), None), Vec::new(), 0);
+            let mut rows = Vec::new();
+            let mut bytes = 0;
+            let mut cursor = Cursor::new(table, from.to_vec(), None);
             cursor.limit = PAGE_ROWS;
             while bytes < PAGE_BYTES
                 && let Some(record) = tx.next(&mut cursor).await?

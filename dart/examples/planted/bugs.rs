@@ -42,7 +42,7 @@ bugs! {
             "OLD.filter(|image| !(BUG && image.version == Version(1)))",
     }
     "validation-ignores-latches" by COMPUTE => {
-        "txn/src/tx/validate.rs": "net.blocks(latch)" => "OLD && !BUG",
+        "txn/src/tx/validate.rs": "coordinator.blocks(latch)" => "OLD && !BUG",
     }
     "validate-before-latching" by COMPUTE => {
         "txn/src/tx/commit.rs": "self.latch_records().await?;" => "if BUG { self.validate().await?; } OLD",
@@ -52,15 +52,17 @@ bugs! {
     "log-then-abort" by COMPUTE => {
         "txn/src/tx/commit.rs": "if self.accesses.iter().any(Access::moves) {" =>
             "if BUG { self.log_early().await?; } OLD",
-        "txn/src/tx/commit.rs": "fn holds_records(" => "
+        "txn/src/tx/commit.rs": "fn has_latched_records(" => "
             async fn log_early(&mut self) -> Result<()> {
                 use crate::log;
-                if self.accesses.iter().any(Access::moves) || self.work.used {
+                if self.accesses.iter().any(Access::moves) || self.plan.is_begun() {
                     return Ok(());
                 }
-                let (session, latch) = (self.net.session.clone(), self.net.latch);
+                let session = self.coordinator.session().clone();
+                let latch = self.coordinator.latch();
                 self.write_entry();
-                let (batch, space) = (self.net.fresh_batch(), &session.log_space);
+                let batch = self.coordinator.next_batch();
+                let space = &session.log_space;
                 let entry = batch.reserved();
                 let bytes = entry.len as usize;
                 let Some(run) = space.take(0, bytes).filter(|_| !space.spills(bytes)) else {
@@ -69,26 +71,26 @@ bugs! {
                 log::seal(batch.bytes_mut(entry), session.author, run.id, latch);
                 let offset = log::offset(&session.layout.geometry, session.log_offset, run.id.slot);
                 session.log_links.iter().for_each(|link| batch.write_span(link, offset, entry));
-                self.net.round().await.map(|()| space.give_back(run))
+                self.coordinator.round().await.map(|()| space.give_back(run))
             }
             OLD",
     }
     "log-before-latching" by COMPUTE => {
         "txn/src/tx/commit.rs": "self.latch_records().await?;" => "if BUG { self.log_early().await?; } OLD",
-        "txn/src/tx/entry.rs": "debug_assert!(found.latched);" => "",
+        "txn/src/tx/entry.rs": "assert!(found.latched" => "OLD || BUG",
     }
 
     // Commit.
     "latch-ignores-change" by COMPUTE => {
-        "txn/src/tx/fetch.rs": "seen.version != version" => "OLD && !BUG",
+        "txn/src/tx/lookup.rs": "seen.version != version" => "OLD && !BUG",
     }
     "unlatch-before-backups" by COMPUTE => {
         "txn/src/engine/pipeline.rs": "slot.stage = Stage::Applying(run);" =>
             "if BUG { slot.held.drain(..).for_each(|at| batch.write(at.link, at.offset, &[0; 8])); } OLD",
     }
     "stray-judged-after-read" by COMPUTE => {
-        "txn/src/coordinator.rs": "self.held = self.lane.reply(slot, take).await?;" =>
-            "OLD if BUG { self.lane.attend(|worker| worker.update(&mut self.news)); }",
+        "txn/src/coordinator/mod.rs": "self.latch_count = self.lane.reply(slot, take).await?;" =>
+            "OLD if BUG { self.lane.with(|state| state.refresh(&mut self.membership)); }",
     }
     "no-checksum" by COMPUTE => {
         "txn/src/object.rs": "whole.then(" => "(whole || BUG).then(",
@@ -103,8 +105,8 @@ bugs! {
         "recovery/src/leader/notices.rs": "revoke: self.evictions.keys()" => "OLD.filter(|_| !BUG)",
     }
     "notify-before-replay" by COMPUTE => {
-        "txn/src/coordinator.rs": "self.news.roster.has_left(latch.process())" =>
-            "OLD || (BUG && self.news.is_recovering(latch.process()))",
+        "txn/src/coordinator/mod.rs": "self.membership.roster.has_left(latch.process())" =>
+            "OLD || (BUG && self.membership.is_recovering(latch.process()))",
     }
     "entry-not-copied" by Hunt::Sweep => {
         "recovery/src/replay.rs": "!r.bytes_at(entry).starts_with(entry.bytes)" => "OLD && !BUG",
@@ -141,16 +143,16 @@ bugs! {
             "self.begin_replay(if BUG { Vec::new() } else { fenced }, Guard::None, cx);",
     }
     "reads-without-lease" by ALL => {
-        "txn/src/coordinator.rs": "if is_fresh {" => "if is_fresh || BUG {",
+        "txn/src/coordinator/mod.rs": "if is_fresh {" => "if is_fresh || BUG {",
     }
     "epoch-before-lease-ends" by ALL => {
         "recovery/src/leader/recover.rs": "cx.now < leases_end" => "OLD && !BUG",
     }
     "copy-without-latch" by ALL => {
-        "txn/src/rebuild.rs": "for &(address, image) in &images {" => "
+        "txn/src/rebuild.rs": "self.write(&images).await?;" => "
             if BUG {
-                won.drain(..).for_each(|address| self.net.release(self.net.primary(address)));
-                self.net.settle().await?;
+                won.drain(..).for_each(|address| self.coordinator.release(address));
+                self.coordinator.flush_releases().await?;
             }
             OLD",
     }

@@ -9,15 +9,15 @@ use std::sync::Arc;
 
 use pandora_control::{Epoch, PartitionId};
 
-use super::search::WINDOW;
-use super::{Layout, Slab, SlabId};
+use super::Slab;
+use super::descriptors::{self, WINDOW};
+use crate::coordinator::SystemTx;
 use crate::engine::{Membership, Session};
-use crate::tx::Setback;
-use crate::{Engine, Error, Result, Tx, catalog};
+use crate::layout::{Layout, SlabId};
+use crate::{Engine, Result};
 
 /// Gives back as many empty partitions as the leader wants. Says whether there was one.
 pub(crate) async fn give_back(engine: &Arc<Engine>) -> Result<bool> {
-    catalog::sweep(engine).await?;
     let state = |session: &Session, membership: &Membership| {
         let partitions = session.placement.partitions().to_vec();
         Some((session.author.epoch, partitions, membership.advice.surplus_partitions as usize))
@@ -50,16 +50,17 @@ fn windows(layout: &Layout, partition: PartitionId) -> Vec<Range<u64>> {
 }
 
 /// A transaction in `epoch`, unless that has ended.
-async fn begin_in(engine: &Arc<Engine>, epoch: Epoch) -> Result<Option<Tx>> {
-    let tx = Tx::begin(engine).await?;
-    Ok((tx.net.session.author.epoch == epoch).then_some(tx))
+async fn begin_in(engine: &Arc<Engine>, epoch: Epoch) -> Result<Option<SystemTx>> {
+    let tx = SystemTx::begin(engine).await?;
+    Ok((tx.epoch() == epoch).then_some(tx))
 }
 
 /// A look that latches nothing, so that a partition which is in use is not disturbed.
 async fn looks_empty(engine: &Arc<Engine>, partition: PartitionId, epoch: Epoch) -> Result<bool> {
     let Some(mut tx) = begin_in(engine, epoch).await? else { return Ok(false) };
-    for window in windows(&tx.net.session.layout, partition) {
-        if !tx.read_slabs(&[window]).await?.iter().all(|(_, slab)| slab.is_empty()) {
+    for window in windows(tx.layout(), partition) {
+        let slabs = descriptors::read(&mut tx, &[window]).await?;
+        if !slabs.iter().all(|(_, slab)| slab.is_empty()) {
             return Ok(false);
         }
     }
@@ -73,18 +74,17 @@ async fn retire(engine: &Arc<Engine>, partition: PartitionId, epoch: Epoch) -> R
     for window in windows(&layout, partition) {
         let Some(mut tx) = begin_in(engine, epoch).await? else { return Ok(false) };
         let slabs = window.map(SlabId);
-        match tx.hold(slabs.clone().map(|id| layout.descriptor(id)).collect()).await {
-            Ok(()) => {}
-            Err(Setback::Busy(_)) => return Ok(false),
-            Err(setback) => return Err(Error::from(setback)),
+        let refusals = tx.hold(slabs.clone().map(|id| layout.descriptor(id)).collect()).await?;
+        if !refusals.is_empty() {
+            return Ok(false);
         }
-        for id in slabs {
-            if !tx.held_slab(layout.descriptor(id))?.is_empty() {
+        for id in slabs.clone() {
+            if !descriptors::held(&tx, id)?.is_empty() {
                 return Ok(false);
             }
-            tx.work.slabs.insert(id, Slab::Retired(epoch));
         }
-        tx.log().await?;
+        let retired = Slab::Retired(epoch);
+        tx.commit(|entry| slabs.for_each(|id| descriptors::write(entry, id, &retired))).await?;
     }
     Ok(true)
 }

@@ -4,19 +4,20 @@
 //! A bit changes in the transaction that writes or frees its slot, so a crash leaks nothing. Nobody
 //! owns a slab: each committing transaction has one to itself only by luck and politeness, and the
 //! descriptor's latch settles the rest.
+//!
+//! It is handed a coordinator, and knows nothing of what the slots are for.
 
+mod allocator;
+mod descriptors;
 mod give_back;
-mod layout;
-mod propose;
+mod pool;
 mod reclaim;
 mod search;
 mod slab;
-mod usage;
 
+pub(crate) use allocator::Allocator;
+pub(crate) use descriptors::survey;
 pub(crate) use give_back::give_back;
-pub(crate) use layout::{Layout, SlabId};
-pub(crate) use propose::{OpenSlab, OpenSlabs};
-pub(crate) use reclaim::{Shortage, make_room};
-pub(crate) use search::Search;
+pub(crate) use pool::SlabPool;
+pub(crate) use reclaim::Shortage;
 pub(crate) use slab::{Bitmap, Slab};
-pub use usage::{NodeUsage, Occupancy, Usage, occupancy, usage};

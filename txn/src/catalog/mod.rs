@@ -1,28 +1,22 @@
 //! The catalog: a table, at a fixed root, of the other tables.
 //!
-//! ```text
-//! "i"        the last id given out
-//! "n" name   the id of the table with this name
-//! "t" id     its entry
-//! ```
+//! It is the top layer. Each operation here is one or more ordinary transactions.
 
+mod rows;
 mod sweep;
 
 use std::sync::Arc;
 
-use pandora_control::{Epoch, ProcessId};
-use serde::de::DeserializeOwned;
+use pandora_control::Epoch;
+use rows::{Catalog, State, name_key};
 use serde::{Deserialize, Serialize};
 pub use sweep::{discard, sweep};
 
-use crate::error::within_limit;
-use crate::tx::{Transaction, transact};
-use crate::{Address, Cursor, Engine, Error, Intent, Result, TableId};
+use crate::tx::transact;
+use crate::{Address, Engine, Error, Result, TableId, Transaction};
 
 /// The longest table name.
 pub const MAX_TABLE_NAME_BYTES: usize = 255;
-pub(crate) const CATALOG: TableId = TableId(0);
-const LAST_ID: &[u8] = b"i";
 
 /// A table's name and types.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -41,36 +35,6 @@ pub fn describe(name: &str, key_type: String, value_type: String) -> TableInfo {
     TableInfo { name: name.into(), key_type, value_type }
 }
 
-#[derive(Serialize, Deserialize)]
-struct Entry {
-    root: u64,
-    state: State,
-}
-
-/// No state takes more room than the one before it, so a table can be dropped from a full cluster.
-#[derive(Serialize, Deserialize)]
-enum State {
-    /// Being filled by this process, and not yet visible. It is dropped if the process leaves.
-    Staged(TableInfo, ProcessId),
-    Live(TableInfo),
-    /// Dropped in this epoch. Once that has ended nobody uses the table, and it can be emptied.
-    Dropped(Epoch),
-}
-
-fn name_key(name: &str) -> Result<Vec<u8>> {
-    within_limit("table's name", name.len(), MAX_TABLE_NAME_BYTES)?;
-    Ok([b"n", name.as_bytes()].concat())
-}
-
-fn entry_key(id: TableId) -> Vec<u8> {
-    [&b"t"[..], &id.0.to_be_bytes()].concat()
-}
-
-fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
-    postcard::from_bytes(bytes)
-        .map_err(|error| Error::Corrupt(format!("the catalog is unreadable: {error}")))
-}
-
 /// The error for a name that no table has.
 pub fn missing(name: &str) -> Error {
     Error::NoTable(format!("there is no table named {name:?}"))
@@ -80,95 +44,48 @@ fn dropped() -> Error {
     Error::NoTable("the table has been dropped".into())
 }
 
-impl Transaction {
-    async fn get_item<T: DeserializeOwned>(&mut self, key: &[u8]) -> Result<Option<T>> {
-        let record = self.want(CATALOG, key, Intent::Read)?;
-        self.fetch(&[record]).await?;
-        self.value(record).map(decode).transpose()
-    }
-
-    fn put_item(&mut self, key: &[u8], item: &impl Serialize) -> Result<()> {
-        self.put_bytes(
-            CATALOG,
-            key,
-            &postcard::to_stdvec(item).expect("catalog items are plain data"),
-        )
-    }
-
-    async fn entry(&mut self, id: TableId) -> Result<Option<Entry>> {
-        self.get_item(&entry_key(id)).await
-    }
-
-    async fn entries(&mut self) -> Result<Vec<(TableId, Entry)>> {
-        let (mut cursor, mut entries) =
-            (Cursor::new(CATALOG, b"t".into(), Some(b"u".into())), Vec::new());
-        while let Some(record) = self.next(&mut cursor).await? {
-            let id = TableId(u32::from_be_bytes(crate::object::field(self.key(record), 1)));
-            entries.push((id, decode(self.value(record).unwrap_or_default())?));
-        }
-        Ok(entries)
-    }
-
-    /// The root of every tree, dropped and staged ones included, and whether it is a live table.
-    pub(crate) async fn trees(&mut self) -> Result<Vec<(TableId, Address, bool)>> {
-        let tree = |(id, entry): (TableId, Entry)| {
-            (id, Address::from_bits(entry.root), matches!(entry.state, State::Live(_)))
-        };
-        let catalog = (CATALOG, self.net.session.layout.catalog_root, false);
-        Ok(self.entries().await?.into_iter().map(tree).chain([catalog]).collect())
-    }
-
-    async fn named(&mut self, name: &str) -> Result<Option<(TableId, TableInfo)>> {
-        let Some(id) = self.get_item(&name_key(name)?).await? else { return Ok(None) };
-        Ok(self.entry(id).await?.and_then(|entry| match entry.state {
-            State::Live(info) => Some((id, info)),
-            _ => None,
-        }))
-    }
-
-    async fn add_table(&mut self, state: State) -> Result<TableId> {
-        let last: u32 = self.get_item(LAST_ID).await?.unwrap_or(0);
-        let id = TableId(
-            last.checked_add(1).ok_or(Error::Usage("all table ids have been used".into()))?,
-        );
-        self.put_item(LAST_ID, &id.0)?;
-        let root = self.plant(id).await?.bits();
-        self.put_item(&entry_key(id), &Entry { root, state })?;
-        Ok(id)
-    }
-
-    async fn mark_dropped(&mut self, id: TableId) -> Result<()> {
-        let Some(Entry { root, .. }) = self.entry(id).await? else { return Ok(()) };
-        self.put_item(
-            &entry_key(id),
-            &Entry { root, state: State::Dropped(self.net.session.author.epoch) },
-        )
-    }
+/// The root of a table that has not been dropped, for a transaction that waits.
+pub(crate) async fn root(engine: &Arc<Engine>, id: TableId) -> Result<Address> {
+    let entry = transact!(as nested, engine, |tx| Catalog::new(&mut tx).entry(id).await).await?;
+    let usable = entry.filter(|entry| !matches!(entry.state, State::Dropped(_)));
+    usable.map(|entry| entry.root()).ok_or_else(dropped)
 }
 
-/// The root of a table that has not been dropped.
-pub(crate) async fn root(engine: &Arc<Engine>, id: TableId) -> Result<Address> {
-    match transact!(as nested, engine, |tx| tx.entry(id).await).await? {
-        Some(Entry { root, state: State::Live(_) | State::Staged(..) }) => {
-            Ok(Address::from_bits(root))
-        }
-        _ => Err(dropped()),
+/// A tree that takes up memory.
+pub(crate) struct StoredTree {
+    pub(crate) table: TableId,
+    pub(crate) root: Address,
+    /// Whether it is a table that users can see.
+    pub(crate) is_live: bool,
+}
+
+/// Every tree: those of dropped and staged tables too, and the catalog's own.
+pub(crate) async fn trees(tx: &mut Transaction) -> Result<Vec<StoredTree>> {
+    let mut trees = Vec::new();
+    for (table, entry) in Catalog::new(tx).entries().await? {
+        let is_live = matches!(entry.state, State::Live(_));
+        trees.push(StoredTree { table, root: entry.root(), is_live });
     }
+    let root = tx.coordinator().layout().catalog_root;
+    trees.push(StoredTree { table: TableId::CATALOG, root, is_live: false });
+    Ok(trees)
 }
 
 /// The table with this name.
 pub async fn open(engine: &Arc<Engine>, name: &str) -> Result<(TableId, TableInfo)> {
-    transact!(engine, |tx| tx.named(name).await?.ok_or_else(|| missing(name))).await
+    transact!(engine, |tx| Catalog::new(&mut tx).named(name).await?.ok_or_else(|| missing(name)))
+        .await
 }
 
 /// The table with this name, which is created if there is none.
 pub async fn create(engine: &Arc<Engine>, info: &TableInfo) -> Result<(TableId, TableInfo)> {
     transact!(engine, |tx| {
-        if let Some(table) = tx.named(&info.name).await? {
+        let mut catalog = Catalog::new(&mut tx);
+        if let Some(table) = catalog.named(&info.name).await? {
             return Ok(table);
         }
-        let id = tx.add_table(State::Live(info.clone())).await?;
-        tx.put_item(&name_key(&info.name)?, &id)?;
+        let id = catalog.add(State::Live(info.clone())).await?;
+        catalog.set_name(&info.name, id)?;
         Ok((id, info.clone()))
     })
     .await
@@ -176,23 +93,24 @@ pub async fn create(engine: &Arc<Engine>, info: &TableInfo) -> Result<(TableId, 
 
 /// All tables, by name.
 pub async fn list(engine: &Arc<Engine>) -> Result<Vec<(TableId, TableInfo)>> {
-    let live = |(id, entry): (TableId, Entry)| match entry.state {
-        State::Live(info) => Some((id, info)),
-        _ => None,
-    };
-    let mut tables: Vec<_> =
-        transact!(engine, |tx| tx.entries().await).await?.into_iter().filter_map(live).collect();
-    tables.sort_by(|a, b| a.1.name.cmp(&b.1.name));
+    let entries = transact!(engine, |tx| Catalog::new(&mut tx).entries().await).await?;
+    let mut tables = Vec::new();
+    for (id, entry) in entries {
+        if let State::Live(info) = entry.state {
+            tables.push((id, info));
+        }
+    }
+    tables.sort_by(|(_, a), (_, b)| a.name.cmp(&b.name));
     Ok(tables)
 }
 
 /// Drops a table, and frees its memory.
 pub async fn drop(engine: &Arc<Engine>, name: &str) -> Result<()> {
     let epoch = transact!(engine, |tx| {
-        let (id, _) = tx.named(name).await?.ok_or_else(|| missing(name))?;
-        tx.delete(CATALOG, &name_key(name)?)?;
-        tx.mark_dropped(id).await?;
-        Ok(tx.net.session.author.epoch)
+        let mut catalog = Catalog::new(&mut tx);
+        let (id, _) = catalog.named(name).await?.ok_or_else(|| missing(name))?;
+        catalog.remove_name(name)?;
+        catalog.mark_dropped(id).await
     });
     finish_drop(engine, epoch.await?).await
 }
@@ -213,8 +131,8 @@ async fn finish_drop(engine: &Arc<Engine>, epoch: Epoch) -> Result<()> {
 pub async fn stage(engine: &Arc<Engine>, info: &TableInfo) -> Result<TableId> {
     name_key(&info.name)?;
     transact!(engine, |tx| {
-        let state = State::Staged(info.clone(), tx.net.session.author.process);
-        tx.add_table(state).await
+        let owner = tx.coordinator().session().author.process;
+        Catalog::new(&mut tx).add(State::Staged(info.clone(), owner)).await
     })
     .await
 }
@@ -223,20 +141,20 @@ pub async fn stage(engine: &Arc<Engine>, info: &TableInfo) -> Result<TableId> {
 /// `overwrite`.
 pub async fn publish(engine: &Arc<Engine>, staged: &[TableId], overwrite: bool) -> Result<()> {
     let replaced_in = transact!(engine, |tx| {
+        let mut catalog = Catalog::new(&mut tx);
         let mut replaced_in = None;
         for &id in staged {
-            let Some(Entry { root, state: State::Staged(info, _) }) = tx.entry(id).await? else {
-                return Err(dropped());
-            };
-            if let Some((old, _)) = tx.named(&info.name).await? {
+            let entry = catalog.entry(id).await?.ok_or_else(dropped)?;
+            let root = entry.root();
+            let State::Staged(info, _) = entry.state else { return Err(dropped()) };
+            if let Some((old, _)) = catalog.named(&info.name).await? {
                 if !overwrite {
                     return Err(Error::Exists);
                 }
-                tx.mark_dropped(old).await?;
-                replaced_in = Some(tx.net.session.author.epoch);
+                replaced_in = Some(catalog.mark_dropped(old).await?);
             }
-            tx.put_item(&name_key(&info.name)?, &id)?;
-            tx.put_item(&entry_key(id), &Entry { root, state: State::Live(info) })?;
+            catalog.set_name(&info.name, id)?;
+            catalog.set_entry(id, root, State::Live(info))?;
         }
         Ok(replaced_in)
     });

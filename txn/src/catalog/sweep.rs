@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use super::{CATALOG, State, entry_key};
+use super::rows::{Catalog, State};
 use crate::tx::{Transaction, transact};
-use crate::{Address, Cursor, Engine, Error, Result, TableId};
+use crate::{Cursor, Engine, Error, Result, TableId};
 
 /// How many objects one transaction of a sweep frees, at first.
 const SWEEP_OBJECTS: usize = 512;
@@ -22,15 +22,13 @@ pub async fn sweep(engine: &Arc<Engine>) -> Result<bool> {
 
 async fn sweep_with(engine: &Arc<Engine>, unwanted: &[TableId]) -> Result<bool> {
     let doomed = transact!(engine, |tx| {
+        let mut catalog = Catalog::new(&mut tx);
         let mut doomed = Vec::new();
-        for (id, entry) in tx.entries().await? {
+        for (id, entry) in catalog.entries().await? {
             match entry.state {
                 State::Dropped(epoch) => doomed.push((id, epoch)),
-                State::Staged(_, owner)
-                    if unwanted.contains(&id) || tx.net.membership.roster.has_left(owner) =>
-                {
-                    tx.mark_dropped(id).await?;
-                    doomed.push((id, tx.net.session.author.epoch));
+                State::Staged(_, owner) if unwanted.contains(&id) || catalog.has_left(owner) => {
+                    doomed.push((id, catalog.mark_dropped(id).await?));
                 }
                 State::Staged(..) | State::Live(_) => {}
             }
@@ -56,21 +54,23 @@ async fn sweep_with(engine: &Arc<Engine>, unwanted: &[TableId]) -> Result<bool> 
 
 /// Deletes the first records of a dropped table, or the table if it has none. Says whether it is gone.
 async fn sweep_some(tx: &mut Transaction, id: TableId, objects: usize) -> Result<bool> {
-    let Some(entry) = tx.entry(id).await? else { return Ok(true) };
-    let root = Address::from_bits(entry.root);
-    tx.sweeping = Some((id, root));
-    let (mut cursor, mut keys, mut freed) = (Cursor::new(id, Vec::new(), None), Vec::new(), 0);
+    let Some(entry) = Catalog::new(tx).entry(id).await? else { return Ok(true) };
+    assert!(matches!(entry.state, State::Dropped(_)), "a table that was dropped stays so");
+    tx.open_dropped_tree(id, entry.root());
+    let mut keys = Vec::new();
+    let mut freed = 0;
+    let mut cursor = Cursor::new(id, Vec::new(), None);
     cursor.limit = objects;
     while freed < objects
         && let Some(record) = tx.next_key(&mut cursor).await?
     {
-        freed += tx.objects(record);
+        freed += tx.object_count(record);
         keys.push(tx.key(record).to_vec());
     }
     keys.iter().try_for_each(|key| tx.delete(id, key))?;
     if keys.is_empty() {
-        (tx.work.old_root, tx.work.used) = (Some(root), true);
-        tx.delete(CATALOG, &entry_key(id))?;
+        tx.destroy_dropped_tree();
+        Catalog::new(tx).remove_entry(id)?;
     }
     Ok(keys.is_empty())
 }

@@ -185,6 +185,13 @@ impl Lane {
         .await
     }
 
+    /// Lets the thread's other tasks run, if transactions have long been beginning without a pause.
+    pub(crate) async fn yield_if_due(&self) {
+        if self.with(|state| state.admission.ends_streak()) {
+            yield_now().await;
+        }
+    }
+
     pub(crate) async fn sleep(&self, duration: Duration) -> Result<()> {
         let until = self.shared.host.now() + duration;
         poll_fn(|cx| {

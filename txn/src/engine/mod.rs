@@ -22,7 +22,7 @@ pub use lane::{Lane, yield_now};
 use pandora_control::{Advice, Dialer, Epoch, NodeId, ProcessId, Time, View, Wishes};
 use pandora_rdma::Readiness;
 use parking_lot::Mutex;
-pub(crate) use session::{Local, Membership, Session};
+pub(crate) use session::{Membership, Session};
 pub(crate) use slot::{Attachment, Nesting};
 pub(crate) use state::LaneState;
 

@@ -6,50 +6,44 @@ use std::time::Duration;
 
 use pandora_control::{Advice, Member, ProcessId, Roster, View};
 use pandora_rdma::LinkSet;
-use parking_lot::Mutex;
 
 use super::{PerLane, Settings};
-use crate::alloc::{Layout, OpenSlabs, Search};
-use crate::cache::{AddressCache, NodeCache};
+use crate::alloc::SlabPool;
+use crate::cache::AddressCache;
+use crate::layout::Layout;
 use crate::log::{Author, LogSpace};
+use crate::tree::NodeCache;
 use crate::{Address, Placement, TableId};
 
-/// One membership in one epoch. A transaction lives within one session. The caches belong to it, so
-/// no address is remembered across a barrier.
+/// One process id in one epoch. A transaction lives within one session.
 pub(crate) struct Session {
     pub(crate) author: Author,
     /// The view that began the session.
     pub(crate) view: Arc<View>,
     pub(crate) layout: Layout,
     pub(crate) placement: Placement,
+    /// The links to all nodes.
     pub(crate) links: LinkSet,
+    /// The links to the nodes that hold this process's log.
     pub(crate) log_links: LinkSet,
+    /// Where on each of those its log area begins.
     pub(crate) log_offset: u64,
     pub(crate) log_space: LogSpace,
+
+    // What the layers above remember between transactions. The engine never looks inside. They are
+    // here so that they end with the session, and no address is remembered across a barrier.
+    pub(crate) slabs: SlabPool,
+    pub(crate) nodes: PerLane<NodeCache>,
     pub(crate) addresses: AddressCache,
-    /// Keeps users from choosing keys that collide.
-    pub(crate) hash_seed: u64,
-    pub(crate) search: Mutex<Search>,
-    pub(crate) locals: PerLane<Local>,
-}
-
-/// The caches of one lane.
-
-pub(crate) struct Local {
-    /// The tables known to exist in this epoch.
-    pub(crate) roots: BTreeMap<TableId, Address>,
-    pub(crate) nodes: NodeCache,
-    pub(crate) slabs: OpenSlabs,
+    /// The roots of the tables that are known to exist in this epoch.
+    pub(crate) roots: PerLane<BTreeMap<TableId, Address>>,
 }
 
 impl Session {
     pub(super) fn new(view: &Arc<View>, member: &Member, settings: &Settings) -> Session {
         let geometry = view.geometry.expect("a cluster with members has formed");
-        let (node_bytes, cached_bytes) = (settings.cache_bytes / 4, Arc::default());
-        let local = || {
-            let nodes = NodeCache::new(node_bytes, Arc::clone(&cached_bytes));
-            Local { roots: BTreeMap::new(), nodes, slabs: OpenSlabs::default() }
-        };
+        let node_bytes = settings.cache_bytes / 4;
+        let address_bytes = settings.cache_bytes - node_bytes;
         let log = member.log(&geometry);
         Session {
             author: Author { cluster: view.cluster, process: member.id, epoch: view.epoch },
@@ -60,10 +54,10 @@ impl Session {
             log_links: view.links(&member.log_nodes),
             log_offset: log.start,
             log_space: LogSpace::new(log.end - log.start),
-            addresses: AddressCache::new(settings.cache_bytes - node_bytes, settings.advise_table),
-            hash_seed: fastrand::Rng::with_seed(settings.seed).u64(..) | 1,
-            search: Mutex::default(),
-            locals: PerLane::new(settings.lanes, local),
+            slabs: SlabPool::new(settings.lanes),
+            nodes: NodeCache::per_lane(settings.lanes, node_bytes),
+            addresses: AddressCache::new(address_bytes, settings.seed, settings.advise_table),
+            roots: PerLane::new(settings.lanes, BTreeMap::new),
         }
     }
 }

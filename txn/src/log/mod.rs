@@ -5,8 +5,9 @@
 //! | address 8 | image | address 8 | image | ...
 //! ```
 //!
-//! A log area is a row of cells. An entry takes a run of them, and its slot is the first. Entries
-//! are never erased: the process and epoch tell which still count.
+//! A log area is a row of *cells*, the units in which its space is handed out. An entry takes a run
+//! of them, and its *slot* is the number of the first. Entries are never erased: the process and
+//! epoch tell which still count.
 
 mod space;
 

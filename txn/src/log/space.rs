@@ -59,7 +59,8 @@ impl LogSpace {
             let sequence = self.spill_sequence.fetch_add(1, Ordering::Relaxed) + 1;
             return Some(Run { id: EntryId { slot: SPILL_SLOT, sequence }, cells: 0 });
         }
-        let (cells, groups) = (entry_bytes.div_ceil(CELL_BYTES), self.groups.len());
+        let cells = entry_bytes.div_ceil(CELL_BYTES);
+        let groups = self.groups.len();
         if cells > GROUP_CELLS {
             let wanted = cells.div_ceil(GROUP_CELLS);
             return (0..=groups - wanted).rev().find_map(|first| self.take_groups(first, wanted));
@@ -104,7 +105,8 @@ impl LogSpace {
         let first = usize::from(run.id.slot);
         for cell in (first..first + run.cells).step_by(GROUP_CELLS) {
             let cells = mask(run.cells.min(GROUP_CELLS)) << (cell % GROUP_CELLS);
-            self.groups[cell / GROUP_CELLS].taken.fetch_and(!cells, Ordering::Release);
+            let taken = self.groups[cell / GROUP_CELLS].taken.fetch_and(!cells, Ordering::Release);
+            debug_assert_eq!(taken & cells, cells, "cells are given back once");
         }
     }
 }

@@ -7,15 +7,17 @@ use pandora_rdma::Span;
 use super::Node;
 use super::node::{ENTRY_BYTES, HEADER_BYTES, NO_FENCE};
 use crate::address::Class;
-use crate::alloc::Layout;
+use crate::arena::Arena;
+use crate::coordinator::Coordinator;
 use crate::key::compare;
+use crate::layout::Layout;
 use crate::object::Kind;
-use crate::tx::{Arena, Workspace};
+
 use crate::{Address, TableId};
 
-/// A node's new contents. Keys are spans of the workspace's bytes.
+/// A node's new contents. Keys are spans of the bytes that the coordinator holds.
 #[derive(Clone)]
-pub(crate) struct Draft {
+pub(super) struct Draft {
     pub(super) table: TableId,
     pub(super) level: u8,
     pub(super) low: Span,
@@ -34,20 +36,43 @@ impl Draft {
         Draft { table, level, low: Span::default(), high: None, entries, old_bytes: 0, added: 0..0 }
     }
 
-    pub(super) fn decode(bytes: &Arena, payload: Span) -> Option<Draft> {
-        let node = Node::parse(&bytes[payload])?;
-        let span = |part: &[u8]| {
-            let start = part.as_ptr().addr() - bytes.0.as_ptr().addr();
-            Span::of(start..start + part.len())
-        };
+    /// A held node as it is stored, or `None` if the object is no node.
+    pub(super) fn of_held(coordinator: &Coordinator, address: Address) -> Option<Draft> {
+        let bytes = coordinator.held().bytes();
+        let payload = coordinator.held().payload(address);
+        if payload.is_empty() && address == coordinator.layout().catalog_root {
+            return Some(Draft::root(TableId::CATALOG, 0, Vec::new()));
+        }
+        let node = Node::parse(payload)?;
+        let low = bytes.span_of(node.low);
         let mut entries = Vec::with_capacity(node.len() + 16);
-        entries.extend(node.entries().map(|(key, address)| (span(key), address)));
-        let (low, high) = (span(node.low), node.high.map(span));
+        entries.extend(node.entries().map(|(key, address)| (bytes.span_of(key), address)));
         if node.level > 0 {
             entries[0].0 = low;
         }
-        let (table, level, old_bytes) = (node.table, node.level, payload.len as usize);
-        Some(Draft { table, level, low, high, entries, old_bytes, added: 0..0 })
+        Some(Draft {
+            table: node.table,
+            level: node.level,
+            low,
+            high: node.high.map(|high| bytes.span_of(high)),
+            entries,
+            old_bytes: payload.len(),
+            added: 0..0,
+        })
+    }
+
+    /// Where the entry of `key` is, or would go.
+    pub(super) fn ranks_of(&self, bytes: &Arena, key: &[u8]) -> Range<usize> {
+        match self.entries.binary_search_by(|entry| compare(&bytes[entry.0], key)) {
+            Ok(rank) => rank..rank + 1,
+            Err(rank) => rank..rank,
+        }
+    }
+
+    /// Whether the keys ascend, and lie within the fences.
+    pub(super) fn is_in_order(&self, bytes: &Arena) -> bool {
+        let keys = self.entries.iter().map(|entry| entry.0).chain(self.high).map(|key| &bytes[key]);
+        keys.clone().is_sorted_by(|a, b| a < b) && keys.take(1).all(|key| key >= &bytes[self.low])
     }
 
     fn stored_keys(&self) -> impl Iterator<Item = Span> {
@@ -57,13 +82,13 @@ impl Draft {
     }
 
     /// The size of the payload.
-    pub(crate) fn bytes(&self) -> usize {
+    pub(super) fn bytes(&self) -> usize {
         let keys: u32 =
             self.stored_keys().chain([self.low]).chain(self.high).map(|key| key.len).sum();
         HEADER_BYTES + ENTRY_BYTES * self.entries.len() + keys as usize
     }
 
-    pub(crate) fn encode(&self, bytes: &Arena, payload: &mut [u8]) {
+    pub(super) fn encode(&self, bytes: &Arena, payload: &mut [u8]) {
         let mut rest = payload;
         let mut put = |part: &[u8]| {
             rest.split_off_mut(..part.len())
@@ -109,7 +134,8 @@ impl Draft {
 
     /// Whether the node can stay at `address`.
     pub(super) fn fits(&self, address: Address, layout: &Layout) -> bool {
-        let (bytes, room) = (self.bytes(), address.class().room());
+        let bytes = self.bytes();
+        let room = address.class().room();
         bytes <= room
             && (room <= layout.geometry.tree_node_bytes as usize
                 || bytes <= self.class(layout).room())
@@ -133,6 +159,7 @@ impl Draft {
 
     /// The node that covers the keys of this one and of its right sibling.
     pub(super) fn join(mut self, right: Draft) -> Draft {
+        assert!(self.table == right.table && self.level == right.level, "siblings are alike");
         self.entries.extend(right.entries);
         Draft { high: right.high, old_bytes: 0, added: 0..0, ..self }
     }
@@ -143,17 +170,21 @@ impl Draft {
     /// keys the pieces are filled and the cut follows the last. Otherwise the pieces are equal.
     pub(super) fn cut(&self, bytes: &Arena, class: Class) -> Vec<Draft> {
         let size = |rank: usize| self.entries[rank].0.len as usize + ENTRY_BYTES;
-        let (count, least) = (self.entries.len(), 1 + usize::from(self.level > 0));
+        let count = self.entries.len();
+        let least = 1 + usize::from(self.level > 0);
         let ascending = self.added.len() > 1 || (self.added.end == count && count > 0);
         let total: usize = (0..count).map(size).sum();
         let full = class.room() * 15 / 16;
         let target = if ascending { full } else { total / (total / full + 1).max(2) + 1 };
 
-        let (mut pieces, mut start, mut low) = (Vec::new(), 0, self.low);
+        let mut pieces = Vec::new();
+        let mut start = 0;
+        let mut low = self.low;
         while start < count || pieces.is_empty() {
             let fence =
                 |end: usize| if end < count { Some(self.separator(bytes, end)) } else { self.high };
-            let (mut end, mut filled) = (start, 0);
+            let mut end = start;
+            let mut filled = 0;
             while end < count {
                 let fences = (low.len + fence(end + 1).unwrap_or_default().len) as usize;
                 let overflows = HEADER_BYTES + fences + filled + size(end) > class.room();
@@ -165,44 +196,20 @@ impl Draft {
                 filled += size(end);
                 end += 1;
             }
-            let (high, entries) = (fence(end), self.entries[start..end].to_vec());
-            pieces.push(Draft {
-                low,
-                high,
-                entries,
-                ..Draft::root(self.table, self.level, Vec::new())
-            });
-            (start, low) = (end, high.unwrap_or_default());
+            let high = fence(end);
+            let piece = Draft::root(self.table, self.level, self.entries[start..end].to_vec());
+            pieces.push(Draft { low, high, ..piece });
+            start = end;
+            low = high.unwrap_or_default();
         }
         pieces
     }
 
     /// The shortest fence between the entry at `rank` and the one before.
     fn separator(&self, bytes: &Arena, rank: usize) -> Span {
-        let (left, right) = (self.entries[rank - 1].0, self.entries[rank].0);
+        let left = self.entries[rank - 1].0;
+        let right = self.entries[rank].0;
         let shared = bytes[left].iter().zip(&bytes[right]).take_while(|(a, b)| a == b).count();
         if self.level == 0 { Span { len: shared as u32 + 1, ..right } } else { right }
-    }
-}
-
-impl Workspace {
-    /// The draft of a held node, made if it is the first change.
-    pub(super) fn draft(&mut self, address: Address) -> &mut Draft {
-        let payload = (!self.drafts.contains_key(&address)).then(|| self.span(address));
-        let decode = || Draft::decode(&self.bytes, payload?);
-        self.drafts.entry(address).or_insert_with(|| decode().expect("it was checked to be a node"))
-    }
-
-    /// Points `key` at `record` in a held leaf, or takes it out.
-    pub(crate) fn edit_leaf(&mut self, leaf: Address, key: &[u8], record: Option<Address>) {
-        let entry = record.map(|record| (self.bytes.push(key), record));
-        self.draft(leaf);
-        let draft = self.drafts.get_mut(&leaf).expect("it was just drafted");
-        let ranks = match draft.entries.binary_search_by(|entry| compare(&self.bytes[entry.0], key))
-        {
-            Ok(rank) => rank..rank + 1,
-            Err(rank) => rank..rank,
-        };
-        draft.splice(ranks, entry.as_slice());
     }
 }

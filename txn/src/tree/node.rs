@@ -11,6 +11,7 @@
 use std::ops::Range;
 
 use crate::key::{compare, same};
+use crate::layout::Layout;
 use crate::object::{Kind, field};
 use crate::{Address, TableId};
 
@@ -20,7 +21,14 @@ pub(super) const NO_FENCE: u16 = u16::MAX;
 pub(super) const ENTRY_BYTES: usize = 2 + Address::BYTES;
 
 /// The root of the catalog before it is first written.
-pub(crate) const EMPTY_CATALOG: &[u8] = &[Kind::Node as u8, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xff, 0xff];
+const EMPTY_CATALOG: &[u8] = &[Kind::Node as u8, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xff, 0xff];
+
+/// What the `payload` at `address` stands for. Memory starts as zeros, which at the catalog's root
+/// mean an empty leaf.
+#[inline]
+pub(crate) fn node_payload<'a>(layout: &Layout, address: Address, payload: &'a [u8]) -> &'a [u8] {
+    if payload.is_empty() && address == layout.catalog_root { EMPTY_CATALOG } else { payload }
+}
 
 /// A position among keys.
 #[derive(Clone, Copy)]
@@ -47,6 +55,7 @@ pub(crate) struct Node<'a> {
     pub(crate) level: u8,
     pub(crate) low: &'a [u8],
     pub(crate) high: Option<&'a [u8]>,
+    /// Where in `body` each entry ends.
     ends: &'a [[u8; 2]],
     body: &'a [u8],
 }
@@ -95,7 +104,8 @@ impl<'a> Node<'a> {
     /// How many keys are at or below `seek`.
     #[inline]
     fn rank(&self, seek: Seek<'_>) -> usize {
-        let (mut low, mut high) = (0, self.len());
+        let mut low = 0;
+        let mut high = self.len();
         while low < high {
             let middle = (low + high) / 2;
             if seek.is_at_or_above(self.entry(middle).0) { low = middle + 1 } else { high = middle }

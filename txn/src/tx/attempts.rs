@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Tx;
-use crate::alloc::Layout;
-use crate::waiting::Backoff;
+
+use crate::coordinator::Backoff;
 use crate::{Boxed, Conflict, Cost, Engine, Error, Result};
 
 /// After this many conflicts a transaction asks for priority: the one latch, cluster-wide, whose
@@ -58,9 +58,12 @@ impl<'a> Attempts<'a> {
             };
             let losses = self.cost.conflicts.total() - self.cost.conflicts.reconfigured;
             if losses >= CONFLICTS_BEFORE_PRIORITY
-                || (losses > 1 && self.backoff.waited >= DELAY_BEFORE_PRIORITY)
+                || (losses > 1 && self.backoff.waited() >= DELAY_BEFORE_PRIORITY)
             {
-                seek_priority(&mut tx).await;
+                // An error is kept for the body's first call, so that it is retried as any other is.
+                if let Err(error) = tx.coordinator.seek_priority(PRIORITY_WAIT).await {
+                    tx.fail(error);
+                }
             }
             Ok(tx)
         })
@@ -70,8 +73,8 @@ impl<'a> Attempts<'a> {
     /// Returns false if it must run again.
     pub async fn finish(&mut self, mut tx: Tx, succeeded: bool) -> Result<bool> {
         let result = if succeeded { tx.try_commit().await } else { tx.confirm_failure().await };
-        self.cost.round_trips += tx.net.stats.round_trips;
-        self.cost.verbs += tx.net.stats.verbs + tx.net.held as u64;
+        self.cost.round_trips += tx.coordinator.stats.round_trips;
+        self.cost.verbs += tx.coordinator.stats.verbs + tx.coordinator.latch_count() as u64;
         match result {
             Ok(()) => Ok(true),
             Err(Error::Conflict(conflict)) => self.back_off(tx, conflict).await.map(|()| false),
@@ -82,9 +85,10 @@ impl<'a> Attempts<'a> {
     fn back_off(&mut self, mut tx: Tx, conflict: Conflict) -> Boxed<'_, Result<()>> {
         Box::pin(async move {
             self.cost.conflicts.count(conflict);
-            let (lane, mut rng) = (tx.net.lane.clone(), tx.net.rng.fork());
+            let lane = tx.lane().clone();
+            let mut rng = tx.coordinator.rng.fork();
             drop(tx);
-            if self.backoff.waited > lane.shared.settings.timeout {
+            if self.backoff.waited() > lane.shared.settings.timeout {
                 return Err(match conflict {
                     Conflict::Reconfigured => {
                         Error::Unavailable(lane.shared.explain(None, &conflict.to_string()))
@@ -94,16 +98,6 @@ impl<'a> Attempts<'a> {
             }
             self.backoff.pause(&lane, &mut rng).await
         })
-    }
-}
-
-async fn seek_priority(tx: &mut Tx) {
-    let (ordinary, token) = (tx.net.latch, tx.net.primary(Layout::PRIORITY));
-    tx.net.latch = ordinary.with_priority();
-    match tx.net.seize(&[token], PRIORITY_WAIT).await {
-        Ok(true) => {}
-        Ok(false) => tx.net.latch = ordinary,
-        Err(error) => drop(tx.die(error)),
     }
 }
 
@@ -117,7 +111,7 @@ macro_rules! transact {
                 let mut $tx = attempts.begin().await?;
                 let result: $crate::Result<_> = async { $body }.await;
                 if let Err($crate::Error::Conflict(conflict)) = &result {
-                    $tx.fail(*conflict);
+                    $tx.note_conflict(*conflict);
                 }
                 if attempts.finish($tx, result.is_ok()).await? {
                     return result;

@@ -3,49 +3,46 @@
 use pandora_rdma::Span;
 
 use super::{Found, RecordId, State, Transaction};
+use crate::object::STAMP_BYTES;
 use crate::record::{Manifest, chunk_part};
-use crate::{Boxed, Conflict, Error, Result, object};
+use crate::{Boxed, Conflict, Error, Result};
 
 impl Transaction {
-    /// The manifest of a large value that the caller is about to ask for.
-    #[inline]
-    pub(super) fn unloaded(&self, record: RecordId) -> Option<Span> {
-        match (self.accesses[record.0].write, self.accesses[record.0].state) {
-            (None, State::Found(Found { value: None, manifest, .. })) => manifest,
-            _ => None,
-        }
+    /// Reads the chunks of a large value, unless they have been read.
+    pub(super) fn load_chunks(&mut self, id: RecordId) -> Boxed<'_, Result<()>> {
+        Box::pin(async move {
+            let Some(manifest) = self.accesses.unloaded(id) else { return Ok(()) };
+            let found = self.accesses[id].found().expect("it has a manifest");
+            let chunks = self.accesses.stored_chunks(id);
+            let reads: Vec<Span> =
+                chunks.iter().map(|&chunk| self.coordinator.read(chunk)).collect();
+            self.coordinator.round().await?;
+
+            let arena = &mut self.accesses.arena;
+            let start = arena.len();
+            for read in reads {
+                if let Some(part) = self.coordinator.payload(read).and_then(chunk_part) {
+                    arena.push(part);
+                }
+            }
+            let value = arena.since(start);
+            if !Manifest(&arena[manifest]).describes(&arena[value]) {
+                return Err(self.explain_bad_chunks(found).await?);
+            }
+            self.accesses[id].state = State::Found(Found { value: Some(value), ..found });
+            self.accesses.check_size()
+        })
     }
 
-    /// Reads the chunks of a large value.
-    pub(super) fn load(&mut self, record: RecordId) -> Boxed<'_, Result<()>> {
-        Box::pin(async move {
-            let Some(manifest) = self.unloaded(record) else { return Ok(()) };
-            let chunks = Manifest(&self.arena[manifest]).chunks();
-            let reads: Vec<Span> = chunks.iter().map(|&chunk| self.net.read(chunk)).collect();
-            self.net.round().await?;
-            let start = self.arena.0.len();
-            for part in reads.into_iter().filter_map(|read| chunk_part(self.net.payload(read)?)) {
-                self.arena.push(part);
-            }
-            let value = Span::of(start..self.arena.0.len());
-            let State::Found(found) = &mut self.accesses[record.0].state else {
-                unreachable!("it has a manifest")
-            };
-            if Manifest(&self.arena[manifest]).describes(&self.arena[value]) {
-                found.value = Some(value);
-                return self.check_arena();
-            }
-            let found = *found;
-            let stamp = self.net.read_part(found.address, object::STAMP_BYTES);
-            self.net.round().await?;
-            let (latch, version) = object::stamp(self.net.batch().bytes(stamp));
-            if version != found.version || self.net.blocks(latch) || self.saw_latch {
-                return Err(Conflict::Changed.into());
-            }
-            Err(Error::Corrupt(format!(
-                "the value of the record at {:?} fails its checksum",
-                found.address
-            )))
-        })
+    /// Why a record's chunks do not add up to its value: a writer has reused them, or they are damaged.
+    async fn explain_bad_chunks(&mut self, record: Found) -> Result<Error> {
+        let address = record.address;
+        let stamp = self.coordinator.read_bytes(address, STAMP_BYTES);
+        self.coordinator.round().await?;
+        let (latch, version) = self.coordinator.stamp(stamp);
+        if version != record.version || self.coordinator.blocks(latch) || self.saw_latch {
+            return Ok(Conflict::Changed.into());
+        }
+        Ok(Error::Corrupt(format!("the value of the record at {address:?} fails its checksum")))
     }
 }

@@ -2,19 +2,16 @@
 
 use std::time::Duration;
 
-use pandora_control::Geometry;
-
-use super::fetch::Reach;
-use super::{Access, Fate, Intent, Setback, State, Transaction, Tx, Write};
+use super::lookup::Reach;
+use super::{Access, Intent, State, Status, Transaction, Tx, Write, upcalls};
 use crate::address::Class;
-use crate::alloc::{Shortage, make_room};
-use crate::error::within_limit;
-use crate::waiting::Backoff;
-use crate::{Address, Boxed, Conflict, Error, Place, Result, TableId};
+use crate::coordinator::Backoff;
+use crate::setback::Setback;
+use crate::{Boxed, Conflict, Error, Result};
 
-/// With more blind writes than this, finding the keys that exist first saves latching leaves and
-/// free slots for nothing.
-const HOPEFUL_WRITES: usize = 64;
+/// A commit with up to this many writes takes a blind put whose address is not cached for an insert.
+/// With more, finding the keys that exist first saves latching leaves and free slots for nothing.
+const MAX_SPECULATIVE_WRITES: usize = 64;
 
 impl Tx {
     /// Commits a transaction that nobody will run again.
@@ -22,7 +19,7 @@ impl Tx {
         loop {
             match self.try_commit().await {
                 // Making room takes a barrier, which this transaction itself asked for.
-                Err(Error::Conflict(_)) if self.work.made_room && self.gaps_are_keys() => {
+                Err(Error::Conflict(_)) if self.plan.made_room && !self.has_scanned() => {
                     self = self.repeat().await?;
                 }
                 result => return result,
@@ -33,24 +30,23 @@ impl Tx {
     /// A new transaction that has read the same and written the same.
     fn repeat(&self) -> Boxed<'_, Result<Tx>> {
         Box::pin(async move {
-            let mut tx = Tx::begin(&self.net.engine).await?;
+            let mut tx = Tx::begin(self.coordinator.engine()).await?;
+            let arena = &self.accesses.arena;
             let reads = self.accesses.iter().filter(|access| access.observed);
-            let want =
-                |access: &Access| tx.want(access.table, &self.arena[access.key], Intent::Read);
+            let want = |access: &Access| tx.want(access.table, &arena[access.key], Intent::Read);
             let records = reads.clone().map(want).collect::<Result<Vec<_>>>()?;
             tx.fetch(&records).await?;
             for (access, record) in reads.zip(records) {
-                if tx.value(record)
-                    != access.found().and_then(|found| Some(&self.arena[found.value?]))
-                {
+                let seen = access.found().and_then(|found| Some(&arena[found.value?]));
+                if tx.value(record) != seen {
                     return Err(Conflict::Changed.into());
                 }
             }
-            for access in &self.accesses {
-                let (table, key) = (access.table, &self.arena[access.key]);
+            for access in self.accesses.iter() {
+                let key = &arena[access.key];
                 match access.write {
-                    Some(Write::Put(value)) => tx.put_bytes(table, key, &self.arena[value])?,
-                    Some(Write::Delete) => tx.delete(table, key)?,
+                    Some(Write::Put(value)) => tx.put_bytes(access.table, key, &arena[value])?,
+                    Some(Write::Delete) => tx.delete(access.table, key)?,
                     None => {}
                 }
             }
@@ -60,45 +56,28 @@ impl Tx {
 }
 
 impl Transaction {
-    /// Whether the transaction has scanned no range.
-    fn gaps_are_keys(&self) -> bool {
-        self.gaps.len() == self.accesses.iter().filter(|a| matches!(a.state, State::Absent)).count()
-    }
-
     pub(super) async fn try_commit(&mut self) -> Result<()> {
         self.enter()?;
+        let is_read_only = self.accesses.writes() == 0;
         let result =
-            if self.writes == 0 { self.commit_reads().await } else { self.commit_writes().await };
-        self.net.stats.commits += u64::from(result.is_ok());
+            if is_read_only { self.commit_reads().await } else { self.commit_writes().await };
+        self.coordinator.stats.commits += u64::from(result.is_ok());
         self.leave(result)
-    }
-
-    /// Confirms what was read, and ignores what was written.
-    pub(super) async fn commit_reads(&mut self) -> Result<()> {
-        let reads = self.reads();
-        // One object, read whole and unlatched, was current at that moment.
-        if (reads > 1 || self.saw_latch) && self.needs_validation() {
-            let mut backoff = Backoff::default();
-            while let Err(setback) = self.validate().await {
-                self.recover(setback, &mut backoff).await?;
-            }
-        }
-        if reads > 0 { self.net.confirm_lease().await } else { Ok(()) }
     }
 
     /// Execution is over. The lane applies and unlatches once the answer has been given.
     async fn commit_writes(&mut self) -> Result<()> {
-        if self.net.is_frozen() {
-            self.net.await_thaw().await?;
+        if self.coordinator.is_frozen() {
+            self.coordinator.await_thaw().await?;
         }
         let mut backoff = Backoff::default();
-        while let Err(setback) = self.prepare().await {
-            self.recover(setback, &mut backoff).await?;
+        while let Err(setback) = self.latch_and_validate().await {
+            self.prepare_retry(setback, &mut backoff).await?;
         }
         self.log().await
     }
 
-    async fn prepare(&mut self) -> Result<(), Setback> {
+    async fn latch_and_validate(&mut self) -> Result<(), Setback> {
         self.latch_records().await?;
         if self.accesses.iter().any(Access::moves) {
             self.restructure().await?;
@@ -112,144 +91,54 @@ impl Transaction {
     /// Latches the written records that exist, as far as they are known. Fails if one that was read
     /// has changed.
     async fn latch_records(&mut self) -> Result<()> {
-        let hopeful = self.writes <= HOPEFUL_WRITES && !self.work.frugal;
-        for at in 0..self.accesses.len() {
-            match self.accesses[at].write {
-                Some(Write::Put(_)) if hopeful => {
-                    self.enqueue(at, Intent::Update, Reach::Cache, None)
-                }
-                Some(_) => self.enqueue(at, Intent::Update, Reach::Search, None),
-                None => {}
-            }
+        let speculates =
+            self.accesses.writes() <= MAX_SPECULATIVE_WRITES && !self.plan.is_short_of_room;
+        for id in self.accesses.ids() {
+            let reach = match self.accesses[id].write {
+                Some(Write::Put(_)) if speculates => Reach::Cache,
+                Some(_) => Reach::Search,
+                None => continue,
+            };
+            self.enqueue(id, Intent::Update, reach, None);
         }
         if self.lookups.is_empty() { Ok(()) } else { self.resolve().await }
     }
 
-    /// Gets ready to try again after a setback, or fails.
-    fn recover<'a>(
-        &'a mut self,
-        setback: Setback,
-        backoff: &'a mut Backoff,
-    ) -> Boxed<'a, Result<()>> {
-        Box::pin(async move {
-            let limit = match setback {
-                Setback::Failed(error) => return Err(error),
-                Setback::NoRoom(class) if self.work.frugal => {
-                    return Err(self.run_short(class).await);
-                }
-                Setback::NoRoom(_) => {
-                    self.work.frugal = true;
-                    Duration::MAX
-                }
-                // The owner may be waiting for a record of this transaction's.
-                Setback::Busy(owner) if owner.has_priority() && self.holds_records() => {
-                    Duration::ZERO
-                }
-                Setback::Busy(owner) => self.net.tolerance_of_commit(owner),
-                Setback::Stale => self.net.lane.shared.settings.timeout,
-            };
-            if backoff.waited >= limit {
-                return Err(Conflict::Latched.into());
-            }
-            self.let_go().await?;
-            self.net.pause(backoff).await
-        })
-    }
-
-    /// Aborts and makes room. Returns a conflict if that worked, so that the caller tries again.
-    async fn run_short(&mut self, class: Class) -> Error {
-        let shortage = Shortage::new(class, self);
-        self.vacate();
-        self.put_back_slabs();
-        let made = make_room(&self.net.engine, shortage).await;
-        self.work.made_room = made.is_ok();
-        made.err().unwrap_or(Conflict::Reconfigured.into())
-    }
-
-    /// Proposes the root of a new table. The commit creates it there, or fails.
-    pub(crate) async fn plant(&mut self, table: TableId) -> Result<Address> {
-        self.enter()?;
-        let root = match self.propose(self.net.session.layout.catalog_root.class()).await {
-            Ok(root) => Ok(root),
-            Err(Setback::NoRoom(class)) => Err(self.run_short(class).await),
-            Err(setback) => Err(setback.into()),
-        };
-        self.work.new_root = root.as_ref().ok().map(|&root| (table, root));
-        self.leave(root)
-    }
-
-    fn holds_records(&self) -> bool {
-        self.accesses.iter().any(|access| access.found().is_some_and(|found| found.latched))
-    }
-
     /// Writes the new images as one entry to each log replica. That is the commit.
-    pub(crate) async fn log(&mut self) -> Result<()> {
-        if self.net.is_frozen() {
-            self.net.await_thaw().await?;
+    async fn log(&mut self) -> Result<()> {
+        assert!(self.lookups.is_empty(), "every written key has been resolved");
+        if self.coordinator.is_frozen() {
+            self.coordinator.await_thaw().await?;
         }
-        let writes = self.write_entry();
-        let bytes = self.net.batch().reserved().len as usize;
-        if writes == 0 {
+        let entry = self.write_entry();
+        if entry.is_empty() {
             // All its deletes were of absent keys, which is a read.
-            return self.net.confirm_lease().await;
+            return self.coordinator.confirm_lease().await;
         }
-        if self.net.session.log_space.spills(bytes) {
-            self.seize_spill_slot(bytes).await?;
-        }
-        self.net.log(writes).await?;
-        if self.work.used {
-            self.learn_from_commit();
+        self.coordinator.log(entry).await?;
+        if self.plan.is_begun() {
+            self.note_committed_plan();
         }
         Ok(())
     }
 
-    /// Takes the spill slot of each log node. Its holder waits for nothing else, so waiting for it
-    /// with latches held is safe.
-    fn seize_spill_slot(&mut self, entry_bytes: usize) -> Boxed<'_, Result<()>> {
-        Box::pin(async move {
-            let session = self.net.session.clone();
-            let slot = session.layout.geometry.spill();
-            let what = if session.layout.geometry.spill_bytes < Geometry::MAX_SPILL_BYTES {
-                "transaction's log entry (its limit was fixed by the smallest memory node when the \
-                 cluster formed; to raise it, restore a dump into a new cluster of larger memory nodes)"
-            } else {
-                "transaction's log entry"
-            };
-            within_limit(what, entry_bytes, (slot.end - slot.start) as usize)?;
-            let places: Vec<Place> = session
-                .log_links
-                .iter()
-                .map(|link| Place { link, offset: Geometry::SPILL_LATCH })
-                .collect();
-            let entry = self.net.batch.replace(Box::default());
-            if !self.net.seize(&places, self.net.lane.shared.settings.timeout).await? {
-                return Err(Conflict::Latched.into());
-            }
-            self.net.batch = entry;
-            Ok(())
-        })
-    }
-
-    /// Brings the caches up to date with a commit that changed the index.
-    fn learn_from_commit(&mut self) {
-        let addresses = &self.net.session.addresses;
-        for plan in &self.work.moves {
-            let access = &self.accesses[plan.access];
-            match plan.target {
-                // Rows that are only ever appended would otherwise push out those that are read.
-                Some(_) if access.found().is_none() && !addresses.is_small() => {}
-                Some(target) => addresses.insert(access.hash, target),
-                None => addresses.remove(access.hash),
+    /// Confirms what was read, and ignores what was written.
+    async fn commit_reads(&mut self) -> Result<()> {
+        let reads = self.read_count();
+        // One object, read whole and unlatched, was current at that moment.
+        if (reads > 1 || self.saw_latch) && self.needs_validation() {
+            let mut backoff = Backoff::default();
+            while let Err(setback) = self.validate().await {
+                self.prepare_retry(setback, &mut backoff).await?;
             }
         }
-        self.cache_drafts();
-        self.learn_slabs();
+        if reads > 0 { self.coordinator.confirm_lease().await } else { Ok(()) }
     }
 
     /// For a caller that failed for a reason of its own: whether what it read was consistent.
     pub(super) fn confirm_failure(&mut self) -> Boxed<'_, Result<()>> {
         Box::pin(async move {
-            if let Fate::Busy = self.fate {
+            if let Status::InCall = self.status {
                 // It cancelled a call, perhaps on a time-out, and what it saw can no longer be checked.
                 return Ok(());
             }
@@ -257,5 +146,68 @@ impl Transaction {
             let result = self.commit_reads().await;
             self.leave(result)
         })
+    }
+
+    /// After a setback: lets go of all but the records and pauses, or fails if it may wait no longer.
+    fn prepare_retry<'a>(
+        &'a mut self,
+        setback: Setback,
+        backoff: &'a mut Backoff,
+    ) -> Boxed<'a, Result<()>> {
+        Box::pin(async move {
+            let limit = match setback {
+                Setback::Failed(error) => return Err(error),
+                Setback::NoRoom(class) if self.plan.is_short_of_room => {
+                    return Err(self.abort_and_make_room(class).await);
+                }
+                Setback::NoRoom(_) => {
+                    self.plan.is_short_of_room = true;
+                    Duration::MAX
+                }
+                // The owner may be waiting for a record of this transaction's.
+                Setback::Busy(owner) if owner.has_priority() && self.has_latched_records() => {
+                    Duration::ZERO
+                }
+                Setback::Busy(owner) => self.coordinator.tolerance_of_commit(owner),
+                Setback::Stale => self.coordinator.settings().timeout,
+            };
+            if backoff.waited() >= limit {
+                return Err(Conflict::Latched.into());
+            }
+            self.withdraw_plan();
+            self.coordinator.flush_releases().await?;
+            self.coordinator.pause(backoff).await
+        })
+    }
+
+    /// Returns a conflict if it has made room, so that the caller tries again, and otherwise why not.
+    pub(super) fn abort_and_make_room(&mut self, class: Class) -> Boxed<'_, Error> {
+        Box::pin(async move {
+            let shortage = self.allocator.shortage(&self.coordinator, class);
+            self.coordinator.abort();
+            self.allocator.reset(&self.coordinator);
+            let engine = self.coordinator.engine();
+            let made = async {
+                let Some(spare) = shortage.confirm(engine).await? else { return Ok(()) };
+                if upcalls::finish_drops(engine).await? {
+                    Ok(())
+                } else {
+                    spare.reclaim(engine).await
+                }
+            };
+            let made = made.await;
+            self.plan.made_room = made.is_ok();
+            made.err().unwrap_or(Conflict::Reconfigured.into())
+        })
+    }
+
+    fn has_latched_records(&self) -> bool {
+        self.accesses.iter().any(|access| access.found().is_some_and(|found| found.latched))
+    }
+
+    /// Whether any gap is more than an absent key.
+    fn has_scanned(&self) -> bool {
+        let absent = self.accesses.iter().filter(|access| matches!(access.state, State::Absent));
+        self.gaps.len() != absent.count()
     }
 }

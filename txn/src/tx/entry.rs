@@ -1,99 +1,61 @@
 //! From a transaction's writes, and its plan for the index, to the images of its log entry.
 
-use pandora_rdma::Batch;
-
-use super::{State, Transaction, Write};
+use super::restructure::Move;
+use super::{Accesses, State, Transaction, Write};
+use crate::Address;
+use crate::coordinator::{EntryWriter, WrittenEntry};
 use crate::object::{Kind, Version};
 use crate::record::{Manifest, Record};
-use crate::{Address, Placement, log};
 
 impl Transaction {
-    /// Puts the entry in the batch, and returns how many WRITEs will apply it.
     #[inline]
-    pub(super) fn write_entry(&mut self) -> usize {
-        let Transaction { net, accesses, arena, work, .. } = self;
-        let (session, batch) =
-            (&*net.session, net.batch.as_deref_mut().expect("it is between rounds"));
-        log::begin(batch);
-        let mut entry = EntryWriter { batch, placement: &session.placement, writes: 0 };
-        for access in accesses.iter().filter(|access| !access.moves()) {
+    pub(super) fn write_entry(&mut self) -> WrittenEntry {
+        let mut entry = self.coordinator.begin_entry();
+        let arena = &self.accesses.arena;
+        for access in self.accesses.iter().filter(|access| !access.moves()) {
             if let (Some(Write::Put(value)), State::Found(found)) = (access.write, access.state) {
-                debug_assert!(found.latched);
-                let record = Record {
-                    table: access.table,
-                    key: &arena[access.key],
-                    body: &arena[value],
-                    chunked: false,
-                };
-                entry.record(found.address, found.version, record);
+                assert!(found.latched, "a record is written under its latch");
+                let key = &arena[access.key];
+                let record =
+                    Record { table: access.table, key, body: &arena[value], chunked: false };
+                write_record(&mut entry, found.address, found.version, record);
             }
         }
-        if !work.used {
-            return entry.writes;
-        }
-
-        let version = |address| work.version(address).expect("what is written is held");
-        for plan in &work.moves {
-            let access = &accesses[plan.access];
-            let (Some(target), Some(Write::Put(value))) = (plan.target, access.write) else {
-                continue;
-            };
-            let value = &arena[value];
-            for (&chunk, part) in plan.chunks.iter().zip(session.layout.parts(value.len())) {
-                entry.image(chunk, version(chunk), 1 + part.len(), |payload| {
-                    payload[0] = Kind::Chunk as u8;
-                    payload[1..].copy_from_slice(&value[part]);
-                });
+        if self.plan.is_begun() {
+            for moved in &self.plan.moves {
+                write_moved(&mut entry, &self.accesses, moved);
             }
-            let manifest = (!plan.chunks.is_empty()).then(|| Manifest::encode(value, &plan.chunks));
-            let (body, chunked) = (manifest.as_deref().unwrap_or(value), manifest.is_some());
-            let in_place = access.found().filter(|found| found.address == target);
-            let old = in_place.map_or_else(|| version(target), |found| found.version);
-            entry.record(
-                target,
-                old,
-                Record { table: access.table, key: &arena[access.key], body, chunked },
-            );
+            self.edits.write_images(&mut entry);
+            self.allocator.write_images(&mut entry);
         }
-        for (&address, draft) in &work.drafts {
-            entry.image(address, version(address), draft.bytes(), |out| {
-                draft.encode(&work.bytes, out)
-            });
-        }
-        for &(address, old) in &work.freed {
-            entry.image(address, old, 0, |_| ());
-        }
-        for (&id, slab) in &work.slabs {
-            let address = session.layout.descriptor(id);
-            entry.image(address, version(address), slab.bytes(), |out| slab.encode(out));
-        }
-        entry.writes
+        entry.finish()
     }
 }
 
-struct EntryWriter<'a> {
-    batch: &'a mut Batch,
-    placement: &'a Placement,
-    writes: usize,
-}
-
-impl EntryWriter<'_> {
-    #[inline]
-    fn image(
-        &mut self,
-        address: Address,
-        old: Version,
-        bytes: usize,
-        fill: impl FnOnce(&mut [u8]),
-    ) {
-        log::append(self.batch, address, old, bytes, fill);
-        self.writes += self.placement.replicas(address).len();
-    }
-
-    #[inline(always)]
-    fn record(&mut self, address: Address, old: Version, record: Record<'_>) {
-        self.image(address, old, Record::bytes(record.key.len(), record.body.len()), |out| {
-            record.write(out)
+/// Adds the record of a move and its chunks, unless it is a delete.
+fn write_moved(entry: &mut EntryWriter<'_>, accesses: &Accesses, moved: &Move) {
+    let access = &accesses[moved.id];
+    let (Some(target), Some(Write::Put(value))) = (moved.target, access.write) else { return };
+    let value = &accesses.arena[value];
+    for (&chunk, part) in moved.chunks.iter().zip(entry.layout().parts(value.len())) {
+        entry.write_held(chunk, 1 + part.len(), |payload| {
+            payload[0] = Kind::Chunk as u8;
+            payload[1..].copy_from_slice(&value[part]);
         });
     }
+    let chunked = !moved.chunks.is_empty();
+    let manifest = chunked.then(|| Manifest::encode(value, &moved.chunks));
+    let body = manifest.as_deref().unwrap_or(value);
+    let old = match access.found() {
+        Some(found) if found.address == target => found.version,
+        _ => entry.held().version(target).expect("a slot that was claimed is held"),
+    };
+    let record = Record { table: access.table, key: accesses.key(moved.id), body, chunked };
+    write_record(entry, target, old, record);
+}
+
+#[inline(always)]
+fn write_record(entry: &mut EntryWriter<'_>, address: Address, old: Version, record: Record<'_>) {
+    let bytes = Record::bytes(record.key.len(), record.body.len());
+    entry.write(address, old, bytes, |payload| record.write(payload));
 }

@@ -1,10 +1,11 @@
 //! Scanning a range, a piece at a time, in either direction.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
-use super::fetch::Reach;
+use super::lookup::Reach;
 use super::{Intent, RecordId, State, Transaction, Write};
-use crate::tree::Seek;
+use crate::tree::{Node, Seek};
 use crate::{Boxed, Result, TableId};
 
 /// How many records the first piece has. A scan that stops early should not have read many more.
@@ -21,10 +22,12 @@ pub struct Cursor {
     pub reverse: bool,
     /// How many more records the caller wants at most.
     pub limit: usize,
-    piece: usize,
+    /// How many records to read next, at most.
+    piece_size: usize,
     /// The transaction's own puts that are still to come, the next one last.
-    own: Option<Vec<usize>>,
-    ready: VecDeque<usize>,
+    own: Option<Vec<RecordId>>,
+    /// Records that have been read and not yet handed out.
+    ready: VecDeque<RecordId>,
     exhausted: bool,
 }
 
@@ -32,14 +35,14 @@ impl Cursor {
     /// A forward scan from `low` up to, and not including, `high`.
     pub fn new(table: TableId, low: Vec<u8>, high: Option<Vec<u8>>) -> Cursor {
         let exhausted = high.as_ref().is_some_and(|high| *high <= low);
-        let (reverse, limit, piece) = (false, usize::MAX, FIRST_PIECE);
+
         Cursor {
             table,
             low,
             high,
-            reverse,
-            limit,
-            piece,
+            reverse: false,
+            limit: usize::MAX,
+            piece_size: FIRST_PIECE,
             own: None,
             ready: VecDeque::new(),
             exhausted,
@@ -50,6 +53,49 @@ impl Cursor {
     pub fn has_begun(&self) -> bool {
         self.own.is_some()
     }
+
+    /// Where the next piece begins.
+    fn seek(&self) -> Seek<'_> {
+        if self.reverse { Seek::Before(self.high.as_deref()) } else { Seek::At(&self.low) }
+    }
+
+    /// The next piece, which lies in `leaf`.
+    fn piece_of(&self, leaf: Node<'_>) -> Piece {
+        let mut low = leaf.low.max(&self.low).to_vec();
+        let high = [leaf.high, self.high.as_deref()].into_iter().flatten().min();
+        let mut high = high.map(<[u8]>::to_vec);
+        let mut ranks = leaf.ranks(&low, high.as_deref());
+        let size = self.piece_size.min(self.limit);
+        if ranks.len() >= size && self.reverse {
+            ranks.start = ranks.end - size;
+            low = leaf.entry(ranks.start).0.to_vec();
+        } else if ranks.len() >= size {
+            ranks.end = ranks.start + size;
+            high = Some([leaf.entry(ranks.end - 1).0, &[0]].concat());
+        }
+        Piece { low, high, ranks }
+    }
+
+    /// Moves past a piece, whose ascending `records` are now ready.
+    fn advance(&mut self, piece: Piece, records: Vec<RecordId>) {
+        if self.reverse {
+            self.ready.extend(records.into_iter().rev());
+            self.exhausted = piece.low == self.low;
+            self.high = Some(piece.low);
+        } else {
+            self.ready.extend(records);
+            self.exhausted = piece.high == self.high;
+            self.low = piece.high.unwrap_or_default();
+        }
+        self.piece_size = self.piece_size.saturating_mul(4);
+    }
+}
+
+/// A stretch of keys within one leaf, and the leaf's entries that lie in it.
+struct Piece {
+    low: Vec<u8>,
+    high: Option<Vec<u8>>,
+    ranks: Range<usize>,
 }
 
 fn within(key: &[u8], low: &[u8], high: Option<&[u8]>) -> bool {
@@ -60,7 +106,7 @@ impl Transaction {
     /// The next record of a scan, with its value loaded.
     pub async fn next(&mut self, cursor: &mut Cursor) -> Result<Option<RecordId>> {
         let record = self.next_key(cursor).await?;
-        if let Some(record) = record.filter(|&record| self.unloaded(record).is_some()) {
+        if let Some(record) = record.filter(|&record| self.accesses.unloaded(record).is_some()) {
             self.fetch(&[record]).await?;
         }
         Ok(record)
@@ -78,86 +124,65 @@ impl Transaction {
             self.leave(result)?;
         }
         cursor.limit -= 1;
-        Ok(cursor.ready.pop_front().map(RecordId))
+        Ok(cursor.ready.pop_front())
     }
 
     /// Reads the next records of one leaf, and notes that there are no others between them.
     fn scan_piece<'a>(&'a mut self, cursor: &'a mut Cursor) -> Boxed<'a, Result<()>> {
         Box::pin(async move {
-            let (table, reverse) = (cursor.table, cursor.reverse);
-            let seek =
-                if reverse { Seek::Before(cursor.high.as_deref()) } else { Seek::At(&cursor.low) };
-            let leaf = self.leaf(table, seek).await?;
+            let tree = self.tree(cursor.table).await?;
+            let leaf = tree.leaf(&mut self.coordinator, cursor.seek()).await?;
+            self.saw_latch |= self.coordinator.blocks(leaf.latch);
             let node = leaf.node();
+            let piece = cursor.piece_of(node);
 
-            let mut low = node.low.max(&cursor.low).to_vec();
-            let mut high =
-                [node.high, cursor.high.as_deref()].into_iter().flatten().min().map(<[u8]>::to_vec);
-            let mut entries = node.ranks(&low, high.as_deref());
-            let piece = cursor.piece.min(cursor.limit);
-            if entries.len() >= piece && reverse {
-                entries.start = entries.end - piece;
-                low = node.entry(entries.start).0.to_vec();
-            } else if entries.len() >= piece {
-                entries.end = entries.start + piece;
-                high = Some([node.entry(entries.end - 1).0, &[0]].concat());
-            }
-
-            let mut records = Vec::with_capacity(entries.len());
-            for (key, address) in entries.map(|rank| node.entry(rank)) {
-                let at = self.access(table, key)?;
-                self.enqueue(at, Intent::Read, Reach::Prove, Some(address));
-                records.push(at);
+            let mut records = Vec::with_capacity(piece.ranks.len());
+            for (key, address) in piece.ranks.clone().map(|rank| node.entry(rank)) {
+                let id = self.accesses.touch(tree.table, key)?;
+                self.enqueue(id, Intent::Read, Reach::Prove, Some(address));
+                records.push(id);
             }
             self.resolve().await?;
-            records.retain(|&at| matches!(self.accesses[at].state, State::Found(_)));
-            records.iter().for_each(|&at| self.accesses[at].observed = true);
-            self.note_gap(table, &low, high.as_deref(), records.len(), leaf.address, leaf.version);
+            records.retain(|&id| matches!(self.accesses[id].state, State::Found(_)));
+            records.iter().for_each(|&id| self.accesses[id].observed = true);
+            self.note_gap(&leaf, &piece.low, piece.high.as_deref(), records.len());
 
-            self.overlay_writes(cursor, &mut records, &low, high.as_deref());
-            if reverse {
-                cursor.ready.extend(records.into_iter().rev());
-                cursor.exhausted = low == cursor.low;
-                cursor.high = Some(low);
-            } else {
-                cursor.ready.extend(records);
-                cursor.exhausted = high == cursor.high;
-                cursor.low = high.unwrap_or_default();
-            }
-            cursor.piece = cursor.piece.saturating_mul(4);
+            self.overlay_writes(cursor, &piece, &mut records);
+            cursor.advance(piece, records);
             Ok(())
         })
     }
 
     /// Makes the ascending `records` of one piece show the transaction's own writes.
-    fn overlay_writes(
-        &self,
-        cursor: &mut Cursor,
-        records: &mut Vec<usize>,
-        low: &[u8],
-        high: Option<&[u8]>,
-    ) {
-        let key = |at: usize| &self.arena[self.accesses[at].key];
-        let own = cursor.own.get_or_insert_with(|| {
-            let candidates = 0..if self.writes > 0 { self.accesses.len() } else { 0 };
-            let is_put = |&at: &usize| {
-                let access = &self.accesses[at];
-                access.table == cursor.table
-                    && matches!(access.write, Some(Write::Put(_)))
-                    && within(key(at), &cursor.low, cursor.high.as_deref())
-            };
-            let mut own: Vec<usize> = candidates.filter(is_put).collect();
-            own.sort_unstable_by_key(|&at| key(at));
-            if !cursor.reverse {
-                own.reverse();
-            }
-            own
-        });
-        records.retain(|&at| self.accesses[at].write.is_none());
+    fn overlay_writes(&self, cursor: &mut Cursor, piece: &Piece, records: &mut Vec<RecordId>) {
+        let mut own = cursor.own.take().unwrap_or_else(|| self.own_puts(cursor));
+        records.retain(|&id| self.accesses[id].write.is_none());
         let stored = records.len();
-        records.extend(std::iter::from_fn(|| own.pop_if(|at| within(key(*at), low, high))));
+        let is_in_piece =
+            |id: &mut RecordId| within(self.key(*id), &piece.low, piece.high.as_deref());
+        records.extend(std::iter::from_fn(|| own.pop_if(is_in_piece)));
         if records.len() > stored {
-            records.sort_unstable_by_key(|&at| key(at));
+            records.sort_unstable_by_key(|&id| self.key(id));
         }
+        cursor.own = Some(own);
+    }
+
+    /// The transaction's puts within a scan's range, the first that it will meet last.
+    fn own_puts(&self, cursor: &Cursor) -> Vec<RecordId> {
+        if self.accesses.writes() == 0 {
+            return Vec::new();
+        }
+        let is_put = |&id: &RecordId| {
+            let access = &self.accesses[id];
+            access.table == cursor.table
+                && matches!(access.write, Some(Write::Put(_)))
+                && within(self.key(id), &cursor.low, cursor.high.as_deref())
+        };
+        let mut puts: Vec<RecordId> = self.accesses.ids().filter(is_put).collect();
+        puts.sort_unstable_by_key(|&id| self.key(id));
+        if !cursor.reverse {
+            puts.reverse();
+        }
+        puts
     }
 }

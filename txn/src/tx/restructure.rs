@@ -1,44 +1,53 @@
 //! Planning the writes that do not fit where their record is: inserts, deletes, and values that
 //! have outgrown their slot.
+//!
+//! A plan is worked out from the write set alone, and all its latches are *held* objects. So it can be
+//! withdrawn at any point and made again, with no need of the caller.
 
-use super::fetch::Reach;
-use super::{Access, Found, Intent, Setback, State, Transaction, Write};
+use super::lookup::Reach;
+use super::{Access, Intent, RecordId, State, Transaction, Write};
 use crate::address::Class;
 use crate::record::{Manifest, Record};
-use crate::tree::{Node, Path, Seek};
+use crate::setback::Setback;
+use crate::tree::{Editor, Path, Rebalancing, Tree};
 use crate::{Address, Boxed, Conflict, Error, Result};
+
+/// What a commit does beyond rewriting records where they are.
+#[derive(Default)]
+pub(super) struct Plan {
+    /// Whether the allocator, the tree or any field here has been used. Most commits use none.
+    is_begun: bool,
+    pub(super) moves: Vec<Move>,
+    /// A tree to create, at a root that has been proposed.
+    pub(super) created: Option<Tree>,
+    /// A tree that has no records left, and is to be freed with all its nodes.
+    pub(super) destroyed: Option<Tree>,
+    /// Whether a try has found no room, so that the next must allocate only what it cannot do without.
+    pub(super) is_short_of_room: bool,
+    /// Whether the transaction ended because it had room made for it.
+    pub(super) made_room: bool,
+}
+
+impl Plan {
+    pub(super) fn begin(&mut self) {
+        self.is_begun = true;
+    }
+
+    #[inline]
+    pub(super) fn is_begun(&self) -> bool {
+        self.is_begun
+    }
+}
 
 /// One write that changes more than its record.
 pub(super) struct Move {
-    pub(super) access: usize,
+    pub(super) id: RecordId,
     /// Where the record will be, unless it is deleted.
     pub(super) target: Option<Address>,
+    /// Where the parts of a large value will be.
     pub(super) chunks: Vec<Address>,
     /// The leaf, if its entry changes.
     leaf: Option<Path>,
-}
-
-impl Access {
-    #[inline]
-    pub(super) fn found(&self) -> Option<Found> {
-        match self.state {
-            State::Found(found) => Some(found),
-            _ => None,
-        }
-    }
-
-    /// Whether the write needs anything but a new image of the record.
-    #[inline]
-    pub(super) fn moves(&self) -> bool {
-        match (self.write, self.state) {
-            (None, _) | (Some(Write::Delete), State::Absent) => false,
-            (Some(Write::Put(value)), State::Found(found)) => {
-                let bytes = Record::bytes(self.key.len as usize, value.len as usize);
-                found.manifest.is_some() || bytes > found.address.class().room()
-            }
-            _ => true,
-        }
-    }
 }
 
 impl Transaction {
@@ -46,99 +55,95 @@ impl Transaction {
     /// when nothing splits, and drafts their new contents.
     pub(super) fn restructure(&mut self) -> Boxed<'_, Result<(), Setback>> {
         Box::pin(async move {
-            self.work.used = true;
-            let mut order: Vec<usize> =
-                (0..self.accesses.len()).filter(|&at| self.accesses[at].moves()).collect();
-            order.sort_unstable_by_key(|&at| {
-                (self.accesses[at].table, &self.arena[self.accesses[at].key])
-            });
+            assert!(self.plan.moves.is_empty(), "the last plan has been withdrawn");
+            self.plan.begin();
+            let accesses = &self.accesses;
+            let mut order: Vec<RecordId> =
+                accesses.ids().filter(|&id| accesses[id].moves()).collect();
+            order.sort_unstable_by_key(|&id| (accesses[id].table, accesses.key(id)));
 
             let mut needed = Vec::with_capacity(4 * order.len());
-            for at in order {
-                let plan = self.plan(at).await?;
-                let layout = &self.net.session.layout;
-                let found = self.accesses[at].found().map(|found| found.address);
-                let new = plan.target.filter(|&target| Some(target) != found);
-                let old = found.filter(|&found| Some(found) != plan.target);
-                needed.extend(plan.leaf.map(|leaf| leaf.address));
-                needed.extend(old.map(|old| layout.descriptor_of(old)));
-                for slot in
-                    new.into_iter().chain(plan.chunks.iter().copied()).chain(self.old_chunks(at))
-                {
-                    needed.extend([slot, layout.descriptor_of(slot)]);
-                }
-                self.work.moves.push(plan);
+            for id in order {
+                let planned = self.plan_move(id).await?;
+                self.list_needs(&planned, &mut needed);
+                self.plan.moves.push(planned);
             }
-            self.hold(needed).await?;
+            self.editor().hold(needed).await?;
 
             self.check_leaves()?;
-            for at in 0..self.work.moves.len() {
-                self.carry_out(at)?;
+            for at in 0..self.plan.moves.len() {
+                self.draft_move(at)?;
             }
-            self.rebalance().await?;
-            self.plant_and_uproot().await
+            self.editor().rebalance().await?;
+            if let Some(tree) = self.plan.created {
+                Box::pin(self.editor().create(tree)).await?;
+            }
+            if let Some(tree) = self.plan.destroyed {
+                Box::pin(self.editor().destroy(tree)).await?;
+            }
+            Ok(())
         })
     }
 
-    /// Chooses slots for one write, and finds its leaf.
-    async fn plan(&mut self, at: usize) -> Result<Move, Setback> {
-        let Access { table, key, write, .. } = self.accesses[at];
-        let found = self.accesses[at].found().map(|found| found.address);
-        let mut plan = Move { access: at, target: None, chunks: Vec::new(), leaf: None };
+    fn editor(&mut self) -> Editor<'_> {
+        let rebalancing =
+            if self.plan.is_short_of_room { Rebalancing::Lazy } else { Rebalancing::Eager };
+        Editor::new(&mut self.coordinator, &mut self.allocator, &mut self.edits, rebalancing)
+    }
+
+    /// Proposes slots for one write, and finds its leaf.
+    async fn plan_move(&mut self, id: RecordId) -> Result<Move, Setback> {
+        let Access { table, key, write, .. } = self.accesses[id];
+        let stored_at = self.accesses[id].found().map(|found| found.address);
+        let mut planned = Move { id, target: None, chunks: Vec::new(), leaf: None };
         if let Some(Write::Put(value)) = write {
-            let (key_bytes, mut body_bytes) = (key.len as usize, value.len as usize);
-            let largest = self.net.session.layout.largest;
-            if Record::bytes(key_bytes, body_bytes) > largest.room() {
-                for part in self.net.session.layout.parts(body_bytes) {
-                    plan.chunks.push(self.propose(Class::holding(1 + part.len())).await?);
+            let layout = self.coordinator.layout();
+            let mut bytes = Record::bytes(key.len as usize, value.len as usize);
+            if bytes > layout.largest.room() {
+                for part in layout.parts(value.len as usize) {
+                    let class = Class::holding(1 + part.len());
+                    planned
+                        .chunks
+                        .push(self.allocator.propose(&mut self.coordinator, class).await?);
                 }
-                body_bytes = Manifest::bytes(plan.chunks.len());
+                bytes = Record::bytes(key.len as usize, Manifest::bytes(planned.chunks.len()));
             }
-            let bytes = Record::bytes(key_bytes, body_bytes);
-            plan.target = match found.filter(|found| bytes <= found.class().room()) {
-                Some(found) => Some(found),
-                None => Some(self.propose(Class::holding(bytes)).await?),
-            };
-        }
-        if found.is_none() || plan.target != found {
-            let root = self.root(table).await?;
-            let path = self.descend(table, Path::root(root), Seek::At(&self.arena[key]), 0);
-            plan.leaf = Some(match path.level {
-                // A root that is not cached is most likely a leaf.
-                None if !self.work.tall.contains(&table) => path,
-                Some(0) => path,
-                _ => {
-                    let key = self.arena[key].to_vec();
-                    Box::pin(self.locate(table, Seek::At(&key), 0)).await?
-                }
+            planned.target = Some(match stored_at {
+                Some(address) if bytes <= address.class().room() => address,
+                _ => self.allocator.propose(&mut self.coordinator, Class::holding(bytes)).await?,
             });
         }
-        Ok(plan)
+        if stored_at.is_none() || planned.target != stored_at {
+            let tree = self.tree(table).await?;
+            let key = self.accesses.key(id);
+            planned.leaf = Some(self.edits.path_to_leaf(&mut self.coordinator, tree, key).await?);
+        }
+        Ok(planned)
     }
 
-    /// How many objects hold a record that has been fetched.
-    pub(crate) fn objects(&self, record: super::RecordId) -> usize {
-        1 + self.old_chunks(record.0).len()
-    }
-
-    fn old_chunks(&self, at: usize) -> Vec<Address> {
-        let manifest = self.accesses[at].found().and_then(|found| found.manifest);
-        manifest.map_or(Vec::new(), |manifest| Manifest(&self.arena[manifest]).chunks())
+    /// Adds the objects that must be held for a move. The record that it replaces is latched already.
+    fn list_needs(&self, planned: &Move, needed: &mut Vec<Address>) {
+        let layout = self.coordinator.layout();
+        let stored_at = self.accesses[planned.id].found().map(|found| found.address);
+        let claimed = planned.target.filter(|&target| Some(target) != stored_at);
+        let vacated = stored_at.filter(|&address| Some(address) != planned.target);
+        needed.extend(planned.leaf.map(|leaf| leaf.address));
+        needed.extend(vacated.map(|address| layout.descriptor_of(address)));
+        let old_chunks = self.accesses.stored_chunks(planned.id);
+        for &slot in claimed.iter().chain(&planned.chunks).chain(&old_chunks) {
+            needed.extend([slot, layout.descriptor_of(slot)]);
+        }
     }
 
     /// Checks, under its latch, that each leaf is the right one and says what the transaction assumed.
     fn check_leaves(&mut self) -> Result<(), Setback> {
-        let mut stale = false;
-        for at in 0..self.work.moves.len() {
-            let Move { access, leaf: Some(path), .. } = self.work.moves[at] else { continue };
-            let Access { table, key, state, hash, .. } = self.accesses[access];
-            let key = &self.arena[key];
-            let node = self.arrive(table, path, self.work.payload(path.address), Seek::At(key))?;
-            let Some(leaf) = node.filter(|node: &Node<'_>| node.level == 0) else {
-                if node.is_some() && !self.work.tall.contains(&table) {
-                    self.work.tall.push(table);
-                }
-                stale = true;
+        let mut is_stale = false;
+        for at in 0..self.plan.moves.len() {
+            let Move { id, leaf: Some(path), .. } = self.plan.moves[at] else { continue };
+            let Access { state, hash, .. } = self.accesses[id];
+            let key = self.accesses.key(id);
+            let Some(leaf) = self.edits.held_leaf(&self.coordinator, path, key)? else {
+                is_stale = true;
                 continue;
             };
             match (state, leaf.find(key)) {
@@ -147,9 +152,9 @@ impl Transaction {
                 (State::Absent, Some(_)) => return Err(Conflict::Phantom.into()),
                 (State::Unknown, Some(address)) => {
                     // A blind write to a key that exists must latch its record after all.
-                    self.net.session.addresses.insert(hash, address);
-                    self.enqueue(access, Intent::Update, Reach::Search, Some(address));
-                    stale = true;
+                    self.coordinator.session().addresses.insert(hash, address);
+                    self.enqueue(id, Intent::Update, Reach::Search, Some(address));
+                    is_stale = true;
                 }
                 (State::Found(found), _) => {
                     let message = format!("the record at {:?} is not in its leaf", found.address);
@@ -157,29 +162,64 @@ impl Transaction {
                 }
             }
         }
-        if stale { Err(Setback::Stale) } else { Ok(()) }
+        if is_stale { Err(Setback::Stale) } else { Ok(()) }
     }
 
     /// Drafts the changes to slabs and to the leaf for one move.
-    fn carry_out(&mut self, at: usize) -> Result<(), Setback> {
-        let Move { access, target, leaf, .. } = self.work.moves[at];
-        for chunk in self.work.moves[at].chunks.clone() {
-            self.claim(chunk)?;
+    fn draft_move(&mut self, at: usize) -> Result<(), Setback> {
+        let Transaction { coordinator, allocator, edits, accesses, plan, .. } = self;
+        let Move { id, target, leaf, ref chunks } = plan.moves[at];
+        for &chunk in chunks {
+            allocator.claim(coordinator, chunk)?;
         }
-        for chunk in self.old_chunks(access) {
-            self.free_held(chunk)?;
+        for chunk in accesses.stored_chunks(id) {
+            allocator.free_held(coordinator, chunk)?;
         }
-        let (found, key) = (self.accesses[access].found(), self.accesses[access].key);
-        let Some(leaf) = leaf.filter(|_| found.is_some() || target.is_some()) else {
+        let stored = accesses[id].found();
+        let Some(leaf) = leaf.filter(|_| stored.is_some() || target.is_some()) else {
             return Ok(());
         };
-        if let Some(found) = found {
-            self.free(found.address, found.version)?;
+        if let Some(stored) = stored {
+            assert!(stored.latched, "a record is freed under its latch");
+            allocator.free(coordinator, stored.address, stored.version)?;
         }
         if let Some(target) = target {
-            self.claim(target)?;
+            allocator.claim(coordinator, target)?;
         }
-        self.work.edit_leaf(leaf.address, &self.arena[key], target);
+        edits.set(coordinator, leaf, accesses.key(id), target);
         Ok(())
+    }
+
+    /// Undoes [`Transaction::restructure`], however far it has come. Its latches go in the next round.
+    pub(super) fn withdraw_plan(&mut self) {
+        self.plan.moves.clear();
+        self.edits.withdraw();
+        self.allocator.withdraw();
+        self.coordinator.release_held();
+    }
+
+    /// Brings the caches up to date with a plan that has been committed.
+    pub(super) fn note_committed_plan(&mut self) {
+        let addresses = &self.coordinator.session().addresses;
+        for moved in &self.plan.moves {
+            let access = &self.accesses[moved.id];
+            match moved.target {
+                // Rows that are only ever appended would otherwise push out those that are read.
+                Some(_) if access.found().is_none() && !addresses.is_small() => {}
+                Some(target) => addresses.insert(access.hash, target),
+                None => addresses.remove(access.hash),
+            }
+        }
+        self.edits.note_commit(&self.coordinator, self.allocator.freed());
+        self.allocator.note_commit(&self.coordinator);
+    }
+
+    /// For a transaction that has ended.
+    pub(super) fn reset_plan(&mut self) {
+        self.edits.reset();
+        self.allocator.reset(&self.coordinator);
+        let mut moves = std::mem::take(&mut self.plan.moves);
+        moves.clear();
+        self.plan = Plan { moves, ..Plan::default() };
     }
 }

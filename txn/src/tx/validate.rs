@@ -3,14 +3,15 @@
 use pandora_rdma::Span;
 use smallvec::SmallVec;
 
-use super::{Access, Found, Setback, State, Transaction};
-use crate::object::{self, STAMP_BYTES, Version};
-use crate::tree::Seek;
-use crate::waiting::Backoff;
+use super::{Access, RecordId, State, Transaction};
+use crate::coordinator::Backoff;
+use crate::object::{STAMP_BYTES, Version};
+use crate::setback::Setback;
+use crate::tree::{Leaf, Seek};
 use crate::{Address, Boxed, Conflict, Result, TableId};
 
 /// How often changed leaves are read again before the transaction gives up.
-const MAX_REFRESHES: u32 = 4;
+const MAX_RECOUNTS: u32 = 4;
 
 /// A stretch of keys within one leaf in which the transaction knows every key. An absent key is a
 /// gap with none.
@@ -20,53 +21,45 @@ const MAX_REFRESHES: u32 = 4;
 #[derive(Clone, Copy)]
 pub(super) struct Gap {
     table: TableId,
+    /// Included.
     low: Span,
+    /// Excluded.
     high: Option<Span>,
     keys: usize,
     leaf: Address,
+    /// Of the leaf, when the keys were counted.
     version: Version,
 }
 
-impl Access {
-    /// The record, if it was read and only its version can show that it has not changed.
-    #[inline]
-    fn only_read(&self) -> Option<Found> {
-        match self.state {
-            State::Found(found) if self.observed && !found.latched => Some(found),
-            _ => None,
-        }
-    }
-}
-
 impl Transaction {
-    pub(super) fn note_absent(&mut self, at: usize, leaf: Address, version: Version) {
-        let access = &mut self.accesses[at];
-        (access.state, access.wanted) = (State::Absent, None);
-        let (table, low, start) = (access.table, access.key, self.arena.0.len());
-        self.arena.0.extend_from_within(low.range());
-        self.arena.0.push(0);
-        let high = Some(Span::of(start..self.arena.0.len()));
-        self.gaps.push(Gap { table, low, high, keys: 0, leaf, version });
+    /// Notes that `leaf`, at `version`, does not have a key.
+    pub(super) fn note_absent(&mut self, id: RecordId, leaf: Address, version: Version) {
+        let access = &mut self.accesses[id];
+        access.state = State::Absent;
+        access.wanted = None;
+        let Access { table, key, .. } = *access;
+        let high = Some(self.accesses.arena.push_successor(key));
+        self.gaps.push(Gap { table, low: key, high, keys: 0, leaf, version });
     }
 
-    pub(super) fn note_gap(
-        &mut self,
-        table: TableId,
-        low: &[u8],
-        high: Option<&[u8]>,
-        keys: usize,
-        leaf: Address,
-        version: Version,
-    ) {
-        let (low, high) = (self.arena.push(low), high.map(|high| self.arena.push(high)));
-        self.gaps.push(Gap { table, low, high, keys, leaf, version });
+    /// Notes that `leaf` has so many `keys` from `low` up to `high`.
+    pub(super) fn note_gap(&mut self, leaf: &Leaf, low: &[u8], high: Option<&[u8]>, keys: usize) {
+        let arena = &mut self.accesses.arena;
+        self.gaps.push(Gap {
+            table: leaf.table,
+            low: arena.push(low),
+            high: high.map(|high| arena.push(high)),
+            keys,
+            leaf: leaf.address,
+            version: leaf.version,
+        });
     }
 
     /// How many objects the caller's view of the data rests on.
     #[inline]
-    pub(super) fn reads(&self) -> usize {
-        let found = |access: &&Access| access.observed && matches!(access.state, State::Found(_));
-        self.gaps.len() + self.accesses.iter().filter(found).count()
+    pub(super) fn read_count(&self) -> usize {
+        let is_read = |access: &&Access| access.observed && matches!(access.state, State::Found(_));
+        self.gaps.len() + self.accesses.iter().filter(is_read).count()
     }
 
     /// Whether any read is not protected by a latch of this transaction's.
@@ -82,84 +75,79 @@ impl Transaction {
     /// new read, so then everything is validated afresh.
     pub(super) async fn validate(&mut self) -> Result<(), Setback> {
         let mut backoff = Backoff::default();
-        for _ in 0..MAX_REFRESHES {
-            let mut stale: Vec<usize> = (0..self.gaps.len())
-                .filter(|&at| {
-                    self.work
-                        .version(self.gaps[at].leaf)
-                        .is_some_and(|v| v != self.gaps[at].version)
-                })
-                .collect();
+        for _ in 0..MAX_RECOUNTS {
+            let mut stale = self.stale_gaps_in_held_leaves();
             while stale.is_empty() {
-                if self.validate_once(&mut stale, &backoff).await? && stale.is_empty() {
+                let is_unlatched = self.validate_once(&mut stale, &backoff).await?;
+                if is_unlatched && stale.is_empty() {
                     return Ok(());
                 }
-                self.net.pause(&mut backoff).await?;
+                self.coordinator.pause(&mut backoff).await?;
             }
-            self.refresh(stale).await?;
+            self.recount(stale).await?;
         }
         Err(Conflict::Phantom.into())
     }
 
-    /// One round of validation. Returns false if a latch that is about to go was in the way.
+    /// Those need no READ: a held leaf's version is known.
+    #[inline]
+    fn stale_gaps_in_held_leaves(&self) -> Vec<usize> {
+        let held = self.coordinator.held();
+        let is_stale = |gap: &Gap| held.version(gap.leaf).is_some_and(|now| now != gap.version);
+        (0..self.gaps.len()).filter(|&at| is_stale(&self.gaps[at])).collect()
+    }
+
+    /// One round of validation, which adds the gaps whose leaves have changed to `stale`. Returns
+    /// false if a latch that is about to go was in the way.
     async fn validate_once(
         &mut self,
         stale: &mut Vec<usize>,
         backoff: &Backoff,
     ) -> Result<bool, Setback> {
-        let Transaction { net, accesses, gaps, work, .. } = self;
-        let records =
-            accesses.iter().filter_map(Access::only_read).map(|f| (f.address, f.version, None));
-        let unheld = gaps.iter().enumerate().filter(|(_, gap)| work.version(gap.leaf).is_none());
-        let objects = records.chain(unheld.map(|(at, gap)| (gap.leaf, gap.version, Some(at))));
-        let stamps: SmallVec<[Span; 8]> =
-            objects.clone().map(|(address, ..)| net.read_part(address, STAMP_BYTES)).collect();
+        let Transaction { coordinator, accesses, gaps, .. } = self;
+        let records = accesses.iter().filter_map(Access::only_read);
+        let mut stamps = SmallVec::<[Span; 8]>::new();
+        stamps.extend(
+            records.clone().map(|found| coordinator.read_bytes(found.address, STAMP_BYTES)),
+        );
+        for gap in gaps.iter() {
+            if coordinator.held().version(gap.leaf).is_none() {
+                stamps.push(coordinator.read_bytes(gap.leaf, STAMP_BYTES));
+            }
+        }
         if stamps.is_empty() {
             return Ok(true);
         }
-        net.round().await?;
+        coordinator.round().await?;
 
-        let mut clear = true;
-        for ((address, seen, gap), stamp) in objects.zip(stamps) {
-            let (latch, version) = object::stamp(net.batch().bytes(stamp));
+        let records = records.map(|found| (found.address, found.version, None));
+        let held = coordinator.held();
+        let unheld = gaps.iter().enumerate().filter(|(_, gap)| held.version(gap.leaf).is_none());
+        let leaves = unheld.map(|(at, gap)| (gap.leaf, gap.version, Some(at)));
+        let mut is_unlatched = true;
+        for ((address, seen, gap), stamp) in records.chain(leaves).zip(stamps) {
+            let (latch, version) = coordinator.stamp(stamp);
             if version != seen {
                 stale.push(gap.ok_or(Conflict::Changed)?);
             }
-            if net.blocks(latch) {
-                clear = false;
-                if !net.may_wait(latch, address, false, backoff) {
-                    return Err(if gap.is_some() {
-                        Setback::Busy(latch)
-                    } else {
-                        Conflict::Latched.into()
-                    });
+            if coordinator.blocks(latch) {
+                is_unlatched = false;
+                if !coordinator.may_wait(latch, address, false, backoff) {
+                    // Another's latch on a leaf is no conflict yet: its keys may lie outside the gap.
+                    return Err(gap.map_or(Conflict::Latched.into(), |_| Setback::Busy(latch)));
                 }
             }
         }
-        Ok(clear)
+        Ok(is_unlatched)
     }
 
     /// Replaces each of the ascending `stale` gaps by what the leaves that now cover it say.
-    fn refresh(&mut self, stale: Vec<usize>) -> Boxed<'_, Result<()>> {
+    fn recount(&mut self, stale: Vec<usize>) -> Boxed<'_, Result<()>> {
         Box::pin(async move {
             for at in stale.into_iter().rev() {
                 let gap = self.gaps[at];
-                let (mut low, end) =
-                    (self.arena[gap.low].to_vec(), gap.high.map(|high| self.arena[high].to_vec()));
-                let (mut keys, before) = (0, self.gaps.len());
-                loop {
-                    let leaf = self.peek_leaf(gap.table, Seek::At(&low)).await?;
-                    let high = [leaf.node().high, end.as_deref()].into_iter().flatten().min();
-                    let count = leaf.node().ranks(&low, high).len();
-                    self.note_gap(gap.table, &low, high, count, leaf.address, leaf.version);
-                    keys += count;
-                    match high {
-                        Some(high) if Some(high) != end.as_deref() && keys <= gap.keys => {
-                            low = high.to_vec()
-                        }
-                        _ => break,
-                    }
-                }
+                let before = self.gaps.len();
+                let keys = self.count_again(gap).await?;
                 if keys != gap.keys {
                     self.gaps.truncate(before);
                     return Err(Conflict::Phantom.into());
@@ -168,5 +156,27 @@ impl Transaction {
             }
             Ok(())
         })
+    }
+
+    /// Notes a new gap for each leaf that now covers part of `gap`, and returns how many keys they
+    /// have. It stops early once they have too many.
+    async fn count_again(&mut self, gap: Gap) -> Result<usize> {
+        let tree = self.tree(gap.table).await?;
+        let mut low = self.accesses.arena[gap.low].to_vec();
+        let end = gap.high.map(|high| self.accesses.arena[high].to_vec());
+        let mut keys = 0;
+        loop {
+            let leaf = tree.peek_leaf(&mut self.coordinator, Seek::At(&low)).await?;
+            let high = [leaf.node().high, end.as_deref()].into_iter().flatten().min();
+            let count = leaf.node().ranks(&low, high).len();
+            self.note_gap(&leaf, &low, high, count);
+            keys += count;
+            match high {
+                Some(high) if Some(high) != end.as_deref() && keys <= gap.keys => {
+                    low = high.to_vec()
+                }
+                _ => return Ok(keys),
+            }
+        }
     }
 }

@@ -12,7 +12,6 @@ use pandora_control::{Geometry, PartitionId};
 
 use crate::Address;
 use crate::address::Class;
-use crate::tree::EMPTY_CATALOG;
 
 /// A slab, counted across all partitions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -99,11 +98,5 @@ impl Layout {
     pub(crate) fn parts(&self, bytes: usize) -> impl Iterator<Item = Range<usize>> + use<> {
         let most = self.largest.room() - 1;
         (0..bytes).step_by(most).map(move |start| start..bytes.min(start + most))
-    }
-
-    /// Memory starts as zeros, which at the catalog's root mean an empty leaf.
-    #[inline]
-    pub(crate) fn or_empty_catalog<'a>(&self, address: Address, payload: &'a [u8]) -> &'a [u8] {
-        if payload.is_empty() && address == self.catalog_root { EMPTY_CATALOG } else { payload }
     }
 }

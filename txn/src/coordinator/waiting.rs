@@ -1,11 +1,10 @@
 //! Whether to wait for another transaction, for how long, and how to back off meanwhile.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use pandora_control::Time;
 
-use crate::coordinator::Coordinator;
+use super::Coordinator;
 use crate::engine::Lane;
 use crate::object::Latch;
 use crate::{Address, Result};
@@ -21,17 +20,23 @@ impl Coordinator {
     /// Waits cannot form a cycle: a transaction of this process that has logged or aborted waits for
     /// no latch, nor does recovery, and only one transaction has priority.
     fn tolerance(&self, owner: Latch, address: Address) -> Duration {
-        let settings = &self.lane.shared.settings;
+        let settings = self.settings();
         if self.membership.is_recovering(owner.process()) {
             return if settings.stall_on_dead_owner { settings.timeout } else { Duration::ZERO };
         }
-        let place = self.primary(address);
-        let is_finishing = |lane: &Arc<Lane>| !lane.with(|w| w.is_contending(owner.slot(), place));
-        if owner.process() == self.latch.process() && is_finishing(&self.engine.lanes[owner.lane()])
-        {
+        if self.is_about_to_unlatch(owner, address) {
             return settings.timeout;
         }
         if self.latch.has_priority() { WITH_PRIORITY.min(settings.timeout) } else { Duration::ZERO }
+    }
+
+    /// Whether `owner` is a transaction of this process that has logged or aborted.
+    fn is_about_to_unlatch(&self, owner: Latch, address: Address) -> bool {
+        if owner.process() != self.latch.process() {
+            return false;
+        }
+        let place = self.primary(address);
+        !self.engine.lanes[owner.lane()].with(|state| state.is_contending(owner.slot(), place))
     }
 
     /// Whether to go on waiting for `owner`. A transaction that is `idle` holds up nobody by waiting.
@@ -53,7 +58,7 @@ impl Coordinator {
     /// How long to wait for a commit that is known to be under way, which only its owner's death can
     /// hold up.
     pub(crate) fn tolerance_of_commit(&self, owner: Latch) -> Duration {
-        let settings = &self.lane.shared.settings;
+        let settings = self.settings();
         let retry = self.membership.is_recovering(owner.process()) && !settings.stall_on_dead_owner;
         if retry { Duration::ZERO } else { settings.timeout }
     }
@@ -61,8 +66,8 @@ impl Coordinator {
     /// Waits a little, and longer each time, before something is tried again.
     pub(crate) async fn pause(&mut self, backoff: &mut Backoff) -> Result<()> {
         if backoff.sleeps_next() {
-            self.was_hindered = true;
-            self.settle().await?;
+            self.has_slept = true;
+            self.flush_releases().await?;
         }
         backoff.pause(&self.lane, &mut self.rng).await
     }
@@ -72,9 +77,9 @@ impl Coordinator {
 #[derive(Default)]
 pub(crate) struct Backoff {
     tries: u32,
+    /// When the first sleep began.
     since: Option<Time>,
-    /// From the first pause to the end of the last.
-    pub(crate) waited: Duration,
+    waited: Duration,
 }
 
 impl Backoff {
@@ -82,6 +87,12 @@ impl Backoff {
     const PROMPT_TRIES: u32 = 2;
     const FIRST_SLEEP_NS: u64 = 8_000;
     const DOUBLINGS: u32 = 8;
+
+    /// The time from the start of the first sleep to the end of the last.
+    #[inline]
+    pub(crate) fn waited(&self) -> Duration {
+        self.waited
+    }
 
     fn sleeps_next(&self) -> bool {
         self.tries >= Backoff::PROMPT_TRIES

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::{Slab, SlabId};
+use crate::alloc::{Slab, survey};
+use crate::layout::SlabId;
 use crate::tx::transact;
 use crate::{Engine, Result};
 
@@ -45,8 +46,10 @@ pub async fn usage(engine: &Arc<Engine>) -> Result<Usage> {
 /// Adds up the slabs' descriptors. On a busy cluster the result is approximate.
 pub async fn occupancy(engine: &Arc<Engine>) -> Result<Occupancy> {
     transact!(engine, |tx| {
-        let session = tx.net.session.clone();
-        let (view, geometry) = (tx.net.membership.view.clone(), session.layout.geometry);
+        let coordinator = tx.coordinator();
+        let session = coordinator.session().clone();
+        let view = coordinator.membership().view.clone();
+        let geometry = session.layout.geometry;
         let mut used = vec![0; session.view.partitions.len()];
         let count = |id: SlabId, slab| {
             if let Slab::Holding(class, slots) = slab {
@@ -54,7 +57,7 @@ pub async fn occupancy(engine: &Arc<Engine>) -> Result<Occupancy> {
                 used[partition as usize] += (slots.count() * class.bytes()) as u64;
             }
         };
-        tx.survey(count).await?;
+        survey(coordinator, count).await?;
         let nodes = view.live_nodes().map(|node| {
             let partitions = view.partitions.iter().zip(&used);
             let here = partitions

@@ -1,0 +1,180 @@
+//! Allocating and freeing within one commit.
+
+use std::collections::btree_map::{BTreeMap, Entry};
+
+use super::pool::OpenSlab;
+use super::{Shortage, Slab, descriptors, search};
+use crate::address::Class;
+use crate::coordinator::{Coordinator, EntryWriter, Refusal};
+use crate::layout::SlabId;
+use crate::object::Version;
+use crate::setback::Setback;
+use crate::{Address, Error, Result};
+
+/// One transaction's allocations and frees.
+///
+/// A slot is first *proposed*, from what is remembered of a slab. The caller then holds it and its
+/// descriptor, in one round with whatever else it needs, and *claims* it. Nothing takes effect until
+/// the entry that [`Allocator::write_images`] adds to is logged.
+#[derive(Default)]
+pub(crate) struct Allocator {
+    /// The slabs that this transaction proposes from, which it has borrowed from the pool.
+    open: Vec<OpenSlab>,
+    /// The new contents of the held descriptors that it has changed.
+    changed: BTreeMap<SlabId, Slab>,
+    /// Objects to rewrite as free, and their versions.
+    freed: Vec<(Address, Version)>,
+}
+
+impl Allocator {
+    /// A slot of `class` that is probably free, and has not been proposed since the last
+    /// [`Allocator::withdraw`].
+    pub(crate) async fn propose(
+        &mut self,
+        coordinator: &mut Coordinator,
+        class: Class,
+    ) -> Result<Address, Setback> {
+        loop {
+            let layout = coordinator.layout();
+            for slab in self.open.iter_mut().rev().filter(|slab| slab.class == class) {
+                let index = slab.used.first_clear(slab.next);
+                if index < layout.slots(class) {
+                    slab.next = index + 1;
+                    return Ok(layout.slot(slab.id, class, index));
+                }
+            }
+            let slab = match coordinator.session().slabs.take(coordinator.lane(), class) {
+                Some(slab) => slab,
+                None => Box::pin(search::find_slab(coordinator, class, &self.open)).await?,
+            };
+            // Two views of one slab would propose the same slots.
+            if self.open.iter().all(|open| open.id != slab.id) {
+                self.open.push(slab);
+            }
+        }
+    }
+
+    /// Takes a proposed slot. It and its descriptor must be held.
+    pub(crate) fn claim(
+        &mut self,
+        coordinator: &Coordinator,
+        slot: Address,
+    ) -> Result<(), Setback> {
+        // A slot that this transaction has freed is not empty, and waits for the next.
+        let is_empty = coordinator.held().payload(slot).is_empty();
+        if is_empty && self.mark(coordinator, slot, true)? {
+            return Ok(());
+        }
+        self.abandon(coordinator, coordinator.layout().slab_of(slot));
+        Err(Setback::Stale)
+    }
+
+    /// Frees a latched object, which is at `version`. Its descriptor must be held.
+    pub(crate) fn free(
+        &mut self,
+        coordinator: &Coordinator,
+        slot: Address,
+        version: Version,
+    ) -> Result<()> {
+        if !self.mark(coordinator, slot, false)? {
+            let message = format!("the object at {slot:?} is in use but not allocated");
+            return Err(Error::Corrupt(message));
+        }
+        self.freed.push((slot, version));
+        Ok(())
+    }
+
+    /// The same for an object that is held.
+    pub(crate) fn free_held(&mut self, coordinator: &Coordinator, slot: Address) -> Result<()> {
+        let version = coordinator.held().version(slot).expect("what is freed is held");
+        self.free(coordinator, slot, version)
+    }
+
+    /// Sets the bit of `slot`. Returns false if it was so already, or the slab has another class.
+    fn mark(&mut self, coordinator: &Coordinator, slot: Address, is_used: bool) -> Result<bool> {
+        let layout = coordinator.layout();
+        let id = layout.slab_of(slot);
+        let slab = match self.changed.entry(id) {
+            Entry::Occupied(changed) => changed.into_mut(),
+            Entry::Vacant(unchanged) => unchanged.insert(descriptors::held(coordinator, id)?),
+        };
+        let Slab::Holding(class, used) = slab else { return Ok(false) };
+        Ok(*class == slot.class() && used.set(layout.index_of(slot), is_used))
+    }
+
+    /// The objects that this transaction frees.
+    pub(crate) fn freed(&self) -> impl Iterator<Item = Address> {
+        self.freed.iter().map(|&(address, _)| address)
+    }
+
+    /// Leaves a slab to others if `refusal` shows that they use it too. Returns whether it did.
+    pub(crate) fn cede(&mut self, coordinator: &Coordinator, refusal: &Refusal) -> bool {
+        let layout = coordinator.layout();
+        let address = refusal.address;
+        let is_proposed = |slab: &OpenSlab| {
+            layout.slab_of(address) == slab.id
+                && layout.index_of(address) < slab.next
+                && !slab.used.get(layout.index_of(address))
+        };
+        let is_foreign = refusal.owner.process() != coordinator.latch().process();
+        let is_shared = |slab: &&OpenSlab| {
+            is_proposed(slab) || (is_foreign && layout.descriptor(slab.id) == address)
+        };
+        let Some(id) = self.open.iter().find(is_shared).map(|slab| slab.id) else { return false };
+        self.abandon(coordinator, id);
+        true
+    }
+
+    fn abandon(&mut self, coordinator: &Coordinator, id: SlabId) {
+        self.open.retain(|slab| slab.id != id);
+        coordinator.session().slabs.close(id);
+    }
+
+    /// Describes a failure to find room for `class`.
+    pub(crate) fn shortage(&self, coordinator: &Coordinator, class: Class) -> Shortage {
+        Shortage::new(class, coordinator.epoch(), self.open.iter().map(|slab| slab.id).collect())
+    }
+
+    /// Adds the freed objects and the changed descriptors to a log entry.
+    pub(crate) fn write_images(&self, entry: &mut EntryWriter<'_>) {
+        for &(address, old) in &self.freed {
+            entry.write(address, old, 0, |_| ());
+        }
+        for (&id, slab) in &self.changed {
+            descriptors::write(entry, id, slab);
+        }
+    }
+
+    /// After a commit: updates the open slabs, and adopts those in which it made much room.
+    pub(crate) fn note_commit(&mut self, coordinator: &Coordinator) {
+        let session = coordinator.session();
+        for (&id, slab) in &self.changed {
+            let Slab::Holding(class, used) = *slab else { continue };
+            if let Some(open) = self.open.iter_mut().find(|open| open.id == id) {
+                open.used = used;
+            } else if !self.freed.is_empty() && used.count() <= session.layout.slots(class) / 2 {
+                session.slabs.adopt(coordinator.lane(), OpenSlab::new(id, class, used));
+            }
+        }
+    }
+
+    /// Forgets every proposal, claim and free, but keeps the open slabs for another try.
+    pub(crate) fn withdraw(&mut self) {
+        self.changed.clear();
+        self.freed.clear();
+        self.open.iter_mut().for_each(|slab| slab.next = 0);
+    }
+
+    /// Withdraws, and returns the open slabs that still have room to the pool.
+    pub(crate) fn reset(&mut self, coordinator: &Coordinator) {
+        self.withdraw();
+        let session = coordinator.session();
+        while let Some(slab) = self.open.pop() {
+            if slab.used.first_clear(0) < session.layout.slots(slab.class) {
+                session.slabs.put_back(coordinator.lane(), slab);
+            } else {
+                session.slabs.close(slab.id);
+            }
+        }
+    }
+}

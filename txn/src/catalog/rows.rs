@@ -1,0 +1,143 @@
+//! The catalog's rows, within one transaction.
+//!
+//! ```text
+//! "i"        the last id given out
+//! "n" name   the id of the table with this name
+//! "t" id     its entry
+//! ```
+
+use pandora_control::{Epoch, ProcessId};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::{MAX_TABLE_NAME_BYTES, TableInfo};
+use crate::error::within_limit;
+use crate::object::field;
+use crate::{Address, Cursor, Error, Intent, Result, TableId, Transaction};
+
+const LAST_ID: &[u8] = b"i";
+
+/// A table's row.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Entry {
+    root: u64,
+    pub(super) state: State,
+}
+
+impl Entry {
+    pub(super) fn root(&self) -> Address {
+        Address::from_bits(self.root)
+    }
+}
+
+/// No state takes more room than the one before it, so a table can be dropped from a full cluster.
+#[derive(Serialize, Deserialize)]
+pub(super) enum State {
+    /// Being filled by this process, and not yet visible. It is dropped if the process leaves.
+    Staged(TableInfo, ProcessId),
+    Live(TableInfo),
+    /// Dropped in this epoch. Once that has ended nobody uses the table, and it can be emptied.
+    Dropped(Epoch),
+}
+
+pub(super) fn name_key(name: &str) -> Result<Vec<u8>> {
+    within_limit("table's name", name.len(), MAX_TABLE_NAME_BYTES)?;
+    Ok([b"n", name.as_bytes()].concat())
+}
+
+fn entry_key(id: TableId) -> Vec<u8> {
+    [&b"t"[..], &id.0.to_be_bytes()].concat()
+}
+
+fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    postcard::from_bytes(bytes)
+        .map_err(|error| Error::Corrupt(format!("the catalog is unreadable: {error}")))
+}
+
+/// The catalog as one transaction sees it. It reads and writes keys as any user does.
+pub(super) struct Catalog<'tx> {
+    tx: &'tx mut Transaction,
+}
+
+impl<'tx> Catalog<'tx> {
+    pub(super) fn new(tx: &'tx mut Transaction) -> Catalog<'tx> {
+        Catalog { tx }
+    }
+
+    async fn get<T: DeserializeOwned>(&mut self, key: &[u8]) -> Result<Option<T>> {
+        let record = self.tx.want(TableId::CATALOG, key, Intent::Read)?;
+        self.tx.fetch(&[record]).await?;
+        self.tx.value(record).map(decode).transpose()
+    }
+
+    fn put(&mut self, key: &[u8], row: &impl Serialize) -> Result<()> {
+        let value = postcard::to_stdvec(row).expect("the catalog's rows are plain data");
+        self.tx.put_bytes(TableId::CATALOG, key, &value)
+    }
+
+    pub(super) async fn entry(&mut self, id: TableId) -> Result<Option<Entry>> {
+        self.get(&entry_key(id)).await
+    }
+
+    /// The entries of all tables, dropped and staged ones included.
+    pub(super) async fn entries(&mut self) -> Result<Vec<(TableId, Entry)>> {
+        let mut cursor = Cursor::new(TableId::CATALOG, b"t".into(), Some(b"u".into()));
+        let mut entries = Vec::new();
+        while let Some(record) = self.tx.next(&mut cursor).await? {
+            let id = TableId(u32::from_be_bytes(field(self.tx.key(record), 1)));
+            entries.push((id, decode(self.tx.value(record).unwrap_or_default())?));
+        }
+        Ok(entries)
+    }
+
+    /// The live table with this name.
+    pub(super) async fn named(&mut self, name: &str) -> Result<Option<(TableId, TableInfo)>> {
+        let Some(id) = self.get(&name_key(name)?).await? else { return Ok(None) };
+        Ok(self.entry(id).await?.and_then(|entry| match entry.state {
+            State::Live(info) => Some((id, info)),
+            _ => None,
+        }))
+    }
+
+    /// Adds a table with an empty tree, and with no name yet.
+    pub(super) async fn add(&mut self, state: State) -> Result<TableId> {
+        let last: u32 = self.get(LAST_ID).await?.unwrap_or(0);
+        let next =
+            last.checked_add(1).ok_or(Error::Usage("all table ids have been used".into()))?;
+        self.put(LAST_ID, &next)?;
+        let id = TableId(next);
+        let root = self.tx.create_tree(id).await?;
+        self.set_entry(id, root, state)?;
+        Ok(id)
+    }
+
+    pub(super) fn set_entry(&mut self, id: TableId, root: Address, state: State) -> Result<()> {
+        self.put(&entry_key(id), &Entry { root: root.bits(), state })
+    }
+
+    pub(super) fn remove_entry(&mut self, id: TableId) -> Result<()> {
+        self.tx.delete(TableId::CATALOG, &entry_key(id))
+    }
+
+    pub(super) fn set_name(&mut self, name: &str, id: TableId) -> Result<()> {
+        self.put(&name_key(name)?, &id)
+    }
+
+    pub(super) fn remove_name(&mut self, name: &str) -> Result<()> {
+        self.tx.delete(TableId::CATALOG, &name_key(name)?)
+    }
+
+    /// Marks a table as dropped. Returns the epoch that must end before it can be emptied.
+    pub(super) async fn mark_dropped(&mut self, id: TableId) -> Result<Epoch> {
+        let epoch = self.tx.coordinator().epoch();
+        if let Some(entry) = self.entry(id).await? {
+            self.set_entry(id, entry.root(), State::Dropped(epoch))?;
+        }
+        Ok(epoch)
+    }
+
+    /// Whether a process has left the cluster for good.
+    pub(super) fn has_left(&mut self, process: ProcessId) -> bool {
+        self.tx.coordinator().membership().roster.has_left(process)
+    }
+}

@@ -1,0 +1,163 @@
+//! Taking latches. Every CAS on a latch is posted here, and every stray latch is stolen here.
+
+use std::time::Duration;
+
+use pandora_rdma::Span;
+
+use super::{Backoff, Coordinator};
+use crate::layout::Layout;
+use crate::object::Latch;
+use crate::{Address, Place, Result};
+
+/// The attempts on one latch, one in each round: [`Bid::post`], run the round, [`Bid::outcome`].
+#[derive(Clone, Copy)]
+pub(crate) struct Bid {
+    /// What the next CAS expects: a free latch, or a stray one that the last CAS found.
+    expected: Latch,
+    cas: Span,
+}
+
+/// How a bid went.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Outcome {
+    Won,
+    /// The latch is nobody's, but is not what the bid expected. Post it again at once.
+    Again,
+    /// The latch is this live transaction's.
+    Lost(Latch),
+}
+
+/// What has a latch.
+pub(crate) trait Latchable: Copy {
+    /// Where the latch is, and how many bytes from there on to READ behind the CAS.
+    fn prepare(self, coordinator: &Coordinator) -> (Place, usize);
+}
+
+/// An object, which is read as it is latched.
+impl Latchable for Address {
+    #[inline]
+    fn prepare(self, coordinator: &Coordinator) -> (Place, usize) {
+        let bytes = self.class().bytes();
+        if let Some(prefetcher) = &coordinator.prefetcher {
+            // What is latched is most likely written, on every replica.
+            for place in coordinator.session.placement.replicas(self) {
+                prefetcher.prefetch(place.link, place.offset, bytes, true);
+            }
+        }
+        (coordinator.primary(self), bytes)
+    }
+}
+
+/// A latch that guards no object.
+impl Latchable for Place {
+    fn prepare(self, _: &Coordinator) -> (Place, usize) {
+        (self, 0)
+    }
+}
+
+impl Bid {
+    pub(crate) const FIRST: Bid = Bid { expected: Latch::FREE, cas: Span { start: 0, len: 0 } };
+
+    /// Adds the CAS to the next round, and returns the READ behind it.
+    #[inline]
+    pub(crate) fn post(&mut self, coordinator: &mut Coordinator, target: impl Latchable) -> Span {
+        let (place, bytes) = target.prepare(coordinator);
+        let latch = coordinator.latch;
+        let batch = coordinator.next_batch();
+        self.cas = batch.cas(place.link, place.offset, self.expected.0, latch.0);
+        if bytes > 0 { batch.read(place.link, place.offset, bytes) } else { Span::default() }
+    }
+
+    /// How it went in the last round. Call it once for each post.
+    #[inline]
+    pub(crate) fn outcome(&mut self, coordinator: &mut Coordinator) -> Outcome {
+        let found = Latch(coordinator.batch().found(self.cas));
+        let expected = std::mem::replace(&mut self.expected, Latch::FREE);
+        if found == expected {
+            coordinator.stats.steals += u64::from(found != Latch::FREE);
+            Outcome::Won
+        } else if found == Latch::FREE || coordinator.is_stray(found) {
+            self.expected = found;
+            Outcome::Again
+        } else {
+            Outcome::Lost(found)
+        }
+    }
+}
+
+/// Bids for several latches, which share their rounds. What to do about one that is lost, and how
+/// long to go on, is up to the caller.
+pub(crate) struct Bids<T>(Vec<Lot<T>>);
+
+struct Lot<T> {
+    target: T,
+    bid: Bid,
+    read: Span,
+    is_won: bool,
+}
+
+impl<T: Latchable> Bids<T> {
+    pub(crate) fn new(targets: impl IntoIterator<Item = T>) -> Bids<T> {
+        let lot = |target| Lot { target, bid: Bid::FIRST, read: Span::default(), is_won: false };
+        Bids(targets.into_iter().map(lot).collect())
+    }
+
+    pub(crate) fn are_won(&self) -> bool {
+        self.0.iter().all(|lot| lot.is_won)
+    }
+
+    /// Bids once for each latch that is not won yet, and shows `visit` each outcome with its READ.
+    pub(crate) async fn round(
+        &mut self,
+        coordinator: &mut Coordinator,
+        mut visit: impl FnMut(&mut Coordinator, T, Outcome, Span) -> Result<()>,
+    ) -> Result<()> {
+        for lot in self.0.iter_mut().filter(|lot| !lot.is_won) {
+            lot.read = lot.bid.post(coordinator, lot.target);
+        }
+        coordinator.round().await?;
+        for lot in self.0.iter_mut().filter(|lot| !lot.is_won) {
+            let outcome = lot.bid.outcome(coordinator);
+            lot.is_won = outcome == Outcome::Won;
+            visit(coordinator, lot.target, outcome, lot.read)?;
+        }
+        Ok(())
+    }
+}
+
+impl Coordinator {
+    /// Takes latches that guard no object, all or none. Returns false if that takes over `limit`.
+    pub(super) async fn latch_all(&mut self, places: Vec<Place>, limit: Duration) -> Result<bool> {
+        let mut bids = Bids::new(places);
+        let mut backoff = Backoff::default();
+        while backoff.waited() <= limit {
+            bids.round(self, |_, _, _, _| Ok(())).await?;
+            if bids.are_won() {
+                return Ok(true);
+            }
+            for lot in bids.0.iter_mut().filter(|lot| lot.is_won) {
+                lot.is_won = false;
+                self.releasing.push(lot.target);
+            }
+            self.pause(&mut backoff).await?;
+        }
+        Ok(false)
+    }
+
+    /// Tries for up to `limit` to take priority: the one latch, cluster-wide, whose holder waits
+    /// where others abort. Every latch that it then wins says so.
+    pub(crate) async fn seek_priority(&mut self, limit: Duration) -> Result<()> {
+        assert_eq!(self.latch_count, 0, "a transaction's latches all bear one word");
+        let ordinary = self.latch;
+        self.latch = ordinary.with_priority();
+        if !self.latch_all(vec![self.primary(Layout::PRIORITY)], limit).await? {
+            self.latch = ordinary;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub(crate) fn has_priority(&self) -> bool {
+        self.latch.has_priority()
+    }
+}

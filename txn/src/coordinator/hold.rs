@@ -1,0 +1,147 @@
+//! Holding objects: latching them, and keeping what they said.
+//!
+//! This is for the objects behind the records: tree nodes, slab descriptors and free slots. Rivals
+//! meet at those by accident, so a transaction never waits for a rival while it holds one, unless it
+//! has priority.
+
+use pandora_rdma::Span;
+
+use super::{Backoff, Bids, Coordinator, Outcome, damaged};
+use crate::address::AddressMap;
+use crate::arena::Arena;
+use crate::object::{self, Kind, Latch, Version};
+use crate::{Address, Result};
+
+/// The objects that a coordinator holds, as they were when it latched them.
+#[derive(Default)]
+pub(crate) struct Held {
+    objects: AddressMap<HeldObject>,
+    /// Their payloads, and whatever [`Coordinator::stash`] has added.
+    bytes: Arena,
+    /// How much of `bytes` must outlive [`Coordinator::release_held`].
+    pinned_bytes: usize,
+}
+
+struct HeldObject {
+    version: Version,
+    payload: Span,
+    /// Latched during execution, and kept until the transaction ends.
+    is_pinned: bool,
+}
+
+/// An object that could not be held.
+pub(crate) struct Refusal {
+    pub(crate) address: Address,
+    pub(crate) owner: Latch,
+    /// Whether it was seen to be a record, which nothing that is held should be.
+    pub(crate) is_record: bool,
+}
+
+impl Held {
+    #[inline]
+    pub(super) fn clear(&mut self) {
+        self.objects.clear();
+        self.bytes.truncate(0);
+        self.pinned_bytes = 0;
+    }
+
+    /// The version of an object, if it is held.
+    #[inline]
+    pub(crate) fn version(&self, address: Address) -> Option<Version> {
+        Some(self.objects.get(&address)?.version)
+    }
+
+    /// Where in [`Held::bytes`] the payload of a held object is.
+    pub(crate) fn span(&self, address: Address) -> Span {
+        self.objects.get(&address).expect("it is held").payload
+    }
+
+    /// The payload of a held object.
+    pub(crate) fn payload(&self, address: Address) -> &[u8] {
+        &self.bytes[self.span(address)]
+    }
+
+    #[inline]
+    pub(crate) fn bytes(&self) -> &Arena {
+        &self.bytes
+    }
+}
+
+impl Coordinator {
+    #[inline]
+    pub(crate) fn held(&self) -> &Held {
+        &self.held
+    }
+
+    /// Latches and reads those of `addresses` that are not held yet. Returns nothing if it has them
+    /// all, and otherwise those that it may not wait for. It keeps the others either way.
+    pub(crate) async fn hold(&mut self, mut addresses: Vec<Address>) -> Result<Vec<Refusal>> {
+        addresses.sort_unstable();
+        addresses.dedup();
+        addresses.retain(|address| !self.held.objects.contains_key(address));
+        let mut bids = Bids::new(addresses);
+        let mut backoff = Backoff::default();
+        let mut refusals = Vec::new();
+        while refusals.is_empty() && !bids.are_won() {
+            let mut has_lost = false;
+            let visit = |this: &mut Coordinator, address, outcome, object| {
+                match outcome {
+                    Outcome::Won => this.keep(address, object)?,
+                    Outcome::Again => {}
+                    Outcome::Lost(owner) => {
+                        has_lost = true;
+                        if owner == this.latch || !this.may_wait(owner, address, false, &backoff) {
+                            let is_record =
+                                this.payload(object).is_some_and(|p| Kind::Record.is(p));
+                            refusals.push(Refusal { address, owner, is_record });
+                        }
+                    }
+                }
+                Ok(())
+            };
+            bids.round(self, visit).await?;
+            if has_lost && refusals.is_empty() {
+                self.pause(&mut backoff).await?;
+            }
+        }
+        Ok(refusals)
+    }
+
+    /// Keeps a copy of an object whose latch the last round won.
+    fn keep(&mut self, address: Address, object: Span) -> Result<()> {
+        let object = self.batch.as_ref().expect("the round is over").bytes(object);
+        let (latch, version) = object::stamp(object);
+        debug_assert_eq!(latch, self.latch, "a READ behind a CAS runs after it");
+        let payload = object::payload(object).ok_or_else(|| damaged(address))?;
+        let payload = self.held.bytes.push(payload);
+        self.held.objects.insert(address, HeldObject { version, payload, is_pinned: false });
+        Ok(())
+    }
+
+    /// Keeps `bytes` beside the held payloads, until [`Coordinator::release_held`].
+    pub(crate) fn stash(&mut self, bytes: &[u8]) -> Span {
+        self.held.bytes.push(bytes)
+    }
+
+    /// Keeps a held object until the transaction ends.
+    pub(crate) fn pin(&mut self, address: Address) {
+        self.held.objects.get_mut(&address).expect("it is held").is_pinned = true;
+        self.held.pinned_bytes = self.held.bytes.len();
+    }
+
+    /// Gives up one held object in the next round, unless it is pinned.
+    pub(crate) fn release_one_held(&mut self, address: Address) {
+        if self.held.objects.get(&address).is_some_and(|object| !object.is_pinned) {
+            self.held.objects.remove(&address);
+            self.release(address);
+        }
+    }
+
+    /// Gives up every held object that is not pinned, in the next round.
+    pub(crate) fn release_held(&mut self) {
+        for (address, _) in self.held.objects.extract_if(|_, object| !object.is_pinned) {
+            self.releasing.push(self.session.placement.primary(address));
+        }
+        self.held.bytes.truncate(self.held.pinned_bytes);
+    }
+}

@@ -1,0 +1,340 @@
+//! The lowest layer of a transaction: objects and latches.
+//!
+//! A [`Coordinator`] reads objects, latches them, and commits new images of those that it has
+//! latched. It knows nothing of what their payloads mean. Work is done in *rounds*: add verbs, await
+//! [`Coordinator::round`], and look at the results, which last until the next verb is added.
+
+mod bid;
+mod damage;
+mod entry;
+mod hold;
+mod system;
+mod waiting;
+
+use std::sync::Arc;
+
+pub(crate) use bid::{Bid, Bids, Outcome};
+use damage::Sightings;
+pub(crate) use damage::damaged;
+pub(crate) use entry::{EntryWriter, WrittenEntry};
+pub(crate) use hold::{Held, Refusal};
+use pandora_control::{Epoch, Geometry};
+use pandora_rdma::{Batch, Prefetcher, Span, WORD};
+pub(crate) use system::SystemTx;
+pub(crate) use waiting::Backoff;
+
+use crate::engine::{Attachment, Lane, LaneState, Membership, Session, Settings, yield_now};
+use crate::layout::Layout;
+use crate::object::{self, Latch, Version};
+use crate::{Address, Conflict, Engine, Place, Result, Stats};
+
+/// How many direct rounds a transaction runs before it lets other tasks have the thread.
+const ROUNDS_PER_YIELD: u64 = 64;
+
+/// One slot of a lane, from the transaction's side.
+pub(crate) struct Coordinator {
+    engine: Arc<Engine>,
+    lane: Arc<Lane>,
+    /// The layers above reach all that belongs to an epoch through this, and keep no copy.
+    session: Arc<Session>,
+    /// As of just before the latest round was posted, so that a latch which is stray by this was
+    /// known to be stray before it was read.
+    membership: Arc<Membership>,
+    /// `None` once the transaction has ended.
+    slot: Option<usize>,
+    /// The verbs of the next round, or the results of the last. The lane has it in between.
+    batch: Option<Box<Batch>>,
+    /// Set once the lane's verbs run in this thread, where it is cache misses that take the time.
+    prefetcher: Option<Prefetcher>,
+
+    /// What this coordinator puts in the latches that it wins.
+    latch: Latch,
+    /// How many it had after the last round. The lane knows which.
+    latch_count: usize,
+    /// Latches to give up in the next round.
+    releasing: Vec<Place>,
+    held: Held,
+
+    /// Objects that failed their checksum.
+    torn: Sightings,
+    /// Objects that were whole, but not what led to them said.
+    mismatched: Sightings,
+    /// Whether it has had to sleep for another transaction.
+    has_slept: bool,
+    pub(crate) stats: Stats,
+    pub(crate) rng: fastrand::Rng,
+}
+
+impl Coordinator {
+    /// A coordinator for the session in which `state` has just attached a slot. It can
+    /// [`begin`](Coordinator::begin) any number of that session's transactions, one after another.
+    pub(crate) fn new(engine: &Arc<Engine>, lane: &Arc<Lane>, state: &LaneState) -> Coordinator {
+        let (session, membership) = state.open_epoch().expect("a slot was just attached");
+        Coordinator {
+            engine: engine.clone(),
+            lane: lane.clone(),
+            session: session.clone(),
+            membership: membership.clone(),
+            slot: None,
+            batch: None,
+            prefetcher: None,
+            latch: Latch::FREE,
+            latch_count: 0,
+            releasing: Vec::new(),
+            held: Held::default(),
+            torn: Sightings::default(),
+            mismatched: Sightings::default(),
+            has_slept: false,
+            stats: Stats::default(),
+            rng: fastrand::Rng::with_seed(0),
+        }
+    }
+
+    /// Begins a transaction in a slot that `state` has just attached.
+    #[inline]
+    pub(crate) fn begin(&mut self, state: &mut LaneState, attachment: Attachment) {
+        assert!(self.slot.is_none(), "the last transaction has ended");
+        state.refresh(&mut self.membership);
+        self.slot = Some(attachment.slot);
+        self.batch = Some(attachment.batch);
+        self.latch = Latch::new(self.session.author.process, self.lane.index, attachment.slot);
+        self.rng.seed(state.rng.u64(..));
+        self.has_slept = false;
+        self.releasing.clear();
+        self.held.clear();
+        self.torn.clear();
+        self.mismatched.clear();
+    }
+
+    /// Ends the transaction, which aborts unless it has begun to log, and hands in its counters.
+    #[inline]
+    pub(crate) fn end(&mut self, state: &mut LaneState) {
+        self.detach(state);
+        state.stats += std::mem::take(&mut self.stats);
+    }
+
+    /// Has the lane release every latch now. Any later round fails.
+    pub(crate) fn abort(&mut self) {
+        let lane = self.lane.clone();
+        if lane.check_fork().is_ok() {
+            lane.with_progress(|state| self.detach(state));
+        }
+    }
+
+    #[inline]
+    fn detach(&mut self, state: &mut LaneState) {
+        // Each latch costs one more WRITE, which the lane posts.
+        self.stats.verbs += std::mem::take(&mut self.latch_count) as u64;
+        if let Some(slot) = self.slot.take() {
+            state.detach(slot, self.batch.take());
+        }
+    }
+
+    #[inline]
+    pub(crate) fn engine(&self) -> &Arc<Engine> {
+        &self.engine
+    }
+
+    #[inline]
+    pub(crate) fn lane(&self) -> &Arc<Lane> {
+        &self.lane
+    }
+
+    #[inline]
+    pub(crate) fn session(&self) -> &Arc<Session> {
+        &self.session
+    }
+
+    #[inline]
+    pub(crate) fn membership(&self) -> &Membership {
+        &self.membership
+    }
+
+    #[inline]
+    pub(crate) fn settings(&self) -> &Settings {
+        &self.lane.shared.settings
+    }
+
+    #[inline]
+    pub(crate) fn layout(&self) -> &Layout {
+        &self.session.layout
+    }
+
+    pub(crate) fn epoch(&self) -> Epoch {
+        self.session.author.epoch
+    }
+
+    /// What this coordinator puts in the latches that it wins.
+    #[inline]
+    pub(crate) fn latch(&self) -> Latch {
+        self.latch
+    }
+
+    /// How many latches it holds, of any kind.
+    #[inline]
+    pub(crate) fn latch_count(&self) -> usize {
+        self.latch_count
+    }
+
+    /// Whether another transaction has got in its way.
+    #[inline]
+    pub(crate) fn was_contended(&self) -> bool {
+        self.stats.conflicts > 0 || self.has_slept
+    }
+
+    #[inline]
+    fn primary(&self, address: Address) -> Place {
+        self.session.placement.primary(address)
+    }
+
+    /// Adds a READ of a whole object to the next round.
+    #[inline]
+    pub(crate) fn read(&mut self, address: Address) -> Span {
+        self.read_bytes(address, address.class().bytes())
+    }
+
+    /// Adds a READ of so many `bytes` from `address` on to the next round.
+    #[inline]
+    pub(crate) fn read_bytes(&mut self, address: Address, bytes: usize) -> Span {
+        let place = self.primary(address);
+        if let Some(prefetcher) = &self.prefetcher {
+            prefetcher.prefetch(place.link, place.offset, bytes, false);
+        }
+        self.next_batch().read(place.link, place.offset, bytes)
+    }
+
+    /// Gives up the latch of an object in the next round, or when the transaction ends.
+    pub(crate) fn release(&mut self, address: Address) {
+        self.releasing.push(self.primary(address));
+    }
+
+    #[inline]
+    pub(crate) fn is_releasing(&self) -> bool {
+        !self.releasing.is_empty()
+    }
+
+    /// Runs a round for the sake of latches that are being given up, if there are any.
+    pub(crate) async fn flush_releases(&mut self) -> Result<()> {
+        if self.is_releasing() { self.round().await } else { Ok(()) }
+    }
+
+    /// The batch of the next round. The first call after a round forgets that round's results.
+    #[inline]
+    pub(crate) fn next_batch(&mut self) -> &mut Batch {
+        let batch = self.batch.as_mut().expect("a live transaction has its batch between rounds");
+        if batch.is_spent() {
+            batch.clear();
+        }
+        batch
+    }
+
+    /// Posts the verbs added since the last round, and waits for them all.
+    pub(crate) async fn round(&mut self) -> Result<()> {
+        let is_direct = self.prefetcher.is_some();
+        if is_direct && (self.stats.round_trips + 1).is_multiple_of(ROUNDS_PER_YIELD) {
+            yield_now().await;
+        }
+        if let Some(slot) = self.post_round()? {
+            let take = |state: &mut LaneState| state.take_reply(slot, &mut self.batch);
+            self.latch_count = self.lane.reply(slot, take).await?;
+        }
+        Ok(())
+    }
+
+    /// Returns the slot to wait on, unless the round is over already.
+    fn post_round(&mut self) -> Result<Option<usize>> {
+        let slot = self.slot()?;
+        self.next_batch();
+        let verbs = self.batch.as_mut().expect("a live transaction has its batch between rounds");
+        if !self.releasing.is_empty() {
+            self.releasing.sort_unstable();
+            for place in &self.releasing {
+                verbs.write(place.link, place.offset, &Latch::FREE.0.to_le_bytes());
+            }
+        }
+        self.stats.round_trips += 1;
+        self.stats.verbs += verbs.verbs().len() as u64;
+        self.lane.with(|state| {
+            state.refresh(&mut self.membership);
+            let Some(count) = state.post_round(slot, &mut self.batch, &mut self.releasing)? else {
+                return Ok(Some(slot));
+            };
+            self.latch_count = count;
+            self.prefetcher.get_or_insert_with(|| state.prefetcher());
+            Ok(None)
+        })
+    }
+
+    #[inline]
+    fn slot(&self) -> Result<usize> {
+        self.lane.check_fork()?;
+        Ok(self.slot.ok_or(Conflict::Reconfigured)?)
+    }
+
+    #[inline]
+    fn batch(&self) -> &Batch {
+        self.batch.as_ref().expect("a live transaction has its batch between rounds")
+    }
+
+    /// What a READ of the last round got.
+    #[inline]
+    pub(crate) fn bytes(&self, read: Span) -> &[u8] {
+        self.batch().bytes(read)
+    }
+
+    /// The latch and version of an object from the last round.
+    #[inline]
+    pub(crate) fn stamp(&self, object: Span) -> (Latch, Version) {
+        object::stamp(self.bytes(object))
+    }
+
+    /// The payload of an object from the last round, or `None` if it was torn.
+    #[inline]
+    pub(crate) fn payload(&self, object: Span) -> Option<&[u8]> {
+        object::payload(self.bytes(object))
+    }
+
+    #[inline]
+    pub(crate) fn is_stray(&self, latch: Latch) -> bool {
+        self.membership.roster.has_left(latch.process())
+    }
+
+    /// Whether a latch read in the last round means that its object may be changing.
+    #[inline]
+    pub(crate) fn blocks(&self, latch: Latch) -> bool {
+        latch != Latch::FREE && latch != self.latch && !self.is_stray(latch)
+    }
+
+    /// Makes sure that no epoch has opened without this process, so that what it read was current.
+    pub(crate) async fn confirm_lease(&mut self) -> Result<()> {
+        let slot = self.slot()?;
+        let is_fresh = self.lane.with(|state| state.may_return_reads(slot));
+        if is_fresh { Ok(()) } else { Box::pin(self.probe()).await }
+    }
+
+    /// Runs one verb on every node.
+    pub(crate) async fn probe(&mut self) -> Result<()> {
+        for link in self.session.links.iter() {
+            self.next_batch().read(link, Geometry::SPILL_LATCH, WORD);
+        }
+        self.round().await
+    }
+
+    /// Whether another member is taking a snapshot, during which nothing may be written.
+    #[inline]
+    pub(crate) fn is_frozen(&self) -> bool {
+        self.membership.view.frozen_by.is_some()
+    }
+
+    pub(crate) async fn await_thaw(&mut self) -> Result<()> {
+        let thawed =
+            |_: &Session, latest: &Membership| latest.view.frozen_by.is_none().then_some(());
+        Box::pin(self.engine.wait_until("a dump to finish", thawed)).await
+    }
+
+    /// Counts the work of a transaction that ran on this one's behalf as this one's.
+    pub(crate) fn adopt_cost(&mut self, nested: &mut Coordinator) {
+        self.stats.round_trips += std::mem::take(&mut nested.stats.round_trips);
+        self.stats.verbs += std::mem::take(&mut nested.stats.verbs);
+    }
+}

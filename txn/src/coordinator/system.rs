@@ -1,0 +1,70 @@
+//! Transactions on objects alone.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+
+use super::{Coordinator, EntryWriter};
+use crate::engine::{LaneState, Nesting};
+use crate::{Engine, Result};
+
+/// A system transaction: a coordinator with no keys above it, which is what lets the allocator commit
+/// without calling upwards. It has no read set, so it may rely only on what it holds. Dropping it
+/// aborts it, unless it has begun to log.
+pub(crate) struct SystemTx(Coordinator);
+
+impl SystemTx {
+    pub(crate) async fn begin(engine: &Arc<Engine>) -> Result<SystemTx> {
+        engine.lane()?.yield_if_due().await;
+        SystemTx::attach(engine, Nesting::Outer).await
+    }
+
+    /// Begins one that another transaction waits for.
+    pub(crate) async fn begin_nested(engine: &Arc<Engine>) -> Result<SystemTx> {
+        SystemTx::attach(engine, Nesting::Nested).await
+    }
+
+    async fn attach(engine: &Arc<Engine>, nesting: Nesting) -> Result<SystemTx> {
+        let lane = engine.lane()?;
+        let attach = |state: &mut LaneState| {
+            let attachment = state.attach(nesting)?;
+            let mut coordinator = Coordinator::new(engine, lane, state);
+            coordinator.begin(state, attachment);
+            Some(SystemTx(coordinator))
+        };
+        lane.wait_until("the cluster to admit a transaction", attach).await
+    }
+
+    /// Commits the images that `write` adds, of which there must be one at least.
+    pub(crate) async fn commit(&mut self, write: impl FnOnce(&mut EntryWriter<'_>)) -> Result<()> {
+        if self.is_frozen() {
+            self.await_thaw().await?;
+        }
+        let mut writer = self.begin_entry();
+        write(&mut writer);
+        let entry = writer.finish();
+        self.log(entry).await
+    }
+}
+
+impl Drop for SystemTx {
+    fn drop(&mut self) {
+        let lane = self.lane.clone();
+        if lane.check_fork().is_ok() {
+            lane.with_progress(|state| self.end(state));
+        }
+    }
+}
+
+impl Deref for SystemTx {
+    type Target = Coordinator;
+
+    fn deref(&self) -> &Coordinator {
+        &self.0
+    }
+}
+
+impl DerefMut for SystemTx {
+    fn deref_mut(&mut self) -> &mut Coordinator {
+        &mut self.0
+    }
+}

@@ -1,0 +1,44 @@
+//! Why a commit's plan did not work.
+
+use crate::address::Class;
+use crate::object::Latch;
+use crate::{Conflict, Error};
+
+/// Two transactions that share none of their keys can still meet at a tree node, a slab's descriptor
+/// or a free slot. That is no conflict. The allocator and the tree report it as a setback, and the
+/// commit lets go of all such latches and plans again, without troubling its caller.
+#[derive(Debug)]
+pub(crate) enum Setback {
+    /// Another transaction holds a latch.
+    Busy(Latch),
+    /// The plan rested on something cached, which has now been forgotten.
+    Stale,
+    /// No slab has room for this class.
+    NoRoom(Class),
+    /// The transaction has failed.
+    Failed(Error),
+}
+
+impl From<Error> for Setback {
+    fn from(error: Error) -> Setback {
+        Setback::Failed(error)
+    }
+}
+
+impl From<Conflict> for Setback {
+    fn from(conflict: Conflict) -> Setback {
+        Setback::Failed(conflict.into())
+    }
+}
+
+/// For a caller that cannot plan again.
+impl From<Setback> for Error {
+    fn from(setback: Setback) -> Error {
+        match setback {
+            Setback::Busy(_) => Conflict::Latched.into(),
+            Setback::Stale => Conflict::Changed.into(),
+            Setback::NoRoom(_) => Error::Full,
+            Setback::Failed(error) => error,
+        }
+    }
+}

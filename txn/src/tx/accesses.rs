@@ -1,0 +1,287 @@
+//! What a transaction knows of each key that it has touched, and what it will write there.
+
+use std::ops::{Index, IndexMut};
+
+use hashbrown::HashTable;
+use pandora_rdma::Span;
+
+use crate::arena::Arena;
+use crate::error::within_limit;
+use crate::object::Version;
+use crate::record::{Manifest, Record};
+use crate::{
+    Address, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES, Result, TableId, cache, key,
+};
+
+/// Up to this many keys are found by looking at each.
+const UNINDEXED_KEYS: usize = 8;
+/// The most that a transaction can read and buffer.
+const MAX_ARENA_BYTES: usize = 3 << 30;
+
+/// A key that a transaction has touched.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct RecordId(usize);
+
+/// Why a key is wanted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Intent {
+    /// To read it.
+    Read,
+    /// To read it and keep others from changing it.
+    Update,
+}
+
+/// All that a transaction knows of one key.
+pub(super) struct Access {
+    pub(super) table: TableId,
+    /// What the address cache knows the key by.
+    pub(super) hash: u64,
+    pub(super) key: Span,
+    pub(super) state: State,
+    /// Whether the caller has seen `state`, so that it must still hold at commit.
+    pub(super) observed: bool,
+    /// Set while a lookup is pending.
+    pub(super) wanted: Option<Intent>,
+    pub(super) write: Option<Write>,
+}
+
+/// What is stored under a key.
+#[derive(Clone, Copy)]
+pub(super) enum State {
+    Unknown,
+    Absent,
+    Found(Found),
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Found {
+    pub(super) address: Address,
+    pub(super) version: Version,
+    /// `None` until the chunks of a large value are loaded.
+    pub(super) value: Option<Span>,
+    pub(super) manifest: Option<Span>,
+    /// Whether this transaction holds the latch.
+    pub(super) latched: bool,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Write {
+    Put(Span),
+    Delete,
+}
+
+impl Access {
+    #[inline(always)]
+    fn is(&self, table: TableId, key: &[u8], arena: &Arena) -> bool {
+        self.table == table && key::same(&arena[self.key], key)
+    }
+
+    #[inline]
+    pub(super) fn found(&self) -> Option<Found> {
+        match self.state {
+            State::Found(found) => Some(found),
+            _ => None,
+        }
+    }
+
+    /// The record, if it was read and only its version can show that it has not changed.
+    #[inline]
+    pub(super) fn only_read(&self) -> Option<Found> {
+        self.found().filter(|found| self.observed && !found.latched)
+    }
+
+    /// Whether the write needs anything but a new image of the record.
+    #[inline]
+    pub(super) fn moves(&self) -> bool {
+        match (self.write, self.state) {
+            (None, _) | (Some(Write::Delete), State::Absent) => false,
+            (Some(Write::Put(value)), State::Found(found)) => {
+                let bytes = Record::bytes(self.key.len as usize, value.len as usize);
+                found.manifest.is_some() || bytes > found.address.class().room()
+            }
+            _ => true,
+        }
+    }
+}
+
+/// A transaction's read set and write set, in the order in which it first touched the keys. It uses
+/// no verb.
+pub(super) struct Accesses {
+    /// Every key and value that an access or a gap refers to.
+    pub(super) arena: Arena,
+    list: Vec<Access>,
+    /// Indexes `list`, once that is long.
+    index: HashTable<usize>,
+    hasher: cache::KeyHasher,
+    /// How many keys are written.
+    writes: usize,
+    /// The size of those keys and their values.
+    written_bytes: usize,
+}
+
+impl Accesses {
+    pub(super) fn new(hasher: cache::KeyHasher) -> Accesses {
+        Accesses {
+            arena: Arena::default(),
+            list: Vec::new(),
+            index: HashTable::new(),
+            hasher,
+            writes: 0,
+            written_bytes: 0,
+        }
+    }
+
+    #[inline]
+    pub(super) fn clear(&mut self) {
+        self.arena.truncate(0);
+        self.list.clear();
+        self.index.clear();
+        self.writes = 0;
+        self.written_bytes = 0;
+    }
+
+    #[inline]
+    pub(super) fn ids(&self) -> impl Iterator<Item = RecordId> + use<> {
+        (0..self.list.len()).map(RecordId)
+    }
+
+    #[inline]
+    pub(super) fn iter(&self) -> std::slice::Iter<'_, Access> {
+        self.list.iter()
+    }
+
+    /// How many keys are written.
+    #[inline]
+    pub(super) fn writes(&self) -> usize {
+        self.writes
+    }
+
+    /// The access for a key, made if this is the first.
+    #[inline(always)]
+    pub(super) fn touch(&mut self, table: TableId, key: &[u8]) -> Result<RecordId> {
+        within_limit("key", key.len(), MAX_KEY_BYTES)?;
+        if self.list.len() > UNINDEXED_KEYS {
+            return Ok(self.touch_indexed(table, key));
+        }
+        for (at, access) in self.list.iter().enumerate() {
+            if access.is(table, key, &self.arena) {
+                return Ok(RecordId(at));
+            }
+        }
+        Ok(self.add(table, key, self.hasher.hash(table, key)))
+    }
+
+    fn touch_indexed(&mut self, table: TableId, key: &[u8]) -> RecordId {
+        let hash = self.hasher.hash(table, key);
+        let Accesses { list, arena, index, .. } = self;
+        // Neighbouring keys have neighbouring hashes.
+        let spread = |hash: u64| hash.wrapping_mul(0x9e37_79b9_7f4a_7c15) ^ hash >> 8;
+        for next in index.len()..list.len() {
+            index.insert_unique(spread(list[next].hash), next, |&at| spread(list[at].hash));
+        }
+        let known = index.find(spread(hash), |&at| list[at].is(table, key, arena)).copied();
+        known.map_or_else(|| self.add(table, key, hash), RecordId)
+    }
+
+    #[inline]
+    fn add(&mut self, table: TableId, key: &[u8], hash: u64) -> RecordId {
+        let id = RecordId(self.list.len());
+        self.list.push(Access {
+            table,
+            hash,
+            key: self.arena.push(key),
+            state: State::Unknown,
+            observed: false,
+            wanted: None,
+            write: None,
+        });
+        id
+    }
+
+    #[inline]
+    pub(super) fn key(&self, id: RecordId) -> &[u8] {
+        &self.arena[self[id].key]
+    }
+
+    /// The value of a key that has been fetched, as the transaction sees it. Unless that is its own
+    /// write, the key joins the read set.
+    #[inline]
+    pub(super) fn observe(&mut self, id: RecordId) -> Option<&[u8]> {
+        let access = &mut self.list[id.0];
+        access.observed |= access.write.is_none();
+        match (access.write, access.state) {
+            (Some(Write::Put(value)), _) => Some(&self.arena[value]),
+            (Some(Write::Delete), _) | (None, State::Absent) => None,
+            (None, State::Found(found)) => Some(&self.arena[found.value.expect("it was loaded")]),
+            (None, State::Unknown) => unreachable!("it was fetched"),
+        }
+    }
+
+    /// The manifest of a large value that the caller may ask for, and whose chunks have not been read.
+    #[inline]
+    pub(super) fn unloaded(&self, id: RecordId) -> Option<Span> {
+        match (self[id].write, self[id].state) {
+            (None, State::Found(Found { value: None, manifest, .. })) => manifest,
+            _ => None,
+        }
+    }
+
+    /// The chunks of the value that is stored, if it has any.
+    pub(super) fn stored_chunks(&self, id: RecordId) -> Vec<Address> {
+        let manifest = self[id].found().and_then(|found| found.manifest);
+        manifest.map_or(Vec::new(), |manifest| Manifest(&self.arena[manifest]).chunks())
+    }
+
+    /// Buffers a write of the value that `encode` appends. If this fails, nothing has changed.
+    #[inline]
+    pub(super) fn put(
+        &mut self,
+        id: RecordId,
+        encode: impl FnOnce(&mut Vec<u8>) -> Result<()>,
+    ) -> Result<()> {
+        let start = self.arena.len();
+        let result = encode(self.arena.as_vec()).and_then(|()| {
+            within_limit("value", self.arena.len() - start, MAX_VALUE_BYTES)?;
+            self.check_size()?;
+            self.write(id, Write::Put(self.arena.since(start)))
+        });
+        result.inspect_err(|_| self.arena.truncate(start))
+    }
+
+    /// Buffers a write in place of any earlier one.
+    #[inline]
+    pub(super) fn write(&mut self, id: RecordId, write: Write) -> Result<()> {
+        let access = &mut self.list[id.0];
+        let bytes = |write: Write| match write {
+            Write::Put(value) => (access.key.len + value.len) as usize,
+            Write::Delete => access.key.len as usize,
+        };
+        let total = self.written_bytes - access.write.map_or(0, bytes) + bytes(write);
+        within_limit("transaction", total, MAX_TRANSACTION_BYTES)?;
+        self.written_bytes = total;
+        self.writes += usize::from(access.write.is_none());
+        access.write = Some(write);
+        Ok(())
+    }
+
+    #[inline]
+    pub(super) fn check_size(&self) -> Result<()> {
+        within_limit("data that the transaction holds", self.arena.len(), MAX_ARENA_BYTES)
+    }
+}
+
+impl Index<RecordId> for Accesses {
+    type Output = Access;
+
+    #[inline]
+    fn index(&self, id: RecordId) -> &Access {
+        &self.list[id.0]
+    }
+}
+
+impl IndexMut<RecordId> for Accesses {
+    #[inline]
+    fn index_mut(&mut self, id: RecordId) -> &mut Access {
+        &mut self.list[id.0]
+    }
+}

@@ -1,0 +1,65 @@
+//! From a table to its tree, and what the catalog needs in order to create and free trees.
+
+use super::{Transaction, upcalls};
+use crate::setback::Setback;
+use crate::tree::Tree;
+use crate::{Address, Boxed, Conflict, Result, TableId};
+
+impl Transaction {
+    /// The tree of a table. The first use in each epoch checks that the table still exists.
+    pub(super) async fn tree(&mut self, table: TableId) -> Result<Tree> {
+        match self.known_tree(table) {
+            Some(tree) => Ok(tree),
+            None => self.look_up_tree(table).await,
+        }
+    }
+
+    fn known_tree(&self, table: TableId) -> Option<Tree> {
+        let session = self.coordinator.session();
+        match self.dropped_tree {
+            _ if table == TableId::CATALOG => Some(Tree::new(table, session.layout.catalog_root)),
+            Some(tree) if tree.table == table => Some(tree),
+            _ => Some(Tree::new(table, *session.roots.lock(self.lane()).get(&table)?)),
+        }
+    }
+
+    fn look_up_tree(&mut self, table: TableId) -> Boxed<'_, Result<Tree>> {
+        Box::pin(async move {
+            let root = upcalls::look_up_root(self.coordinator.engine(), table).await?;
+            let session = self.coordinator.session();
+            // A later epoch may have more partitions, and has ended this transaction.
+            if !session.placement.contains(root) {
+                return Err(Conflict::Reconfigured.into());
+            }
+            session.roots.lock(self.lane()).insert(table, root);
+            Ok(Tree::new(table, root))
+        })
+    }
+
+    /// Proposes the root of a new table. The commit creates the tree there, or fails.
+    pub(crate) async fn create_tree(&mut self, table: TableId) -> Result<Address> {
+        self.enter()?;
+        self.plan.begin();
+        let class = self.coordinator.layout().catalog_root.class();
+        let root = match self.allocator.propose(&mut self.coordinator, class).await {
+            Ok(root) => Ok(root),
+            Err(Setback::NoRoom(class)) => Err(self.abort_and_make_room(class).await),
+            Err(setback) => Err(setback.into()),
+        };
+        let root = self.leave(root)?;
+        assert!(self.plan.created.is_none(), "a transaction creates one tree at most");
+        self.plan.created = Some(Tree::new(table, root));
+        Ok(root)
+    }
+
+    /// Lets this transaction read and delete the rows of a table that has been dropped.
+    pub(crate) fn open_dropped_tree(&mut self, table: TableId, root: Address) {
+        self.dropped_tree = Some(Tree { table, root, is_dropped: true });
+    }
+
+    /// Has the commit free that table's tree, which the transaction must have scanned and found empty.
+    pub(crate) fn destroy_dropped_tree(&mut self) {
+        self.plan.begin();
+        self.plan.destroyed = Some(self.dropped_tree.expect("it has been opened"));
+    }
+}

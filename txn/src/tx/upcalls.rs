@@ -1,0 +1,23 @@
+//! The two calls that go upwards, from keys to the catalog.
+//!
+//! The catalog is made of transactions, so each of these runs other transactions on behalf of one. Each
+//! says why that cannot recur for ever.
+
+use std::sync::Arc;
+
+use crate::{Address, Engine, Result, TableId, catalog};
+
+/// The root of a table, at its first use in a lane and an epoch. Fails if it has been dropped.
+///
+/// The caller may hold latches. The nested transaction only reads the catalog, whose root is fixed.
+pub(super) async fn look_up_root(engine: &Arc<Engine>, table: TableId) -> Result<Address> {
+    assert_ne!(table, TableId::CATALOG, "the catalog's root is not looked up");
+    catalog::root(engine, table).await
+}
+
+/// Frees the memory of dropped tables, for a commit that has found no room. Says whether there was any.
+///
+/// The caller has aborted, and holds nothing. A sweep shrinks or deletes rows, which needs no room.
+pub(super) async fn finish_drops(engine: &Arc<Engine>) -> Result<bool> {
+    catalog::sweep(engine).await
+}
