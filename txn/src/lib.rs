@@ -37,6 +37,9 @@ mod rebuild;
 pub mod snapshot;
 mod usage;
 
+#[cfg(test)]
+mod testing;
+
 pub use address::Address;
 pub use check::{CheckReport, check};
 pub use engine::{Engine, Host, LEASE, Lane, MAX_LANES, Settings, yield_now};

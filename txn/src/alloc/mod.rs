@@ -14,6 +14,8 @@ mod pool;
 mod reclaim;
 mod search;
 mod slab;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use allocator::Allocator;
 pub(crate) use descriptors::survey;

@@ -14,6 +14,8 @@ mod edits;
 mod node;
 mod path;
 mod rebalance;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use cache::NodeCache;
 pub(crate) use descend::Leaf;
