@@ -13,8 +13,10 @@ async fn main() -> pandora::Result<()> {
 
     let mut tasks = tokio::task::JoinSet::new();
     for transfer in 0..1000 {
-        let (db, accounts) = (db.clone(), accounts.clone());
-        let (from, to) = (transfer % ACCOUNTS, (7 * transfer + 1) % ACCOUNTS);
+        let db = db.clone();
+        let accounts = accounts.clone();
+        let from = transfer % ACCOUNTS;
+        let to = (7 * transfer + 1) % ACCOUNTS;
         tasks.spawn(async move {
             db.transact_async(async |tx| {
                 let both = [accounts.key(&from).for_update(), accounts.key(&to).for_update()];

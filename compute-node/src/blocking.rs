@@ -45,7 +45,8 @@ impl Tx {
     /// ```
     /// # fn main() -> pandora::Result<()> {
     /// # let db = pandora::Db::embedded()?;
-    /// let (prices, stock) = (db.table::<str, f64>("prices")?, db.table::<u32, u64>("stock")?);
+    /// let prices = db.table::<str, f64>("prices")?;
+    /// let stock = db.table::<u32, u64>("stock")?;
     /// db.transact(|tx| {
     ///     let shelves: Vec<_> = (0..10).map(|shelf| stock.key(&shelf).for_update()).collect();
     ///     let (price, counts) = tx.get_many((prices.key("apple"), shelves))?;

@@ -206,8 +206,9 @@ impl Db {
         &self,
         (id, info): (TableId, TableInfo),
     ) -> Result<Table<K, V>> {
-        let (TableInfo { name, key_type, value_type, .. }, key, value) =
-            (info, K::type_name(), V::type_name());
+        let TableInfo { name, key_type, value_type, .. } = info;
+        let key = K::type_name();
+        let value = V::type_name();
         if (&key_type, &value_type) != (&key, &value) {
             let message =
                 format!("table {name:?} maps {key_type} to {value_type}, not {key} to {value}");

@@ -33,7 +33,8 @@ macro_rules! key_ranges {
 
         impl<K: ?Sized, Q: Borrow<K>> Bounded<K> for $range {
             fn bounds(&self) -> (Bound<&K>, Bound<&K>) {
-                let (start, end) = (RangeBounds::<Q>::start_bound(self), RangeBounds::<Q>::end_bound(self));
+                let start = RangeBounds::<Q>::start_bound(self);
+                let end = RangeBounds::<Q>::end_bound(self);
                 (start.map(Q::borrow), end.map(Q::borrow))
             }
         }
@@ -63,8 +64,8 @@ impl<'tx, K: Key + ?Sized, V: Value + ?Sized> AsyncRange<'tx, K, V> {
         table: &Table<K, V>,
         range: impl KeyRange<K>,
     ) -> Self {
-        let (at, after) =
-            (|key| encode_key(key).to_vec(), |key| [&encode_key(key)[..], &[0]].concat());
+        let at = |key| encode_key(key).to_vec();
+        let after = |key| [&encode_key(key)[..], &[0]].concat();
         let (low, high) = range.bounds();
         let low = match low {
             Bound::Included(key) => at(key),

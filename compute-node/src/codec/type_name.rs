@@ -38,7 +38,8 @@ struct Parts {
 
 impl Probe<'_> {
     fn parts(&self, count: usize) -> Parts {
-        let (depth, inside_named) = (self.depth + 1, self.inside_named);
+        let depth = self.depth + 1;
+        let inside_named = self.inside_named;
         Parts { names: vec![unknown(); count], next: 0, depth, inside_named }
     }
 

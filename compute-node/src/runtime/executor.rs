@@ -92,7 +92,7 @@ impl Wake for Task {
 }
 
 /// What a thread needs to run futures, kept from one call to the next.
-struct Kit {
+struct ThreadState {
     parker: Arc<Parker>,
     waker: Waker,
     sources: Vec<Readiness>,
@@ -102,7 +102,7 @@ struct Kit {
 thread_local! {
     /// The address of the lane that this thread's executor drives.
     static ATTENDED: Cell<usize> = const { Cell::new(0) };
-    static KIT: Cell<Option<Box<Kit>>> = const { Cell::new(None) };
+    static THREAD_STATE: Cell<Option<Box<ThreadState>>> = const { Cell::new(None) };
 }
 
 #[inline]
@@ -111,34 +111,46 @@ pub(super) fn attends(lane: &Lane) -> bool {
 }
 
 /// A thread's promise to drive a lane, which it hands back however the futures end.
-struct Shift<'a> {
+struct Attendance<'a> {
     lane: &'a Lane,
+    /// What [`ATTENDED`] was before, since a future may itself block on another.
     outer: usize,
-    kit: Option<Box<Kit>>,
+    thread: Option<Box<ThreadState>>,
 }
 
-impl<'a> Shift<'a> {
+impl<'a> Attendance<'a> {
     #[inline]
-    fn begin(lane: &'a Lane) -> Shift<'a> {
+    fn begin(lane: &'a Lane) -> Attendance<'a> {
         let forks = forks().load(Ordering::Relaxed);
         // A parent's bell must not be shared with its forked child.
-        let kept = KIT.try_with(Cell::take).ok().flatten().filter(|kit| kit.forks == forks);
-        let kit = kept.unwrap_or_else(|| {
+        let kept =
+            THREAD_STATE.try_with(Cell::take).ok().flatten().filter(|thread| thread.forks == forks);
+        let thread = kept.unwrap_or_else(|| {
             let parker = Arc::<Parker>::default();
-            Box::new(Kit { waker: parker.clone().into(), parker, sources: Vec::new(), forks })
+            Box::new(ThreadState {
+                waker: parker.clone().into(),
+                parker,
+                sources: Vec::new(),
+                forks,
+            })
         });
-        Shift { lane, outer: ATTENDED.replace(std::ptr::from_ref(lane).addr()), kit: Some(kit) }
+        Attendance {
+            lane,
+            outer: ATTENDED.replace(std::ptr::from_ref(lane).addr()),
+            thread: Some(thread),
+        }
     }
 
     #[inline]
-    fn kit(&mut self) -> &mut Kit {
-        self.kit.as_mut().expect("only drop takes it")
+    fn thread(&mut self) -> &mut ThreadState {
+        self.thread.as_mut().expect("only drop takes it")
     }
 
     /// Sends what the futures have posted, and returns when one of them may be able to go on.
     #[inline]
     fn turn(&mut self) {
-        let (lane, Kit { parker, sources, .. }) = (self.lane, self.kit());
+        let lane = self.lane;
+        let ThreadState { parker, sources, .. } = self.thread();
         if lane.check_fork().is_err() {
             return parker.park(sources, Time::real() + WITHOUT_BELL);
         }
@@ -155,7 +167,7 @@ impl<'a> Shift<'a> {
     }
 }
 
-impl Drop for Shift<'_> {
+impl Drop for Attendance<'_> {
     #[inline]
     fn drop(&mut self) {
         ATTENDED.set(self.outer);
@@ -163,21 +175,21 @@ impl Drop for Shift<'_> {
             self.lane.hand_over();
         }
         // The thread may be ending.
-        let _ = KIT.try_with(|kit| kit.set(self.kit.take()));
+        let _ = THREAD_STATE.try_with(|thread| thread.set(self.thread.take()));
     }
 }
 
 #[inline]
 pub(crate) fn block_on<F: Future>(lane: &Lane, future: F) -> F::Output {
-    let mut shift = Shift::begin(lane);
+    let mut attendance = Attendance::begin(lane);
     let mut future = pin!(future);
     loop {
         if let Poll::Ready(output) =
-            future.as_mut().poll(&mut Context::from_waker(&shift.kit().waker))
+            future.as_mut().poll(&mut Context::from_waker(&attendance.thread().waker))
         {
             return output;
         }
-        shift.turn();
+        attendance.turn();
     }
 }
 
@@ -185,10 +197,12 @@ pub(crate) fn run_all<F: Future>(
     lane: &Lane,
     futures: impl IntoIterator<Item = F>,
 ) -> Vec<F::Output> {
-    let mut shift = Shift::begin(lane);
+    let mut attendance = Attendance::begin(lane);
     let start = |(index, future)| {
-        let task =
-            Arc::new(Task { ready: AtomicBool::new(true), parker: shift.kit().parker.clone() });
+        let task = Arc::new(Task {
+            ready: AtomicBool::new(true),
+            parker: attendance.thread().parker.clone(),
+        });
         (index, Box::pin(future), Waker::from(task.clone()), task)
     };
     let mut running: Vec<_> = futures.into_iter().enumerate().map(start).collect();
@@ -207,6 +221,6 @@ pub(crate) fn run_all<F: Future>(
         if running.is_empty() {
             return outputs.into_iter().flatten().collect();
         }
-        shift.turn();
+        attendance.turn();
     }
 }

@@ -65,7 +65,9 @@ impl Runtime {
 
         let mut runtime =
             Runtime { engine: engine.clone(), host, leaving, member: None, driver: None, embedded };
-        let (driven, host, stop) = (engine.clone(), runtime.host.clone(), runtime.leaving.clone());
+        let driven = engine.clone();
+        let host = runtime.host.clone();
+        let stop = runtime.leaving.clone();
         let driver = thread::Builder::new().name("pandora-driver".into());
         runtime.driver = Some(driver.spawn(move || drive(&driven, &host, &stop))?);
         let bell = runtime.host.member_bell.clone();

@@ -67,7 +67,8 @@ impl Step {
 /// Whether the `committed` transactions, in some order, turn `rows` into `end` and read what they did.
 fn is_serial(rows: &Rows, committed: &[&[(Step, Rows)]], end: &Rows) -> bool {
     let can_be_first = |first: usize| {
-        let (mut rows, mut rest) = (rows.clone(), committed.to_vec());
+        let mut rows = rows.clone();
+        let mut rest = committed.to_vec();
         rest.remove(first).iter().all(|(step, read)| step.run_alone(&mut rows) == *read)
             && is_serial(&rows, &rest, end)
     };
@@ -81,7 +82,8 @@ fn run(members: &[Db; 3], table: &Table<u32, u64>, schedule: Schedule, manner: M
     check(db);
 
     let mut txs = [0, 1, 2].map(|at| members[if manner.apart { at } else { 0 }].begin().ok());
-    let (mut histories, mut committed) = ([const { Vec::new() }; 3], Vec::new());
+    let mut histories = [const { Vec::new() }; 3];
+    let mut committed = Vec::new();
     for &(at, step) in schedule {
         match step.run(&mut txs[at], table, manner.locking) {
             Ok(read) => {
@@ -162,7 +164,8 @@ fn the_judge_rejects_write_skew() {
     let skewed = |read: u32, written| {
         [(Get(read), [START[read as usize - 1]].into()), (Put(written, 0), Rows::new())]
     };
-    let (first, second) = (skewed(1, 2), skewed(2, 1));
+    let first = skewed(1, 2);
+    let second = skewed(2, 1);
     assert!(is_serial(&START.into(), &[&first], &[(1, 10), (2, 0)].into()));
     assert!(!is_serial(&START.into(), &[&first, &second], &[(1, 0), (2, 0)].into()));
 }

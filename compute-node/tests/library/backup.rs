@@ -23,10 +23,12 @@ fn a_snapshot_is_of_one_moment_and_writers_go_on_after_it() {
     const KEYS: u32 = 5000;
     for transport in TRANSPORTS {
         let cluster = tiny(transport);
-        let (db, writer) = (join(&cluster), join(&cluster));
+        let db = join(&cluster);
+        let writer = join(&cluster);
         let tables = ["a", "b"].map(|name| db.table::<u32, u64>(name).unwrap());
         tables.iter().for_each(|table| fill(&db, table, 0..KEYS, &0).unwrap());
-        let (stop, commits) = (AtomicBool::new(false), AtomicU64::new(0));
+        let stop = AtomicBool::new(false);
+        let commits = AtomicU64::new(0);
         let write = || {
             while !stop.load(Relaxed) {
                 let count = commits.load(Relaxed) + 1;
@@ -44,7 +46,8 @@ fn a_snapshot_is_of_one_moment_and_writers_go_on_after_it() {
             });
             let snapshot = Snapshot::take(&db).unwrap();
             assert_eq!(snapshot.tables(), db.tables().unwrap());
-            let (a, b) = (scan(&snapshot, 0), scan(&snapshot, 1));
+            let a = scan(&snapshot, 0);
+            let b = scan(&snapshot, 1);
             snapshot.finish().unwrap();
             assert!(a == b && a.len() >= KEYS as usize);
         };
@@ -60,7 +63,8 @@ fn a_snapshot_is_of_one_moment_and_writers_go_on_after_it() {
 #[test]
 fn a_snapshot_that_is_dropped_lets_writers_go_on() {
     let cluster = tiny(Transport::Shm);
-    let (db, writer) = (join(&cluster), join(&cluster));
+    let db = join(&cluster);
+    let writer = join(&cluster);
     drop(Snapshot::take(&db).unwrap());
     writer.table::<u32, u64>("table").unwrap();
 }
@@ -78,7 +82,8 @@ fn stage(db: &Db, names: &[&str], value: &[u8]) -> Staging {
 #[test]
 fn staged_tables_appear_all_at_once_or_leave_nothing() {
     let cluster = tiny(Transport::Shm);
-    let (db, other) = (join(&cluster), join(&cluster));
+    let db = join(&cluster);
+    let other = join(&cluster);
     let value = |name| {
         let table: Table<[u8], [u8]> = other.open_table(name)?;
         Ok::<_, Error>(rows(&other, &table).remove(0).1)

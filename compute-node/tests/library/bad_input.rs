@@ -20,7 +20,8 @@ fn assert_fails<T: Debug>(result: Result<T>, kind: ErrorKind, words: &str) {
 fn an_oversized_key_or_value_is_refused_and_the_transaction_goes_on() {
     let db = Db::embedded().unwrap();
     let table = db.table::<[u8], [u8]>("table").unwrap();
-    let (key, value) = (&[1; MAX_KEY_BYTES + 1][..], vec![2; MAX_VALUE_BYTES + 1]);
+    let key = &[1; MAX_KEY_BYTES + 1][..];
+    let value = vec![2; MAX_VALUE_BYTES + 1];
     let mut tx = db.begin().unwrap();
     tx.put(&table, b"a", b"kept").unwrap();
     let too_long = "key is 1025 bytes, and the limit is 1024";
@@ -44,7 +45,8 @@ fn a_transaction_of_8_mib_commits_and_one_over_the_limit_is_refused() {
         let db = join(&cluster);
         let table = db.table::<u32, [u8]>("table").unwrap();
         let empty = check(&db);
-        let (value, too_many) = (vec![1; MAX_VALUE_BYTES], MAX_TRANSACTION_BYTES / MAX_VALUE_BYTES);
+        let value = vec![1; MAX_VALUE_BYTES];
+        let too_many = MAX_TRANSACTION_BYTES / MAX_VALUE_BYTES;
         assert_fails(
             fill(&db, &table, 0..too_many as u32, &value),
             ErrorKind::TooLarge,
@@ -94,8 +96,8 @@ fn a_table_is_opened_only_by_its_name_and_types() {
 #[test]
 fn bytes_that_do_not_decode_are_an_error() {
     let db = Db::embedded().unwrap();
-    let (typed, raw) =
-        (db.table::<u32, str>("table").unwrap(), db.open_raw_table("table").unwrap());
+    let typed = db.table::<u32, str>("table").unwrap();
+    let raw = db.open_raw_table("table").unwrap();
     db.transact(|tx| tx.put(&raw, &[0; 4], &[0xff]).and(tx.put(&raw, &[1], b""))).unwrap();
     assert!(matches!(db.transact(|tx| tx.get(&typed, &0)), Err(Error::Encoding(_))));
     let last = db.transact(|tx| tx.range(&typed, ..).rev().next().transpose());
@@ -104,9 +106,10 @@ fn bytes_that_do_not_decode_are_an_error() {
 
 #[test]
 fn a_table_of_another_cluster_is_refused() {
-    let (db, other) = (Db::embedded().unwrap(), Db::embedded().unwrap());
-    let (ours, theirs) =
-        (db.table::<u32, u64>("table").unwrap(), other.table::<u32, u64>("table").unwrap());
+    let db = Db::embedded().unwrap();
+    let other = Db::embedded().unwrap();
+    let ours = db.table::<u32, u64>("table").unwrap();
+    let theirs = other.table::<u32, u64>("table").unwrap();
     let mut tx = db.begin().unwrap();
     let scanned = tx.range(&theirs, ..).next().unwrap().map(drop);
     let read = tx.get(&theirs, &1).map(drop);

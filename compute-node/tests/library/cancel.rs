@@ -71,7 +71,8 @@ pub fn poll_without_waker(
 /// On shared memory a transaction does not wait, so there is no point at which to cancel it.
 fn cancel_after_every_poll(poll: fn(&Db, Pin<&mut dyn Future<Output = ()>>, usize) -> bool) {
     let cluster = tiny(Transport::Tcp);
-    let (db, observer) = (join(&cluster), join(&cluster));
+    let db = join(&cluster);
+    let observer = join(&cluster);
     let table: Values = db.table("table").unwrap();
     let reset = || {
         erase(&db, &table, 0..200);
@@ -123,7 +124,8 @@ fn with_counters(test: impl Fn(&Db, &Db, &Table<u32, u64>)) {
 fn with_counters_on(transports: &[Transport], test: impl Fn(&Db, &Db, &Table<u32, u64>)) {
     for &transport in transports {
         let cluster = tiny(transport);
-        let (db, other) = (join(&cluster), join(&cluster));
+        let db = join(&cluster);
+        let other = join(&cluster);
         let table = db.table("counters").unwrap();
         fill(&db, &table, 0..2, &0).unwrap();
         check(&db);
@@ -155,7 +157,8 @@ fn a_commit_that_has_begun_to_log_finishes_without_another_poll() {
 fn a_task_that_never_has_to_wait_still_lets_others_run() {
     with_counters_on(&[Transport::Shm], |db, _, table| {
         for managed in [true, false] {
-            let (turns, other_ran) = (std::cell::Cell::new(0), std::cell::Cell::new(false));
+            let turns = std::cell::Cell::new(0);
+            let other_ran = std::cell::Cell::new(false);
             db.run_all([true, false].map(async |is_busy| {
                 while is_busy && !other_ran.get() {
                     assert!(turns.replace(turns.get() + 1) < 100, "it keeps the thread");
@@ -177,7 +180,8 @@ fn a_long_transaction_that_never_has_to_wait_lets_others_run() {
         // Another thread has another lane, whose links are not open yet.
         let (reads, ticks) = std::thread::scope(|scope| {
             let run = || {
-                let (reads, ticks) = (std::cell::Cell::new(0), std::cell::RefCell::new(Vec::new()));
+                let reads = std::cell::Cell::new(0);
+                let ticks = std::cell::RefCell::new(Vec::new());
                 let mut long = pin!(db.transact_async(async |tx| {
                     while reads.replace(reads.get() + 1) < 1000 {
                         tx.get(table, &(reads.get() + 2)).await?;

@@ -107,7 +107,8 @@ fn increments_of_a_hot_key_are_exact_and_none_starves() {
 #[test]
 fn a_slow_transaction_gets_priority_before_its_time_runs_out() {
     let cluster = tiny(Transport::Shm);
-    let (timeout, rival) = (Duration::from_secs(2), join(&cluster));
+    let timeout = Duration::from_secs(2);
+    let rival = join(&cluster);
     let db = cluster.connect(Options::new().timeout(timeout)).unwrap();
     let table: Counters = rival.table("counters").unwrap();
     fill(&rival, &table, 0..2, &0).unwrap();
@@ -134,7 +135,9 @@ fn scans_see_no_phantom_while_the_tree_is_reshaped() {
         everywhere(&members, 3, async |db, id, _| {
             let mut rng = fastrand::Rng::with_seed(id.into());
             for _ in 0..rounds {
-                let (from, to, scans) = (rng.u32(..400), rng.u32(..400), rng.u8(..10) == 0);
+                let from = rng.u32(..400);
+                let to = rng.u32(..400);
+                let scans = rng.u8(..10) == 0;
                 let value = vec![0; if rng.bool() { 0 } else { rng.usize(..2500) }];
                 let body = async |tx: &mut AsyncTx| {
                     if scans {
@@ -165,10 +168,12 @@ impl Drop for Stop<'_> {
 fn read_beside_writers(transport: Transport, read: fn(&Db, &Table<u32, i64>, u32) -> Vec<i64>) {
     const KEYS: u32 = 100_000;
     let cluster = ordinary(transport);
-    let (reader, writer) = (join(&cluster), join(&cluster));
+    let reader = join(&cluster);
+    let writer = join(&cluster);
     let table = writer.table("accounts").unwrap();
     fill(&writer, &table, 0..KEYS, &0).unwrap();
-    let (stop, commits) = (AtomicBool::new(false), AtomicU64::new(0));
+    let stop = AtomicBool::new(false);
+    let commits = AtomicU64::new(0);
     let transfer = async |seed| {
         let mut rng = fastrand::Rng::with_seed(seed);
         while !stop.load(Relaxed) {
@@ -266,7 +271,8 @@ async fn spawned_tasks_run_closures_that_borrow() {
         let table: Counters = db.table_async("counters").await.unwrap();
         let mut tasks = tokio::task::JoinSet::new();
         for task in 0..100 {
-            let (db, table) = (db.clone(), table.clone());
+            let db = db.clone();
+            let table = table.clone();
             tasks.spawn(async move {
                 let keys = vec![task % 5, 5 + task];
                 db.transact_async(async |tx| {

@@ -10,7 +10,8 @@ use crate::tap::Tap;
 
 /// The round trips and verbs of one attempt.
 fn cost(tap: &Tap, body: impl AsyncFnOnce(&mut AsyncTx) -> Result<()> + Clone) -> (u64, u64) {
-    let (mut cost, before) = (Cost::default(), tap.db.stats());
+    let mut cost = Cost::default();
+    let before = tap.db.stats();
     let seen = tap.measure(tap.db.transact_metered(&mut cost, body));
     let after = tap.db.stats();
     assert_eq!((cost.attempts, after.commits - before.commits), (1, 1));

@@ -31,7 +31,8 @@ type Place = (LinkId, u64);
 impl Scene {
     fn new(value: &[u8]) -> Scene {
         let cluster = tiny(Transport::Shm);
-        let (db, tap) = (join(&cluster), Tap::join(&cluster));
+        let db = join(&cluster);
+        let tap = Tap::join(&cluster);
         let table = db.table("table").unwrap();
         tap.db.transact(|tx| tx.put(&table, KEY, value)).unwrap();
         check(&db);
@@ -47,7 +48,8 @@ impl Scene {
             Some((link, start + at as u64))
         };
         let mut places: Vec<Place> = (0..3).map(LinkId).filter_map(on_node).collect();
-        let (seen, all) = (Arc::new(AtomicU32::new(0)), places.clone());
+        let seen = Arc::new(AtomicU32::new(0));
+        let all = places.clone();
         let note = seen.clone();
         self.tap.after_each_verb(move |verb, _| {
             let span = verb.offset..verb.offset + u64::from(verb.span.len);
@@ -192,7 +194,8 @@ fn a_leak_is_reported() {
 #[test]
 fn a_torn_read_is_read_again_however_many_keys_wait_for_it() {
     let cluster = tiny(Transport::Shm);
-    let (db, tap) = (join(&cluster), Tap::join(&cluster));
+    let db = join(&cluster);
+    let tap = Tap::join(&cluster);
     let table = db.table::<u32, u64>("table").unwrap();
     fill(&db, &table, 0..50, &7).unwrap();
     check(&db);

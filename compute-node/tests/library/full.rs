@@ -44,7 +44,8 @@ fn fill_up(db: &Db, table: &Values, bytes: usize) -> u32 {
 fn a_full_cluster_refuses_whole_transactions_and_still_reads_updates_deletes_and_drops() {
     for transport in TRANSPORTS {
         let cluster = cramped(transport);
-        let (db, other) = (join(&cluster), join(&cluster));
+        let db = join(&cluster);
+        let other = join(&cluster);
         let table: Values = db.table("table").unwrap();
         let count = fill_up(&db, &table, 1500);
         let full = check(&db);
@@ -115,7 +116,8 @@ fn members_that_fill_the_cluster_together_all_hear_that_it_is_full() {
 fn a_delete_needs_no_room_even_if_its_leaf_would_rather_split() {
     let cluster = cramped(Transport::Shm);
     let db = join(&cluster);
-    let (table, ballast) = (db.table::<[u8], u8>("table").unwrap(), db.table("ballast").unwrap());
+    let table = db.table::<[u8], u8>("table").unwrap();
+    let ballast = db.table("ballast").unwrap();
     // One long key lets the leaf grow to a size that does not suit the others.
     let long = [0xff; 1000];
     db.transact(|tx| {

@@ -158,7 +158,8 @@ fn connects_and_drops_leak_nothing() {
             let visit = |number| fill(&join(&cluster), &table, 0..1, &number).unwrap();
             // The monitor's lists of the latest departures fill up first.
             (0..300).for_each(visit);
-            let (before, heap_before) = (belongings(), HEAP_BYTES.load(Relaxed));
+            let before = belongings();
+            let heap_before = HEAP_BYTES.load(Relaxed);
             (0..connects).for_each(visit);
             give_back_to(before);
             eventually("the heap is as small", || {

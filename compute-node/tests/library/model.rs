@@ -107,7 +107,8 @@ impl Mix {
             _ => model.keys().nth(rng.usize(..=model.len())).cloned().unwrap_or_default(),
         };
         let value = |rng: &mut Rng| {
-            let (mut value, seed) = (vec![0; (self.value_bytes)(rng)], rng.u64(..));
+            let mut value = vec![0; (self.value_bytes)(rng)];
+            let seed = rng.u64(..);
             Rng::with_seed(seed).fill(&mut value);
             value
         };
@@ -131,7 +132,8 @@ impl Mix {
                 1 => Op::Lock(key(rng)),
                 2 => Op::GetMany((0..rng.u8(..20)).map(|_| (key(rng), rng.bool())).collect()),
                 3 | 4 => {
-                    let (bounds, reverse) = ((bound(rng), bound(rng)), rng.bool());
+                    let bounds = (bound(rng), bound(rng));
+                    let reverse = rng.bool();
                     Op::Scan { bounds, reverse, limit: count(rng), taken: count(rng) }
                 }
                 5 => Op::Insert(key(rng), value(rng)),
@@ -151,14 +153,17 @@ impl Mix {
         let table = db.table("model").unwrap();
         let empty = check(db);
         for seed in 0..self.seeds {
-            let (mut rng, mut model, mut turn) = (Rng::with_seed(seed), Model::new(), 0);
+            let mut rng = Rng::with_seed(seed);
+            let mut model = Model::new();
+            let mut turn = 0;
             for step in 0..self.transactions {
                 let context = format!("seed {seed}, transaction {step}");
                 let ops =
                     self.ops(&mut rng, &model, (4 * step / self.transactions).is_multiple_of(2));
                 turn ^= usize::from(rng.u8(..8) == 0);
                 if rng.u8(..10) == 0 {
-                    let (mut tx, mut model) = (members[turn].begin().unwrap(), model.clone());
+                    let mut tx = members[turn].begin().unwrap();
+                    let mut model = model.clone();
                     // Making room aborts a transaction, but nothing makes room while this one runs.
                     let agrees = |op: &Op| op.agrees(&mut tx, &table, &mut model) != Ok(false);
                     assert!(ops.iter().all(agrees), "{context}, which is dropped");
@@ -237,7 +242,8 @@ fn every_short_sequence(member: &Db, writer: &Db) {
     let everything = (Bound::Unbounded, Bound::Unbounded);
     let scan = Op::Scan { bounds: everything, reverse: false, limit: 9, taken: 9 };
     let put = |bytes| Op::Put(key(), vec![bytes as u8; bytes]);
-    let (insert, delete) = (Op::Insert(key(), vec![7]), Op::Delete(key()));
+    let insert = Op::Insert(key(), vec![7]);
+    let delete = Op::Delete(key());
     let ops =
         [Op::Get(key()), Op::Lock(key()), scan.clone(), insert, delete, put(0), put(99), put(2001)];
     let mut model = Model::new();

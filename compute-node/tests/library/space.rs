@@ -8,7 +8,8 @@ use crate::harness::{check, erase, fill, join, ordinary, tiny};
 fn a_queue_does_not_pile_up_tree_nodes() {
     for (batch, backlog) in [(1, 0), (1, 200), (7, 50), (150, 0), (150, 400), (700, 10)] {
         let cluster = tiny(Transport::Shm);
-        let (producer, consumer) = (join(&cluster), join(&cluster));
+        let producer = join(&cluster);
+        let consumer = join(&cluster);
         let queue = producer.table::<u32, u64>("queue").unwrap();
         let empty = check(&producer);
         fill(&producer, &queue, 0..backlog, &0).unwrap();

@@ -75,7 +75,8 @@ impl Tap {
 
     /// Runs `future`. Returns the round trips to its answer, and the verbs to its last unlatch.
     pub fn measure(&self, future: impl Future<Output = pandora::Result<()>>) -> (u64, u64) {
-        let (mut future, before) = (pin!(future), self.wires.verbs.load(Relaxed));
+        let mut future = pin!(future);
+        let before = self.wires.verbs.load(Relaxed);
         for round_trips in 0..1_000_000 {
             let poll = poll_once(future.as_mut());
             self.engine.any_lane().flush();
