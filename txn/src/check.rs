@@ -286,3 +286,27 @@ impl Checker<'_> {
         Ok(payloads)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Error;
+    use crate::testing::TestCluster;
+
+    #[test]
+    fn a_node_that_falls_silent_at_any_point_makes_the_check_time_out() {
+        for flights in 0.. {
+            let cluster = TestCluster::new(1, 1);
+            let table = catalog::describe("table", "u8".into(), "u8".into());
+            cluster.run(catalog::create(&cluster.engine, &table)).unwrap();
+            cluster.fall_silent_after(flights);
+            match cluster.run(check(&cluster.engine)) {
+                Err(error) => assert!(matches!(error, Error::Unavailable(_)), "{error}"),
+                Ok(report) => {
+                    assert!(flights > 5 && report.tables == 1, "{flights}: {report:?}");
+                    break;
+                }
+            }
+        }
+    }
+}

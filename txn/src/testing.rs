@@ -47,10 +47,13 @@ impl TestCluster {
     /// A cluster that has so many partitions, and room for no more.
     pub(crate) fn new(partitions: u32, seed: u64) -> TestCluster {
         let region_bytes = GEOMETRY.frame(Frame(partitions)).start;
-        let region = Region(Arc::new(Mutex::new(vec![0; region_bytes as usize])));
+        let region = Region {
+            bytes: Arc::new(Mutex::new(vec![0; region_bytes as usize])),
+            answers_left: Arc::new(AtomicU64::new(u64::MAX)),
+        };
         let settings = Settings {
             lanes: 1,
-            timeout: Duration::from_secs(1),
+            timeout: Duration::from_millis(20),
             link_patience: Duration::from_secs(1),
             cache_bytes: 64 << 10,
             stall_on_dead_owner: false,
@@ -98,10 +101,15 @@ impl TestCluster {
         self.run(SystemTx::begin(&self.engine)).unwrap()
     }
 
+    /// Has the node answer so many more flights of verbs, and then none.
+    pub(crate) fn fall_silent_after(&self, flights: u64) {
+        self.region.answers_left.store(flights, Relaxed);
+    }
+
     fn with_object<T>(&self, address: Address, work: impl FnOnce(&mut [u8]) -> T) -> T {
         self.engine.any_lane().flush();
         let place = Placement::new(&self.view.lock(), &GEOMETRY).primary(address);
-        work(&mut self.region.0.lock()[place.offset as usize..][..address.class().bytes()])
+        work(&mut self.region.bytes.lock()[place.offset as usize..][..address.class().bytes()])
     }
 
     /// What is stored at `address`.
@@ -177,11 +185,14 @@ impl Host for TestHost {
 
 /// The node's memory, which is also the way to dial it and the link to it.
 #[derive(Clone)]
-struct Region(Arc<Mutex<Vec<u8>>>);
+struct Region {
+    bytes: Arc<Mutex<Vec<u8>>>,
+    answers_left: Arc<AtomicU64>,
+}
 
 impl Region {
     fn run(&self, verb: &Verb, bytes: &mut [u8]) {
-        let remote = &mut self.0.lock()[verb.offset as usize..];
+        let remote = &mut self.bytes.lock()[verb.offset as usize..];
         match verb.op {
             Op::Read => bytes.copy_from_slice(&remote[..bytes.len()]),
             Op::Write => remote[..bytes.len()].copy_from_slice(bytes),
@@ -206,6 +217,9 @@ impl Dialer for Region {
 
 impl Link for Region {
     fn send(&mut self, queue: &mut Queue<'_>) -> io::Result<()> {
+        if self.answers_left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_err() {
+            return Ok(());
+        }
         queue.run_all(|verb, bytes| {
             self.run(verb, bytes);
             Ok(())

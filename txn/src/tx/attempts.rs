@@ -110,8 +110,8 @@ macro_rules! transact {
             loop {
                 let mut $tx = attempts.begin().await?;
                 let result: $crate::Result<_> = async { $body }.await;
-                if let Err($crate::Error::Conflict(conflict)) = &result {
-                    $tx.note_conflict(*conflict);
+                if let Err(error) = &result {
+                    $tx.note_error(error);
                 }
                 if attempts.finish($tx, result.is_ok()).await? {
                     return result;

@@ -35,7 +35,7 @@ use crate::alloc::Allocator;
 use crate::coordinator::Coordinator;
 use crate::engine::Lane;
 use crate::tree::{Edits, Tree};
-use crate::{Conflict, Error, Result, TableId};
+use crate::{Error, Result, TableId};
 
 /// A transaction that used more than this does not keep its memory for the next.
 const KEPT_BYTES: usize = 64 << 10;
@@ -223,10 +223,12 @@ impl Transaction {
         error
     }
 
-    /// Aborts, for a conflict that was met outside the calls that see to that themselves.
-    pub(crate) fn note_conflict(&mut self, conflict: Conflict) {
-        if !matches!(self.status, Status::Failed(_)) {
-            self.fail(conflict.into());
+    /// Aborts if `error` can have come from a round that was run on the coordinator directly, after
+    /// which no other round is possible.
+    pub(crate) fn note_error(&mut self, error: &Error) {
+        let is_fatal = matches!(error, Error::Conflict(_) | Error::Unavailable(_));
+        if is_fatal && !matches!(self.status, Status::Failed(_)) {
+            self.fail(error.clone());
         }
     }
 }
