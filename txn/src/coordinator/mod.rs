@@ -91,7 +91,7 @@ impl Coordinator {
     }
 
     /// Begins a transaction in a slot that `state` has just attached.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn begin(&mut self, state: &mut LaneState, attachment: Attachment) {
         assert!(self.slot.is_none(), "the last transaction has ended");
         state.refresh(&mut self.membership);

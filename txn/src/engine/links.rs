@@ -24,12 +24,14 @@ pub(super) struct Links {
 }
 
 impl Links {
-    /// Opens those of the session's links that are not open yet.
     #[inline]
+    pub(super) fn are_dialled(&self) -> bool {
+        self.is_complete
+    }
+
+    /// Opens those of the session's links that are not open yet.
+    #[cold]
     pub(super) fn dial(&mut self, session: &Session, dialer: &dyn Dialer) {
-        if self.is_complete {
-            return;
-        }
         for node in session.view.live_nodes() {
             if !self.dialled.contains(&(node.link, node.id)) {
                 let caller = Caller::Process(session.author.process);

@@ -80,14 +80,16 @@ pub(crate) struct Attachment {
 
 impl LaneState {
     /// Takes a slot for a new transaction, if transactions can begin.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn attach(&mut self, nesting: Nesting) -> Option<Attachment> {
         self.open_epoch()?;
         let limit = if nesting == Nesting::Nested { Latch::SLOTS } else { OUTER_SLOTS };
         if self.taken_slots() >= limit {
             return None;
         }
-        self.links.dial(self.session.as_ref()?, &*self.shared.dialer);
+        if !self.links.are_dialled() {
+            self.links.dial(self.session.as_ref()?, &*self.shared.dialer);
+        }
         let index = self.free_slots.pop().unwrap_or_else(|| {
             self.slots.push(Slot::default());
             self.slots.len() - 1

@@ -23,7 +23,9 @@ pub(super) struct Draft {
     pub(super) low: Span,
     high: Option<Span>,
     /// In an inner node, the first key is the low fence.
-    pub(super) entries: Vec<(Span, Address)>,
+    entries: Vec<(Span, Address)>,
+    /// The length of all their keys.
+    key_bytes: usize,
     /// The size before this transaction.
     old_bytes: usize,
     /// The entries added last, as far as they are next to each other.
@@ -33,7 +35,16 @@ pub(super) struct Draft {
 impl Draft {
     /// A node that covers every key.
     pub(super) fn root(table: TableId, level: u8, entries: Vec<(Span, Address)>) -> Draft {
-        Draft { table, level, low: Span::default(), high: None, entries, old_bytes: 0, added: 0..0 }
+        Draft {
+            table,
+            level,
+            low: Span::default(),
+            high: None,
+            key_bytes: key_bytes(&entries),
+            entries,
+            old_bytes: 0,
+            added: 0..0,
+        }
     }
 
     /// A held node as it is stored, or `None` if the object is no node.
@@ -47,8 +58,10 @@ impl Draft {
         let low = bytes.span_of(node.low);
         let mut entries = Vec::with_capacity(node.len() + 16);
         entries.extend(node.entries().map(|(key, address)| (bytes.span_of(key), address)));
+        let mut key_bytes = node.key_bytes();
         if node.level > 0 {
             entries[0].0 = low;
+            key_bytes += node.low.len();
         }
         Some(Draft {
             table: node.table,
@@ -56,9 +69,15 @@ impl Draft {
             low,
             high: node.high.map(|high| bytes.span_of(high)),
             entries,
+            key_bytes,
             old_bytes: payload.len(),
             added: 0..0,
         })
+    }
+
+    /// The children of an inner node.
+    pub(super) fn children(&self) -> impl Iterator<Item = Address> {
+        self.entries.iter().map(|&(_, child)| child)
     }
 
     /// Where the entry of `key` is, or would go.
@@ -83,9 +102,10 @@ impl Draft {
 
     /// The size of the payload.
     pub(super) fn bytes(&self) -> usize {
-        let keys: u32 =
-            self.stored_keys().chain([self.low]).chain(self.high).map(|key| key.len).sum();
-        HEADER_BYTES + ENTRY_BYTES * self.entries.len() + keys as usize
+        let implied = self.entries.first().filter(|_| self.level > 0).map_or(0, |(key, _)| key.len);
+        let fences = self.low.len + self.high.map_or(0, |high| high.len);
+        let keys = self.key_bytes - implied as usize + fences as usize;
+        HEADER_BYTES + ENTRY_BYTES * self.entries.len() + keys
     }
 
     pub(super) fn encode(&self, bytes: &Arena, payload: &mut [u8]) {
@@ -111,6 +131,7 @@ impl Draft {
             put(&bytes[key]);
             put(&address.to_bytes());
         }
+        assert!(rest.is_empty(), "the payload was measured");
     }
 
     /// Puts `entries` in place of those at `ranks`.
@@ -121,6 +142,8 @@ impl Draft {
         } else {
             self.added = 0..0;
         }
+        self.key_bytes += key_bytes(entries);
+        self.key_bytes -= key_bytes(&self.entries[ranks.clone()]);
         self.entries.splice(ranks, entries.iter().copied());
     }
 
@@ -161,6 +184,7 @@ impl Draft {
     pub(super) fn join(mut self, right: Draft) -> Draft {
         assert!(self.table == right.table && self.level == right.level, "siblings are alike");
         self.entries.extend(right.entries);
+        self.key_bytes += right.key_bytes;
         Draft { high: right.high, old_bytes: 0, added: 0..0, ..self }
     }
 
@@ -212,4 +236,8 @@ impl Draft {
         let shared = bytes[left].iter().zip(&bytes[right]).take_while(|(a, b)| a == b).count();
         if self.level == 0 { Span { len: shared as u32 + 1, ..right } } else { right }
     }
+}
+
+fn key_bytes(entries: &[(Span, Address)]) -> usize {
+    entries.iter().map(|(key, _)| key.len as usize).sum()
 }

@@ -83,6 +83,11 @@ impl<'a> Node<'a> {
         self.ends.len()
     }
 
+    /// The length of all its keys, as they are stored.
+    pub(super) fn key_bytes(&self) -> usize {
+        self.body.len() - self.len() * Address::BYTES
+    }
+
     #[inline]
     pub(crate) fn entry(&self, rank: usize) -> (&'a [u8], Address) {
         let end = |rank: usize| usize::from(u16::from_le_bytes(self.ends[rank]));

@@ -168,9 +168,9 @@ impl<'a> Editor<'a> {
         }
         while self.must_split(root) {
             let draft = self.edits.drafts.remove(&root).expect("it was drafted");
-            let mut new_root = Draft::root(draft.table, draft.level + 1, Vec::new());
-            new_root.entries = self.split(draft, None).await?;
-            self.edits.drafts.insert(root, new_root);
+            let Draft { table, level, .. } = draft;
+            let entries = self.split(draft, None).await?;
+            self.edits.drafts.insert(root, Draft::root(table, level + 1, entries));
         }
         Ok(())
     }
@@ -253,7 +253,7 @@ impl<'a> Editor<'a> {
     /// The children of a held inner node, as this transaction has left them.
     fn children(&self, parent: Address) -> Vec<Address> {
         if let Some(draft) = self.edits.drafts.get(&parent) {
-            return draft.entries.iter().map(|&(_, child)| child).collect();
+            return draft.children().collect();
         }
         let stored = Node::parse(self.coordinator.held().payload(parent));
         stored.into_iter().flat_map(Node::entries).map(|(_, child)| child).collect()

@@ -64,7 +64,7 @@ impl Tx {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn admit(
         engine: &Arc<Engine>,
         lane: &Arc<Lane>,
@@ -85,7 +85,7 @@ impl Tx {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     fn attach(
         engine: &Arc<Engine>,
         lane: &Arc<Lane>,
