@@ -11,6 +11,7 @@ pub struct Peer(pub u64);
 
 /// What can happen on a connection.
 #[derive(Debug)]
+#[expect(clippy::large_enum_variant, reason = "nearly every event is a message")]
 pub enum Event {
     /// A message arrived. This is also how an actor learns of a connection that the other side made.
     Message(Peer, Message),

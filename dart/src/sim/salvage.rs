@@ -6,7 +6,7 @@ use std::time::Duration;
 use pandora_control::{Time, View};
 use pandora_recovery::{Salvage, Settings};
 
-use super::world::{Pid, Process, Role, World, is_monitor};
+use super::world::{Pid, World, is_monitor};
 
 /// Memory nodes dial again every 50 ms.
 const PATIENCE: Duration = Duration::from_millis(70);
@@ -36,12 +36,7 @@ impl World {
     /// Empties the store and kills the monitors. The `survivor` lives on, with a store of its own.
     pub(super) fn lose_state(&mut self, survivor: Option<Pid>, vanishes: bool) -> Option<()> {
         let view = self.ensemble.view.clone()?;
-        // Until the nodes have heard that the cluster has formed, there is nothing to salvage.
-        let is_unaware = |process: &Process| matches!(&process.role, Role::Node(node) if node.id().is_some() && !node.may_hold_data());
-        if self.rescue.is_some()
-            || self.ensemble.orphan.is_some()
-            || !self.find(is_unaware).is_empty()
-        {
+        if self.rescue.is_some() || self.ensemble.orphan.is_some() {
             return None;
         }
         for monitor in self.find(is_monitor).into_iter().filter(|&pid| Some(pid) != survivor) {

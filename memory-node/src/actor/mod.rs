@@ -127,11 +127,6 @@ impl<E: Export> MemoryNode<E> {
         }
     }
 
-    /// Whether a member may have written to the region.
-    pub fn may_hold_data(&self) -> bool {
-        matches!(&self.state, State::Serving(life) if life.may_hold_data)
-    }
-
     /// Whether the node has no data to lose, and no leader that could be about to give it some.
     fn is_free(&self) -> bool {
         let State::Serving(life) = &self.state else { return false };

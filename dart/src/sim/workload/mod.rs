@@ -175,6 +175,8 @@ struct Client {
 }
 
 pub(super) async fn load(handle: &Handle, ledger: &Ledger) -> Result<(), Setback> {
+    // The cluster forms when its first member joins, even one with nothing to load.
+    handle.engine.cluster().await?;
     for kind in &ledger.mix.kinds {
         match kind {
             Kind::Lists => drop(lists::open(&handle.db).await?),
