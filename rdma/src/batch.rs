@@ -7,6 +7,10 @@ use serde::{Deserialize, Serialize};
 /// Every offset and length is a multiple of this many bytes.
 pub const WORD: usize = 8;
 
+/// The most that one DISCARD verb covers, so that none keeps a memory node busy for long. It is the
+/// size of a huge page.
+pub const MAX_DISCARD_BYTES: usize = 2 << 20;
+
 /// The place of a memory node among a port's links.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct LinkId(pub u8);
@@ -93,6 +97,27 @@ pub enum Op {
     /// Compares and swaps one word. The span is three little-endian words: the value expected,
     /// the value desired, and, on completion, the value found.
     Cas,
+    /// Sets remote bytes to zero as a WRITE would, and lets the node give their pages back to its
+    /// host. The span is one little-endian word: how many bytes.
+    Discard,
+}
+
+impl Op {
+    /// Whether the verb is ordered, and may be cut off, as a WRITE is.
+    #[inline]
+    pub fn is_write(self) -> bool {
+        matches!(self, Op::Write | Op::Discard)
+    }
+
+    /// How many remote bytes a verb covers, given the bytes of its span.
+    #[inline]
+    pub fn remote_len(self, bytes: &[u8]) -> usize {
+        match self {
+            Op::Read | Op::Write => bytes.len(),
+            Op::Cas => WORD,
+            Op::Discard => u64::from_le_bytes(bytes.as_chunks().0[0]) as usize,
+        }
+    }
 }
 
 /// Some of a batch's bytes.
@@ -206,6 +231,27 @@ impl Batch {
     #[inline]
     pub fn write_span(&mut self, link: LinkId, offset: u64, span: Span) {
         self.verbs.push(Verb { op: Op::Write, link, offset, span });
+    }
+
+    /// Adds a DISCARD: a WRITE of `len` zeros, after which the whole pages among them take no memory
+    /// on `shm` and `tcp` until they are touched again. A long one becomes several verbs.
+    ///
+    /// On `shm` the node does the work, and the thread that runs the verb waits for it.
+    pub fn discard(&mut self, link: LinkId, mut offset: u64, mut len: usize) {
+        loop {
+            let room = MAX_DISCARD_BYTES - (offset % MAX_DISCARD_BYTES as u64) as usize;
+            // A misaligned range must fail before any part of it has run.
+            let is_aligned = (offset as usize | len).is_multiple_of(WORD);
+            let piece = if is_aligned { len.min(room) } else { len };
+            let span = self.reserve(WORD);
+            self.bytes_mut(span).copy_from_slice(&(piece as u64).to_le_bytes());
+            self.verbs.push(Verb { op: Op::Discard, link, offset, span });
+            offset = offset.saturating_add(piece as u64);
+            len -= piece;
+            if len == 0 {
+                return;
+            }
+        }
     }
 
     /// Adds a CAS, and returns the span to give to [`Batch::found`].

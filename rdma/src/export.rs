@@ -52,6 +52,6 @@ pub trait Export: Send {
     /// callers that may still have a verb take effect; call again until they are gone.
     fn revoke(&mut self, doomed: &dyn Fn(Caller) -> bool) -> Vec<Caller>;
 
-    /// Sets a range that no link is using to zero.
+    /// Sets a range that no link is using to zero, and gives its pages back to the host if it can.
     fn wipe(&mut self, range: Range<u64>);
 }

@@ -9,6 +9,7 @@
 //! - The 64-byte lines of a READ or WRITE move in any order. Aligned words are never split, and a
 //!   READ takes the words of one line in address order.
 //! - A WRITE that is cut off may land in part. A verb that fails may have run.
+//! - A DISCARD is a WRITE of zeros in all these respects.
 //! - A link that has failed once fails for ever.
 
 mod batch;
@@ -19,7 +20,7 @@ mod port;
 pub mod verbs;
 mod wait;
 
-pub use batch::{Batch, LinkId, LinkSet, Op, Span, Verb, WORD};
+pub use batch::{Batch, LinkId, LinkSet, MAX_DISCARD_BYTES, Op, Span, Verb, WORD};
 pub use direct::{Direct, Prefetcher, prefetch};
 pub use export::{Caller, Export, ProcessId, Term, Transport};
 pub use link::{Link, Queue};

@@ -6,7 +6,8 @@ use std::io;
 use crate::{Batch, Direct, Readiness, Verb};
 
 /// A reliable connection to one memory node. Verbs complete in the order of posting, and no method
-/// blocks. After an error the port drops the link and fails all its verbs.
+/// blocks, except to run a DISCARD on shared memory. After an error the port drops the link and fails
+/// all its verbs.
 pub trait Link: Send {
     /// The way past the queue, if the link has one.
     fn direct(&self) -> Option<Box<dyn Direct>> {

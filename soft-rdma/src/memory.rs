@@ -9,7 +9,7 @@ use std::ptr::null_mut;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU64, fence};
 
-use pandora_rdma::{Op, WORD, prefetch};
+use pandora_rdma::{MAX_DISCARD_BYTES, Op, WORD, prefetch};
 use rustix::mm::{MapFlags, ProtFlags, mmap, mmap_anonymous, munmap};
 
 use crate::gate::Gate;
@@ -154,20 +154,47 @@ impl Memory {
         prefetch(self.base().wrapping_add(offset as usize), len, op != Op::Read);
     }
 
-    /// Sets `range` to zero. With `release`, whole huge pages go back to the kernel instead.
-    pub(crate) fn wipe(&self, range: Range<u64>, release: bool) {
-        let [start, end] = [range.start, range.end].map(|at| at.min(self.bytes as u64) as usize);
-        let whole = start.next_multiple_of(HUGE_PAGE_BYTES)..end - end % HUGE_PAGE_BYTES;
-        let advice = if self.shared { libc::MADV_REMOVE } else { libc::MADV_DONTNEED };
-        if release && !whole.is_empty() && self.advise(whole.clone(), advice) {
-            self.store_zeros(start..whole.start);
-            self.store_zeros(whole.end..end);
-        } else {
-            self.store_zeros(start..end);
+    /// The range of a DISCARD, if it is a valid one.
+    pub(crate) fn discardable(&self, offset: u64, len: usize) -> io::Result<Range<usize>> {
+        self.words(offset, len)?;
+        if len > MAX_DISCARD_BYTES {
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, "a DISCARD is too long"));
         }
+        Ok(offset as usize..offset as usize + len)
     }
 
-    fn store_zeros(&self, range: Range<usize>) {
+    /// The part of `range` that lies within the mapping.
+    pub(crate) fn clamp(&self, range: Range<u64>) -> Range<usize> {
+        let clamp = |at: u64| at.min(self.bytes as u64) as usize;
+        clamp(range.start)..clamp(range.end)
+    }
+
+    /// Sets `range` to zero, and gives the whole pages within it back to the kernel.
+    pub(crate) fn release(&self, range: Range<usize>) {
+        let page_bytes = rustix::param::page_size();
+        let pages = range.start.next_multiple_of(page_bytes)..range.end - range.end % page_bytes;
+        if pages.is_empty() || !self.give_back(pages.clone()) {
+            return self.zero(range);
+        }
+        self.zero(range.start..pages.start);
+        self.zero(pages.end..range.end);
+    }
+
+    fn give_back(&self, pages: Range<usize>) -> bool {
+        if self.shared {
+            return self.advise(pages, libc::MADV_REMOVE);
+        }
+        if !(pages.start | pages.end).is_multiple_of(HUGE_PAGE_BYTES) {
+            // Where huge pages are the default, the kernel would fill the hole again to make one.
+            // Advice on just this range would split the mapping, and a process may have only so many.
+            self.advise(0..self.bytes, libc::MADV_NOHUGEPAGE);
+        }
+        self.advise(pages, libc::MADV_DONTNEED)
+    }
+
+    /// Sets `range` to zero, and keeps its pages.
+    pub(crate) fn zero(&self, range: Range<usize>) {
+        fence(Release);
         for offset in range.step_by(WORD) {
             if let Ok([word]) = self.words(offset as u64, WORD) {
                 word.store(0, Relaxed);

@@ -125,6 +125,7 @@ impl Wires {
             Op::Read => drop(batch.read(link, offset, bytes.len())),
             Op::Write => batch.write(link, offset, bytes),
             Op::Cas => drop(batch.cas(link, offset, 0, 0)),
+            Op::Discard => batch.discard(link, offset, op.remote_len(bytes)),
         }
         let span = batch.reserved();
         batch.bytes_mut(span).copy_from_slice(bytes);

@@ -159,7 +159,7 @@ pub fn many_verbs_complete_in_order(rig: &impl Rig) {
 }
 
 pub fn a_verb_out_of_bounds_or_misaligned_fails_its_link_for_good(rig: &impl Rig) {
-    let cases: [fn(&mut Batch); 10] = [
+    let cases: [fn(&mut Batch); 14] = [
         |batch| _ = batch.read(LINK, REGION_BYTES, 8),
         |batch| _ = batch.read(LINK, REGION_BYTES - 8, 16),
         |batch| _ = batch.read(LINK, u64::MAX - 7, 16),
@@ -170,6 +170,10 @@ pub fn a_verb_out_of_bounds_or_misaligned_fails_its_link_for_good(rig: &impl Rig
         |batch| batch.write(LINK, 4, &[1; 8]),
         |batch| _ = batch.cas(LINK, REGION_BYTES, 0, 1),
         |batch| _ = batch.cas(LINK, 4, 0, 1),
+        |batch| batch.discard(LINK, REGION_BYTES - 4096, 8192),
+        |batch| batch.discard(LINK, u64::MAX - 7, 16),
+        |batch| batch.discard(LINK, 4, 4096),
+        |batch| batch.discard(LINK, 0, 4100),
     ];
     let mut bystander = rig.link(process(1));
     for (index, case) in cases.into_iter().enumerate() {
@@ -239,6 +243,55 @@ pub fn lower_terms_are_cut_off(rig: &impl Rig) {
     assert_eq!(rig.write(&mut old, 0, &[1; 8]), None);
     assert_eq!(rig.write(&mut rig.dial(Caller::Monitor(Term(1))), 0, &[1; 8]), None);
     assert_eq!([&mut new, &mut newer, &mut member].map(|port| rig.load(port, 0)), [Some(0); 3]);
+}
+
+pub fn a_discard_clears_its_range_and_no_more(rig: &impl Rig) {
+    const BYTES: usize = 7 << 20;
+    let mut port = rig.link(process(1));
+    let mut expected = noise(1, BYTES);
+    rig.write(&mut port, 0, &expected).unwrap();
+    for range in [0..0, 8..24, 4096..8192, 65_536..131_072, (1 << 20) + 8..(6 << 20) + 64] {
+        rig.run(&mut port, |batch| batch.discard(LINK, range.start as u64, range.len())).unwrap();
+        expected[range].fill(0);
+    }
+    assert!(rig.read(&mut rig.link(process(2)), 0, BYTES).unwrap() == expected);
+}
+
+pub fn a_discard_keeps_its_place_among_writes(rig: &impl Rig) {
+    const BYTES: usize = 64 << 10;
+    let mut port = rig.link(process(1));
+    let mut expected = vec![0; BYTES];
+    expected[8192..8200].fill(2);
+    for _ in laps() {
+        let posted = rig.run(&mut port, |batch| {
+            batch.write(LINK, 0, &[1; BYTES]);
+            batch.discard(LINK, 0, BYTES);
+            batch.write(LINK, 8192, &[2; 8]);
+            batch.read(LINK, 0, BYTES)
+        });
+        let (batch, read) = posted.unwrap();
+        assert!(batch.bytes(read) == expected);
+    }
+}
+
+pub fn a_discarder_in_full_flight_changes_nothing_once_revoked(rig: &impl Rig) {
+    const BYTES: usize = 64 << 10;
+    let long_batch = |batch: &mut Batch| (0..100).for_each(|_| batch.discard(LINK, 0, BYTES));
+    let mut witness = rig.link(process(100));
+    for id in 1..=5 {
+        rig.write(&mut witness, 0, &[1; BYTES]).unwrap();
+        let mut port = rig.link(process(id));
+        scope(|threads| {
+            threads.spawn(move || {
+                let mut burst = || rig.run(&mut port, long_batch);
+                eventually("the discarder to fail", || burst().is_none().then_some(()));
+            });
+            eventually("the discarder", || rig.load(&mut witness, 0).filter(|&word| word == 0));
+            rig.revoke(id);
+            rig.write(&mut witness, 0, &[1; BYTES]).unwrap();
+        });
+        assert!(rig.read(&mut witness, 0, BYTES).unwrap() == [1; BYTES]);
+    }
 }
 
 pub fn a_wipe_clears_its_range_and_no_more(rig: &impl Rig) {

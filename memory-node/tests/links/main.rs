@@ -25,6 +25,9 @@ macro_rules! conformance {
                 a_writer_in_full_flight_changes_nothing_once_revoked
                 a_process_that_has_left_is_cut_off
                 lower_terms_are_cut_off
+                a_discard_clears_its_range_and_no_more
+                a_discard_keeps_its_place_among_writes
+                a_discarder_in_full_flight_changes_nothing_once_revoked
                 a_wipe_clears_its_range_and_no_more
                 a_removed_node_comes_back_empty_and_without_its_links
             }

@@ -1,7 +1,11 @@
 //! What a node holds of its process's resources. Each test has a process to itself.
 
 use std::fs;
+use std::ops::Range;
+use std::os::unix::fs::MetadataExt;
 
+use pandora_control::{Epoch, Wipe};
+use pandora_rdma::Port;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::door::assert_says;
@@ -42,6 +46,72 @@ fn ten_thousand_shm_links_leak_nothing() {
 #[test]
 fn ten_thousand_tcp_links_leak_nothing() {
     alone(|| leaks_nothing(Transport::Tcp));
+}
+
+/// The memory behind the region. A shared page counts even if this process has not mapped it.
+fn resident_bytes(transport: Transport) -> u64 {
+    if transport == Transport::Tcp {
+        let rollup = fs::read_to_string("/proc/self/smaps_rollup").unwrap();
+        let mut words = rollup.split_whitespace().skip_while(|&word| word != "Anonymous:");
+        return words.nth(1).unwrap().parse::<u64>().unwrap() << 10;
+    }
+    let mut descriptors = fs::read_dir("/proc/self/fd").unwrap().map(|entry| entry.unwrap().path());
+    let region = descriptors.find(|path| {
+        fs::read_link(path).is_ok_and(|file| file.to_string_lossy().contains("pandora-region"))
+    });
+    fs::metadata(region.unwrap()).unwrap().blocks() * 512
+}
+
+/// Fills the region, and has `clear` give back all but the first slab of each MiB, so that no huge
+/// page goes whole.
+fn gives_pages_back(transport: Transport, clear: fn(&Sockets, &mut Port, Vec<Range<u64>>)) {
+    const MIB: u64 = 1 << 20;
+    const SLAB_BYTES: u64 = 64 << 10;
+    let rig = Sockets::start(transport);
+    let mut port = rig.link(process(1));
+    for offset in (0..REGION_BYTES).step_by(SLAB_BYTES as usize) {
+        rig.write(&mut port, offset, &[1; SLAB_BYTES as usize]).unwrap();
+    }
+    let when_full = resident_bytes(transport);
+    let starts = (0..REGION_BYTES).step_by(MIB as usize);
+    clear(&rig, &mut port, starts.clone().map(|start| start + SLAB_BYTES..start + MIB).collect());
+    let freed = when_full.saturating_sub(resident_bytes(transport));
+    assert!(freed >= REGION_BYTES / 8 * 7, "only {freed} of {when_full} bytes were given back");
+    for start in starts {
+        assert_eq!(rig.read(&mut port, start, 8).unwrap(), [1; 8]);
+    }
+}
+
+fn discard(rig: &Sockets, port: &mut Port, ranges: Vec<Range<u64>>) {
+    for Range { start, end } in ranges {
+        rig.run(port, |batch| batch.discard(LINK, start, (end - start) as usize)).unwrap();
+    }
+}
+
+fn wipe(rig: &Sockets, _: &mut Port, ranges: Vec<Range<u64>>) {
+    let wipes = Vec::from_iter(ranges.into_iter().map(|range| Wipe { range, epoch: Epoch(1) }));
+    rig.order(|orders| orders.wipe = wipes.clone());
+    rig.await_report(|report| report.wiped == wipes);
+}
+
+#[test]
+fn a_discard_on_shm_gives_pages_back() {
+    alone(|| gives_pages_back(Transport::Shm, discard));
+}
+
+#[test]
+fn a_discard_on_tcp_gives_pages_back() {
+    alone(|| gives_pages_back(Transport::Tcp, discard));
+}
+
+#[test]
+fn a_wipe_on_shm_gives_pages_back() {
+    alone(|| gives_pages_back(Transport::Shm, wipe));
+}
+
+#[test]
+fn a_wipe_on_tcp_gives_pages_back() {
+    alone(|| gives_pages_back(Transport::Tcp, wipe));
 }
 
 #[test]

@@ -9,7 +9,7 @@ use std::sync::mpsc::{Receiver, TryRecvError, sync_channel};
 use crate::link::{Backlog, Batches};
 use crate::{Batch, Bell, Direct, Link, LinkId, LinkSet, Queue, Readiness, WORD};
 
-/// One thread's links to the memory nodes. No method blocks.
+/// One thread's links to the memory nodes. No method blocks, unless a [`Link`] does.
 #[derive(Default)]
 pub struct Port {
     lines: Vec<Line>,

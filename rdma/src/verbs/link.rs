@@ -148,8 +148,8 @@ impl VerbsLink {
     /// The NIC would refuse a verb outside the region only after running its earlier pieces, and
     /// would not mind a misaligned READ or WRITE at all.
     #[inline]
-    fn check(&self, verb: &Verb) -> io::Result<()> {
-        let len = if verb.op == Op::Cas { WORD as u64 } else { verb.span.len.into() };
+    fn check(&self, verb: &Verb, bytes: &[u8]) -> io::Result<()> {
+        let len = verb.op.remote_len(bytes) as u64;
         let fits = verb.offset.checked_add(len).is_some_and(|end| end <= self.window.bytes);
         if fits && (verb.offset | len).is_multiple_of(WORD as u64) {
             return Ok(());
@@ -170,7 +170,7 @@ impl VerbsLink {
         }
         let (done, rkey) = (self.verb_progress, self.window.key);
         let remote_addr = self.window.address + verb.offset + done as u64;
-        let rest = if verb.op == Op::Cas { WORD } else { bytes.len() - done };
+        let rest = verb.op.remote_len(bytes) - done;
         let ends_verb = rest <= PIECE_BYTES;
         // Pieces part between lines, because the words of a line are read in order.
         let len = if ends_verb { rest } else { PIECE_BYTES - remote_addr as usize % LINE_BYTES };
@@ -200,6 +200,12 @@ impl VerbsLink {
                 } else {
                     self.ring.memory.write(staged_at, &bytes[done..done + len]);
                 }
+                (0, 0)
+            }
+            Op::Discard => {
+                // The region is pinned, so its pages stay.
+                request.opcode = sys::WR_RDMA_WRITE;
+                self.ring.memory.zero(staged_at..staged_at + len);
                 (0, 0)
             }
             Op::Cas => {
@@ -268,7 +274,7 @@ impl Link for VerbsLink {
         while !self.is_full
             && let Some((verb, bytes)) = queue.next_unsent()
         {
-            self.check(&verb)?;
+            self.check(&verb, bytes)?;
             match self.stage(&verb, bytes) {
                 Some(true) => queue.mark_sent(),
                 Some(false) => {}

@@ -7,18 +7,18 @@ use std::sync::Arc;
 
 use pandora_rdma::{Direct, Link, Op, Queue, Readiness, Verb};
 
-use super::{GATE_BYTES, map_once, socket};
+use super::{GATE_BYTES, discard, map_once, socket};
 use crate::memory::Memory;
 
 struct ShmLink {
     access: Access,
-    _socket: UnixStream,
 }
 
 #[derive(Clone)]
 struct Access {
     region: Arc<Memory>,
     gate_page: Arc<Memory>,
+    socket: Arc<UnixStream>,
 }
 
 /// Takes up the link that [`Region::grant`](super::Region::grant) gives to the other end of `stream`.
@@ -26,7 +26,7 @@ pub fn connect(stream: UnixStream) -> io::Result<Box<dyn Link>> {
     let (id, [region, gate]) = socket::receive_grant(&stream)?;
     let region = map_once(id, region.as_fd())?;
     let gate_page = Arc::new(Memory::shared(gate.as_fd(), GATE_BYTES)?);
-    Ok(Box::new(ShmLink { access: Access { region, gate_page }, _socket: stream }))
+    Ok(Box::new(ShmLink { access: Access { region, gate_page, socket: Arc::new(stream) } }))
 }
 
 impl Direct for Access {
@@ -37,17 +37,22 @@ impl Direct for Access {
     /// A processor lets a load overtake an earlier store, which a link must not. The gate's fence
     /// sees to that too.
     fn run(&self, verb: &Verb, bytes: &mut [u8]) -> io::Result<()> {
-        self.gate_page.gate().pass(|| match verb.op {
-            Op::Read => self.region.read(verb.offset, bytes),
-            Op::Write => self.region.write(verb.offset, bytes),
+        let gate = self.gate_page.gate();
+        match verb.op {
+            Op::Read => gate.pass(|| self.region.read(verb.offset, bytes)),
+            Op::Write => gate.pass(|| self.region.write(verb.offset, bytes)),
             Op::Cas => {
                 let [expected, desired, found] = bytes.as_chunks_mut().0 else {
                     unreachable!("a CAS has three words");
                 };
-                *found = self.region.cas(verb.offset, *expected, *desired)?;
+                *found = gate.pass(|| self.region.cas(verb.offset, *expected, *desired))?;
                 Ok(())
             }
-        })
+            Op::Discard => {
+                let range = self.region.discardable(verb.offset, verb.op.remote_len(bytes))?;
+                discard::ask(&self.socket, range)
+            }
+        }
     }
 }
 

@@ -1,19 +1,22 @@
 //! Verbs over shared memory: the caller maps the region and runs them itself.
 //!
 //! A grant is one message on a Unix socket, with two sealed files: the region, and a page for the
-//! link's gate. The socket then stays open and silent, and its end tells the node that the link
-//! is gone.
+//! link's gate. The socket then carries only DISCARDs, and its end tells the node that the link is
+//! gone.
 
-mod huge;
+mod discard;
+mod grant;
 mod link;
+mod pages;
 mod region;
 mod socket;
 
 use std::io;
-use std::os::fd::BorrowedFd;
+use std::os::fd::{BorrowedFd, OwnedFd};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
+use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, ftruncate, memfd_create};
 
 use crate::memory::Memory;
 
@@ -36,4 +39,13 @@ fn map_once(id: u64, file: BorrowedFd<'_>) -> io::Result<Arc<Memory>> {
     let memory = Arc::new(Memory::shared(file, rustix::fs::fstat(file)?.st_size as u64)?);
     mapped.push((id, Arc::downgrade(&memory)));
     Ok(memory)
+}
+
+/// A file that nobody can shrink, so that no mapping of it can fault. It is not in `/dev/shm`, and
+/// is not subject to that mount's size.
+fn sealed_file(name: &str, bytes: u64) -> io::Result<OwnedFd> {
+    let file = memfd_create(name, MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?;
+    ftruncate(&file, bytes)?;
+    fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
+    Ok(file)
 }

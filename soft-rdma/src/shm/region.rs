@@ -1,5 +1,6 @@
 //! The memory node's side.
 
+use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::ops::Range;
@@ -10,78 +11,70 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use pandora_rdma::{Caller, Export};
+use pandora_rdma::{Bell, Caller, Export};
 use parking_lot::Mutex;
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::fs::{
-    FallocateFlags, MemfdFlags, SealFlags, fallocate, fcntl_add_seals, ftruncate, memfd_create,
-};
-use rustix::process::{Signal, pidfd_send_signal};
+use rustix::buffer::spare_capacity;
+use rustix::event::epoll::{self, EventData, EventFlags};
 
-use super::huge::HugePages;
-use super::{GATE_BYTES, check_owner, map_once, socket};
+use super::grant::{Grant, ready};
+use super::pages::Pages;
+use super::{GATE_BYTES, check_owner, discard, sealed_file, socket};
 use crate::memory::Memory;
 use crate::{check_link_count, room};
 
-/// How long a revoked caller may stay inside a verb before it counts as frozen, not preempted.
-const KILL_AFTER: Duration = Duration::from_millis(100);
 /// The pause between rounds of upkeep: the least while the region fills, the most while it does not.
 const UPKEEP_PAUSE: Range<Duration> = Duration::from_millis(4)..Duration::from_millis(128);
+/// The key of the bell's events, which no grant has.
+const BELL: u64 = u64::MAX;
+/// A socket is listened to again only once its request has been served.
+const ONE_REQUEST: EventFlags = EventFlags::IN.union(EventFlags::ONESHOT);
+const EVENTS_PER_WAIT: usize = 64;
 
 /// A region in shared memory, and the links granted to it.
 pub struct Region {
     shared: Arc<Shared>,
     id: u64,
     kill_frozen: bool,
-    /// Whether every page was committed at the start, and must stay so.
-    committed: bool,
-    upkeep: Option<JoinHandle<()>>,
+    next_key: u64,
+    threads: Vec<JoinHandle<()>>,
 }
 
 struct Shared {
-    file: OwnedFd,
-    memory: Arc<Memory>,
-    huge_pages: HugePages,
-    grants: Mutex<Vec<Grant>>,
+    pages: Pages,
+    /// By keys that are never reused. A DISCARD runs under this lock, so none outlasts a revocation.
+    grants: Mutex<BTreeMap<u64, Grant>>,
+    /// Watches the grants' sockets, and the bell.
+    epoll: OwnedFd,
+    /// Rung once `stopping` is set.
+    bell: Bell,
     stopping: AtomicBool,
 }
 
-/// One link. Each has a gate of its own, so that nothing a caller still maps is ever reused.
-struct Grant {
-    caller: Caller,
-    gate_page: Memory,
-    socket: UnixStream,
-    process: Option<OwnedFd>,
-    revoked_at: Option<Instant>,
-}
-
 impl Region {
-    /// A region of `bytes`. With `kill_frozen`, a revoked process that stays inside a verb is
-    /// killed instead of waited for.
+    /// A region of `bytes`. With `kill_frozen`, a revoked process that stays inside a verb, and cannot
+    /// be fenced there, is killed instead of waited for.
     pub fn new(bytes: u64, kill_frozen: bool) -> io::Result<Region> {
         room::check(bytes)?;
-        let explain = |error: io::Error| {
+        let id = RandomState::new().hash_one(std::process::id());
+        let pages = Pages::new(id, bytes, room::is_strict()).map_err(|error| {
             let message = format!("cannot make {} MiB of shared memory: {error}", bytes >> 20);
             io::Error::new(error.kind(), message)
-        };
-        let file = sealed_file("pandora-region", bytes).map_err(explain)?;
-        let committed = room::is_strict();
-        if committed {
-            fallocate(&file, FallocateFlags::empty(), 0, bytes).map_err(|e| explain(e.into()))?;
-        }
-        let id = RandomState::new().hash_one(std::process::id());
-        let memory = map_once(id, file.as_fd()).map_err(explain)?;
-        let shared = Arc::new(Shared {
-            file,
-            huge_pages: HugePages::new(&memory),
-            memory,
-            grants: Mutex::default(),
-            stopping: AtomicBool::new(false),
-        });
-        let kept = shared.clone();
-        let upkeep =
-            thread::Builder::new().name("pandora-shm".into()).spawn(move || kept.keep())?;
-        Ok(Region { shared, id, kill_frozen, committed, upkeep: Some(upkeep) })
+        })?;
+        let bell = Bell::new()?;
+        let epoll = epoll::create(epoll::CreateFlags::CLOEXEC)?;
+        epoll::add(&epoll, &*bell.readiness().fd, EventData::new_u64(BELL), EventFlags::IN)?;
+        let stopping = AtomicBool::new(false);
+        let shared = Arc::new(Shared { pages, grants: Mutex::default(), epoll, bell, stopping });
+        let mut region = Region { shared, id, kill_frozen, next_key: 0, threads: Vec::new() };
+        region.spawn("pandora-shm", Shared::keep)?;
+        region.spawn("pandora-discard", Shared::serve)?;
+        Ok(region)
+    }
+
+    fn spawn(&mut self, name: &str, work: fn(&Shared)) -> io::Result<()> {
+        let shared = self.shared.clone();
+        self.threads.push(thread::Builder::new().name(name.into()).spawn(move || work(&shared))?);
+        Ok(())
     }
 
     /// Gives a link to `caller`, at the other end of `socket`, without waiting for it.
@@ -94,8 +87,11 @@ impl Region {
         let gate_page = Memory::shared(gate.as_fd(), GATE_BYTES)?;
         // Taken before the gate is shared, so whoever enters the gate still had this pid.
         let process = socket::peer_process(&socket);
-        socket::send_grant(&socket, self.id, [self.shared.file.as_fd(), gate.as_fd()])?;
-        grants.push(Grant { caller, gate_page, socket, process, revoked_at: None });
+        let key = self.next_key;
+        self.next_key += 1;
+        epoll::add(&self.shared.epoll, &socket, EventData::new_u64(key), ONE_REQUEST)?;
+        socket::send_grant(&socket, self.id, [self.shared.pages.file(), gate.as_fd()])?;
+        grants.insert(key, Grant { caller, gate_page, socket, process, revoked_at: None });
         Ok(())
     }
 }
@@ -103,27 +99,20 @@ impl Region {
 impl Export for Region {
     fn revoke(&mut self, doomed: &dyn Fn(Caller) -> bool) -> Vec<Caller> {
         let mut running = Vec::new();
-        self.shared.grants.lock().retain_mut(|grant| {
+        self.shared.grants.lock().retain(|_, grant| {
             if !doomed(grant.caller) {
                 return true;
             }
-            if !grant.gate_page.gate().shut() || grant.has_exited() {
-                return false;
-            }
-            let frozen = grant.revoked_at.get_or_insert_with(Instant::now).elapsed() >= KILL_AFTER;
-            if let Some(process) = grant.process.as_ref().filter(|_| frozen && self.kill_frozen) {
-                // Either way, the caller counts as running until it is seen to have exited.
-                let _ = pidfd_send_signal(process, Signal::KILL);
-            }
-            running.push(grant.caller);
-            true
+            let is_running = grant.revoke(self.kill_frozen);
+            running.extend(is_running.then_some(grant.caller));
+            is_running
         });
         running
     }
 
     fn wipe(&mut self, range: Range<u64>) {
-        self.shared.memory.wipe(range.clone(), !self.committed);
-        self.shared.huge_pages.forget(range);
+        let pages = &self.shared.pages;
+        pages.release(pages.memory().clamp(range));
     }
 }
 
@@ -131,76 +120,64 @@ impl Drop for Region {
     fn drop(&mut self) {
         self.shared.stopping.store(true, Ordering::Relaxed);
         self.shared.grants.lock().clear();
-        if let Some(upkeep) = self.upkeep.take() {
-            upkeep.thread().unpark();
-            let _ = upkeep.join();
+        self.shared.bell.ring();
+        for thread in self.threads.drain(..) {
+            thread.thread().unpark();
+            let _ = thread.join();
         }
     }
 }
 
 impl Shared {
-    /// Callers tell the node nothing, so it looks for closed links and newly touched pages.
+    /// Callers do not say what they touch or close, so the node looks.
     fn keep(&self) {
         let mut pause = UPKEEP_PAUSE.start;
         let mut from = 0;
         while !self.stopping.load(Ordering::Relaxed) {
             let began = Instant::now();
-            if let Some(index) =
-                self.huge_pages.collapse_next(&self.memory, self.file.as_fd(), from)
-            {
-                (from, pause) = (index + 1, UPKEEP_PAUSE.start);
+            if let Some(index) = self.pages.collapse_next(from) {
+                from = index + 1;
+                pause = UPKEEP_PAUSE.start;
                 // In a virtual machine a collapse can stop a processor for 40 ms. Heartbeats need
                 // their turn.
                 thread::park_timeout(3 * began.elapsed());
             } else {
+                // A large region with many holes takes a while to search.
+                let rest = 10 * began.elapsed();
                 self.forget_closed();
-                thread::park_timeout(pause);
-                (from, pause) = (0, UPKEEP_PAUSE.end.min(pause * 2));
+                thread::park_timeout(pause.max(rest));
+                from = 0;
+                pause = UPKEEP_PAUSE.end.min(pause * 2);
             }
         }
     }
 
     fn forget_closed(&self) {
         let mut grants = self.grants.lock();
-        let mut closed = ready(grants.iter().map(Grant::hang_up).collect()).into_iter();
-        grants.retain(|_| closed.next() != Some(true));
-    }
-}
-
-impl Grant {
-    /// Hang-up is reported unasked, once the caller has dropped the link or its last thread has
-    /// stopped running.
-    fn hang_up(&self) -> PollFd<'_> {
-        PollFd::new(&self.socket, PollFlags::empty())
+        let mut closed = ready(grants.values().map(Grant::hang_up).collect()).into_iter();
+        grants.retain(|_, _| closed.next() != Some(true));
     }
 
-    /// A forked child can keep the socket open, so the process is watched too. Its handle is
-    /// ready only when every thread has ended.
-    fn has_exited(&self) -> bool {
-        let exit = self.process.iter().map(|process| PollFd::new(process, PollFlags::IN));
-        ready(exit.chain([self.hang_up()]).collect()).contains(&true)
+    /// Runs the callers' DISCARDs, one at a time.
+    fn serve(&self) {
+        let mut events = Vec::with_capacity(EVENTS_PER_WAIT);
+        while !self.stopping.load(Ordering::Relaxed) {
+            // With a valid descriptor, the only error is an interruption.
+            let _ = epoll::wait(&self.epoll, spare_capacity(&mut events), None);
+            events.drain(..).for_each(|event| self.serve_one(event.data));
+        }
     }
-}
 
-impl Drop for Grant {
-    fn drop(&mut self) {
-        self.gate_page.gate().shut();
+    fn serve_one(&self, key: EventData) {
+        let grants = self.grants.lock();
+        let Some(grant) = grants.get(&key.u64()) else { return };
+        let is_served = grant.revoked_at.is_none()
+            && discard::serve(&grant.socket, &self.pages).is_ok()
+            && epoll::modify(&self.epoll, &grant.socket, key, ONE_REQUEST).is_ok();
+        if !is_served {
+            grant.refuse_requests();
+        }
     }
-}
-
-/// Which of `fds` are ready now. After an error none is, which only puts off a conclusion.
-fn ready(mut fds: Vec<PollFd<'_>>) -> Vec<bool> {
-    let _ = poll(&mut fds, Some(&Timespec::default()));
-    fds.iter().map(|fd| !fd.revents().is_empty()).collect()
-}
-
-/// A file that nobody can shrink, so that no mapping of it can fault. It is not in `/dev/shm`, and
-/// is not subject to that mount's size.
-fn sealed_file(name: &str, bytes: u64) -> io::Result<OwnedFd> {
-    let file = memfd_create(name, MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?;
-    ftruncate(&file, bytes)?;
-    fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
-    Ok(file)
 }
 
 #[cfg(test)]
@@ -211,50 +188,61 @@ mod tests {
     use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
     use super::*;
-    use crate::memory::HUGE_PAGE_BYTES;
+
+    const CALLER: Caller = Caller::Process(ProcessId(1));
+
+    /// A region with one link, and the caller's socket and gate.
+    fn granted() -> (Region, UnixStream, Memory) {
+        let mut region = Region::new(4096, false).unwrap();
+        let (ours, theirs) = UnixStream::pair().unwrap();
+        region.grant(CALLER, ours).unwrap();
+        let (_, [_, gate]) = socket::receive_grant(&theirs).unwrap();
+        (region, theirs, Memory::shared(gate.as_fd(), GATE_BYTES).unwrap())
+    }
 
     /// This process stands in for a forked child that has outlived the caller.
     #[test]
     fn a_caller_that_has_exited_is_gone_though_its_socket_is_open() {
-        let mut region = Region::new(4096, false).unwrap();
-        let (ours, theirs) = UnixStream::pair().unwrap();
-        let caller = Caller::Process(ProcessId(1));
-        region.grant(caller, ours).unwrap();
-        let (_, [_, gate]) = socket::receive_grant(&theirs).unwrap();
-        let gate_page = Memory::shared(gate.as_fd(), GATE_BYTES).unwrap();
+        let (mut region, _socket, gate_page) = granted();
         let mut child = Command::new("sleep").arg("60").spawn().unwrap();
         let process = pidfd_open(Pid::from_child(&child), PidfdFlags::empty()).unwrap();
-        region.shared.grants.lock()[0].process = Some(process);
+        region.shared.grants.lock().get_mut(&0).unwrap().process = Some(process);
 
         let running = gate_page.gate().pass(|| {
             let while_alive = region.revoke(&|_| true);
             child.kill().and_then(|()| child.wait())?;
             Ok([while_alive, region.revoke(&|_| true)])
         });
-        assert_eq!(running.unwrap(), [vec![caller], vec![]]);
+        assert_eq!(running.unwrap(), [vec![CALLER], vec![]]);
         assert!(gate_page.gate().pass(|| Ok(())).is_err());
     }
 
     #[test]
-    fn only_touched_ranges_are_offered_for_collapse_and_they_keep_their_bytes() {
-        let bytes = 8 * HUGE_PAGE_BYTES as u64;
-        let file = sealed_file("test", bytes).unwrap();
-        let memory = Memory::shared(file.as_fd(), bytes).unwrap();
-        let pages = HugePages::new(&memory);
-        let offsets = [2, 3, 6].map(|index| index * HUGE_PAGE_BYTES as u64 + 8192);
-        offsets.iter().for_each(|&offset| memory.write(offset, &[7; 8]).unwrap());
-        let round = || {
-            let next = |from| pages.collapse_next(&memory, file.as_fd(), from);
-            std::iter::successors(next(0), |index| next(index + 1)).collect::<Vec<_>>()
-        };
-        assert_eq!(round(), [2, 3, 6]);
-        assert!((0..100).any(|_| round().is_empty()), "it never gives up");
+    fn a_caller_that_is_still_waited_for_can_discard_nothing() {
+        let (mut region, socket, gate_page) = granted();
+        region.shared.pages.memory().write(0, &[7; 8]).unwrap();
+        let inside = gate_page.gate().pass(|| {
+            assert_eq!(region.revoke(&|_| true), [CALLER]);
+            assert!(discard::ask(&socket, 0..4096).is_err());
+            assert_eq!(region.revoke(&|_| true), [CALLER], "the refusal was taken for an exit");
+            Ok(())
+        });
+        inside.unwrap();
+        assert_eq!(region.shared.pages.memory().cas(0, [0; 8], [0; 8]).unwrap(), [7; 8]);
+    }
 
-        memory.wipe(0..3 * HUGE_PAGE_BYTES as u64, true);
-        pages.forget(0..3 * HUGE_PAGE_BYTES as u64);
-        assert_eq!(round(), [], "the wiped page is still committed");
-        let found = offsets.map(|offset| memory.cas(offset, [9; 8], [9; 8]).unwrap());
-        assert_eq!(found, [[0; 8], [7; 8], [7; 8]]);
-        assert_eq!(round(), [2]);
+    #[test]
+    fn a_request_out_of_bounds_is_refused_as_are_all_after_it() {
+        let (_region, socket, _) = granted();
+        discard::ask(&socket, 0..4096).unwrap();
+        assert!(discard::ask(&socket, 0..8192).is_err());
+        assert!(discard::ask(&socket, 0..4096).is_err());
+    }
+
+    #[test]
+    fn a_discard_that_the_node_does_not_answer_times_out() {
+        let (region, socket, _) = granted();
+        let _frozen = region.shared.grants.lock();
+        assert_eq!(discard::ask(&socket, 0..4096).unwrap_err().kind(), io::ErrorKind::TimedOut);
     }
 }

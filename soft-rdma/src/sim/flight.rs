@@ -11,14 +11,25 @@ const MAX_PIECES: usize = 16;
 
 pub(super) struct Flight {
     pub(super) verb: Verb,
-    pub(super) bytes: Vec<u8>,
+    bytes: Vec<u8>,
     /// What remains to be moved, once the verb has begun.
     pieces: Option<Vec<Range<usize>>>,
 }
 
 impl Flight {
     pub(super) fn new(verb: Verb, bytes: &[u8]) -> Flight {
-        Flight { verb, bytes: bytes.to_vec(), pieces: None }
+        let bytes = match verb.op {
+            Op::Discard => vec![0; verb.op.remote_len(bytes)],
+            _ => bytes.to_vec(),
+        };
+        Flight { verb, bytes, pieces: None }
+    }
+
+    /// Puts the result, if the verb has one, in the bytes of its span.
+    pub(super) fn deliver(&self, span: &mut [u8]) {
+        if !self.verb.op.is_write() {
+            span.copy_from_slice(&self.bytes);
+        }
     }
 
     pub(super) fn is_done(&self) -> bool {
@@ -34,7 +45,7 @@ impl Flight {
 
     /// Makes sure that part of a WRITE never lands.
     pub(super) fn lose_pieces(&mut self, rng: &mut Rng) {
-        if self.verb.op == Op::Write {
+        if self.verb.op.is_write() {
             self.pieces().retain(|_| rng.bool());
         }
     }
@@ -68,7 +79,9 @@ impl Flight {
         for piece in pieces {
             match op {
                 Op::Read => self.bytes[piece.clone()].copy_from_slice(&remote[piece]),
-                Op::Write => remote[piece.clone()].copy_from_slice(&self.bytes[piece]),
+                Op::Write | Op::Discard => {
+                    remote[piece.clone()].copy_from_slice(&self.bytes[piece])
+                }
                 Op::Cas => {
                     self.bytes[2 * WORD..].copy_from_slice(remote);
                     if *remote == self.bytes[..WORD] {

@@ -82,7 +82,7 @@ impl Wire {
                 chosen = if rng.usize(..candidates) == 0 { at } else { chosen };
             }
             after_cas |= op == Op::Cas;
-            if op == Op::Write {
+            if op.is_write() {
                 break;
             }
         }
@@ -269,7 +269,7 @@ impl Direct for SimDirect {
         if wire.broken || !wire.target.as_ref().is_some_and(|(_, memory)| run(memory)) {
             return Err(io::ErrorKind::ConnectionReset.into());
         }
-        bytes.copy_from_slice(&flight.bytes);
+        flight.deliver(bytes);
         state.last_direct = Some(verb.op);
         Ok(())
     }
@@ -301,7 +301,7 @@ impl Link for SimLink {
         let wire = state.wire(self.key)?;
         wire.finished -= wire.visible;
         for flight in wire.flights.drain(..std::mem::take(&mut wire.visible)) {
-            queue.oldest().expect("a flight has its verb").1.copy_from_slice(&flight.bytes);
+            flight.deliver(queue.oldest().expect("a flight has its verb").1);
             queue.retire();
         }
         Ok(())

@@ -42,10 +42,11 @@ impl TcpLink {
     /// Returns whether every unsent verb fitted.
     fn encode_all(&mut self, queue: &mut Queue<'_>) -> io::Result<bool> {
         while let Some((verb, bytes)) = queue.next_unsent() {
-            let aligned = (verb.offset as usize | bytes.len()).is_multiple_of(WORD);
+            let len = verb.op.remote_len(bytes);
+            let aligned = (verb.offset as usize | len).is_multiple_of(WORD);
             let limit = OFFSET_LIMIT - MAX_VERB_BYTES as u64;
-            if !aligned || verb.offset > limit || bytes.len() > MAX_VERB_BYTES {
-                return Err(invalid(&verb));
+            if !aligned || verb.offset > limit || len > MAX_VERB_BYTES {
+                return Err(invalid(&verb, bytes));
             }
             if self.encode(&verb, bytes).is_none() {
                 return Ok(false);
@@ -83,6 +84,7 @@ impl TcpLink {
                 self.written_bytes += PIECE_BYTES;
             },
             Op::Cas => self.push(Kind::Cas, verb.offset, &bytes[..2 * WORD]),
+            Op::Discard => self.push(Kind::Discard, verb.offset, bytes),
         }
     }
 
@@ -112,15 +114,15 @@ impl Link for TcpLink {
         self.replies.fill(&*self.socket)?;
         while let Some((&status, rest)) = self.replies.data().split_first() {
             let Some((verb, bytes)) = queue.oldest() else {
-                let unsent = queue.next_unsent().map(|(verb, _)| invalid(&verb));
+                let unsent = queue.next_unsent().map(|(verb, bytes)| invalid(&verb, bytes));
                 return Err(unsent.unwrap_or_else(|| io::Error::other("it replied to no verb")));
             };
             if status != DONE {
-                return Err(invalid(&verb));
+                return Err(invalid(&verb, bytes));
             }
             let missing = match verb.op {
                 Op::Read => &mut bytes[self.read_bytes..],
-                Op::Write => &mut [],
+                Op::Write | Op::Discard => &mut [],
                 Op::Cas => &mut bytes[2 * WORD..],
             };
             let len = missing.len().min(PIECE_BYTES);
@@ -143,8 +145,9 @@ impl Link for TcpLink {
 }
 
 #[cold]
-fn invalid(verb: &Verb) -> io::Error {
-    let (len, offset) = (if verb.op == Op::Cas { WORD as u32 } else { verb.span.len }, verb.offset);
+fn invalid(verb: &Verb, bytes: &[u8]) -> io::Error {
+    let len = verb.op.remote_len(bytes);
+    let offset = verb.offset;
     let message = format!("{len} bytes at offset {offset} are not whole words of the region");
     io::Error::new(io::ErrorKind::InvalidInput, message)
 }

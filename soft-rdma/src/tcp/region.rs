@@ -79,7 +79,7 @@ impl Export for Region {
     }
 
     fn wipe(&mut self, range: Range<u64>) {
-        self.memory.wipe(range, true);
+        self.memory.release(self.memory.clamp(range));
     }
 }
 

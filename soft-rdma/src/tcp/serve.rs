@@ -1,5 +1,7 @@
 //! Running a burst of requests: all that the memory node's processor does for a verb.
 
+use pandora_rdma::Op;
+
 use super::buffer::Buffer;
 use super::wire::{DONE, Header, Kind, REJECTED, Requests};
 use crate::memory::Memory;
@@ -12,7 +14,7 @@ const LOOKAHEAD: usize = 16;
 pub(super) enum Stop {
     /// No whole request is left.
     Starved,
-    /// The next reply has no room.
+    /// The next reply has no room, or the burst has had its share of time.
     Full,
     /// A request was rejected, and nothing after it may run.
     Rejected,
@@ -30,6 +32,10 @@ pub(super) fn run_burst(memory: &Memory, requests: &mut Buffer, replies: &mut Bu
         ahead.next().into_iter().for_each(prefetch);
         if let Err(stop) = run(memory, header, payload, replies) {
             break (stop, left_bytes);
+        }
+        // A buffer full of these would keep the other links, and a revocation, waiting.
+        if header.kind == Kind::Discard {
+            break (Stop::Full, rest.0.len());
         }
     };
     requests.consume(requests.data().len() - left_bytes);
@@ -57,6 +63,9 @@ fn run(memory: &Memory, header: Header, payload: &[u8], replies: &mut Buffer) ->
             let found = memory.cas(header.offset, words[0], words[1]);
             found.map(|found| reply[1..].copy_from_slice(&found))
         }
+        Kind::Discard => memory
+            .discardable(header.offset, Op::Discard.remote_len(payload))
+            .map(|range| memory.release(range)),
     };
     result.map_err(|_| {
         replies.retract(header.reply_bytes());
@@ -76,10 +85,16 @@ mod tests {
     fn noisy_requests(rng: &mut Rng) -> Vec<u8> {
         let mut bytes = Vec::new();
         for _ in 0..rng.usize(1..60) {
-            let kind = rng.choice([Kind::Read, Kind::Write, Kind::WritePart, Kind::Cas]).unwrap();
+            let kinds = [Kind::Read, Kind::Write, Kind::WritePart, Kind::Cas, Kind::Discard];
+            let kind = rng.choice(kinds).unwrap();
             let most_words = if rng.u8(..4) == 0 { 4096 } else { 8 };
             let len = if kind == Kind::Cas { 16 } else { 8 * rng.usize(..=most_words) };
             let offset = 8 * rng.u64(..(REGION_BYTES - len) as u64 / 8 + 20);
+            if kind == Kind::Discard {
+                bytes.extend(Header { kind, offset, len: 8 }.encode());
+                bytes.extend((len as u64).to_le_bytes());
+                continue;
+            }
             bytes.extend(Header { kind, offset, len }.encode());
             bytes.extend((0..if kind == Kind::Read { 0 } else { len }).map(|_| rng.u8(..8) / 7));
         }
@@ -96,10 +111,20 @@ mod tests {
         while let Some((header, rest)) = input.split_first_chunk() {
             let word = u64::from_le_bytes(*header) as usize;
             let (kind, len, offset) = (word & 3, (word >> 2 & 0x3fff) * 8, (word >> 16) * 8);
-            if len > 32768 || (kind == 3 && len != 16) {
+            if len > 32768 || (kind == 3 && len != 8 && len != 16) {
                 return [replies, vec![1]].concat();
             }
             let Some((payload, rest)) = rest.split_at_checked(len * kind.min(1)) else { break };
+            input = rest;
+            if kind == 3 && len == 8 {
+                let len = usize::from_le_bytes(payload.try_into().unwrap());
+                match region.get_mut(offset..offset.saturating_add(len)) {
+                    Some(target) if len % 8 == 0 => target.fill(0),
+                    _ => return [replies, vec![1]].concat(),
+                }
+                replies.push(0);
+                continue;
+            }
             let Some(target) = region.get_mut(offset..offset + if kind == 3 { 8 } else { len })
             else {
                 return [replies, vec![1]].concat();
@@ -112,7 +137,6 @@ mod tests {
             if kind == 3 && *target == payload[..8] {
                 target.copy_from_slice(&payload[8..]);
             }
-            input = rest;
         }
         replies
     }

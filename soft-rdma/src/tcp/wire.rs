@@ -22,13 +22,27 @@ pub(super) const REJECTED: u8 = 1;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Kind {
-    Read = 0,
+    Read,
     /// The last piece of a WRITE.
-    Write = 1,
+    Write,
     /// An earlier piece of a WRITE. It gets no reply unless it is rejected.
-    WritePart = 2,
+    WritePart,
     /// Its length is that of its payload: the words expected and desired.
-    Cas = 3,
+    Cas,
+    /// It has the code of a CAS, and a payload of one word: how many bytes to discard.
+    Discard,
+}
+
+impl Kind {
+    #[inline]
+    fn code(self) -> u64 {
+        match self {
+            Kind::Read => 0,
+            Kind::Write => 1,
+            Kind::WritePart => 2,
+            Kind::Cas | Kind::Discard => 3,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -42,18 +56,16 @@ impl Header {
     #[inline]
     pub(super) fn encode(self) -> [u8; HEADER_BYTES] {
         let (offset, len) = (self.offset / WORD as u64, (self.len / WORD) as u64);
-        (offset << 16 | len << 2 | self.kind as u64).to_le_bytes()
+        (offset << 16 | len << 2 | self.kind.code()).to_le_bytes()
     }
 
     #[inline]
     fn decode(bytes: [u8; HEADER_BYTES]) -> Header {
         let word = u64::from_le_bytes(bytes);
-        let kind = [Kind::Read, Kind::Write, Kind::WritePart, Kind::Cas][word as usize & 3];
-        Header {
-            kind,
-            offset: (word >> 16) * WORD as u64,
-            len: usize::from(word as u16 >> 2) * WORD,
-        }
+        let len = usize::from(word as u16 >> 2) * WORD;
+        let last = if len == WORD { Kind::Discard } else { Kind::Cas };
+        let kind = [Kind::Read, Kind::Write, Kind::WritePart, last][word as usize & 3];
+        Header { kind, offset: (word >> 16) * WORD as u64, len }
     }
 
     #[inline]
@@ -67,6 +79,7 @@ impl Header {
             Kind::Read => Op::Read,
             Kind::Write | Kind::WritePart => Op::Write,
             Kind::Cas => Op::Cas,
+            Kind::Discard => Op::Discard,
         }
     }
 
@@ -74,7 +87,7 @@ impl Header {
     pub(super) fn reply_bytes(self) -> usize {
         match self.kind {
             Kind::Read => 1 + self.len,
-            Kind::Write => 1,
+            Kind::Write | Kind::Discard => 1,
             Kind::WritePart => 0,
             Kind::Cas => 1 + WORD,
         }
