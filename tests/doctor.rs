@@ -9,8 +9,11 @@ fn a_transport_that_does_not_work_fails_only_if_it_is_asked_for() {
     let run = |args| run(pandora(args).env("PANDORA_RDMA_DEVICE", "absent0"), "");
     let report = run("doctor --memory 64MiB --listen 127.0.0.1:0 --json").json();
     let checks = report["checks"].as_array().unwrap();
-    let verdicts =
-        checks.iter().map(|check| format!("{}={}", check["name"].as_str().unwrap(), check["ok"]));
+    // Whether a stopped client can be fenced depends on the host.
+    let verdicts = checks
+        .iter()
+        .filter(|check| check["name"] != "shm-fence")
+        .map(|check| format!("{}={}", check["name"].as_str().unwrap(), check["ok"]));
     assert_eq!(
         Vec::from_iter(verdicts).join(" "),
         "shm=true tcp=true verbs=false descriptors=true listen=true"
@@ -34,6 +37,22 @@ fn each_obstacle_is_named_with_its_remedy() {
         let ended = run(&mut pandora_under(wrapper, &format!("doctor --transport shm {args}")), "");
         assert_has(&ended.stdout, words);
         ended.fails(1, "not ready");
+    }
+}
+
+const CHECK_SHM: &str = "doctor --transport shm --memory 64MiB --listen 127.0.0.1:0";
+
+#[test]
+#[cfg(all(target_arch = "x86_64", target_env = "gnu"))]
+fn with_restartable_sequences_a_stopped_client_is_said_to_be_fenced() {
+    assert_has(&run(&mut pandora(CHECK_SHM), "").ok(), "shm-fence    ok");
+}
+
+#[test]
+fn without_restartable_sequences_the_host_is_ready_and_the_remedy_is_named() {
+    let report = run(pandora(CHECK_SHM).env("GLIBC_TUNABLES", "glibc.pthread.rseq=0"), "").ok();
+    for words in ["shm-fence    no", "--shm-fence kill", "glibc.pthread.rseq"] {
+        assert_has(&report, words);
     }
 }
 

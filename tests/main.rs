@@ -32,6 +32,8 @@ mod newcomers;
 mod redundancy;
 mod salvage;
 mod shell;
+#[cfg(all(target_arch = "x86_64", target_env = "gnu"))]
+mod stopped_client;
 mod stopping;
 mod support;
 mod upgrades;

@@ -6,7 +6,7 @@ use std::io;
 use std::net::{TcpListener, TcpStream};
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use pandora_control::Transport;
 use pandora_rdma::{Caller, Term, verbs};
 use pandora_soft_rdma::{shm, tcp};
@@ -79,6 +79,9 @@ pub fn run(args: Args) -> Result<()> {
         }
     }
     let has_transport = checks.iter().any(|check| check.ok);
+    if args.transport.is_none_or(|wanted| wanted == Transport::Shm) {
+        checks.push(Check::new("shm-fence", false, shm_fence()));
+    }
     checks.push(Check::new("descriptors", true, descriptors()));
     let address = args.listen.as_deref().unwrap_or(DEFAULT_ADDRESS);
     checks.push(Check::new("listen", args.listen.is_some(), listen(address)));
@@ -115,6 +118,14 @@ fn read_own_region(bytes: u64) -> io::Result<String> {
     let near = TcpStream::connect(listener.local_addr()?)?;
     region.grant(Caller::Monitor(Term::default()), listener.accept()?.0)?;
     verbs::connect(&options, near).map(|_| region.address())
+}
+
+fn shm_fence() -> Result<String> {
+    shm::check_fencing().context(
+        "a client that is stopped inside a verb holds up recovery until it runs, unless memory \
+         nodes have --shm-fence kill",
+    )?;
+    Ok("a client that is stopped inside a verb is fenced, by restartable sequences".into())
 }
 
 fn descriptors() -> Result<String> {

@@ -8,30 +8,75 @@ use std::io;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU32, fence};
 
-/// Guards one link. All zeros is an open gate with nobody inside.
+const NOBODY: u32 = 0;
+/// No thread has this id.
+const UNSTOPPABLE: u32 = u32::MAX;
+
+/// Guards one link. All zeros is an open gate with nobody inside. One thread at a time may pass.
 #[derive(Default)]
 #[repr(C)]
 pub(crate) struct Gate {
+    /// [`NOBODY`], [`UNSTOPPABLE`], or the id of a thread that runs restartable sequences.
     inside: AtomicU32,
     revoked: AtomicU32,
 }
 
+/// A thread, as it is numbered in its own pid namespace.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct ThreadId(pub(crate) u32);
+
+/// Who was inside a gate after it had been shut.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Occupant {
+    /// A thread that will finish its verb, however long it sleeps first.
+    Unstoppable,
+    /// A thread that looks at the gate again whenever it has been off its processor.
+    Restartable(ThreadId),
+}
+
 impl Gate {
-    /// Runs `verbs`, unless the gate has been shut. One thread at a time may call this.
+    /// Runs `verbs`, unless the gate has been shut.
     #[inline]
     pub(crate) fn pass<T>(&self, verbs: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
-        self.inside.store(1, Relaxed);
+        self.inside.store(UNSTOPPABLE, Relaxed);
         fence(SeqCst);
-        let result = if self.revoked.load(Relaxed) == 0 { verbs() } else { Err(revoked()) };
-        self.inside.store(0, Release);
+        let result = self.check().and_then(|()| verbs());
+        self.inside.store(NOBODY, Release);
         result
     }
 
-    /// Shuts the gate for good. Returns whether verbs may still be running.
-    pub(crate) fn shut(&self) -> bool {
+    /// Runs `sequences` on `thread`, which is the current one. They are given the word that is zero
+    /// while the gate is open, and each must check it.
+    #[inline]
+    #[cfg_attr(not(all(target_arch = "x86_64", target_env = "gnu")), allow(dead_code))]
+    pub(crate) fn pass_restartable<T>(
+        &self,
+        thread: ThreadId,
+        sequences: impl FnOnce(&AtomicU32) -> T,
+    ) -> T {
+        // Sequences exist only on x86, where this one instruction is the store and the fence.
+        self.inside.swap(thread.0, SeqCst);
+        let result = sequences(&self.revoked);
+        self.inside.store(NOBODY, Release);
+        result
+    }
+
+    /// Fails if the gate has been shut.
+    #[inline]
+    pub(crate) fn check(&self) -> io::Result<()> {
+        if self.revoked.load(Relaxed) == 0 { Ok(()) } else { Err(revoked()) }
+    }
+
+    /// Shuts the gate for good. Returns who may still be running a verb. Whoever enters later finds
+    /// the gate shut.
+    pub(crate) fn shut(&self) -> Option<Occupant> {
         self.revoked.store(1, Relaxed);
         fence(SeqCst);
-        self.inside.load(Acquire) != 0
+        match self.inside.load(Acquire) {
+            NOBODY => None,
+            UNSTOPPABLE => Some(Occupant::Unstoppable),
+            thread => Some(Occupant::Restartable(ThreadId(thread))),
+        }
     }
 }
 

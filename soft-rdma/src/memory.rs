@@ -87,7 +87,7 @@ impl Memory {
     }
 
     #[inline]
-    fn words(&self, offset: u64, len: usize) -> io::Result<&[AtomicU64]> {
+    pub(crate) fn words(&self, offset: u64, len: usize) -> io::Result<&[AtomicU64]> {
         let fits = offset.checked_add(len as u64).is_some_and(|end| end <= self.bytes as u64);
         if !fits || !(offset as usize | len).is_multiple_of(WORD) {
             return Err(self.invalid(offset, len));

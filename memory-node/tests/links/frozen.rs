@@ -1,9 +1,9 @@
-//! A process that stops in the middle of a `shm` verb, where no revocation can reach it.
+//! A process that stops in the middle of a `shm` verb and has no restartable sequences, so that no
+//! revocation can reach it.
 
 use std::os::unix::process::ExitStatusExt;
 
-use pandora_control::{NodeOffer, ProcessId, Token};
-use pandora_memory_node::Connector;
+use pandora_control::ProcessId;
 use pandora_rdma::{Batch, Port};
 use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
 
@@ -14,16 +14,7 @@ const BYTES: usize = 8 << 20;
 
 /// Fills the start of the region with one byte after another, until the link fails.
 fn write_until_revoked(brief: &str) -> ! {
-    let [token, pid, address] = brief.split(' ').collect::<Vec<_>>()[..] else { panic!("{brief}") };
-    let offer = NodeOffer {
-        zone: String::new(),
-        token: Token(token.parse().unwrap()),
-        pid: pid.parse().unwrap(),
-        address: address.into(),
-        transport: Transport::Shm,
-        region_bytes: REGION_BYTES,
-    };
-    let mut port = dial(&Connector::new(None, Default::default()), offer, process(WRITER.0));
+    let mut port = dial_briefed(brief, process(WRITER.0));
     let mut batch = Box::<Batch>::default();
     (1..=2).for_each(|fill| batch.write(LINK, 0, &vec![fill; BYTES]));
     while batch.failed().is_empty() {
@@ -48,8 +39,8 @@ fn freeze_and_revoke(kill: bool) -> (Sockets, Twin, Port) {
         write_until_revoked(&brief);
     }
     let rig = Sockets::start_with(Transport::Shm, |config| config.shm_fence_kill = kill);
-    let (offer, mut witness) = (rig.offer(), rig.link(process(2)));
-    let twin = Twin::spawn(&format!("{} {} {}", offer.token.0, offer.pid, offer.address));
+    let mut witness = rig.link(process(2));
+    let twin = Twin::spawn_under(&["GLIBC_TUNABLES=glibc.pthread.rseq=0"], &rig.brief());
     eventually("the writer to stop inside a verb", || {
         signal(&twin, Signal::STOP);
         waitpid(Some(Pid::from_child(&twin.0)), WaitOptions::UNTRACED).unwrap();

@@ -1,5 +1,6 @@
 //! One memory node, and a monitor that says what the test tells it to.
 
+use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -8,11 +9,12 @@ pub use pandora_control::Transport;
 use pandora_control::io::{Runner, listen};
 use pandora_control::{
     Actor, ClusterId, Dialer, Event, Message, Network, Node, NodeId, NodeOffer, NodeReport,
-    NodeState, Orders, Peer, ProcessId, Roster, Standing, Term, Time,
+    NodeState, Orders, Peer, ProcessId, Roster, Standing, Term, Time, Token,
 };
 use pandora_memory_node::{Config, Connector, Server};
 use pandora_rdma::{Batch, Bell, Caller, LinkId, Port, verbs, wait};
 use parking_lot::Mutex;
+use rustix::process::{Signal, set_parent_process_death_signal};
 
 pub use crate::simulated::Simulated;
 
@@ -147,6 +149,26 @@ impl Sockets {
     pub fn offer(&self) -> NodeOffer {
         self.await_report(|_| true).offer
     }
+
+    /// What a twin needs for [`dial_briefed`].
+    pub fn brief(&self) -> String {
+        let offer = self.offer();
+        format!("{} {} {}", offer.token.0, offer.pid, offer.address)
+    }
+}
+
+/// Opens a link to the `shm` node that gave this [brief](Sockets::brief).
+pub fn dial_briefed(brief: &str, caller: Caller) -> Port {
+    let [token, pid, address] = brief.split(' ').collect::<Vec<_>>()[..] else { panic!("{brief}") };
+    let offer = NodeOffer {
+        zone: String::new(),
+        token: Token(token.parse().unwrap()),
+        pid: pid.parse().unwrap(),
+        address: address.into(),
+        transport: Transport::Shm,
+        region_bytes: REGION_BYTES,
+    };
+    dial(&Connector::new(None, Default::default()), offer, caller)
 }
 
 impl Rig for Sockets {
@@ -228,14 +250,25 @@ impl Twin {
     const VARIABLE: &str = "PANDORA_TEST_TWIN";
 
     pub fn spawn(brief: &str) -> Twin {
-        let mut command = Command::new(std::env::current_exe().unwrap());
+        Twin::spawn_under(&[], brief)
+    }
+
+    /// The same, run by a wrapper such as `unshare`, or with settings such as `NAME=VALUE`. It has a process group of its own, as a shell's
+    /// job has.
+    pub fn spawn_under(wrapper: &[&str], brief: &str) -> Twin {
+        let mut command = Command::new("env");
+        command.args(wrapper).arg(std::env::current_exe().unwrap()).process_group(0);
         command.args(["--exact", std::thread::current().name().unwrap(), "--nocapture"]);
+        command.arg("--include-ignored");
         Twin(command.env(Twin::VARIABLE, brief).stdout(Stdio::null()).spawn().unwrap())
     }
 
     /// What this process was told, if it is a twin.
     pub fn brief() -> Option<String> {
-        std::env::var(Twin::VARIABLE).ok()
+        let brief = std::env::var(Twin::VARIABLE).ok()?;
+        // Ctrl-C does not reach its process group.
+        set_parent_process_death_signal(Some(Signal::KILL)).unwrap();
+        Some(brief)
     }
 }
 

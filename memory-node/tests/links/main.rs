@@ -6,6 +6,8 @@ mod frozen;
 mod harness;
 mod resources;
 mod simulated;
+#[cfg(all(target_arch = "x86_64", target_env = "gnu"))]
+mod stopped;
 
 /// Runs every case on every transport, as `TRANSPORT::CASE`. A row is anything that is a `Rig`.
 macro_rules! conformance {

@@ -1,7 +1,7 @@
 //! One link as the node sees it, and when its caller counts as cut off.
 
 use std::net::Shutdown;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
@@ -9,6 +9,8 @@ use pandora_rdma::Caller;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Signal, pidfd_send_signal};
 
+use super::procfs;
+use crate::gate::Occupant;
 use crate::memory::Memory;
 
 /// How long a revoked caller may stay inside a verb before it counts as frozen, not preempted.
@@ -28,7 +30,8 @@ impl Grant {
     /// Shuts the gate. Returns whether a verb may yet take effect; if so, call again.
     pub(super) fn revoke(&mut self, kill_frozen: bool) -> bool {
         let revoked_at = *self.revoked_at.get_or_insert_with(Instant::now);
-        if !self.gate_page.gate().shut() || self.has_exited() {
+        let Some(occupant) = self.gate_page.gate().shut() else { return false };
+        if self.has_exited() || self.will_restart(occupant) {
             return false;
         }
         if let Some(process) = &self.process
@@ -39,6 +42,17 @@ impl Grant {
             let _ = pidfd_send_signal(process, Signal::KILL);
         }
         true
+    }
+
+    /// Whether the occupant of the gate, which is shut, is sure to look at it again before it stores.
+    /// A reused id can mislead this only if the occupant has ended, and then it stores nothing either.
+    fn will_restart(&self, occupant: Occupant) -> bool {
+        match (occupant, &self.process) {
+            (Occupant::Restartable(thread), Some(process)) => {
+                procfs::is_off_processor(process.as_fd(), thread)
+            }
+            _ => false,
+        }
     }
 
     /// Fails the caller's DISCARDs from now on. Shutting both directions would look like a hang-up,

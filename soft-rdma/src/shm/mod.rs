@@ -4,11 +4,18 @@
 //! link's gate. The socket then carries only DISCARDs, and its end tells the node that the link is
 //! gone.
 
+mod access;
 mod discard;
 mod grant;
 mod link;
 mod pages;
+mod procfs;
 mod region;
+#[cfg_attr(
+    not(all(target_arch = "x86_64", target_pointer_width = "64", target_env = "gnu")),
+    path = "no_rseq.rs"
+)]
+mod rseq;
 mod socket;
 
 use std::io;
@@ -25,6 +32,20 @@ pub use region::Region;
 pub use socket::check_owner;
 
 const GATE_BYTES: u64 = 4096;
+
+/// Fails, with the reason, if a process like this one could not be fenced on this host while it is
+/// frozen inside a verb.
+pub fn check_fencing() -> io::Result<()> {
+    let reason = if rseq::Thread::current().is_none() {
+        "restartable sequences are not available: they need x86-64, Linux 4.18, and glibc 2.35 \
+         linked dynamically, with glibc.pthread.rseq left on"
+    } else if !procfs::shows_sleepers().unwrap_or(false) {
+        "/proc does not show whether a thread is off its processor"
+    } else {
+        return Ok(());
+    };
+    Err(io::Error::new(io::ErrorKind::Unsupported, reason))
+}
 
 /// Maps the region with this random id, or finds it mapped. Links share a mapping so that they
 /// share its page tables and its entries in the TLB.

@@ -96,7 +96,7 @@ impl Drop for Region {
 impl Grant {
     /// Returns whether a burst is still running.
     fn cut(&self) -> bool {
-        let running = self.gate.shut();
+        let running = self.gate.shut().is_some();
         // This tells the caller, and wakes the thread. It fails only if the socket is down already.
         let _ = self.socket.shutdown(Shutdown::Both);
         running

@@ -1,0 +1,234 @@
+//! WRITE and CAS as restartable sequences, on x86-64 with glibc.
+//!
+//! If a thread loses its processor or takes a signal within a sequence, the kernel resumes it at
+//! the sequence's exit, not where it was. Each sequence begins by checking the gate. So a thread
+//! that has been off its processor since the gate was shut stores nothing more.
+//!
+//! A sequence that has run its last instruction is never begun again. That instruction is the CAS,
+//! or the store of a WRITE's last word.
+#![allow(unsafe_code)]
+
+use std::arch::asm;
+use std::cell::Cell;
+use std::ffi::{CStr, c_uint};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU32, AtomicU64};
+
+use pandora_rdma::WORD;
+
+use crate::gate::{Gate, ThreadId};
+
+/// The most words that one sequence stores, so that a running thread soon sees a revocation.
+const PIECE_WORDS: usize = 512;
+/// After so many restarts in a row with nothing stored, the verb is left to run without a sequence.
+/// A debugger that steps through one restarts it at every step, and would never get out.
+const MAX_RESTARTS: u32 = 8;
+
+/// Where two fields lie in the kernel's `struct rseq`.
+const CPU_ID: usize = 4;
+const RSEQ_CS: usize = 8;
+/// What glibc has told the kernel to expect just before a sequence's exit.
+const SIGNATURE: u32 = 0x5305_3053;
+
+/// Runs the instructions as one sequence, unless `*$revoked` is set. Says whether all of them ran.
+/// They may use `{scratch}`, and the labels from 6 up.
+macro_rules! sequence {
+    ($thread:expr, $revoked:expr, [$($instruction:literal),+ $(,)?], $($operands:tt)+) => {{
+        let completed: u32;
+        asm!(
+            // A `struct rseq_cs`: version and flags, the start, the length, and the exit.
+            ".pushsection __rseq_cs, \"aw\"",
+            ".balign 32",
+            "2: .quad 0, 3f, 4f - 3f, 5f",
+            ".popsection",
+            "xor {completed:e}, {completed:e}",
+            "lea {scratch}, [rip + 2b]",
+            // Nothing may come between this and the start, or the kernel could clear it unnoticed.
+            "mov qword ptr fs:[{area} + {RSEQ_CS}], {scratch}",
+            "3: cmp dword ptr [{revoked}], 0",
+            "jne 5f",
+            $($instruction,)+
+            "4: mov {completed:e}, 1",
+            // A no-op, whose operand is the signature.
+            ".byte 0x0f, 0x1f, 0x05",
+            ".long {SIGNATURE}",
+            // The kernel must not be left pointing into a library that may be unloaded.
+            "5: mov qword ptr fs:[{area} + {RSEQ_CS}], 0",
+            area = in(reg) $thread.area,
+            revoked = in(reg) $revoked.as_ptr(),
+            completed = out(reg) completed,
+            scratch = out(reg) _,
+            RSEQ_CS = const RSEQ_CS,
+            SIGNATURE = const SIGNATURE,
+            $($operands)+
+            options(nostack),
+        );
+        completed != 0
+    }};
+}
+
+thread_local! {
+    /// Empty until the thread has been looked at.
+    static CURRENT: Cell<Option<Option<Thread>>> = const { Cell::new(None) };
+}
+
+/// The current thread, which glibc has registered for sequences. It is not to be given to another.
+#[derive(Clone, Copy)]
+pub(super) struct Thread {
+    id: ThreadId,
+    /// Where its `struct rseq` is, from the thread pointer.
+    area: isize,
+}
+
+impl Thread {
+    #[inline]
+    pub(super) fn current() -> Option<Thread> {
+        CURRENT.get().unwrap_or_else(Thread::look_up)
+    }
+
+    #[cold]
+    fn look_up() -> Option<Thread> {
+        static AREA: OnceLock<Option<isize>> = OnceLock::new();
+        let area = AREA.get_or_init(|| find_area().filter(|_| watch_forks()));
+        // SAFETY: this call has no arguments and cannot fail. Old glibcs have no wrapper for it.
+        let id = ThreadId(unsafe { libc::syscall(libc::SYS_gettid) } as u32);
+        let thread = area.map(|area| Thread { id, area }).filter(Thread::is_registered);
+        CURRENT.set(Some(thread));
+        thread
+    }
+
+    /// The kernel keeps the number of a registered thread's processor in its area.
+    fn is_registered(&self) -> bool {
+        let cpu: i32;
+        // SAFETY: every thread has an area at this offset, registered or not.
+        unsafe {
+            asm!(
+                "mov {cpu:e}, dword ptr fs:[{area} + {CPU_ID}]",
+                cpu = out(reg) cpu,
+                area = in(reg) self.area,
+                CPU_ID = const CPU_ID,
+                options(nostack, readonly, preserves_flags),
+            );
+        }
+        cpu >= 0
+    }
+
+    /// Stores `from` in `words`, in address order. Returns how many it has stored, which is fewer
+    /// than all if the gate is shut or the sequence keeps restarting.
+    #[inline]
+    pub(super) fn write(self, gate: &Gate, words: &[AtomicU64], from: &[[u8; WORD]]) -> usize {
+        gate.pass_restartable(self.id, |revoked| {
+            let mut stored = 0;
+            let mut restarts = 0;
+            while stored < words.len() && restarts < MAX_RESTARTS {
+                let piece = stored..words.len().min(stored + PIECE_WORDS);
+                let progress = self.write_piece(revoked, &words[piece.clone()], &from[piece]);
+                restarts = if progress == 0 { restarts + 1 } else { 0 };
+                stored += progress;
+            }
+            stored
+        })
+    }
+
+    /// Returns how many words are known to be stored. The next may be too, unless it is the last.
+    #[inline]
+    fn write_piece(self, revoked: &AtomicU32, words: &[AtomicU64], from: &[[u8; WORD]]) -> usize {
+        let last = words.len() - 1;
+        // Counts up to zero, which is the last word.
+        let mut index = -(last as isize);
+        // SAFETY: `index` stays within both slices, since each has a word at `last`. An aligned move
+        // is an atomic store with release order. The area is this thread's, and is left as found.
+        let completed = unsafe {
+            sequence!(
+                self,
+                revoked,
+                [
+                    "test {index}, {index}",
+                    "jz 7f",
+                    "6: mov {scratch}, [{from} + 8 * {index}]",
+                    "mov [{to} + 8 * {index}], {scratch}",
+                    "inc {index}",
+                    "jnz 6b",
+                    "7: mov {scratch}, [{from}]",
+                    "mov [{to}], {scratch}",
+                ],
+                index = inout(reg) index,
+                from = in(reg) from.as_ptr().wrapping_add(last),
+                to = in(reg) words.as_ptr().wrapping_add(last),
+            )
+        };
+        last.wrapping_add_signed(index) + usize::from(completed)
+    }
+
+    /// Returns the word found, or `None` if the CAS has not run: the gate is shut, or the sequence
+    /// keeps restarting.
+    #[inline]
+    pub(super) fn cas(
+        self,
+        gate: &Gate,
+        word: &AtomicU64,
+        expected: u64,
+        desired: u64,
+    ) -> Option<u64> {
+        gate.pass_restartable(self.id, |revoked| {
+            (0..MAX_RESTARTS).find_map(|_| {
+                let found: u64;
+                // SAFETY: this is a sequentially consistent compare-and-exchange of an atomic. The
+                // area is this thread's, and is left as found.
+                let completed = unsafe {
+                    sequence!(
+                        self,
+                        revoked,
+                        ["lock cmpxchg [{word}], {desired}"],
+                        word = in(reg) word.as_ptr(),
+                        desired = in(reg) desired,
+                        inout("rax") expected => found,
+                    )
+                };
+                completed.then_some(found)
+            })
+        })
+    }
+}
+
+/// The symbols are looked up at run time, so that the program also links with an older glibc.
+fn find_area() -> Option<isize> {
+    fn symbol<T: Copy>(name: &CStr) -> Option<*const T> {
+        // SAFETY: the name ends with a zero.
+        let address = unsafe { libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()) };
+        (!address.is_null()).then_some(address.cast_const().cast())
+    }
+    let size = symbol::<c_uint>(c"__rseq_size")?;
+    let offset = symbol::<isize>(c"__rseq_offset")?;
+    // SAFETY: `<sys/rseq.h>` declares both as constants of these types.
+    unsafe { (*size != 0).then_some(*offset) }
+}
+
+/// The thread that forks has another id in the child. Returns whether it will notice.
+fn watch_forks() -> bool {
+    extern "C" fn forget() {
+        CURRENT.set(None);
+    }
+    // SAFETY: the handler only sets a thread-local with no destructor, which the child of a fork may.
+    unsafe { libc::pthread_atfork(None, None, Some(forget)) == 0 }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_forked_child_does_not_go_by_the_id_of_its_parents_thread() {
+        Thread::current().expect("this host has no restartable sequences");
+        // SAFETY: the child takes no lock and allocates nothing before it exits.
+        let child = unsafe { libc::fork() };
+        if child == 0 {
+            let is_own = Thread::current().is_some_and(|thread| thread.id.0 == std::process::id());
+            // SAFETY: this ends the child without running anything of the parent's.
+            unsafe { libc::_exit(i32::from(!is_own)) };
+        }
+        let child = rustix::process::Pid::from_raw(child);
+        let ended = rustix::process::waitpid(child, rustix::process::WaitOptions::empty());
+        assert_eq!(ended.unwrap().unwrap().1.exit_status(), Some(0));
+    }
+}
