@@ -5,8 +5,8 @@ use std::net::{Shutdown, TcpStream};
 use std::time::Duration;
 
 use pandora_control::io::{Secret, Service, greet, listen, read_frame, write_frame};
-use pandora_control::{NodeOffer, Standing, Token};
-use pandora_memory_node::{Config, Connector, Outcome, Server};
+use pandora_control::{Drain, NodeId, NodeOffer, Standing, Token};
+use pandora_memory_node::{Config, Connector, Outcome, Server, Wait};
 
 use crate::harness::*;
 
@@ -75,6 +75,11 @@ fn a_drained_server_stops_and_cuts_its_links() {
     let mut port = rig.link(process(1));
     rig.server.drain();
     rig.await_report(|report| report.draining);
+    let moved = Drain { left: 0, last: 0, is_stuck: false };
+    rig.order(|orders| orders.standing = Standing::Draining(NodeId(1), moved));
+    eventually("the node to hear it", || {
+        rig.server.drain_wait().filter(|wait| *wait == Wait::Replicas(moved))
+    });
     assert!(rig.server.outcome().is_none());
     rig.order(|orders| orders.standing = Standing::Removed);
     assert_eq!(eventually("the end", || rig.server.outcome()).unwrap(), Outcome::Drained);
