@@ -45,18 +45,17 @@ impl Gate {
         result
     }
 
-    /// Runs `sequences` on `thread`, which is the current one. They are given the word that is zero
-    /// while the gate is open, and each must check it.
+    /// Runs `sequence` on `thread`, which is the current one. It is given the word that is zero
+    /// while the gate is open, and must fence and then check it.
     #[inline]
     #[cfg_attr(not(all(target_arch = "x86_64", target_env = "gnu")), allow(dead_code))]
     pub(crate) fn pass_restartable<T>(
         &self,
         thread: ThreadId,
-        sequences: impl FnOnce(&AtomicU32) -> T,
+        sequence: impl FnOnce(&AtomicU32) -> T,
     ) -> T {
-        // Sequences exist only on x86, where this one instruction is the store and the fence.
-        self.inside.swap(thread.0, SeqCst);
-        let result = sequences(&self.revoked);
+        self.inside.store(thread.0, Relaxed);
+        let result = sequence(&self.revoked);
         self.inside.store(NOBODY, Release);
         result
     }

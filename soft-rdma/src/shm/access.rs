@@ -13,6 +13,10 @@ use super::discard;
 use super::rseq::Thread;
 use crate::memory::Memory;
 
+/// After so many restarts in a row with nothing stored, a verb goes on without a sequence. A debugger
+/// that steps through one restarts it at every step, and would otherwise never get out.
+const MAX_RESTARTS: u32 = 8;
+
 thread_local! {
     /// Whether this thread's last verb, on any link, was a WRITE.
     static HAS_JUST_WRITTEN: Cell<bool> = const { Cell::new(false) };
@@ -42,13 +46,7 @@ impl Direct for Access {
                 self.read(verb.offset, bytes)
             }
             Op::Write => self.write(verb.offset, bytes),
-            Op::Cas => {
-                let [expected, desired, found] = bytes.as_chunks_mut().0 else {
-                    unreachable!("a CAS has three words");
-                };
-                *found = self.cas(verb.offset, *expected, *desired)?;
-                Ok(())
-            }
+            Op::Cas => self.cas(verb.offset, bytes),
             Op::Discard => {
                 let range = self.region.discardable(verb.offset, verb.op.remote_len(bytes))?;
                 discard::ask(&self.socket, range)
@@ -66,39 +64,57 @@ impl Access {
         self.gate_page.gate().check()
     }
 
+    /// Most WRITEs take one sequence.
     #[inline]
     fn write(&self, offset: u64, from: &[u8]) -> io::Result<()> {
         let gate = self.gate_page.gate();
-        let mut done = 0;
-        if let Some(thread) = Thread::current() {
-            let words = self.region.words(offset, from.len())?;
-            done = WORD * thread.write(gate, words, from.as_chunks().0);
-            // An empty WRITE has run no sequence, and so has yet to see the gate.
-            if done == from.len() && done > 0 {
-                return Ok(());
-            }
-            // Entering a shut gate as unstoppable could make the revoker wait for nothing.
-            gate.check()?;
+        let Some(thread) = Thread::current().filter(|_| !from.is_empty()) else {
+            return gate.pass(|| self.region.write(offset, from));
+        };
+        let words = self.region.words(offset, from.len())?;
+        let done = WORD * thread.write(gate, words, from.as_chunks().0);
+        if done == from.len() {
+            return Ok(());
         }
-        gate.pass(|| self.region.write(offset + done as u64, &from[done..]))
+        self.write_rest(thread, offset + done as u64, &from[done..])
+    }
+
+    #[inline(never)]
+    fn write_rest(&self, thread: Thread, mut offset: u64, mut from: &[u8]) -> io::Result<()> {
+        let gate = self.gate_page.gate();
+        let mut restarts = 0;
+        while !from.is_empty() {
+            gate.check()?;
+            if restarts == MAX_RESTARTS {
+                return gate.pass(|| self.region.write(offset, from));
+            }
+            let words = self.region.words(offset, from.len())?;
+            let done = WORD * thread.write(gate, words, from.as_chunks().0);
+            restarts = if done == 0 { restarts + 1 } else { 0 };
+            offset += done as u64;
+            from = &from[done..];
+        }
+        Ok(())
     }
 
     #[inline]
-    fn cas(
-        &self,
-        offset: u64,
-        expected: [u8; WORD],
-        desired: [u8; WORD],
-    ) -> io::Result<[u8; WORD]> {
+    fn cas(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
+        let [expected, desired, result] = bytes.as_chunks_mut().0 else {
+            unreachable!("a CAS has three words");
+        };
         let gate = self.gate_page.gate();
         if let Some(thread) = Thread::current() {
             let word = &self.region.words(offset, WORD)?[0];
-            let [expected, desired] = [expected, desired].map(u64::from_ne_bytes);
-            if let Some(found) = thread.cas(gate, word, expected, desired) {
-                return Ok(found.to_ne_bytes());
+            let [expected, desired] = [*expected, *desired].map(u64::from_ne_bytes);
+            for _ in 0..MAX_RESTARTS {
+                if let Some(found) = thread.cas(gate, word, expected, desired) {
+                    *result = found.to_ne_bytes();
+                    return Ok(());
+                }
+                gate.check()?;
             }
-            gate.check()?;
         }
-        gate.pass(|| self.region.cas(offset, expected, desired))
+        *result = gate.pass(|| self.region.cas(offset, *expected, *desired))?;
+        Ok(())
     }
 }

@@ -12,7 +12,7 @@ use std::arch::asm;
 use std::cell::Cell;
 use std::ffi::{CStr, c_uint};
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::AtomicU64;
 
 use pandora_rdma::WORD;
 
@@ -20,9 +20,6 @@ use crate::gate::{Gate, ThreadId};
 
 /// The most words that one sequence stores, so that a running thread soon sees a revocation.
 const PIECE_WORDS: usize = 512;
-/// After so many restarts in a row with nothing stored, the verb is left to run without a sequence.
-/// A debugger that steps through one restarts it at every step, and would never get out.
-const MAX_RESTARTS: u32 = 8;
 
 /// Where two fields lie in the kernel's `struct rseq`.
 const CPU_ID: usize = 4;
@@ -45,7 +42,9 @@ macro_rules! sequence {
             "lea {scratch}, [rip + 2b]",
             // Nothing may come between this and the start, or the kernel could clear it unnoticed.
             "mov qword ptr fs:[{area} + {RSEQ_CS}], {scratch}",
-            "3: cmp dword ptr [{revoked}], 0",
+            // The gate's fence. Any store between it and a CAS would make that wait a second time.
+            "3: lock or dword ptr [rsp - 64], 0",
+            "cmp dword ptr [{revoked}], 0",
             "jne 5f",
             $($instruction,)+
             "4: mov {completed:e}, 1",
@@ -61,15 +60,15 @@ macro_rules! sequence {
             RSEQ_CS = const RSEQ_CS,
             SIGNATURE = const SIGNATURE,
             $($operands)+
-            options(nostack),
         );
         completed != 0
     }};
 }
 
 thread_local! {
-    /// Empty until the thread has been looked at.
-    static CURRENT: Cell<Option<Option<Thread>>> = const { Cell::new(None) };
+    static CURRENT: Cell<Option<Thread>> = const { Cell::new(None) };
+    /// Whether `CURRENT` has been looked up.
+    static IS_KNOWN: Cell<bool> = const { Cell::new(false) };
 }
 
 /// The current thread, which glibc has registered for sequences. It is not to be given to another.
@@ -83,18 +82,21 @@ pub(super) struct Thread {
 impl Thread {
     #[inline]
     pub(super) fn current() -> Option<Thread> {
-        CURRENT.get().unwrap_or_else(Thread::look_up)
+        if CURRENT.get().is_none() && !IS_KNOWN.get() {
+            Thread::look_up();
+        }
+        CURRENT.get()
     }
 
     #[cold]
-    fn look_up() -> Option<Thread> {
+    fn look_up() {
         static AREA: OnceLock<Option<isize>> = OnceLock::new();
         let area = AREA.get_or_init(|| find_area().filter(|_| watch_forks()));
         // SAFETY: this call has no arguments and cannot fail. Old glibcs have no wrapper for it.
         let id = ThreadId(unsafe { libc::syscall(libc::SYS_gettid) } as u32);
         let thread = area.map(|area| Thread { id, area }).filter(Thread::is_registered);
-        CURRENT.set(Some(thread));
-        thread
+        CURRENT.set(thread);
+        IS_KNOWN.set(true);
     }
 
     /// The kernel keeps the number of a registered thread's processor in its area.
@@ -113,55 +115,53 @@ impl Thread {
         cpu >= 0
     }
 
-    /// Stores `from` in `words`, in address order. Returns how many it has stored, which is fewer
-    /// than all if the gate is shut or the sequence keeps restarting.
+    /// Stores the first words of `from`, which is not empty, in `words`, in one sequence. Returns how
+    /// many are known to be stored. A few more may be, but not the last of the piece.
     #[inline]
     pub(super) fn write(self, gate: &Gate, words: &[AtomicU64], from: &[[u8; WORD]]) -> usize {
-        gate.pass_restartable(self.id, |revoked| {
-            let mut stored = 0;
-            let mut restarts = 0;
-            while stored < words.len() && restarts < MAX_RESTARTS {
-                let piece = stored..words.len().min(stored + PIECE_WORDS);
-                let progress = self.write_piece(revoked, &words[piece.clone()], &from[piece]);
-                restarts = if progress == 0 { restarts + 1 } else { 0 };
-                stored += progress;
-            }
-            stored
-        })
-    }
-
-    /// Returns how many words are known to be stored. The next may be too, unless it is the last.
-    #[inline]
-    fn write_piece(self, revoked: &AtomicU32, words: &[AtomicU64], from: &[[u8; WORD]]) -> usize {
-        let last = words.len() - 1;
+        let last = words.len().min(PIECE_WORDS) - 1;
+        assert!(last < words.len() && last < from.len());
         // Counts up to zero, which is the last word.
         let mut index = -(last as isize);
         // SAFETY: `index` stays within both slices, since each has a word at `last`. An aligned move
         // is an atomic store with release order. The area is this thread's, and is left as found.
-        let completed = unsafe {
+        let completed = gate.pass_restartable(self.id, |revoked| unsafe {
             sequence!(
                 self,
                 revoked,
                 [
-                    "test {index}, {index}",
-                    "jz 7f",
+                    // Four words at a time, then one at a time, then the last.
+                    "cmp {index}, -4",
+                    "jg 7f",
                     "6: mov {scratch}, [{from} + 8 * {index}]",
                     "mov [{to} + 8 * {index}], {scratch}",
+                    "mov {scratch}, [{from} + 8 * {index} + 8]",
+                    "mov [{to} + 8 * {index} + 8], {scratch}",
+                    "mov {scratch}, [{from} + 8 * {index} + 16]",
+                    "mov [{to} + 8 * {index} + 16], {scratch}",
+                    "mov {scratch}, [{from} + 8 * {index} + 24]",
+                    "mov [{to} + 8 * {index} + 24], {scratch}",
+                    "add {index}, 4",
+                    "cmp {index}, -4",
+                    "jle 6b",
+                    "7: test {index}, {index}",
+                    "jz 9f",
+                    "8: mov {scratch}, [{from} + 8 * {index}]",
+                    "mov [{to} + 8 * {index}], {scratch}",
                     "inc {index}",
-                    "jnz 6b",
-                    "7: mov {scratch}, [{from}]",
+                    "jnz 8b",
+                    "9: mov {scratch}, [{from}]",
                     "mov [{to}], {scratch}",
                 ],
                 index = inout(reg) index,
                 from = in(reg) from.as_ptr().wrapping_add(last),
                 to = in(reg) words.as_ptr().wrapping_add(last),
             )
-        };
+        });
         last.wrapping_add_signed(index) + usize::from(completed)
     }
 
-    /// Returns the word found, or `None` if the CAS has not run: the gate is shut, or the sequence
-    /// keeps restarting.
+    /// Runs a CAS in one sequence. Returns the word found, or `None` if it has not run.
     #[inline]
     pub(super) fn cas(
         self,
@@ -170,24 +170,20 @@ impl Thread {
         expected: u64,
         desired: u64,
     ) -> Option<u64> {
-        gate.pass_restartable(self.id, |revoked| {
-            (0..MAX_RESTARTS).find_map(|_| {
-                let found: u64;
-                // SAFETY: this is a sequentially consistent compare-and-exchange of an atomic. The
-                // area is this thread's, and is left as found.
-                let completed = unsafe {
-                    sequence!(
-                        self,
-                        revoked,
-                        ["lock cmpxchg [{word}], {desired}"],
-                        word = in(reg) word.as_ptr(),
-                        desired = in(reg) desired,
-                        inout("rax") expected => found,
-                    )
-                };
-                completed.then_some(found)
-            })
-        })
+        let mut found = expected;
+        // SAFETY: this is a sequentially consistent compare-and-exchange of an atomic. The area is
+        // this thread's, and is left as found.
+        let completed = gate.pass_restartable(self.id, |revoked| unsafe {
+            sequence!(
+                self,
+                revoked,
+                ["lock cmpxchg [{word}], {desired}"],
+                word = in(reg) word.as_ptr(),
+                desired = in(reg) desired,
+                inout("rax") found,
+            )
+        });
+        completed.then_some(found)
     }
 }
 
@@ -208,8 +204,9 @@ fn find_area() -> Option<isize> {
 fn watch_forks() -> bool {
     extern "C" fn forget() {
         CURRENT.set(None);
+        IS_KNOWN.set(false);
     }
-    // SAFETY: the handler only sets a thread-local with no destructor, which the child of a fork may.
+    // SAFETY: the handler only sets thread-locals with no destructor, which the child of a fork may.
     unsafe { libc::pthread_atfork(None, None, Some(forget)) == 0 }
 }
 
