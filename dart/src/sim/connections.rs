@@ -77,6 +77,13 @@ impl World {
         }
     }
 
+    /// Whether a process has yet to notice that the far end of a connection has vanished.
+    pub(super) fn talks_to_the_vanished(&self, pid: Pid) -> bool {
+        self.connections.values().any(|Connection { ends, hosts, .. }| {
+            ends.contains(&Some(pid)) && hosts.iter().any(|host| self.vanished.contains(host))
+        })
+    }
+
     /// Resets one of a process's connections, which both ends notice.
     pub(super) fn reset_connection(&mut self, pid: Pid) {
         let peers: Vec<Peer> =

@@ -6,7 +6,7 @@ use std::time::Duration;
 use pandora_control::{Time, View};
 use pandora_recovery::{Salvage, Settings};
 
-use super::world::{Pid, World, is_monitor};
+use super::world::{Pid, World, is_monitor, is_node};
 
 /// Memory nodes dial again every 50 ms.
 const PATIENCE: Duration = Duration::from_millis(70);
@@ -21,7 +21,7 @@ pub(super) struct Rescue {
     is_salvaging: bool,
     /// Why the last salvage was refused.
     refusal: Option<String>,
-    /// Whether the faults had ended before it began.
+    /// Whether, when it began, the faults had ended and every node could come.
     began_healed: bool,
     /// Set once the nodes that have the data are known to be dead.
     pub(super) is_hopeless: bool,
@@ -78,10 +78,12 @@ impl World {
         let force = self.heed_refusal();
         self.empty_store(self.ensemble.orphan);
         let monitor = self.start_rescuer(salvages, force);
+        let is_misled = |&node: &Pid| self.talks_to_the_vanished(node);
+        let is_healed = self.is_healed && !self.find(is_node).iter().any(is_misled);
         let rescue = self.rescue.as_mut().expect("a rescue is under way");
         rescue.monitor = Some(monitor);
         rescue.is_salvaging = salvages;
-        rescue.began_healed = self.is_healed;
+        rescue.began_healed = is_healed;
     }
 
     /// Does what the last refusal asks for. Returns whether to try again with `--force`.

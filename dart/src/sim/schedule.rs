@@ -168,7 +168,7 @@ impl Schedule {
                 (Trigger::Copies(count), Moment::Verb(pid, op)) => {
                     (count, op == Op::Write && !is_client(&world.processes[&pid]))
                 }
-                (Trigger::Writes(count), Moment::Verb(_, op)) => (count, op == Op::Write),
+                (Trigger::Writes(count), Moment::Verb(_, op)) => (count, op.is_write()),
                 (Trigger::Recovery(count), Moment::Recovery | Moment::Replay)
                 | (Trigger::Replay(count), Moment::Replay) => (count, true),
                 _ => (&mut 1, false),
