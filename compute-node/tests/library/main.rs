@@ -8,6 +8,7 @@ mod cancel;
 mod contention;
 mod cost;
 mod damage;
+mod fairness;
 mod full;
 mod guest;
 mod harness;

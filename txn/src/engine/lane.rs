@@ -1,5 +1,6 @@
 //! The lock around a lane's state, and the ways to wait for that state to change.
 
+use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
@@ -10,8 +11,11 @@ use pandora_rdma::Readiness;
 use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 
-use super::{LaneState, Shared, forked};
+use super::{LaneState, Membership, Session, Shared, forked};
 use crate::{Error, Result};
+
+/// Far longer than an ordinary round holds a lane's lock.
+const INSTALL_PATIENCE: Duration = Duration::from_micros(200);
 
 /// A port, and the coordinators that share it.
 ///
@@ -48,12 +52,37 @@ pub struct Lane {
     pub(crate) index: usize,
     pub(crate) shared: Arc<Shared>,
     state: Mutex<LaneState>,
+    /// The views that the state has yet to act on, oldest first. They are taken under its lock.
+    views: Mutex<VecDeque<Update>>,
 }
+
+/// A view: the session that it gives the process, if any, and what else it says.
+pub(super) type Update = (Option<Arc<Session>>, Arc<Membership>);
 
 impl Lane {
     pub(super) fn new(shared: &Arc<Shared>, index: usize) -> Arc<Lane> {
         let state = Mutex::new(LaneState::new(shared.clone(), index));
-        Arc::new(Lane { index, shared: shared.clone(), state })
+        Arc::new(Lane { index, shared: shared.clone(), state, views: Mutex::default() })
+    }
+
+    /// Has the lane act on a view. A large round can hold the lock for seconds, and the caller sends
+    /// the heartbeats, so if the lock is not soon free it is the driver that waits for it.
+    pub(super) fn install(&self, update: Update) {
+        self.views.lock().push_back(update);
+        let Some(mut state) = self.state.try_lock_for(INSTALL_PATIENCE) else {
+            return self.shared.host.alert_driver();
+        };
+        self.install_views(&mut state);
+        unlock_and_wake(state);
+    }
+
+    /// Acts on the views that have been left for the lane.
+    pub(super) fn install_views(&self, state: &mut LaneState) {
+        let next = || self.views.lock().pop_front();
+        while let Some((session, membership)) = next() {
+            state.install(session, membership);
+            state.hand_over();
+        }
     }
 
     /// Fails in a forked child, where the links are the parent's, and the lock may be held by a

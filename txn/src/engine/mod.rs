@@ -170,7 +170,7 @@ impl Engine {
             status.session.clone()
         };
         for lane in &self.lanes {
-            lane.with_hand_over(|state| state.install(session.clone(), membership.clone()));
+            lane.install((session.clone(), membership.clone()));
         }
         let mut status = self.shared.status.lock();
         let was_broken = !status.broken.is_empty();
@@ -235,8 +235,13 @@ impl Engine {
     /// For the background driver: moves on whatever no executor is seeing to. Adds what to sleep
     /// on, and returns until when at most.
     pub fn tend(&self, sources: &mut Vec<Readiness>) -> Time {
-        let wake = self.lanes.iter().map(|lane| lane.with(|state| state.tend(sources)));
-        wake.min().unwrap_or(Time::NEVER)
+        let tend = |lane: &Arc<Lane>| {
+            lane.with(|state| {
+                lane.install_views(state);
+                state.tend(sources)
+            })
+        };
+        self.lanes.iter().map(tend).min().unwrap_or(Time::NEVER)
     }
 
     /// Whether every transaction has finished or is idle, as far as the network goes.

@@ -4,6 +4,8 @@
 //! through these steps. So a dropped future, a panic or a barrier can end a transaction at any point
 //! and leave nothing behind.
 
+use std::time::Duration;
+
 use pandora_control::{Time, Verdict};
 use pandora_rdma::{Batch, LinkSet, Op, WORD};
 
@@ -15,6 +17,8 @@ use crate::{Conflict, Error, Place, Result};
 
 /// A batch larger than this is not kept for reuse.
 const KEPT_BATCH_BYTES: usize = 64 << 10;
+/// An entry that has waited this long for log space makes the other lanes wait behind it.
+const LOG_PATIENCE: Duration = Duration::from_millis(1);
 
 impl LaneState {
     /// Moves a slot on as far as it can go. A verb that failed is never posted again: the slot stays
@@ -67,8 +71,27 @@ impl LaneState {
 
     #[inline]
     pub(super) fn retry_log_queue(&mut self) {
-        while self.log_queue.front().copied().is_some_and(|index| self.try_log(index)) {
+        while let Some(&index) = self.log_queue.front() {
+            if !self.try_log(index) {
+                return self.note_log_refusal();
+            }
             self.log_queue.pop_front();
+            self.end_log_wait();
+        }
+    }
+
+    #[cold]
+    fn note_log_refusal(&mut self) {
+        let now = self.clock.now();
+        if now - *self.log_refused_since.get_or_insert(now) >= LOG_PATIENCE {
+            self.session.as_ref().expect("a member logs").log_space.reserve(self.index);
+        }
+    }
+
+    /// Notes that the first in the queue has left it.
+    fn end_log_wait(&mut self) {
+        if self.log_refused_since.take().is_some() {
+            self.session.as_ref().expect("a member logs").log_space.cancel_reservation(self.index);
         }
     }
 
@@ -142,6 +165,9 @@ impl LaneState {
     pub(super) fn abort(&mut self, index: usize) {
         let stage = self.slots[index].stage;
         if let Stage::Queued = stage {
+            if self.log_queue.front() == Some(&index) {
+                self.end_log_wait();
+            }
             self.log_queue.retain(|&queued| queued != index);
         }
         if let Stage::Executing | Stage::Queued = stage {
@@ -229,6 +255,7 @@ impl LaneState {
     /// For an eviction, once the links are closed: ends every transaction without another verb.
     /// One that was logging takes the verdict.
     pub(super) fn end_all(&mut self, verdict: Option<&Verdict>) {
+        self.end_log_wait();
         self.log_queue.clear();
         while let Some(batch) = self.links.port.completed() {
             self.take_back(batch);

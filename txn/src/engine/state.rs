@@ -45,6 +45,8 @@ pub(crate) struct LaneState {
     pub(super) free_slots: Vec<usize>,
     /// Slots whose entries wait for log space, oldest first.
     pub(super) log_queue: VecDeque<usize>,
+    /// Since when the first of them has been first, if it has been refused.
+    pub(super) log_refused_since: Option<Time>,
     /// Ended transactions of this session, kept for their memory. The lane never looks inside one.
     #[expect(clippy::vec_box, reason = "they move in and out whole")]
     spare: Vec<Box<Transaction>>,
@@ -79,6 +81,7 @@ impl LaneState {
             slots: Vec::new(),
             free_slots: Vec::new(),
             log_queue: VecDeque::new(),
+            log_refused_since: None,
             spare: Vec::new(),
             clock: Clock::new(),
             timers: Timers::default(),

@@ -1,18 +1,22 @@
 //! Handing out the cells of a process's log area to its threads, without a lock.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 use pandora_control::EntryId;
 
 use super::{CELL_BYTES, SPILL_SLOT};
 
 const GROUP_CELLS: usize = 64;
+const NO_LANE: usize = usize::MAX;
 
 /// Which cells hold entries that are not yet applied.
 pub(crate) struct LogSpace {
     groups: Box<[Group]>,
     cells: usize,
     spill_sequence: AtomicU64,
+    /// The one lane that may take cells, because it has waited long, or [`NO_LANE`]. Small entries
+    /// would otherwise never leave a long enough run for a large one.
+    reserved_for: AtomicUsize,
 }
 
 /// Each lane starts at a group of its own, so lanes seldom share a cache line.
@@ -43,7 +47,27 @@ impl LogSpace {
             Group { taken: AtomicU64::new(missing), sequence: AtomicU64::new(0) }
         };
         let groups = (0..cells).step_by(GROUP_CELLS).map(group).collect();
-        LogSpace { groups, cells, spill_sequence: AtomicU64::new(0) }
+        LogSpace {
+            groups,
+            cells,
+            spill_sequence: AtomicU64::new(0),
+            reserved_for: AtomicUsize::new(NO_LANE),
+        }
+    }
+
+    /// Keeps other lanes from taking cells, unless one of them has done that first.
+    pub(crate) fn reserve(&self, lane: usize) {
+        self.change_reservation(NO_LANE, lane);
+    }
+
+    /// Ends the reservation of `lane`, if it has it.
+    pub(crate) fn cancel_reservation(&self, lane: usize) {
+        self.change_reservation(lane, NO_LANE);
+    }
+
+    fn change_reservation(&self, from: usize, to: usize) {
+        // The cells guard themselves, so this needs no order, and may fail.
+        let _ = self.reserved_for.compare_exchange(from, to, Ordering::Relaxed, Ordering::Relaxed);
     }
 
     /// Whether an entry of this size goes to the spill slot.
@@ -58,6 +82,9 @@ impl LogSpace {
         if self.spills(entry_bytes) {
             let sequence = self.spill_sequence.fetch_add(1, Ordering::Relaxed) + 1;
             return Some(Run { id: EntryId { slot: SPILL_SLOT, sequence }, cells: 0 });
+        }
+        if ![NO_LANE, lane].contains(&self.reserved_for.load(Ordering::Relaxed)) {
+            return None;
         }
         let cells = entry_bytes.div_ceil(CELL_BYTES);
         let groups = self.groups.len();
@@ -114,6 +141,17 @@ impl LogSpace {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_reservation_keeps_other_lanes_out_until_it_is_cancelled() {
+        let space = LogSpace::new(64 << 10);
+        space.reserve(1);
+        space.reserve(2);
+        space.cancel_reservation(2);
+        assert_eq!([0, 1, 2].map(|lane| space.take(lane, 100).is_some()), [false, true, false]);
+        space.cancel_reservation(1);
+        assert!(space.take(0, 100).is_some());
+    }
 
     #[test]
     fn runs_never_overlap_and_a_later_one_outnumbers_those_that_it_covers() {
