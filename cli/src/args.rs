@@ -104,7 +104,7 @@ pub struct NodeArgs {
     /// How much memory each memory node offers
     #[arg(long, value_name = "SIZE", default_value = "1GiB", value_parser = memory)]
     pub memory: u64,
-    /// What to do about a process that is frozen in the middle of a shared-memory access
+    /// What to do about a process that is frozen inside a shared-memory access and cannot be fenced
     #[arg(long, value_enum, value_name = "HOW", default_value_t = ShmFence::Wait)]
     pub shm_fence: ShmFence,
 }

@@ -196,6 +196,7 @@ impl Region {
         match verb.op {
             Op::Read => bytes.copy_from_slice(&remote[..bytes.len()]),
             Op::Write => remote[..bytes.len()].copy_from_slice(bytes),
+            Op::Discard => remote[..verb.op.remote_len(bytes)].fill(0),
             Op::Cas => {
                 let [expected, desired, found] = bytes.as_chunks_mut::<WORD>().0 else {
                     panic!("a CAS has three words")

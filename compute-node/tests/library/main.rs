@@ -14,4 +14,5 @@ mod guest;
 mod harness;
 mod model;
 mod space;
+mod surprises;
 mod tap;

@@ -1,10 +1,15 @@
 //! The catalog: a table, at a fixed root, of the other tables.
 //!
 //! It is the top layer. Each operation here is one or more ordinary transactions.
+//!
+//! A drop is a mark and then a barrier, and its caller may be cancelled or die between the two. So
+//! whoever finds the mark passes the barrier too, before saying that the table is gone. A drop has
+//! then happened either for everybody or, as far as anybody can tell, not yet.
 
 mod rows;
 mod sweep;
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use pandora_control::Epoch;
@@ -47,8 +52,18 @@ fn dropped() -> Error {
 /// The root of a table that has not been dropped, for a transaction that waits.
 pub(crate) async fn root(engine: &Arc<Engine>, id: TableId) -> Result<Address> {
     let entry = transact!(as nested, engine, |tx| Catalog::new(&mut tx).entry(id).await).await?;
-    let usable = entry.filter(|entry| !matches!(entry.state, State::Dropped(_)));
-    usable.map(|entry| entry.root()).ok_or_else(dropped)
+    let entry = entry.ok_or_else(dropped)?;
+    let State::Dropped(epoch) = entry.state else { return Ok(entry.root()) };
+    engine.pass_barrier(epoch).await?;
+    Err(dropped())
+}
+
+/// Passes the barrier that a drop may still owe.
+async fn settle(engine: &Arc<Engine>, unsettled_in: Option<Epoch>) -> Result<()> {
+    match unsettled_in {
+        Some(epoch) => engine.pass_barrier(epoch).await,
+        None => Ok(()),
+    }
 }
 
 /// A tree that takes up memory.
@@ -73,27 +88,48 @@ pub(crate) async fn trees(tx: &mut Transaction) -> Result<Vec<StoredTree>> {
 
 /// The table with this name.
 pub async fn open(engine: &Arc<Engine>, name: &str) -> Result<(TableId, TableInfo)> {
-    transact!(engine, |tx| Catalog::new(&mut tx).named(name).await?.ok_or_else(|| missing(name)))
-        .await
+    let found = transact!(engine, |tx| {
+        let mut catalog = Catalog::new(&mut tx);
+        let table = catalog.named(name).await?;
+        let unsettled_in = catalog.unsettled_in(name).await?;
+        Ok((table, unsettled_in))
+    });
+    let (table, unsettled_in) = found.await?;
+    settle(engine, unsettled_in).await?;
+    table.ok_or_else(|| missing(name))
 }
 
 /// The table with this name, which is created if there is none.
 pub async fn create(engine: &Arc<Engine>, info: &TableInfo) -> Result<(TableId, TableInfo)> {
-    transact!(engine, |tx| {
-        let mut catalog = Catalog::new(&mut tx);
-        if let Some(table) = catalog.named(&info.name).await? {
-            return Ok(table);
+    loop {
+        let attempt = transact!(engine, |tx| {
+            let mut catalog = Catalog::new(&mut tx);
+            let table = catalog.named(&info.name).await?;
+            if let Some(epoch) = catalog.unsettled_in(&info.name).await? {
+                return Ok(ControlFlow::Continue(epoch));
+            }
+            if let Some(table) = table {
+                return Ok(ControlFlow::Break(table));
+            }
+            let id = catalog.add(State::Live(info.clone())).await?;
+            catalog.set_name(&info.name, id, None)?;
+            Ok(ControlFlow::Break((id, info.clone())))
+        });
+        match attempt.await? {
+            ControlFlow::Continue(epoch) => engine.pass_barrier(epoch).await?,
+            ControlFlow::Break(table) => return Ok(table),
         }
-        let id = catalog.add(State::Live(info.clone())).await?;
-        catalog.set_name(&info.name, id)?;
-        Ok((id, info.clone()))
-    })
-    .await
+    }
 }
 
 /// All tables, by name.
 pub async fn list(engine: &Arc<Engine>) -> Result<Vec<(TableId, TableInfo)>> {
-    let entries = transact!(engine, |tx| Catalog::new(&mut tx).entries().await).await?;
+    let found = transact!(engine, |tx| {
+        let mut catalog = Catalog::new(&mut tx);
+        Ok((catalog.entries().await?, catalog.any_unsettled_in().await?))
+    });
+    let (entries, unsettled_in) = found.await?;
+    settle(engine, unsettled_in).await?;
     let mut tables = Vec::new();
     for (id, entry) in entries {
         if let State::Live(info) = entry.state {
@@ -106,13 +142,18 @@ pub async fn list(engine: &Arc<Engine>) -> Result<Vec<(TableId, TableInfo)>> {
 
 /// Drops a table, and frees its memory.
 pub async fn drop(engine: &Arc<Engine>, name: &str) -> Result<()> {
-    let epoch = transact!(engine, |tx| {
+    let attempt = transact!(engine, |tx| {
         let mut catalog = Catalog::new(&mut tx);
-        let (id, _) = catalog.named(name).await?.ok_or_else(|| missing(name))?;
+        let Some((id, _)) = catalog.named(name).await? else {
+            return Ok(Err(catalog.any_unsettled_in().await?));
+        };
         catalog.remove_name(name)?;
-        catalog.mark_dropped(id).await
+        Ok(Ok(catalog.drop_named(id).await?))
     });
-    finish_drop(engine, epoch.await?).await
+    match attempt.await? {
+        Ok(epoch) => finish_drop(engine, epoch).await,
+        Err(unsettled_in) => settle(engine, unsettled_in).await.and(Err(missing(name))),
+    }
 }
 
 /// Passes the barrier after which nobody uses the tables that were dropped in `epoch`, and sweeps.
@@ -147,13 +188,15 @@ pub async fn publish(engine: &Arc<Engine>, staged: &[TableId], overwrite: bool) 
             let entry = catalog.entry(id).await?.ok_or_else(dropped)?;
             let root = entry.root();
             let State::Staged(info, _) = entry.state else { return Err(dropped()) };
+            let mut taken_in = catalog.unsettled_in(&info.name).await?;
             if let Some((old, _)) = catalog.named(&info.name).await? {
                 if !overwrite {
                     return Err(Error::Exists);
                 }
-                replaced_in = Some(catalog.mark_dropped(old).await?);
+                taken_in = Some(catalog.drop_named(old).await?);
             }
-            catalog.set_name(&info.name, id)?;
+            replaced_in = replaced_in.or(taken_in);
+            catalog.set_name(&info.name, id, taken_in)?;
             catalog.set_entry(id, root, State::Live(info))?;
         }
         Ok(replaced_in)

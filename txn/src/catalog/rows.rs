@@ -1,8 +1,8 @@
 //! The catalog's rows, within one transaction.
 //!
 //! ```text
-//! "i"        the last id given out
-//! "n" name   the id of the table with this name
+//! "i"        the last id given out, and when a table was last dropped
+//! "n" name   the table with this name
 //! "t" id     its entry
 //! ```
 
@@ -15,7 +15,23 @@ use crate::error::within_limit;
 use crate::object::field;
 use crate::{Address, Cursor, Error, Intent, Result, TableId, Transaction};
 
-const LAST_ID: &[u8] = b"i";
+const SUMMARY: &[u8] = b"i";
+
+/// The row about all tables. It always fits the smallest record, so it can change on a full cluster.
+#[derive(Default, Serialize, Deserialize)]
+struct Summary {
+    last_id: u32,
+    /// The last epoch in which a name lost its table.
+    dropped_in: Epoch,
+}
+
+/// A name's row.
+#[derive(Serialize, Deserialize)]
+struct Name {
+    id: TableId,
+    /// The epoch in which this table took the name from another, if it did.
+    taken_in: Option<Epoch>,
+}
 
 /// A table's row.
 #[derive(Serialize, Deserialize)]
@@ -92,20 +108,48 @@ impl<'tx> Catalog<'tx> {
 
     /// The live table with this name.
     pub(super) async fn named(&mut self, name: &str) -> Result<Option<(TableId, TableInfo)>> {
-        let Some(id) = self.get(&name_key(name)?).await? else { return Ok(None) };
+        let Some(Name { id, .. }) = self.get(&name_key(name)?).await? else { return Ok(None) };
         Ok(self.entry(id).await?.and_then(|entry| match entry.state {
             State::Live(info) => Some((id, info)),
             _ => None,
         }))
     }
 
+    async fn summary(&mut self) -> Result<Summary> {
+        Ok(self.get(SUMMARY).await?.unwrap_or_default())
+    }
+
+    /// The epoch that must end before anybody is told which table has `name`, or that none has. Until
+    /// then, other processes may go on writing to one that had it.
+    pub(super) async fn unsettled_in(&mut self, name: &str) -> Result<Option<Epoch>> {
+        match self.get(&name_key(name)?).await? {
+            Some(Name { taken_in, .. }) => {
+                Ok(taken_in.filter(|&epoch| epoch == self.tx.coordinator().epoch()))
+            }
+            None => self.any_unsettled_in().await,
+        }
+    }
+
+    /// The same for all names.
+    pub(super) async fn any_unsettled_in(&mut self) -> Result<Option<Epoch>> {
+        let epoch = self.summary().await?.dropped_in;
+        Ok((epoch == self.tx.coordinator().epoch()).then_some(epoch))
+    }
+
+    /// [`Catalog::mark_dropped`] for a table that has had a name.
+    pub(super) async fn drop_named(&mut self, id: TableId) -> Result<Epoch> {
+        let dropped_in = self.mark_dropped(id).await?;
+        let summary = self.summary().await?;
+        self.put(SUMMARY, &Summary { dropped_in, ..summary })?;
+        Ok(dropped_in)
+    }
+
     /// Adds a table with an empty tree, and with no name yet.
     pub(super) async fn add(&mut self, state: State) -> Result<TableId> {
-        let last: u32 = self.get(LAST_ID).await?.unwrap_or(0);
-        let next =
-            last.checked_add(1).ok_or(Error::Usage("all table ids have been used".into()))?;
-        self.put(LAST_ID, &next)?;
-        let id = TableId(next);
+        let summary = self.summary().await?;
+        let next = summary.last_id.checked_add(1);
+        let id = TableId(next.ok_or(Error::Usage("all table ids have been used".into()))?);
+        self.put(SUMMARY, &Summary { last_id: id.0, ..summary })?;
         let root = self.tx.create_tree(id).await?;
         self.set_entry(id, root, state)?;
         Ok(id)
@@ -119,8 +163,14 @@ impl<'tx> Catalog<'tx> {
         self.tx.delete(TableId::CATALOG, &entry_key(id))
     }
 
-    pub(super) fn set_name(&mut self, name: &str, id: TableId) -> Result<()> {
-        self.put(&name_key(name)?, &id)
+    /// Gives a table its name. If another had it, that one was dropped in `taken_in`.
+    pub(super) fn set_name(
+        &mut self,
+        name: &str,
+        id: TableId,
+        taken_in: Option<Epoch>,
+    ) -> Result<()> {
+        self.put(&name_key(name)?, &Name { id, taken_in })
     }
 
     pub(super) fn remove_name(&mut self, name: &str) -> Result<()> {

@@ -115,6 +115,8 @@ pub(super) struct Accesses {
     hasher: cache::KeyHasher,
     /// How many keys are written.
     writes: usize,
+    /// How many of them are deleted.
+    deletes: usize,
     /// The size of those keys and their values.
     written_bytes: usize,
 }
@@ -127,6 +129,7 @@ impl Accesses {
             index: HashTable::new(),
             hasher,
             writes: 0,
+            deletes: 0,
             written_bytes: 0,
         }
     }
@@ -137,6 +140,7 @@ impl Accesses {
         self.list.clear();
         self.index.clear();
         self.writes = 0;
+        self.deletes = 0;
         self.written_bytes = 0;
     }
 
@@ -154,6 +158,11 @@ impl Accesses {
     #[inline]
     pub(super) fn writes(&self) -> usize {
         self.writes
+    }
+
+    /// How many keys are given a value.
+    pub(super) fn puts(&self) -> usize {
+        self.writes - self.deletes
     }
 
     /// The access for a key, made if this is the first.
@@ -260,13 +269,21 @@ impl Accesses {
         within_limit("transaction", total, MAX_TRANSACTION_BYTES)?;
         self.written_bytes = total;
         self.writes += usize::from(access.write.is_none());
+        self.deletes += usize::from(matches!(write, Write::Delete));
+        self.deletes -= usize::from(matches!(access.write, Some(Write::Delete)));
         access.write = Some(write);
         Ok(())
     }
 
     #[inline]
     pub(super) fn check_size(&self) -> Result<()> {
-        within_limit("data that the transaction holds", self.arena.len(), MAX_ARENA_BYTES)
+        self.check_room_for(0)
+    }
+
+    /// Fails unless the transaction can hold so many `bytes` more.
+    #[inline]
+    pub(super) fn check_room_for(&self, bytes: usize) -> Result<()> {
+        within_limit("data that the transaction holds", self.arena.len() + bytes, MAX_ARENA_BYTES)
     }
 }
 

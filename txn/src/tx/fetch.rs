@@ -2,6 +2,7 @@
 //!
 //! This is the loop, and all of it that waits. What one round does for one key is in `lookup`.
 
+use super::call::Call;
 use super::lookup::{Lookup, Reach, Step, Waiting};
 use super::{Found, Intent, RecordId, State, Transaction};
 use crate::coordinator::Backoff;
@@ -22,14 +23,14 @@ impl Transaction {
 
     /// Resolves the keys that have been asked for.
     pub async fn fetch(&mut self, records: &[RecordId]) -> Result<()> {
-        self.enter()?;
-        let mut result = self.resolve().await;
+        let mut tx = Call::enter(self)?;
+        let mut result = tx.resolve().await;
         for &record in records {
-            if result.is_ok() && self.accesses.unloaded(record).is_some() {
-                result = self.load_chunks(record).await;
+            if result.is_ok() && tx.accesses.unloaded(record).is_some() {
+                result = tx.load_chunks(record).await;
             }
         }
-        self.leave(result)
+        tx.leave(result)
     }
 
     /// Queues a lookup, unless the transaction already has what `intent` needs. `from_leaf` is the
@@ -78,6 +79,7 @@ impl Transaction {
                     break;
                 }
             }
+            self.check_round_size()?;
             self.post_lookups();
             self.coordinator.round().await?;
             if self.absorb_lookups(&waiting)? {

@@ -90,7 +90,23 @@ pub(super) struct Waiting {
     pub(super) may_unlatch: bool,
 }
 
+/// So few lookups cannot overflow a batch, however large their objects.
+const FEW_LOOKUPS: usize = 1 << 10;
+
 impl Transaction {
+    /// Fails if the records that the next round reads are more than a transaction can hold.
+    #[inline]
+    pub(super) fn check_round_size(&self) -> Result<()> {
+        if self.lookups.len() <= FEW_LOOKUPS {
+            return Ok(());
+        }
+        let bytes = |lookup: &Lookup| match lookup.step {
+            Step::Record { address, .. } => address.class().bytes(),
+            _ => 0,
+        };
+        self.accesses.check_room_for(self.lookups.iter().map(bytes).sum())
+    }
+
     #[inline]
     pub(super) fn post_lookups(&mut self) {
         let Transaction { lookups, accesses, coordinator, node_reads, .. } = self;

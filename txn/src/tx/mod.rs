@@ -5,8 +5,10 @@
 
 mod accesses;
 mod attempts;
+mod call;
 mod chunks;
 mod commit;
+mod covered;
 mod entry;
 mod fetch;
 mod handle;
@@ -23,6 +25,7 @@ use accesses::{Access, Accesses, Found, State, Write};
 pub use accesses::{Intent, RecordId};
 pub use attempts::Attempts;
 pub(crate) use attempts::transact;
+use covered::Covered;
 pub use handle::Tx;
 use lookup::Lookup;
 use pandora_rdma::Span;
@@ -64,6 +67,7 @@ pub struct Transaction {
     accesses: Accesses,
     /// The absent keys and the ranges that it has read.
     gaps: Vec<Gap>,
+    covered: Covered,
     /// Whether anything was read while another transaction held its latch.
     saw_latch: bool,
     /// The keys that are on their way to being resolved.
@@ -88,6 +92,7 @@ impl Transaction {
             is_manual: false,
             is_admitted: false,
             gaps: Vec::new(),
+            covered: Covered::default(),
             saw_latch: false,
             lookups: Vec::new(),
             node_reads: AddressMap::default(),
@@ -113,6 +118,7 @@ impl Transaction {
         self.is_admitted = false;
         self.accesses.clear();
         self.gaps.clear();
+        self.covered.clear();
         self.saw_latch = false;
         self.lookups.clear();
         self.dropped_tree = None;

@@ -3,6 +3,8 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use super::call::Call;
+use super::covered::{Covered, Stretch};
 use super::lookup::Reach;
 use super::{Intent, RecordId, State, Transaction, Write};
 use crate::tree::{Node, Seek};
@@ -76,6 +78,17 @@ impl Cursor {
         Piece { low, high, ranks }
     }
 
+    /// The next piece, if it lies in one of the `covered` stretches.
+    fn covered_piece(&self, covered: &Covered) -> Option<Piece> {
+        let stretch = match self.reverse {
+            true => covered.before(self.table, self.high.as_deref())?,
+            false => covered.at(self.table, &self.low)?,
+        };
+        let low = stretch.low.max(self.low.clone());
+        let high = [stretch.high, self.high.clone()].into_iter().flatten().min();
+        Some(Piece { low, high, ranks: 0..0 })
+    }
+
     /// Moves past a piece, whose ascending `records` are now ready.
     fn advance(&mut self, piece: Piece, records: Vec<RecordId>) {
         if self.reverse {
@@ -119,9 +132,13 @@ impl Transaction {
             return Ok(None);
         }
         while cursor.ready.is_empty() && !cursor.exhausted {
-            self.enter()?;
-            let result = self.scan_piece(cursor).await;
-            self.leave(result)?;
+            if let Some(piece) = cursor.covered_piece(&self.covered) {
+                self.take_piece(cursor, piece, Vec::new());
+                continue;
+            }
+            let mut tx = Call::enter(self)?;
+            let result = tx.scan_piece(cursor).await;
+            tx.leave(result)?;
         }
         cursor.limit -= 1;
         Ok(cursor.ready.pop_front())
@@ -146,11 +163,21 @@ impl Transaction {
             records.retain(|&id| matches!(self.accesses[id].state, State::Found(_)));
             records.iter().for_each(|&id| self.accesses[id].observed = true);
             self.note_gap(&leaf, &piece.low, piece.high.as_deref(), records.len());
-
-            self.overlay_writes(cursor, &piece, &mut records);
-            cursor.advance(piece, records);
+            if self.accesses.writes() > 0
+                && records.iter().all(|&id| self.accesses[id].write.is_some())
+            {
+                let stretch = Stretch { low: piece.low.clone(), high: piece.high.clone() };
+                self.covered.add(tree.table, stretch);
+            }
+            self.take_piece(cursor, piece, records);
             Ok(())
         })
+    }
+
+    /// Moves the cursor past a piece in which the ascending `records` are stored.
+    fn take_piece(&self, cursor: &mut Cursor, piece: Piece, mut records: Vec<RecordId>) {
+        self.overlay_writes(cursor, &piece, &mut records);
+        cursor.advance(piece, records);
     }
 
     /// Makes the ascending `records` of one piece show the transaction's own writes.
@@ -169,7 +196,7 @@ impl Transaction {
 
     /// The transaction's puts within a scan's range, the first that it will meet last.
     fn own_puts(&self, cursor: &Cursor) -> Vec<RecordId> {
-        if self.accesses.writes() == 0 {
+        if self.accesses.puts() == 0 {
             return Vec::new();
         }
         let is_put = |&id: &RecordId| {

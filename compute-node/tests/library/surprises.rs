@@ -1,0 +1,100 @@
+//! Calls that are cancelled half way, and uses that cost far more than they seem to.
+
+use std::pin::pin;
+use std::time::Duration;
+
+use pandora::{AsyncTx, Cost, Error, ErrorKind, Table};
+use pandora_control::Transport;
+
+use crate::cancel::poll_without_waker;
+use crate::harness::{check, eventually, fill, join, options, rows, tiny};
+use crate::tap::poll_once;
+
+#[test]
+fn a_cancelled_drop_has_happened_for_everybody_or_for_nobody() {
+    let cluster = tiny(Transport::Tcp);
+    let [dropper, observer, writer] = [(); 3].map(|()| join(&cluster));
+    let is_gone: [&dyn Fn() -> bool; 3] = [
+        &|| observer.open_table::<u32, u32>("table").is_err(),
+        &|| observer.tables().unwrap().is_empty(),
+        &|| rows(&observer, &observer.table::<u32, u32>("table").unwrap()).is_empty(),
+    ];
+    for is_gone in is_gone {
+        let mut seen_gone = 0;
+        for polls in 1.. {
+            let table: Table<u32, u32> = writer.table("table").unwrap();
+            fill(&writer, &table, 0..1, &1).unwrap();
+            let dropping = async { dropper.drop_table_async("table").await.unwrap() };
+            poll_without_waker(&dropper, pin!(dropping), polls);
+            // A commit that was under way when its future was dropped ends by itself.
+            eventually("the dropper rests", || {
+                pandora::internal::is_settled(&dropper).then_some(())
+            });
+            if is_gone() {
+                let put = fill(&writer, &table, 0..1, &2);
+                assert_eq!(put.map_err(|error| error.kind()), Err(ErrorKind::NoTable), "{polls}");
+                seen_gone += 1;
+            }
+            if seen_gone == 4 {
+                break;
+            }
+        }
+    }
+    check(&observer);
+}
+
+#[test]
+fn a_cancelled_call_gives_up_the_latches_while_its_transaction_lives() {
+    let cluster = tiny(Transport::Tcp);
+    let db = join(&cluster);
+    let rival = cluster.connect(options().timeout(Duration::from_secs(5))).unwrap();
+    let table: Table<u32, u32> = db.table("table").unwrap();
+    fill(&db, &table, 0..3, &0).unwrap();
+    for scans in [false, true] {
+        let mut tx = db.block_on(db.begin_async()).unwrap();
+        db.block_on(tx.get_for_update(&table, &0)).unwrap();
+        if scans {
+            assert!(poll_once(pin!(tx.range(&table, ..).collect())).is_pending());
+        } else {
+            assert!(poll_once(pin!(tx.get_for_update(&table, &1))).is_pending());
+        }
+        fill(&rival, &table, 0..3, &1).unwrap();
+        assert!(matches!(db.block_on(tx.commit()), Err(Error::Usage(_))));
+    }
+}
+
+#[test]
+fn popping_rows_one_at_a_time_takes_round_trips_in_proportion() {
+    const ROWS: u32 = 1600;
+    let cluster = tiny(Transport::Shm);
+    let db = join(&cluster);
+    let table: &Table<u32, u32> = &db.table("queue").unwrap();
+    for from_the_back in [false, true] {
+        fill(&db, table, 0..ROWS, &0).unwrap();
+        let pop_all = async |tx: &mut AsyncTx| {
+            let mut popped = Vec::new();
+            loop {
+                let range = tx.range(table, ..);
+                let range = if from_the_back { range.rev() } else { range };
+                let Some((key, _)) = range.limit(1).collect().await?.pop() else { break };
+                tx.delete(table, &key)?;
+                // A row that is put back behind the scan is found again.
+                if popped.len() == 100 {
+                    tx.put(table, &popped[50], &1)?;
+                }
+                popped.push(key);
+            }
+            Ok::<_, Error>(popped)
+        };
+        let mut cost = Cost::default();
+        let popped = db.block_on(db.transact_metered(&mut cost, pop_all)).unwrap();
+        let mut expected = Vec::from_iter(0..ROWS);
+        if from_the_back {
+            expected.reverse();
+        }
+        expected.insert(101, expected[50]);
+        assert_eq!(popped, expected);
+        assert!(cost.round_trips < 6 * u64::from(ROWS), "{cost:?}");
+        assert_eq!(rows(&db, table), []);
+    }
+}
