@@ -26,6 +26,7 @@ mod setback;
 // The engine and the layers.
 mod alloc;
 pub mod catalog;
+mod compact;
 mod coordinator;
 mod engine;
 mod tree;

@@ -10,7 +10,7 @@ const LAYERS: &[(&str, &[&str])] = &[
     ("alloc", &["alloc", "Allocator"]),
     ("tree", &["tree"]),
     ("tx", &["tx", "Tx", "Transaction", "Attempts", "Cursor", "transact"]),
-    ("catalog", &["catalog"]),
+    ("catalog", &["catalog", "compact"]),
 ];
 
 /// The files that may name a layer above their own, and which.

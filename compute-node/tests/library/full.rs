@@ -149,3 +149,54 @@ fn cancelled_inserts_take_no_room_away() {
     }
     fill_up(&db, &table, 3000);
 }
+
+/// Puts values of `bytes` until the cluster is full, and asserts that four fifths of it are then used.
+fn assert_takes(db: &Db, name: &str, bytes: usize) {
+    let table: Values = db.table(name).unwrap();
+    until_full(|key| fill(db, &table, key..key + 1, &vec![9; bytes]));
+    let usage = db.usage().unwrap();
+    assert!(5 * usage.used_bytes >= 4 * usage.capacity_bytes, "{bytes} bytes: {usage:?}");
+}
+
+#[test]
+fn the_survivors_of_many_deletes_make_way_for_values_of_another_size() {
+    // The second has chunks of two sizes, and one survivor in three pins nearly every slab of both.
+    for (old_bytes, one_in, new_bytes) in [(300, 100, 1000), (17_500, 3, 3000), (1000, 10, 20_000)]
+    {
+        let cluster = cramped(Transport::Shm);
+        let db = join(&cluster);
+        let reader = join(&cluster);
+        let table: Values = db.table("old").unwrap();
+        let value = |key: u32| vec![key as u8; old_bytes];
+        let count = until_full(|key| fill(&db, &table, key..key + 1, &value(key)));
+        erase(&db, &table, (0..count).filter(|key| key % one_in != 0));
+        let survivors = rows(&reader, &table);
+
+        assert_takes(&db, "new", new_bytes);
+        // The reader has the old addresses in its cache.
+        for (key, old) in &survivors {
+            assert_eq!(reader.transact(|tx| tx.get(&table, key)).unwrap().as_ref(), Some(old));
+        }
+        assert_eq!(rows(&reader, &table), survivors);
+        check(&db);
+    }
+}
+
+#[test]
+fn a_value_that_shrinks_gives_up_its_slot_and_can_shrink_on_a_full_cluster() {
+    let cluster = cramped(Transport::Shm);
+    let db = join(&cluster);
+    let table: Values = db.table("table").unwrap();
+    fill(&db, &table, 0..300, &[1; 200][..]).unwrap();
+    let small = check(&db).used_bytes;
+    for (bytes, is_small) in [(3000, false), (2000, false), (200, true), (6000, false), (200, true)]
+    {
+        fill(&db, &table, 0..300, &vec![2; bytes]).unwrap();
+        assert_eq!(check(&db).used_bytes == small, is_small, "{bytes} bytes");
+    }
+
+    let count = until_full(|key| fill(&db, &table, key..key + 1, &[3; 3000][..]));
+    fill(&db, &table, 0..count, &[4; 700][..]).unwrap();
+    assert!(rows(&db, &table).into_iter().all(|(_, value)| value == [4; 700]));
+    check(&db);
+}

@@ -24,6 +24,8 @@ pub(crate) struct Allocator {
     changed: BTreeMap<SlabId, Slab>,
     /// Objects to rewrite as free, and their versions.
     freed: Vec<(Address, Version)>,
+    /// Slabs that are being emptied, ascending. Nothing is proposed from them.
+    shunned: Vec<SlabId>,
 }
 
 impl Allocator {
@@ -45,13 +47,32 @@ impl Allocator {
             }
             let slab = match coordinator.session().slabs.take(coordinator.lane(), class) {
                 Some(slab) => slab,
-                None => Box::pin(search::find_slab(coordinator, class, &self.open)).await?,
+                None => {
+                    Box::pin(search::find_slab(coordinator, class, |id| self.excludes(id))).await?
+                }
             };
             // Two views of one slab would propose the same slots.
-            if self.open.iter().all(|open| open.id != slab.id) {
+            if !self.excludes(slab.id) {
                 self.open.push(slab);
+            } else if self.shuns(slab.id) {
+                coordinator.session().slabs.close(slab.id);
             }
         }
+    }
+
+    /// Whether a slab is not to be opened.
+    fn excludes(&self, id: SlabId) -> bool {
+        self.shuns(id) || self.open.iter().any(|open| open.id == id)
+    }
+
+    /// Proposes nothing from the ascending `slabs` for the rest of the transaction.
+    pub(crate) fn shun(&mut self, slabs: &[SlabId]) {
+        assert!(self.open.is_empty() && slabs.is_sorted());
+        self.shunned = slabs.to_vec();
+    }
+
+    pub(crate) fn shuns(&self, id: SlabId) -> bool {
+        self.shunned.binary_search(&id).is_ok()
     }
 
     /// Takes a proposed slot. It and its descriptor must be held.
@@ -168,6 +189,7 @@ impl Allocator {
     /// Withdraws, and returns the open slabs that still have room to the pool.
     pub(crate) fn reset(&mut self, coordinator: &Coordinator) {
         self.withdraw();
+        self.shunned.clear();
         let session = coordinator.session();
         while let Some(slab) = self.open.pop() {
             if slab.used.first_clear(0) < session.layout.slots(slab.class) {

@@ -24,14 +24,14 @@ enum Appeal {
     Reusable,
 }
 
-/// Opens a slab of `class` that has room, and is not among the transaction's `own`.
+/// Opens a slab of `class` that has room, unless it `is_excluded`.
 ///
 /// The windows of all partitions form a grid: row `r` is the `r`th window of each. The search goes
 /// row by row, from the one that last had room, and reads twice as many windows in each round.
 pub(super) async fn find_slab(
     coordinator: &mut Coordinator,
     class: Class,
-    own: &[OpenSlab],
+    is_excluded: impl Fn(SlabId) -> bool,
 ) -> Result<OpenSlab, Setback> {
     let session = coordinator.session().clone();
     let placed = session.placement.partitions();
@@ -56,7 +56,8 @@ pub(super) async fn find_slab(
         windows.push(window(row, partition));
         windows.extend(order.by_ref().take(at_once - 1).map(|(row, p)| window(row, p)));
         let mut slabs = descriptors::read(coordinator, &std::mem::take(&mut windows)).await?;
-        while let Some((appeal, slab)) = take_best(coordinator, &mut slabs, class, own) {
+        slabs.retain(|&(id, _)| !is_excluded(id));
+        while let Some((appeal, slab)) = take_best(coordinator, &mut slabs, class) {
             if appeal == Appeal::LastResort {
                 last_resort.get_or_insert(slab);
                 break;
@@ -92,7 +93,6 @@ fn take_best(
     coordinator: &mut Coordinator,
     slabs: &mut Vec<(SlabId, Slab)>,
     class: Class,
-    own: &[OpenSlab],
 ) -> Option<(Appeal, OpenSlab)> {
     // Processes that search at the same time should not all pick the same.
     let start = coordinator.rng.usize(..slabs.len().max(1));
@@ -103,7 +103,7 @@ fn take_best(
     let judge = |id: SlabId, slab: &Slab| match slab {
         Slab::Blank => Some(Appeal::Blank),
         Slab::Holding(holds, used) if *holds == class => match used.count() {
-            count if count >= slots || own.iter().any(|open| open.id == id) => None,
+            count if count >= slots => None,
             count if count > slots * 3 / 4 || search.open.contains(&id) => Some(Appeal::LastResort),
             count if count > 0 && used.first_clear(0) == count && !is_first => Some(Appeal::Busy),
             _ => Some(Appeal::Reusable),

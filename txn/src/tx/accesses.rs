@@ -7,7 +7,7 @@ use pandora_rdma::Span;
 
 use crate::arena::Arena;
 use crate::error::within_limit;
-use crate::object::Version;
+use crate::object::{HEADER_BYTES, Version};
 use crate::record::{Manifest, Record};
 use crate::{
     Address, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES, Result, TableId, cache, key,
@@ -43,6 +43,8 @@ pub(super) struct Access {
     /// Set while a lookup is pending.
     pub(super) wanted: Option<Intent>,
     pub(super) write: Option<Write>,
+    /// Whether the write only takes the record out of a slab that is being emptied.
+    pub(super) is_displaced: bool,
 }
 
 /// What is stored under a key.
@@ -68,6 +70,15 @@ pub(super) struct Found {
 pub(super) enum Write {
     Put(Span),
     Delete,
+}
+
+/// Whether a record of `payload_bytes` should stay at `address`. It moves when it has outgrown its
+/// slot, or needs no more than half. One whose size wavers a little thus settles in the larger slot.
+#[inline]
+pub(super) fn suits(address: Address, payload_bytes: usize) -> bool {
+    let slot_bytes = address.class().bytes();
+    let bytes = HEADER_BYTES + payload_bytes;
+    bytes <= slot_bytes && 2 * bytes > slot_bytes
 }
 
 impl Access {
@@ -97,7 +108,7 @@ impl Access {
             (None, _) | (Some(Write::Delete), State::Absent) => false,
             (Some(Write::Put(value)), State::Found(found)) => {
                 let bytes = Record::bytes(self.key.len as usize, value.len as usize);
-                found.manifest.is_some() || bytes > found.address.class().room()
+                found.manifest.is_some() || self.is_displaced || !suits(found.address, bytes)
             }
             _ => true,
         }
@@ -203,6 +214,7 @@ impl Accesses {
             observed: false,
             wanted: None,
             write: None,
+            is_displaced: false,
         });
         id
     }

@@ -157,6 +157,7 @@ impl Transaction {
         Box::pin(async move {
             let limit = match setback {
                 Setback::Failed(error) => return Err(error),
+                Setback::NoRoom(_) if self.plan.is_compaction => return Err(Error::Full),
                 Setback::NoRoom(class) if self.plan.is_short_of_room => {
                     return Err(self.abort_and_make_room(class).await);
                 }
@@ -190,9 +191,11 @@ impl Transaction {
             let made = async {
                 let Some(spare) = shortage.confirm(engine).await? else { return Ok(()) };
                 if upcalls::finish_drops(engine).await? {
-                    Ok(())
-                } else {
-                    spare.reclaim(engine).await
+                    return Ok(());
+                }
+                match spare.reclaim(engine).await {
+                    Err(Error::Full) if upcalls::compact(engine).await? => Ok(()),
+                    reclaimed => reclaimed,
                 }
             };
             let made = made.await;

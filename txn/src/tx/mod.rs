@@ -9,6 +9,7 @@ mod call;
 mod chunks;
 mod commit;
 mod covered;
+mod displace;
 mod entry;
 mod fetch;
 mod handle;

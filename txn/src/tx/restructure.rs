@@ -1,9 +1,10 @@
 //! Planning the writes that do not fit where their record is: inserts, deletes, and values that
-//! have outgrown their slot.
+//! have outgrown their slot or shrunk far below it.
 //!
 //! A plan is worked out from the write set alone, and all its latches are *held* objects. So it can be
 //! withdrawn at any point and made again, with no need of the caller.
 
+use super::accesses::suits;
 use super::lookup::Reach;
 use super::{Access, Intent, RecordId, State, Transaction, Write};
 use crate::address::Class;
@@ -24,6 +25,8 @@ pub(super) struct Plan {
     pub(super) destroyed: Option<Tree>,
     /// Whether a try has found no room, so that the next must allocate only what it cannot do without.
     pub(super) is_short_of_room: bool,
+    /// Whether the transaction is itself making room, and so must not ask for any.
+    pub(super) is_compaction: bool,
     /// Whether the transaction ended because it had room made for it.
     pub(super) made_room: bool,
 }
@@ -93,23 +96,32 @@ impl Transaction {
 
     /// Proposes slots for one write, and finds its leaf.
     async fn plan_move(&mut self, id: RecordId) -> Result<Move, Setback> {
-        let Access { table, key, write, .. } = self.accesses[id];
+        let Access { table, key, write, is_displaced, .. } = self.accesses[id];
         let stored_at = self.accesses[id].found().map(|found| found.address);
         let mut planned = Move { id, target: None, chunks: Vec::new(), leaf: None };
         if let Some(Write::Put(value)) = write {
             let layout = self.coordinator.layout();
             let mut bytes = Record::bytes(key.len as usize, value.len as usize);
             if bytes > layout.largest.room() {
-                for part in layout.parts(value.len as usize) {
+                // The value of a displaced record is the same, so its chunks need not all move.
+                let reusable =
+                    if is_displaced { self.accesses.stored_chunks(id) } else { Vec::new() };
+                for (at, part) in layout.parts(value.len as usize).enumerate() {
                     let class = Class::holding(1 + part.len());
-                    planned
-                        .chunks
-                        .push(self.allocator.propose(&mut self.coordinator, class).await?);
+                    planned.chunks.push(match reusable.get(at) {
+                        Some(&chunk) if !self.is_in_the_way(chunk) => chunk,
+                        _ => self.allocator.propose(&mut self.coordinator, class).await?,
+                    });
                 }
                 bytes = Record::bytes(key.len as usize, Manifest::bytes(planned.chunks.len()));
             }
+            // A value that shrinks must not fail for want of a smaller slot.
+            let may_stay = |address: Address| match self.plan.is_short_of_room {
+                true => bytes <= address.class().room() && !self.is_in_the_way(address),
+                false => suits(address, bytes),
+            };
             planned.target = Some(match stored_at {
-                Some(address) if bytes <= address.class().room() => address,
+                Some(address) if may_stay(address) => address,
                 _ => self.allocator.propose(&mut self.coordinator, Class::holding(bytes)).await?,
             });
         }
@@ -169,11 +181,13 @@ impl Transaction {
     fn draft_move(&mut self, at: usize) -> Result<(), Setback> {
         let Transaction { coordinator, allocator, edits, accesses, plan, .. } = self;
         let Move { id, target, leaf, ref chunks } = plan.moves[at];
-        for &chunk in chunks {
-            allocator.claim(coordinator, chunk)?;
+        let old_chunks = accesses.stored_chunks(id);
+        let is_kept = |at: usize| accesses[id].is_displaced && chunks[at] == old_chunks[at];
+        for at in (0..chunks.len()).filter(|&at| !is_kept(at)) {
+            allocator.claim(coordinator, chunks[at])?;
         }
-        for chunk in accesses.stored_chunks(id) {
-            allocator.free_held(coordinator, chunk)?;
+        for at in (0..old_chunks.len()).filter(|&at| !is_kept(at)) {
+            allocator.free_held(coordinator, old_chunks[at])?;
         }
         let stored = accesses[id].found();
         let Some(leaf) = leaf.filter(|_| stored.is_some() || target.is_some()) else {

@@ -1,6 +1,6 @@
-//! The two calls that go upwards, from keys to the catalog.
+//! The calls that go upwards, from keys to the catalog and to compaction.
 //!
-//! The catalog is made of transactions, so each of these runs other transactions on behalf of one. Each
+//! Both are made of transactions, so each of these runs other transactions on behalf of one. Each
 //! says why that cannot recur for ever.
 
 use std::sync::Arc;
@@ -20,4 +20,11 @@ pub(super) async fn look_up_root(engine: &Arc<Engine>, table: TableId) -> Result
 /// The caller has aborted, and holds nothing. A sweep shrinks or deletes rows, which needs no room.
 pub(super) async fn finish_drops(engine: &Arc<Engine>) -> Result<bool> {
     catalog::sweep(engine).await
+}
+
+/// Empties sparse slabs, for a commit that has found no other room. Says whether anything moved.
+///
+/// The caller has aborted, and holds nothing. A transaction of a compaction never asks for room.
+pub(super) async fn compact(engine: &Arc<Engine>) -> Result<bool> {
+    crate::compact::compact(engine).await
 }
