@@ -211,3 +211,24 @@ fn a_torn_read_is_read_again_however_many_keys_wait_for_it() {
     let keys = || (0..50).map(|key| table.key(&key)).collect::<Vec<_>>();
     assert_eq!(tap.db.transact(|tx| tx.get_many(keys())), Ok(vec![Some(7); 50]));
 }
+
+/// So it looks to a reader that has yet to hear that the chunk's node is removed.
+#[test]
+fn an_old_chunk_under_a_latch_is_a_conflict_and_not_damage() {
+    const KIND_AT: usize = 28;
+    const CHUNK: u8 = 2;
+    let cluster = tiny(Transport::Shm);
+    let tap = Tap::join(&cluster);
+    let table: Table<u32, [u8]> = tap.db.table("table").unwrap();
+    fill(&tap.db, &table, 0..1, &[7; 3000][..]).unwrap();
+    let mut has_struck = false;
+    tap.after_each_verb(move |verb, bytes| {
+        if verb.op == Op::Read && bytes.get(KIND_AT) == Some(&CHUNK) && !has_struck {
+            has_struck = true;
+            bytes[..8].copy_from_slice(&(1u64 << 40).to_le_bytes());
+            bytes[KIND_AT + 1] ^= 1;
+        }
+    });
+    assert_eq!(tap.db.transact(|tx| tx.get(&table, &0)), Ok(Some(vec![7; 3000])));
+    assert_eq!(tap.db.stats().conflicts, 1);
+}

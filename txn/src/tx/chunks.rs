@@ -18,6 +18,8 @@ impl Transaction {
                 chunks.iter().map(|&chunk| self.coordinator.read(chunk)).collect();
             self.coordinator.round().await?;
 
+            let is_latched = |&read: &Span| self.coordinator.blocks(self.coordinator.stamp(read).0);
+            let is_changing = reads.iter().any(is_latched);
             let arena = &mut self.accesses.arena;
             let start = arena.len();
             for read in reads {
@@ -27,6 +29,10 @@ impl Transaction {
             }
             let value = arena.since(start);
             if !Manifest(&arena[manifest]).describes(&arena[value]) {
+                // A commit that ends without a removed node leaves its chunks there latched and old.
+                if is_changing {
+                    return Err(Conflict::Latched.into());
+                }
                 return Err(self.explain_bad_chunks(found).await?);
             }
             self.accesses[id].state = State::Found(Found { value: Some(value), ..found });
