@@ -21,6 +21,7 @@ pub struct Member {
     applicant: Applicant,
     cluster: Option<ClusterId>,
     process: Option<ProcessId>,
+    first_process: Option<ProcessId>,
     /// The latest view that it has acted on.
     view: Option<Arc<View>>,
     evictions: Backoff,
@@ -47,6 +48,7 @@ impl Member {
             applicant,
             cluster: None,
             process: None,
+            first_process: None,
             view: None,
             evictions: Backoff::default(),
             resting: None,
@@ -92,6 +94,7 @@ impl Member {
                 tracing::debug!(process = member.id.0, "joined the cluster");
                 self.cluster = Some(view.cluster);
                 self.process = Some(member.id);
+                self.first_process.get_or_insert(member.id);
                 self.refusal = None;
             }
         }
@@ -161,6 +164,7 @@ impl Actor for Member {
             applicant: self.applicant,
             cluster: self.cluster,
             process: self.process,
+            first_process: self.first_process,
             seen: self.seen(),
             finished,
             broken,

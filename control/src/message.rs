@@ -64,6 +64,8 @@ pub struct MemberReport {
     pub cluster: Option<ClusterId>,
     /// Its id, or `None` while it asks to join.
     pub process: Option<ProcessId>,
+    /// The first id that it had, which says how long it has been working.
+    pub first_process: Option<ProcessId>,
     /// The latest view that it has acted on.
     pub seen: Serial,
     /// It has no latch and no verb of this epoch left, and will have none.

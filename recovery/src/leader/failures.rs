@@ -84,8 +84,8 @@ impl Leader {
     /// cluster can do without. A link is never mended, and the end to go is the newer one.
     fn unreachable_newcomer(&self, cx: &Context<'_>) -> Option<&Node> {
         let mut members = self.reports(cx).filter(|(m, _)| !self.evictions.contains_key(&m.id));
-        members.find_map(|(member, report)| {
-            let is_newer = |&id: &NodeId| self.newcomers.is_newer(id, member);
+        members.find_map(|(_, report)| {
+            let is_newer = |&id: &NodeId| self.newcomers.is_newer(id, report);
             let only_newcomers = report.broken.iter().all(is_newer);
             let node = self.view.node(*report.broken.first().filter(|_| only_newcomers)?)?;
             loss(&self.view, &[node]).is_none().then_some(node)
@@ -110,8 +110,6 @@ impl Leader {
     /// Begins the evictions that are due. The `failed` nodes are about to be removed.
     fn detect_members(&mut self, failed: &[NodeId], cx: &Context<'_>) {
         let view = self.view.clone();
-        let barrier_is_overdue =
-            view.closing && cx.detector.waited(self.closing_since) > cx.settings.patience();
         let mut probes = std::mem::take(&mut self.probes);
         for member in &view.members {
             if self.evictions.contains_key(&member.id) {
@@ -139,7 +137,7 @@ impl Leader {
                 "it is silent or has hung up"
             } else if blames_member {
                 "one of its links is broken"
-            } else if barrier_is_overdue && !self.has_finished(member, cx) {
+            } else if self.holds_up_barrier(member, cx) {
                 "it holds up a barrier"
             } else {
                 continue;
@@ -154,6 +152,18 @@ impl Leader {
             }
             self.evictions.insert(member.id, Eviction { detected: cx.now, fenced: None, clean });
         }
+    }
+
+    fn holds_up_barrier(&self, member: &Member, cx: &Context<'_>) -> bool {
+        if !self.view.closing || self.has_finished(member, cx) {
+            return false;
+        }
+        // A newcomer may be what keeps it, and a link is given up only after twice the patience.
+        let may_be_kept = cx.detector.member(member).is_some_and(|report| {
+            self.view.live_nodes().any(|node| self.newcomers.is_newer(node.id, report))
+        });
+        let patience = cx.settings.patience() * if may_be_kept { 3 } else { 1 };
+        cx.detector.waited(self.closing_since) > patience
     }
 
     /// Whether a member has acknowledged the barrier.

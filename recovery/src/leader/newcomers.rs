@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use pandora_control::{
-    Backoff, Member, Node, NodeId, NodeOffer, NodeState, ProcessId, Time, Token, View,
+    Backoff, MemberReport, Node, NodeId, NodeOffer, NodeState, ProcessId, Time, Token, View,
 };
 use pandora_rdma::{Batch, Caller, LinkId, Port, Readiness, WORD};
 
@@ -108,8 +108,12 @@ impl Newcomers {
     }
 
     /// Whether `node` has lately joined a cluster in which `member` was working already.
-    pub(super) fn is_newer(&self, node: NodeId, member: &Member) -> bool {
-        self.probation.get(&node).is_some_and(|&(_, first_younger)| member.id < first_younger)
+    pub(super) fn is_newer(&self, node: NodeId, member: &MemberReport) -> bool {
+        let first_younger = self.probation.get(&node).map(|&(_, first_younger)| first_younger);
+        member
+            .first_process
+            .zip(first_younger)
+            .is_some_and(|(id, first_younger)| id < first_younger)
     }
 
     pub(super) fn note_failure(&mut self, node: &Node, cx: &Context<'_>) {
