@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use pandora_rdma::Batch;
+
 use super::Slab;
 use crate::coordinator::{Coordinator, EntryWriter, SystemTx};
 use crate::layout::{Layout, SlabId};
@@ -52,7 +54,7 @@ pub(super) fn held(coordinator: &Coordinator, id: SlabId) -> Result<Slab> {
 
 /// Holds a descriptor, and says whether it is as `expected`. It is not if another has latched it,
 /// or if its partition has been given back since it was seen.
-pub(super) async fn hold_if(tx: &mut SystemTx, id: SlabId, expected: Slab) -> Result<bool> {
+async fn hold_if(tx: &mut SystemTx, id: SlabId, expected: Slab) -> Result<bool> {
     let address = tx.layout().descriptor(id);
     if !tx.session().placement.contains(address) {
         return Ok(false);
@@ -74,9 +76,42 @@ pub(super) async fn replace(
     expected: Slab,
     new: Slab,
 ) -> Result<bool> {
+    replace_after(tx, id, expected, new, |_| ()).await
+}
+
+/// The same, but first runs the verbs that `prepare` adds, under the descriptor's latch. They may
+/// run more than once.
+pub(super) async fn replace_after(
+    tx: &mut SystemTx,
+    id: SlabId,
+    expected: Slab,
+    new: Slab,
+    prepare: impl Fn(&mut Batch),
+) -> Result<bool> {
     assert!(expected.is_empty(), "a slab that is in use keeps its class");
+    assert_eq!(tx.latch_count(), 0, "all that it holds is under the watch");
+    loop {
+        let watch = tx.watch()?;
+        if let Some(result) = watch.run(try_replace(tx, id, expected, new, &prepare)).await {
+            return result;
+        }
+        tx.recover_from_revocation().await?;
+    }
+}
+
+async fn try_replace(
+    tx: &mut SystemTx,
+    id: SlabId,
+    expected: Slab,
+    new: Slab,
+    prepare: impl Fn(&mut Batch),
+) -> Result<bool> {
     if !hold_if(tx, id, expected).await? {
         return Ok(false);
+    }
+    prepare(tx.next_batch());
+    if !tx.next_batch().verbs().is_empty() {
+        tx.round().await?;
     }
     match tx.commit(|entry| write(entry, id, &new)).await {
         // Whichever it is, the transaction that wants the room has not begun to log.

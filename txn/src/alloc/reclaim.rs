@@ -4,6 +4,7 @@
 use std::sync::Arc;
 
 use pandora_control::Epoch;
+use pandora_rdma::Batch;
 
 use super::{Bitmap, Slab, descriptors};
 use crate::address::Class;
@@ -113,15 +114,13 @@ async fn wipe(engine: &Arc<Engine>, id: SlabId, retired_in: Epoch) -> Result<()>
     assert!(tx.epoch() > retired_in, "nobody remembers the addresses of a slab that is wiped");
     let session = tx.session().clone();
     let start = session.layout.slot(id, Class(0), 0);
-    if descriptors::hold_if(&mut tx, id, Slab::Retired(retired_in)).await? {
-        let batch = tx.next_batch();
+    let zero = |batch: &mut Batch| {
         let zeros = batch.reserve(session.layout.geometry.slab_bytes as usize);
         batch.bytes_mut(zeros).fill(0);
         for place in session.placement.replicas(start) {
             batch.write_span(place.link, place.offset, zeros);
         }
-        tx.round().await?;
-        descriptors::replace(&mut tx, id, Slab::Retired(retired_in), Slab::Blank).await?;
-    }
+    };
+    descriptors::replace_after(&mut tx, id, Slab::Retired(retired_in), Slab::Blank, zero).await?;
     Ok(())
 }

@@ -145,13 +145,17 @@ impl Coordinator {
     }
 
     /// Tries for up to `limit` to take priority: the one latch, cluster-wide, whose holder waits
-    /// where others abort. Every latch that it then wins says so.
-    pub(crate) async fn seek_priority(&mut self, limit: Duration) -> Result<()> {
+    /// where others abort. Every latch that it then wins says so. The lane aborts the holder once
+    /// it has posted nothing for `grace`.
+    pub(crate) async fn seek_priority(&mut self, limit: Duration, grace: Duration) -> Result<()> {
         assert_eq!(self.latch_count, 0, "a transaction's latches all bear one word");
+        let slot = self.slot()?;
+        self.lane.with(|state| state.set_priority_grace(slot, Some(grace)));
         let ordinary = self.latch;
         self.latch = ordinary.with_priority();
         if !self.latch_all(vec![self.primary(Layout::PRIORITY)], limit).await? {
             self.latch = ordinary;
+            self.lane.with(|state| state.set_priority_grace(slot, None));
         }
         Ok(())
     }

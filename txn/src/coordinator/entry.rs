@@ -80,12 +80,18 @@ impl Coordinator {
         EntryWriter { batch, session: &self.session, held: &self.held, applies: 0 }
     }
 
+    /// Whether the entry that has just been written needs the spill slot.
+    #[inline]
+    pub(crate) fn spills(&self, _: &WrittenEntry) -> bool {
+        self.session.log_space.spills(self.batch().reserved().len as usize)
+    }
+
     /// Commits. Returns when every log replica has the entry; the lane then applies and unlatches.
+    /// An entry that spills is to be logged under a watch.
     pub(crate) async fn log(&mut self, entry: WrittenEntry) -> Result<()> {
         assert!(!entry.is_empty(), "a transaction that writes nothing logs nothing");
-        let bytes = self.batch().reserved().len as usize;
-        if self.session.log_space.spills(bytes) {
-            self.latch_spill_slot(bytes).await?;
+        if self.spills(&entry) {
+            self.latch_spill_slot(self.batch().reserved().len as usize).await?;
         }
         let slot = self.slot()?;
         self.stats.round_trips += 1;

@@ -10,8 +10,10 @@ mod entry;
 mod hold;
 mod system;
 mod waiting;
+mod watch;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 pub(crate) use bid::{Bid, Bids, Outcome};
 use damage::Sightings;
@@ -54,6 +56,8 @@ pub(crate) struct Coordinator {
     /// Latches to give up in the next round.
     releasing: Vec<Place>,
     held: Held,
+    /// How long it may go unpolled under a watch.
+    grace: Duration,
 
     /// Objects that failed their checksum.
     torn: Sightings,
@@ -82,6 +86,7 @@ impl Coordinator {
             latch_count: 0,
             releasing: Vec::new(),
             held: Held::default(),
+            grace: watch::FIRST_GRACE,
             torn: Sightings::default(),
             mismatched: Sightings::default(),
             has_slept: false,
@@ -102,6 +107,7 @@ impl Coordinator {
         self.has_slept = false;
         self.releasing.clear();
         self.held.clear();
+        self.grace = watch::FIRST_GRACE;
         self.torn.clear();
         self.mismatched.clear();
     }
@@ -231,7 +237,11 @@ impl Coordinator {
     /// Posts the verbs added since the last round, and waits for them all.
     pub(crate) async fn round(&mut self) -> Result<()> {
         let is_direct = self.prefetcher.is_some();
-        if is_direct && (self.stats.round_trips + 1).is_multiple_of(ROUNDS_PER_YIELD) {
+        // A task that yields may not be polled again, so latches that are due to go, go first.
+        if is_direct
+            && (self.stats.round_trips + 1).is_multiple_of(ROUNDS_PER_YIELD)
+            && !self.is_releasing()
+        {
             yield_now().await;
         }
         if let Some(slot) = self.post_round()? {

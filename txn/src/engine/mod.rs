@@ -4,6 +4,7 @@
 //! has its own lock, so commits on different threads share none.
 
 mod admission;
+mod idle;
 mod lane;
 mod links;
 mod pipeline;

@@ -132,14 +132,20 @@ impl LaneState {
             "latches go only once every image has landed, or when there will be none"
         );
         slot.stage = Stage::Unlatching;
-        if slot.held.is_empty() {
-            return;
+        if !slot.held.is_empty() {
+            self.post_unlatches(index, 0);
         }
+    }
+
+    /// Releases all but the first `kept` of the slot's latches.
+    #[inline(always)]
+    pub(super) fn post_unlatches(&mut self, index: usize, kept: usize) {
+        let slot = &mut self.slots[index];
         let mut batch = slot.batch.take().unwrap_or_default();
         batch.clear();
         let free = batch.reserve(WORD);
         batch.bytes_mut(free).copy_from_slice(&Latch::FREE.0.to_le_bytes());
-        slot.held.drain(..).for_each(|place| batch.write_span(place.link, place.offset, free));
+        slot.held.drain(kept..).for_each(|place| batch.write_span(place.link, place.offset, free));
         self.post(index, batch);
     }
 

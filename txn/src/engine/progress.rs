@@ -76,6 +76,7 @@ impl LaneState {
         self.woken.append(&mut self.watchers);
         self.admission.audit(&mut self.woken);
         self.wake_overdue();
+        self.audit_idle_slots();
     }
 
     /// Whether no verb is in flight, and no entry waits for log space.
@@ -134,7 +135,9 @@ impl LaneState {
         self.collect();
         self.flush();
         self.driver.is_handed_over = was_handed_over && self.has_work();
-        self.driver.is_watched = std::mem::take(&mut self.driver.was_used) || self.has_work();
+        self.driver.is_watched = std::mem::take(&mut self.driver.was_used)
+            || self.has_work()
+            || self.has_revocable_latches();
         let look_again =
             if self.driver.is_watched { self.clock.now() + WATCH_EVERY } else { Time::NEVER };
         if self.driver.is_handed_over { self.arm(sources).min(look_again) } else { look_again }

@@ -10,6 +10,7 @@ use pandora_control::Time;
 use pandora_rdma::Batch;
 
 use super::LaneState;
+use super::idle::Idleness;
 use crate::log::Run;
 use crate::object::Latch;
 use crate::{Conflict, Error, Place, Result};
@@ -56,9 +57,10 @@ pub(super) struct Slot {
     pub(super) in_flight: bool,
     pub(super) posted_at: Time,
     /// The lane's busy time when the coordinator began to wait.
-    waiting_since: Duration,
-    /// The latches that it has won and not given up.
+    pub(super) waiting_since: Duration,
+    /// The latches that it has won and not given up, in the order in which it won them.
     pub(super) held: Vec<Place>,
+    pub(super) idleness: Idleness,
     /// The answer to a commit, until the coordinator takes it.
     pub(super) outcome: Option<Result<()>>,
     pub(super) waker: Option<Waker>,
@@ -99,6 +101,7 @@ impl LaneState {
         slot.stage = Stage::Executing;
         slot.attached = true;
         slot.outcome = None;
+        slot.idleness = Idleness::default();
         let mut batch = slot.batch.take().unwrap_or_default();
         batch.clear();
         Some(Attachment { slot: index, batch })
@@ -161,7 +164,7 @@ impl LaneState {
     ) -> Option<Result<usize>> {
         let slot = &mut self.slots[index];
         if !matches!(slot.stage, Stage::Executing) {
-            return Some(Err(Conflict::Reconfigured.into()));
+            return Some(Err(slot.interruption().into()));
         }
         if slot.in_flight {
             let since = slot.waiting_since;
@@ -217,8 +220,9 @@ impl LaneState {
         self.note_use();
         let slot = &mut self.slots[index];
         slot.waiting_since = self.clock.busy_time();
+        slot.idleness.audits = 0;
         if !matches!(slot.stage, Stage::Executing) {
-            return Err(Conflict::Reconfigured.into());
+            return Err(slot.interruption().into());
         }
         assert!(!slot.in_flight, "a transaction has one round in flight at a time");
         Ok(slot)

@@ -10,7 +10,7 @@ use pandora_rdma::{LinkId, LinkSet};
 use super::{Host, LEASE};
 
 /// How often waits are checked against their time-outs.
-const AUDIT_EVERY: Duration = Duration::from_millis(10);
+pub(super) const AUDIT_EVERY: Duration = Duration::from_millis(10);
 
 /// The host's clock as it was last read, and the time by which waits are measured.
 pub(super) struct Clock {

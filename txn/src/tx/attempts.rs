@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Tx;
+use pandora_control::Time;
 
+use super::Tx;
 use crate::coordinator::Backoff;
 use crate::{Boxed, Conflict, Cost, Engine, Error, Result};
 
@@ -16,6 +17,8 @@ const DELAY_BEFORE_PRIORITY: Duration = Duration::from_millis(100);
 /// How long to wait for priority before trying once more without. Its holder may be stuck behind a
 /// latch that has nothing to do with this transaction.
 const PRIORITY_WAIT: Duration = Duration::from_millis(20);
+/// The least time for which the holder of priority may be idle.
+const LEAST_GRACE: Duration = Duration::from_millis(20);
 
 /// The attempts at one transaction: [`Attempts::begin`], run the body, [`Attempts::finish`], and
 /// again until that returns true.
@@ -23,6 +26,10 @@ pub struct Attempts<'a> {
     engine: &'a Arc<Engine>,
     nested: bool,
     backoff: Backoff,
+    /// When the latest attempt began. The first reads no clock.
+    began: Option<Time>,
+    /// The longest that an attempt has taken.
+    longest: Duration,
     /// What they have cost so far.
     pub cost: Cost,
 }
@@ -31,7 +38,14 @@ impl<'a> Attempts<'a> {
     /// Before the first attempt.
     #[inline]
     pub fn new(engine: &'a Arc<Engine>) -> Attempts<'a> {
-        Attempts { engine, nested: false, backoff: Backoff::default(), cost: Cost::default() }
+        Attempts {
+            engine,
+            nested: false,
+            backoff: Backoff::default(),
+            began: None,
+            longest: Duration::ZERO,
+            cost: Cost::default(),
+        }
     }
 
     /// The same for a transaction that another waits for, and that waits for none itself.
@@ -56,12 +70,17 @@ impl<'a> Attempts<'a> {
                 true => Tx::begin_nested(self.engine).await?,
                 false => Tx::await_attempt(self.engine).await?,
             };
+            if self.began.is_some() {
+                self.began = Some(self.engine.shared.host.now());
+            }
             let losses = self.cost.conflicts.total() - self.cost.conflicts.reconfigured;
             if losses >= CONFLICTS_BEFORE_PRIORITY
                 || (losses > 1 && self.backoff.waited() >= DELAY_BEFORE_PRIORITY)
             {
+                // A body that is always slow must get through, so it may take as long as it has before.
+                let grace = LEAST_GRACE.max(2 * self.longest);
                 // An error is kept for the body's first call, so that it is retried as any other is.
-                if let Err(error) = tx.coordinator.seek_priority(PRIORITY_WAIT).await {
+                if let Err(error) = tx.coordinator.seek_priority(PRIORITY_WAIT, grace).await {
                     tx.fail(error);
                 }
             }
@@ -88,6 +107,10 @@ impl<'a> Attempts<'a> {
             let lane = tx.lane().clone();
             let mut rng = tx.coordinator.rng.fork();
             drop(tx);
+            let host = &lane.shared.host;
+            if let Some(began) = self.began {
+                self.longest = self.longest.max(host.now() - began);
+            }
             if self.backoff.waited() > lane.shared.settings.timeout {
                 return Err(match conflict {
                     Conflict::Reconfigured => {
@@ -96,7 +119,9 @@ impl<'a> Attempts<'a> {
                     _ => conflict.into(),
                 });
             }
-            self.backoff.pause(&lane, &mut rng).await
+            self.backoff.pause(&lane, &mut rng).await?;
+            self.began = Some(host.now());
+            Ok(())
         })
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::lookup::Reach;
 use super::{Access, Intent, State, Status, Transaction, Tx, Write, upcalls};
 use crate::address::Class;
-use crate::coordinator::Backoff;
+use crate::coordinator::{Backoff, WrittenEntry};
 use crate::setback::Setback;
 use crate::{Boxed, Conflict, Error, Result};
 
@@ -71,21 +71,67 @@ impl Transaction {
             self.coordinator.await_thaw().await?;
         }
         let mut backoff = Backoff::default();
-        while let Err(setback) = self.latch_and_validate().await {
+        while let Err(setback) = self.latch_and_log().await {
             self.prepare_retry(setback, &mut backoff).await?;
         }
-        self.log().await
+        Ok(())
     }
 
-    async fn latch_and_validate(&mut self) -> Result<(), Setback> {
+    async fn latch_and_log(&mut self) -> Result<(), Setback> {
         self.latch_records().await?;
         if self.accesses.iter().any(Access::moves) {
+            return self.finish_under_watch(None).await;
+        }
+        let entry = self.validate_and_write_entry().await?;
+        if self.coordinator.spills(&entry) {
+            return self.finish_under_watch(Some(entry)).await;
+        }
+        Ok(self.log(entry).await?)
+    }
+
+    /// The rest of a commit that needs more than its records: tree nodes, descriptors or the spill
+    /// slot. If it is left unpolled it loses those, and begins again from here.
+    fn finish_under_watch(
+        &mut self,
+        mut entry: Option<WrittenEntry>,
+    ) -> Boxed<'_, Result<(), Setback>> {
+        Box::pin(async move {
+            // A round overwrites the entry.
+            entry.take_if(|_| self.coordinator.is_releasing());
+            self.coordinator.flush_releases().await?;
+            loop {
+                let watch = self.coordinator.watch()?;
+                if let Some(result) = watch.run(self.finish(entry.take())).await {
+                    return result;
+                }
+                self.coordinator.recover_from_revocation().await?;
+                self.withdraw_plan();
+            }
+        })
+    }
+
+    async fn finish(&mut self, written: Option<WrittenEntry>) -> Result<(), Setback> {
+        if let Some(entry) = written {
+            return Ok(self.log(entry).await?);
+        }
+        let has_moves = self.accesses.iter().any(Access::moves);
+        if has_moves {
             self.restructure().await?;
         }
+        let entry = self.validate_and_write_entry().await?;
+        Ok(self.log(entry).await?)
+    }
+
+    /// Every latch that the writes need is held by now.
+    async fn validate_and_write_entry(&mut self) -> Result<WrittenEntry, Setback> {
+        assert!(self.lookups.is_empty(), "every written key has been resolved");
         if self.needs_validation() {
             self.validate().await?;
         }
-        Ok(())
+        if self.coordinator.is_frozen() {
+            self.coordinator.await_thaw().await?;
+        }
+        Ok(self.write_entry())
     }
 
     /// Latches the written records that exist, as far as they are known. Fails if one that was read
@@ -105,12 +151,7 @@ impl Transaction {
     }
 
     /// Writes the new images as one entry to each log replica. That is the commit.
-    async fn log(&mut self) -> Result<()> {
-        assert!(self.lookups.is_empty(), "every written key has been resolved");
-        if self.coordinator.is_frozen() {
-            self.coordinator.await_thaw().await?;
-        }
-        let entry = self.write_entry();
+    async fn log(&mut self, entry: WrittenEntry) -> Result<()> {
         if entry.is_empty() {
             // All its deletes were of absent keys, which is a read.
             return self.coordinator.confirm_lease().await;
