@@ -42,6 +42,8 @@ pub struct Version(pub u64);
 
 /// A latch word: zero, or its owner's 48-bit process id above a 16-bit coordinator number. The
 /// number's bits are priority (1), lane (5) and slot (10).
+///
+/// No object is written under a latch with the priority bit, so such a latch keeps out only writers.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Latch(pub u64);
 
@@ -73,6 +75,11 @@ impl Latch {
 
     pub(crate) fn with_priority(self) -> Latch {
         Latch(self.0 | Latch::PRIORITY)
+    }
+
+    #[inline]
+    pub(crate) fn without_priority(self) -> Latch {
+        Latch(self.0 & !Latch::PRIORITY)
     }
 
     #[inline]

@@ -8,7 +8,7 @@ use std::time::Duration;
 use pandora_control::{Epoch, PartitionId};
 
 use crate::alloc::{Slab, give_back};
-use crate::coordinator::{Backoff, Bids, Coordinator, Outcome, damaged};
+use crate::coordinator::{BRIEFLY, Backoff, Bids, Coordinator, Outcome, damaged};
 use crate::engine::{Membership, Session};
 use crate::layout::SlabId;
 use crate::object::{self, IMAGE_OFFSET, Version};
@@ -143,6 +143,9 @@ impl<'a> Copier<'a> {
             let mut won = Vec::new();
             let mut images = Vec::new();
             let take_image = |coordinator: &mut Coordinator, address, outcome, read| {
+                if let Outcome::Lost(owner) = outcome {
+                    coordinator.note_obstacle(address, owner);
+                }
                 if outcome == Outcome::Won {
                     let object = coordinator.bytes(read);
                     let payload = object::payload(object).ok_or_else(|| damaged(address))?;
@@ -156,7 +159,10 @@ impl<'a> Copier<'a> {
             self.write(&images).await?;
             won.into_iter().for_each(|address| self.coordinator.release(address));
             self.coordinator.flush_releases().await?;
-            if backoff.waited() > self.coordinator.settings().timeout {
+            // Priority is not kept through a long wait.
+            let timeout = self.coordinator.settings().timeout;
+            let limit = if self.coordinator.has_priority() { BRIEFLY } else { timeout };
+            if !bids.are_won() && backoff.waited() > limit {
                 return Err(Conflict::Latched.into());
             }
             if !bids.are_won() {

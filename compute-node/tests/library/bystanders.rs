@@ -2,10 +2,11 @@
 
 use std::cell::Cell;
 use std::pin::pin;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
 
-use pandora::{AsyncTx, Db, Error, Options, Result, Table};
+use pandora::{AsyncTx, Cost, Db, Error, Options, Result, Table};
 use pandora_control::Transport;
 
 use crate::cancel::poll_without_waker;
@@ -119,5 +120,68 @@ fn what_priority_has_latched_is_released_when_its_holder_goes_idle() {
         };
         gain_priority(&db, &bystander, &table, idle).unwrap();
         assert_eq!(rows(&db, &table)[1..], [(1, 5), (8, 5)]);
+    }
+}
+
+#[test]
+fn a_transaction_that_only_reads_makes_no_reader_wait_even_with_priority() {
+    for transport in TRANSPORTS {
+        let cluster = tiny(transport);
+        let db = join(&cluster);
+        let reader = join(&cluster);
+        let table: Counters = db.table("counters").unwrap();
+        fill(&db, &table, 0..2, &0).unwrap();
+        rows(&reader, &table);
+        let read_beside = |tx: &mut pandora::Tx| {
+            let mut cost = Cost::default();
+            let both =
+                async |tx: &mut AsyncTx| tx.get_many([0, 1].map(|key| table.key(&key))).await;
+            tx.get(&table, &7)?;
+            reader.block_on(reader.transact_metered(&mut cost, both)).unwrap();
+            assert!(cost.attempts == 1 && cost.round_trips <= 5, "{cost:?}");
+            Ok(())
+        };
+        gain_priority(&db, &reader, &table, read_beside).unwrap();
+    }
+}
+
+#[test]
+fn those_who_wait_for_an_idle_transaction_hold_nothing_and_do_not_run_again() {
+    const WAITERS: u32 = 40;
+    for transport in TRANSPORTS {
+        let cluster = tiny(transport);
+        let [idler, db, bystander] = [(); 3].map(|()| join(&cluster));
+        let table: Counters = db.table("counters").unwrap();
+        fill(&db, &table, 0..=WAITERS, &0).unwrap();
+        let mut idle = idler.begin().unwrap();
+        idle.get_for_update(&table, &0).unwrap();
+
+        let runs = AtomicU32::new(0);
+        let wait = async |own: u32| {
+            let body = async |tx: &mut AsyncTx| {
+                runs.fetch_add(1, Relaxed);
+                // Half of them only read.
+                let read = table.key(&own);
+                tx.get_many(if own.is_multiple_of(2) { read.for_update() } else { read }).await?;
+                tx.get(&table, &0).await
+            };
+            db.transact_async(body).await.unwrap()
+        };
+        thread::scope(|scope| {
+            let waiters = scope.spawn(|| db.run_all((1..=WAITERS).map(wait)));
+            let settled = eventually("the waiters stop running", || {
+                let before = runs.load(Relaxed);
+                thread::sleep(Duration::from_millis(300));
+                (before >= WAITERS && runs.load(Relaxed) == before).then_some(before)
+            });
+            assert!(settled <= 10 * WAITERS, "{settled} runs");
+            assert_eq!(held_latches(&bystander), 1);
+            let conflicts = bystander.stats().conflicts;
+            (0..50).for_each(|n| fill(&bystander, &table, 1..=WAITERS, &n).unwrap());
+            assert_eq!(bystander.stats().conflicts, conflicts);
+
+            idle.put(&table, &0, &7).and(idle.commit()).unwrap();
+            assert_eq!(waiters.join().unwrap(), [Some(7); WAITERS as usize]);
+        });
     }
 }

@@ -148,7 +148,7 @@ impl Coordinator {
     /// where others abort. Every latch that it then wins says so. The lane aborts the holder once
     /// it has posted nothing for `grace`.
     pub(crate) async fn seek_priority(&mut self, limit: Duration, grace: Duration) -> Result<()> {
-        assert_eq!(self.latch_count, 0, "a transaction's latches all bear one word");
+        assert_eq!(self.latch_count, 0, "priority is waited for with nothing");
         let slot = self.slot()?;
         self.lane.with(|state| state.set_priority_grace(slot, Some(grace)));
         let ordinary = self.latch;
@@ -158,6 +158,19 @@ impl Coordinator {
             self.lane.with(|state| state.set_priority_grace(slot, None));
         }
         Ok(())
+    }
+
+    /// For the holder of priority, before it validates: makes readers heed its latches on `records`
+    /// and on all that it holds, so that it may write those.
+    pub(crate) async fn shut_out_readers(&mut self, mut records: Vec<Address>) -> Result<()> {
+        assert!(self.has_priority(), "readers heed every other latch");
+        records.extend(self.held.addresses());
+        let word = self.latch.without_priority().0.to_le_bytes();
+        for address in records {
+            let place = self.primary(address);
+            self.next_batch().write(place.link, place.offset, &word);
+        }
+        self.round().await
     }
 
     #[inline]

@@ -119,7 +119,7 @@ impl Coordinator {
             let latches = self.session.log_links.iter().map(latch).collect();
             // The bids need a batch, and this one has the entry.
             let entry = self.batch.replace(Box::default());
-            if !self.latch_all(latches, self.settings().timeout).await? {
+            if !self.latch_all(latches, self.timeout()).await? {
                 return Err(Conflict::Latched.into());
             }
             self.batch = entry;

@@ -45,6 +45,10 @@ impl Held {
         self.pinned_bytes = 0;
     }
 
+    pub(super) fn addresses(&self) -> impl Iterator<Item = Address> {
+        self.objects.keys().copied()
+    }
+
     /// The version of an object, if it is held.
     #[inline]
     pub(crate) fn version(&self, address: Address) -> Option<Version> {
@@ -90,7 +94,7 @@ impl Coordinator {
                     Outcome::Again => {}
                     Outcome::Lost(owner) => {
                         has_lost = true;
-                        if owner == this.latch || !this.may_wait(owner, address, false, &backoff) {
+                        if this.is_own(owner) || !this.may_wait(owner, address, false, &backoff) {
                             let is_record =
                                 this.payload(object).is_some_and(|p| Kind::Record.is(p));
                             refusals.push(Refusal { address, owner, is_record });

@@ -8,6 +8,7 @@ mod bid;
 mod damage;
 mod entry;
 mod hold;
+mod obstacle;
 mod system;
 mod waiting;
 mod watch;
@@ -20,10 +21,11 @@ use damage::Sightings;
 pub(crate) use damage::damaged;
 pub(crate) use entry::{EntryWriter, WrittenEntry};
 pub(crate) use hold::{Held, Refusal};
+pub(crate) use obstacle::{Obstacle, Vigil};
 use pandora_control::{Epoch, Geometry};
 use pandora_rdma::{Batch, Prefetcher, Span, WORD};
 pub(crate) use system::SystemTx;
-pub(crate) use waiting::Backoff;
+pub(crate) use waiting::{BRIEFLY, Backoff};
 
 use crate::engine::{Attachment, Lane, LaneState, Membership, Session, Settings, yield_now};
 use crate::layout::Layout;
@@ -63,8 +65,12 @@ pub(crate) struct Coordinator {
     torn: Sightings,
     /// Objects that were whole, but not what led to them said.
     mismatched: Sightings,
-    /// Whether it has had to sleep for another transaction.
-    has_slept: bool,
+    /// For how long it has slept for other transactions.
+    waited: Duration,
+    /// How much of the time-out earlier attempts at the transaction have used.
+    waited_before: Duration,
+    /// The latest latch that it could not wait for.
+    obstacle: Option<Obstacle>,
     pub(crate) stats: Stats,
     pub(crate) rng: fastrand::Rng,
 }
@@ -89,7 +95,9 @@ impl Coordinator {
             grace: watch::FIRST_GRACE,
             torn: Sightings::default(),
             mismatched: Sightings::default(),
-            has_slept: false,
+            waited: Duration::ZERO,
+            waited_before: Duration::ZERO,
+            obstacle: None,
             stats: Stats::default(),
             rng: fastrand::Rng::with_seed(0),
         }
@@ -104,7 +112,9 @@ impl Coordinator {
         self.batch = Some(attachment.batch);
         self.latch = Latch::new(self.session.author.process, self.lane.index, attachment.slot);
         self.rng.seed(state.rng.u64(..));
-        self.has_slept = false;
+        self.waited = Duration::ZERO;
+        self.waited_before = Duration::ZERO;
+        self.obstacle = None;
         self.releasing.clear();
         self.held.clear();
         self.grace = watch::FIRST_GRACE;
@@ -176,6 +186,12 @@ impl Coordinator {
         self.latch
     }
 
+    /// Whether `latch` is this coordinator's, for reading or for writing.
+    #[inline]
+    pub(crate) fn is_own(&self, latch: Latch) -> bool {
+        latch.without_priority() == self.latch.without_priority()
+    }
+
     /// How many latches it holds, of any kind.
     #[inline]
     pub(crate) fn latch_count(&self) -> usize {
@@ -185,7 +201,7 @@ impl Coordinator {
     /// Whether another transaction has got in its way.
     #[inline]
     pub(crate) fn was_contended(&self) -> bool {
-        self.stats.conflicts > 0 || self.has_slept
+        self.stats.conflicts > 0 || !self.waited.is_zero()
     }
 
     #[inline]
@@ -312,7 +328,10 @@ impl Coordinator {
     /// Whether a latch read in the last round means that its object may be changing.
     #[inline]
     pub(crate) fn blocks(&self, latch: Latch) -> bool {
-        latch != Latch::FREE && latch != self.latch && !self.is_stray(latch)
+        latch != Latch::FREE
+            && !latch.has_priority()
+            && !self.is_own(latch)
+            && !self.is_stray(latch)
     }
 
     /// Makes sure that no epoch has opened without this process, so that what it read was current.

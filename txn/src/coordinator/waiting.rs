@@ -9,10 +9,11 @@ use crate::engine::Lane;
 use crate::object::Latch;
 use crate::{Address, Result};
 
-/// How long a transaction that holds no latch waits for one before it reports a conflict.
-const BRIEFLY: Duration = Duration::from_millis(50);
-/// How long the transaction with priority waits for a latch. It keeps others waiting meanwhile.
-const WITH_PRIORITY: Duration = Duration::from_secs(1);
+/// A latch that is still held after this long *stays held*, and no transaction goes on waiting for it
+/// with anything that another may need. That goes for the holder of priority too.
+pub(crate) const BRIEFLY: Duration = Duration::from_millis(50);
+/// The most that one pause counts for. Any more, and it is the waiter that was frozen or unpolled.
+pub(super) const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 
 impl Coordinator {
     /// How long this transaction may wait, with its latches, for `owner` to release `address`.
@@ -22,12 +23,12 @@ impl Coordinator {
     fn tolerance(&self, owner: Latch, address: Address) -> Duration {
         let settings = self.settings();
         if self.membership.is_recovering(owner.process()) {
-            return if settings.stall_on_dead_owner { settings.timeout } else { Duration::ZERO };
+            return if settings.stall_on_dead_owner { self.timeout() } else { Duration::ZERO };
         }
         if self.is_about_to_unlatch(owner, address) {
-            return settings.timeout;
+            return self.timeout();
         }
-        if self.latch.has_priority() { WITH_PRIORITY.min(settings.timeout) } else { Duration::ZERO }
+        if self.latch.has_priority() { BRIEFLY.min(self.timeout()) } else { Duration::ZERO }
     }
 
     /// Whether `owner` is a transaction of this process that has logged or aborted.
@@ -60,16 +61,33 @@ impl Coordinator {
     pub(crate) fn tolerance_of_commit(&self, owner: Latch) -> Duration {
         let settings = self.settings();
         let retry = self.membership.is_recovering(owner.process()) && !settings.stall_on_dead_owner;
-        if retry { Duration::ZERO } else { settings.timeout }
+        if retry { Duration::ZERO } else { self.timeout() }
     }
 
     /// Waits a little, and longer each time, before something is tried again.
     pub(crate) async fn pause(&mut self, backoff: &mut Backoff) -> Result<()> {
         if backoff.sleeps_next() {
-            self.has_slept = true;
             self.flush_releases().await?;
         }
-        backoff.pause(&self.lane, &mut self.rng).await
+        let before = backoff.waited;
+        backoff.pause(&self.lane, &mut self.rng).await?;
+        self.waited += LONGEST_PAUSE.min(backoff.waited - before);
+        Ok(())
+    }
+
+    /// The longest that any one wait of this attempt may take.
+    pub(crate) fn timeout(&self) -> Duration {
+        self.settings().timeout.saturating_sub(self.waited_before)
+    }
+
+    /// Takes what earlier attempts have `waited` off the time-out.
+    pub(crate) fn inherit_wait(&mut self, waited: Duration) {
+        self.waited_before = waited;
+    }
+
+    /// For how long it has slept for other transactions.
+    pub(crate) fn waited(&self) -> Duration {
+        self.waited
     }
 }
 
@@ -92,6 +110,11 @@ impl Backoff {
     #[inline]
     pub(crate) fn waited(&self) -> Duration {
         self.waited
+    }
+
+    /// Counts the time up to `now`, which was spent waiting in some other way.
+    pub(super) fn catch_up(&mut self, now: Time) {
+        self.waited = now - *self.since.get_or_insert(now);
     }
 
     fn sleeps_next(&self) -> bool {

@@ -85,8 +85,9 @@ impl Tree {
         if let Some(refusal) = coordinator.hold(vec![address]).await?.first() {
             if refusal.is_record {
                 cached_nodes(coordinator).clear();
+                return Err(Conflict::Latched.into());
             }
-            return Err(Conflict::Latched.into());
+            return Err(coordinator.give_up_on(address, refusal.owner));
         }
         let held = coordinator.held();
         let payload = node_payload(coordinator.layout(), address, held.payload(address));
@@ -153,7 +154,11 @@ impl Tree {
             // It is torn, or not what its parent says: a commit is being applied, or has been.
             let is_lasting = read.is_some_and(|read| coordinator.note_mismatch(address, read));
             if !coordinator.may_await_commit(latch, true, &backoff) {
-                return Err(if is_lasting { path.corrupt() } else { Conflict::Latched.into() });
+                return Err(if is_lasting {
+                    path.corrupt()
+                } else {
+                    coordinator.give_up_on(address, latch)
+                });
             }
             path = Path::root(self);
             coordinator.pause(&mut backoff).await?;

@@ -43,12 +43,20 @@ impl<'a> Editor<'a> {
     /// that the next plan does not wait for something that it does not need.
     pub(crate) async fn hold(&mut self, addresses: Vec<Address>) -> Result<(), Setback> {
         let refusals = self.coordinator.hold(addresses).await?;
+        let mut is_needed = true;
         for refusal in &refusals {
-            if !self.allocator.cede(self.coordinator, refusal) && refusal.is_record {
+            let is_ceded = self.allocator.cede(self.coordinator, refusal);
+            if !is_ceded && refusal.is_record {
                 cached_nodes(self.coordinator).clear();
             }
+            is_needed &= !is_ceded && !refusal.is_record;
         }
-        refusals.first().map_or(Ok(()), |refusal| Err(Setback::Busy(refusal.owner)))
+        let Some(refusal) = refusals.first() else { return Ok(()) };
+        // The next plan does without what was ceded or was a record, so that is not worth waiting for.
+        if is_needed {
+            self.coordinator.note_obstacle(refusal.address, refusal.owner);
+        }
+        Err(Setback::Busy(refusal.owner))
     }
 
     /// Holds a slot that is to be claimed or freed, and its descriptor.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use pandora_control::Time;
 
 use super::Tx;
-use crate::coordinator::Backoff;
+use crate::coordinator::{BRIEFLY, Backoff, Obstacle, Vigil};
 use crate::{Boxed, Conflict, Cost, Engine, Error, Result};
 
 /// After this many conflicts a transaction asks for priority: the one latch, cluster-wide, whose
@@ -17,6 +17,8 @@ const DELAY_BEFORE_PRIORITY: Duration = Duration::from_millis(100);
 /// How long to wait for priority before trying once more without. Its holder may be stuck behind a
 /// latch that has nothing to do with this transaction.
 const PRIORITY_WAIT: Duration = Duration::from_millis(20);
+/// Of the first so many attempts, only what they wait for others counts against the time-out.
+const ATTEMPTS_THAT_MAY_BE_SLOW: u64 = 3;
 /// The least time for which the holder of priority may be idle.
 const LEAST_GRACE: Duration = Duration::from_millis(20);
 
@@ -25,27 +27,30 @@ const LEAST_GRACE: Duration = Duration::from_millis(20);
 pub struct Attempts<'a> {
     engine: &'a Arc<Engine>,
     nested: bool,
+    /// `None` until the first conflict.
+    retries: Option<Box<Retries>>,
+    /// What they have cost so far.
+    pub cost: Cost,
+}
+
+/// What the attempts that failed have shown.
+#[derive(Default)]
+struct Retries {
     backoff: Backoff,
+    vigil: Vigil,
     /// When the latest attempt began. The first reads no clock.
     began: Option<Time>,
     /// The longest that an attempt has taken.
     longest: Duration,
-    /// What they have cost so far.
-    pub cost: Cost,
+    /// The latch that ended the latest attempt, if one did.
+    obstacle: Option<Obstacle>,
 }
 
 impl<'a> Attempts<'a> {
     /// Before the first attempt.
     #[inline]
     pub fn new(engine: &'a Arc<Engine>) -> Attempts<'a> {
-        Attempts {
-            engine,
-            nested: false,
-            backoff: Backoff::default(),
-            began: None,
-            longest: Duration::ZERO,
-            cost: Cost::default(),
-        }
+        Attempts { engine, nested: false, retries: None, cost: Cost::default() }
     }
 
     /// The same for a transaction that another waits for, and that waits for none itself.
@@ -57,7 +62,9 @@ impl<'a> Attempts<'a> {
     pub async fn begin(&mut self) -> Result<Tx> {
         self.cost.attempts += 1;
         // Priority takes two conflicts at least.
-        let is_plain = self.cost.attempts <= 2 && !self.nested;
+        let has_waited = |retries: &Retries| retries.vigil.waited >= BRIEFLY;
+        let is_fresh = self.cost.attempts <= 2 && !self.retries.as_deref().is_some_and(has_waited);
+        let is_plain = is_fresh && !self.nested;
         match is_plain.then(|| Tx::try_attempt(self.engine)).flatten() {
             Some(tx) => Ok(tx),
             None => self.begin_in_turn().await,
@@ -70,15 +77,17 @@ impl<'a> Attempts<'a> {
                 true => Tx::begin_nested(self.engine).await?,
                 false => Tx::await_attempt(self.engine).await?,
             };
-            if self.began.is_some() {
-                self.began = Some(self.engine.shared.host.now());
-            }
+            let Some(retries) = &mut self.retries else { return Ok(tx) };
+            // The wait for its turn is part of the retrying, but says nothing of the body.
+            let now = self.engine.shared.host.now();
+            retries.vigil.waited +=
+                retries.began.replace(now).map_or(Duration::ZERO, |at| now - at);
+            tx.coordinator.inherit_wait(retries.vigil.waited);
             let losses = self.cost.conflicts.total() - self.cost.conflicts.reconfigured;
-            if losses >= CONFLICTS_BEFORE_PRIORITY
-                || (losses > 1 && self.backoff.waited() >= DELAY_BEFORE_PRIORITY)
-            {
+            let is_delayed = retries.vigil.waited.max(retries.longest) >= DELAY_BEFORE_PRIORITY;
+            if losses >= CONFLICTS_BEFORE_PRIORITY || (losses > 1 && is_delayed) {
                 // A body that is always slow must get through, so it may take as long as it has before.
-                let grace = LEAST_GRACE.max(2 * self.longest);
+                let grace = LEAST_GRACE.max(2 * retries.longest);
                 // An error is kept for the body's first call, so that it is retried as any other is.
                 if let Err(error) = tx.coordinator.seek_priority(PRIORITY_WAIT, grace).await {
                     tx.fail(error);
@@ -106,12 +115,19 @@ impl<'a> Attempts<'a> {
             self.cost.conflicts.count(conflict);
             let lane = tx.lane().clone();
             let mut rng = tx.coordinator.rng.fork();
+            let waited = tx.coordinator.waited();
+            let obstacle = tx.coordinator.take_obstacle().filter(|_| conflict == Conflict::Latched);
             drop(tx);
+
             let host = &lane.shared.host;
-            if let Some(began) = self.began {
-                self.longest = self.longest.max(host.now() - began);
-            }
-            if self.backoff.waited() > lane.shared.settings.timeout {
+            let retries = self.retries.get_or_insert_default();
+            let took = retries.began.map_or(Duration::ZERO, |began| host.now() - began);
+            retries.longest = retries.longest.max(took);
+            // A slow body gets as far as priority before its own time counts.
+            let is_early = self.cost.attempts <= ATTEMPTS_THAT_MAY_BE_SLOW;
+            retries.vigil.waited += if is_early { waited } else { took };
+            let is_repeated = std::mem::replace(&mut retries.obstacle, obstacle) == obstacle;
+            if retries.vigil.waited >= lane.shared.settings.timeout {
                 return Err(match conflict {
                     Conflict::Reconfigured => {
                         Error::Unavailable(lane.shared.explain(None, &conflict.to_string()))
@@ -119,8 +135,16 @@ impl<'a> Attempts<'a> {
                     _ => conflict.into(),
                 });
             }
-            self.backoff.pause(&lane, &mut rng).await?;
-            self.began = Some(host.now());
+
+            let stays_held = waited >= BRIEFLY || (is_repeated && !is_early);
+            if let Some(obstacle) = obstacle.filter(|_| stays_held) {
+                retries.vigil.outwait(self.engine, obstacle, &mut rng).await?;
+            }
+            let paused_at = host.now();
+            retries.backoff.pause(&lane, &mut rng).await?;
+            let now = host.now();
+            retries.vigil.waited += now - paused_at;
+            retries.began = Some(now);
             Ok(())
         })
     }

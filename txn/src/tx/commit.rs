@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use super::lookup::Reach;
-use super::{Access, Intent, State, Status, Transaction, Tx, Write, upcalls};
+use super::{Access, Found, Intent, State, Status, Transaction, Tx, Write, upcalls};
 use crate::address::Class;
-use crate::coordinator::{Backoff, WrittenEntry};
+use crate::coordinator::{BRIEFLY, Backoff, WrittenEntry};
 use crate::setback::Setback;
 use crate::{Boxed, Conflict, Error, Result};
 
@@ -125,6 +125,9 @@ impl Transaction {
     /// Every latch that the writes need is held by now.
     async fn validate_and_write_entry(&mut self) -> Result<WrittenEntry, Setback> {
         assert!(self.lookups.is_empty(), "every written key has been resolved");
+        if self.coordinator.has_priority() {
+            self.shut_out_readers().await?;
+        }
         if self.needs_validation() {
             self.validate().await?;
         }
@@ -132,6 +135,16 @@ impl Transaction {
             self.coordinator.await_thaw().await?;
         }
         Ok(self.write_entry())
+    }
+
+    fn shut_out_readers(&mut self) -> Boxed<'_, Result<()>> {
+        let written = self.accesses.iter().filter(|access| access.write.is_some());
+        let address = |found: Found| {
+            assert!(found.latched, "only its owner rewrites a latch");
+            found.address
+        };
+        let records = written.filter_map(Access::found).map(address).collect();
+        Box::pin(self.coordinator.shut_out_readers(records))
     }
 
     /// Latches the written records that exist, as far as they are known. Fails if one that was read
@@ -189,7 +202,8 @@ impl Transaction {
         })
     }
 
-    /// After a setback: lets go of all but the records and pauses, or fails if it may wait no longer.
+    /// After a setback: lets go of all but the records, and of those too if it has long been waiting,
+    /// and pauses. Fails if it may wait no longer.
     fn prepare_retry<'a>(
         &'a mut self,
         setback: Setback,
@@ -210,14 +224,25 @@ impl Transaction {
                 Setback::Busy(owner) if owner.has_priority() && self.has_latched_records() => {
                     Duration::ZERO
                 }
+                // Priority's patience went on the attempt to hold the object.
+                Setback::Busy(_)
+                    if self.coordinator.has_priority() && self.coordinator.waited() >= BRIEFLY =>
+                {
+                    Duration::ZERO
+                }
                 Setback::Busy(owner) => self.coordinator.tolerance_of_commit(owner),
-                Setback::Stale => self.coordinator.settings().timeout,
+                Setback::Stale => self.coordinator.timeout(),
             };
             if backoff.waited() >= limit {
                 return Err(Conflict::Latched.into());
             }
             self.withdraw_plan();
             self.coordinator.flush_releases().await?;
+            self.leave_limit_if_stalled();
+            let stays_held = backoff.waited() >= BRIEFLY && !self.coordinator.has_priority();
+            if let Some(obstacle) = self.coordinator.take_obstacle().filter(|_| stays_held) {
+                self.stand_aside(obstacle, backoff).await?;
+            }
             self.coordinator.pause(backoff).await
         })
     }

@@ -166,12 +166,13 @@ impl Transaction {
                 self.unlatch_records();
                 self.coordinator.flush_releases().await?;
             }
+            self.leave_limit_if_stalled();
             self.coordinator.pause(&mut waiting.backoff).await
         })
     }
 
     /// Gives up the latch of every record in the next round, and queues lookups to take them again.
-    fn unlatch_records(&mut self) {
+    pub(super) fn unlatch_records(&mut self) {
         for id in self.accesses.ids() {
             if let State::Found(found @ Found { latched: true, .. }) = &mut self.accesses[id].state
             {

@@ -166,7 +166,7 @@ impl Transaction {
                 return Err(damaged(address));
             }
             self.coordinator.note_torn(address, lookup.read)?;
-            return self.await_commit(latch, waiting);
+            return self.await_commit(latch, address, waiting);
         };
         let seen = access.found().filter(|_| access.observed);
         if seen.is_some_and(|seen| seen.version != version) {
@@ -190,7 +190,7 @@ impl Transaction {
             None if self.may_wait_to_read(latch, address, waiting) => return Ok(Progress::Wait),
             // The owner may yet abort, and validation will tell.
             None if self.is_manual => self.saw_latch = true,
-            None => return Err(Conflict::Latched.into()),
+            None => return Err(self.coordinator.give_up_on(address, latch)),
         }
 
         let body = self.accesses.arena.push(record.body);
@@ -222,7 +222,7 @@ impl Transaction {
         let (latch, _) = self.coordinator.stamp(lookup.read);
         match lookup.reach {
             Reach::Cache => Ok(Progress::Done),
-            _ if is_from_leaf => self.await_commit(latch, waiting),
+            _ if is_from_leaf => self.await_commit(latch, address, waiting),
             _ => Ok(Progress::Onward),
         }
     }
@@ -237,12 +237,12 @@ impl Transaction {
         let (latch, version) = self.coordinator.stamp(lookup.read);
         let Some(payload) = self.coordinator.payload(lookup.read) else {
             self.coordinator.note_torn(path.address, lookup.read)?;
-            return self.await_commit(latch, waiting);
+            return self.await_commit(latch, path.address, waiting);
         };
         let Some(node) = path.arrive(&self.coordinator, payload, Seek::At(key))? else {
             lookup.step = Step::Root;
             let is_lasting = self.coordinator.note_mismatch(path.address, lookup.read);
-            let progress = self.await_commit(latch, waiting);
+            let progress = self.await_commit(latch, path.address, waiting);
             return progress.map_err(|error| if is_lasting { path.corrupt() } else { error });
         };
         if node.level > 0 {
@@ -297,11 +297,16 @@ impl Transaction {
     }
 
     /// For a record that is wanted for update, and whose latch `owner` has.
-    fn await_latch(&self, owner: Latch, address: Address, waiting: &Waiting) -> Result<Progress> {
+    fn await_latch(
+        &mut self,
+        owner: Latch,
+        address: Address,
+        waiting: &Waiting,
+    ) -> Result<Progress> {
         // Its own latch was won through another key's stale address, and is being released.
-        let may_wait = owner == self.coordinator.latch()
+        let may_wait = self.coordinator.is_own(owner)
             || self.coordinator.may_wait(owner, address, waiting.may_unlatch, &waiting.backoff);
-        if may_wait { Ok(Progress::Wait) } else { Err(Conflict::Latched.into()) }
+        if may_wait { Ok(Progress::Wait) } else { Err(self.coordinator.give_up_on(address, owner)) }
     }
 
     fn may_wait_to_read(&self, owner: Latch, address: Address, waiting: &Waiting) -> bool {
@@ -310,8 +315,13 @@ impl Transaction {
     }
 
     /// For an object that a commit is in the middle of changing.
-    fn await_commit(&self, owner: Latch, waiting: &Waiting) -> Result<Progress> {
+    fn await_commit(
+        &mut self,
+        owner: Latch,
+        address: Address,
+        waiting: &Waiting,
+    ) -> Result<Progress> {
         let may_wait = self.coordinator.may_await_commit(owner, self.is_manual, &waiting.backoff);
-        if may_wait { Ok(Progress::Wait) } else { Err(Conflict::Latched.into()) }
+        if may_wait { Ok(Progress::Wait) } else { Err(self.coordinator.give_up_on(address, owner)) }
     }
 }

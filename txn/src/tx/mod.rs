@@ -16,6 +16,7 @@ mod handle;
 mod lookup;
 mod range;
 mod restructure;
+mod stalls;
 mod tables;
 mod upcalls;
 mod validate;

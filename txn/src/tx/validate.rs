@@ -125,6 +125,7 @@ impl Transaction {
         let unheld = gaps.iter().enumerate().filter(|(_, gap)| held.version(gap.leaf).is_none());
         let leaves = unheld.map(|(at, gap)| (gap.leaf, gap.version, Some(at)));
         let mut is_unlatched = true;
+        let mut refusal = None;
         for ((address, seen, gap), stamp) in records.chain(leaves).zip(stamps) {
             let (latch, version) = coordinator.stamp(stamp);
             if version != seen {
@@ -133,12 +134,15 @@ impl Transaction {
             if coordinator.blocks(latch) {
                 is_unlatched = false;
                 if !coordinator.may_wait(latch, address, false, backoff) {
-                    // Another's latch on a leaf is no conflict yet: its keys may lie outside the gap.
-                    return Err(gap.map_or(Conflict::Latched.into(), |_| Setback::Busy(latch)));
+                    refusal = Some((address, latch, gap));
+                    break;
                 }
             }
         }
-        Ok(is_unlatched)
+        let Some((address, latch, gap)) = refusal else { return Ok(is_unlatched) };
+        coordinator.note_obstacle(address, latch);
+        // Another's latch on a leaf is no conflict yet: its keys may lie outside the gap.
+        Err(gap.map_or(Conflict::Latched.into(), |_| Setback::Busy(latch)))
     }
 
     /// Replaces each of the ascending `stale` gaps by what the leaves that now cover it say.

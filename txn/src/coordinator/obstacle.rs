@@ -1,0 +1,110 @@
+//! Waiting for one latch with nothing: no latch, no priority, no place in the lane's limit, and
+//! between looks not even a coordinator.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use pandora_control::Epoch;
+
+use super::waiting::LONGEST_PAUSE;
+use super::{Backoff, Coordinator, SystemTx};
+use crate::object::{Latch, STAMP_BYTES};
+use crate::{Address, Conflict, Engine, Error, Result};
+
+/// The rest between two looks is this share of the time waited so far, within these bounds.
+const REST_DIVISOR: u32 = 16;
+const LEAST_REST: Duration = Duration::from_micros(250);
+const LONGEST_REST: Duration = Duration::from_millis(10);
+
+/// Another transaction's latch, which one has given up on.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Obstacle {
+    /// The address means nothing in any other epoch.
+    epoch: Epoch,
+    address: Address,
+    owner: Latch,
+}
+
+impl Coordinator {
+    /// Notes that it gives up on the latch that `owner` has on `address`, and returns the conflict.
+    #[cold]
+    pub(crate) fn give_up_on(&mut self, address: Address, owner: Latch) -> Error {
+        self.note_obstacle(address, owner);
+        Conflict::Latched.into()
+    }
+
+    /// Notes a latch that it may not wait for as it is.
+    #[cold]
+    pub(crate) fn note_obstacle(&mut self, address: Address, owner: Latch) {
+        let is_anothers = owner != Latch::FREE && !self.is_own(owner);
+        self.obstacle = is_anothers.then(|| Obstacle { epoch: self.epoch(), address, owner });
+    }
+
+    /// The latest such latch, which is then forgotten.
+    pub(crate) fn take_obstacle(&mut self) -> Option<Obstacle> {
+        self.obstacle.take()
+    }
+
+    /// Waits for `obstacle` to go, for what is left of the time-out.
+    pub(crate) async fn outwait(
+        &mut self,
+        obstacle: Obstacle,
+        backoff: &mut Backoff,
+    ) -> Result<()> {
+        assert_eq!(self.latch_count, 0, "it waits with nothing");
+        let before = self.waited_before + backoff.waited();
+        let mut vigil = Vigil { waited: before };
+        let result = vigil.outwait(&self.engine, obstacle, &mut self.rng).await;
+        self.waited += vigil.waited - before;
+        backoff.catch_up(self.lane.shared.host.now());
+        result
+    }
+}
+
+/// All the waiting of one call, which one time-out bounds.
+#[derive(Default)]
+pub(crate) struct Vigil {
+    pub(crate) waited: Duration,
+}
+
+impl Vigil {
+    /// Waits until `obstacle` has gone, or fails when the time is up.
+    pub(crate) async fn outwait(
+        &mut self,
+        engine: &Arc<Engine>,
+        obstacle: Obstacle,
+        rng: &mut fastrand::Rng,
+    ) -> Result<()> {
+        let host = &engine.shared.host;
+        let began = host.now();
+        let mut looked_at = began;
+        loop {
+            let rest = ((looked_at - began) / REST_DIVISOR).clamp(LEAST_REST, LONGEST_REST);
+            match look(engine, obstacle).await {
+                Ok(true) => {}
+                Ok(false) | Err(Error::Conflict(_)) => return Ok(()),
+                Err(error) => return Err(error),
+            }
+            if self.waited >= engine.shared.settings.timeout {
+                return Err(Conflict::Latched.into());
+            }
+            // Waiters that look in step would all come back at once.
+            engine.lane()?.sleep(rest.mul_f32(0.5 + rng.f32() / 2.0)).await?;
+            let now = host.now();
+            self.waited += LONGEST_PAUSE.min(now - looked_at);
+            looked_at = now;
+        }
+    }
+}
+
+/// Whether the obstacle is still there.
+async fn look(engine: &Arc<Engine>, obstacle: Obstacle) -> Result<bool> {
+    let mut tx = SystemTx::begin_nested(engine).await?;
+    if tx.epoch() != obstacle.epoch {
+        return Ok(false);
+    }
+    let stamp = tx.read_bytes(obstacle.address, STAMP_BYTES);
+    tx.round().await?;
+    let (latch, _) = tx.stamp(stamp);
+    Ok(latch == obstacle.owner && !tx.is_stray(latch))
+}
