@@ -41,6 +41,11 @@ impl Geometry {
     pub const MAX_SPILL_BYTES: u64 = 64 * MIB;
     /// The offset of the word that says who is using the spill slot.
     pub const SPILL_LATCH: u64 = 0;
+    /// The offset of the words in which waiters ask for a turn at one of the node's latches. They
+    /// fill the rest of the spill latch's line.
+    pub const TURN_REQUESTS: u64 = 8;
+    /// How many such words there are.
+    pub const TURN_REQUEST_WORDS: u64 = 7;
 
     /// The geometry for a cluster whose smallest node has `region_bytes`.
     pub fn for_region(region_bytes: u64) -> Geometry {

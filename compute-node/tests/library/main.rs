@@ -17,3 +17,4 @@ mod model;
 mod space;
 mod surprises;
 mod tap;
+mod turns;

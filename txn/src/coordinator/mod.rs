@@ -10,6 +10,7 @@ mod entry;
 mod hold;
 mod obstacle;
 mod system;
+mod turns;
 mod waiting;
 mod watch;
 
@@ -25,6 +26,7 @@ pub(crate) use obstacle::{Obstacle, Vigil};
 use pandora_control::{Epoch, Geometry};
 use pandora_rdma::{Batch, Prefetcher, Span, WORD};
 pub(crate) use system::SystemTx;
+pub(crate) use turns::{Inquiry, SHORT_TURN};
 pub(crate) use waiting::{BRIEFLY, Backoff};
 
 use crate::engine::{Attachment, Lane, LaneState, Membership, Session, Settings, yield_now};
@@ -71,6 +73,8 @@ pub(crate) struct Coordinator {
     waited_before: Duration,
     /// The latest latch that it could not wait for.
     obstacle: Option<Obstacle>,
+    /// Whether, when it last looked, the lane had lately held some latch for long.
+    has_lane_lingered: bool,
     pub(crate) stats: Stats,
     pub(crate) rng: fastrand::Rng,
 }
@@ -98,6 +102,7 @@ impl Coordinator {
             waited: Duration::ZERO,
             waited_before: Duration::ZERO,
             obstacle: None,
+            has_lane_lingered: false,
             stats: Stats::default(),
             rng: fastrand::Rng::with_seed(0),
         }
@@ -115,6 +120,7 @@ impl Coordinator {
         self.waited = Duration::ZERO;
         self.waited_before = Duration::ZERO;
         self.obstacle = None;
+        self.has_lane_lingered = state.has_lingered();
         self.releasing.clear();
         self.held.clear();
         self.grace = watch::FIRST_GRACE;

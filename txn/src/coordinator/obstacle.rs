@@ -7,7 +7,7 @@ use std::time::Duration;
 use pandora_control::Epoch;
 
 use super::waiting::LONGEST_PAUSE;
-use super::{Backoff, Coordinator, SystemTx};
+use super::{Backoff, Coordinator, SHORT_TURN, SystemTx};
 use crate::object::{Latch, STAMP_BYTES};
 use crate::{Address, Conflict, Engine, Error, Result};
 
@@ -53,7 +53,7 @@ impl Coordinator {
     ) -> Result<()> {
         assert_eq!(self.latch_count, 0, "it waits with nothing");
         let before = self.waited_before + backoff.waited();
-        let mut vigil = Vigil { waited: before };
+        let mut vigil = Vigil { waited: before, lead: Duration::ZERO };
         let result = vigil.outwait(&self.engine, obstacle, &mut self.rng).await;
         self.waited += vigil.waited - before;
         backoff.catch_up(self.lane.shared.host.now());
@@ -65,6 +65,8 @@ impl Coordinator {
 #[derive(Default)]
 pub(crate) struct Vigil {
     pub(crate) waited: Duration,
+    /// How long the caller takes to come back to a latch that it has waited for.
+    pub(crate) lead: Duration,
 }
 
 impl Vigil {
@@ -80,7 +82,7 @@ impl Vigil {
         let mut looked_at = began;
         loop {
             let rest = ((looked_at - began) / REST_DIVISOR).clamp(LEAST_REST, LONGEST_REST);
-            match look(engine, obstacle).await {
+            match look(engine, obstacle, SHORT_TURN + 2 * (rest + self.lead)).await {
                 Ok(true) => {}
                 Ok(false) | Err(Error::Conflict(_)) => return Ok(()),
                 Err(error) => return Err(error),
@@ -97,13 +99,14 @@ impl Vigil {
     }
 }
 
-/// Whether the obstacle is still there.
-async fn look(engine: &Arc<Engine>, obstacle: Obstacle) -> Result<bool> {
+/// Whether the obstacle is still there. Asks for a `gap` once it has gone.
+async fn look(engine: &Arc<Engine>, obstacle: Obstacle, gap: Duration) -> Result<bool> {
     let mut tx = SystemTx::begin_nested(engine).await?;
     if tx.epoch() != obstacle.epoch {
         return Ok(false);
     }
     let stamp = tx.read_bytes(obstacle.address, STAMP_BYTES);
+    tx.ask_for_turn(obstacle.address, gap);
     tx.round().await?;
     let (latch, _) = tx.stamp(stamp);
     Ok(latch == obstacle.owner && !tx.is_stray(latch))

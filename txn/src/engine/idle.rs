@@ -50,7 +50,8 @@ impl Slot {
         if self.idleness.is_deposed { Conflict::Latched } else { Conflict::Reconfigured }
     }
 
-    fn is_revocable(&self) -> bool {
+    /// Whether an audit may yet have to take something back.
+    pub(super) fn is_revocable(&self) -> bool {
         let Idleness { priority_grace, suspension, .. } = self.idleness;
         let is_exposed = suspension.is_some_and(|suspension| suspension.kept < self.held.len());
         matches!(self.stage, Stage::Executing) && (is_exposed || priority_grace.is_some())
@@ -80,18 +81,13 @@ impl LaneState {
         std::mem::take(&mut slot.idleness.is_revoked)
     }
 
-    /// Whether an audit may yet have to take something back.
-    pub(super) fn has_revocable_latches(&self) -> bool {
-        self.slots.iter().any(Slot::is_revocable)
-    }
-
     pub(super) fn audit_idle_slots(&mut self) {
         for index in 0..self.slots.len() {
             let slot = &mut self.slots[index];
-            if slot.in_flight || !slot.is_revocable() {
+            if slot.in_flight || !matches!(slot.stage, Stage::Executing) {
                 continue;
             }
-            slot.idleness.audits += 1;
+            slot.idleness.audits = slot.idleness.audits.saturating_add(1);
             let Idleness { audits, priority_grace, suspension, .. } = slot.idleness;
             if priority_grace.is_some_and(|grace| audits > grace) {
                 slot.idleness.is_deposed = true;

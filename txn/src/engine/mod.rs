@@ -6,6 +6,7 @@
 mod admission;
 mod idle;
 mod lane;
+mod lingering;
 mod links;
 mod pipeline;
 mod progress;

@@ -77,6 +77,7 @@ impl LaneState {
         self.admission.audit(&mut self.woken);
         self.wake_overdue();
         self.audit_idle_slots();
+        self.audit_lingering();
     }
 
     /// Whether no verb is in flight, and no entry waits for log space.
@@ -89,6 +90,11 @@ impl LaneState {
         let has_waiters =
             !self.timers.is_empty() || !self.watchers.is_empty() || self.admission.has_waiters();
         has_waiters || !self.is_settled() || !self.links.are_sound()
+    }
+
+    /// Whether an audit has yet to deal with the latches of a transaction that may be idle.
+    fn needs_audit(&self) -> bool {
+        self.slots.iter().any(|slot| slot.is_revocable() || slot.awaits_sampling())
     }
 
     pub(super) fn arm(&mut self, sources: &mut Vec<Readiness>) -> Time {
@@ -135,9 +141,8 @@ impl LaneState {
         self.collect();
         self.flush();
         self.driver.is_handed_over = was_handed_over && self.has_work();
-        self.driver.is_watched = std::mem::take(&mut self.driver.was_used)
-            || self.has_work()
-            || self.has_revocable_latches();
+        self.driver.is_watched =
+            std::mem::take(&mut self.driver.was_used) || self.has_work() || self.needs_audit();
         let look_again =
             if self.driver.is_watched { self.clock.now() + WATCH_EVERY } else { Time::NEVER };
         if self.driver.is_handed_over { self.arm(sources).min(look_again) } else { look_again }

@@ -61,6 +61,8 @@ pub(super) struct Slot {
     /// The latches that it has won and not given up, in the order in which it won them.
     pub(super) held: Vec<Place>,
     pub(super) idleness: Idleness,
+    /// When an audit first found it holding latches between rounds.
+    pub(super) sampled_at: Option<Time>,
     /// The answer to a commit, until the coordinator takes it.
     pub(super) outcome: Option<Result<()>>,
     pub(super) waker: Option<Waker>,
@@ -122,6 +124,7 @@ impl LaneState {
             slot.batch = batch;
         }
         self.woken.extend(slot.waker.take());
+        self.note_lingering(index);
         self.abort(index);
     }
 
@@ -193,6 +196,7 @@ impl LaneState {
         assert!(!slot.held.is_empty(), "a transaction that writes holds latches");
         slot.stage = Stage::Queued;
         slot.batch = batch.take();
+        self.note_lingering(index);
         if !self.log_queue.is_empty() || !self.try_log(index) {
             self.log_queue.push_back(index);
         }

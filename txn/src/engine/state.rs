@@ -9,6 +9,7 @@ use pandora_control::{Time, Verdict};
 use pandora_rdma::{LinkSet, Prefetcher};
 
 use super::admission::Admission;
+use super::lingering::Lingering;
 use super::links::Links;
 use super::progress::DriverWatch;
 use super::slot::Slot;
@@ -47,6 +48,7 @@ pub(crate) struct LaneState {
     pub(super) log_queue: VecDeque<usize>,
     /// Since when the first of them has been first, if it has been refused.
     pub(super) log_refused_since: Option<Time>,
+    pub(super) lingering: Lingering,
     /// Ended transactions of this session, kept for their memory. The lane never looks inside one.
     #[expect(clippy::vec_box, reason = "they move in and out whole")]
     spare: Vec<Box<Transaction>>,
@@ -82,6 +84,7 @@ impl LaneState {
             free_slots: Vec::new(),
             log_queue: VecDeque::new(),
             log_refused_since: None,
+            lingering: Lingering::default(),
             spare: Vec::new(),
             clock: Clock::new(),
             timers: Timers::default(),

@@ -123,6 +123,7 @@ impl<'a> Attempts<'a> {
             let retries = self.retries.get_or_insert_default();
             let took = retries.began.map_or(Duration::ZERO, |began| host.now() - began);
             retries.longest = retries.longest.max(took);
+            retries.vigil.lead = took.saturating_sub(waited);
             // A slow body gets as far as priority before its own time counts.
             let is_early = self.cost.attempts <= ATTEMPTS_THAT_MAY_BE_SLOW;
             retries.vigil.waited += if is_early { waited } else { took };

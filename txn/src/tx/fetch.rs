@@ -81,6 +81,10 @@ impl Transaction {
             }
             self.check_round_size()?;
             self.post_lookups();
+            if self.coordinator.may_owe_turn() {
+                self.run_courteous_round(&mut waiting).await?;
+                continue;
+            }
             self.coordinator.round().await?;
             if self.absorb_lookups(&waiting)? {
                 self.wait(&mut waiting).await?;
@@ -160,26 +164,30 @@ impl Transaction {
     }
 
     /// Pauses for whoever is in the way, if possible with no latch.
-    fn wait<'a>(&'a mut self, waiting: &'a mut Waiting) -> Boxed<'a, Result<()>> {
+    pub(super) fn wait<'a>(&'a mut self, waiting: &'a mut Waiting) -> Boxed<'a, Result<()>> {
         Box::pin(async move {
             if waiting.may_unlatch && self.coordinator.latch_count() > 0 {
                 self.unlatch_records();
                 self.coordinator.flush_releases().await?;
             }
             self.leave_limit_if_stalled();
-            self.coordinator.pause(&mut waiting.backoff).await
+            self.coordinator.pause(&mut waiting.backoff).await?;
+            self.ask_for_turns(waiting);
+            Ok(())
         })
     }
 
     /// Gives up the latch of every record in the next round, and queues lookups to take them again.
     pub(super) fn unlatch_records(&mut self) {
-        for id in self.accesses.ids() {
-            if let State::Found(found @ Found { latched: true, .. }) = &mut self.accesses[id].state
-            {
-                found.latched = false;
-                self.coordinator.release(found.address);
-                self.enqueue(id, Intent::Update, Reach::Prove, None);
-            }
+        self.accesses.ids().for_each(|id| self.unlatch_record(id));
+    }
+
+    /// The same for one record, if it is latched.
+    pub(super) fn unlatch_record(&mut self, id: RecordId) {
+        if let State::Found(found @ Found { latched: true, .. }) = &mut self.accesses[id].state {
+            found.latched = false;
+            self.coordinator.release(found.address);
+            self.enqueue(id, Intent::Update, Reach::Prove, None);
         }
     }
 }

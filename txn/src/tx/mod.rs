@@ -18,6 +18,7 @@ mod range;
 mod restructure;
 mod stalls;
 mod tables;
+mod turns;
 mod upcalls;
 mod validate;
 
