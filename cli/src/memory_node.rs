@@ -65,7 +65,7 @@ pub fn run(args: Args) -> Result<()> {
         advertise: args.advertise,
         transport: args.node.transport,
         region_bytes: args.node.memory,
-        zone: args.zone.unwrap_or_else(host_name),
+        zone: args.zone.unwrap_or_else(pandora_control::host_name),
         secret: process::secret().cloned(),
         shm_fence_kill: args.node.shm_fence == ShmFence::Kill,
         verbs: verbs::Options {
@@ -117,10 +117,6 @@ fn await_outcome(server: &Server) -> Result<Outcome> {
             reported_at = Instant::now();
         }
     }
-}
-
-fn host_name() -> String {
-    rustix::system::uname().nodename().to_string_lossy().into()
 }
 
 fn zone(text: &str) -> Result<String, String> {

@@ -56,7 +56,7 @@ impl Db {
     ///
     /// After a conflict `body` runs again, so it should have no effects but through `tx`. The
     /// transaction takes effect once. No transaction starves, but one that still meets conflicts after
-    /// [`Options::timeout`] fails with the last.
+    /// [`Options::timeout`] fails with the last, which for a latch says who holds it.
     ///
     /// If `body` fails or panics, nothing is written. That is passed on only if all it read was
     /// consistent; otherwise it runs again. If that cannot be told, because an error from the cluster has

@@ -53,7 +53,7 @@ pub use options::Options;
 pub use pandora_txn::catalog::{MAX_TABLE_NAME_BYTES, TableInfo};
 pub use pandora_txn::{
     Conflict, Conflicts, Cost, Error, ErrorKind, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES,
-    MAX_VALUE_BYTES, NodeUsage, Result, Stats, Usage,
+    MAX_VALUE_BYTES, NodeUsage, Result, Stats, Usage, Wait,
 };
 pub use range::{AsyncRange, KeyRange};
 pub use reads::{Read, Reads};

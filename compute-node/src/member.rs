@@ -161,7 +161,7 @@ impl Actor for Member {
         self.note_trouble(net.now());
         let (finished, broken, wishes) = self.engine.report();
         let report = MemberReport {
-            applicant: self.applicant,
+            applicant: self.applicant.clone(),
             cluster: self.cluster,
             process: self.process,
             first_process: self.first_process,
@@ -171,6 +171,7 @@ impl Actor for Member {
             leaving: self.leaving.load(Ordering::Acquire),
             resting: self.resting.clone(),
             wishes,
+            stall: self.engine.longest_stall(),
         };
         let mut wake = self.uplink.report(net, Message::Member(report));
         if self.resting.is_some() {

@@ -24,3 +24,8 @@ pub use view::*;
 pub const HOW_TO_UPGRADE: &str = "To upgrade, run `pandora dump` of the old release on the old \
     cluster, start a cluster of the new release with an empty --dir or a new ZooKeeper path, and \
     run `pandora restore` there";
+
+/// The name of this machine.
+pub fn host_name() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into()
+}

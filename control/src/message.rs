@@ -78,6 +78,17 @@ pub struct MemberReport {
     pub resting: Option<String>,
     /// What it asks of the leader.
     pub wishes: Wishes,
+    /// The longest of its waits for a latch, once that has lasted a second.
+    pub stall: Option<Stall>,
+}
+
+/// A long wait for another transaction's latch.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Stall {
+    /// Whose latch it is.
+    pub holder: ProcessId,
+    /// For how long it has been waited for. Whole seconds keep the report from changing all the time.
+    pub seconds: u64,
 }
 
 /// What a member asks of the leader.

@@ -144,12 +144,14 @@ pub struct Member {
 }
 
 /// A process that wants to be a member.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Applicant {
     /// Names this attempt: a process that rejoins has a new token.
     pub token: Token,
     /// The operating system's id for the process.
     pub pid: u32,
+    /// The name of its machine. It is empty in a view from a release that did not record it.
+    pub host: String,
     /// What it joins for.
     pub role: Role,
 }

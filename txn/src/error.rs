@@ -1,5 +1,7 @@
 //! What can go wrong.
 
+use crate::Wait;
+
 /// The result of a call to Pandora.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -68,6 +70,9 @@ pub enum Conflict {
     /// The cluster changed under it: a node failed, a table was dropped, or this process rejoined.
     #[error("the cluster was reconfigured during the transaction")]
     Reconfigured,
+    /// Another transaction held a latch that this one needs until the time-out had passed.
+    #[error("{0}")]
+    TimedOut(Wait),
 }
 
 /// The broad kinds of [`Error`].

@@ -22,6 +22,7 @@ pub mod object;
 mod placement;
 mod record;
 mod setback;
+mod wait;
 
 // The engine and the layers.
 mod alloc;
@@ -51,6 +52,7 @@ pub use rebuild::rebuild;
 pub use record::TableId;
 pub use tx::{Attempts, Cursor, Intent, RecordId, Transaction, Tx};
 pub use usage::{NodeUsage, Occupancy, Usage, occupancy, usage};
+pub use wait::Wait;
 
 /// The longest key, once encoded.
 pub const MAX_KEY_BYTES: usize = 1 << 10;

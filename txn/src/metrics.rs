@@ -61,7 +61,7 @@ counters! {
 counters! {
     /// Aborted attempts, by [`Conflict`].
     Conflicts {
-        /// [`Conflict::Latched`].
+        /// [`Conflict::Latched`] and [`Conflict::TimedOut`].
         latched: u64,
         /// [`Conflict::Changed`].
         changed: u64,
@@ -80,7 +80,7 @@ impl Conflicts {
 
     pub(crate) fn count(&mut self, conflict: Conflict) {
         *match conflict {
-            Conflict::Latched => &mut self.latched,
+            Conflict::Latched | Conflict::TimedOut(_) => &mut self.latched,
             Conflict::Changed => &mut self.changed,
             Conflict::Phantom => &mut self.phantom,
             Conflict::Reconfigured => &mut self.reconfigured,

@@ -143,7 +143,8 @@ fn first_view(partitions: u32, region_bytes: u64) -> View {
         region_bytes,
     };
     let member = |id, seat| {
-        let applicant = Applicant { token: Token(0), pid: 0, role: Role::Client };
+        let applicant =
+            Applicant { token: Token(0), pid: 0, host: String::new(), role: Role::Client };
         Member { id, applicant, seat, log_nodes: vec![node] }
     };
     let partition = |index| Partition {

@@ -115,7 +115,7 @@ fn reachable(bound: SocketAddr) -> String {
     if bound.ip().is_unspecified() {
         return format!(
             "{}:{}",
-            rustix::system::uname().nodename().to_string_lossy(),
+            pandora_control::host_name(),
             bound.port()
         );
     }

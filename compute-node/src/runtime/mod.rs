@@ -15,7 +15,7 @@ use std::time::Duration;
 pub(crate) use executor::{block_on, run_all};
 use host::RealHost;
 use pandora_control::io::Runner;
-use pandora_control::{Applicant, Time, Token};
+use pandora_control::{Applicant, Time, Token, host_name};
 use pandora_memory_node::Connector;
 use pandora_rdma::verbs;
 use pandora_txn::{Engine, Host, Settings};
@@ -59,8 +59,12 @@ impl Runtime {
         let dialer = Arc::new(Connector::new(options.secret.clone(), verbs::Options::from_env()?));
         let engine = Engine::new(host.clone(), dialer, settings);
         let leaving = Arc::new(AtomicBool::new(false));
-        let applicant =
-            Applicant { token: Token(random()?), pid: std::process::id(), role: options.role };
+        let applicant = Applicant {
+            token: Token(random()?),
+            pid: std::process::id(),
+            host: host_name(),
+            role: options.role,
+        };
         let member = Member::new(engine.clone(), monitors, applicant, leaving.clone());
 
         let mut runtime =

@@ -17,4 +17,5 @@ mod model;
 mod space;
 mod surprises;
 mod tap;
+mod timeouts;
 mod turns;

@@ -62,7 +62,12 @@ impl Tap {
             advise_table: |_| (),
         };
         let engine = Engine::new(wires.clone(), Arc::new(Plug(wires.clone())), settings);
-        let applicant = Applicant { token: Token(1), pid: 0, role: pandora_control::Role::Client };
+        let applicant = Applicant {
+            token: Token(1),
+            pid: 0,
+            host: "tap".into(),
+            role: pandora_control::Role::Client,
+        };
         let monitors = std::slice::from_ref(&cluster.address);
         let member = Member::new(engine.clone(), monitors, applicant, Arc::default());
         let bell = wires.member_bell.clone();

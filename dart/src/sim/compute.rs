@@ -240,6 +240,7 @@ impl World {
             Applicant {
                 token: Token(self.rng.u64(..)),
                 pid: pid.0,
+                host: format!("host-{}", pid.0),
                 role: pandora_control::Role::Client,
             },
             Arc::default(),

@@ -59,8 +59,9 @@ impl Leader {
             self.view.members.iter().all(|member| member.applicant.token != applicant.token)
         };
         asking
-            .map(|report| report.applicant)
+            .map(|report| &report.applicant)
             .filter(move |a| cx.detector.hears(a.token) && is_new(a))
+            .cloned()
     }
 
     /// Tries to reach the nodes that ask to join, unless they are refused anyway.

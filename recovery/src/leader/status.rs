@@ -107,6 +107,14 @@ impl Leader {
         format!("compute node {} (pid {pid})", id.0)
     }
 
+    /// A member's name, with the machine to look for it on.
+    fn locate(&self, id: ProcessId) -> String {
+        match self.view.member(id).map(|member| &member.applicant) {
+            Some(it) => format!("compute node {} (pid {} on {})", id.0, it.pid, it.host),
+            None => format!("compute node {}", id.0),
+        }
+    }
+
     fn problems_of_members(&self, cx: &Context<'_>) -> Vec<String> {
         let mut notes = Vec::new();
         for member in &self.view.members {
@@ -164,6 +172,16 @@ impl Leader {
         }
         if let Some(id) = view.frozen_by {
             notes.push(format!("writes wait while {} takes a snapshot", self.name(id)));
+        }
+        for (_, report) in cx.detector.members() {
+            if let Some((waiter, stall)) = report.process.zip(report.stall) {
+                notes.push(format!(
+                    "{} has waited {} s for a latch that {} holds",
+                    self.locate(waiter),
+                    stall.seconds,
+                    self.locate(stall.holder)
+                ));
+            }
         }
         let filling = view.filling().count();
         if filling > 0 {

@@ -126,14 +126,26 @@ impl<T: Latchable> Bids<T> {
 }
 
 impl Coordinator {
-    /// Takes latches that guard no object, all or none. Returns false if that takes over `limit`.
-    pub(super) async fn latch_all(&mut self, places: Vec<Place>, limit: Duration) -> Result<bool> {
+    /// Takes latches that guard no object, all or none. If that takes over `limit`, returns who
+    /// was last in the way.
+    pub(super) async fn latch_all(
+        &mut self,
+        places: Vec<Place>,
+        limit: Duration,
+    ) -> Result<Option<Latch>> {
         let mut bids = Bids::new(places);
         let mut backoff = Backoff::default();
+        let mut rival = Latch::FREE;
         while backoff.waited() <= limit {
-            bids.round(self, |_, _, _, _| Ok(())).await?;
+            let note_rival = |_: &mut Coordinator, _, outcome, _| {
+                if let Outcome::Lost(owner) = outcome {
+                    rival = owner;
+                }
+                Ok(())
+            };
+            bids.round(self, note_rival).await?;
             if bids.are_won() {
-                return Ok(true);
+                return Ok(None);
             }
             for lot in bids.0.iter_mut().filter(|lot| lot.is_won) {
                 lot.is_won = false;
@@ -141,7 +153,7 @@ impl Coordinator {
             }
             self.pause(&mut backoff).await?;
         }
-        Ok(false)
+        Ok(Some(rival))
     }
 
     /// Tries for up to `limit` to take priority: the one latch, cluster-wide, whose holder waits
@@ -153,7 +165,7 @@ impl Coordinator {
         self.lane.with(|state| state.set_priority_grace(slot, Some(grace)));
         let ordinary = self.latch;
         self.latch = ordinary.with_priority();
-        if !self.latch_all(vec![self.primary(Layout::PRIORITY)], limit).await? {
+        if self.latch_all(vec![self.primary(Layout::PRIORITY)], limit).await?.is_some() {
             self.latch = ordinary;
             self.lane.with(|state| state.set_priority_grace(slot, None));
         }

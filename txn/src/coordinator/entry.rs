@@ -8,7 +8,7 @@ use crate::engine::Session;
 use crate::error::within_limit;
 use crate::layout::Layout;
 use crate::object::Version;
-use crate::{Address, Boxed, Conflict, Place, Result, log};
+use crate::{Address, Boxed, Place, Result, log};
 
 /// A log entry under way. Each layer adds the new images of its own objects.
 pub(crate) struct EntryWriter<'a> {
@@ -119,8 +119,8 @@ impl Coordinator {
             let latches = self.session.log_links.iter().map(latch).collect();
             // The bids need a batch, and this one has the entry.
             let entry = self.batch.replace(Box::default());
-            if !self.latch_all(latches, self.timeout()).await? {
-                return Err(Conflict::Latched.into());
+            if let Some(owner) = self.latch_all(latches, self.timeout()).await? {
+                return Err(self.blame(owner, self.timeout()));
             }
             self.batch = entry;
             Ok(())

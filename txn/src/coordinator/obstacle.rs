@@ -15,6 +15,8 @@ use crate::{Address, Conflict, Engine, Error, Result};
 const REST_DIVISOR: u32 = 16;
 const LEAST_REST: Duration = Duration::from_micros(250);
 const LONGEST_REST: Duration = Duration::from_millis(10);
+/// The monitors are told of a wait that has lasted this long.
+const REPORT_AFTER: Duration = Duration::from_secs(1);
 
 /// Another transaction's latch, which one has given up on.
 #[derive(Clone, Copy, PartialEq)]
@@ -45,6 +47,19 @@ impl Coordinator {
         self.obstacle.take()
     }
 
+    /// The error for a commit that may not go on after waiting for so long.
+    pub(crate) fn give_up_after(&self, backoff: &Backoff) -> Error {
+        match self.obstacle.filter(|_| backoff.waited() >= self.timeout()) {
+            Some(obstacle) => self.blame(obstacle.owner, backoff.waited()),
+            None => Conflict::Latched.into(),
+        }
+    }
+
+    /// The error for an attempt whose time has run out in a wait for `owner` that took `waited`.
+    pub(super) fn blame(&self, owner: Latch, waited: Duration) -> Error {
+        self.engine.blame(owner.process(), self.waited_before + waited)
+    }
+
     /// Waits for `obstacle` to go, for what is left of the time-out.
     pub(crate) async fn outwait(
         &mut self,
@@ -70,6 +85,11 @@ pub(crate) struct Vigil {
 }
 
 impl Vigil {
+    /// The error for a call whose time has run out at `obstacle`.
+    pub(crate) fn blame(&self, engine: &Engine, obstacle: Obstacle) -> Error {
+        engine.blame(obstacle.owner.process(), self.waited)
+    }
+
     /// Waits until `obstacle` has gone, or fails when the time is up.
     pub(crate) async fn outwait(
         &mut self,
@@ -80,6 +100,7 @@ impl Vigil {
         let host = &engine.shared.host;
         let began = host.now();
         let mut looked_at = began;
+        let mut report = None;
         loop {
             let rest = ((looked_at - began) / REST_DIVISOR).clamp(LEAST_REST, LONGEST_REST);
             match look(engine, obstacle, SHORT_TURN + 2 * (rest + self.lead)).await {
@@ -88,7 +109,12 @@ impl Vigil {
                 Err(error) => return Err(error),
             }
             if self.waited >= engine.shared.settings.timeout {
-                return Err(Conflict::Latched.into());
+                return Err(self.blame(engine, obstacle));
+            }
+            if self.waited >= REPORT_AFTER {
+                report.get_or_insert_with(|| {
+                    engine.report_stall(obstacle.owner.process(), self.waited)
+                });
             }
             // Waiters that look in step would all come back at once.
             engine.lane()?.sleep(rest.mul_f32(0.5 + rng.f32() / 2.0)).await?;

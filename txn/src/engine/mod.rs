@@ -12,6 +12,7 @@ mod pipeline;
 mod progress;
 mod session;
 mod slot;
+mod stalls;
 mod state;
 mod time;
 
@@ -105,6 +106,8 @@ struct MemberStatus {
     link_error: Option<String>,
     /// Why no monitor is of use.
     monitor_trouble: Option<String>,
+    /// The long waits for latches: since when, and for whom.
+    stalls: Vec<(Time, ProcessId)>,
     /// How often the process has been evicted.
     rejoins: u64,
     is_shut: bool,

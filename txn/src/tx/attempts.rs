@@ -128,9 +128,11 @@ impl<'a> Attempts<'a> {
             let is_early = self.cost.attempts <= ATTEMPTS_THAT_MAY_BE_SLOW;
             retries.vigil.waited += if is_early { waited } else { took };
             let is_repeated = std::mem::replace(&mut retries.obstacle, obstacle) == obstacle;
-            if retries.vigil.waited >= lane.shared.settings.timeout {
-                return Err(match conflict {
-                    Conflict::Reconfigured => {
+            let is_overdue = retries.vigil.waited >= lane.shared.settings.timeout;
+            if is_overdue || matches!(conflict, Conflict::TimedOut(_)) {
+                return Err(match (conflict, obstacle) {
+                    (_, Some(obstacle)) => retries.vigil.blame(self.engine, obstacle),
+                    (Conflict::Reconfigured, _) => {
                         Error::Unavailable(lane.shared.explain(None, &conflict.to_string()))
                     }
                     _ => conflict.into(),

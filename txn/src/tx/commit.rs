@@ -234,7 +234,7 @@ impl Transaction {
                 Setback::Stale => self.coordinator.timeout(),
             };
             if backoff.waited() >= limit {
-                return Err(Conflict::Latched.into());
+                return Err(self.coordinator.give_up_after(backoff));
             }
             self.withdraw_plan();
             self.coordinator.flush_releases().await?;

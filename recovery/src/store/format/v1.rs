@@ -130,7 +130,12 @@ fn member(old: Member) -> now::Member {
     let role = if old.auxiliary { now::Role::Tool } else { now::Role::Client };
     now::Member {
         id: now::ProcessId(old.id),
-        applicant: now::Applicant { token: now::Token(old.token), pid: old.pid, role },
+        applicant: now::Applicant {
+            token: now::Token(old.token),
+            pid: old.pid,
+            host: String::new(),
+            role,
+        },
         seat: Some(now::Seat(old.seat)),
         log_nodes: old.log_nodes.into_iter().map(now::NodeId).collect(),
     }
