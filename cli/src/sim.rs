@@ -44,6 +44,9 @@ pub struct Args {
     /// Crash a commit at each of its verbs, and its recovery at each of its steps
     #[arg(long, group = "mode", conflicts_with_all = ["seeds", "trace", "history"])]
     sweep: bool,
+    /// Inject no fault, but make one client slow, idle or unpolled, and time the calls of another
+    #[arg(long, group = "mode", conflicts_with_all = ["faults", "history"])]
+    bystanders: bool,
     /// Let N processes join and exit, and check that the monitor's state stays bounded
     #[arg(long, value_name = "N", group = "mode", conflicts_with_all = ["seed", "seeds"])]
     #[arg(value_parser = clap::value_parser!(u32).range(8000..))]
@@ -147,7 +150,11 @@ fn run_seed(args: &Args, seed: u64) -> anyhow::Result<Tally> {
         Faults::All => (FaultSet::All, ""),
         Faults::Operator => (FaultSet::Operator, " --faults operator"),
     };
-    let outcome = sim::simulate(seed, faults, args.trace);
+    let (outcome, flag) = if args.bystanders {
+        (sim::bystanders(seed, args.trace), " --bystanders")
+    } else {
+        (sim::simulate(seed, faults, args.trace), flag)
+    };
     if args.trace {
         outcome
             .as_ref()

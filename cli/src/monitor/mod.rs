@@ -113,11 +113,7 @@ pub fn run(args: Args) -> Result<()> {
 
 fn reachable(bound: SocketAddr) -> String {
     if bound.ip().is_unspecified() {
-        return format!(
-            "{}:{}",
-            pandora_control::host_name(),
-            bound.port()
-        );
+        return format!("{}:{}", pandora_control::host_name(), bound.port());
     }
     bound.to_string()
 }

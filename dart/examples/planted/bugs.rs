@@ -10,6 +10,7 @@ pub struct Bug {
 
 pub enum Hunt {
     Seeds(FaultSet),
+    Bystanders,
     Sweep,
 }
 
@@ -97,6 +98,23 @@ bugs! {
     }
     "phantoms" by COMPUTE => {
         "txn/src/tx/validate.rs": "keys != gap.keys" => "OLD && !BUG",
+    }
+
+    "write-under-read-latch" by COMPUTE => {
+        "txn/src/tx/commit.rs": "self.shut_out_readers().await?;" => "if !BUG { OLD }",
+    }
+
+    // Clients that are slow, idle or unpolled.
+    "unpolled-commit-keeps-nodes" by Hunt::Bystanders => {
+        "txn/src/engine/idle.rs": "audits > it.grace" => "OLD && !BUG",
+    }
+    "waiter-keeps-latches" by Hunt::Bystanders => {
+        "txn/src/tx/attempts.rs": "obstacle.filter(|_| stays_held)" => "OLD.filter(|_| !BUG)",
+        "txn/src/coordinator/waiting.rs": "BRIEFLY.min(self.timeout())" =>
+            "if BUG { self.timeout() } else { OLD }",
+    }
+    "looper-gives-no-turn" by Hunt::Bystanders => {
+        "txn/src/tx/fetch.rs": "self.coordinator.may_owe_turn()" => "OLD && !BUG",
     }
 
     // Recovery of a compute node.

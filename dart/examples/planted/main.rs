@@ -67,6 +67,7 @@ fn hunt(bug: &Bug) {
 fn run(bug: &Bug, seed: u64) -> Option<sim::Failure> {
     match bug.hunt {
         Hunt::Seeds(faults) => sim::simulate(seed, faults, false).err(),
+        Hunt::Bystanders => sim::bystanders(seed, false).err(),
         Hunt::Sweep => sim::crash_sweep(seed, SWEEP_STRIDE).err(),
     }
 }

@@ -64,6 +64,8 @@ pub(super) struct Config {
     pub(super) tearing: f32,
     /// The longest that a client rests between transactions.
     pub(super) think: Duration,
+    /// The chance that a client which has to wait is then left unpolled for a while.
+    pub(super) neglect: f32,
     pub(super) mix: Mix,
 }
 
@@ -102,6 +104,7 @@ impl Config {
             straggling: 0.0,
             tearing: 0.0,
             think: Duration::ZERO,
+            neglect: 0.0,
             mix: Mix::lists(2),
         }
     }
@@ -142,6 +145,7 @@ impl Config {
             straggling: one_of(rng, &[0.0, 0.005, 0.03]),
             tearing: one_of(rng, &[0.0, 0.3, 0.7]),
             think: Duration::from_micros(one_of(rng, &think_us)),
+            neglect: one_of(rng, &[0.0, 0.0, 0.0, 0.02]),
             mix,
         }
     }

@@ -4,12 +4,14 @@
 //! A run injects faults while clients work, then heals everything, and checks that every client gets
 //! on, that the history is strictly serializable, and that the store is sound.
 
+mod bystander;
 mod census;
 mod compute;
 mod config;
 mod connections;
 mod faults;
 mod links;
+mod neglect;
 mod operator;
 mod report;
 mod run;
@@ -22,6 +24,7 @@ mod tests;
 mod workload;
 mod world;
 
+pub use bystander::bystanders;
 pub use census::{Spread, joins_and_exits, spread};
 pub use config::FaultSet;
 pub use report::{Failure, Report, Tally};

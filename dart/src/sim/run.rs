@@ -11,6 +11,7 @@ use pandora_recovery::Signals;
 
 use super::compute::Handle;
 use super::config::{Config, FaultSet};
+use super::neglect::neglect;
 use super::report::{Failure, Report, Tally};
 use super::schedule::{Planned, Schedule};
 use super::workload::{self, Ledger, Verdict};
@@ -21,6 +22,8 @@ use crate::history::{self, Outcome};
 const DEADLINE: Duration = Duration::from_secs(20);
 /// How often dead processes are replaced.
 const RESTART_EVERY: Duration = Duration::from_millis(12);
+/// The longest that a client is left unpolled. It is enough to lose a commit its tree nodes.
+const LONGEST_NAP: Duration = Duration::from_millis(45);
 /// How long the operator leaves a healed cluster short of room before adding a node.
 const OPERATOR_PATIENCE: Duration = Duration::from_millis(300);
 
@@ -184,6 +187,7 @@ impl Run {
         }
         for _ in world.find(is_client).len()..world.config.computes {
             let (clients, think) = (world.config.clients, world.config.think);
+            let chance = world.config.neglect;
             let mut rng = world.rng.fork();
             let (pid, compute) = world.start_compute();
             for index in 0..clients {
@@ -194,7 +198,10 @@ impl Run {
                     rng.fork(),
                     think,
                 );
-                compute.spawn(client);
+                let handle = compute.handle.clone();
+                let mut rng = rng.fork();
+                let nap = move || (rng.f32() < chance).then(|| LONGEST_NAP.mul_f32(rng.f32()));
+                compute.spawn(async move { neglect(&handle, client, nap).await });
             }
             compute.spawn(workload::watcher(
                 compute.handle.clone(),

@@ -37,6 +37,16 @@ fn random_runs_pass_and_exercise_every_kind_of_recovery() {
 }
 
 #[test]
+fn no_bystander_waits_long_for_a_client_that_is_slow_idle_or_unpolled() {
+    let mut tally = Tally::default();
+    for seed in 0..100 {
+        let report = bystanders(seed, false);
+        tally += report.unwrap_or_else(|failure| panic!("{failure}\nseed {seed}")).tally;
+    }
+    assert!(tally.operations > 1000, "{tally:?}");
+}
+
+#[test]
 fn a_commit_survives_a_crash_at_each_verb() {
     let tally = crash_sweep(1, 23).unwrap_or_else(|failure| panic!("{failure}"));
     assert!(tally.runs > 200 && tally.faults > 2 * tally.runs, "{tally:?}");

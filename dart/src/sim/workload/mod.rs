@@ -140,6 +140,10 @@ impl Ledger {
         self.operations.get()
     }
 
+    pub(super) fn count_operations(&self, count: u64) {
+        self.operations.set(self.operations.get() + count);
+    }
+
     pub(super) fn problem(&self) -> Option<String> {
         self.problem.borrow().clone()
     }
@@ -152,7 +156,7 @@ impl Ledger {
     /// Takes note of how an operation ended, and says whether it got an answer.
     fn judge(&self, client: u32, outcome: Result<(), Setback>) -> bool {
         match outcome {
-            Ok(()) => self.operations.set(self.operations.get() + 1),
+            Ok(()) => self.count_operations(1),
             Err(Setback::Db(Error::Full)) => {}
             Err(Setback::Db(error)) if crate::is_excusable(&error) => {
                 self.note(format_args!("client {client}: {error}"));

@@ -1,0 +1,222 @@
+//! Runs in which nothing fails, but one client is slow, idle or unpolled. No call of another client
+//! may then take longer than [`BOUND`], unless it needs the record that an idle one has latched.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use pandora::{AsyncTx, Result, Table};
+
+use super::compute::Handle;
+use super::config::{Config, FaultSet};
+use super::neglect::neglect;
+use super::report::{Failure, Report};
+use super::run::{Run, play};
+use super::workload::{Setback, Verdict};
+
+/// The longest that a bystander's call may take, in virtual time.
+const BOUND: Duration = Duration::from_millis(300);
+/// For how long the nuisance goes on.
+const NUISANCE: Duration = Duration::from_millis(800);
+/// The key that the nuisance latches.
+const CONTESTED: u32 = 0;
+/// The keys from 1 to this are used by those who wait for that one, and by the bystander.
+const SHARED: u32 = 4;
+/// The nuisance inserts the even keys from here on, and the bystander the odd ones.
+const FIRST_NEW: u32 = 100;
+const NEW_KEYS: u32 = 8;
+
+type Rows = Table<u32, [u8]>;
+
+#[derive(Clone, Copy, Debug)]
+enum Nuisance {
+    /// Latches a key, and then does nothing, while others come to wait for it.
+    Idle,
+    /// Inserts keys, and is not polled after it has had to wait so many times.
+    Unpolled(u32),
+    /// Latches a key again and again, for so long each time. The bystander wants that key too.
+    Slow(Duration),
+}
+
+/// What the clients of one run share.
+#[derive(Default)]
+struct Scene {
+    has_begun: Cell<bool>,
+    is_over: Cell<bool>,
+    /// How many calls the bystander has made.
+    calls: Cell<u64>,
+    problem: RefCell<Option<String>>,
+}
+
+/// Runs one seed.
+pub fn bystanders(seed: u64, traced: bool) -> std::result::Result<Report, Failure> {
+    let mut rng = Rng::with_seed(seed).fork();
+    let calm = Config::calm();
+    let config = Config {
+        frames: calm.frames,
+        suspect_after: calm.suspect_after,
+        link_patience: calm.link_patience,
+        timeout: calm.timeout,
+        straggling: 0.0,
+        ..Config::random(&mut rng, FaultSet::Compute)
+    };
+    let nuisance = match rng.u8(..4) {
+        0 => Nuisance::Idle,
+        1 => Nuisance::Slow(Duration::from_millis(rng.u64(1..=40))),
+        _ => Nuisance::Unpolled(rng.u32(1..=24)),
+    };
+    play(&config, &rng, traced, |run| {
+        stage(run, nuisance).map_err(|it| format!("{nuisance:?}: {it}"))
+    })
+}
+
+fn stage(run: &mut Run, nuisance: Nuisance) -> Verdict {
+    run.until("the cluster to form", |world| world.is_at_rest())?;
+    run.complete("loading", async |handle| {
+        let rows = open(&handle).await?;
+        let load =
+            async |tx: &mut AsyncTx| (0..=SHARED).try_for_each(|key| tx.put(&rows, &key, &[0]));
+        Ok(handle.db.transact_async(load).await?)
+    })?;
+
+    let scene = Rc::new(Scene::default());
+    let mut rng = run.world.rng.fork();
+    let pids = [(); 3].map(|()| run.world.start_compute().0);
+    let mut parts = vec![Part::Nuisance(rng.usize(1..=3000)), Part::Bystander];
+    if let Nuisance::Idle = nuisance {
+        parts.extend((0..rng.u32(1..=8)).map(|n| Part::Waiter(1 + n % SHARED, rng.bool())));
+    }
+    for part in parts {
+        let compute = run.world.compute(pids[rng.usize(..pids.len())]).expect("nothing fails");
+        let handle = compute.handle.clone();
+        let scene = scene.clone();
+        compute.spawn(async move {
+            if let Err(setback) = part.play(&handle, &scene, nuisance).await {
+                scene.problem.borrow_mut().get_or_insert(format!("{part:?}: {setback}"));
+            }
+        });
+    }
+    run.until("the clients to finish", |world| {
+        let is_done = |&pid| world.compute(pid).is_some_and(|compute| compute.is_idle());
+        scene.problem.borrow().is_some() || pids.iter().all(is_done)
+    })?;
+    scene.problem.take().map_or(Ok(()), Err)?;
+    run.ledger.count_operations(scene.calls.get());
+    run.complete("the final audit", async |handle| {
+        let problems = pandora_txn::check(&handle.engine).await?.problems;
+        if problems.is_empty() { Ok(()) } else { Err(Setback::Violation(problems.join("\n"))) }
+    })
+}
+
+async fn open(handle: &Handle) -> Result<Rows> {
+    handle.db.table_async("rows").await
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Part {
+    /// With the size of the values that it inserts. Large ones are chunked, and spill.
+    Nuisance(usize),
+    /// Reads one of the shared keys, for update or not, and then the contested one.
+    Waiter(u32, bool),
+    Bystander,
+}
+
+impl Part {
+    async fn play(
+        self,
+        handle: &Handle,
+        scene: &Scene,
+        nuisance: Nuisance,
+    ) -> std::result::Result<(), Setback> {
+        let rows = open(handle).await?;
+        while !matches!(self, Part::Nuisance(_)) && !scene.has_begun.get() {
+            handle.sleep(Duration::from_millis(1)).await;
+        }
+        match self {
+            Part::Nuisance(bytes) => {
+                be_a_nuisance(handle, &rows, scene, nuisance, bytes).await?;
+                scene.has_begun.set(true);
+                scene.is_over.set(true);
+            }
+            Part::Waiter(key, is_update) => {
+                let body = async |tx: &mut AsyncTx| {
+                    let read = rows.key(&key);
+                    tx.get_many(if is_update { read.for_update() } else { read }).await?;
+                    tx.get(&rows, &CONTESTED).await
+                };
+                handle.db.transact_async(body).await?;
+            }
+            Part::Bystander => stand_by(handle, &rows, scene, nuisance).await?,
+        }
+        Ok(())
+    }
+}
+
+async fn be_a_nuisance(
+    handle: &Handle,
+    rows: &Rows,
+    scene: &Scene,
+    nuisance: Nuisance,
+    bytes: usize,
+) -> Result<()> {
+    let hold = async |duration| {
+        let body = async |tx: &mut AsyncTx| {
+            tx.get_for_update(rows, &CONTESTED).await?;
+            scene.has_begun.set(true);
+            handle.sleep(duration).await;
+            tx.put(rows, &CONTESTED, &[1])
+        };
+        handle.db.transact_async(body).await
+    };
+    match nuisance {
+        Nuisance::Idle => hold(NUISANCE).await,
+        Nuisance::Slow(duration) => {
+            let end = handle.clock.now() + NUISANCE;
+            while handle.clock.now() < end {
+                hold(duration).await?;
+            }
+            Ok(())
+        }
+        Nuisance::Unpolled(mut waits) => {
+            let value = vec![1; bytes];
+            let insert = async |tx: &mut AsyncTx| {
+                (0..3).try_for_each(|n| tx.put(rows, &(FIRST_NEW + 2 * n), &value))
+            };
+            let nap = || {
+                waits = waits.wrapping_sub(1);
+                (waits == 0).then(|| scene.has_begun.set(true)).map(|()| NUISANCE)
+            };
+            neglect(handle, handle.db.transact_async(insert), nap).await
+        }
+    }
+}
+
+/// Reads, updates, inserts and deletes beside the nuisance, and times each call.
+async fn stand_by(
+    handle: &Handle,
+    rows: &Rows,
+    scene: &Scene,
+    nuisance: Nuisance,
+) -> std::result::Result<(), Setback> {
+    let first = if let Nuisance::Slow(_) = nuisance { CONTESTED } else { 1 };
+    for step in (0..).take_while(|_| !scene.is_over.get()) {
+        let new = FIRST_NEW + 2 * (step / 4 % NEW_KEYS) + 1;
+        let body = async |tx: &mut AsyncTx| match step % 4 {
+            // It is large enough to spill.
+            0 => tx.put(rows, &new, &[2; 2500]),
+            1 => (first..=SHARED).try_for_each(|key| tx.put(rows, &key, &[2])),
+            2 => tx.range(rows, first..=SHARED).collect().await.map(drop),
+            _ => tx.delete(rows, &new),
+        };
+        let began = handle.clock.now();
+        handle.db.transact_async(body).await?;
+        let took = handle.clock.now() - began;
+        if took > BOUND {
+            return Err(Setback::Violation(format!("call {step} took {took:?}")));
+        }
+        scene.calls.set(scene.calls.get() + 1);
+        handle.sleep(Duration::from_millis(20)).await;
+    }
+    Ok(())
+}
