@@ -18,7 +18,7 @@ const DELAY_BEFORE_PRIORITY: Duration = Duration::from_millis(100);
 /// latch that has nothing to do with this transaction.
 const PRIORITY_WAIT: Duration = Duration::from_millis(20);
 /// Of the first so many attempts, only what they wait for others counts against the time-out.
-const ATTEMPTS_THAT_MAY_BE_SLOW: u64 = 3;
+const EARLY_ATTEMPTS: u64 = 3;
 /// The least time for which the holder of priority may be idle.
 const LEAST_GRACE: Duration = Duration::from_millis(20);
 
@@ -42,6 +42,9 @@ struct Retries {
     began: Option<Time>,
     /// The longest that an attempt has taken.
     longest: Duration,
+    /// How long the early attempts waited for their turn. In a crowded lane all do, and if that
+    /// earned priority, they would all queue for it instead.
+    queued_early: Duration,
     /// The latch that ended the latest attempt, if one did.
     obstacle: Option<Obstacle>,
 }
@@ -80,11 +83,15 @@ impl<'a> Attempts<'a> {
             let Some(retries) = &mut self.retries else { return Ok(tx) };
             // The wait for its turn is part of the retrying, but says nothing of the body.
             let now = self.engine.shared.host.now();
-            retries.vigil.waited +=
-                retries.began.replace(now).map_or(Duration::ZERO, |at| now - at);
+            let queued = retries.began.replace(now).map_or(Duration::ZERO, |at| now - at);
+            retries.vigil.waited += queued;
+            if self.cost.attempts <= EARLY_ATTEMPTS + 1 {
+                retries.queued_early += queued;
+            }
             tx.coordinator.inherit_wait(retries.vigil.waited);
             let losses = self.cost.conflicts.total() - self.cost.conflicts.reconfigured;
-            let is_delayed = retries.vigil.waited.max(retries.longest) >= DELAY_BEFORE_PRIORITY;
+            let delay = retries.vigil.waited - retries.queued_early;
+            let is_delayed = delay.max(retries.longest) >= DELAY_BEFORE_PRIORITY;
             if losses >= CONFLICTS_BEFORE_PRIORITY || (losses > 1 && is_delayed) {
                 // A body that is always slow must get through, so it may take as long as it has before.
                 let grace = LEAST_GRACE.max(2 * retries.longest);
@@ -125,7 +132,7 @@ impl<'a> Attempts<'a> {
             retries.longest = retries.longest.max(took);
             retries.vigil.lead = took.saturating_sub(waited);
             // A slow body gets as far as priority before its own time counts.
-            let is_early = self.cost.attempts <= ATTEMPTS_THAT_MAY_BE_SLOW;
+            let is_early = self.cost.attempts <= EARLY_ATTEMPTS;
             retries.vigil.waited += if is_early { waited } else { took };
             let is_repeated = std::mem::replace(&mut retries.obstacle, obstacle) == obstacle;
             let is_overdue = retries.vigil.waited >= lane.shared.settings.timeout;
