@@ -19,6 +19,9 @@ use super::workload::{Setback, Verdict};
 const BOUND: Duration = Duration::from_millis(300);
 /// For how long the nuisance goes on.
 const NUISANCE: Duration = Duration::from_millis(800);
+/// A sleep is late by up to this. Exact ones could end at every audit, which would then never find a
+/// latch that is still to be held for long.
+const OVERSLEEP: Duration = Duration::from_micros(200);
 /// The key that the nuisance latches.
 const CONTESTED: u32 = 0;
 /// The keys from 1 to this are used by those who wait for that one, and by the bystander.
@@ -173,8 +176,9 @@ async fn be_a_nuisance(
         Nuisance::Idle => hold(NUISANCE).await,
         Nuisance::Slow(duration) => {
             let end = handle.clock.now() + NUISANCE;
+            let mut rng = Rng::with_seed(end.0);
             while handle.clock.now() < end {
-                hold(duration).await?;
+                hold(duration + OVERSLEEP.mul_f32(rng.f32())).await?;
             }
             Ok(())
         }
