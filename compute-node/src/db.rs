@@ -9,6 +9,7 @@ use std::task::Poll;
 
 use pandora_txn::{Attempts, Engine, TableId, catalog};
 
+use crate::nesting;
 use crate::runtime::{self, Runtime};
 use crate::table::Handle;
 use crate::{
@@ -61,18 +62,35 @@ impl Db {
     /// If `body` fails or panics, nothing is written. That is passed on only if all it read was
     /// consistent; otherwise it runs again. If that cannot be told, because an error from the cluster has
     /// ended the transaction, that error is returned instead.
+    ///
+    /// A `transact` inside `body` is a transaction of its own, which commits at once. It fails with
+    /// [`Error::Usage`] if it needs a key that this one has latched. This one fails so if, in three
+    /// runs, the inner one changes what this one has read.
     pub fn transact<T, E: From<Error>>(
         &self,
         mut body: impl FnMut(&mut Tx) -> Result<T, E>,
     ) -> Result<T, E> {
         let lane = self.engine().lane()?;
-        let mut attempts = Attempts::new(self.engine());
+        let enclosing = nesting::enclosing(self.engine());
+        let mut attempts = Attempts::within(self.engine(), &enclosing);
+        let mut defeats = 0;
         loop {
             let inner = runtime::block_on(lane, attempts.begin())?;
+            let owner = inner.owner();
             let mut tx = Tx(AsyncTx { inner, _db: None });
-            let outcome = catch_unwind(AssertUnwindSafe(|| body(&mut tx)));
+            let run = || catch_unwind(AssertUnwindSafe(|| body(&mut tx)));
+            let (outcome, nested_writes) = nesting::enclose(self.engine(), owner, run);
+            if !nested_writes.is_empty() && tx.0.inner.is_invalidated_by(&nested_writes) {
+                defeats += 1;
+            }
             if runtime::block_on(lane, attempts.finish(tx.0.inner, matches!(outcome, Ok(Ok(_)))))? {
+                if !attempts.written.is_empty() {
+                    nesting::report(self.engine(), &attempts.written);
+                }
                 return outcome.unwrap_or_else(|panic| resume_unwind(panic));
+            }
+            if defeats == nesting::MAX_DEFEATS {
+                return Err(nesting::defeated().into());
             }
         }
     }

@@ -30,6 +30,7 @@ mod db;
 #[doc(hidden)]
 pub mod internal;
 mod member;
+mod nesting;
 mod options;
 mod range;
 mod reads;

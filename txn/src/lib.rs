@@ -50,7 +50,7 @@ pub use metrics::{Conflicts, Cost, Stats};
 pub use placement::{Place, Placement};
 pub use rebuild::rebuild;
 pub use record::TableId;
-pub use tx::{Attempts, Cursor, Intent, RecordId, Transaction, Tx};
+pub use tx::{Attempts, Cursor, Intent, Owner, RecordId, Transaction, Tx, Written};
 pub use usage::{NodeUsage, Occupancy, Usage, occupancy, usage};
 pub use wait::Wait;
 

@@ -1,6 +1,7 @@
 //! Things that the threads of one process share, and that none of them may keep from the others.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread;
 use std::time::Duration;
 
@@ -63,4 +64,37 @@ fn heartbeats_do_not_wait_for_a_large_read() {
         assert_eq!(reader.join().unwrap(), ROWS as usize);
     });
     assert_eq!(db.stats().rejoins, rejoins);
+}
+
+#[test]
+fn a_first_attempt_does_not_queue_behind_transactions_that_contend() {
+    let cluster = ordinary(Transport::Tcp);
+    let db = &join(&cluster);
+    let hot: &Table<u32, u32> = &db.table("hot").unwrap();
+    let cold: &Table<u32, u32> = &db.table("cold").unwrap();
+    fill(db, hot, 0..1, &0).unwrap();
+    fill(db, cold, 0..1, &0).unwrap();
+    let attempts = &AtomicU64::new(0);
+    let overtaken_by = &Mutex::new(Vec::new());
+    let is_done = || overtaken_by.lock().unwrap().len() == 21;
+    let task = async |index: usize| {
+        while !is_done() {
+            let before = attempts.load(Ordering::Relaxed);
+            if index > 0 || before < 2000 {
+                let increment = async |tx: &mut AsyncTx| {
+                    attempts.fetch_add(1, Ordering::Relaxed);
+                    let count = tx.get(hot, &0).await?.unwrap();
+                    tx.put(hot, &0, &(count + 1))
+                };
+                db.transact_async(increment).await.unwrap();
+            } else {
+                db.transact_async(async |tx: &mut AsyncTx| tx.get(cold, &0).await).await.unwrap();
+                overtaken_by.lock().unwrap().push(attempts.load(Ordering::Relaxed) - before);
+            }
+        }
+    };
+    db.run_all((0..200).map(task));
+    let mut overtaken_by = overtaken_by.lock().unwrap();
+    overtaken_by.sort_unstable();
+    assert!(overtaken_by[10] < 50, "{overtaken_by:?}");
 }

@@ -98,3 +98,53 @@ fn popping_rows_one_at_a_time_takes_round_trips_in_proportion() {
         assert_eq!(rows(&db, table), []);
     }
 }
+
+#[test]
+fn a_nested_transaction_that_defeats_the_outer_one_is_a_usage_error() {
+    let cluster = tiny(Transport::Shm);
+    let db = join(&cluster);
+    let table: Table<u32, u32> = db.table("table").unwrap();
+    fill(&db, &table, 0..1, &0).unwrap();
+    let assert_usage = |result: pandora::Result<()>| {
+        assert!(matches!(&result, Err(Error::Usage(why)) if why.contains("nested")), "{result:?}");
+    };
+
+    assert_usage(db.transact(|outer| {
+        let count = outer.get(&table, &0)?.unwrap();
+        fill(&db, &table, 0..1, &(count + 1))?;
+        outer.put(&table, &1, &count)
+    }));
+    assert_eq!(rows(&db, &table), [(0, 3)]);
+    assert_usage(db.transact(|outer| {
+        let count = outer.range(&table, ..).count() as u32;
+        fill(&db, &table, count..count + 1, &0)?;
+        outer.put(&table, &0, &count)
+    }));
+    assert_usage(db.transact(|outer| {
+        outer.get_for_update(&table, &0)?;
+        db.transact(|_| db.transact(|inner| inner.get(&table, &0))).map(drop)
+    }));
+}
+
+#[test]
+fn nesting_that_comes_to_an_end_works() {
+    let cluster = tiny(Transport::Shm);
+    let db = join(&cluster);
+    let rival = join(&cluster);
+    let table: Table<u32, u32> = db.table("table").unwrap();
+    let mut runs = 0;
+    let outcome = db.transact(|outer| {
+        runs += 1;
+        // It fills in a missing row, writes one before it reads it, and writes one that it never reads.
+        if outer.get(&table, &0)?.is_none() {
+            fill(&db, &table, 0..1, &7)?;
+        }
+        fill(&db, &table, 1..3, &runs)?;
+        outer.get_many((table.key(&1), table.key(&3)))?;
+        if runs < 6 {
+            fill(&rival, &table, 3..4, &runs)?;
+        }
+        outer.put(&table, &4, &runs)
+    });
+    assert_eq!((outcome, runs), (Ok(()), 6));
+}

@@ -27,6 +27,12 @@ pub(crate) struct Obstacle {
     owner: Latch,
 }
 
+impl Obstacle {
+    pub(crate) fn owner(&self) -> Latch {
+        self.owner
+    }
+}
+
 impl Coordinator {
     /// Notes that it gives up on the latch that `owner` has on `address`, and returns the conflict.
     #[cold]

@@ -1,8 +1,11 @@
-//! How many transactions of a lane may execute at once.
+//! How many transactions of a lane may be retried at once.
 //!
 //! Transactions that share a thread hold their latches while the others run, so under contention each
 //! one more makes the rest slower and likelier to conflict. The limit falls while attempts are being
 //! wasted and rises while they are not. Those over it wait their turn, which costs nothing.
+//!
+//! It applies only to transactions that have conflicted. A first attempt may have nothing to do with
+//! the hot keys, and must not queue behind those that do.
 
 use std::collections::VecDeque;
 use std::task::Waker;
@@ -80,9 +83,24 @@ impl Admission {
         self.active += 1;
     }
 
-    /// Ends an attempt, which was `contended` if another transaction got in its way.
+    /// Ends an attempt that has entered, which was `contended` if another transaction got in its way.
     #[inline]
     pub(super) fn leave(&mut self, contended: bool, woken: &mut Vec<Waker>) {
+        self.count(contended);
+        self.active -= 1;
+        self.moved = true;
+        self.call(woken);
+    }
+
+    /// Ends a first attempt.
+    #[inline]
+    pub(super) fn pass(&mut self, contended: bool, woken: &mut Vec<Waker>) {
+        self.count(contended);
+        self.call(woken);
+    }
+
+    #[inline]
+    fn count(&mut self, contended: bool) {
         self.ended += 1;
         self.contended += usize::from(contended);
         if self.ended >= WINDOW.max(self.limit) {
@@ -96,9 +114,6 @@ impl Admission {
             self.ended = 0;
             self.contended = 0;
         }
-        self.active -= 1;
-        self.moved = true;
-        self.call(woken);
     }
 
     /// Makes sure that nobody waits for long: the active may be idle, or waiting for the queued, and

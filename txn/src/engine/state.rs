@@ -173,6 +173,12 @@ impl LaneState {
         self.admission.leave(contended, &mut self.woken);
     }
 
+    /// The same for a first attempt, which needs no admission.
+    #[inline]
+    pub(crate) fn end_first_attempt(&mut self, contended: bool) {
+        self.admission.pass(contended, &mut self.woken);
+    }
+
     #[inline]
     pub(crate) fn take_spare(&mut self) -> Option<Box<Transaction>> {
         self.spare.pop()

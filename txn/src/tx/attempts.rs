@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use pandora_control::Time;
 
-use super::Tx;
+use super::{Owner, Tx, Written};
 use crate::coordinator::{BRIEFLY, Backoff, Obstacle, Vigil};
 use crate::{Boxed, Conflict, Cost, Engine, Error, Result};
 
@@ -22,11 +22,18 @@ const EARLY_ATTEMPTS: u64 = 3;
 /// The least time for which the holder of priority may be idle.
 const LEAST_GRACE: Duration = Duration::from_millis(20);
 
+const NEEDS_ENCLOSING_LATCH: &str = "this transaction is nested in another, and needs a key that \
+    the outer one has latched, so it would wait for ever; use the outer transaction's `tx` instead";
+
 /// The attempts at one transaction: [`Attempts::begin`], run the body, [`Attempts::finish`], and
 /// again until that returns true.
 pub struct Attempts<'a> {
     engine: &'a Arc<Engine>,
     nested: bool,
+    /// The transactions in whose bodies this one runs, and which cannot go on until it has ended.
+    enclosing: &'a [Owner],
+    /// What it has committed, if there are any such.
+    pub written: Vec<Written>,
     /// `None` until the first conflict.
     retries: Option<Box<Retries>>,
     /// What they have cost so far.
@@ -53,7 +60,20 @@ impl<'a> Attempts<'a> {
     /// Before the first attempt.
     #[inline]
     pub fn new(engine: &'a Arc<Engine>) -> Attempts<'a> {
-        Attempts { engine, nested: false, retries: None, cost: Cost::default() }
+        Attempts::within(engine, &[])
+    }
+
+    /// The same for a transaction that is run from the bodies of the `enclosing` ones.
+    #[inline]
+    pub fn within(engine: &'a Arc<Engine>, enclosing: &'a [Owner]) -> Attempts<'a> {
+        Attempts {
+            engine,
+            nested: false,
+            enclosing,
+            written: Vec::new(),
+            retries: None,
+            cost: Cost::default(),
+        }
     }
 
     /// The same for a transaction that another waits for, and that waits for none itself.
@@ -64,11 +84,16 @@ impl<'a> Attempts<'a> {
     /// Begins an attempt.
     pub async fn begin(&mut self) -> Result<Tx> {
         self.cost.attempts += 1;
-        // Priority takes two conflicts at least.
-        let has_waited = |retries: &Retries| retries.vigil.waited >= BRIEFLY;
-        let is_fresh = self.cost.attempts <= 2 && !self.retries.as_deref().is_some_and(has_waited);
-        let is_plain = is_fresh && !self.nested;
-        match is_plain.then(|| Tx::try_attempt(self.engine)).flatten() {
+        let tx = match &self.retries {
+            _ if self.nested => None,
+            None => Tx::try_first_attempt(self.engine),
+            // Priority takes two conflicts at least.
+            Some(retries) if self.cost.attempts == 2 && retries.vigil.waited < BRIEFLY => {
+                Tx::try_attempt(self.engine)
+            }
+            Some(_) => None,
+        };
+        match tx {
             Some(tx) => Ok(tx),
             None => self.begin_in_turn().await,
         }
@@ -78,6 +103,7 @@ impl<'a> Attempts<'a> {
         Box::pin(async move {
             let mut tx = match self.nested {
                 true => Tx::begin_nested(self.engine).await?,
+                false if self.retries.is_none() => Tx::await_first_attempt(self.engine).await?,
                 false => Tx::await_attempt(self.engine).await?,
             };
             let Some(retries) = &mut self.retries else { return Ok(tx) };
@@ -111,7 +137,12 @@ impl<'a> Attempts<'a> {
         self.cost.round_trips += tx.coordinator.stats.round_trips;
         self.cost.verbs += tx.coordinator.stats.verbs + tx.coordinator.latch_count() as u64;
         match result {
-            Ok(()) => Ok(true),
+            Ok(()) => {
+                if succeeded && !self.enclosing.is_empty() {
+                    self.written = tx.written();
+                }
+                Ok(true)
+            }
             Err(Error::Conflict(conflict)) => self.back_off(tx, conflict).await.map(|()| false),
             Err(error) => Err(error),
         }
@@ -125,6 +156,11 @@ impl<'a> Attempts<'a> {
             let waited = tx.coordinator.waited();
             let obstacle = tx.coordinator.take_obstacle().filter(|_| conflict == Conflict::Latched);
             drop(tx);
+            // What priority has latched goes by itself, once its holder has been idle for a while.
+            let owner = obstacle.map(|obstacle| obstacle.owner()).filter(|o| !o.has_priority());
+            if owner.is_some_and(|owner| self.enclosing.contains(&Owner(owner))) {
+                return Err(Error::Usage(NEEDS_ENCLOSING_LATCH.into()));
+            }
 
             let host = &lane.shared.host;
             let retries = self.retries.get_or_insert_default();

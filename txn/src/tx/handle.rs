@@ -7,7 +7,7 @@ use std::task::Poll;
 
 use super::Transaction;
 use crate::coordinator::Coordinator;
-use crate::engine::{Lane, LaneState, Nesting};
+use crate::engine::{Lane, LaneState, Nesting, yield_now};
 use crate::{Boxed, Engine, Result};
 
 /// A running transaction. Dropping it aborts it, unless its commit has begun to log.
@@ -27,7 +27,26 @@ impl Tx {
         Tx::await_slot(engine, Nesting::Nested).await
     }
 
-    /// Begins an attempt, unless that means waiting or yielding.
+    /// Begins a first attempt, unless that means waiting or yielding.
+    pub(super) fn try_first_attempt(engine: &Arc<Engine>) -> Option<Tx> {
+        let lane = engine.lane().ok()?;
+        let mut tx = lane.with(|state| match state.admission.ends_streak() {
+            true => None,
+            false => Tx::attach(engine, lane, state, Nesting::Outer),
+        })?;
+        tx.is_first_attempt = true;
+        Some(tx)
+    }
+
+    /// Begins a first attempt, after the thread's other tasks have had their turn.
+    pub(super) async fn await_first_attempt(engine: &Arc<Engine>) -> Result<Tx> {
+        yield_now().await;
+        let mut tx = Tx::await_slot(engine, Nesting::Outer).await?;
+        tx.is_first_attempt = true;
+        Ok(tx)
+    }
+
+    /// Begins a later attempt, unless that means waiting or yielding.
     pub(super) fn try_attempt(engine: &Arc<Engine>) -> Option<Tx> {
         let lane = engine.lane().ok()?;
         lane.with(|state| {
@@ -36,7 +55,7 @@ impl Tx {
         })
     }
 
-    /// Begins an attempt when its turn has come, after the thread's other tasks have had theirs.
+    /// Begins a later attempt when its turn has come, after the thread's other tasks have had theirs.
     pub(super) async fn await_attempt(engine: &Arc<Engine>) -> Result<Tx> {
         let lane = engine.lane()?;
         let mut has_yielded = false;
@@ -109,6 +128,7 @@ impl Drop for Tx {
             return std::mem::forget(tx);
         }
         let was_admitted = tx.is_admitted;
+        let was_first_attempt = tx.is_first_attempt;
         let was_contended = tx.coordinator.was_contended();
         let is_small = tx.is_small();
         tx.reset();
@@ -116,6 +136,8 @@ impl Drop for Tx {
             tx.coordinator.end(state);
             if was_admitted {
                 state.end_attempt(was_contended);
+            } else if was_first_attempt {
+                state.end_first_attempt(was_contended);
             }
             if !is_small || !state.is_in(tx.coordinator.session()) {
                 return Some(tx);

@@ -14,6 +14,7 @@ mod entry;
 mod fetch;
 mod handle;
 mod lookup;
+mod nesting;
 mod range;
 mod restructure;
 mod stalls;
@@ -31,6 +32,7 @@ pub(crate) use attempts::transact;
 use covered::Covered;
 pub use handle::Tx;
 use lookup::Lookup;
+pub use nesting::{Owner, Written};
 use pandora_rdma::Span;
 pub use range::Cursor;
 use restructure::Plan;
@@ -66,6 +68,8 @@ pub struct Transaction {
     is_manual: bool,
     /// Whether it counts against the lane's limit.
     is_admitted: bool,
+    /// Whether it is exempt from that limit, and only shows how contended the lane is.
+    is_first_attempt: bool,
 
     accesses: Accesses,
     /// The absent keys and the ranges that it has read.
@@ -94,6 +98,7 @@ impl Transaction {
             status: Status::Idle,
             is_manual: false,
             is_admitted: false,
+            is_first_attempt: false,
             gaps: Vec::new(),
             covered: Covered::default(),
             saw_latch: false,
@@ -119,6 +124,7 @@ impl Transaction {
         self.status = Status::Idle;
         self.is_manual = false;
         self.is_admitted = false;
+        self.is_first_attempt = false;
         self.accesses.clear();
         self.gaps.clear();
         self.covered.clear();

@@ -4,6 +4,7 @@ use pandora_rdma::Span;
 use smallvec::SmallVec;
 
 use super::{Access, RecordId, State, Transaction};
+use crate::arena::Arena;
 use crate::coordinator::Backoff;
 use crate::object::{STAMP_BYTES, Version};
 use crate::setback::Setback;
@@ -29,6 +30,13 @@ pub(super) struct Gap {
     leaf: Address,
     /// Of the leaf, when the keys were counted.
     version: Version,
+}
+
+impl Gap {
+    pub(super) fn has(&self, table: TableId, key: &[u8], arena: &Arena) -> bool {
+        let is_below_high = self.high.is_none_or(|high| key < &arena[high]);
+        self.table == table && &arena[self.low] <= key && is_below_high
+    }
 }
 
 impl Transaction {

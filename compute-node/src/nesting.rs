@@ -1,0 +1,72 @@
+//! Noticing a `transact` whose body runs another that defeats it.
+//!
+//! The inner one is a transaction of its own, and commits at once. If it changes what the outer one
+//! has read, the outer one runs again. That is fine if the body then does otherwise, as when it fills
+//! in a missing row. If it does the same each time, it would commit again and again and never end.
+
+use std::cell::RefCell;
+use std::ptr;
+
+use pandora_txn::{Engine, Owner, Written};
+
+use crate::Error;
+
+/// How often a transaction may be defeated by its own body.
+pub(crate) const MAX_DEFEATS: u32 = 3;
+
+thread_local! {
+    /// The bodies that this thread is running, the innermost last.
+    static BODIES: RefCell<Vec<Body>> = const { RefCell::new(Vec::new()) };
+}
+
+struct Body {
+    /// Only compared.
+    engine: *const Engine,
+    owner: Owner,
+    /// What transactions nested in it have committed.
+    written: Vec<Written>,
+}
+
+/// `None` while the thread is being torn down.
+#[inline]
+fn with_bodies<T>(work: impl FnOnce(&mut Vec<Body>) -> T) -> Option<T> {
+    BODIES.try_with(|bodies| work(&mut bodies.borrow_mut())).ok()
+}
+
+/// The transactions of `engine` whose bodies this thread is running.
+#[inline]
+pub(crate) fn enclosing(engine: &Engine) -> Vec<Owner> {
+    let owners = |bodies: &mut Vec<Body>| {
+        bodies.iter().filter(|body| ptr::eq(body.engine, engine)).map(|body| body.owner).collect()
+    };
+    with_bodies(owners).unwrap_or_default()
+}
+
+/// Runs the body of `owner`, which must not unwind. Also returns what was committed within it.
+#[inline]
+pub(crate) fn enclose<T>(
+    engine: &Engine,
+    owner: Owner,
+    body: impl FnOnce() -> T,
+) -> (T, Vec<Written>) {
+    with_bodies(|bodies| bodies.push(Body { engine, owner, written: Vec::new() }));
+    let outcome = body();
+    let ended = with_bodies(Vec::pop).flatten();
+    (outcome, ended.map_or(Vec::new(), |body| body.written))
+}
+
+/// Tells the enclosing transactions what a nested one has committed.
+pub(crate) fn report(engine: &Engine, written: &[Written]) {
+    with_bodies(|bodies| {
+        let ours = bodies.iter_mut().filter(|body| ptr::eq(body.engine, engine));
+        ours.for_each(|body| body.written.extend_from_slice(written));
+    });
+}
+
+pub(crate) fn defeated() -> Error {
+    Error::Usage(format!(
+        "a `transact` nested in this one changed a key that this one had read, in each of \
+         {MAX_DEFEATS} runs, so this one can never commit. The nested ones have committed, and this \
+         one has not; write through the outer transaction's `tx` instead"
+    ))
+}
