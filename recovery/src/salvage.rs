@@ -25,6 +25,8 @@ const GENERATION_SHIFT: u32 = 52;
 const COUNT_BITS: u32 = 24;
 /// Puts the salvaged view after any that a missing node or a member has had.
 const SERIAL_LEAP: u64 = 1 << 32;
+/// Skips the ids that the old leader may have given out unseen, and that a node may bar for good.
+const PROCESS_LEAP: u64 = 100_000;
 
 /// How many salvages lie before `term`.
 pub(crate) fn generation(term: Term) -> u64 {
@@ -107,6 +109,7 @@ impl Salvager {
         // Members may have seen a recovery end that this view has not, and be taking its latches.
         // Only behind a barrier is it safe to replay that log again.
         view.closing = true;
+        view.next_process.0 += PROCESS_LEAP;
         view.evict_below = view.next_process;
         view.monitors = 1;
         Ok(Some(view))

@@ -51,7 +51,8 @@ impl Fence {
         self.roster.members = members.into_iter().collect();
         self.roster.next_process = self.roster.next_process.max(roster.next_process);
         self.named.extend(revoke);
-        self.named.retain(|&process| !self.roster.has_left(process));
+        // Not the merged roster: a leader that has salvaged may name one that another said had left.
+        self.named.retain(|&process| !roster.has_left(process));
         self.raise_term(term);
     }
 

@@ -369,3 +369,11 @@ fn another_cluster_can_have_a_node_only_if_it_has_neither_data_nor_leader() {
         assert_eq!(rig.node.id().is_some(), has_formed || has_leader);
     }
 }
+
+#[test]
+fn a_revocation_is_confirmed_even_if_an_earlier_leader_said_that_the_process_had_left() {
+    let mut rig = Rig::new();
+    rig.order(1, 1, |o| o.roster = roster(4, &[1, 3]));
+    rig.order(50, 1, |o| o.revoke = ids(&[2]));
+    assert_eq!(rig.report().revoked, ids(&[2]));
+}

@@ -38,16 +38,22 @@ impl Leader {
     pub(super) fn has_removed(&self, report: &NodeReport) -> bool {
         let view = &self.view;
         // A node that missed a salvage may have an id of which the salvaged view had not heard.
-        let missed_salvage = generation(report.heard.0) < generation(view.term);
         report.identity.is_some_and(|(_, id)| {
             let is_live = view.node(id).is_some_and(|node| node.offer.token == report.offer.token);
-            !is_live && (id < view.next_node || missed_salvage)
+            !is_live && (id < view.next_node || self.missed_salvage(report))
         })
+    }
+
+    fn missed_salvage(&self, report: &NodeReport) -> bool {
+        generation(report.heard.0) < generation(self.view.term)
     }
 
     /// Whether some node has had a later term, or a view that did not lead to this leader's.
     pub(super) fn is_behind(&self, cx: &Context<'_>) -> bool {
-        self.nodes_that_count(cx)
+        // A new node may have heard first from the leader whose cluster was salvaged.
+        let is_current = |report: &&NodeReport| !self.missed_salvage(report);
+        let mut reports = self.nodes_that_count(cx).filter(is_current);
+        reports
             .any(|report| report.heard.0 > self.view.term || !self.view.descends_from(report.kept))
     }
 
