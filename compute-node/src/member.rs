@@ -8,7 +8,7 @@ use pandora_control::{
     Actor, Advice, Applicant, Backoff, ClusterId, Event, Geometry, MemberReport, Message, Network,
     ProcessId, Serial, Time, Token, Uplink, View,
 };
-use pandora_txn::Engine;
+use pandora_txn::{Engine, Report};
 
 /// How long a process that has never been a member goes on asking a leader that refuses it. Memory
 /// nodes that were started at the same time have joined by then.
@@ -120,7 +120,7 @@ impl Member {
         let delay = self.evictions.until() - now;
         let mut why = format!("was evicted {times} times in a row, and waits {delay:?} to rejoin");
         // An eviction breaks every link, so only one that broke alone points to a cause.
-        if let [only] = self.engine.report().1[..]
+        if let [only] = self.engine.report().broken[..]
             && let Some(node) = view.node(only)
         {
             why += &format!("; its link to memory node {node} broke");
@@ -159,7 +159,7 @@ impl Actor for Member {
     fn act(&mut self, net: &mut dyn Network) -> Time {
         self.resting.take_if(|_| net.now() >= self.evictions.until());
         self.note_trouble(net.now());
-        let (finished, broken, wishes) = self.engine.report();
+        let Report { finished, broken, requests } = self.engine.report();
         let report = MemberReport {
             applicant: self.applicant.clone(),
             cluster: self.cluster,
@@ -170,7 +170,7 @@ impl Actor for Member {
             broken,
             leaving: self.leaving.load(Ordering::Acquire),
             resting: self.resting.clone(),
-            wishes,
+            requests,
             stall: self.engine.longest_stall(),
         };
         let mut wake = self.uplink.report(net, Message::Member(report));

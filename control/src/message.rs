@@ -55,7 +55,7 @@ pub enum Message {
     Status(Box<Status>),
 }
 
-/// The state and wishes of a compute process.
+/// The state of a compute process, and what it asks for.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct MemberReport {
     /// Who it is.
@@ -77,7 +77,7 @@ pub struct MemberReport {
     /// Set while it waits before it asks to join again: why.
     pub resting: Option<String>,
     /// What it asks of the leader.
-    pub wishes: Wishes,
+    pub requests: Requests,
     /// The longest of its waits for a latch, once that has lasted a second.
     pub stall: Option<Stall>,
 }
@@ -93,7 +93,7 @@ pub struct Stall {
 
 /// What a member asks of the leader.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Wishes {
+pub struct Requests {
     /// A barrier that ends this epoch.
     pub end_epoch: Option<Epoch>,
     /// More partitions than this many.

@@ -53,7 +53,8 @@ impl Config {
             return invalid("a memory node needs the address of a monitor; give --cluster".into());
         }
         if self.region_bytes < Geometry::MIN_REGION_BYTES {
-            let (bytes, least_mib) = (self.region_bytes, Geometry::MIN_REGION_BYTES >> 20);
+            let bytes = self.region_bytes;
+            let least_mib = Geometry::MIN_REGION_BYTES >> 20;
             return invalid(format!(
                 "a region of {bytes} bytes is too small; raise --memory to {least_mib}MiB or more"
             ));

@@ -49,7 +49,8 @@ impl Connector {
 
 impl Dialer for Connector {
     fn dial(&self, port: &mut Port, cluster: ClusterId, node: &Node, caller: Caller) {
-        let (connector, offer) = (self.clone(), node.offer.clone());
+        let connector = self.clone();
+        let offer = node.offer.clone();
         let request = Request { cluster, token: offer.token, transport: offer.transport, caller };
         port.open(node.link, move || {
             connector.connect(&offer, &request).map_err(|error| {

@@ -53,14 +53,16 @@ impl Door {
     ) -> io::Result<Door> {
         tcp.set_nonblocking(true)?;
         unix.iter().try_for_each(|unix| unix.set_nonblocking(true))?;
-        let (stopping, bell) = (Arc::<AtomicBool>::default(), Bell::new()?);
+        let stopping = Arc::<AtomicBool>::default();
+        let bell = Bell::new()?;
         let acceptor = Acceptor {
             keeper: Arc::new(keeper),
             tcp: Arc::new(tcp),
             unix: unix.map(Arc::new),
             handshakes: Vec::new(),
         };
-        let (stop, rung) = (stopping.clone(), bell.readiness());
+        let stop = stopping.clone();
+        let rung = bell.readiness();
         let thread = thread::Builder::new()
             .name("pandora-door".into())
             .spawn(move || acceptor.run(&stop, rung))?;
@@ -155,7 +157,8 @@ impl Acceptor {
         S: Read + Write + AsFd + Into<OwnedFd> + Send + 'static,
     {
         let leash = Arc::new(Mutex::new(Some(stream.as_fd().try_clone_to_owned()?)));
-        let (keeper, held) = (self.keeper.clone(), leash.clone());
+        let keeper = self.keeper.clone();
+        let held = leash.clone();
         let thread = thread::Builder::new().name("pandora-admit".into()).spawn(move || {
             let request = keeper.hear(&mut stream);
             held.lock().take();

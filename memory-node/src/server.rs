@@ -38,11 +38,13 @@ impl Server {
     /// Makes the region, listens, and begins to join the cluster.
     pub fn start(config: Config) -> io::Result<Server> {
         config.check()?;
-        let (transport, secret, monitors) =
-            (config.transport, config.secret.clone(), config.cluster.clone());
+        let transport = config.transport;
+        let secret = config.secret.clone();
+        let monitors = config.cluster.clone();
         let tcp = listen(&config.listen, secret.as_ref())?;
         let bound = tcp.local_addr()?;
-        let (address, pid) = (config.address_to_advertise(bound)?, std::process::id());
+        let address = config.address_to_advertise(bound)?;
+        let pid = std::process::id();
         let local_ip = local_ip(bound, &address);
         let offer = NodeOffer {
             token: Token(RandomState::new().hash_one(pid)),

@@ -230,7 +230,8 @@ mod tests {
 
     #[test]
     fn a_process_is_condemned_only_when_a_majority_misses_it() {
-        let (mut detector, token) = (Detector::new(SECOND), Token(7));
+        let mut detector = Detector::new(SECOND);
+        let token = Token(7);
         detector.others = vec!["b".into(), "c".into()];
         let testify = |detector: &mut Detector, seconds: u32, hears: Option<Vec<Token>>| {
             let now = Time(1) + seconds * SECOND;
@@ -256,7 +257,8 @@ mod tests {
 
     #[test]
     fn a_stall_of_the_whole_host_condemns_nobody() {
-        let (mut detector, token) = (Detector::new(SECOND), Token(7));
+        let mut detector = Detector::new(SECOND);
+        let token = Token(7);
         let mut condemns_at = |millis: u64| {
             detector.advance(Time(1) + Duration::from_millis(millis));
             detector.condemns(token)

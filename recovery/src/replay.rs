@@ -229,7 +229,8 @@ fn rewrite(
     stamps: impl Iterator<Item = (Latch, Version)>,
     guard: Guard,
 ) -> Batch {
-    let (mut batch, mut stamps) = (Batch::default(), stamps.peekable());
+    let mut batch = Batch::default();
+    let mut stamps = stamps.peekable();
     for redo in images {
         let &(primary_latch, _) = stamps.peek().expect("a partition keeps its last replica");
         let is_barred = guard == Guard::Latch && primary_latch.process() != redo.process;

@@ -44,7 +44,7 @@ mod testing;
 
 pub use address::Address;
 pub use check::{CheckReport, check};
-pub use engine::{Engine, Host, LEASE, Lane, MAX_LANES, Settings, yield_now};
+pub use engine::{Engine, Host, LEASE, Lane, MAX_LANES, Report, Settings, yield_now};
 pub use error::{Conflict, Error, ErrorKind, Result};
 pub use metrics::{Conflicts, Cost, Stats};
 pub use placement::{Place, Placement};

@@ -41,11 +41,11 @@ struct Filling {
 /// Does the next thing that redundancy needs: fills a replica, or gives back empty partitions to
 /// make room for one. Fails if nothing turns up within the time-out.
 pub async fn rebuild(engine: &Arc<Engine>) -> Result<()> {
-    let (_, _, wishes) = engine.report();
+    let requests = engine.report().requests;
     let next = |session: &Session, membership: &Membership| match membership
         .view
         .filling()
-        .find(|replica| !wishes.filled.contains(replica))
+        .find(|replica| !requests.filled.contains(replica))
     {
         Some((partition, since)) => {
             Some(Job::Fill(Filling { partition, since }, session.layout.slabs(partition)))
@@ -88,7 +88,7 @@ async fn fill(engine: &Arc<Engine>, filling: Filling, slabs: Range<u64>) -> Resu
         })
         .await?;
     }
-    engine.request(|wishes| wishes.filled.push((filling.partition, filling.since)));
+    engine.request(|requests| requests.filled.push((filling.partition, filling.since)));
     Ok(())
 }
 

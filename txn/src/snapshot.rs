@@ -32,7 +32,7 @@ impl Freeze {
             })
             .await?;
         let mut freeze = Freeze { engine: engine.clone(), process: None };
-        engine.request(|wishes| wishes.freeze = true);
+        engine.request(|requests| requests.freeze = true);
         let frozen = |session: &Session, membership: &Membership| {
             is_ours(session, membership).then_some(session.author.process)
         };
@@ -75,6 +75,6 @@ impl Freeze {
 
 impl Drop for Freeze {
     fn drop(&mut self) {
-        self.engine.request(|wishes| wishes.freeze = false);
+        self.engine.request(|requests| requests.freeze = false);
     }
 }

@@ -84,8 +84,8 @@ impl TestCluster {
             if let Poll::Ready(output) = poll {
                 return output;
             }
-            let (_, _, wishes) = self.engine.report();
-            if wishes.end_epoch == Some(self.view.lock().epoch) {
+            let requests = self.engine.report().requests;
+            if requests.end_epoch == Some(self.view.lock().epoch) {
                 self.change_view(|view| view.closing = true);
                 self.change_view(|view| {
                     view.closing = false;

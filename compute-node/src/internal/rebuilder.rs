@@ -29,7 +29,8 @@ impl Rebuilder {
     /// Joins the cluster of the monitor at `address`.
     pub fn start(address: impl Into<String>, secret: Option<Secret>) -> Rebuilder {
         let state = Arc::<Mutex<State>>::default();
-        let (shared, monitors) = (state.clone(), [address.into()]);
+        let shared = state.clone();
+        let monitors = [address.into()];
         let mut options = Options::new().cache_bytes(0);
         options.secret = secret;
         options.role = Role::Rebuilder;

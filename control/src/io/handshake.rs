@@ -124,7 +124,8 @@ impl Handshake {
 
     fn proof(&self, prover: Side) -> Hmac<Sha256> {
         let secret = self.secret.as_ref().expect("proofs are exchanged only with a secret");
-        let (ours, theirs) = (&self.hello[..], &self.heard[..HELLO_BYTES]);
+        let ours = &self.hello[..];
+        let theirs = &self.heard[..HELLO_BYTES];
         let (first, second) =
             if self.side == Side::Dialler { (ours, theirs) } else { (theirs, ours) };
         let mac = Hmac::new_from_slice(secret.expose()).expect("HMAC takes a key of any length");

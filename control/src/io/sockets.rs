@@ -198,7 +198,8 @@ impl Sockets {
 
     /// Looks a name up on a thread of its own, because the resolver can block for many seconds.
     fn resolve(&mut self, peer: Peer, name: String) {
-        let (answer, bell) = (self.resolutions.0.clone(), self.bell.clone());
+        let answer = self.resolutions.0.clone();
+        let bell = self.bell.clone();
         let spawned = thread::Builder::new().name("pandora-resolve".into()).spawn(move || {
             if answer.send((peer, name.to_socket_addrs().map(Vec::from_iter))).is_ok() {
                 bell.ring();

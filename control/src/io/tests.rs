@@ -50,7 +50,8 @@ impl Running {
         messages: Vec<Message>,
     ) -> Running {
         let (sender, events) = channel();
-        let (probe, bell) = (Probe { address, messages, events: sender }, Bell::new().unwrap());
+        let probe = Probe { address, messages, events: sender };
+        let bell = Bell::new().unwrap();
         let runner = Runner::spawn("probe", probe, listener, secret.map(Secret::new), bell);
         Running { events, _runner: runner.unwrap() }
     }
@@ -182,7 +183,8 @@ fn a_silent_server_is_given_up_on() {
 #[test]
 fn a_peer_that_never_reads_or_announces_a_huge_frame_is_cut_off() {
     let (_server, address) = echo(None);
-    let (mut deaf, message) = (member(&address), Message::Refused("x".repeat(10_000)));
+    let mut deaf = member(&address);
+    let message = Message::Refused("x".repeat(10_000));
     assert!((0..10_000).any(|_| write_frame(&mut deaf, &message).is_err()));
     let mut boaster = member(&address);
     assert_served(&mut boaster);
@@ -197,7 +199,8 @@ fn damage(rng: &mut fastrand::Rng, bytes: &mut [u8]) {
 
 #[test]
 fn a_handshake_with_any_byte_changed_does_not_succeed() {
-    let (mut rng, secret) = (fastrand::Rng::with_seed(1), Secret::random());
+    let mut rng = fastrand::Rng::with_seed(1);
+    let secret = Secret::random();
     for round in 0..5_000 {
         let mut wires = [Vec::new(), Vec::new()];
         let mut sides = [Side::Dialler, Side::Acceptor].map(|side| {
@@ -219,7 +222,8 @@ fn a_handshake_with_any_byte_changed_does_not_succeed() {
 #[test]
 fn damaged_frames_neither_stop_a_server_nor_disturb_its_members() {
     let (_server, address) = echo(None);
-    let (mut rng, mut bystander) = (fastrand::Rng::with_seed(2), member(&address));
+    let mut rng = fastrand::Rng::with_seed(2);
+    let mut bystander = member(&address);
     let mut whole = Vec::new();
     let view = Message::View(View::new(ClusterId(u64::MAX), 2).into(), Default::default());
     frame::encode(&view, usize::MAX, &mut whole).unwrap();

@@ -132,7 +132,8 @@ impl Leader {
 
     /// Whether a log can be placed now on as many nodes as it should be.
     fn can_seat(&self) -> bool {
-        let (nodes, ready) = (self.view.nodes.len(), self.outlook.ready.len());
+        let nodes = self.view.nodes.len();
+        let ready = self.outlook.ready.len();
         let needed =
             if self.view.geometry.is_some() { nodes.min(self.view.replicas.into()) } else { nodes };
         !self.view.closing && ready >= needed.max(1)
@@ -193,12 +194,12 @@ impl Leader {
     fn follow_members(&self, next: &mut Option<View>, cx: &Context<'_>) {
         for (member, report) in self.reports(cx) {
             if self.view.frozen_by == Some(member.id)
-                && !report.wishes.freeze
+                && !report.requests.freeze
                 && report.seen >= self.frozen_at
             {
                 self.edit(next).frozen_by = None;
             }
-            for &(PartitionId(id), since) in &report.wishes.filled {
+            for &(PartitionId(id), since) in &report.requests.filled {
                 let replicas =
                     self.view.partitions.get(id as usize).map_or(&[][..], |p| &p.replicas);
                 for at in
@@ -238,7 +239,8 @@ pub(super) fn transaction_limit(geometry: &Geometry) -> Option<String> {
 /// Why a memory node can never join.
 fn refuse_node(view: &View, offer: &NodeOffer) -> Option<String> {
     if let Some(other) = view.live_nodes().find(|node| node.offer.transport != offer.transport) {
-        let (ours, theirs) = (other.offer.transport, offer.transport);
+        let ours = other.offer.transport;
+        let theirs = offer.transport;
         return Some(format!(
             "the cluster's transport is {ours}, not {theirs}; start this node with --transport {ours}"
         ));

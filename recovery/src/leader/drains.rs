@@ -30,7 +30,7 @@ impl Leader {
     /// Whether all that could make room for replicas has been tried.
     fn has_no_room(&self, cx: &Context<'_>) -> bool {
         let has_looked_in_vain = self.reports(cx).any(|(_, report)| {
-            matches!(&report.wishes.give_back, Some((epoch, found))
+            matches!(&report.requests.give_back, Some((epoch, found))
                 if *epoch == self.view.epoch && found.is_empty())
         });
         self.shortage.blocks_drain && (self.shortage.surplus_partitions == 0 || has_looked_in_vain)

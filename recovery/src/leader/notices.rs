@@ -95,16 +95,16 @@ impl Leader {
         let mut told = std::mem::take(&mut self.notices.members);
         for (peer, report) in cx.detector.members() {
             let token = report.applicant.token;
-            let Some(news) = self.news_for(report, &advice, cx) else { continue };
-            if told.remove(&token).is_none_or(|old| (old.0, &old.1) != (peer, &news)) {
-                cx.net.send(peer, &self.message(&news, report));
+            let Some(notice) = self.notice_for(report, &advice, cx) else { continue };
+            if told.remove(&token).is_none_or(|old| (old.0, &old.1) != (peer, &notice)) {
+                cx.net.send(peer, &self.message(&notice, report));
             }
-            self.notices.members.insert(token, (peer, news));
+            self.notices.members.insert(token, (peer, notice));
         }
     }
 
     /// What the process that makes `report` should know, if anything.
-    fn news_for(&self, report: &MemberReport, advice: &Advice, cx: &Context<'_>) -> Option<Told> {
+    fn notice_for(&self, report: &MemberReport, advice: &Advice, cx: &Context<'_>) -> Option<Told> {
         let view = &self.view;
         if report.cluster.is_some_and(|cluster| cluster != view.cluster) {
             let why = "the cluster that this process belonged to has been replaced by a new one";
@@ -120,12 +120,13 @@ impl Leader {
         }
     }
 
-    fn message(&self, news: &Told, report: &MemberReport) -> Message {
-        match news {
+    fn message(&self, notice: &Told, report: &MemberReport) -> Message {
+        match notice {
             Told::Refused(reason) => Message::Refused(reason.clone()),
             Told::Advice(advice) => Message::Advice(self.view.serial, advice.clone()),
             Told::View(_, advice) => {
-                let shown = self.publication.shown.as_ref().expect("it is the news");
+                let shown =
+                    self.publication.shown.as_ref().expect("a view is told only once it is shown");
                 let is_evicted = report.process.is_some_and(|id| shown.whole.member(id).is_none());
                 let view = if is_evicted { &shown.whole } else { &shown.lean };
                 Message::View(view.clone(), advice.clone())

@@ -35,7 +35,8 @@ impl Record {
 
 /// A recovery that has just begun.
 pub(super) fn incident(subject: Subject, pid: u32, detected: Time) -> Incident {
-    let (fenced, replayed) = (detected, detected);
+    let fenced = detected;
+    let replayed = detected;
     Incident {
         subject,
         pid,

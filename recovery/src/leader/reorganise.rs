@@ -95,7 +95,7 @@ impl Leader {
             || (can_improve && !self.is_rebuilding())
             || (can_grow && self.wants_growth(cx))
             || (view.frozen_by.is_none() && self.freezer(cx).is_some())
-            || self.reports(cx).any(|(_, report)| report.wishes.end_epoch == Some(view.epoch));
+            || self.reports(cx).any(|(_, report)| report.requests.end_epoch == Some(view.epoch));
         wanted.then(|| {
             let mut next = View { closing: true, giving_back, ..View::clone(view) };
             for node in next.nodes.iter_mut().filter(|node| Some(node.id) == leaving) {
@@ -107,18 +107,18 @@ impl Leader {
 
     /// The partitions that a member has emptied and sealed in this epoch.
     fn partitions_given_back(&self, cx: &Context<'_>) -> Vec<PartitionId> {
-        let mut offers = self.reports(cx).filter_map(|(_, r)| r.wishes.give_back.as_ref());
+        let mut offers = self.reports(cx).filter_map(|(_, r)| r.requests.give_back.as_ref());
         let offer = offers.find(|(epoch, found)| *epoch == self.view.epoch && !found.is_empty());
         offer.map_or(Vec::new(), |(_, partitions)| partitions.clone())
     }
 
     pub(super) fn wants_growth(&self, cx: &Context<'_>) -> bool {
-        let beyond = self.reports(cx).filter_map(|(_, report)| report.wishes.grow_beyond).max();
+        let beyond = self.reports(cx).filter_map(|(_, report)| report.requests.grow_beyond).max();
         beyond.is_some_and(|beyond| beyond as usize >= self.view.placed().count())
     }
 
     /// A member that wants the others to stop writing.
     pub(super) fn freezer(&self, cx: &Context<'_>) -> Option<ProcessId> {
-        self.reports(cx).find(|(_, report)| report.wishes.freeze).map(|(member, _)| member.id)
+        self.reports(cx).find(|(_, report)| report.requests.freeze).map(|(member, _)| member.id)
     }
 }

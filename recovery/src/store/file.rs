@@ -89,8 +89,8 @@ impl FileStore {
         self.spare = self.directory.try_clone().ok();
         let errno = outcome.as_ref().err().and_then(Errno::from_io_error);
         let is_starved = matches!(errno, Some(Errno::MFILE | Errno::NFILE));
-        let (was_starved, path) =
-            (std::mem::replace(&mut self.is_starved, is_starved), self.path.display());
+        let was_starved = std::mem::replace(&mut self.is_starved, is_starved);
+        let path = self.path.display();
         if is_starved && !was_starved {
             tracing::warn!(
                 "cannot write {path} yet: too few file descriptors; raise the limit with ulimit -n"

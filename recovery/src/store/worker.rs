@@ -47,7 +47,9 @@ pub(super) fn spawn(
 ) -> io::Result<Handle> {
     let (requests, inbox) = channel();
     let (outbox, events) = channel();
-    let (bell, spell, to_self) = (Bell::new()?, Spell::default(), requests.clone());
+    let bell = Bell::new()?;
+    let spell = Spell::default();
+    let to_self = requests.clone();
     let mut worker =
         Worker { requests: inbox, events: outbox, bell: bell.clone(), spell, leading: false };
     let thread = thread::Builder::new().name("pandora-store".into()).spawn(move || {

@@ -35,7 +35,7 @@ pub(crate) async fn give_back(engine: &Arc<Engine>) -> Result<bool> {
     }
     let has_found = !retired.is_empty();
     // That there are none is news too: a drain waits for it.
-    engine.request(|wishes| wishes.give_back = Some((epoch, retired)));
+    engine.request(|requests| requests.give_back = Some((epoch, retired)));
     if has_found {
         engine.pass_barrier(epoch).await?;
     }

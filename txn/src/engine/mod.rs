@@ -22,7 +22,7 @@ use std::time::Duration;
 
 pub(crate) use lane::PerLane;
 pub use lane::{Lane, yield_now};
-use pandora_control::{Advice, Dialer, Epoch, NodeId, ProcessId, Time, View, Wishes};
+use pandora_control::{Advice, Dialer, Epoch, NodeId, ProcessId, Requests, Time, View};
 use pandora_rdma::Readiness;
 use parking_lot::Mutex;
 pub(crate) use session::{Membership, Session};
@@ -74,6 +74,16 @@ pub struct Settings {
     pub seed: u64,
 }
 
+/// An engine's part of its process's report to the monitors.
+pub struct Report {
+    /// The epoch whose barrier every lane has passed.
+    pub finished: Option<Epoch>,
+    /// The nodes to which a link is broken.
+    pub broken: Vec<NodeId>,
+    /// What the process asks of the leader.
+    pub requests: Requests,
+}
+
 /// The transaction machinery of one process.
 pub struct Engine {
     pub(crate) shared: Arc<Shared>,
@@ -101,7 +111,7 @@ struct MemberStatus {
     /// Nodes to which some lane's link has broken.
     broken: Vec<NodeId>,
     /// What the process asks of the leader.
-    wishes: Wishes,
+    requests: Requests,
     /// Why the latest link broke.
     link_error: Option<String>,
     /// Why no monitor is of use.
@@ -169,9 +179,12 @@ impl Engine {
                 status.session =
                     member.map(|m| Arc::new(Session::new(view, m, &self.shared.settings)));
                 status.finished_lanes = 0;
-                status.wishes.grow_beyond = None;
+                status.requests.grow_beyond = None;
             }
-            status.wishes.filled.retain(|&filled| view.filling().any(|filling| filling == filled));
+            status
+                .requests
+                .filled
+                .retain(|&filled| view.filling().any(|filling| filling == filled));
             status.session.clone()
         };
         for lane in &self.lanes {
@@ -208,13 +221,15 @@ impl Engine {
         self.shared.status.lock().is_shut
     }
 
-    /// The epoch whose barrier every lane has passed, the nodes to which a link is broken, and
-    /// what the process asks of the leader.
-    pub fn report(&self) -> (Option<Epoch>, Vec<NodeId>, Wishes) {
+    /// What the process has to tell the monitors.
+    pub fn report(&self) -> Report {
         let status = self.shared.status.lock();
         let finished = status.finished_lanes.count_ones() as usize == self.lanes.len();
-        let epoch = status.author().filter(|_| finished).map(|author| author.epoch);
-        (epoch, status.broken.clone(), status.wishes.clone())
+        Report {
+            finished: status.author().filter(|_| finished).map(|author| author.epoch),
+            broken: status.broken.clone(),
+            requests: status.requests.clone(),
+        }
     }
 
     /// Notes why no monitor is of use, for errors to mention.
@@ -269,9 +284,9 @@ impl Engine {
     }
 
     /// Changes what the process asks of the leader.
-    pub(crate) fn request(&self, change: impl FnOnce(&mut Wishes)) {
+    pub(crate) fn request(&self, change: impl FnOnce(&mut Requests)) {
         if !self.shared.is_forked() {
-            change(&mut self.shared.status.lock().wishes);
+            change(&mut self.shared.status.lock().requests);
             self.shared.host.alert_member();
         }
     }
@@ -290,7 +305,7 @@ impl Engine {
 
     /// Passes a barrier, unless `epoch` has ended already.
     pub(crate) async fn pass_barrier(&self, epoch: Epoch) -> Result<()> {
-        self.request(|wishes| wishes.end_epoch = wishes.end_epoch.max(Some(epoch)));
+        self.request(|requests| requests.end_epoch = requests.end_epoch.max(Some(epoch)));
         let later =
             |session: &Session, _: &Membership| (session.author.epoch > epoch).then_some(());
         self.wait_until("a barrier, which needs a monitor and every member", later).await

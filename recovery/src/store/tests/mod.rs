@@ -127,7 +127,8 @@ fn a_second_monitor_cannot_use_the_directory() {
 #[test]
 fn a_damaged_or_newer_file_is_refused_and_left_alone() {
     let directory = tempfile::tempdir().unwrap();
-    let (path, whole) = (directory.path().join("view"), format::encode(&view(1, 3)));
+    let path = directory.path().join("view");
+    let whole = format::encode(&view(1, 3));
     let refusal = |bytes: &[u8]| {
         fs::write(&path, bytes).unwrap();
         let error = FileStore::open(directory.path(), "a:1").err().unwrap().to_string();
