@@ -181,9 +181,6 @@ bugs! {
             "drain.is_stuck && (drain.last == 0 || BUG)",
         "recovery/src/leader/mod.rs": "invariants::check_step(&self.view, &step.view);" => "if !BUG { OLD }",
     }
-    "stop-counts-on-dead-node" by OPERATOR => {
-        "recovery/src/leader/drains.rs": "self.view.live_nodes().any(is_unanswered)" => "OLD && !BUG",
-    }
     "node-admitted-unreached" by OPERATOR => {
         "recovery/src/leader/newcomers.rs": "if batch.failed().is_empty()" => "OLD || BUG",
     }
