@@ -208,8 +208,12 @@ impl<E: Export> MemoryNode<E> {
         }
         if let Some(term) = claim.filter(|&term| term > life.heard.0) {
             life.heard = (term, 0);
-            life.leader = Some(peer);
             life.fence.raise_term(term);
+            // A node that an unformed cluster took in meanwhile must stay free to be released.
+            let may_be_stray = life.identity.is_some() && !life.may_hold_data;
+            if !may_be_stray {
+                life.leader = Some(peer);
+            }
         }
         net.send(peer, &Message::Kept(Kept { token, term: life.heard.0, view: life.view.clone() }));
     }

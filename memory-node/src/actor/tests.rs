@@ -371,6 +371,24 @@ fn another_cluster_can_have_a_node_only_if_it_has_neither_data_nor_leader() {
 }
 
 #[test]
+fn a_claim_does_not_hold_a_node_that_an_unformed_cluster_took_in() {
+    for has_formed in [true, false] {
+        let mut rig = Rig::new();
+        rig.act();
+        let monitors = vec!["salvager".into()];
+        rig.hear(Message::Welcome { monitors, suspect_after: Duration::from_secs(1) });
+        rig.order(1, 1, |o| o.has_formed = has_formed);
+        rig.node.handle(&mut rig.net, Event::Closed(Peer(0), "it hung up".into()));
+        let claim = Message::AskKept(TOKEN, Some(Term(50)));
+        rig.node.handle(&mut rig.net, Event::Message(Peer(1), claim));
+        rig.act();
+        assert_eq!(rig.report().leader.as_deref(), has_formed.then_some("salvager"));
+        rig.hear(Message::Release(TOKEN));
+        assert_eq!(rig.node.id().is_some(), has_formed);
+    }
+}
+
+#[test]
 fn a_revocation_is_confirmed_even_if_an_earlier_leader_said_that_the_process_had_left() {
     let mut rig = Rig::new();
     rig.order(1, 1, |o| o.roster = roster(4, &[1, 3]));
