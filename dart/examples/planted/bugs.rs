@@ -191,8 +191,4 @@ bugs! {
         "recovery/src/salvage.rs": "max_by_key(|view| (view.term, view.serial))" =>
             "max_by_key(|view| (BUG.then(|| !view.serial.0), view.term, view.serial))",
     }
-    "view-shown-before-kept" by OPERATOR => {
-        "recovery/src/leader/publication.rs": "self.publication.advance(self.kept_by_all(cx));" =>
-            "if BUG { self.publication.advance(self.view.serial); } OLD",
-    }
 }
