@@ -32,6 +32,7 @@ mod newcomers;
 mod redundancy;
 mod salvage;
 mod shell;
+mod space;
 #[cfg(all(target_arch = "x86_64", target_env = "gnu"))]
 mod stopped_client;
 mod stopping;

@@ -255,7 +255,8 @@ impl Db {
 
     /// Drops a table and frees its memory, or fails with [`Error::NoTable`].
     ///
-    /// This needs a monitor, and makes every transaction that is running in the cluster conflict once.
+    /// This needs a monitor. It pauses every transaction in the cluster for a moment, and makes those
+    /// conflict that have used the table.
     pub fn drop_table(&self, name: &str) -> Result<()> {
         self.block_on(self.drop_table_async(name))
     }

@@ -159,7 +159,7 @@ impl Actor for Member {
     fn act(&mut self, net: &mut dyn Network) -> Time {
         self.resting.take_if(|_| net.now() >= self.evictions.until());
         self.note_trouble(net.now());
-        let Report { finished, broken, requests } = self.engine.report();
+        let Report { finished, paused, broken, requests } = self.engine.report();
         let report = MemberReport {
             applicant: self.applicant.clone(),
             cluster: self.cluster,
@@ -167,6 +167,7 @@ impl Actor for Member {
             first_process: self.first_process,
             seen: self.seen(),
             finished,
+            paused,
             broken,
             leaving: self.leaving.load(Ordering::Acquire),
             resting: self.resting.clone(),

@@ -4,6 +4,7 @@
 
 mod actor;
 mod backoff;
+mod extents;
 mod geometry;
 pub mod io;
 mod message;
@@ -13,6 +14,7 @@ mod view;
 
 pub use actor::{Actor, Dialer, Event, Network, Peer};
 pub use backoff::Backoff;
+pub use extents::Extents;
 pub use geometry::Geometry;
 pub use message::*;
 pub use pandora_rdma::{ProcessId, Term, Transport};

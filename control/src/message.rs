@@ -70,6 +70,8 @@ pub struct MemberReport {
     pub seen: Serial,
     /// It has no latch and no verb of this epoch left, and will have none.
     pub finished: Option<Epoch>,
+    /// It has applied all that it logged in this epoch, and will only release latches until the next.
+    pub paused: Option<Epoch>,
     /// Nodes to which one of its links has failed.
     pub broken: Vec<NodeId>,
     /// It wants to be recovered and forgotten.
@@ -96,6 +98,8 @@ pub struct Stall {
 pub struct Requests {
     /// A barrier that ends this epoch.
     pub end_epoch: Option<Epoch>,
+    /// A barrier that no transaction gets past with one of these addresses.
+    pub recall: Vec<Range<u64>>,
     /// More partitions than this many.
     pub grow_beyond: Option<u32>,
     /// That no other member write.

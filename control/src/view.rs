@@ -7,7 +7,7 @@ use std::ops::Range;
 use pandora_rdma::{LinkId, LinkSet};
 use serde::{Deserialize, Serialize};
 
-use crate::{Geometry, ProcessId, Term, Transport};
+use crate::{Extents, Geometry, ProcessId, Term, Transport};
 
 macro_rules! ids {
     ($($(#[$doc:meta])* $name:ident($int:ty);)*) => {$(
@@ -52,6 +52,8 @@ pub struct View {
     pub epoch: Epoch,
     /// Whether the barrier before the next epoch is under way.
     pub closing: bool,
+    /// Set if that barrier moves no primary, so that transactions can outlive it.
+    pub soft_barrier: Option<SoftBarrier>,
     /// How many replicas each partition and log should have.
     pub replicas: u8,
     /// Fixed when the first member joins.
@@ -76,6 +78,13 @@ pub struct View {
     pub monitors: u8,
     /// The latest verdicts, oldest first.
     pub verdicts: VecDeque<Verdict>,
+}
+
+/// A barrier at which members finish what they have logged, and only pause the rest.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct SoftBarrier {
+    /// The addresses that no transaction may take past it, and whose latches must be free by then.
+    pub recalled: Extents,
 }
 
 /// Names one stored view. A serial alone would not, once a state has been put back from a backup.
@@ -262,6 +271,7 @@ impl View {
             tenures: Vec::new(),
             epoch: Epoch(1),
             closing: false,
+            soft_barrier: None,
             replicas,
             geometry: None,
             next_process: ProcessId(1),

@@ -109,6 +109,7 @@ impl Salvager {
         // Members may have seen a recovery end that this view has not, and be taking its latches.
         // Only behind a barrier is it safe to replay that log again.
         view.closing = true;
+        view.soft_barrier = None;
         view.next_process.0 += PROCESS_LEAP;
         view.evict_below = view.next_process;
         view.monitors = 1;

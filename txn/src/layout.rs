@@ -78,6 +78,11 @@ impl Layout {
         SlabId(slot.position() >> self.geometry.slab_bytes.ilog2())
     }
 
+    /// The positions of a slab's bytes.
+    pub(crate) fn extent(&self, slab: SlabId) -> Range<u64> {
+        slab.0 * self.geometry.slab_bytes..(slab.0 + 1) * self.geometry.slab_bytes
+    }
+
     /// Which of its slab's slots this is.
     #[inline]
     pub(crate) fn index_of(&self, slot: Address) -> usize {

@@ -56,6 +56,16 @@ impl Placement {
         self.replicas(address).next().expect("a partition keeps its last replica")
     }
 
+    /// The position of the address whose primary is at `place`, if there is one.
+    pub(crate) fn position(&self, place: Place) -> Option<u64> {
+        (0u64..).zip(&self.frames).find_map(|(partition, frames)| {
+            let primary = frames.first().filter(|primary| primary.link == place.link)?;
+            let within = place.offset.checked_sub(primary.offset)?;
+            (within >> self.partition_shift == 0)
+                .then_some(partition << self.partition_shift | within)
+        })
+    }
+
     /// Every replica that takes writes.
     #[inline]
     pub fn replicas(&self, address: Address) -> impl ExactSizeIterator<Item = Place> {

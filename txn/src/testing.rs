@@ -85,7 +85,7 @@ impl TestCluster {
                 return output;
             }
             let requests = self.engine.report().requests;
-            if requests.end_epoch == Some(self.view.lock().epoch) {
+            if requests.end_epoch == Some(self.view.lock().epoch) || !requests.recall.is_empty() {
                 self.change_view(|view| view.closing = true);
                 self.change_view(|view| {
                     view.closing = false;

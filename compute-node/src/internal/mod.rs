@@ -39,6 +39,11 @@ pub fn simulated(engine: Arc<Engine>) -> Db {
     Db::new(engine, None)
 }
 
+/// The number of the epoch that is open, which every barrier raises.
+pub fn epoch(db: &Db) -> Result<u64> {
+    db.block_on(db.engine().epoch()).map(|epoch| epoch.0)
+}
+
 /// Whether `db` has no verb in flight.
 pub fn is_settled(db: &Db) -> bool {
     db.engine().is_settled()

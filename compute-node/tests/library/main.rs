@@ -4,6 +4,7 @@
 mod anomalies;
 mod backup;
 mod bad_input;
+mod barriers;
 mod bystanders;
 mod cancel;
 mod contention;

@@ -116,6 +116,13 @@ bugs! {
     "looper-gives-no-turn" by Hunt::Bystanders => {
         "txn/src/tx/fetch.rs": "self.coordinator.may_owe_turn()" => "OLD && !BUG",
     }
+    "soft-barrier-aborts" by Hunt::Bystanders => {
+        "txn/src/engine/state.rs": "Some(barrier) => self.pause_for_barrier(barrier)," =>
+            "Some(_) if BUG => self.drain_for_barrier(), OLD",
+    }
+    "carried-into-dropped-table" by COMPUTE => {
+        "txn/src/tx/carry.rs": "for table in tables {" => "for table in tables.into_iter().filter(|_| !BUG) {",
+    }
 
     // Recovery of a compute node.
     "replay-before-revocation" by COMPUTE => {
@@ -157,8 +164,8 @@ bugs! {
             OLD",
     }
     "epoch-before-replay" by ALL => {
-        "recovery/src/leader/recover.rs": "self.begin_replay(fenced, Guard::None, cx);" =>
-            "self.begin_replay(if BUG { Vec::new() } else { fenced }, Guard::None, cx);",
+        "recovery/src/leader/recover.rs": "self.begin_replay(fenced, guard, cx);" =>
+            "self.begin_replay(if BUG { Vec::new() } else { fenced }, guard, cx);",
     }
     "reads-without-lease" by ALL => {
         "txn/src/coordinator/mod.rs": "if is_fresh {" => "if is_fresh || BUG {",

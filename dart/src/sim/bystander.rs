@@ -1,12 +1,13 @@
 //! Runs in which nothing fails, but one client is slow, idle or unpolled. No call of another client
 //! may then take longer than [`BOUND`], unless it needs the record that an idle one has latched.
+//! Nor may a barrier abort it, unless that moves a primary.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
 use fastrand::Rng;
-use pandora::{AsyncTx, Result, Table};
+use pandora::{AsyncTx, Cost, Error, Result, Table};
 
 use super::compute::Handle;
 use super::config::{Config, FaultSet};
@@ -40,6 +41,8 @@ enum Nuisance {
     Unpolled(u32),
     /// Latches a key again and again, for so long each time. The bystander wants that key too.
     Slow(Duration),
+    /// Grows the cluster, has slabs retired, is refused, and drops its table.
+    Barriers,
 }
 
 /// What the clients of one run share.
@@ -49,6 +52,8 @@ struct Scene {
     is_over: Cell<bool>,
     /// How many calls the bystander has made.
     calls: Cell<u64>,
+    /// How often a barrier has aborted it.
+    aborts: Cell<u64>,
     problem: RefCell<Option<String>>,
 }
 
@@ -64,8 +69,9 @@ pub fn bystanders(seed: u64, traced: bool) -> std::result::Result<Report, Failur
         straggling: 0.0,
         ..Config::random(&mut rng, FaultSet::Compute)
     };
-    let nuisance = match rng.u8(..4) {
+    let nuisance = match rng.u8(..5) {
         0 => Nuisance::Idle,
+        2 => Nuisance::Barriers,
         1 => Nuisance::Slow(Duration::from_millis(rng.u64(1..=40))),
         _ => Nuisance::Unpolled(rng.u32(1..=24)),
     };
@@ -105,6 +111,13 @@ fn stage(run: &mut Run, nuisance: Nuisance) -> Verdict {
         scene.problem.borrow().is_some() || pids.iter().all(is_done)
     })?;
     scene.problem.take().map_or(Ok(()), Err)?;
+    let primary_moves = run.world.account.primary_moves;
+    if scene.aborts.get() > primary_moves {
+        let aborts = scene.aborts.get();
+        return Err(format!(
+            "{aborts} aborts by barriers, of which {primary_moves} moved a primary"
+        ));
+    }
     run.ledger.count_operations(scene.calls.get());
     run.complete("the final audit", async |handle| {
         let problems = pandora_txn::check(&handle.engine).await?.problems;
@@ -150,6 +163,9 @@ impl Part {
                 };
                 handle.db.transact_async(body).await?;
             }
+            Part::Bystander if matches!(nuisance, Nuisance::Barriers) => {
+                outlive_barriers(handle, &rows, scene).await?;
+            }
             Part::Bystander => stand_by(handle, &rows, scene, nuisance).await?,
         }
         Ok(())
@@ -181,6 +197,10 @@ async fn be_a_nuisance(
                 hold(duration + OVERSLEEP.mul_f32(rng.f32())).await?;
             }
             Ok(())
+        }
+        Nuisance::Barriers => {
+            scene.has_begun.set(true);
+            cause_barriers(handle, bytes).await
         }
         Nuisance::Unpolled(mut waits) => {
             let value = vec![1; bytes];
@@ -221,6 +241,57 @@ async fn stand_by(
         }
         scene.calls.set(scene.calls.get() + 1);
         handle.sleep(Duration::from_millis(20)).await;
+    }
+    Ok(())
+}
+
+async fn cause_barriers(handle: &Handle, seed: usize) -> Result<()> {
+    let mut rng = Rng::with_seed(seed as u64);
+    for _ in 0..2 {
+        let table: Rows = handle.db.table_async("ballast").await?;
+        for shelf in 0..rng.u32(1..=8) {
+            let value = vec![0; rng.usize(300..950)];
+            let rewrite = async |tx: &mut AsyncTx| {
+                (0..48).try_for_each(|key| tx.put(&table, &(48 * (shelf % 6) + key), &value))
+            };
+            match handle.db.transact_async(rewrite).await {
+                Err(Error::Full) => {}
+                result => result?,
+            }
+        }
+        handle.db.drop_table_async("ballast").await?;
+    }
+    Ok(())
+}
+
+/// Runs one slow transaction after another. They need no room, so they ask for no barrier themselves.
+async fn outlive_barriers(
+    handle: &Handle,
+    rows: &Rows,
+    scene: &Scene,
+) -> std::result::Result<(), Setback> {
+    let mut rng = Rng::with_seed(handle.clock.now().0);
+    for step in (0u32..).take_while(|_| !scene.is_over.get()) {
+        let nap = Duration::from_micros(rng.u64(..4000));
+        let body = async |tx: &mut AsyncTx| {
+            tx.range(rows, ..).collect().await?;
+            if step % 2 == 0 {
+                tx.get_for_update(rows, &1).await?;
+                tx.put(rows, &1, &[step as u8])?;
+                tx.put(rows, &2, &[step as u8])?;
+            }
+            handle.sleep(nap).await;
+            tx.get(rows, &FIRST_NEW).await
+        };
+        let mut cost = Cost::default();
+        let began = handle.clock.now();
+        handle.db.transact_metered(&mut cost, body).await?;
+        let took = handle.clock.now() - began;
+        if took > BOUND {
+            return Err(Setback::Violation(format!("call {step} took {took:?}")));
+        }
+        scene.aborts.set(scene.aborts.get() + cost.conflicts.reconfigured);
+        scene.calls.set(scene.calls.get() + 1);
     }
     Ok(())
 }

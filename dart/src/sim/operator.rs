@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use pandora_control::{NodeState, Time, View};
+use pandora_control::{NodeState, Partition, PartitionId, Time, View};
 use pandora_memory_node::Outcome;
 
 use super::workload::Verdict;
@@ -24,6 +24,8 @@ pub(super) struct Account {
     casualties: BTreeSet<Pid>,
     pub(super) stops: u64,
     pub(super) partitions_given_back: u64,
+    /// How many barriers have moved a primary.
+    pub(super) primary_moves: u64,
 }
 
 impl Account {
@@ -43,8 +45,12 @@ impl Account {
                 self.casualties.insert(Pid(node.offer.pid));
             }
         }
-        if old.is_some_and(|old| old.epoch != view.epoch) {
-            self.partitions_given_back += old.map_or(0, |old| old.giving_back.len() as u64);
+        if let Some(old) = old.filter(|old| old.epoch != view.epoch) {
+            self.partitions_given_back += old.giving_back.len() as u64;
+            let has_moved = |(id, partition): (PartitionId, &Partition)| {
+                view.partitions[id.0 as usize].replicas.first() != partition.replicas.first()
+            };
+            self.primary_moves += u64::from(old.placed().any(has_moved));
         }
     }
 }

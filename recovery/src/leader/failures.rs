@@ -168,13 +168,18 @@ impl Leader {
 
     /// Whether a member has acknowledged the barrier.
     pub(super) fn has_finished(&self, member: &Member, cx: &Context<'_>) -> bool {
-        cx.detector.member(member).is_some_and(|report| report.finished == Some(self.view.epoch))
+        let is_soft = self.view.soft_barrier.is_some();
+        let acknowledged = cx.detector.member(member).and_then(|report| match is_soft {
+            true => report.paused,
+            false => report.finished,
+        });
+        acknowledged == Some(self.view.epoch)
     }
 
     /// Begins the barrier that replaces the primaries on `failed`, or widens the one under way.
     pub(super) fn remove_nodes(&mut self, failed: &[NodeId], cx: &Context<'_>) -> View {
         self.replay = None;
-        let mut next = View { closing: true, ..View::clone(&self.view) };
+        let mut next = View { closing: true, soft_barrier: None, ..View::clone(&self.view) };
         for node in next.nodes.iter_mut().filter(|node| failed.contains(&node.id)) {
             tracing::warn!(
                 node = node.id.0,

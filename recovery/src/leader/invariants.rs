@@ -4,6 +4,8 @@ use std::collections::BTreeSet;
 
 use pandora_control::{Partition, View};
 
+use crate::planner;
+
 /// Panics unless `next` may follow `old`. A monitor that stops does no harm; a wrong view could.
 pub(super) fn check_step(old: &View, next: &View) {
     assert_eq!(next.cluster, old.cluster);
@@ -14,9 +16,13 @@ pub(super) fn check_step(old: &View, next: &View) {
     assert!(old.geometry.is_none() || next.geometry == old.geometry, "a cluster forms once");
     if next.epoch == old.epoch {
         assert!(next.closing || !old.closing, "a barrier is never called off");
+        let is_softened = old.closing && old.soft_barrier != next.soft_barrier;
+        assert!(!is_softened || next.soft_barrier.is_none(), "a barrier can only become hard");
     } else {
         assert_eq!(next.epoch.0, old.epoch.0 + 1);
         assert!(old.closing && !next.closing, "a barrier lies between two epochs");
+        let is_kept = planner::keeps(next, &planner::primaries(old));
+        assert!(is_kept || old.soft_barrier.is_none(), "a soft barrier moves no primary");
     }
     for (id, partition) in old.placed() {
         let now = &next.partitions[id.0 as usize];
@@ -34,8 +40,10 @@ pub(super) fn check_step(old: &View, next: &View) {
 fn check_view(view: &View) {
     assert!(view.nodes.is_sorted_by(|a, b| a.id < b.id));
     assert!(view.members.is_sorted_by(|a, b| a.id < b.id));
-    assert!(view.closing || !view.is_removing_nodes(), "only a barrier removes a node");
-    assert!(view.closing || view.giving_back.is_empty(), "only a barrier takes a partition");
+    assert!(view.closing || view.soft_barrier.is_none());
+    let is_hard = view.closing && view.soft_barrier.is_none();
+    assert!(is_hard || !view.is_removing_nodes(), "only a hard barrier removes a node");
+    assert!(is_hard || view.giving_back.is_empty(), "only a hard barrier takes a partition");
 
     let dirty = view.nodes.iter().flat_map(|n| n.dirty.iter().map(|&(frame, _)| (n.id, frame)));
     let mut frames: BTreeSet<_> = dirty.collect();

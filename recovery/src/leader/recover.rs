@@ -42,7 +42,10 @@ impl Leader {
             let fenced = self.terminate_links(cx)?;
             if self.view.closing {
                 self.pass_barrier(&fenced, cx)?;
-                self.begin_replay(fenced, Guard::None, cx);
+                // Live members keep their latches through a soft barrier, and so do dead ones.
+                let is_soft = self.view.soft_barrier.is_some();
+                let guard = if is_soft { Guard::Latch } else { Guard::None };
+                self.begin_replay(fenced, guard, cx);
             } else if !fenced.is_empty() {
                 self.begin_replay(fenced, Guard::Latch, cx);
             }
@@ -139,12 +142,13 @@ impl Leader {
         replayed: Time,
         cx: &Context<'_>,
     ) -> Step {
-        assert_eq!(guard == Guard::None, self.view.closing, "only a barrier lifts the guard");
+        let is_hard = self.view.closing && self.view.soft_barrier.is_none();
+        assert_eq!(guard == Guard::None, is_hard, "only a hard barrier lifts the guard");
         let mut next = View::clone(&self.view);
         let mut incidents = Vec::new();
         // The spill slot is soon another's, so a second replay would give another verdict.
         let mut entries = verdicts.iter().flat_map(|verdict| &verdict.committed);
-        let must_be_kept = guard == Guard::None || entries.any(|entry| entry.slot == SPILL_SLOT);
+        let must_be_kept = self.view.closing || entries.any(|entry| entry.slot == SPILL_SLOT);
         for verdict in verdicts {
             let at = next.members.iter().position(|member| member.id == verdict.process);
             let member = next.members.remove(at.expect("only a replay ends a membership"));
@@ -171,7 +175,7 @@ impl Leader {
             next.verdicts.pop_front();
         }
 
-        if guard == Guard::None {
+        if self.view.closing {
             next = planner::open(&next, &self.outlook.ready, self.wants_growth(cx));
             let freezer = self.freezer(cx).filter(|&id| next.member(id).is_some());
             next.frozen_by = next.frozen_by.or(freezer);

@@ -1,6 +1,8 @@
 //! The barriers that no failure calls for: moving replicas, growing, and what members ask for.
 
-use pandora_control::{Node, NodeId, NodeState, PartitionId, ProcessId, Serial, View};
+use pandora_control::{
+    Node, NodeId, NodeState, PartitionId, ProcessId, Requests, Serial, SoftBarrier, View,
+};
 
 use super::{Context, Leader};
 use crate::planner::{self, Prospects};
@@ -88,16 +90,23 @@ impl Leader {
         let Prospects { can_improve, can_restore, can_grow } = self.outlook.prospects;
         let leaving = self.node_to_let_go(cx);
         let giving_back = self.partitions_given_back(cx);
-        let wanted = leaving.is_some()
-            || !giving_back.is_empty()
-            || can_restore
-            // Replicas are filled a batch at a time, with one barrier after each batch.
-            || (can_improve && !self.is_rebuilding())
+        // Replicas are filled a batch at a time, with one barrier after each batch.
+        let improves = can_restore || (can_improve && !self.is_rebuilding());
+        let takes_away = leaving.is_some() || !giving_back.is_empty();
+        let asks = |requests: &Requests| {
+            requests.end_epoch == Some(view.epoch) || !requests.recall.is_empty()
+        };
+        let wanted = takes_away
+            || improves
             || (can_grow && self.wants_growth(cx))
             || (view.frozen_by.is_none() && self.freezer(cx).is_some())
-            || self.reports(cx).any(|(_, report)| report.requests.end_epoch == Some(view.epoch));
+            || self.reports(cx).any(|(_, report)| asks(&report.requests));
         wanted.then(|| {
-            let mut next = View { closing: true, giving_back, ..View::clone(view) };
+            let is_hard =
+                takes_away || (improves && planner::would_move_primary(view, &self.outlook.ready));
+            let recalled = self.reports(cx).flat_map(|(_, r)| r.requests.recall.iter().cloned());
+            let soft_barrier = (!is_hard).then(|| SoftBarrier { recalled: recalled.collect() });
+            let mut next = View { closing: true, soft_barrier, giving_back, ..View::clone(view) };
             for node in next.nodes.iter_mut().filter(|node| Some(node.id) == leaving) {
                 node.state = NodeState::Removed;
             }

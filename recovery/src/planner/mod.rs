@@ -11,7 +11,7 @@ mod tests;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use pandora_control::{Epoch, Geometry, Node, NodeId, NodeState, Partition, View};
+use pandora_control::{Epoch, Geometry, Node, NodeId, NodeState, Partition, Replica, View};
 use pandora_txn::Address;
 use stock::Stock;
 
@@ -28,7 +28,7 @@ pub(crate) fn form(view: &mut View, geometry: Geometry, ready: &[NodeId]) {
     assert!(view.geometry.is_none() && view.partitions.is_empty(), "a cluster forms once");
     view.geometry = Some(geometry);
     grow(view, &mut Stock::new(view, &geometry, ready), &geometry);
-    choose_primaries(view);
+    choose_primaries(view, &[]);
 }
 
 /// What the next epoch could bring.
@@ -104,11 +104,44 @@ fn spread(view: &mut View, mut stock: Stock, ready: &[NodeId]) {
 
 /// The view that opens the epoch after the closing `view`.
 pub(crate) fn open(view: &View, ready: &[NodeId], wants_growth: bool) -> View {
+    let fixed = if view.soft_barrier.is_some() { primaries(view) } else { Vec::new() };
     let mut next = improve(view, ready, wants_growth);
+    if !keeps(&next, &fixed) {
+        next = extend(view, ready, wants_growth);
+    }
     next.nodes.retain(|node| node.state != NodeState::Removed);
     next.epoch = Epoch(view.epoch.0 + 1);
     next.closing = false;
-    choose_primaries(&mut next);
+    next.soft_barrier = None;
+    choose_primaries(&mut next, &fixed);
+    next
+}
+
+/// Whether the best epoch to follow the open `view` has a primary somewhere else.
+pub(crate) fn would_move_primary(view: &View, ready: &[NodeId]) -> bool {
+    !keeps(&open(view, ready, false), &primaries(view))
+}
+
+/// Each partition's primary, if it has memory.
+pub(crate) fn primaries(view: &View) -> Vec<Option<Replica>> {
+    view.partitions.iter().map(|partition| partition.replicas.first().copied()).collect()
+}
+
+/// Whether `view` has each of those `primaries` still.
+pub(crate) fn keeps(view: &View, primaries: &[Option<Replica>]) -> bool {
+    let mut pairs = primaries.iter().zip(&view.partitions);
+    pairs.all(|(old, now)| old.is_none() || old.as_ref() == now.replicas.first())
+}
+
+/// What [`improve`] can do by only adding replicas and partitions.
+fn extend(view: &View, ready: &[NodeId], wants_growth: bool) -> View {
+    let geometry = view.geometry.expect("a cluster with primaries has formed");
+    let mut next = view.clone();
+    let mut stock = Stock::new(view, &geometry, ready);
+    repair(&mut next, &mut stock);
+    if wants_growth {
+        grow(&mut next, &mut stock, &geometry);
+    }
     next
 }
 
@@ -182,17 +215,19 @@ fn grow(view: &mut View, stock: &mut Stock, geometry: &Geometry) {
     }
 }
 
-/// Gives each node its share of primaries, which take all the reads. No live member holds a latch
-/// between epochs, so any whole replica will do.
-fn choose_primaries(view: &mut View) {
+/// Gives each node its share of primaries, which take all the reads. Those that are not `fixed` hold
+/// no live member's latch, so any whole replica will do in their place.
+fn choose_primaries(view: &mut View, fixed: &[Option<Replica>]) {
     // How far each node is behind its share, which is one in `replicas` of those that it holds.
     let mut owed = BTreeMap::<NodeId, i64>::new();
     let wanted = usize::from(view.replicas);
-    for Partition { replicas } in view.partitions.iter_mut().filter(|p| p.is_placed()) {
+    let placed = view.partitions.iter_mut().enumerate().filter(|(_, p)| p.is_placed());
+    for (at, Partition { replicas }) in placed {
+        let is_fixed = fixed.get(at).is_some_and(Option::is_some);
         let whole = replicas.iter().filter(|replica| replica.is_whole()).count();
         replicas[..whole].iter().for_each(|replica| *owed.entry(replica.node).or_default() += 1);
         // While a replica is being replaced, the order says which.
-        let choices = if replicas.len() > wanted { 1 } else { whole };
+        let choices = if is_fixed || replicas.len() > wanted { 1 } else { whole };
         let primary = (0..choices).min_by_key(|&at| Reverse(owed[&replicas[at].node])).unwrap_or(0);
         replicas.swap(0, primary);
         *owed.entry(replicas[0].node).or_default() -= whole as i64;

@@ -52,15 +52,19 @@ pub(super) fn held(coordinator: &Coordinator, id: SlabId) -> Result<Slab> {
     })
 }
 
-/// Holds a descriptor, and says whether it is as `expected`. It is not if another has latched it,
-/// or if its partition has been given back since it was seen.
-async fn hold_if(tx: &mut SystemTx, id: SlabId, expected: Slab) -> Result<bool> {
-    let address = tx.layout().descriptor(id);
-    if !tx.session().placement.contains(address) {
-        return Ok(false);
+/// Holds descriptors, and returns the slabs whose descriptors are as expected. One is not if another
+/// has latched it, or if its partition has been given back since it was seen.
+async fn hold_if(tx: &mut SystemTx, expected: &[(SlabId, Slab)]) -> Result<Vec<SlabId>> {
+    let addresses = expected.iter().map(|&(id, _)| tx.layout().descriptor(id));
+    let placed = addresses.filter(|&address| tx.session().placement.contains(address)).collect();
+    tx.hold(placed).await?;
+    let mut confirmed = Vec::new();
+    for &(id, slab) in expected {
+        if tx.held().version(tx.layout().descriptor(id)).is_some() && held(tx, id)? == slab {
+            confirmed.push(id);
+        }
     }
-    let is_held = tx.hold(vec![address]).await?.is_empty();
-    Ok(is_held && held(tx, id)? == expected)
+    Ok(confirmed)
 }
 
 /// Adds the new contents of a held descriptor to a log entry.
@@ -69,30 +73,29 @@ pub(super) fn write(entry: &mut EntryWriter<'_>, id: SlabId, slab: &Slab) {
     entry.write_held(address, slab.bytes(), |payload| slab.encode(payload));
 }
 
-/// Commits a new descriptor and nothing else, if the old one is as `expected`.
+/// Makes `new` the descriptor of each slab that is as `expected`, commits, and returns those slabs.
 pub(super) async fn replace(
     tx: &mut SystemTx,
-    id: SlabId,
-    expected: Slab,
+    expected: &[(SlabId, Slab)],
     new: Slab,
-) -> Result<bool> {
-    replace_after(tx, id, expected, new, |_| ()).await
+) -> Result<Vec<SlabId>> {
+    replace_after(tx, expected, new, |_, _| ()).await
 }
 
-/// The same, but first runs the verbs that `prepare` adds, under the descriptor's latch. They may
-/// run more than once.
+/// The same, but first runs the verbs that `prepare` adds for those slabs, under their descriptors'
+/// latches. They may run more than once.
 pub(super) async fn replace_after(
     tx: &mut SystemTx,
-    id: SlabId,
-    expected: Slab,
+    expected: &[(SlabId, Slab)],
     new: Slab,
-    prepare: impl Fn(&mut Batch),
-) -> Result<bool> {
-    assert!(expected.is_empty(), "a slab that is in use keeps its class");
+    prepare: impl Fn(&mut Batch, &[SlabId]),
+) -> Result<Vec<SlabId>> {
+    let are_empty = expected.iter().all(|(_, slab)| slab.is_empty());
+    assert!(are_empty, "a slab that is in use keeps its class");
     assert_eq!(tx.latch_count(), 0, "all that it holds is under the watch");
     loop {
         let watch = tx.watch()?;
-        if let Some(result) = watch.run(try_replace(tx, id, expected, new, &prepare)).await {
+        if let Some(result) = watch.run(try_replace(tx, expected, new, &prepare)).await {
             return result;
         }
         tx.recover_from_revocation().await?;
@@ -101,21 +104,21 @@ pub(super) async fn replace_after(
 
 async fn try_replace(
     tx: &mut SystemTx,
-    id: SlabId,
-    expected: Slab,
+    expected: &[(SlabId, Slab)],
     new: Slab,
-    prepare: impl Fn(&mut Batch),
-) -> Result<bool> {
-    if !hold_if(tx, id, expected).await? {
-        return Ok(false);
+    prepare: impl Fn(&mut Batch, &[SlabId]),
+) -> Result<Vec<SlabId>> {
+    let slabs = hold_if(tx, expected).await?;
+    if slabs.is_empty() {
+        return Ok(slabs);
     }
-    prepare(tx.next_batch());
+    prepare(tx.next_batch(), &slabs);
     if !tx.next_batch().verbs().is_empty() {
         tx.round().await?;
     }
-    match tx.commit(|entry| write(entry, id, &new)).await {
+    match tx.commit(|entry| slabs.iter().for_each(|&id| write(entry, id, &new))).await {
         // Whichever it is, the transaction that wants the room has not begun to log.
         Err(Error::UnknownOutcome(reason)) => Err(Error::Unavailable(reason)),
-        committed => committed.map(|()| true),
+        committed => committed.map(|()| slabs),
     }
 }

@@ -12,6 +12,7 @@ mod descriptors;
 mod give_back;
 mod pool;
 mod reclaim;
+mod retire;
 mod search;
 mod slab;
 #[cfg(test)]
@@ -21,5 +22,6 @@ pub(crate) use allocator::Allocator;
 pub(crate) use descriptors::survey;
 pub(crate) use give_back::give_back;
 pub(crate) use pool::SlabPool;
-pub(crate) use reclaim::Shortage;
+pub(crate) use reclaim::{Demand, Shortage};
+pub(crate) use retire::release_empty_slabs;
 pub(crate) use slab::{Bitmap, Slab};

@@ -126,7 +126,7 @@ async fn assign_class(coordinator: &mut Coordinator, id: SlabId, class: Class) -
         return Err(Conflict::Reconfigured.into());
     }
     let empty = Slab::Holding(class, Bitmap::default());
-    let assigned = descriptors::replace(&mut tx, id, Slab::Blank, empty).await;
+    let assigned = descriptors::replace(&mut tx, &[(id, Slab::Blank)], empty).await;
     coordinator.adopt_cost(&mut tx);
-    assigned
+    Ok(!assigned?.is_empty())
 }

@@ -153,7 +153,7 @@ fn there_is_no_room_only_once_every_slot_is_used() {
     let cluster = TestCluster::new(2, 1);
     let (slots, shortage) = fill(&cluster, LARGE);
     assert_eq!(slots.len(), capacity(&cluster, LARGE));
-    let spare = cluster.run(shortage.confirm(&cluster.engine)).unwrap().unwrap();
+    let spare = cluster.run(shortage.confirm(&cluster.engine, [0; Class::COUNT])).unwrap().unwrap();
     assert_eq!(cluster.run(spare.reclaim(&cluster.engine)), Err(Error::Full));
 }
 
@@ -163,7 +163,7 @@ fn a_freed_slot_is_emptied_and_used_again() {
     let (slots, shortage) = fill(&cluster, LARGE);
     free_all(&cluster, &slots[7..8]);
     assert!(cluster.payload(slots[7]).is_empty());
-    assert!(cluster.run(shortage.confirm(&cluster.engine)).unwrap().is_none());
+    assert!(cluster.run(shortage.confirm(&cluster.engine, [0; Class::COUNT])).unwrap().is_none());
     assert_eq!(fill(&cluster, LARGE).0, [slots[7]]);
 }
 
@@ -176,7 +176,7 @@ fn empty_slabs_go_to_another_class_in_a_later_epoch() {
     assert_eq!(small, []);
 
     let epoch = cluster.begin().epoch();
-    let spare = cluster.run(shortage.confirm(&cluster.engine)).unwrap().unwrap();
+    let spare = cluster.run(shortage.confirm(&cluster.engine, [0; Class::COUNT])).unwrap().unwrap();
     cluster.run(spare.reclaim(&cluster.engine)).unwrap();
     assert!(cluster.begin().epoch() > epoch);
     let one_slab = cluster.begin().layout().slots(SMALL);

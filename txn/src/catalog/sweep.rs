@@ -3,11 +3,16 @@
 use std::sync::Arc;
 
 use super::rows::{Catalog, State};
+use crate::alloc::release_empty_slabs;
 use crate::tx::{Transaction, transact};
 use crate::{Cursor, Engine, Error, Result, TableId};
 
 /// How many objects one transaction of a sweep frees, at first.
 const SWEEP_OBJECTS: usize = 512;
+
+/// A sweep that frees fewer objects than this cannot have emptied many slabs.
+const MANY_OBJECTS: usize = 64;
+const RELEASE_TRIES: usize = 8;
 
 /// Drops those of `staged` that have not been published.
 pub async fn discard(engine: &Arc<Engine>, staged: &[TableId]) -> Result<()> {
@@ -36,25 +41,34 @@ async fn sweep_with(engine: &Arc<Engine>, unwanted: &[TableId]) -> Result<bool> 
         Ok(doomed)
     });
     let doomed = doomed.await?;
+    let mut freed = 0;
     for &(id, epoch) in &doomed {
         engine.pass_barrier(epoch).await?;
         let mut objects = SWEEP_OBJECTS;
         loop {
             match transact!(engine, |tx| sweep_some(&mut tx, id, objects).await).await {
-                Ok(true) => break,
-                Ok(false) => {}
+                Ok(0) => break,
+                Ok(count) => freed += count,
                 Err(Error::TooLarge { .. }) if objects > 1 => objects /= 2,
                 Err(Error::UnknownOutcome(reason)) => return Err(Error::Unavailable(reason)),
                 Err(error) => return Err(error),
             }
         }
     }
+    // Another barrier may cut this short, and the slabs are then reclaimed when they are needed.
+    for _ in (0..RELEASE_TRIES).filter(|_| freed >= MANY_OBJECTS) {
+        match release_empty_slabs(engine).await {
+            Err(Error::Conflict(_)) => {}
+            released => return released.map(|()| true),
+        }
+    }
     Ok(!doomed.is_empty())
 }
 
-/// Deletes the first records of a dropped table, or the table if it has none. Says whether it is gone.
-async fn sweep_some(tx: &mut Transaction, id: TableId, objects: usize) -> Result<bool> {
-    let Some(entry) = Catalog::new(tx).entry(id).await? else { return Ok(true) };
+/// Deletes the first records of a dropped table, or the table if it has none. Returns how many objects
+/// those records took up, which is zero once the table is gone.
+async fn sweep_some(tx: &mut Transaction, id: TableId, objects: usize) -> Result<usize> {
+    let Some(entry) = Catalog::new(tx).entry(id).await? else { return Ok(0) };
     assert!(matches!(entry.state, State::Dropped(_)), "a table that was dropped stays so");
     tx.open_dropped_tree(id, entry.root());
     let mut keys = Vec::new();
@@ -72,5 +86,5 @@ async fn sweep_some(tx: &mut Transaction, id: TableId, objects: usize) -> Result
         tx.destroy_dropped_tree();
         Catalog::new(tx).remove_entry(id)?;
     }
-    Ok(keys.is_empty())
+    Ok(freed)
 }

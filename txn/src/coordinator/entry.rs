@@ -91,8 +91,12 @@ impl Coordinator {
     pub(crate) async fn log(&mut self, entry: WrittenEntry) -> Result<()> {
         assert!(!entry.is_empty(), "a transaction that writes nothing logs nothing");
         if self.spills(&entry) {
-            self.latch_spill_slot(self.batch().reserved().len as usize).await?;
+            return self.spill(entry).await;
         }
+        self.hand_in(entry).await
+    }
+
+    async fn hand_in(&mut self, entry: WrittenEntry) -> Result<()> {
         let slot = self.slot()?;
         self.stats.round_trips += 1;
         self.stats.verbs += (self.session.log_links.len() + entry.applies) as u64;
@@ -102,10 +106,11 @@ impl Coordinator {
         self.lane.reply(slot, |state| state.take_outcome(slot)).await
     }
 
-    /// Takes the spill slot of each log node. Its holder waits for nothing else, so waiting for it
-    /// with latches held is safe.
-    fn latch_spill_slot(&mut self, entry_bytes: usize) -> Boxed<'_, Result<()>> {
+    /// Logs through the spill slot of each log node. Its holder waits for nothing else, so waiting for
+    /// it with latches held is safe.
+    fn spill(&mut self, entry: WrittenEntry) -> Boxed<'_, Result<()>> {
         Box::pin(async move {
+            let entry_bytes = self.batch().reserved().len as usize;
             let geometry = self.layout().geometry;
             let what = if geometry.spill_bytes < Geometry::MAX_SPILL_BYTES {
                 "transaction's log entry (its limit was fixed by the smallest memory node when the \
@@ -116,14 +121,15 @@ impl Coordinator {
             let slot = geometry.spill();
             within_limit(what, entry_bytes, (slot.end - slot.start) as usize)?;
             let latch = |link| Place { link, offset: Geometry::SPILL_LATCH };
-            let latches = self.session.log_links.iter().map(latch).collect();
+            let latches: Vec<Place> = self.session.log_links.iter().map(latch).collect();
             // The bids need a batch, and this one has the entry.
-            let entry = self.batch.replace(Box::default());
-            if let Some(owner) = self.latch_all(latches, self.timeout()).await? {
+            let written = self.batch.replace(Box::default());
+            if let Some(owner) = self.latch_all(latches.clone(), self.timeout()).await? {
                 return Err(self.blame(owner, self.timeout()));
             }
-            self.batch = entry;
-            Ok(())
+            self.batch = written;
+            // A transaction that a barrier has left behind goes on, but not with the slot.
+            self.hand_in(entry).await.inspect_err(|_| self.releasing.extend(latches))
         })
     }
 }

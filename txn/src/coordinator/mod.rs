@@ -23,7 +23,7 @@ pub(crate) use damage::damaged;
 pub(crate) use entry::{EntryWriter, WrittenEntry};
 pub(crate) use hold::{Held, Refusal};
 pub(crate) use obstacle::{Obstacle, Vigil};
-use pandora_control::{Epoch, Geometry};
+use pandora_control::{Epoch, Extents, Geometry};
 use pandora_rdma::{Batch, Prefetcher, Span, WORD};
 pub(crate) use system::SystemTx;
 pub(crate) use turns::{Inquiry, SHORT_TURN};
@@ -353,6 +353,29 @@ impl Coordinator {
             self.next_batch().read(link, Geometry::SPILL_LATCH, WORD);
         }
         self.round().await
+    }
+
+    /// After a round or a commit has failed: whether a soft barrier was all that was wrong.
+    #[cold]
+    pub(crate) fn is_behind(&mut self) -> bool {
+        let Ok(slot) = self.slot() else { return false };
+        self.lane.with(|state| state.is_behind(slot, &mut self.batch))
+    }
+
+    /// Takes a coordinator that is behind into the next epoch, with the latches that it is not giving
+    /// up. No address that it knew in the extents which this returns may be used again.
+    pub(crate) async fn catch_up(&mut self) -> Result<Extents> {
+        self.next_batch().clear();
+        self.flush_releases().await?;
+        let slot = self.slot()?;
+        let catch_up = |state: &mut LaneState| {
+            state.refresh(&mut self.membership);
+            state.catch_up(slot)
+        };
+        let (session, recalled) = self.lane.wait_until("a barrier to end", catch_up).await??;
+        self.session = session;
+        self.prefetcher = None;
+        Ok(recalled)
     }
 
     /// Whether another member is taking a snapshot, during which nothing may be written.

@@ -31,6 +31,12 @@ impl Obstacle {
     pub(crate) fn owner(&self) -> Latch {
         self.owner
     }
+
+    /// Aborts the latch's holder, with a barrier.
+    pub(crate) async fn recall(&self, engine: &Engine) -> Result<()> {
+        let position = self.address.position();
+        engine.recall(&std::iter::once(position..position + 1).collect()).await
+    }
 }
 
 impl Coordinator {

@@ -89,7 +89,10 @@ impl LaneState {
             }
             slot.idleness.audits = slot.idleness.audits.saturating_add(1);
             let Idleness { audits, priority_grace, suspension, .. } = slot.idleness;
-            if priority_grace.is_some_and(|grace| audits > grace) {
+            if priority_grace.is_some() && self.closing {
+                // It may be the barrier that keeps it from posting.
+                slot.idleness.audits = 0;
+            } else if priority_grace.is_some_and(|grace| audits > grace) {
                 slot.idleness.is_deposed = true;
                 self.abort(index);
             } else if let Some(suspension) = suspension.filter(|it| audits > it.grace) {

@@ -4,6 +4,7 @@
 //! has its own lock, so commits on different threads share none.
 
 mod admission;
+mod barrier;
 mod idle;
 mod lane;
 mod lingering;
@@ -78,6 +79,8 @@ pub struct Settings {
 pub struct Report {
     /// The epoch whose barrier every lane has passed.
     pub finished: Option<Epoch>,
+    /// The same, if that barrier is soft.
+    pub paused: Option<Epoch>,
     /// The nodes to which a link is broken.
     pub broken: Vec<NodeId>,
     /// What the process asks of the leader.
@@ -106,8 +109,12 @@ pub(crate) struct Shared {
 struct MemberStatus {
     /// The latest session, which a lane may not have been given yet.
     session: Option<Arc<Session>>,
-    /// One bit for each lane that has passed the barrier of the session's epoch.
+    /// The latest view of the barrier that is under way, if one is.
+    closing: Option<Arc<View>>,
+    /// One bit for each lane that has no transaction left in that barrier.
     finished_lanes: u64,
+    /// One for each that has at most such as a soft barrier lets through.
+    paused_lanes: u64,
     /// Nodes to which some lane's link has broken.
     broken: Vec<NodeId>,
     /// What the process asks of the leader.
@@ -179,8 +186,13 @@ impl Engine {
                 status.session =
                     member.map(|m| Arc::new(Session::new(view, m, &self.shared.settings)));
                 status.finished_lanes = 0;
+                status.paused_lanes = 0;
                 status.requests.grow_beyond = None;
+                if member.is_some() {
+                    status.settle_recalls();
+                }
             }
+            status.closing = (view.closing && member.is_some()).then(|| view.clone());
             status
                 .requests
                 .filled
@@ -224,9 +236,13 @@ impl Engine {
     /// What the process has to tell the monitors.
     pub fn report(&self) -> Report {
         let status = self.shared.status.lock();
-        let finished = status.finished_lanes.count_ones() as usize == self.lanes.len();
+        let epoch_of = |lanes: u64| {
+            let is_all = lanes.count_ones() as usize == self.lanes.len();
+            status.author().filter(|_| is_all).map(|author| author.epoch)
+        };
         Report {
-            finished: status.author().filter(|_| finished).map(|author| author.epoch),
+            finished: epoch_of(status.finished_lanes),
+            paused: epoch_of(status.paused_lanes),
             broken: status.broken.clone(),
             requests: status.requests.clone(),
         }
@@ -301,14 +317,6 @@ impl Engine {
             state.open_epoch().and_then(|(session, membership)| test(session, membership))
         };
         self.lane()?.wait_until(waiting_for, test).await
-    }
-
-    /// Passes a barrier, unless `epoch` has ended already.
-    pub(crate) async fn pass_barrier(&self, epoch: Epoch) -> Result<()> {
-        self.request(|requests| requests.end_epoch = requests.end_epoch.max(Some(epoch)));
-        let later =
-            |session: &Session, _: &Membership| (session.author.epoch > epoch).then_some(());
-        self.wait_until("a barrier, which needs a monitor and every member", later).await
     }
 
     /// The cluster's id, once the process is a member.

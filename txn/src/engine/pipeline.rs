@@ -23,14 +23,20 @@ const LOG_PATIENCE: Duration = Duration::from_millis(1);
 impl LaneState {
     /// Moves a slot on as far as it can go. A verb that failed is never posted again: the slot stays
     /// where it is until the view removes that node or evicts this process.
-    fn advance(&mut self, index: usize) {
+    pub(super) fn advance(&mut self, index: usize) {
         while let slot = &mut self.slots[index]
             && !slot.in_flight
         {
             let failed = slot.batch.as_ref().map_or(LinkSet::default(), |batch| batch.failed());
             let reached_all = self.links.excuses(failed);
             match slot.stage {
-                Stage::Executing => return self.woken.extend(slot.waker.take()),
+                Stage::Executing => {
+                    self.woken.extend(slot.waker.take());
+                    if slot.behind.is_some() && self.holds_recalled_latch(index) {
+                        self.abort(index);
+                    }
+                    return;
+                }
                 Stage::Logging(_) if reached_all => {
                     self.answer(index, Ok(()));
                     self.apply(index);
@@ -89,7 +95,7 @@ impl LaneState {
     }
 
     /// Notes that the first in the queue has left it.
-    fn end_log_wait(&mut self) {
+    pub(super) fn end_log_wait(&mut self) {
         if self.log_refused_since.take().is_some() {
             self.session.as_ref().expect("a member logs").log_space.cancel_reservation(self.index);
         }
@@ -242,20 +248,6 @@ impl LaneState {
                 held.push(Place { link: verb.link, offset: verb.offset });
             }
         }
-    }
-
-    /// Aborts what has not logged, and lets what has finish on the nodes that remain.
-    pub(super) fn drain_for_barrier(&mut self) {
-        for index in 0..self.slots.len() {
-            if !matches!(self.slots[index].stage, Stage::Ended) {
-                self.abort(index);
-            }
-        }
-    }
-
-    /// Whether no slot holds a latch or has a verb in flight.
-    pub(super) fn is_quiet(&self) -> bool {
-        self.slots.iter().all(|slot| matches!(slot.stage, Stage::Ended))
     }
 
     /// For an eviction, once the links are closed: ends every transaction without another verb.

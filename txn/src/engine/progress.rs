@@ -60,8 +60,8 @@ impl LaneState {
         if let Some(links) = self.links.take_newly_broken() {
             self.report_broken(links);
         }
-        if self.closing && self.links.are_sound() && self.is_quiet() {
-            self.report_finished();
+        if self.closing && self.links.are_sound() {
+            self.acknowledge_barrier();
         }
     }
 

@@ -15,7 +15,7 @@ use crate::log::{Author, LogSpace};
 use crate::tree::NodeCache;
 use crate::{Address, Placement, TableId};
 
-/// One process id in one epoch. A transaction lives within one session.
+/// One process id in one epoch. A transaction moves on to the next only over a soft barrier.
 pub(crate) struct Session {
     pub(crate) author: Author,
     /// The view that began the session.

@@ -6,7 +6,7 @@
 use std::task::Waker;
 use std::time::Duration;
 
-use pandora_control::Time;
+use pandora_control::{Extents, Time};
 use pandora_rdma::Batch;
 
 use super::LaneState;
@@ -27,7 +27,8 @@ pub(super) const OUTER_SLOTS: usize = Latch::SLOTS - 32;
 ///     +----------+----------> Aborting -------------+
 /// ```
 ///
-/// An eviction goes from any stage straight to `Ended`, and leaves the rest to recovery.
+/// A soft barrier takes `Queued` back to `Executing`. An eviction goes from any stage straight to
+/// `Ended`, and leaves the rest to recovery.
 #[derive(Clone, Copy, Default)]
 pub(super) enum Stage {
     /// The transaction is posting rounds.
@@ -60,6 +61,8 @@ pub(super) struct Slot {
     pub(super) waiting_since: Duration,
     /// The latches that it has won and not given up, in the order in which it won them.
     pub(super) held: Vec<Place>,
+    /// Set from a soft barrier until its transaction has caught up: what has been recalled.
+    pub(super) behind: Option<Box<Extents>>,
     pub(super) idleness: Idleness,
     /// When an audit first found it holding latches between rounds.
     pub(super) sampled_at: Option<Time>,
@@ -103,6 +106,7 @@ impl LaneState {
         slot.stage = Stage::Executing;
         slot.attached = true;
         slot.outcome = None;
+        slot.behind = None;
         slot.idleness = Idleness::default();
         let mut batch = slot.batch.take().unwrap_or_default();
         batch.clear();
@@ -138,6 +142,10 @@ impl LaneState {
         releasing: &mut Vec<Place>,
     ) -> Result<Option<usize>> {
         let slot = self.executing(index)?;
+        let verb_count = || batch.as_ref().map_or(0, |batch| batch.verbs().len());
+        if slot.behind.is_some() && verb_count() > releasing.len() {
+            return Err(Conflict::Reconfigured.into());
+        }
         if !releasing.is_empty() {
             let before = slot.held.len();
             slot.held.retain(|place| releasing.binary_search(place).is_err());
@@ -181,7 +189,8 @@ impl LaneState {
     /// Whether what the slot's transaction has read may be returned without asking every node.
     #[inline]
     pub(crate) fn may_return_reads(&mut self, index: usize) -> bool {
-        matches!(self.slots[index].stage, Stage::Executing) && self.lease_is_fresh()
+        let slot = &self.slots[index];
+        matches!(slot.stage, Stage::Executing) && slot.behind.is_none() && self.lease_is_fresh()
     }
 
     /// Takes over a validated transaction, whose entry is in `batch`. Says whether it has committed
@@ -194,6 +203,9 @@ impl LaneState {
     ) -> Result<bool> {
         let slot = self.executing(index)?;
         assert!(!slot.held.is_empty(), "a transaction that writes holds latches");
+        if slot.behind.is_some() {
+            return Err(Conflict::Reconfigured.into());
+        }
         slot.stage = Stage::Queued;
         slot.batch = batch.take();
         self.note_lingering(index);
@@ -210,6 +222,9 @@ impl LaneState {
             return Some(outcome);
         }
         let slot = &self.slots[index];
+        if let Stage::Executing = slot.stage {
+            return Some(Err(Conflict::Reconfigured.into()));
+        }
         let reason = self.reason_to_give_up(slot.waiting_since, "the log")?;
         if let Stage::Logging(_) = slot.stage {
             return Some(Err(Error::UnknownOutcome(reason)));

@@ -129,22 +129,24 @@ impl LaneState {
             self.give_up_process_id(view.verdicts.iter().find(|verdict| verdict.process == old));
         }
         if self.session.as_ref().map(|session| session.author) != new_author {
-            assert!(
-                self.is_quiet(),
-                "an epoch opens only after its members have finished the last"
-            );
+            let was_soft = self.membership.as_ref().is_some_and(|m| m.view.soft_barrier.is_some());
+            let has_finished = if was_soft { self.has_applied_all() } else { self.is_quiet() };
+            assert!(has_finished, "an epoch opens only after its members have finished the last");
             self.session = session;
             self.spare.clear();
             self.links.expect_new_nodes();
             self.lease = Lease::expired();
+            if view.frozen_by.is_some() {
+                self.abort_latch_holders();
+            }
         }
         self.links.close_removed(view);
         self.closing = view.closing && self.session.is_some();
-        self.membership = Some(membership);
-        if self.closing {
-            self.drain_for_barrier();
-        } else {
-            self.links.forget_removed();
+        self.membership = Some(membership.clone());
+        match &view.soft_barrier {
+            _ if !self.closing => self.links.forget_removed(),
+            Some(barrier) => self.pause_for_barrier(barrier),
+            None => self.drain_for_barrier(),
         }
         self.woken.append(&mut self.watchers);
         self.flush();
@@ -242,17 +244,5 @@ impl LaneState {
             }
         }
         self.shared.host.alert_member();
-    }
-
-    /// Tells the monitors that this lane has passed the barrier.
-    #[cold]
-    pub(super) fn report_finished(&mut self) {
-        let mut status = self.shared.status.lock();
-        let is_current = status.author() == self.session.as_ref().map(|session| session.author);
-        let bit = 1 << self.index;
-        if is_current && status.finished_lanes & bit == 0 {
-            status.finished_lanes |= bit;
-            self.shared.host.alert_member();
-        }
     }
 }

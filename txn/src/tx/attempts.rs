@@ -155,6 +155,7 @@ impl<'a> Attempts<'a> {
             let mut rng = tx.coordinator.rng.fork();
             let waited = tx.coordinator.waited();
             let obstacle = tx.coordinator.take_obstacle().filter(|_| conflict == Conflict::Latched);
+            let is_sweep = tx.dropped_tree.is_some();
             drop(tx);
             // What priority has latched goes by itself, once its holder has been idle for a while.
             let owner = obstacle.map(|obstacle| obstacle.owner()).filter(|o| !o.has_priority());
@@ -184,6 +185,10 @@ impl<'a> Attempts<'a> {
 
             let stays_held = waited >= BRIEFLY || (is_repeated && !is_early);
             if let Some(obstacle) = obstacle.filter(|_| stays_held) {
+                // Whoever has a latch in a dropped table is bound to abort, but may be idle.
+                if is_sweep && waited >= BRIEFLY {
+                    obstacle.recall(self.engine).await?;
+                }
                 retries.vigil.outwait(self.engine, obstacle, &mut rng).await?;
             }
             let paused_at = host.now();

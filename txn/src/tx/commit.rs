@@ -3,8 +3,7 @@
 use std::time::Duration;
 
 use super::lookup::Reach;
-use super::{Access, Found, Intent, State, Status, Transaction, Tx, Write, upcalls};
-use crate::address::Class;
+use super::{Access, Found, Intent, State, Status, Transaction, Tx, Write};
 use crate::coordinator::{BRIEFLY, Backoff, WrittenEntry};
 use crate::setback::Setback;
 use crate::{Boxed, Conflict, Error, Result};
@@ -59,10 +58,19 @@ impl Transaction {
     pub(super) async fn try_commit(&mut self) -> Result<()> {
         self.enter()?;
         let is_read_only = self.accesses.writes() == 0;
-        let result =
-            if is_read_only { self.commit_reads().await } else { self.commit_writes().await };
+        let result = self.conclude(is_read_only).await;
         self.coordinator.stats.commits += u64::from(result.is_ok());
         self.leave(result)
+    }
+
+    /// Commits, with or without the writes. A barrier makes it begin again.
+    async fn conclude(&mut self, is_read_only: bool) -> Result<()> {
+        loop {
+            let result =
+                if is_read_only { self.commit_reads().await } else { self.commit_writes().await };
+            let Err(error) = result else { return Ok(()) };
+            self.carry_over(error).await?;
+        }
     }
 
     /// Execution is over. The lane applies and unlatches once the answer has been given.
@@ -197,7 +205,7 @@ impl Transaction {
                 return Ok(());
             }
             self.enter()?;
-            let result = self.commit_reads().await;
+            let result = self.conclude(true).await;
             self.leave(result)
         })
     }
@@ -244,29 +252,6 @@ impl Transaction {
                 self.stand_aside(obstacle, backoff).await?;
             }
             self.coordinator.pause(backoff).await
-        })
-    }
-
-    /// Returns a conflict if it has made room, so that the caller tries again, and otherwise why not.
-    pub(super) fn abort_and_make_room(&mut self, class: Class) -> Boxed<'_, Error> {
-        Box::pin(async move {
-            let shortage = self.allocator.shortage(&self.coordinator, class);
-            self.coordinator.abort();
-            self.allocator.reset(&self.coordinator);
-            let engine = self.coordinator.engine();
-            let made = async {
-                let Some(spare) = shortage.confirm(engine).await? else { return Ok(()) };
-                if upcalls::finish_drops(engine).await? {
-                    return Ok(());
-                }
-                match spare.reclaim(engine).await {
-                    Err(Error::Full) if upcalls::compact(engine).await? => Ok(()),
-                    reclaimed => reclaimed,
-                }
-            };
-            let made = made.await;
-            self.plan.made_room = made.is_ok();
-            made.err().unwrap_or(Conflict::Reconfigured.into())
         })
     }
 

@@ -24,12 +24,18 @@ impl Transaction {
     /// Resolves the keys that have been asked for.
     pub async fn fetch(&mut self, records: &[RecordId]) -> Result<()> {
         let mut tx = Call::enter(self)?;
-        let mut result = tx.resolve().await;
-        for &record in records {
-            if result.is_ok() && tx.accesses.unloaded(record).is_some() {
-                result = tx.load_chunks(record).await;
+        let result = loop {
+            let mut result = tx.resolve().await;
+            for &record in records {
+                if result.is_ok() && tx.accesses.unloaded(record).is_some() {
+                    result = tx.load_chunks(record).await;
+                }
             }
-        }
+            let Err(error) = result else { break Ok(()) };
+            if let Err(error) = tx.carry_over(error).await {
+                break Err(error);
+            }
+        };
         tx.leave(result)
     }
 

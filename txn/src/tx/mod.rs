@@ -6,6 +6,7 @@
 mod accesses;
 mod attempts;
 mod call;
+mod carry;
 mod chunks;
 mod commit;
 mod covered;
@@ -17,6 +18,7 @@ mod lookup;
 mod nesting;
 mod range;
 mod restructure;
+mod room;
 mod stalls;
 mod tables;
 mod turns;
@@ -70,6 +72,8 @@ pub struct Transaction {
     is_admitted: bool,
     /// Whether it is exempt from that limit, and only shows how contended the lane is.
     is_first_attempt: bool,
+    /// Whether it relies on its epoch for more than its reads, so that any barrier must abort it.
+    is_tied_to_epoch: bool,
 
     accesses: Accesses,
     /// The absent keys and the ranges that it has read.
@@ -99,6 +103,7 @@ impl Transaction {
             is_manual: false,
             is_admitted: false,
             is_first_attempt: false,
+            is_tied_to_epoch: false,
             gaps: Vec::new(),
             covered: Covered::default(),
             saw_latch: false,
@@ -125,6 +130,7 @@ impl Transaction {
         self.is_manual = false;
         self.is_admitted = false;
         self.is_first_attempt = false;
+        self.is_tied_to_epoch = false;
         self.accesses.clear();
         self.gaps.clear();
         self.covered.clear();
@@ -145,8 +151,10 @@ impl Transaction {
         self.coordinator.lane()
     }
 
-    /// Its objects and latches, for work that has nothing to do with keys.
+    /// Its objects and latches, for work that has nothing to do with keys. Whatever that learns of
+    /// the epoch may end up in a write, so the transaction will not outlive the epoch.
     pub(crate) fn coordinator(&mut self) -> &mut Coordinator {
+        self.is_tied_to_epoch = true;
         &mut self.coordinator
     }
 

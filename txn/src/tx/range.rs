@@ -137,7 +137,10 @@ impl Transaction {
                 continue;
             }
             let mut tx = Call::enter(self)?;
-            let result = tx.scan_piece(cursor).await;
+            let result = match tx.scan_piece(cursor).await {
+                Ok(()) => Ok(()),
+                Err(error) => tx.carry_over(error).await,
+            };
             tx.leave(result)?;
         }
         cursor.limit -= 1;

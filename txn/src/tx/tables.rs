@@ -39,6 +39,7 @@ impl Transaction {
     /// Proposes the root of a new table. The commit creates the tree there, or fails.
     pub(crate) async fn create_tree(&mut self, table: TableId) -> Result<Address> {
         self.enter()?;
+        self.is_tied_to_epoch = true;
         self.plan.begin();
         let class = self.coordinator.layout().catalog_root.class();
         let root = match self.allocator.propose(&mut self.coordinator, class).await {

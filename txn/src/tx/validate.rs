@@ -21,13 +21,13 @@ const MAX_RECOUNTS: u32 = 4;
 /// same, none has come.
 #[derive(Clone, Copy)]
 pub(super) struct Gap {
-    table: TableId,
+    pub(super) table: TableId,
     /// Included.
     low: Span,
     /// Excluded.
     high: Option<Span>,
     keys: usize,
-    leaf: Address,
+    pub(super) leaf: Address,
     /// Of the leaf, when the keys were counted.
     version: Version,
 }

@@ -84,6 +84,7 @@ pub(super) fn parse(body: &[u8]) -> postcard::Result<now::View> {
         term: now::Term(old.term),
         epoch: now::Epoch(old.epoch),
         closing: old.closing,
+        soft_barrier: None,
         geometry: old.geometry.map(geometry),
         next_process: now::ProcessId(old.next_process),
         next_node: now::NodeId(old.next_node),

@@ -1,0 +1,83 @@
+//! Making empty slabs blank, so that they can take another class, and take no memory until they do.
+//!
+//! A slab is first marked as retired, so that nothing is allocated in it. A barrier then recalls its
+//! addresses from every cache and transaction. Only then is it zeroed. Anybody who finds it retired
+//! can finish that.
+
+use std::sync::Arc;
+
+use pandora_control::Extents;
+use pandora_rdma::Batch;
+
+use super::{Slab, descriptors};
+use crate::address::Class;
+use crate::coordinator::SystemTx;
+use crate::layout::{Layout, SlabId};
+use crate::{Address, Engine, Result};
+
+/// How many slabs one transaction marks or zeroes.
+const SLABS_AT_ONCE: usize = 32;
+/// How many one barrier recalls, which bounds the size of its view.
+const SLABS_PER_BARRIER: usize = 8192;
+/// Fewer empty slabs than this are not worth a barrier, unless somebody needs them.
+const WORTH_RELEASING: usize = 16;
+
+/// Hands the memory of empty slabs back to the nodes' hosts, if there is much of it.
+pub(crate) async fn release_empty_slabs(engine: &Arc<Engine>) -> Result<()> {
+    let mut tx = SystemTx::begin(engine).await?;
+    let mut empty = Vec::new();
+    let note = |id, slab: Slab| {
+        if slab.is_empty() && slab != Slab::Blank {
+            empty.push((id, slab));
+        }
+    };
+    descriptors::survey(&mut tx, note).await?;
+    drop(tx);
+    if empty.len() >= WORTH_RELEASING { make_blank(engine, &empty).await } else { Ok(()) }
+}
+
+/// Makes blank those of the empty or retired `slabs` that are still as they were seen.
+pub(super) async fn make_blank(engine: &Arc<Engine>, slabs: &[(SlabId, Slab)]) -> Result<()> {
+    for slabs in slabs.chunks(SLABS_PER_BARRIER) {
+        let (mut retired, empty): (Vec<_>, Vec<_>) =
+            slabs.iter().partition(|(_, slab)| matches!(slab, Slab::Retired(_)));
+        for empty in empty.chunks(SLABS_AT_ONCE) {
+            let mut tx = SystemTx::begin(engine).await?;
+            let mark = Slab::Retired(tx.epoch());
+            let marked = descriptors::replace(&mut tx, empty, mark).await?;
+            retired.extend(marked.into_iter().map(|id| (id, mark)));
+        }
+        if retired.is_empty() {
+            continue;
+        }
+        retired.sort_unstable_by_key(|&(id, _)| id);
+        let layout =
+            engine.wait_until("an epoch to open", |s, _| Some(Layout::new(s.layout.geometry)));
+        let layout = layout.await?;
+        engine.recall(&retired.iter().map(|&(id, _)| layout.extent(id)).collect()).await?;
+        for retired in retired.chunks(SLABS_AT_ONCE) {
+            wipe(engine, retired).await?;
+        }
+    }
+    Ok(())
+}
+
+/// Zeroes slabs that have been recalled, and makes them blank. Their slots are no longer objects, so
+/// that needs no log: if it is cut short, they are still retired.
+async fn wipe(engine: &Arc<Engine>, retired: &[(SlabId, Slab)]) -> Result<()> {
+    let mut tx = SystemTx::begin(engine).await?;
+    let is_past = |(_, slab): &(_, Slab)| matches!(*slab, Slab::Retired(at) if at < tx.epoch());
+    assert!(retired.iter().all(is_past), "nobody remembers the addresses of a slab that is wiped");
+    let session = tx.session().clone();
+    let zero = |batch: &mut Batch, slabs: &[SlabId]| {
+        // A partition begins with its descriptors, so no extent reaches from one into the next.
+        let extents: Extents = slabs.iter().map(|&id| session.layout.extent(id)).collect();
+        for extent in extents.iter() {
+            for place in session.placement.replicas(Address::new(extent.start, Class(0))) {
+                batch.discard(place.link, place.offset, extent.clone().count());
+            }
+        }
+    };
+    descriptors::replace_after(&mut tx, retired, Slab::Blank, zero).await?;
+    Ok(())
+}

@@ -1,0 +1,76 @@
+//! Carrying a transaction over a barrier that moves no primary.
+//!
+//! The barrier fails the transaction's next round. That unwinds the call which is under way, and with
+//! it every address that was only a step on the way. What is left is the read set and the write set.
+//! They are checked here, and the call is made again, so a commit validates in the epoch that it logs in.
+
+use std::collections::BTreeSet;
+
+use pandora_control::Extents;
+
+use super::lookup::Step;
+use super::{State, Transaction};
+use crate::{Boxed, Conflict, Error, Result, TableId};
+
+impl Transaction {
+    /// Returns `error`, unless all it says is that there was a barrier which the transaction outlives.
+    #[cold]
+    pub(super) fn carry_over(&mut self, mut error: Error) -> Boxed<'_, Result<()>> {
+        Box::pin(async move {
+            while error == Conflict::Reconfigured.into()
+                && self.may_outlive_epoch()
+                && self.coordinator.is_behind()
+            {
+                match self.enter_next_epoch().await {
+                    Ok(true) => return Ok(()),
+                    Ok(false) => break,
+                    Err(next) => error = next,
+                }
+            }
+            Err(error)
+        })
+    }
+
+    fn may_outlive_epoch(&self) -> bool {
+        !self.is_tied_to_epoch && !self.plan.is_compaction && self.dropped_tree.is_none()
+    }
+
+    /// Returns false if the transaction has touched what was dropped or retired.
+    async fn enter_next_epoch(&mut self) -> Result<bool> {
+        self.withdraw_plan();
+        self.allocator.reset(&self.coordinator);
+        let recalled = self.coordinator.catch_up().await?;
+        if self.has_touched(&recalled) {
+            return Ok(false);
+        }
+        self.restart_lookups();
+        let gaps = self.gaps.iter().map(|gap| gap.table);
+        let tables: BTreeSet<TableId> = self.accesses.iter().map(|a| a.table).chain(gaps).collect();
+        for table in tables {
+            match self.tree(table).await {
+                Ok(_) => {}
+                Err(Error::NoTable(_)) => return Ok(false),
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(true)
+    }
+
+    fn has_touched(&self, recalled: &Extents) -> bool {
+        let records = self.accesses.iter().filter_map(|access| Some(access.found()?.address));
+        let chunks = self.accesses.ids().flat_map(|id| self.accesses.stored_chunks(id));
+        let leaves = self.gaps.iter().map(|gap| gap.leaf);
+        let mut addresses = records.chain(chunks).chain(leaves);
+        !recalled.is_empty() && addresses.any(|address| recalled.contains(address.position()))
+    }
+
+    /// Makes the pending lookups forget how far they had come.
+    fn restart_lookups(&mut self) {
+        for lookup in self.lookups.iter_mut().filter(|lookup| !matches!(lookup.step, Step::Done)) {
+            lookup.step = match self.accesses[lookup.id].state {
+                State::Found(found) => Step::remembered(found.address),
+                State::Unknown | State::Absent => Step::Cache,
+            };
+        }
+    }
+}
