@@ -12,7 +12,7 @@ use crate::harness::{TINY, TRANSPORTS, check, erase, fill, join, rows, start};
 type Values = Table<u32, [u8]>;
 
 /// Four partitions of 1 MiB, of which the cluster begins with two.
-fn cramped(transport: Transport) -> Cluster {
+pub fn cramped(transport: Transport) -> Cluster {
     let sizes = Geometry::for_region(16 << 20);
     let geometry =
         Geometry { seats: TINY.seats, spill_bytes: 8 << 20, log_bytes: 256 << 10, ..sizes };
@@ -148,38 +148,6 @@ fn cancelled_inserts_take_no_room_away() {
         poll_without_waker(&db, put.as_mut(), polls % 4 + 1);
     }
     fill_up(&db, &table, 3000);
-}
-
-/// Puts values of `bytes` until the cluster is full, and asserts that four fifths of it are then used.
-fn assert_takes(db: &Db, name: &str, bytes: usize) {
-    let table: Values = db.table(name).unwrap();
-    until_full(|key| fill(db, &table, key..key + 1, &vec![9; bytes]));
-    let usage = db.usage().unwrap();
-    assert!(5 * usage.used_bytes >= 4 * usage.capacity_bytes, "{bytes} bytes: {usage:?}");
-}
-
-#[test]
-fn the_survivors_of_many_deletes_make_way_for_values_of_another_size() {
-    // The second has chunks of two sizes, and one survivor in three pins nearly every slab of both.
-    for (old_bytes, one_in, new_bytes) in [(300, 100, 1000), (17_500, 3, 3000), (1000, 10, 20_000)]
-    {
-        let cluster = cramped(Transport::Shm);
-        let db = join(&cluster);
-        let reader = join(&cluster);
-        let table: Values = db.table("old").unwrap();
-        let value = |key: u32| vec![key as u8; old_bytes];
-        let count = until_full(|key| fill(&db, &table, key..key + 1, &value(key)));
-        erase(&db, &table, (0..count).filter(|key| key % one_in != 0));
-        let survivors = rows(&reader, &table);
-
-        assert_takes(&db, "new", new_bytes);
-        // The reader has the old addresses in its cache.
-        for (key, old) in &survivors {
-            assert_eq!(reader.transact(|tx| tx.get(&table, key)).unwrap().as_ref(), Some(old));
-        }
-        assert_eq!(rows(&reader, &table), survivors);
-        check(&db);
-    }
 }
 
 #[test]

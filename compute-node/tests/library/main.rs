@@ -7,6 +7,7 @@ mod bad_input;
 mod barriers;
 mod bystanders;
 mod cancel;
+mod compaction;
 mod contention;
 mod cost;
 mod damage;

@@ -1,6 +1,7 @@
 //! Allocating and freeing within one commit.
 
 use std::collections::btree_map::{BTreeMap, Entry};
+use std::sync::Arc;
 
 use super::pool::OpenSlab;
 use super::{Shortage, Slab, descriptors, search};
@@ -25,7 +26,7 @@ pub(crate) struct Allocator {
     /// Objects to rewrite as free, and their versions.
     freed: Vec<(Address, Version)>,
     /// Slabs that are being emptied, ascending. Nothing is proposed from them.
-    shunned: Vec<SlabId>,
+    shunned: Option<Arc<[SlabId]>>,
 }
 
 impl Allocator {
@@ -66,13 +67,14 @@ impl Allocator {
     }
 
     /// Proposes nothing from the ascending `slabs` for the rest of the transaction.
-    pub(crate) fn shun(&mut self, slabs: &[SlabId]) {
-        assert!(self.open.is_empty() && slabs.is_sorted());
-        self.shunned = slabs.to_vec();
+    pub(crate) fn shun(&mut self, slabs: Arc<[SlabId]>) {
+        assert!(self.open.is_empty());
+        debug_assert!(slabs.is_sorted());
+        self.shunned = Some(slabs);
     }
 
     pub(crate) fn shuns(&self, id: SlabId) -> bool {
-        self.shunned.binary_search(&id).is_ok()
+        self.shunned.as_ref().is_some_and(|slabs| slabs.binary_search(&id).is_ok())
     }
 
     /// Takes a proposed slot. It and its descriptor must be held.
@@ -189,7 +191,7 @@ impl Allocator {
     /// Withdraws, and returns the open slabs that still have room to the pool.
     pub(crate) fn reset(&mut self, coordinator: &Coordinator) {
         self.withdraw();
-        self.shunned.clear();
+        self.shunned = None;
         let session = coordinator.session();
         while let Some(slab) = self.open.pop() {
             if slab.used.first_clear(0) < session.layout.slots(slab.class) {

@@ -14,6 +14,7 @@ mod edits;
 mod node;
 mod path;
 mod rebalance;
+mod relocate;
 #[cfg(test)]
 mod tests;
 

@@ -23,9 +23,9 @@ pub(crate) enum Rebalancing {
 
 /// Changes the shape of trees. This is all that it needs of a transaction.
 pub(crate) struct Editor<'a> {
-    coordinator: &'a mut Coordinator,
-    allocator: &'a mut Allocator,
-    edits: &'a mut Edits,
+    pub(super) coordinator: &'a mut Coordinator,
+    pub(super) allocator: &'a mut Allocator,
+    pub(super) edits: &'a mut Edits,
     rebalancing: Rebalancing,
 }
 
@@ -246,20 +246,20 @@ impl<'a> Editor<'a> {
     }
 
     /// Frees a held node, whose descriptor is held too.
-    fn free(&mut self, address: Address) -> Result<()> {
+    pub(super) fn free(&mut self, address: Address) -> Result<()> {
         self.edits.drafts.remove(&address);
         self.allocator.free_held(self.coordinator, address)
     }
 
     /// A copy of a held node, as this transaction has left it.
-    fn current(&self, address: Address) -> Result<Draft> {
+    pub(super) fn current(&self, address: Address) -> Result<Draft> {
         let stored = || Draft::of_held(self.coordinator, address);
         let draft = self.edits.drafts.get(&address).cloned().or_else(stored);
         draft.ok_or_else(|| Error::Corrupt(format!("the child at {address:?} is not a node")))
     }
 
     /// The children of a held inner node, as this transaction has left them.
-    fn children(&self, parent: Address) -> Vec<Address> {
+    pub(super) fn children(&self, parent: Address) -> Vec<Address> {
         if let Some(draft) = self.edits.drafts.get(&parent) {
             return draft.children().collect();
         }

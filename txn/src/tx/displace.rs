@@ -1,12 +1,17 @@
-//! Rewriting records as they are, in order to get them out of slabs that are being emptied.
+//! Rewriting records and tree nodes as they are, to get them out of slabs that are being emptied.
+
+use std::sync::Arc;
 
 use super::{RecordId, Transaction, Write};
+use crate::coordinator::{BRIEFLY, Backoff};
 use crate::layout::SlabId;
-use crate::{Address, Result};
+use crate::setback::Setback;
+use crate::tree::Tree;
+use crate::{Address, Result, TableId};
 
 impl Transaction {
     /// Makes this a transaction that empties the ascending `slabs`.
-    pub(crate) fn vacate(&mut self, slabs: &[SlabId]) {
+    pub(crate) fn vacate(&mut self, slabs: Arc<[SlabId]>) {
         self.plan.begin();
         self.plan.is_compaction = true;
         self.plan.is_short_of_room = true;
@@ -32,5 +37,65 @@ impl Transaction {
         access.observed = true;
         access.is_displaced = true;
         self.accesses.write(record, Write::Put(value))
+    }
+
+    /// Moves those nodes at `level` that cover `keys` and are in the way, and commits. Says whether
+    /// there were any. No key is read or written, so there is nothing to validate.
+    pub(crate) async fn displace_nodes(
+        &mut self,
+        table: TableId,
+        level: u8,
+        keys: &[&[u8]],
+    ) -> Result<bool> {
+        assert!(self.plan.is_compaction && self.accesses.iter().next().is_none());
+        self.enter()?;
+        let result = self.commit_relocations(table, level, keys).await;
+        self.leave(result)
+    }
+
+    /// Plans again after a setback, as any commit does, but gives up on a latch that stays held.
+    async fn commit_relocations(
+        &mut self,
+        table: TableId,
+        level: u8,
+        keys: &[&[u8]],
+    ) -> Result<bool> {
+        let tree = self.tree(table).await?;
+        let mut backoff = Backoff::default();
+        loop {
+            if self.coordinator.is_frozen() {
+                self.coordinator.await_thaw().await?;
+            }
+            let watch = self.coordinator.watch()?;
+            match watch.run(self.relocate_and_log(tree, level, keys)).await {
+                None => self.coordinator.recover_from_revocation().await?,
+                Some(Err(Setback::Busy(_) | Setback::Stale)) if backoff.waited() < BRIEFLY => {}
+                Some(result) => return Ok(result?),
+            }
+            self.withdraw_plan();
+            self.coordinator.flush_releases().await?;
+            self.coordinator.pause(&mut backoff).await?;
+        }
+    }
+
+    async fn relocate_and_log(
+        &mut self,
+        tree: Tree,
+        level: u8,
+        keys: &[&[u8]],
+    ) -> Result<bool, Setback> {
+        let mut has_moved = false;
+        for key in keys {
+            has_moved |= self.editor().relocate(tree, level, key).await?;
+        }
+        if self.coordinator.is_frozen() {
+            return Err(Setback::Stale);
+        }
+        if has_moved {
+            let entry = self.write_entry();
+            self.coordinator.log(entry).await?;
+            self.note_committed_plan();
+        }
+        Ok(has_moved)
     }
 }

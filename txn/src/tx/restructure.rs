@@ -88,7 +88,7 @@ impl Transaction {
         })
     }
 
-    fn editor(&mut self) -> Editor<'_> {
+    pub(super) fn editor(&mut self) -> Editor<'_> {
         let rebalancing =
             if self.plan.is_short_of_room { Rebalancing::Lazy } else { Rebalancing::Eager };
         Editor::new(&mut self.coordinator, &mut self.allocator, &mut self.edits, rebalancing)

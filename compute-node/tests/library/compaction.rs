@@ -1,0 +1,123 @@
+//! What survives many deletes makes way for values of other sizes.
+
+use pandora::{Db, Error, Table};
+use pandora_control::Transport;
+
+use crate::full::cramped;
+use crate::harness::{check, join, rows};
+
+type Values = Table<[u8], [u8]>;
+
+/// The sizes of a table's keys and values.
+#[derive(Clone, Copy, Debug)]
+struct Sizes(usize, usize);
+
+impl Sizes {
+    /// The number comes last, so that the fences of tree nodes are as long as the keys.
+    fn key(self, number: u32) -> Vec<u8> {
+        [&vec![0; self.0 - 4][..], &number.to_be_bytes()].concat()
+    }
+
+    fn value(self, number: u32) -> Vec<u8> {
+        vec![number as u8; self.1]
+    }
+}
+
+/// Which rows survive.
+#[derive(Clone, Copy, Debug)]
+enum Survivors {
+    OneIn(usize),
+    RandomPercent(u8),
+    /// So many neighbours out of each thousand, whose leaves stay full.
+    Runs(u32),
+}
+
+impl Survivors {
+    fn of(self, count: u32) -> Vec<u32> {
+        let mut rng = fastrand::Rng::with_seed(1);
+        match self {
+            Survivors::OneIn(step) => (0..count).step_by(step).collect(),
+            Survivors::RandomPercent(share) => {
+                (0..count).filter(|_| rng.u8(..100) < share).collect()
+            }
+            Survivors::Runs(length) => (0..count).filter(|n| n % 1000 < length).collect(),
+        }
+    }
+}
+
+fn put(db: &Db, table: &Values, sizes: Sizes, numbers: std::ops::Range<u32>) -> Result<(), Error> {
+    db.transact(|tx| {
+        numbers.clone().try_for_each(|n| tx.put(table, &sizes.key(n), &sizes.value(n)))
+    })
+}
+
+/// Puts rows until the cluster refuses a single one. Returns how many fitted.
+fn fill_up(db: &Db, table: &Values, sizes: Sizes) -> u32 {
+    let mut count = 0;
+    let mut batch = (30_000 / (sizes.0 + sizes.1 + 60) as u32).max(1);
+    while batch > 0 {
+        match put(db, table, sizes, count..count + batch) {
+            Ok(()) => count += batch,
+            Err(Error::Full) => batch /= 8,
+            Err(error) => panic!("{error}"),
+        }
+    }
+    count
+}
+
+/// Deletes the first `count` rows, but for the ascending `survivors`.
+fn thin_out(db: &Db, table: &Values, sizes: Sizes, count: u32, survivors: &[u32]) {
+    let doomed: Vec<u32> = (0..count).filter(|n| survivors.binary_search(n).is_err()).collect();
+    for numbers in doomed.chunks(500) {
+        db.transact(|tx| numbers.iter().try_for_each(|&n| tx.delete(table, &sizes.key(n))))
+            .unwrap();
+    }
+}
+
+#[track_caller]
+fn assert_intact(db: &Db, table: &Values, sizes: Sizes, survivors: &[u32]) {
+    let expected = survivors.iter().map(|&n| (sizes.key(n), sizes.value(n)));
+    assert!(rows(db, table).into_iter().eq(expected), "{sizes:?}");
+}
+
+#[test]
+fn after_any_deletes_a_full_cluster_takes_another_size_until_four_fifths_are_used() {
+    use Survivors::{OneIn, RandomPercent, Runs};
+    let cases = [
+        (Sizes(4, 300), OneIn(100), Sizes(4, 1000)),
+        (Sizes(4, 1000), OneIn(10), Sizes(4, 20_000)),
+        (Sizes(8, 8), OneIn(100), Sizes(4, 3000)),
+        (Sizes(8, 8), OneIn(2), Sizes(4, 300)),
+        (Sizes(8, 8), RandomPercent(20), Sizes(4, 100_000)),
+        (Sizes(8, 8), Runs(100), Sizes(4, 5000)),
+        // Tree nodes take as much as the records, and some share the class of the roots.
+        (Sizes(60, 0), RandomPercent(10), Sizes(4, 3000)),
+        (Sizes(300, 8), RandomPercent(10), Sizes(4, 2000)),
+        (Sizes(1000, 8), OneIn(100), Sizes(4, 300)),
+        (Sizes(1000, 8), RandomPercent(30), Sizes(4, 3000)),
+        // Chunks of two sizes, and one survivor in three pins nearly every slab of both.
+        (Sizes(4, 17_500), OneIn(3), Sizes(4, 3000)),
+        (Sizes(4, 40_000), OneIn(2), Sizes(8, 8)),
+        (Sizes(4, 3000), RandomPercent(50), Sizes(1000, 8)),
+    ];
+    for case @ (old, survivors, new) in cases {
+        let cluster = cramped(Transport::Shm);
+        let db = join(&cluster);
+        let reader = join(&cluster);
+        let table: Values = db.table("old").unwrap();
+        let count = fill_up(&db, &table, old);
+        let survivors = survivors.of(count);
+        thin_out(&db, &table, old, count, &survivors);
+        // This leaves the old addresses in the reader's caches.
+        assert_intact(&reader, &table, old, &survivors);
+
+        fill_up(&db, &db.table("new").unwrap(), new);
+        let usage = db.usage().unwrap();
+        assert!(5 * usage.used_bytes >= 4 * usage.capacity_bytes, "{case:?}: {usage:?}");
+        for &n in survivors.iter().step_by(7) {
+            assert_eq!(reader.transact(|tx| tx.get(&table, &old.key(n))), Ok(Some(old.value(n))));
+        }
+        assert_intact(&reader, &table, old, &survivors);
+        check(&db);
+    }
+}

@@ -1,0 +1,173 @@
+//! The transactions that empty slabs.
+//!
+//! None of them is run through `Attempts`, so none takes priority or waits long for an idle holder.
+//! What cannot be had stays where it is.
+
+use std::sync::Arc;
+
+use super::census::UsedSlab;
+use super::contents::{Contents, NodeName, Row};
+use crate::layout::SlabId;
+use crate::tx::transact;
+use crate::{Cursor, Engine, Error, Intent, Result, TableId, Tx, catalog};
+
+/// How many slabs' keys are kept in memory at a time.
+const SLABS_AT_ONCE: usize = 64;
+/// How many records one transaction moves. Their writers conflict meanwhile.
+const RECORDS_AT_ONCE: usize = 32;
+/// How many nodes one transaction moves. Each takes two rounds, in which inserts near it wait.
+const NODES_AT_ONCE: usize = 8;
+/// How many rows one transaction looks at for chunks.
+const ROWS_AT_ONCE: usize = 512;
+/// How often a transaction is tried.
+const TRIES: usize = 3;
+
+/// What one transaction moves.
+#[derive(Clone, Copy)]
+enum Load<'a> {
+    Rows(&'a [Row]),
+    /// Of one table and one level.
+    Nodes(&'a [NodeName]),
+}
+
+/// Moves objects out of some slabs, into any others.
+pub(super) struct Mover<'a> {
+    engine: &'a Arc<Engine>,
+    /// Ascending.
+    shunned: Arc<[SlabId]>,
+    has_moved: bool,
+}
+
+impl<'a> Mover<'a> {
+    /// One that moves nothing into the `shunned` slabs.
+    pub(super) fn new(engine: &'a Arc<Engine>, shunned: impl Iterator<Item = SlabId>) -> Mover<'a> {
+        let mut shunned: Vec<SlabId> = shunned.collect();
+        shunned.sort_unstable();
+        Mover { engine, shunned: shunned.into(), has_moved: false }
+    }
+
+    pub(super) fn has_moved(&self) -> bool {
+        self.has_moved
+    }
+
+    /// Moves what it can out of `victims`, all of which it must shun.
+    pub(super) async fn empty(&mut self, victims: &[UsedSlab]) -> Result<()> {
+        assert!(victims.iter().all(|slab| self.shunned.binary_search(&slab.id).is_ok()));
+        let mut has_chunks = false;
+        for slabs in victims.chunks(SLABS_AT_ONCE) {
+            let mut contents = Contents::default();
+            for slab in slabs {
+                unless_refused(contents.read(self.engine, slab).await)?;
+            }
+            contents.sort();
+            has_chunks |= contents.has_chunks;
+            for load in loads(&contents) {
+                self.carry(load).await?;
+            }
+        }
+        if has_chunks { self.move_chunks().await } else { Ok(()) }
+    }
+
+    /// Scans every table for the records that have chunks in the way, and moves those.
+    async fn move_chunks(&mut self) -> Result<()> {
+        for tree in transact!(self.engine, |tx| catalog::trees(&mut tx).await).await? {
+            let mut from = Some(Vec::new());
+            while let Some(low) = from.take() {
+                let mut rows = Vec::new();
+                for _ in 0..TRIES {
+                    rows.clear();
+                    let page = self.scan_page(tree.table, low.clone(), &mut rows).await;
+                    if let Some(next) = unless_refused(page)? {
+                        from = next;
+                        break;
+                    }
+                }
+                for row in rows.chunks(1) {
+                    self.carry(Load::Rows(row)).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Adds such records from the key `low` on to `rows`. Returns where to go on, if there may be more.
+    async fn scan_page(
+        &self,
+        table: TableId,
+        low: Vec<u8>,
+        rows: &mut Vec<Row>,
+    ) -> Result<Option<Vec<u8>>> {
+        // It only looks, so it is never committed.
+        let mut tx = self.begin().await?;
+        let mut cursor = Cursor::new(table, low, None);
+        cursor.limit = ROWS_AT_ONCE;
+        let mut last = None;
+        while let Some(record) = tx.next_key(&mut cursor).await? {
+            if tx.object_count(record) > 1 && tx.must_move(record) {
+                rows.push((table, tx.key(record).to_vec()));
+            }
+            last = Some(record);
+        }
+        Ok(last.map(|record| [tx.key(record), &[0]].concat()))
+    }
+
+    /// Moves as much of `load` as is still in the way.
+    async fn carry(&mut self, load: Load<'_>) -> Result<()> {
+        for _ in 0..TRIES {
+            let moved = match load {
+                Load::Rows(rows) => self.move_rows(rows).await,
+                Load::Nodes(nodes) => self.move_nodes(nodes).await,
+            };
+            if let Some(has_moved) = unless_refused(moved)? {
+                self.has_moved |= has_moved;
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    async fn move_rows(&self, rows: &[Row]) -> Result<bool> {
+        let mut tx = self.begin().await?;
+        let wanted = rows.iter().map(|(table, key)| tx.want(*table, key, Intent::Update));
+        let mut records = wanted.collect::<Result<Vec<_>>>()?;
+        tx.fetch(&records).await?;
+        records.retain(|&record| tx.must_move(record));
+        records.iter().try_for_each(|&record| tx.displace(record))?;
+        tx.commit().await.map(|()| !records.is_empty())
+    }
+
+    async fn move_nodes(&self, nodes: &[NodeName]) -> Result<bool> {
+        let NodeName { table, level, .. } = nodes[0];
+        let keys: Vec<&[u8]> = nodes.iter().map(|node| &node.low[..]).collect();
+        self.begin().await?.displace_nodes(table, level, &keys).await
+    }
+
+    async fn begin(&self) -> Result<Tx> {
+        let mut tx = Tx::begin(self.engine).await?;
+        tx.vacate(self.shunned.clone());
+        Ok(tx)
+    }
+}
+
+/// Shares out `contents`, which are sorted, between transactions.
+fn loads(contents: &Contents) -> Vec<Load<'_>> {
+    let tables = contents.rows.chunk_by(|a, b| a.0 == b.0);
+    let rows = tables.flat_map(|rows| rows.chunks(RECORDS_AT_ONCE));
+    let rows = rows.chain(contents.chunked_rows.chunks(1)).map(Load::Rows);
+    let levels = contents.nodes.chunk_by(|a, b| a.table == b.table && a.level == b.level);
+    let nodes = levels.flat_map(|nodes| nodes.chunks(NODES_AT_ONCE)).map(Load::Nodes);
+    rows.chain(nodes).collect()
+}
+
+/// `None` if the failure concerns only the objects at hand, which can stay where they are.
+fn unless_refused<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Ok(value) => Ok(Some(value)),
+        Err(Error::Conflict(_) | Error::NoTable(_) | Error::Full | Error::TooLarge { .. }) => {
+            Ok(None)
+        }
+        // Whichever it is, the transaction that wants the room has not begun to log.
+        Err(Error::UnknownOutcome(reason)) => Err(Error::Unavailable(reason)),
+        Err(error) => Err(error),
+    }
+}
