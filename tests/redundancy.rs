@@ -39,6 +39,31 @@ fn a_drop_after_the_loss_makes_room_too() {
 }
 
 #[test]
+fn thinly_used_partitions_are_emptied_so_that_the_rest_can_be_rebuilt() {
+    let mut cluster = Cluster::new("shm");
+    let rows = cluster.fill(100);
+    let db = cluster.db();
+    let table = db.open_table::<u64, [u8]>("ballast").unwrap();
+    // Each slab keeps three rows of eight, too many for compaction in the background.
+    let survives = |key: &u64| key % 8 < 3;
+    let doomed = Vec::from_iter((0..rows).filter(|key| !survives(key)));
+    for keys in doomed.chunks(64) {
+        db.transact(|tx| keys.iter().try_for_each(|key| tx.delete(&table, key))).unwrap();
+    }
+    cluster.await_status("it is no longer too full", |status| {
+        status["used_bytes"].is_u64() && !status["notes"].to_string().contains("too full")
+    });
+    cluster.nodes.remove(0);
+    cluster.await_status("the node is out", |status| pids(&status["memory_nodes"]).len() == 2);
+    assert_eq!(cluster.await_healthy()["partitions"], 24);
+    for key in 0..rows {
+        let value = db.transact(|tx| tx.get(&table, &key)).unwrap();
+        assert_eq!(value, survives(&key).then(|| vec![7; 8000]));
+    }
+    cluster.assert_sound();
+}
+
+#[test]
 fn a_drain_gives_empty_partitions_back_rather_than_give_up() {
     let mut cluster = Cluster::new("shm");
     cluster.fill(100);

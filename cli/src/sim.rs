@@ -99,11 +99,11 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             run_seeds(&args)?
         };
         let Tally { runs, operations, faults, evictions, barriers, .. } = tally;
-        let Tally { stops, salvages, runs_with_lost_data, .. } = tally;
+        let Tally { stops, salvages, runs_with_moved_records, runs_with_lost_data, .. } = tally;
         let text = format!(
             "{runs} runs passed: {operations} operations, {faults} faults, {evictions} evictions, {barriers} barriers, \
              {stops} nodes stopped, {salvages} salvages; \
-             {runs_with_lost_data} had more failures than replicas"
+             {runs_with_moved_records} compacted, {runs_with_lost_data} had more failures than replicas"
         );
         args.print(&tally, text)?;
     }

@@ -126,8 +126,8 @@ fn too_full(view: &View, occupancy: &Occupancy) -> Option<String> {
     let room = view.capacity_of(others, view.replicas);
     (has_spare_node && occupancy.partitions > room).then(|| {
         format!(
-            "the cluster is too full to rebuild after losing a memory node: {} partitions hold \
-             data, and the other nodes would have room for {room}; add a memory node",
+            "the cluster is too full to rebuild after losing a memory node: its data needs {} \
+             partitions, and the other nodes would have room for {room}; add a memory node",
             occupancy.partitions
         )
     })

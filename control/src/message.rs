@@ -109,6 +109,11 @@ pub struct Requests {
     /// That the barrier which ends this epoch take these partitions away. They are empty, and
     /// nothing can be allocated in them until then. The list is empty if it has looked in vain.
     pub give_back: Option<(Epoch, Vec<PartitionId>)>,
+    /// That it be counted towards a compaction: by how many the commits under its present id have
+    /// changed the number of sparse slabs.
+    pub sparse_slabs: i64,
+    /// That this compaction, which it has carried out, count as done.
+    pub compacted: Option<u64>,
 }
 
 /// What the leader knows but does not store. No guarantee rests on it.
@@ -120,6 +125,8 @@ pub struct Advice {
     pub full: bool,
     /// How many partitions would have to be given back for the others to have their replicas.
     pub surplus_partitions: u32,
+    /// Set while the rebuilder is to compact: a name for this compaction.
+    pub compaction: Option<u64>,
     /// Set while the last replica of some data or log does not answer: what is missing.
     pub outage: Option<String>,
 }

@@ -4,6 +4,7 @@
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
+use std::thread::Thread;
 use std::time::Duration;
 
 use pandora_control::{Actor, Dialer, Event, Geometry, Message, Network, Peer, Time, Uplink};
@@ -28,6 +29,8 @@ pub struct Settings {
     pub suspect_after: Duration,
     /// The least time for which a memory node must leave verbs or orders unanswered to count as failed.
     pub link_patience: Duration,
+    /// For how long deletes must have stopped before the slabs that they left sparse are compacted.
+    pub compact_after: Duration,
     /// Slows each recovery down, for experiments.
     pub replay_delay: Duration,
     /// The geometry of a new cluster, instead of one that suits its smallest node.
@@ -47,6 +50,7 @@ impl Settings {
             replicas: 2,
             suspect_after: Duration::from_millis(500),
             link_patience: Duration::from_millis(500),
+            compact_after: Duration::from_secs(1),
             replay_delay: Duration::ZERO,
             geometry: None,
             monitors: None,
@@ -65,6 +69,8 @@ impl Settings {
 pub struct Signals {
     leading: AtomicBool,
     wants_rebuilder: AtomicBool,
+    /// Unparked when `wants_rebuilder` changes.
+    keeper: OnceLock<Thread>,
     outage: AtomicBool,
     failure: OnceLock<String>,
 }
@@ -75,9 +81,21 @@ impl Signals {
         self.leading.load(Ordering::Relaxed)
     }
 
-    /// Whether the process should run a rebuilder, because it leads and replicas are short.
+    /// Whether the process should run a rebuilder, because it leads, and replicas are short or
+    /// compaction is due.
     pub fn wants_rebuilder(&self) -> bool {
         self.wants_rebuilder.load(Ordering::Relaxed)
+    }
+
+    /// Has `keeper` unparked whenever that changes, so that it need not poll.
+    pub fn set_keeper(&self, keeper: Thread) {
+        assert!(self.keeper.set(keeper).is_ok(), "one thread keeps the rebuilder");
+    }
+
+    fn want_rebuilder(&self, is_wanted: bool) {
+        if self.wants_rebuilder.swap(is_wanted, Ordering::Relaxed) != is_wanted {
+            self.keeper.get().into_iter().for_each(Thread::unpark);
+        }
     }
 
     /// Whether it leads a cluster that waits for the last replica of something.
@@ -300,9 +318,7 @@ impl Actor for Monitor {
         self.signals.outage.store(leader.is_some_and(Leader::has_outage), Ordering::Relaxed);
         let is_outdated = matches!(self.office, Office::Outdated(..));
         self.signals.leading.store(leader.is_some() || is_outdated, Ordering::Relaxed);
-        self.signals
-            .wants_rebuilder
-            .store(leader.is_some_and(Leader::wants_rebuilder), Ordering::Relaxed);
+        self.signals.want_rebuilder(leader.is_some_and(Leader::wants_rebuilder));
         wake
     }
 

@@ -44,6 +44,7 @@ mod testing;
 
 pub use address::Address;
 pub use check::{CheckReport, check};
+pub use compact::Moved;
 pub use engine::{Engine, Host, LEASE, Lane, MAX_LANES, Report, Settings, yield_now};
 pub use error::{Conflict, Error, ErrorKind, Result};
 pub use metrics::{Conflicts, Cost, Stats};

@@ -1,19 +1,20 @@
-//! Filling new replicas. They already take every apply, so copying each object once, under its
-//! primary's latch, makes them whole.
+//! The rebuilder's work, which is above all to fill new replicas. They already take every apply, so
+//! copying each object once, under its primary's latch, makes them whole.
 
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pandora_control::{Epoch, PartitionId};
+use pandora_control::{Advice, Epoch, PartitionId};
 
 use crate::alloc::{Slab, give_back};
+use crate::compact::{Moved, compact_gently, evacuate};
 use crate::coordinator::{BRIEFLY, Backoff, Bids, Coordinator, Outcome, damaged};
 use crate::engine::{Membership, Session};
 use crate::layout::SlabId;
 use crate::object::{self, IMAGE_OFFSET, Version};
 use crate::tx::transact;
-use crate::{Address, Conflict, Engine, Place, Result, catalog};
+use crate::{Address, Conflict, Engine, Error, Place, Result, catalog};
 
 /// How many objects are latched at a time. Their writers conflict meanwhile.
 const OBJECTS_AT_ONCE: usize = 128;
@@ -28,7 +29,10 @@ const LONGEST_REST: Duration = Duration::from_secs(5);
 enum Job {
     /// With the partition's slabs.
     Fill(Filling, Range<u64>),
-    GiveBack,
+    /// So many partitions.
+    GiveBack(usize),
+    /// With the name of the leader's order.
+    Compact(u64),
 }
 
 /// The replicas of one partition that began to take writes in one epoch.
@@ -38,9 +42,9 @@ struct Filling {
     since: Epoch,
 }
 
-/// Does the next thing that redundancy needs: fills a replica, or gives back empty partitions to
-/// make room for one. Fails if nothing turns up within the time-out.
-pub async fn rebuild(engine: &Arc<Engine>) -> Result<()> {
+/// Does the next thing that the leader wants: fills a replica, gives back partitions to make room for
+/// one, or else compacts. Adds what it moves to `moved`. Fails if nothing turns up within the time-out.
+pub async fn rebuild(engine: &Arc<Engine>, moved: &mut Moved) -> Result<()> {
     let requests = engine.report().requests;
     let next = |session: &Session, membership: &Membership| match membership
         .view
@@ -50,19 +54,36 @@ pub async fn rebuild(engine: &Arc<Engine>) -> Result<()> {
         Some((partition, since)) => {
             Some(Job::Fill(Filling { partition, since }, session.layout.slabs(partition)))
         }
-        None => (membership.advice.surplus_partitions > 0).then_some(Job::GiveBack),
+        None => match membership.advice {
+            Advice { surplus_partitions: wanted @ 1.., .. } => Some(Job::GiveBack(wanted as usize)),
+            Advice { compaction, .. } if compaction == requests.compacted => None,
+            Advice { compaction, .. } => compaction.map(Job::Compact),
+        },
     };
     match engine.wait_until("a replica to fill", next).await? {
         Job::Fill(filling, slabs) => fill(engine, filling, slabs).await,
-        Job::GiveBack => make_room(engine).await,
+        Job::GiveBack(wanted) => make_room(engine, wanted, moved).await,
+        Job::Compact(order) => compact(engine, order, moved).await,
     }
 }
 
-/// Gives back empty partitions. If there are none it rests, since a delete may yet empty some.
-async fn make_room(engine: &Arc<Engine>) -> Result<()> {
+/// Compacts, and tells the leader.
+async fn compact(engine: &Arc<Engine>, order: u64, moved: &mut Moved) -> Result<()> {
+    let result = compact_gently(engine, moved).await;
+    // Damage would stop every further try as well.
+    if let Ok(()) | Err(Error::Corrupt(_)) = result {
+        engine.request(|requests| requests.compacted = Some(order));
+    }
+    result
+}
+
+/// Empties partitions and gives them back. If it cannot it rests, since deletes may yet make room.
+async fn make_room(engine: &Arc<Engine>, wanted: usize, moved: &mut Moved) -> Result<()> {
     let host = &engine.shared.host;
     let began = host.now();
     catalog::sweep(engine).await?;
+    // This comes first, because a drain gives up once a search has found nothing.
+    evacuate(engine, wanted, moved).await?;
     if give_back(engine).await? {
         return Ok(());
     }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::alloc::{Slab, survey};
+use crate::compact::Census;
 use crate::layout::SlabId;
 use crate::tx::transact;
 use crate::{Engine, Result};
@@ -34,17 +35,24 @@ pub struct NodeUsage {
 pub struct Occupancy {
     /// How full it is.
     pub usage: Usage,
-    /// How many partitions hold something, and so cannot be given back.
+    /// How many slabs hold something.
+    pub slabs: u64,
+    /// How many partitions would still hold something if the thinly used ones were emptied.
     pub partitions: u32,
 }
 
-/// The usage of [`occupancy`].
-pub async fn usage(engine: &Arc<Engine>) -> Result<Usage> {
-    Ok(occupancy(engine).await?.usage)
+/// The [`usage`], and how far it could be packed.
+pub async fn occupancy(engine: &Arc<Engine>) -> Result<Occupancy> {
+    let census = Census::take(engine).await?;
+    Ok(Occupancy {
+        usage: usage(engine).await?,
+        slabs: census.slabs_in_use() as u64,
+        partitions: census.partitions_needed() as u32,
+    })
 }
 
 /// Adds up the slabs' descriptors. On a busy cluster the result is approximate.
-pub async fn occupancy(engine: &Arc<Engine>) -> Result<Occupancy> {
+pub async fn usage(engine: &Arc<Engine>) -> Result<Usage> {
     transact!(engine, |tx| {
         let coordinator = tx.coordinator();
         let session = coordinator.session().clone();
@@ -67,10 +75,7 @@ pub async fn occupancy(engine: &Arc<Engine>) -> Result<Occupancy> {
         let placed = session.placement.partitions().len() as u64;
         let partitions = u64::from(view.partition_capacity()).max(placed);
         let capacity_bytes = partitions * session.layout.slab_count() * geometry.slab_bytes;
-        let usage = Usage { used_bytes: used.iter().sum(), capacity_bytes, nodes: nodes.collect() };
-        // The first partition has the catalog's root, and is never given back.
-        let occupied = 1 + used[1..].iter().filter(|&&bytes| bytes > 0).count() as u32;
-        Ok(Occupancy { usage, partitions: occupied })
+        Ok(Usage { used_bytes: used.iter().sum(), capacity_bytes, nodes: nodes.collect() })
     })
     .await
 }

@@ -11,6 +11,7 @@ use pandora_rdma::verbs;
 use pandora_recovery::Settings;
 use pandora_recovery::store::MemoryStore;
 
+use super::keeper::Keeper;
 use crate::{Db, Options, Result};
 
 /// Its parts can only fail together, so silence means a debugger or a busy host.
@@ -32,6 +33,8 @@ pub struct Shape {
     pub geometry: Option<Geometry>,
     /// How long a silence counts as a failure.
     pub suspect_after: Duration,
+    /// In place of the usual time between deletes and compaction.
+    pub compact_after: Option<Duration>,
 }
 
 impl Default for Shape {
@@ -43,6 +46,7 @@ impl Default for Shape {
             transport: Transport::Shm,
             geometry: None,
             suspect_after: SUSPECT_AFTER,
+            compact_after: None,
         }
     }
 }
@@ -53,7 +57,8 @@ pub struct Cluster {
     pub address: String,
     /// What a member must know.
     pub secret: Secret,
-    // The monitor stops first, or it would report the nodes as failed.
+    _keeper: Keeper,
+    // The monitor stops before the nodes, or it would report the nodes as failed.
     _monitor: pandora_recovery::Server,
     _nodes: Vec<pandora_memory_node::Server>,
 }
@@ -65,7 +70,9 @@ impl Cluster {
         let listener = listen("127.0.0.1:0", Some(&secret))?;
         let address = listener.local_addr()?.to_string();
         let Shape { replicas, geometry, suspect_after, .. } = *shape;
-        let settings = Settings { replicas, geometry, suspect_after, ..Settings::new(&address) };
+        let usual = Settings::new(&address);
+        let compact_after = shape.compact_after.unwrap_or(usual.compact_after);
+        let settings = Settings { replicas, geometry, suspect_after, compact_after, ..usual };
         let dialer = Arc::new(Connector::new(Some(secret.clone()), verbs::Options::default()));
         let store = Box::new(MemoryStore::new(&address));
         let monitor = pandora_recovery::Server::start(
@@ -82,7 +89,8 @@ impl Cluster {
             node.wait_joined(JOIN_WITHIN).map(|()| node)
         };
         let nodes = (0..shape.nodes).map(start_node).collect::<io::Result<_>>()?;
-        Ok(Cluster { address, secret, _monitor: monitor, _nodes: nodes })
+        let keeper = Keeper::start(monitor.signals().clone(), address.clone(), secret.clone())?;
+        Ok(Cluster { address, secret, _keeper: keeper, _monitor: monitor, _nodes: nodes })
     }
 
     /// Joins it as a new member.

@@ -3,6 +3,7 @@
 
 mod backup;
 mod cluster;
+mod keeper;
 mod rebuilder;
 
 use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! The member that fills new replicas, for the leading monitor to run.
+//! The member that fills new replicas and compacts, for the leading monitor to run.
 
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use pandora_control::Role;
 use pandora_control::io::Secret;
+use pandora_txn::Moved;
 use parking_lot::Mutex;
 
 use crate::{Db, Options};
@@ -13,7 +14,7 @@ use crate::{Db, Options};
 /// How long it rests after a failure.
 const RETRY_AFTER: Duration = Duration::from_millis(20);
 
-/// Fills replicas on a thread of its own, until it is dropped.
+/// Works on a thread of its own, until it is dropped.
 pub struct Rebuilder {
     state: Arc<Mutex<State>>,
     thread: Option<JoinHandle<()>>,
@@ -51,9 +52,9 @@ impl Rebuilder {
 fn run(db: &Db, state: &Mutex<State>) -> crate::Result<()> {
     state.lock().db = Some(db.clone());
     while !state.lock().stopping {
-        if let Err(error) = db.block_on(pandora_txn::rebuild(db.engine())) {
+        if let Err(error) = db.block_on(pandora_txn::rebuild(db.engine(), &mut Moved::default())) {
             if let crate::Error::Corrupt(_) = error {
-                tracing::error!(%error, "a replica cannot be rebuilt");
+                tracing::error!(%error, "the rebuilder cannot do its work");
                 thread::sleep(50 * RETRY_AFTER);
             }
             thread::sleep(RETRY_AFTER);

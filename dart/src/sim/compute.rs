@@ -14,7 +14,7 @@ use pandora::Db;
 use pandora::internal::{Member, simulated};
 use pandora_control::{Applicant, Event, Time, Token};
 use pandora_rdma::Readiness;
-use pandora_txn::{Engine, Host, Lane, Settings};
+use pandora_txn::{Engine, Host, Lane, Moved, Settings};
 
 use super::world::{Pid, Role, World};
 
@@ -299,15 +299,20 @@ impl World {
             self.leave(pid);
         }
         if wanted && rebuilder.is_none() {
+            let total = self.account.moved.clone();
             let (pid, compute) = self.start_compute();
             let handle = compute.handle.clone();
             compute.is_rebuilder = true;
             compute.spawn(async move {
-                while pandora_txn::rebuild(&handle.engine)
-                    .await
-                    .inspect_err(expect_excusable)
-                    .is_ok()
-                {}
+                let mut result = Ok(());
+                while result.inspect_err(expect_excusable).is_ok() {
+                    let mut moved = Moved::default();
+                    result = pandora_txn::rebuild(&handle.engine, &mut moved).await;
+                    total.update(|total| Moved {
+                        records: total.records + moved.records,
+                        nodes: total.nodes + moved.nodes,
+                    });
+                }
                 handle.sleep(Duration::from_millis(5)).await;
             });
             self.processes.get_mut(&pid).expect("it was just added").host = monitor;

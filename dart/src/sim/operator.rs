@@ -3,10 +3,13 @@
 //! Stopping a node is never what loses data. That takes a crash, and as many nodes gone with their
 //! replicas as there are replicas.
 
+use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
 
 use pandora_control::{NodeState, Partition, PartitionId, Time, View};
 use pandora_memory_node::Outcome;
+use pandora_txn::Moved;
 
 use super::workload::Verdict;
 use super::world::{Pid, Role, World, is_node};
@@ -26,6 +29,8 @@ pub(super) struct Account {
     pub(super) partitions_given_back: u64,
     /// How many barriers have moved a primary.
     pub(super) primary_moves: u64,
+    /// What rebuilders have moved, but for the job that one was killed in.
+    pub(super) moved: Rc<Cell<Moved>>,
 }
 
 impl Account {

@@ -28,6 +28,10 @@ pub struct Tally {
     pub salvages: u64,
     /// Empty partitions given back.
     pub partitions_given_back: u64,
+    /// Runs in which a rebuilder moved records.
+    pub runs_with_moved_records: u64,
+    /// Runs in which it moved tree nodes.
+    pub runs_with_moved_nodes: u64,
     /// Runs in which more memory nodes died than there are replicas. Of those, only the history is
     /// checked, and that the cluster refuses to go on.
     pub runs_with_lost_data: u64,
@@ -46,6 +50,8 @@ impl AddAssign for Tally {
         self.stops += other.stops;
         self.salvages += other.salvages;
         self.partitions_given_back += other.partitions_given_back;
+        self.runs_with_moved_records += other.runs_with_moved_records;
+        self.runs_with_moved_nodes += other.runs_with_moved_nodes;
         self.runs_with_lost_data += other.runs_with_lost_data;
         self.virtual_ms += other.virtual_ms;
     }

@@ -88,7 +88,10 @@ impl Run {
         self.until("the cluster to form", |world| world.is_at_rest())?;
         self.complete("loading", async move |handle| workload::load(&handle, &ledger).await)?;
         if self.world.config.is_overgrown {
-            self.complete("filling", async |handle| workload::fill_and_empty(&handle.db).await)?;
+            let leaves_some = self.world.rng.bool();
+            self.complete("filling", async move |handle| {
+                workload::fill_and_empty(&handle.db, leaves_some).await
+            })?;
             self.world.config.nodes = self.world.config.replicas.into();
         }
         self.restart();
@@ -265,6 +268,8 @@ impl Run {
             stops: self.world.account.stops,
             salvages: self.world.ensemble.salvages,
             partitions_given_back: self.world.account.partitions_given_back,
+            runs_with_moved_records: u64::from(self.world.account.moved.get().records > 0),
+            runs_with_moved_nodes: u64::from(self.world.account.moved.get().nodes > 0),
             virtual_ms: self.world.now().0 / 1_000_000,
             ..self.tally
         };
@@ -273,11 +278,13 @@ impl Run {
 }
 
 impl World {
-    /// Whether the stored view has just the processes that run, and every replica that it should.
+    /// Whether the stored view has just the processes that run, and every replica that it should,
+    /// and the rebuilder has nothing to do.
     pub(super) fn is_at_rest(&self) -> bool {
         let Some(view) = &self.ensemble.view else { return false };
         let runs = |pid: u32| self.processes.contains_key(&Pid(pid));
         self.leader_signals().is_some_and(Signals::is_leading)
+            && !self.leader_signals().is_some_and(Signals::wants_rebuilder)
             && self.find(is_monitor).len() == self.config.monitors
             && self.rescue.is_none()
             && self.ensemble.orphan.is_none()

@@ -33,6 +33,7 @@ fn random_runs_pass_and_exercise_every_kind_of_recovery() {
         tally.evictions > 100 && tally.barriers > 100 && tally.unknown_outcomes > 10,
         "{tally:?}"
     );
+    assert!(tally.runs_with_moved_records > 10 && tally.runs_with_moved_nodes > 10, "{tally:?}");
     assert!(tally.runs_with_lost_data < 10, "{tally:?}");
 }
 

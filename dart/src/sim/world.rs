@@ -241,6 +241,8 @@ impl World {
             suspect_after,
             link_patience,
             geometry: Some(geometry),
+            // Runs are short, and faults should strike while it compacts.
+            compact_after: Duration::from_millis(3),
             ..Settings::new(&address)
         };
         adjust(&mut settings);

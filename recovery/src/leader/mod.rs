@@ -3,6 +3,7 @@
 //! at any point.
 
 mod admission;
+mod compaction;
 mod drains;
 mod failures;
 mod invariants;
@@ -19,6 +20,7 @@ mod succession;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use compaction::Compaction;
 use failures::{Eviction, Outage};
 pub(crate) use failures::{Loss, loss};
 use links::Links;
@@ -95,6 +97,7 @@ pub(crate) struct Leader {
     replay: Option<Replay>,
     outlook: Outlook,
     shortage: Shortage,
+    compaction: Compaction,
     notices: Notices,
     wake: Time,
 }
@@ -121,6 +124,7 @@ impl Leader {
             replay: None,
             outlook: Outlook::default(),
             shortage: Shortage::default(),
+            compaction: Compaction::default(),
             notices: Notices::default(),
             wake: Time::NEVER,
             view,
@@ -174,6 +178,7 @@ impl Leader {
         self.newcomers.follow(&old, &view, cx);
         self.evictions.retain(|&id, _| view.member(id).is_some());
         self.links.follow(&old, &view);
+        self.compaction.follow(&view);
         if old.frozen_by != view.frozen_by {
             self.frozen_at = view.serial;
         }
@@ -195,6 +200,7 @@ impl Leader {
         self.publish(cx);
         self.vet_nodes(cx);
         self.look_ahead(cx);
+        self.weigh_compaction(cx);
         let failed = self.detect(cx);
         // Revocations go out before anything is stored, and the view as soon as it is.
         self.send_notices(cx);
@@ -240,7 +246,7 @@ impl Leader {
     pub(crate) fn tracked(&self) -> usize {
         let verdicts: usize = self.view.verdicts.iter().map(|v| 1 + v.committed.len()).sum();
         let pending = self.evictions.len() + self.probes.len() + self.open_incidents.len();
-        let parts = self.notices.tracked() + self.newcomers.tracked();
+        let parts = self.notices.tracked() + self.newcomers.tracked() + self.compaction.tracked();
         self.view.members.len() + verdicts + pending + parts
     }
 
@@ -252,9 +258,11 @@ impl Leader {
         self.view.filling().next().is_some()
     }
 
-    /// Whether there are replicas to fill, or empty partitions to look for.
+    /// Whether there are replicas to fill, partitions to give back, or slabs to compact.
     pub(crate) fn wants_rebuilder(&self) -> bool {
-        self.is_rebuilding() || self.shortage.surplus_partitions > 0
+        self.is_rebuilding()
+            || self.shortage.surplus_partitions > 0
+            || self.compaction.order.is_some()
     }
 
     pub(crate) fn arm(&mut self, sources: &mut Vec<Readiness>) -> bool {

@@ -86,6 +86,7 @@ impl Leader {
                 .collect(),
             full: self.is_full(),
             surplus_partitions: self.shortage.surplus_partitions,
+            compaction: self.compaction.order,
             outage: self.outage.as_ref().map(|outage| outage.message.clone()),
         }
     }

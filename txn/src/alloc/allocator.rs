@@ -23,6 +23,8 @@ pub(crate) struct Allocator {
     open: Vec<OpenSlab>,
     /// The new contents of the held descriptors that it has changed.
     changed: BTreeMap<SlabId, Slab>,
+    /// How many of those were sparse before.
+    were_sparse: i64,
     /// Objects to rewrite as free, and their versions.
     freed: Vec<(Address, Version)>,
     /// Slabs that are being emptied, ascending. Nothing is proposed from them.
@@ -119,7 +121,11 @@ impl Allocator {
         let id = layout.slab_of(slot);
         let slab = match self.changed.entry(id) {
             Entry::Occupied(changed) => changed.into_mut(),
-            Entry::Vacant(unchanged) => unchanged.insert(descriptors::held(coordinator, id)?),
+            Entry::Vacant(unchanged) => {
+                let slab = descriptors::held(coordinator, id)?;
+                self.were_sparse += i64::from(slab.is_sparse(layout));
+                unchanged.insert(slab)
+            }
         };
         let Slab::Holding(class, used) = slab else { return Ok(false) };
         Ok(*class == slot.class() && used.set(layout.index_of(slot), is_used))
@@ -168,9 +174,12 @@ impl Allocator {
         }
     }
 
-    /// After a commit: updates the open slabs, and adopts those in which it made much room.
+    /// After a commit: updates the open slabs, adopts those in which it made much room, and counts
+    /// those that it left sparse.
     pub(crate) fn note_commit(&mut self, coordinator: &Coordinator) {
         let session = coordinator.session();
+        let sparse = self.changed.values().filter(|slab| slab.is_sparse(&session.layout)).count();
+        coordinator.engine().count_sparse_slabs(sparse as i64 - self.were_sparse);
         for (&id, slab) in &self.changed {
             let Slab::Holding(class, used) = *slab else { continue };
             if let Some(open) = self.open.iter_mut().find(|open| open.id == id) {
@@ -184,6 +193,7 @@ impl Allocator {
     /// Forgets every proposal, claim and free, but keeps the open slabs for another try.
     pub(crate) fn withdraw(&mut self) {
         self.changed.clear();
+        self.were_sparse = 0;
         self.freed.clear();
         self.open.iter_mut().for_each(|slab| slab.next = 0);
     }

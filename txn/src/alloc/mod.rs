@@ -23,5 +23,5 @@ pub(crate) use descriptors::survey;
 pub(crate) use give_back::give_back;
 pub(crate) use pool::SlabPool;
 pub(crate) use reclaim::{Demand, Shortage};
-pub(crate) use retire::release_empty_slabs;
+pub(crate) use retire::{blank_empty_slabs, release_empty_slabs};
 pub(crate) use slab::{Bitmap, Slab};

@@ -24,6 +24,22 @@ const WORTH_RELEASING: usize = 16;
 
 /// Hands the memory of empty slabs back to the nodes' hosts, if there is much of it.
 pub(crate) async fn release_empty_slabs(engine: &Arc<Engine>) -> Result<()> {
+    let empty = find_empty_slabs(engine).await?;
+    if empty.len() >= WORTH_RELEASING { make_blank(engine, &empty).await } else { Ok(()) }
+}
+
+/// Makes blank the empty slabs that are `wanted`, however few.
+pub(crate) async fn blank_empty_slabs(
+    engine: &Arc<Engine>,
+    wanted: impl Fn(SlabId) -> bool,
+) -> Result<()> {
+    let mut empty = find_empty_slabs(engine).await?;
+    empty.retain(|&(id, _)| wanted(id));
+    make_blank(engine, &empty).await
+}
+
+/// The slabs that hold nothing, and are not blank.
+async fn find_empty_slabs(engine: &Arc<Engine>) -> Result<Vec<(SlabId, Slab)>> {
     let mut tx = SystemTx::begin(engine).await?;
     let mut empty = Vec::new();
     let note = |id, slab: Slab| {
@@ -32,8 +48,7 @@ pub(crate) async fn release_empty_slabs(engine: &Arc<Engine>) -> Result<()> {
         }
     };
     descriptors::survey(&mut tx, note).await?;
-    drop(tx);
-    if empty.len() >= WORTH_RELEASING { make_blank(engine, &empty).await } else { Ok(()) }
+    Ok(empty)
 }
 
 /// Makes blank those of the empty or retired `slabs` that are still as they were seen.

@@ -9,6 +9,7 @@
 use pandora_control::Epoch;
 
 use crate::address::Class;
+use crate::layout::Layout;
 use crate::object::Kind;
 
 const RETIRED: u8 = 0xff;
@@ -80,6 +81,14 @@ impl Slab {
     /// Whether no slot of the slab is in use.
     pub(crate) fn is_empty(&self) -> bool {
         !matches!(self, Slab::Holding(_, used) if used.count() > 0)
+    }
+
+    /// Whether deletes have left a quarter of it in use, or less. One that is being filled has no
+    /// holes and does not count, but a lone survivor may be in any slot.
+    pub(crate) fn is_sparse(&self, layout: &Layout) -> bool {
+        let Slab::Holding(class, used) = self else { return false };
+        let count = used.count();
+        count <= layout.slots(*class) / 4 && (count == 1 || used.first_clear(0) < count)
     }
 
     /// The size of the payload.

@@ -3,13 +3,18 @@
 //! Every move is an ordinary transaction, which finds what it moves by its key. All else here only
 //! finds candidates, and may be out of date. A root does not move, so a slab that has one stays.
 
+mod background;
 mod census;
 mod contents;
+mod evacuate;
 mod mover;
+mod pace;
 
 use std::sync::Arc;
 
-use census::Census;
+pub(crate) use background::compact_gently;
+pub(crate) use census::Census;
+pub(crate) use evacuate::evacuate;
 use mover::Mover;
 
 use crate::{Engine, Result};
@@ -17,11 +22,21 @@ use crate::{Engine, Result};
 /// The most slabs emptied in one go. That is more than any one transaction needs.
 const MAX_SLABS: usize = 256;
 
-/// Empties the slabs whose objects fit in the others of their class. Says whether anything moved.
+/// How much has been moved.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Moved {
+    /// Records, or their chunks.
+    pub records: u64,
+    /// Tree nodes.
+    pub nodes: u64,
+}
+
+/// For a commit that has found no room: empties the slabs whose objects fit in the others of their
+/// class. Says whether anything moved.
 pub(crate) async fn compact(engine: &Arc<Engine>) -> Result<bool> {
     let mut victims = Census::take(engine).await?.dispensable(|_| true);
     victims.truncate(MAX_SLABS);
-    let mut mover = Mover::new(engine, victims.iter().map(|slab| slab.id));
-    mover.empty(&victims).await?;
-    Ok(mover.has_moved())
+    let mut moved = Moved::default();
+    Mover::new(engine, victims.iter().map(|slab| slab.id), &mut moved).empty(&victims).await?;
+    Ok(moved != Moved::default())
 }

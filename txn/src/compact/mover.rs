@@ -5,8 +5,10 @@
 
 use std::sync::Arc;
 
+use super::Moved;
 use super::census::UsedSlab;
 use super::contents::{Contents, NodeName, Row};
+use super::pace::Pace;
 use crate::layout::SlabId;
 use crate::tx::transact;
 use crate::{Cursor, Engine, Error, Intent, Result, TableId, Tx, catalog};
@@ -35,19 +37,31 @@ pub(super) struct Mover<'a> {
     engine: &'a Arc<Engine>,
     /// Ascending.
     shunned: Arc<[SlabId]>,
-    has_moved: bool,
+    moved: &'a mut Moved,
+    /// Without one it goes as fast as it can.
+    pace: Option<Pace>,
+    has_lacked_room: bool,
 }
 
 impl<'a> Mover<'a> {
-    /// One that moves nothing into the `shunned` slabs.
-    pub(super) fn new(engine: &'a Arc<Engine>, shunned: impl Iterator<Item = SlabId>) -> Mover<'a> {
+    /// One that moves nothing into the `shunned` slabs, and adds what it does to `moved`.
+    pub(super) fn new(
+        engine: &'a Arc<Engine>,
+        shunned: impl Iterator<Item = SlabId>,
+        moved: &'a mut Moved,
+    ) -> Mover<'a> {
         let mut shunned: Vec<SlabId> = shunned.collect();
         shunned.sort_unstable();
-        Mover { engine, shunned: shunned.into(), has_moved: false }
+        Mover { engine, shunned: shunned.into(), moved, pace: None, has_lacked_room: false }
     }
 
-    pub(super) fn has_moved(&self) -> bool {
-        self.has_moved
+    pub(super) fn at(self, pace: Pace) -> Mover<'a> {
+        Mover { pace: Some(pace), ..self }
+    }
+
+    /// Whether something has stayed because the other slabs had no room for it.
+    pub(super) fn has_lacked_room(&self) -> bool {
+        self.has_lacked_room
     }
 
     /// Moves what it can out of `victims`, all of which it must shun.
@@ -57,6 +71,7 @@ impl<'a> Mover<'a> {
         for slabs in victims.chunks(SLABS_AT_ONCE) {
             let mut contents = Contents::default();
             for slab in slabs {
+                self.keep_pace().await?;
                 unless_refused(contents.read(self.engine, slab).await)?;
             }
             contents.sort();
@@ -75,6 +90,7 @@ impl<'a> Mover<'a> {
             while let Some(low) = from.take() {
                 let mut rows = Vec::new();
                 for _ in 0..TRIES {
+                    self.keep_pace().await?;
                     rows.clear();
                     let page = self.scan_page(tree.table, low.clone(), &mut rows).await;
                     if let Some(next) = unless_refused(page)? {
@@ -114,32 +130,45 @@ impl<'a> Mover<'a> {
     /// Moves as much of `load` as is still in the way.
     async fn carry(&mut self, load: Load<'_>) -> Result<()> {
         for _ in 0..TRIES {
-            let moved = match load {
+            self.keep_pace().await?;
+            let result = match load {
                 Load::Rows(rows) => self.move_rows(rows).await,
                 Load::Nodes(nodes) => self.move_nodes(nodes).await,
             };
-            if let Some(has_moved) = unless_refused(moved)? {
-                self.has_moved |= has_moved;
+            let is_full = result == Err(Error::Full);
+            self.has_lacked_room |= is_full;
+            if unless_refused(result)?.is_some() || is_full {
                 break;
             }
         }
         Ok(())
     }
 
-    async fn move_rows(&self, rows: &[Row]) -> Result<bool> {
+    async fn move_rows(&mut self, rows: &[Row]) -> Result<()> {
         let mut tx = self.begin().await?;
         let wanted = rows.iter().map(|(table, key)| tx.want(*table, key, Intent::Update));
         let mut records = wanted.collect::<Result<Vec<_>>>()?;
         tx.fetch(&records).await?;
         records.retain(|&record| tx.must_move(record));
         records.iter().try_for_each(|&record| tx.displace(record))?;
-        tx.commit().await.map(|()| !records.is_empty())
+        tx.commit().await?;
+        self.moved.records += records.len() as u64;
+        Ok(())
     }
 
-    async fn move_nodes(&self, nodes: &[NodeName]) -> Result<bool> {
+    async fn move_nodes(&mut self, nodes: &[NodeName]) -> Result<()> {
         let NodeName { table, level, .. } = nodes[0];
         let keys: Vec<&[u8]> = nodes.iter().map(|node| &node.low[..]).collect();
-        self.begin().await?.displace_nodes(table, level, &keys).await
+        let mut tx = self.begin().await?;
+        self.moved.nodes += tx.displace_nodes(table, level, &keys).await?;
+        Ok(())
+    }
+
+    async fn keep_pace(&mut self) -> Result<()> {
+        match &mut self.pace {
+            Some(pace) => pace.keep(self.engine).await,
+            None => Ok(()),
+        }
     }
 
     async fn begin(&self) -> Result<Tx> {

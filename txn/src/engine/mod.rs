@@ -18,7 +18,7 @@ mod state;
 mod time;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
 use std::time::Duration;
 
 pub(crate) use lane::PerLane;
@@ -93,12 +93,14 @@ pub struct Engine {
     pub(crate) lanes: Box<[Arc<Lane>]>,
 }
 
-/// What all lanes share. None of it is touched by a commit that goes well.
+/// What all lanes share. None of it is touched by an update that goes well.
 pub(crate) struct Shared {
     pub(crate) host: Arc<dyn Host>,
     pub(crate) settings: Settings,
     dialer: Arc<dyn Dialer>,
     status: Mutex<MemberStatus>,
+    /// The change in the number of sparse slabs since the last report.
+    sparse_slabs: AtomicI64,
     /// What `settings.forks` was in the process that made the engine.
     forks_at_birth: u64,
 }
@@ -157,8 +159,14 @@ impl Engine {
     pub fn new(host: Arc<dyn Host>, dialer: Arc<dyn Dialer>, settings: Settings) -> Arc<Engine> {
         assert!((1..=MAX_LANES).contains(&settings.lanes));
         let forks_at_birth = settings.forks.load(Ordering::Relaxed);
-        let shared =
-            Arc::new(Shared { host, settings, dialer, status: Mutex::default(), forks_at_birth });
+        let shared = Arc::new(Shared {
+            host,
+            settings,
+            dialer,
+            status: Mutex::default(),
+            sparse_slabs: AtomicI64::new(0),
+            forks_at_birth,
+        });
         let lanes = (0..shared.settings.lanes).map(|index| Lane::new(&shared, index)).collect();
         Arc::new(Engine { shared, lanes })
     }
@@ -190,6 +198,9 @@ impl Engine {
                 status.requests.grow_beyond = None;
                 if member.is_some() {
                     status.settle_recalls();
+                } else {
+                    // The leader counts each id from zero.
+                    status.requests.sparse_slabs = 0;
                 }
             }
             status.closing = (view.closing && member.is_some()).then(|| view.clone());
@@ -235,7 +246,8 @@ impl Engine {
 
     /// What the process has to tell the monitors.
     pub fn report(&self) -> Report {
-        let status = self.shared.status.lock();
+        let mut status = self.shared.status.lock();
+        status.requests.sparse_slabs += self.shared.sparse_slabs.swap(0, Ordering::Relaxed);
         let epoch_of = |lanes: u64| {
             let is_all = lanes.count_ones() as usize == self.lanes.len();
             status.author().filter(|_| is_all).map(|author| author.epoch)
@@ -303,6 +315,19 @@ impl Engine {
     pub(crate) fn request(&self, change: impl FnOnce(&mut Requests)) {
         if !self.shared.is_forked() {
             change(&mut self.shared.status.lock().requests);
+            self.shared.host.alert_member();
+        }
+    }
+
+    /// Notes that a commit has changed the number of sparse slabs. Small changes wait for the next
+    /// heartbeat, since a slab may come and go with every commit.
+    pub(crate) fn count_sparse_slabs(&self, change: i64) {
+        const WORTH_REPORTING: i64 = 4;
+        if change == 0 {
+            return;
+        }
+        let unreported = self.shared.sparse_slabs.fetch_add(change, Ordering::Relaxed) + change;
+        if unreported.abs() >= WORTH_REPORTING {
             self.shared.host.alert_member();
         }
     }

@@ -39,14 +39,14 @@ impl Transaction {
         self.accesses.write(record, Write::Put(value))
     }
 
-    /// Moves those nodes at `level` that cover `keys` and are in the way, and commits. Says whether
-    /// there were any. No key is read or written, so there is nothing to validate.
+    /// Moves those nodes at `level` that cover `keys` and are in the way, and commits. Returns how
+    /// many there were. No key is read or written, so there is nothing to validate.
     pub(crate) async fn displace_nodes(
         &mut self,
         table: TableId,
         level: u8,
         keys: &[&[u8]],
-    ) -> Result<bool> {
+    ) -> Result<u64> {
         assert!(self.plan.is_compaction && self.accesses.iter().next().is_none());
         self.enter()?;
         let result = self.commit_relocations(table, level, keys).await;
@@ -59,7 +59,7 @@ impl Transaction {
         table: TableId,
         level: u8,
         keys: &[&[u8]],
-    ) -> Result<bool> {
+    ) -> Result<u64> {
         let tree = self.tree(table).await?;
         let mut backoff = Backoff::default();
         loop {
@@ -83,19 +83,20 @@ impl Transaction {
         tree: Tree,
         level: u8,
         keys: &[&[u8]],
-    ) -> Result<bool, Setback> {
-        let mut has_moved = false;
+    ) -> Result<u64, Setback> {
+        let mut moved = 0;
         for key in keys {
-            has_moved |= self.editor().relocate(tree, level, key).await?;
+            moved += u64::from(self.editor().relocate(tree, level, key).await?);
         }
+        // The thaw is awaited with nothing held.
         if self.coordinator.is_frozen() {
             return Err(Setback::Stale);
         }
-        if has_moved {
+        if moved > 0 {
             let entry = self.write_entry();
             self.coordinator.log(entry).await?;
             self.note_committed_plan();
         }
-        Ok(has_moved)
+        Ok(moved)
     }
 }

@@ -33,9 +33,11 @@ pub(super) async fn operate(client: &mut Client) -> Result<(), Setback> {
     }
 }
 
-/// Fills the cluster, so that it makes all the partitions that it can, and drops it all again.
-pub(in crate::sim) async fn fill_and_empty(db: &Db) -> Result<(), Setback> {
+/// Fills the cluster, so that it makes all the partitions that it can, and empties it again. If it
+/// `leaves_some` rows, partitions can be given back only once those have moved.
+pub(in crate::sim) async fn fill_and_empty(db: &Db, leaves_some: bool) -> Result<(), Setback> {
     let table = db.table_async::<u32, [u8]>("ballast").await?;
+    let mut batches = Vec::new();
     for first in (0..).step_by(32) {
         let rows = async |tx: &mut AsyncTx| {
             (first..first + 32).try_for_each(|key| tx.put(&table, &key, &[0; 950][..]))
@@ -44,8 +46,18 @@ pub(in crate::sim) async fn fill_and_empty(db: &Db) -> Result<(), Setback> {
             Err(Error::Full) => break,
             put => put?,
         }
+        batches.push(first..first + 32);
     }
-    Ok(db.drop_table_async("ballast").await?)
+    if !leaves_some {
+        return Ok(db.drop_table_async("ballast").await?);
+    }
+    for keys in batches {
+        let doomed = keys.filter(|key| key % 16 != 0);
+        let delete =
+            async |tx: &mut AsyncTx| doomed.clone().try_for_each(|key| tx.delete(&table, &key));
+        db.transact_async(delete).await?;
+    }
+    Ok(())
 }
 
 /// Checks that the table is one writer's whole batch, and returns its keys.

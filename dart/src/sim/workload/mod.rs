@@ -5,6 +5,7 @@ mod benchmark;
 mod churn;
 mod lists;
 mod ranges;
+mod thinned;
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -33,6 +34,7 @@ enum Kind {
     Bank,
     Ranges,
     Churn,
+    Thinned,
     Benchmark(Name),
 }
 
@@ -50,8 +52,13 @@ impl Mix {
     }
 
     pub(super) fn random(rng: &mut Rng) -> Mix {
-        let chances =
-            [(Kind::Lists, 0.7), (Kind::Bank, 0.3), (Kind::Ranges, 0.25), (Kind::Churn, 0.1)];
+        let chances = [
+            (Kind::Lists, 0.7),
+            (Kind::Bank, 0.3),
+            (Kind::Ranges, 0.25),
+            (Kind::Churn, 0.1),
+            (Kind::Thinned, 0.15),
+        ];
         let mut kinds: Vec<Kind> =
             chances.into_iter().filter(|kind| rng.f32() < kind.1).map(|kind| kind.0).collect();
         if rng.u8(..100) == 0 {
@@ -187,6 +194,7 @@ pub(super) async fn load(handle: &Handle, ledger: &Ledger) -> Result<(), Setback
             Kind::Bank => bank::load(&handle.db, ledger.mix.keys).await?,
             Kind::Ranges => ranges::load(&handle.db).await?,
             Kind::Churn => {}
+            Kind::Thinned => thinned::load(&handle.db).await?,
             &Kind::Benchmark(name) => benchmark::load(&handle.db, name).await?,
         }
     }
@@ -204,6 +212,7 @@ pub(super) async fn client(handle: Handle, ledger: Rc<Ledger>, id: u32, rng: Rng
             Kind::Bank => bank::operate(&mut client, &mut bank).await,
             Kind::Ranges => ranges::operate(&mut client, &mut ranges).await,
             Kind::Churn => churn::operate(&mut client).await,
+            Kind::Thinned => thinned::operate(&mut client).await,
             Kind::Benchmark(name) => benchmark::operate(&mut client, name).await,
         };
         let answered = ledger.judge(id, outcome);
@@ -221,6 +230,7 @@ pub(super) async fn audit(handle: &Handle, ledger: &Ledger) -> Result<(), Setbac
             Kind::Bank => bank::audit(&handle.db, ledger.mix.keys).await?,
             Kind::Ranges => ranges::audit(&handle.db).await?,
             Kind::Churn => churn::audit(handle).await?,
+            Kind::Thinned => thinned::audit(&handle.db).await?,
             &Kind::Benchmark(name) => benchmark::audit(&handle.db, name, ledger).await?,
         }
     }
