@@ -98,7 +98,7 @@ pub struct Stall {
 pub struct Requests {
     /// A barrier that ends this epoch.
     pub end_epoch: Option<Epoch>,
-    /// A barrier that no transaction gets past with one of these addresses.
+    /// That no transaction get past the next barrier with one of these addresses.
     pub recall: Vec<Range<u64>>,
     /// More partitions than this many.
     pub grow_beyond: Option<u32>,

@@ -1,7 +1,7 @@
 //! The barriers that no failure calls for: moving replicas, growing, and what members ask for.
 
 use pandora_control::{
-    Node, NodeId, NodeState, PartitionId, ProcessId, Requests, Serial, SoftBarrier, View,
+    Node, NodeId, NodeState, PartitionId, ProcessId, Serial, SoftBarrier, View,
 };
 
 use super::{Context, Leader};
@@ -93,14 +93,11 @@ impl Leader {
         // Replicas are filled a batch at a time, with one barrier after each batch.
         let improves = can_restore || (can_improve && !self.is_rebuilding());
         let takes_away = leaving.is_some() || !giving_back.is_empty();
-        let asks = |requests: &Requests| {
-            requests.end_epoch == Some(view.epoch) || !requests.recall.is_empty()
-        };
         let wanted = takes_away
             || improves
             || (can_grow && self.wants_growth(cx))
             || (view.frozen_by.is_none() && self.freezer(cx).is_some())
-            || self.reports(cx).any(|(_, report)| asks(&report.requests));
+            || self.reports(cx).any(|(_, report)| report.requests.end_epoch == Some(view.epoch));
         wanted.then(|| {
             let is_hard =
                 takes_away || (improves && planner::would_move_primary(view, &self.outlook.ready));

@@ -4,7 +4,8 @@ use std::collections::btree_map::{BTreeMap, Entry};
 use std::sync::Arc;
 
 use super::pool::OpenSlab;
-use super::{Shortage, Slab, descriptors, search};
+use super::search::{Scope, find_slab};
+use super::{Shortage, Slab, descriptors};
 use crate::address::Class;
 use crate::coordinator::{Coordinator, EntryWriter, Refusal};
 use crate::layout::SlabId;
@@ -29,6 +30,8 @@ pub(crate) struct Allocator {
     freed: Vec<(Address, Version)>,
     /// Slabs that are being emptied, ascending. Nothing is proposed from them.
     shunned: Option<Arc<[SlabId]>>,
+    /// Set if it is to open as few slabs as it can: for each class, how far it has had to look.
+    frugality: Option<Box<[Scope; Class::COUNT]>>,
 }
 
 impl Allocator {
@@ -48,11 +51,10 @@ impl Allocator {
                     return Ok(layout.slot(slab.id, class, index));
                 }
             }
-            let slab = match coordinator.session().slabs.take(coordinator.lane(), class) {
+            let pool = self.frugality.is_none().then_some(&coordinator.session().slabs);
+            let slab = match pool.and_then(|pool| pool.take(coordinator.lane(), class)) {
                 Some(slab) => slab,
-                None => {
-                    Box::pin(search::find_slab(coordinator, class, |id| self.excludes(id))).await?
-                }
+                None => Box::pin(self.search(coordinator, class)).await?,
             };
             // Two views of one slab would propose the same slots.
             if !self.excludes(slab.id) {
@@ -61,6 +63,30 @@ impl Allocator {
                 coordinator.session().slabs.close(slab.id);
             }
         }
+    }
+
+    async fn search(
+        &mut self,
+        coordinator: &mut Coordinator,
+        class: Class,
+    ) -> Result<OpenSlab, Setback> {
+        let at = usize::from(class.0);
+        loop {
+            let scope = self.frugality.as_ref().map_or(Scope::Any, |scopes| scopes[at]);
+            let found = find_slab(coordinator, class, scope, |id| self.excludes(id)).await;
+            match (found, &mut self.frugality) {
+                (Err(Setback::NoRoom(_)), Some(scopes)) if scope != Scope::Any => {
+                    scopes[at] = scope.widened();
+                }
+                (found, _) => return found,
+            }
+        }
+    }
+
+    /// Has the transaction fill the slabs that are in use before it opens an empty one, and so take no
+    /// more than its [`Demand`](super::Demand) says. That costs a look at every slab.
+    pub(crate) fn be_frugal(&mut self) {
+        self.frugality = Some(Box::new([Scope::default(); Class::COUNT]));
     }
 
     /// Whether a slab is not to be opened.
@@ -202,6 +228,7 @@ impl Allocator {
     pub(crate) fn reset(&mut self, coordinator: &Coordinator) {
         self.withdraw();
         self.shunned = None;
+        self.frugality = None;
         let session = coordinator.session();
         while let Some(slab) = self.open.pop() {
             if slab.used.first_clear(0) < session.layout.slots(slab.class) {

@@ -22,6 +22,6 @@ pub(crate) use allocator::Allocator;
 pub(crate) use descriptors::survey;
 pub(crate) use give_back::give_back;
 pub(crate) use pool::SlabPool;
-pub(crate) use reclaim::{Demand, Shortage};
+pub(crate) use reclaim::{Demand, Remedy, Shortage};
 pub(crate) use retire::{blank_empty_slabs, release_empty_slabs};
 pub(crate) use slab::{Bitmap, Slab};

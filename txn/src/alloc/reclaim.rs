@@ -88,17 +88,30 @@ impl Shortage {
     }
 }
 
+/// How room was made.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Remedy {
+    /// There is more of it.
+    Room,
+    /// Empty slabs were taken from their classes.
+    Retirement,
+}
+
 impl Spare {
-    /// Gets more partitions, or makes the spare slabs blank. Either takes a barrier. If neither can
-    /// help, fails with [`Error::Full`].
-    pub(crate) async fn reclaim(self, engine: &Arc<Engine>) -> Result<()> {
-        let would_help = self.is_enough && !self.unused.is_empty();
+    /// Gets more partitions, or if it `may_retire` makes the spare slabs blank. Either takes a barrier.
+    /// If neither can help, fails with [`Error::Full`].
+    pub(crate) async fn reclaim(self, engine: &Arc<Engine>, may_retire: bool) -> Result<Remedy> {
+        let would_help = may_retire && self.is_enough && !self.unused.is_empty();
         // Partitions use up the room that lost replicas are rebuilt in, so much empty space goes first.
         let prefers_growth = !would_help || self.unused.len() <= self.slabs / 16;
         if prefers_growth && grow(engine, self.epoch, self.partitions).await? {
-            return Ok(());
+            return Ok(Remedy::Room);
         }
-        if would_help { retire::make_blank(engine, &self.unused).await } else { Err(Error::Full) }
+        if !would_help {
+            return Err(Error::Full);
+        }
+        retire::make_blank(engine, &self.unused).await?;
+        Ok(Remedy::Retirement)
     }
 }
 

@@ -24,13 +24,39 @@ enum Appeal {
     Reusable,
 }
 
-/// Opens a slab of `class` that has room, unless it `is_excluded`.
+/// Which slabs a search may open. A frugal transaction goes through these in order.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) enum Scope {
+    /// Those with something in them.
+    #[default]
+    InUse,
+    /// Those that have a class already.
+    Assigned,
+    Any,
+}
+
+impl Scope {
+    fn includes(self, slab: &Slab) -> bool {
+        match self {
+            Scope::InUse => !slab.is_empty(),
+            Scope::Assigned => *slab != Slab::Blank,
+            Scope::Any => true,
+        }
+    }
+
+    pub(super) fn widened(self) -> Scope {
+        if self == Scope::InUse { Scope::Assigned } else { Scope::Any }
+    }
+}
+
+/// Opens a slab of `class` that has room and is within `scope`, unless it `is_excluded`.
 ///
 /// The windows of all partitions form a grid: row `r` is the `r`th window of each. The search goes
 /// row by row, from the one that last had room, and reads twice as many windows in each round.
 pub(super) async fn find_slab(
     coordinator: &mut Coordinator,
     class: Class,
+    scope: Scope,
     is_excluded: impl Fn(SlabId) -> bool,
 ) -> Result<OpenSlab, Setback> {
     let session = coordinator.session().clone();
@@ -56,7 +82,7 @@ pub(super) async fn find_slab(
         windows.push(window(row, partition));
         windows.extend(order.by_ref().take(at_once - 1).map(|(row, p)| window(row, p)));
         let mut slabs = descriptors::read(coordinator, &std::mem::take(&mut windows)).await?;
-        slabs.retain(|&(id, _)| !is_excluded(id));
+        slabs.retain(|(id, slab)| scope.includes(slab) && !is_excluded(*id));
         while let Some((appeal, slab)) = take_best(coordinator, &mut slabs, class) {
             if appeal == Appeal::LastResort {
                 last_resort.get_or_insert(slab);

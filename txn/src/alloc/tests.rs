@@ -154,7 +154,7 @@ fn there_is_no_room_only_once_every_slot_is_used() {
     let (slots, shortage) = fill(&cluster, LARGE);
     assert_eq!(slots.len(), capacity(&cluster, LARGE));
     let spare = cluster.run(shortage.confirm(&cluster.engine, [0; Class::COUNT])).unwrap().unwrap();
-    assert_eq!(cluster.run(spare.reclaim(&cluster.engine)), Err(Error::Full));
+    assert_eq!(cluster.run(spare.reclaim(&cluster.engine, true)), Err(Error::Full));
 }
 
 #[test]
@@ -177,7 +177,7 @@ fn empty_slabs_go_to_another_class_in_a_later_epoch() {
 
     let epoch = cluster.begin().epoch();
     let spare = cluster.run(shortage.confirm(&cluster.engine, [0; Class::COUNT])).unwrap().unwrap();
-    cluster.run(spare.reclaim(&cluster.engine)).unwrap();
+    cluster.run(spare.reclaim(&cluster.engine, true)).unwrap();
     assert!(cluster.begin().epoch() > epoch);
     let one_slab = cluster.begin().layout().slots(SMALL);
     assert_eq!(fill(&cluster, SMALL).0.len(), capacity(&cluster, SMALL) - one_slab);

@@ -248,6 +248,10 @@ impl Engine {
     pub fn report(&self) -> Report {
         let mut status = self.shared.status.lock();
         status.requests.sparse_slabs += self.shared.sparse_slabs.swap(0, Ordering::Relaxed);
+        // A recall names its epoch, or a report on its way would get it a second barrier.
+        if !status.requests.recall.is_empty() {
+            status.requests.end_epoch = status.author().map(|author| author.epoch);
+        }
         let epoch_of = |lanes: u64| {
             let is_all = lanes.count_ones() as usize == self.lanes.len();
             status.author().filter(|_| is_all).map(|author| author.epoch)

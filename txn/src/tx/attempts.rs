@@ -54,6 +54,8 @@ struct Retries {
     queued_early: Duration,
     /// The latch that ended the latest attempt, if one did.
     obstacle: Option<Obstacle>,
+    /// How often they have had slabs retired.
+    retirements: u8,
 }
 
 impl<'a> Attempts<'a> {
@@ -88,6 +90,7 @@ impl<'a> Attempts<'a> {
             _ if self.nested => None,
             None => Tx::try_first_attempt(self.engine),
             // Priority takes two conflicts at least.
+            Some(retries) if retries.retirements > 0 => None,
             Some(retries) if self.cost.attempts == 2 && retries.vigil.waited < BRIEFLY => {
                 Tx::try_attempt(self.engine)
             }
@@ -115,6 +118,7 @@ impl<'a> Attempts<'a> {
                 retries.queued_early += queued;
             }
             tx.coordinator.inherit_wait(retries.vigil.waited);
+            tx.inherit_retirements(retries.retirements);
             let losses = self.cost.conflicts.total() - self.cost.conflicts.reconfigured;
             let delay = retries.vigil.waited - retries.queued_early;
             let is_delayed = delay.max(retries.longest) >= DELAY_BEFORE_PRIORITY;
@@ -156,6 +160,7 @@ impl<'a> Attempts<'a> {
             let waited = tx.coordinator.waited();
             let obstacle = tx.coordinator.take_obstacle().filter(|_| conflict == Conflict::Latched);
             let is_sweep = tx.dropped_tree.is_some();
+            let retirements = tx.plan.retirements;
             drop(tx);
             // What priority has latched goes by itself, once its holder has been idle for a while.
             let owner = obstacle.map(|obstacle| obstacle.owner()).filter(|o| !o.has_priority());
@@ -167,6 +172,7 @@ impl<'a> Attempts<'a> {
             let retries = self.retries.get_or_insert_default();
             let took = retries.began.map_or(Duration::ZERO, |began| host.now() - began);
             retries.longest = retries.longest.max(took);
+            retries.retirements = retirements;
             retries.vigil.lead = took.saturating_sub(waited);
             // A slow body gets as far as priority before its own time counts.
             let is_early = self.cost.attempts <= EARLY_ATTEMPTS;

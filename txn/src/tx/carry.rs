@@ -39,6 +39,7 @@ impl Transaction {
     async fn enter_next_epoch(&mut self) -> Result<bool> {
         self.withdraw_plan();
         self.allocator.reset(&self.coordinator);
+        self.inherit_retirements(self.plan.retirements);
         let recalled = self.coordinator.catch_up().await?;
         if self.has_touched(&recalled) {
             return Ok(false);

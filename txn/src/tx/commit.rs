@@ -30,6 +30,7 @@ impl Tx {
     fn repeat(&self) -> Boxed<'_, Result<Tx>> {
         Box::pin(async move {
             let mut tx = Tx::begin(self.coordinator.engine()).await?;
+            tx.inherit_retirements(self.plan.retirements);
             let arena = &self.accesses.arena;
             let reads = self.accesses.iter().filter(|access| access.observed);
             let want = |access: &Access| tx.want(access.table, &arena[access.key], Intent::Read);

@@ -29,6 +29,8 @@ pub(super) struct Plan {
     pub(super) is_compaction: bool,
     /// Whether the transaction ended because it had room made for it.
     pub(super) made_room: bool,
+    /// How often it, or an earlier attempt, has had slabs retired.
+    pub(super) retirements: u8,
 }
 
 impl Plan {

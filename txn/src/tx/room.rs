@@ -2,14 +2,27 @@
 
 use super::{Access, Transaction, Write, upcalls};
 use crate::address::Class;
-use crate::alloc::Demand;
+use crate::alloc::{Demand, Remedy};
 use crate::record::{Manifest, Record};
 use crate::{Address, Boxed, Conflict, Error};
 
 /// As many nodes as one insert is ever likely to split.
 const SPLIT_NODES: usize = 4;
+/// How often one call has slabs retired. If others take them every time, the cluster is full.
+const MAX_RETIREMENTS: u8 = 4;
 
 impl Transaction {
+    /// Tells a new attempt how often the earlier ones have had slabs retired. It must then be frugal,
+    /// or one class could take the slabs that were meant for another, again and again.
+    pub(super) fn inherit_retirements(&mut self, retirements: u8) {
+        if retirements > 0 {
+            self.plan.begin();
+            self.plan.retirements = retirements;
+            self.plan.is_short_of_room = true;
+            self.allocator.be_frugal();
+        }
+    }
+
     /// Returns a conflict if it has made room, so that the caller tries again, and otherwise why not.
     pub(super) fn abort_and_make_room(&mut self, class: Class) -> Boxed<'_, Error> {
         Box::pin(async move {
@@ -18,17 +31,23 @@ impl Transaction {
             self.coordinator.abort();
             self.allocator.reset(&self.coordinator);
             let engine = self.coordinator.engine();
+            let may_retire = self.plan.retirements < MAX_RETIREMENTS;
             let made = async {
-                let Some(spare) = shortage.confirm(engine, demand).await? else { return Ok(()) };
+                let Some(spare) = shortage.confirm(engine, demand).await? else {
+                    return Ok(Remedy::Room);
+                };
                 if upcalls::finish_drops(engine).await? {
-                    return Ok(());
+                    return Ok(Remedy::Room);
                 }
-                match spare.reclaim(engine).await {
-                    Err(Error::Full) if upcalls::compact(engine).await? => Ok(()),
+                match spare.reclaim(engine, may_retire).await {
+                    Err(Error::Full) if may_retire && upcalls::compact(engine).await? => {
+                        Ok(Remedy::Room)
+                    }
                     reclaimed => reclaimed,
                 }
             };
             let made = made.await;
+            self.plan.retirements += u8::from(made == Ok(Remedy::Retirement));
             self.plan.made_room = made.is_ok();
             made.err().unwrap_or(Conflict::Reconfigured.into())
         })
