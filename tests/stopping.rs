@@ -23,7 +23,7 @@ fn a_rolling_restart_loses_nothing_even_with_one_replica(transport: &str) {
 
 fn a_node_with_the_last_copy_keeps_serving_until_there_is_room(transport: &str) {
     let mut cluster = Cluster::new(transport);
-    let rows = cluster.fill(57);
+    let rows = cluster.fill(72);
     cluster.nodes.remove(0);
     cluster.await_note("to rebuild them");
 
