@@ -1,5 +1,6 @@
 //! What a run measured. Its JSON is the output of `bench --json`.
 
+use pandora_control::{Delays, Status};
 use serde::{Deserialize, Serialize};
 
 use crate::Result;
@@ -32,8 +33,32 @@ pub struct Summary {
     pub violation: Option<String>,
     pub(crate) types: Vec<Type>,
     pub(crate) faults: Vec<Fault>,
+    /// Only if one archive was attached throughout.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) archive: Option<Archival>,
     /// The commits in each millisecond.
     pub(crate) series_per_ms: Vec<u64>,
+}
+
+/// Bounds on the time from a commit's acknowledgement to the disk. `None` is more than five seconds.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Archival {
+    pub p50_ms: Option<u64>,
+    pub p99_ms: Option<u64>,
+    pub max_ms: Option<u64>,
+}
+
+impl Archival {
+    /// If the archive was replaced on the way, this is of the last one.
+    pub fn between(start: &Status, end: &Status) -> Option<Archival> {
+        let after = end.archives.first()?;
+        let mut before = start.archives.iter().filter(|_| start.view.cluster == end.view.cluster);
+        let before = before.find(|archive| archive.process == after.process);
+        let delays =
+            after.report.delays.since(&before.map(|it| it.report.delays).unwrap_or_default());
+        let [p50_ms, p99_ms, max_ms] = [0.5, 0.99, 1.0].map(|share| delays.quantile_ms(share));
+        (delays != Delays::default()).then_some(Archival { p50_ms, p99_ms, max_ms })
+    }
 }
 
 /// One type of transaction.
@@ -89,7 +114,7 @@ pub struct Latency {
 /// A fault and its recovery. The phases are `None` if the monitors saw no failure.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Fault {
-    /// `compute`, `memory` or `monitor`.
+    /// `compute`, `memory`, `monitor`, `archive` or `all`.
     pub kind: String,
     /// `kill`, `pause` or `drain`.
     pub action: String,
@@ -98,7 +123,7 @@ pub struct Fault {
     pub detect_us: Option<u64>,
     pub fence_us: Option<u64>,
     pub replay_us: Option<u64>,
-    /// From the signal to the survivors' new view.
+    /// From the signal to the survivors' new view, or if all were killed until the data is back.
     pub total_us: Option<u64>,
     pub log_entries: Option<u32>,
     pub longest_stall_us: u64,

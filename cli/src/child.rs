@@ -97,11 +97,16 @@ impl Child {
 
     /// Waits for the line `ready ADDR`, and returns the address.
     pub fn await_ready(&mut self) -> Result<String> {
+        self.await_ready_within(READY_TIMEOUT)
+    }
+
+    /// The same for one that has work to do first.
+    pub fn await_ready_within(&mut self, timeout: Duration) -> Result<String> {
         let stdout = self.stdout.as_mut().context("its output has been taken")?;
-        let limit = Timespec::try_from(READY_TIMEOUT)?;
+        let limit = Timespec::try_from(timeout)?;
         let mut fds = [PollFd::new(stdout.get_ref(), PollFlags::IN)];
         let has_spoken = retry_on_intr(|| poll(&mut fds, Some(&limit)))? > 0;
-        ensure!(has_spoken, "not ready in {READY_TIMEOUT:?}");
+        ensure!(has_spoken, "not ready in {timeout:?}");
         let mut line = String::new();
         stdout.read_line(&mut line)?;
         match line.trim_end().strip_prefix("ready ") {
@@ -130,6 +135,13 @@ impl Child {
         // A stopped process would never see that.
         let _ = self.signal(Signal::CONT);
         let _ = self.process.wait();
+    }
+
+    /// Asks it to stop, and waits until it has.
+    pub fn stop(&mut self) -> Result<ExitStatus> {
+        self.signal(Signal::TERM)?;
+        self.signal(Signal::CONT)?;
+        Ok(self.process.wait()?)
     }
 
     /// Kills it, and waits until it is gone.

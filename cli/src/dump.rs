@@ -9,6 +9,8 @@ use anyhow::{Context, Result};
 use indicatif::ProgressBar;
 use pandora::Db;
 use pandora::internal::Snapshot;
+use pandora_archive::disk::Directory;
+use pandora_archive::folder::{Contents, Folder, Table};
 
 use crate::args::ClusterArgs;
 use crate::draft::Draft;
@@ -19,6 +21,7 @@ const EXAMPLES: &str = "\
 Examples:
   pandora dump backup.jsonl
   pandora dump - | gzip > backup.jsonl.gz
+  pandora dump --dir data backup.jsonl
 
 Writers wait while the tables are read; readers do not. Output for a pipe is first gathered
 in $TMPDIR, so a slow reader does not keep them waiting.";
@@ -30,51 +33,102 @@ pub struct Args {
     file: PathBuf,
     #[command(flatten)]
     cluster: ClusterArgs,
+    /// Dump this folder of an archive that is not running, with no cluster
+    #[arg(long)]
+    dir: Option<PathBuf>,
 }
 
-pub fn run(Args { file: path, cluster }: Args) -> Result<()> {
-    let db = cluster.monitors.connect_tool()?;
+enum Source {
+    Cluster(Db),
+    /// With the folder, which keeps writers away from it.
+    Folder(Box<(Contents, Folder)>),
+}
+
+impl Source {
+    fn folder(dir: &Path) -> Result<Source> {
+        let folder = Folder::open(Box::new(Directory::open_read_only(dir)?), 0)?;
+        let contents = folder.contents()?;
+        let contents = contents
+            .with_context(|| format!("{} holds no database; check the path", dir.display()))?;
+        Ok(Source::Folder(Box::new((contents, folder))))
+    }
+}
+
+pub fn run(Args { file: path, cluster, dir }: Args) -> Result<()> {
+    let source = match dir {
+        Some(dir) => Source::folder(&dir)?,
+        None => Source::Cluster(cluster.monitors.connect_tool()?),
+    };
     let failed = || format!("cannot dump to {}", path.display());
     // The shell may have opened standard output to append, so its file is not ours to replace.
     let summary = if path == Path::new("-") || path == Path::new("/dev/stdout") {
-        let (mut spool, summary) = spool(db)?;
+        let (mut spool, summary) = spool(source)?;
         io::copy(&mut spool, &mut io::stdout().lock()).map_err(output::failure)?;
         summary
     } else if fs::metadata(&path).is_ok_and(|metadata| !metadata.is_file()) {
-        pour(db, &path).with_context(failed)?
+        pour(source, &path).with_context(failed)?
     } else {
-        replace(&db, &path).with_context(failed)?
+        replace(&source, &path).with_context(failed)?
     };
     output::remark(summary);
     Ok(())
 }
 
 /// Dumps to a file with no name, and leaves the cluster.
-fn spool(db: Db) -> Result<(File, String)> {
+fn spool(source: Source) -> Result<(File, String)> {
     let mut file = tempfile::tempfile().context("cannot make a temporary file; set TMPDIR")?;
-    let summary = write(&db, &file).context("cannot dump to a temporary file")?;
+    let summary = write(&source, &file).context("cannot dump to a temporary file")?;
     file.rewind()?;
     Ok((file, summary))
 }
 
 /// Dumps to a device or a named pipe, which must not be replaced.
-fn pour(db: Db, path: &Path) -> Result<String> {
+fn pour(source: Source, path: &Path) -> Result<String> {
     let mut target = File::create(path)?;
-    let (mut spool, summary) = spool(db)?;
+    let (mut spool, summary) = spool(source)?;
     io::copy(&mut spool, &mut target)?;
     Ok(summary)
 }
 
-fn replace(db: &Db, path: &Path) -> Result<String> {
+fn replace(source: &Source, path: &Path) -> Result<String> {
     let draft = Draft::new(path)?;
-    let summary = write(db, &draft.file)?;
+    let summary = write(source, &draft.file)?;
     draft.publish()?;
     Ok(summary)
 }
 
 /// Returns what to tell the user once the dump is where it belongs.
-fn write(db: &Db, file: &File) -> Result<String> {
-    let mut writer = Writer::new(BufWriter::with_capacity(1 << 20, file))?;
+fn write(source: &Source, file: &File) -> Result<String> {
+    let writer = Writer::new(BufWriter::with_capacity(1 << 20, file))?;
+    match source {
+        Source::Cluster(db) => write_cluster(db, writer),
+        Source::Folder(folder) => write_folder(&folder.0, writer),
+    }
+}
+
+fn write_folder(contents: &Contents, mut writer: Writer<impl io::Write>) -> Result<String> {
+    let mut tables =
+        Vec::from_iter(contents.tables().iter().filter(|table| table.is_named).cloned());
+    tables.sort_by(|a, b| a.name.cmp(&b.name));
+    let count = tables.len();
+    let bar = output::progress(ProgressBar::new(contents.total_bytes()), "{percent}%");
+    let mut records = 0u64;
+    for Table { id, name, key_type, value_type, .. } in tables {
+        writer.table(&Heading { table: name, key_type, value_type })?;
+        let mut rows = contents.rows(id);
+        while let Some((key, value)) = rows.next_row()? {
+            if records.is_multiple_of(1024) {
+                bar.set_position(contents.done_bytes());
+            }
+            records += 1;
+            writer.record(key, value)?;
+        }
+    }
+    writer.finish()?;
+    Ok(format!("dumped {count} tables and {records} records"))
+}
+
+fn write_cluster(db: &Db, mut writer: Writer<impl io::Write>) -> Result<String> {
     let began = Instant::now();
     let snapshot = Snapshot::take(db)?;
     let tables = snapshot.tables().to_vec();

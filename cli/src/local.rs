@@ -1,10 +1,14 @@
 //! A cluster of real processes on this host, for `up`, `bench` and `litmus`.
 
+use std::ffi::OsString;
 use std::fmt;
+use std::path::{Path, PathBuf};
 use std::process::ExitStatus;
+use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, value_parser};
+use pandora::internal::open_folder;
 
 use crate::args::{MonitorArgs, Monitors, NodeArgs, ShmFence, Usage};
 use crate::child::{Child, Signal};
@@ -12,6 +16,8 @@ use crate::scratch::Scratch;
 
 /// A free port on loopback.
 pub const ANY_PORT: &str = "127.0.0.1:0";
+/// An archive says itself what it is doing, or waiting for.
+const LOAD_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
 const MONITORS_WITH_ZOOKEEPER: usize = 3;
 
 /// What a local cluster is made of.
@@ -30,6 +36,7 @@ pub struct Shape {
 pub enum Role {
     Monitor,
     MemoryNode,
+    Archive,
 }
 
 /// One place in a local cluster, whichever process fills it.
@@ -41,7 +48,11 @@ pub struct Server {
 
 impl fmt::Display for Server {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(if self.role == Role::Monitor { "monitor" } else { "memory node" })
+        f.write_str(match self.role {
+            Role::Monitor => "monitor",
+            Role::MemoryNode => "memory node",
+            Role::Archive => "archive",
+        })
     }
 }
 
@@ -56,14 +67,18 @@ pub struct LocalCluster {
     shape: Shape,
     /// A free port on the address that the cluster listens on.
     any_port: String,
+    /// Its archive's folder, if it has one, and whether the cluster is to be loaded from that.
+    dir: Option<PathBuf>,
+    awaits_load: bool,
     places: Vec<Place>,
     /// Last, so that it is dropped after the monitors.
     state: Scratch,
 }
 
 impl LocalCluster {
-    /// Starts a cluster whose first monitor listens on `listen`. Returns when every node has joined.
-    pub fn start(shape: &Shape, listen: &str) -> Result<LocalCluster> {
+    /// Starts a cluster whose first monitor listens on `listen`, with an archive if there is a `dir`.
+    /// Returns when every node has joined, and the folder's data is back.
+    pub fn start(shape: &Shape, listen: &str, dir: Option<&Path>) -> Result<LocalCluster> {
         let (nodes, replicas) = (shape.memory_nodes, shape.monitor.replicas);
         if nodes < replicas {
             bail!(Usage(format!(
@@ -72,9 +87,15 @@ impl LocalCluster {
             )));
         }
         let host = listen.rsplit_once(':').map_or(listen, |(host, _)| host);
-        let state = Scratch::new(&shape.monitor)?;
-        let (shape, any_port) = (shape.clone(), format!("{host}:0"));
-        let mut cluster = LocalCluster { shape, any_port, places: Vec::new(), state };
+        let awaits_load = has_data(dir)?;
+        let mut cluster = LocalCluster {
+            shape: shape.clone(),
+            any_port: format!("{host}:0"),
+            dir: dir.map(Path::to_owned),
+            awaits_load,
+            places: Vec::new(),
+            state: Scratch::new(&shape.monitor)?,
+        };
         cluster.places.push(cluster.launch(Role::Monitor, listen)?);
         if cluster.shape.monitor.zookeeper.is_some() {
             for _ in 1..MONITORS_WITH_ZOOKEEPER {
@@ -84,7 +105,59 @@ impl LocalCluster {
         for _ in 0..nodes {
             cluster.add(Role::MemoryNode)?;
         }
+        if dir.is_some() {
+            cluster.add(Role::Archive)?;
+        }
         Ok(cluster)
+    }
+
+    /// Kills every server at once.
+    pub fn kill_all(&mut self) {
+        self.freeze();
+        self.places.iter_mut().for_each(|place| place.child.kill());
+    }
+
+    /// After [`LocalCluster::kill_all`]: starts them all again where they were, as after a reboot. The
+    /// monitors keep their state, unless it is to be `forgotten`.
+    pub fn reboot(&mut self, is_forgotten: bool) -> Result<()> {
+        if is_forgotten {
+            self.awaits_load = has_data(self.dir.as_deref())?;
+            self.state = Scratch::new(&self.shape.monitor)?;
+        }
+        // A node's `ready` may have to wait for the rollback, which waits for the others and the archive.
+        let mut children = Vec::new();
+        for Place { role, address, .. } in &self.places {
+            children.push(self.spawn(*role, address)?);
+            if *role == Role::Monitor {
+                await_ready(children.last_mut().expect("it was just added"), *role)?;
+            }
+        }
+        for (place, mut child) in self.places.iter_mut().zip(children) {
+            if place.role != Role::Monitor {
+                await_ready(&mut child, place.role)?;
+            }
+            place.child = child;
+        }
+        Ok(())
+    }
+
+    /// Has the archive put all that is acknowledged on disk, and stop.
+    pub fn stop_archive(&mut self) -> Result<()> {
+        for server in self.servers(Role::Archive) {
+            let status = self.places[server.index].child.stop()?;
+            ensure!(
+                status.success(),
+                "the last commits may not be on disk: the archive ended with {status}"
+            );
+        }
+        Ok(())
+    }
+
+    /// All are stopped before any dies, or the survivors would set about recovering it.
+    fn freeze(&mut self) {
+        for place in &mut self.places {
+            let _ = place.child.signal(Signal::STOP);
+        }
     }
 
     /// The addresses of the monitors. A monitor keeps its address when it is restarted.
@@ -123,20 +196,36 @@ impl LocalCluster {
         self.places[server.index].child.kill();
         let listen = match server.role {
             Role::Monitor => &self.places[server.index].address,
-            Role::MemoryNode => &self.any_port,
+            Role::MemoryNode | Role::Archive => &self.any_port,
         };
         self.places[server.index] = self.launch(server.role, listen)?;
         Ok(())
     }
 
     fn launch(&self, role: Role, listen: &str) -> Result<Place> {
-        let mut args = if role == Role::Monitor { self.monitor_args() } else { self.node_args() };
-        args.push(format!("--listen={listen}"));
-        let login = self.state.login().filter(|_| role == Role::Monitor);
-        let mut child = Child::spawn_with(&args, login)?;
-        let address = child.await_ready();
-        let address = address.with_context(|| format!("`pandora {}` did not start", args[0]))?;
+        let mut child = self.spawn(role, listen)?;
+        let address = await_ready(&mut child, role)?;
         Ok(Place { role, child, address })
+    }
+
+    fn spawn(&self, role: Role, listen: &str) -> Result<Child> {
+        let with_listen =
+            |args: Vec<String>| args.into_iter().chain([format!("--listen={listen}")]);
+        match role {
+            Role::Monitor => {
+                Child::spawn_with(with_listen(self.monitor_args()), self.state.login())
+            }
+            Role::MemoryNode => Child::spawn(with_listen(self.node_args())),
+            Role::Archive => {
+                let mut dir = OsString::from("--dir=");
+                dir.push(self.dir.as_ref().expect("only a cluster with a folder has an archive"));
+                Child::spawn([
+                    "archive".into(),
+                    format!("--cluster={}", self.monitors()).into(),
+                    dir,
+                ])
+            }
+        }
     }
 
     fn monitor_args(&self) -> Vec<String> {
@@ -148,6 +237,7 @@ impl LocalCluster {
             format!("--replay-delay={:?}", monitor.replay_delay),
         ];
         args.extend(self.state.flags());
+        args.extend(self.awaits_load.then(|| "--await-load".into()));
         args
     }
 
@@ -166,12 +256,23 @@ impl LocalCluster {
     }
 }
 
+/// Fails if the folder cannot be used, before anything has been started.
+fn has_data(dir: Option<&Path>) -> Result<bool> {
+    Ok(dir.map(open_folder).transpose()?.is_some_and(|folder| !folder.is_blank()))
+}
+
+fn await_ready(child: &mut Child, role: Role) -> Result<String> {
+    let (command, address) = match role {
+        Role::Monitor => ("monitor", child.await_ready()),
+        Role::MemoryNode => ("memory-node", child.await_ready()),
+        Role::Archive => ("archive", child.await_ready_within(LOAD_TIMEOUT)),
+    };
+    address.with_context(|| format!("`pandora {command}` did not start"))
+}
+
 impl Drop for LocalCluster {
     fn drop(&mut self) {
-        // All are stopped before any dies, or the survivors would set about recovering it.
-        for place in &mut self.places {
-            let _ = place.child.signal(Signal::STOP);
-        }
+        self.freeze();
         if self.places.is_empty() {
             self.state.give_up();
         }

@@ -1,6 +1,7 @@
 //! The `pandora` command.
 #![forbid(unsafe_code)]
 
+mod archive;
 mod args;
 mod bench;
 mod bytes;
@@ -19,6 +20,7 @@ mod monitor;
 mod output;
 mod process;
 mod restore;
+mod rollback;
 mod scratch;
 mod shell;
 mod sim;
@@ -36,7 +38,7 @@ use tracing::Level;
 const EXAMPLES: &str = "\
 Examples:
   pandora bench smallbank       Load, run and verify a workload on a cluster of its own
-  pandora up                    Run a local cluster; then, in another terminal:
+  pandora up --dir data         Run a local cluster that keeps its data; then, in another terminal:
   pandora shell                   read and write it
   pandora status                  see how it is
   pandora dump backup.jsonl       copy it to a file
@@ -66,6 +68,10 @@ enum Command {
     Monitor(monitor::Args),
     /// Run one memory node
     MemoryNode(memory_node::Args),
+    /// Run one archive, which keeps a cluster's data on disk
+    Archive(archive::Args),
+    /// After a loss of data, return a cluster to its archive's last cut
+    Rollback(rollback::Args),
     /// Read and write tables, from a terminal or a pipe
     Shell(shell::Args),
     /// Show the cluster at a glance
@@ -101,6 +107,8 @@ impl Command {
             Command::Scratch(args) => scratch::run(args),
             Command::Monitor(args) => monitor::run(args),
             Command::MemoryNode(args) => memory_node::run(args),
+            Command::Archive(args) => archive::run(args),
+            Command::Rollback(args) => rollback::run(args),
             Command::Shell(args) => shell::run(args),
             Command::Status(args) => status::run(args),
             Command::Check(args) => check::run(args),
@@ -119,7 +127,9 @@ impl Command {
     /// Servers say what they do; other commands only what is wrong.
     fn log_level(&self) -> Level {
         match self {
-            Command::Up(_) | Command::Monitor(_) | Command::MemoryNode(_) => Level::INFO,
+            Command::Up(_) | Command::Monitor(_) | Command::MemoryNode(_) | Command::Archive(_) => {
+                Level::INFO
+            }
             // Evictions and broken links are what it sets out to cause.
             Command::Litmus(_) => Level::ERROR,
             _ => Level::WARN,

@@ -67,6 +67,8 @@ enum Faults {
     All,
     /// The same, with an operator in every run, who stops and adds nodes and loses the monitors' state
     Operator,
+    /// Those of `all`, with archives and disks that fail too, and the loss of every node
+    Durability,
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
@@ -100,11 +102,14 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         };
         let Tally { runs, operations, faults, evictions, barriers, .. } = tally;
         let Tally { stops, salvages, runs_with_moved_records, runs_with_lost_data, .. } = tally;
-        let text = format!(
+        let mut text = format!(
             "{runs} runs passed: {operations} operations, {faults} faults, {evictions} evictions, {barriers} barriers, \
              {stops} nodes stopped, {salvages} salvages; \
              {runs_with_moved_records} compacted, {runs_with_lost_data} had more failures than replicas"
         );
+        if let Tally { loads, bases, cuts_judged: cuts @ 1.., .. } = tally {
+            text += &format!("; {loads} loads, {bases} bases, {cuts} cuts judged");
+        }
         args.print(&tally, text)?;
     }
     Ok(())
@@ -149,6 +154,7 @@ fn run_seed(args: &Args, seed: u64) -> anyhow::Result<Tally> {
         Faults::Compute => (FaultSet::Compute, " --faults compute"),
         Faults::All => (FaultSet::All, ""),
         Faults::Operator => (FaultSet::Operator, " --faults operator"),
+        Faults::Durability => (FaultSet::Durability, " --faults durability"),
     };
     let (outcome, flag) = if args.bystanders {
         (sim::bystanders(seed, args.trace), " --bystanders")

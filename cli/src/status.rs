@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::Result;
 use indicatif::HumanBytes;
 use pandora::internal::{Occupancy, connect_tool, occupancy};
-use pandora_control::{MonitorStatus, Node, NodeState, Status, Transport, View};
+use pandora_control::{FolderName, Load, MonitorStatus, Node, NodeState, Status, Transport, View};
 use serde::Serialize;
 
 use crate::args::{ClusterArgs, Monitors};
@@ -38,6 +38,8 @@ pub struct Args {
 #[derive(Serialize)]
 struct Report {
     healthy: bool,
+    /// Whether an archive is current.
+    durable: bool,
     epoch: u64,
     replicas: u8,
     partitions: usize,
@@ -49,6 +51,7 @@ struct Report {
     memory_nodes: Vec<MemoryNode>,
     compute_nodes: Vec<ComputeNode>,
     monitors: Vec<MonitorStatus>,
+    archives: Vec<Archive>,
     notes: Vec<String>,
 }
 
@@ -69,6 +72,43 @@ struct ComputeNode {
     id: u64,
     pid: u32,
     state: &'static str,
+}
+
+#[derive(Serialize)]
+pub struct Archive {
+    pid: u32,
+    dir: String,
+    state: &'static str,
+    /// Unknown while it is not attached.
+    pub lag_ms: Option<u64>,
+    host: String,
+}
+
+impl Archive {
+    pub fn list(status: &Status) -> impl Iterator<Item = Archive> {
+        let durability = &status.view.durability;
+        status.archives.iter().map(|archive| {
+            let attachment = archive.process.and_then(|id| durability.attachment(id));
+            let state = match (attachment, durability.load) {
+                (Some(attachment), _) if attachment.is_current => "current",
+                (Some(_), _) => "copying",
+                (None, Some(Load::Running(id, _))) if Some(id) == archive.process => "loading",
+                (None, _) => "waiting",
+            };
+            let FolderName { dir, host, .. } = archive.report.folder.clone();
+            Archive {
+                pid: archive.pid,
+                dir,
+                state,
+                lag_ms: attachment.map(|_| archive.report.lag_ms),
+                host,
+            }
+        })
+    }
+}
+
+pub fn is_durable(view: &View) -> bool {
+    view.durability.attached.iter().any(|archive| archive.is_current)
 }
 
 /// Counts of replicas, over all partitions.
@@ -103,7 +143,8 @@ pub fn run(args: Args) -> Result<()> {
 /// Only a member can read how much memory is used, so this joins for a moment, if that can be
 /// expected to work.
 fn measure(status: &Status, monitors: Monitors) -> Option<Occupancy> {
-    let readable = status.advice.outage.is_none() && status.lost_partitions.is_empty();
+    let is_whole = status.advice.outage.is_none() && status.lost_partitions.is_empty();
+    let readable = is_whole && status.view.durability.load.is_none();
     if status.view.geometry.is_none() || status.view.closing || !readable {
         return None;
     }
@@ -161,6 +202,8 @@ impl Report {
         });
         Report {
             healthy: status.healthy,
+            durable: is_durable(view),
+            archives: Archive::list(&status).collect(),
             epoch: view.epoch.0,
             replicas: view.replicas,
             partitions: view.placed().count(),
@@ -183,7 +226,7 @@ impl Report {
         if self.capacity_bytes.is_some() {
             write!(text, ", {} of {} used", size(self.used_bytes), size(self.capacity_bytes))?;
         }
-        writeln!(text)?;
+        writeln!(text, "{}", if self.durable { ", durable" } else { "" })?;
         let Redundancy { whole, filling, wanted } = self.redundancy;
         if whole < wanted || filling > 0 {
             writeln!(text, "  {whole} of {wanted} replicas are whole; rebuilding {filling}")?;
@@ -207,6 +250,17 @@ impl Report {
             [node.id.to_string(), node.pid.to_string(), node.state.into(), used, address, zone]
         });
         text += &table(["MEMORY NODE", "PID", "STATE", "USED", "ADDRESS", "ZONE"], rows);
+        let rows = self.archives.iter().map(|archive| {
+            let lag = archive.lag_ms.map_or("?".into(), |ms| format!("{ms} ms"));
+            [
+                archive.dir.clone(),
+                archive.pid.to_string(),
+                archive.state.into(),
+                lag,
+                archive.host.clone(),
+            ]
+        });
+        text += &table(["ARCHIVE", "PID", "STATE", "LAG", "HOST"], rows);
         let rows = self.compute_nodes.iter();
         let rows = rows.map(|node| [node.id.to_string(), node.pid.to_string(), node.state.into()]);
         Ok(text + &table(["COMPUTE NODE", "PID", "STATE"], rows))

@@ -3,13 +3,16 @@
 use std::fmt;
 use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::pin::pin;
+use std::path::Path;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::Poll;
 
-use pandora_txn::{Attempts, Engine, TableId, catalog};
+use pandora_txn::catalog::{self, StoredTable};
+use pandora_txn::{Attempts, Engine, Footprint};
 
 use crate::nesting;
+use crate::options::try_links;
 use crate::runtime::{self, Runtime};
 use crate::table::Handle;
 use crate::{
@@ -29,7 +32,7 @@ pub struct Db(Arc<Inner>);
 struct Inner {
     engine: Arc<Engine>,
     /// `None` in the simulator, which drives the engine itself.
-    _runtime: Option<Runtime>,
+    runtime: Option<Runtime>,
 }
 
 impl Db {
@@ -39,13 +42,37 @@ impl Db {
         Options::new().connect(addresses)
     }
 
+    /// Opens the database in the folder at `path`, which is created if there is none. It runs inside this
+    /// process, with all its data in memory, and needs no other.
+    ///
+    /// A commit returns when it is on disk, unless [`Options::sync_commits`] says otherwise. Dropping the
+    /// last handle puts the rest there. One handle and its clones can have a folder at a time.
+    ///
+    /// ```
+    /// # fn main() -> pandora::Result<()> {
+    /// # let folder = tempfile::tempdir().unwrap();
+    /// # let path = folder.path().join("shop.pandora");
+    /// let db = pandora::Db::open(&path)?;
+    /// let stock = db.table::<str, u64>("stock")?;
+    /// db.transact(|tx| tx.put(&stock, "apple", &10))?;
+    /// drop(db);
+    ///
+    /// let db = pandora::Db::open(&path)?;
+    /// let stock = db.table::<str, u64>("stock")?;
+    /// assert_eq!(db.transact(|tx| tx.get(&stock, "apple"))?, Some(10));
+    /// # Ok(()) }
+    /// ```
+    pub fn open(path: impl AsRef<Path>) -> Result<Db> {
+        Options::new().open(path)
+    }
+
     /// Starts a cluster inside this process, and joins it. Its data is gone with the last handle.
     pub fn embedded() -> Result<Db> {
         Options::new().embedded()
     }
 
     pub(crate) fn new(engine: Arc<Engine>, runtime: Option<Runtime>) -> Db {
-        Db(Arc::new(Inner { engine, _runtime: runtime }))
+        Db(Arc::new(Inner { engine, runtime }))
     }
 
     #[inline]
@@ -86,6 +113,9 @@ impl Db {
             if runtime::block_on(lane, attempts.finish(tx.0.inner, matches!(outcome, Ok(Ok(_)))))? {
                 if !attempts.written.is_empty() {
                     nesting::report(self.engine(), &attempts.written);
+                }
+                if let Some(footprint) = attempts.footprint {
+                    runtime::block_on(lane, self.await_disk(footprint))?;
                 }
                 return outcome.unwrap_or_else(|panic| resume_unwind(panic));
             }
@@ -141,9 +171,64 @@ impl Db {
             if !matches!(finished, Ok(false)) {
                 *cost += attempts.cost;
                 finished?;
+                if let Some(footprint) = attempts.footprint {
+                    self.await_disk(footprint).await?;
+                }
                 return outcome.unwrap_or_else(|panic| resume_unwind(panic));
             }
         }
+    }
+
+    /// Under [`Options::sync_commits`], waits until what a call has written or read is on disk. It is
+    /// boxed, so that it costs other programs nothing.
+    fn await_disk(
+        &self,
+        footprint: Footprint,
+    ) -> Pin<Box<dyn Future<Output = Result<()>> + Send + '_>> {
+        let engine = self.engine();
+        Box::pin(async move {
+            if engine.syncs_commits() { engine.sync_transaction(footprint).await } else { Ok(()) }
+        })
+    }
+
+    /// Waits until every commit that was acknowledged before the call, to any process, is on the disk of
+    /// every archive. It fails with [`Error::Unavailable`] if no archive is current.
+    pub fn sync(&self) -> Result<()> {
+        self.block_on(self.sync_async())
+    }
+
+    /// [`Db::sync`] for async code.
+    pub async fn sync_async(&self) -> Result<()> {
+        self.engine().sync().await
+    }
+
+    /// After [`Error::RolledBack`], joins the cluster that has taken the old one's place, and returns a
+    /// new handle. This one and its clones stay dead, so that every part of the program hears of the loss.
+    /// If there has been no rollback, it returns a clone.
+    pub fn resume(&self) -> Result<Db> {
+        let Some(db) = self.successor()? else { return Ok(self.clone()) };
+        db.block_on(db.inherit())?;
+        Ok(db)
+    }
+
+    /// [`Db::resume`] for async code.
+    pub async fn resume_async(&self) -> Result<Db> {
+        let Some(db) = self.successor()? else { return Ok(self.clone()) };
+        db.inherit().await?;
+        Ok(db)
+    }
+
+    fn successor(&self) -> Result<Option<Db>> {
+        self.engine().lane()?;
+        let runtime = self.0.runtime.as_ref().filter(|_| self.engine().is_rolled_back());
+        runtime
+            .map(|Runtime { origin: (options, monitors), .. }| options.start(monitors, None))
+            .transpose()
+    }
+
+    async fn inherit(&self) -> Result<()> {
+        try_links(self).await?;
+        catalog::inherit(self.engine()).await
     }
 
     /// Begins a transaction that the caller commits, and retries after a conflict if it wants to.
@@ -193,7 +278,9 @@ impl Db {
         name: &str,
     ) -> Result<Table<K, V>> {
         let wanted = catalog::describe(name, K::type_name(), V::type_name());
-        self.typed(catalog::create(self.engine(), &wanted).await?).await
+        let table = catalog::create(self.engine(), &wanted).await?;
+        self.await_disk(Footprint::ANY_READ).await.map_err(Error::after_logging)?;
+        self.typed(table).await
     }
 
     /// The table called `name`, or [`Error::NoTable`].
@@ -209,38 +296,44 @@ impl Db {
         &self,
         name: &str,
     ) -> Result<Table<K, V>> {
-        self.typed(catalog::open(self.engine(), name).await?).await
+        self.typed(self.find_table(name).await?).await
     }
 
     /// The table called `name`, whatever its types, with keys and values as they are stored. What is
     /// written through it is not checked.
     pub fn open_raw_table(&self, name: &str) -> Result<Table<[u8], [u8]>> {
-        self.block_on(async {
-            self.handle(catalog::open(self.engine(), name).await?.0, name).await
-        })
+        self.block_on(async { self.handle(self.find_table(name).await?).await })
+    }
+
+    async fn find_table(&self, name: &str) -> Result<StoredTable> {
+        let found = catalog::open(self.engine(), name).await;
+        if let Ok(_) | Err(Error::NoTable(_)) = found {
+            self.await_disk(Footprint::ANY_READ).await?;
+        }
+        found
     }
 
     async fn typed<K: Key + ?Sized, V: Value + ?Sized>(
         &self,
-        (id, info): (TableId, TableInfo),
+        table: StoredTable,
     ) -> Result<Table<K, V>> {
-        let TableInfo { name, key_type, value_type, .. } = info;
+        let TableInfo { name, key_type, value_type, .. } = &table.info;
         let key = K::type_name();
         let value = V::type_name();
-        if (&key_type, &value_type) != (&key, &value) {
+        if (key_type, value_type) != (&key, &value) {
             let message =
                 format!("table {name:?} maps {key_type} to {value_type}, not {key} to {value}");
             return Err(Error::WrongType(message));
         }
-        self.handle(id, &name).await
+        self.handle(table).await
     }
 
     pub(crate) async fn handle<K: ?Sized, V: ?Sized>(
         &self,
-        table: TableId,
-        name: &str,
+        table: StoredTable,
     ) -> Result<Table<K, V>> {
-        Ok(Table::new(Handle { cluster: self.engine().cluster().await?, table }, name))
+        let cluster = self.engine().cluster().await?;
+        Ok(Table::new(Handle { cluster, table: table.id, birth: table.birth }, &table.info.name))
     }
 
     /// All tables, in the order of their names.
@@ -250,7 +343,9 @@ impl Db {
 
     /// [`Db::tables`] for async code.
     pub async fn tables_async(&self) -> Result<Vec<TableInfo>> {
-        Ok(catalog::list(self.engine()).await?.into_iter().map(|(_, info)| info).collect())
+        let tables = catalog::list(self.engine()).await?;
+        self.await_disk(Footprint::ANY_READ).await?;
+        Ok(tables.into_iter().map(|table| table.info).collect())
     }
 
     /// Drops a table and frees its memory, or fails with [`Error::NoTable`].
@@ -263,7 +358,8 @@ impl Db {
 
     /// [`Db::drop_table`] for async code.
     pub async fn drop_table_async(&self, name: &str) -> Result<()> {
-        catalog::drop(self.engine(), name).await
+        catalog::drop(self.engine(), name).await?;
+        self.await_disk(Footprint { has_written: true, ..Footprint::ANY_READ }).await
     }
 
     /// How full the cluster is.

@@ -6,7 +6,7 @@
 //!
 //! ```
 //! # fn main() -> pandora::Result<()> {
-//! let db = pandora::Db::embedded()?; // or Db::connect("127.0.0.1:7400")
+//! let db = pandora::Db::embedded()?; // or Db::open("shop.pandora"), or Db::connect("127.0.0.1:7400")
 //! let stock = db.table::<str, u64>("stock")?;
 //! db.transact(|tx| tx.put(&stock, "apple", &10))?;
 //!

@@ -8,7 +8,7 @@ use pandora_control::{
     Actor, Advice, Applicant, Backoff, ClusterId, Event, Geometry, MemberReport, Message, Network,
     ProcessId, Serial, Time, Token, Uplink, View,
 };
-use pandora_txn::{Engine, Report};
+use pandora_txn::{Engine, Error, Report};
 
 /// How long a process that has never been a member goes on asking a leader that refuses it. Memory
 /// nodes that were started at the same time have joined by then.
@@ -29,6 +29,10 @@ pub struct Member {
     resting: Option<String>,
     /// Why the leader will not admit the process, and for how long it has not.
     refusal: Option<(String, Duration)>,
+    /// Why the leader will admit it only later.
+    deferral: Option<String>,
+    /// Whether its cluster is gone for good.
+    is_replaced: bool,
     acted: Time,
     leaving: Arc<AtomicBool>,
 }
@@ -53,6 +57,8 @@ impl Member {
             evictions: Backoff::default(),
             resting: None,
             refusal: None,
+            deferral: None,
+            is_replaced: false,
             acted: Time(0),
             leaving,
         }
@@ -96,6 +102,7 @@ impl Member {
                 self.process = Some(member.id);
                 self.first_process.get_or_insert(member.id);
                 self.refusal = None;
+                self.deferral = None;
             }
         }
         self.view = Some(view.clone());
@@ -138,7 +145,8 @@ impl Member {
             unreachable.is_some() || self.refusal.as_ref().is_some_and(|r| r.1 > REFUSAL_PATIENCE);
         let trouble = unreachable
             .or_else(|| Some(format!("this process {}", self.resting.as_ref()?)))
-            .or_else(|| Some(self.refusal.as_ref()?.0.clone()));
+            .or_else(|| Some(self.refusal.as_ref()?.0.clone()))
+            .or_else(|| self.deferral.clone());
         match trouble {
             Some(trouble) if is_final && self.cluster.is_none() => self.engine.shut(&trouble),
             trouble => self.engine.set_monitor_trouble(trouble),
@@ -148,10 +156,18 @@ impl Member {
 
 impl Actor for Member {
     fn handle(&mut self, net: &mut dyn Network, event: Event) {
-        match self.uplink.handle(net, event) {
+        match self.uplink.handle(net, event).filter(|_| !self.is_replaced) {
             Some(Message::View(view, advice)) => self.follow(net, &view, advice),
             Some(Message::Advice(serial, advice)) => self.heed(serial, advice),
             Some(Message::Refused(reason)) => self.refusal = Some((reason, Duration::ZERO)),
+            Some(Message::Deferred(reason)) => {
+                self.refusal = None;
+                self.deferral = Some(reason);
+            }
+            Some(Message::Replaced(cluster)) if self.cluster == Some(cluster) => {
+                self.is_replaced = true;
+                self.engine.shut_with(&Error::RolledBack);
+            }
             _ => {}
         }
     }
@@ -182,7 +198,7 @@ impl Actor for Member {
     }
 
     fn is_finished(&self) -> bool {
-        self.leaving.load(Ordering::Acquire)
-            && (self.process.is_none() || self.uplink.unreachable().is_some())
+        let has_nobody_to_tell = self.process.is_none() || self.uplink.unreachable().is_some();
+        self.is_replaced || (self.leaving.load(Ordering::Acquire) && has_nobody_to_tell)
     }
 }

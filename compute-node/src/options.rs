@@ -1,13 +1,14 @@
 //! Settings, and joining a cluster with them.
 
 use std::io;
+use std::path::Path;
 use std::time::Duration;
 
 use pandora_control::Role;
 use pandora_control::io::Secret;
-use pandora_txn::Tx;
+use pandora_txn::{Chimes, Tx};
 
-use crate::internal::{Cluster, Shape};
+use crate::internal::Embedded;
 use crate::runtime::Runtime;
 use crate::{Db, Error, Result};
 
@@ -32,7 +33,9 @@ pub struct Options {
     pub(crate) secret: Option<Secret>,
     pub(crate) stall_on_dead_owner: bool,
     pub(crate) role: Role,
-    embedded_bytes: u64,
+    pub(crate) embedded_bytes: Option<u64>,
+    pub(crate) sync_commits: Option<bool>,
+    pub(crate) chimes: Chimes,
 }
 
 impl Default for Options {
@@ -50,7 +53,9 @@ impl Options {
             secret: None,
             stall_on_dead_owner: false,
             role: Role::Client,
-            embedded_bytes: 1 << 30,
+            embedded_bytes: None,
+            sync_commits: None,
+            chimes: Chimes::default(),
         }
     }
 
@@ -78,10 +83,20 @@ impl Options {
         Options { stall_on_dead_owner, ..self }
     }
 
-    /// The size of the memory node that [`Options::embedded`] starts. The default is 1 GiB, of which
-    /// only what is used takes memory.
+    /// The size of the memory node inside this process, of which only what is used takes memory. The
+    /// default is 1 GiB for [`Options::embedded`], and for [`Options::open`] three quarters of the memory
+    /// that the host has available.
     pub fn embedded_bytes(self, embedded_bytes: u64) -> Options {
-        Options { embedded_bytes, ..self }
+        Options { embedded_bytes: Some(embedded_bytes), ..self }
+    }
+
+    /// Whether a commit waits for the disk as well as for the replicas. A transaction that writes nothing
+    /// then waits until what it read is on disk. The default is true for [`Options::open`], and false for
+    /// [`Options::connect`], where it needs an archive.
+    ///
+    /// A commit that has waited for the disk in vain fails with [`Error::UnknownOutcome`].
+    pub fn sync_commits(self, sync_commits: bool) -> Options {
+        Options { sync_commits: Some(sync_commits), ..self }
     }
 
     /// [`Db::connect`], with these settings.
@@ -101,31 +116,61 @@ impl Options {
 
     /// [`Db::embedded`], with these settings.
     pub fn embedded(mut self) -> Result<Db> {
-        let shape =
-            Shape { nodes: 1, replicas: 1, node_bytes: self.embedded_bytes, ..Shape::default() };
-        let cluster = Cluster::start(&shape).map_err(unavailable)?;
-        self.secret = Some(cluster.secret.clone());
-        self.join(std::slice::from_ref(&cluster.address.clone()), Some(cluster))
+        if self.sync_commits == Some(true) {
+            return Err(Error::Usage(
+                "`embedded` has no disk to sync commits to; use `open`".into(),
+            ));
+        }
+        let embedded = Embedded::in_memory(&mut self)?;
+        self.join_embedded(embedded)
     }
 
-    pub(crate) fn join(&self, monitors: &[String], embedded: Option<Cluster>) -> Result<Db> {
-        let (engine, runtime) = Runtime::start(self, monitors, embedded).map_err(unavailable)?;
-        let db = Db::new(engine, Some(runtime));
-        // A process that cannot open links would be evicted and rejoin for ever. One failure proves
-        // nothing, since a memory node may just have died.
-        let mut failure = None;
-        for _ in 0..LINK_ATTEMPTS {
-            match db.block_on(async { Tx::begin(db.engine()).await?.probe().await }) {
-                Ok(()) => return Ok(db),
-                Err(Error::Conflict(_)) => failure = db.engine().take_link_error(),
-                Err(error) => return Err(error),
-            }
-            if failure.is_none() {
-                break;
-            }
-        }
-        failure.map_or(Ok(db), |failure| Err(Error::Unavailable(failure)))
+    /// [`Db::open`], with these settings.
+    pub fn open(mut self, path: impl AsRef<Path>) -> Result<Db> {
+        self.sync_commits.get_or_insert(true);
+        let embedded = Embedded::on_disk(path.as_ref(), &mut self)?;
+        self.join_embedded(embedded)
     }
+
+    fn join_embedded(&self, embedded: Embedded) -> Result<Db> {
+        let monitors = [embedded.cluster.address.clone()];
+        self.join(&monitors, Some(embedded))
+    }
+
+    pub(crate) fn join(&self, monitors: &[String], embedded: Option<Embedded>) -> Result<Db> {
+        let db = self.start(monitors, embedded)?;
+        db.block_on(try_links(&db))?;
+        Ok(db)
+    }
+
+    /// A handle that has yet to join.
+    pub(crate) fn start(&self, monitors: &[String], embedded: Option<Embedded>) -> Result<Db> {
+        let mut options = self.clone();
+        if embedded.is_none() {
+            // Two handles that are made with the same options are not neighbours.
+            options.chimes = Chimes::default();
+        }
+        let (engine, runtime) =
+            Runtime::start(&options, monitors, embedded).map_err(unavailable)?;
+        Ok(Db::new(engine, Some(runtime)))
+    }
+}
+
+/// Waits until `db` is a member. One that cannot open links would be evicted and rejoin for ever. One
+/// failure proves nothing, since a memory node may just have died.
+pub(crate) async fn try_links(db: &Db) -> Result<()> {
+    let mut failure = None;
+    for _ in 0..LINK_ATTEMPTS {
+        match async { Tx::begin(db.engine()).await?.probe().await }.await {
+            Ok(()) => return Ok(()),
+            Err(Error::Conflict(_)) => failure = db.engine().take_link_error(),
+            Err(error) => return Err(error),
+        }
+        if failure.is_none() {
+            break;
+        }
+    }
+    failure.map_or(Ok(()), |failure| Err(Error::Unavailable(failure)))
 }
 
 fn unavailable(error: io::Error) -> Error {

@@ -7,14 +7,15 @@ use std::sync::Arc;
 use pandora_txn::{Intent, TableId, Transaction};
 use smallvec::SmallVec;
 
-use crate::{Error, Key, Read, Result, Value};
+use crate::{Key, Read, Result, Value};
 
 pub(crate) type KeyBytes = SmallVec<[u8; 32]>;
 
 /// A table with keys of type `K` and values of type `V`, from [`Db::table`](crate::Db::table).
 ///
 /// The handle is cheap to clone, and works with every `Db` of the same cluster. Once the table is
-/// dropped it fails with [`Error::NoTable`], even if another table takes the name.
+/// dropped it fails with [`Error::NoTable`](crate::Error::NoTable), even if another table takes the name.
+/// After a rollback it works with the `Db` from [`Db::resume`](crate::Db::resume), if the table survived.
 pub struct Table<K: ?Sized, V: ?Sized> {
     pub(crate) id: Handle,
     name: Arc<str>,
@@ -26,18 +27,18 @@ pub struct Table<K: ?Sized, V: ?Sized> {
 pub(crate) struct Handle {
     pub(crate) cluster: u64,
     pub(crate) table: TableId,
+    /// Tells it from a table that has the same id after a rollback.
+    pub(crate) birth: u64,
 }
 
 impl Handle {
     #[inline]
     pub(crate) fn within(self, tx: &Transaction) -> Result<TableId> {
-        if self.cluster == tx.cluster() { Ok(self.table) } else { Err(foreign_table()) }
+        if self.cluster != tx.cluster() {
+            tx.check_inherited(self.table, self.birth)?;
+        }
+        Ok(self.table)
     }
-}
-
-#[cold]
-fn foreign_table() -> Error {
-    Error::Usage("the table belongs to another cluster".into())
 }
 
 #[inline]

@@ -3,6 +3,8 @@
 //! ```text
 //! | spill latch, 64 B | spill slot | one log area per seat | frame 0 | frame 1 | ...
 //! ```
+//!
+//! In an epoch that is archived, the end of the spill slot holds the headers of the logs.
 
 use std::ops::Range;
 
@@ -47,6 +49,11 @@ impl Geometry {
     /// How many such words there are.
     pub const TURN_REQUEST_WORDS: u64 = 7;
 
+    /// How many members can have no seat.
+    pub const STANDING_ROOM: u16 = 48;
+    /// The size of a log's header.
+    pub const HEADER_BYTES: u64 = 832;
+
     /// The geometry for a cluster whose smallest node has `region_bytes`.
     pub fn for_region(region_bytes: u64) -> Geometry {
         let share = |divisor: u64, least, most| {
@@ -66,6 +73,22 @@ impl Geometry {
     /// Where a spilled entry goes.
     pub fn spill(&self) -> Range<u64> {
         64..self.spill_bytes
+    }
+
+    /// The part of the spill slot that is left in an epoch that is archived.
+    pub fn archived_spill(&self) -> Range<u64> {
+        self.spill().start..self.spill_receipts()
+    }
+
+    /// The line in which archives say which spilled entry they have read, a word for each.
+    pub fn spill_receipts(&self) -> u64 {
+        self.header(0) - 64
+    }
+
+    /// Where a log's header is, on each of its log nodes.
+    pub fn header(&self, index: u16) -> u64 {
+        let later = self.seats + Geometry::STANDING_ROOM - index;
+        self.spill_bytes - u64::from(later) * Geometry::HEADER_BYTES
     }
 
     /// Where the log of the process in `seat` is, on each of its log nodes.

@@ -4,6 +4,7 @@
 
 mod actor;
 mod backoff;
+mod durability;
 mod extents;
 mod geometry;
 pub mod io;
@@ -14,6 +15,7 @@ mod view;
 
 pub use actor::{Actor, Dialer, Event, Network, Peer};
 pub use backoff::Backoff;
+pub use durability::*;
 pub use extents::Extents;
 pub use geometry::Geometry;
 pub use message::*;

@@ -11,8 +11,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Applicant, ClusterId, Epoch, NodeId, NodeOffer, PartitionId, ProcessId, Roster, Serial, Term,
-    Time, Token, View, ViewId,
+    Applicant, ArchiveReport, ClusterId, Epoch, NodeId, NodeOffer, PartitionId, ProcessId, Roster,
+    Serial, Term, Time, Token, View, ViewId,
 };
 
 /// A control message.
@@ -39,7 +39,7 @@ pub enum Message {
     Orders(Orders),
     /// The leader to a process or node that it cannot admit.
     Refused(String),
-    /// The leader to a memory node that it will admit or refuse later: why not now.
+    /// The leader to a process or node that it will admit or refuse later: why not now.
     Deferred(String),
     /// The leader to a memory node of another cluster, which has no data and no leader: it is free
     /// to join this one.
@@ -53,6 +53,11 @@ pub enum Message {
     AskStatus,
     /// The answer.
     Status(Box<Status>),
+    /// The leader to a process or node of this other cluster, which is gone for good.
+    Replaced(ClusterId),
+    /// An operator to a monitor, with whether any archive will do. The leader answers with `Refused`,
+    /// or with the status once the rollback has begun.
+    AskRollback(bool),
 }
 
 /// The state of a compute process, and what it asks for.
@@ -102,6 +107,10 @@ pub struct Requests {
     pub recall: Vec<Range<u64>>,
     /// More partitions than this many.
     pub grow_beyond: Option<u32>,
+    /// A larger ring, because it has filled its own.
+    pub loan: bool,
+    /// Set if it is an archive.
+    pub archive: Option<Box<ArchiveReport>>,
     /// That no other member write.
     pub freeze: bool,
     /// That these replicas, which it has filled, count as whole.
@@ -282,6 +291,19 @@ pub struct Status {
     pub evictions: u64,
     /// How many memory nodes this monitor has removed.
     pub removals: u64,
+    /// The archives that the leader hears from.
+    pub archives: Vec<ArchiveStatus>,
+}
+
+/// One archive.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ArchiveStatus {
+    /// The operating system's id for its process.
+    pub pid: u32,
+    /// Its id, if it is a member.
+    pub process: Option<ProcessId>,
+    /// Its latest report.
+    pub report: ArchiveReport,
 }
 
 /// One monitor.

@@ -7,7 +7,7 @@ use std::ops::Range;
 use pandora_rdma::{LinkId, LinkSet};
 use serde::{Deserialize, Serialize};
 
-use crate::{Extents, Geometry, ProcessId, Term, Transport};
+use crate::{Durability, Extents, Geometry, ProcessId, Term, Transport};
 
 macro_rules! ids {
     ($($(#[$doc:meta])* $name:ident($int:ty);)*) => {$(
@@ -76,6 +76,8 @@ pub struct View {
     pub evict_below: ProcessId,
     /// How many monitors the cluster should have.
     pub monitors: u8,
+    /// The archives, and the past of the data.
+    pub durability: Durability,
     /// The latest verdicts, oldest first.
     pub verdicts: VecDeque<Verdict>,
 }
@@ -148,6 +150,10 @@ pub struct Member {
     pub applicant: Applicant,
     /// Its log area, if it is a client. Others log through the spill slot.
     pub seat: Option<Seat>,
+    /// Free seats that it has been lent for this epoch, as a larger ring in place of its own.
+    pub loan: Option<Range<Seat>>,
+    /// Which of the logs' headers is its own, in an epoch that is archived.
+    pub header: u16,
     /// The nodes that hold its log in this epoch.
     pub log_nodes: Vec<NodeId>,
 }
@@ -174,6 +180,8 @@ pub enum Role {
     Tool,
     /// The leader's rebuilder.
     Rebuilder,
+    /// An archive.
+    Archive,
 }
 
 /// A fixed-size part of the address space.
@@ -200,10 +208,25 @@ impl fmt::Display for Node {
     }
 }
 
+impl Role {
+    /// Whether such a member can change what the tables hold.
+    pub fn is_writer(self) -> bool {
+        matches!(self, Role::Client | Role::Tool)
+    }
+}
+
 impl Member {
     /// Where its log area is on each of its log nodes. It is empty if the member has no seat.
     pub fn log(&self, geometry: &Geometry) -> Range<u64> {
         self.seat.map_or(0..0, |seat| geometry.log(seat))
+    }
+
+    /// The same in an epoch that is archived.
+    pub fn ring(&self, geometry: &Geometry) -> Range<u64> {
+        match &self.loan {
+            Some(seats) => geometry.log(seats.start).start..geometry.log(seats.end).start,
+            None => self.log(geometry),
+        }
     }
 }
 
@@ -283,6 +306,7 @@ impl View {
             giving_back: Vec::new(),
             evict_below: ProcessId(0),
             monitors: 1,
+            durability: Durability::new(cluster),
             verdicts: VecDeque::new(),
         }
     }

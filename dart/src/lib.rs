@@ -10,5 +10,8 @@ use pandora::Error;
 
 /// Whether a crash or a partition is reason enough for `error`.
 fn is_excusable(error: &Error) -> bool {
-    matches!(error, Error::Conflict(_) | Error::Unavailable(_) | Error::UnknownOutcome(_))
+    matches!(
+        error,
+        Error::Conflict(_) | Error::Unavailable(_) | Error::UnknownOutcome(_) | Error::RolledBack
+    )
 }

@@ -163,7 +163,8 @@ impl Detector {
         self.now - since.max(self.lenient_until)
     }
 
-    fn is_settled(&self) -> bool {
+    /// Whether every process that is running has had time to find this monitor.
+    pub(crate) fn is_settled(&self) -> bool {
         self.now >= self.settled_at.max(self.lenient_until)
     }
 

@@ -19,8 +19,27 @@ pub fn ask_status(
     secret: Option<&Secret>,
     timeout: Duration,
 ) -> io::Result<Status> {
+    ask(Message::AskStatus, addresses, secret, timeout)
+}
+
+/// The same, once the leader has begun to roll the cluster back. If it will not, the error says why.
+pub fn ask_rollback(
+    is_forced: bool,
+    addresses: &[String],
+    secret: Option<&Secret>,
+    timeout: Duration,
+) -> io::Result<Status> {
+    ask(Message::AskRollback(is_forced), addresses, secret, timeout)
+}
+
+fn ask(
+    question: Message,
+    addresses: &[String],
+    secret: Option<&Secret>,
+    timeout: Duration,
+) -> io::Result<Status> {
     let (answer, answers) = sync_channel(1);
-    let inquiry = Inquiry { uplink: Uplink::new(addresses), answer, fallback: None };
+    let inquiry = Inquiry { question, uplink: Uplink::new(addresses), answer, fallback: None };
     let _runner = Runner::spawn("pandora-status", inquiry, None, secret.cloned(), Bell::new()?)?;
     answers.recv_timeout(timeout).unwrap_or_else(|_| {
         let why = format!(
@@ -33,6 +52,7 @@ pub fn ask_status(
 }
 
 struct Inquiry {
+    question: Message,
     uplink: Uplink,
     /// Has room for the first answer only.
     answer: SyncSender<io::Result<Status>>,
@@ -42,7 +62,13 @@ struct Inquiry {
 
 impl Actor for Inquiry {
     fn handle(&mut self, net: &mut dyn Network, event: Event) {
-        let Some(Message::Status(status)) = self.uplink.handle(net, event) else { return };
+        let status = match self.uplink.handle(net, event) {
+            Some(Message::Status(status)) => status,
+            Some(Message::Refused(why)) => {
+                return drop(self.answer.try_send(Err(io::Error::other(why))));
+            }
+            _ => return,
+        };
         if status.monitors.iter().any(|monitor| monitor.leader) {
             let _ = self.answer.try_send(Ok(*status));
         } else {
@@ -58,6 +84,6 @@ impl Actor for Inquiry {
             let _ = self.answer.try_send(Ok(status));
         }
         let due = self.fallback.as_ref().map_or(Time::NEVER, |(_, due)| *due);
-        due.min(self.uplink.report(net, Message::AskStatus))
+        due.min(self.uplink.report(net, self.question.clone()))
     }
 }

@@ -14,7 +14,7 @@ mod salvage;
 mod server;
 pub mod store;
 
-pub use inquiry::ask_status;
+pub use inquiry::{ask_rollback, ask_status};
 pub use monitor::{Monitor, Settings, Signals};
 pub use salvage::Salvage;
 pub use server::Server;

@@ -1,7 +1,7 @@
 //! A monitor: it listens to every process, tells the other monitors whom it hears, and leads when
 //! the store elects it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::thread::Thread;
@@ -39,6 +39,8 @@ pub struct Settings {
     pub monitors: Option<u8>,
     /// Set if the store is empty, and the view is to be taken from the memory nodes.
     pub salvage: Option<Salvage>,
+    /// Whether a new cluster keeps clients out until an archive has loaded it.
+    pub awaits_load: bool,
 }
 
 impl Settings {
@@ -55,6 +57,7 @@ impl Settings {
             geometry: None,
             monitors: None,
             salvage: None,
+            awaits_load: false,
         }
     }
 
@@ -122,6 +125,8 @@ pub struct Monitor {
     guests: BTreeSet<Peer>,
     /// Those of them that wait for the status.
     askers: BTreeSet<Peer>,
+    /// Those that ask for a rollback, and whether they force it.
+    rollbacks: BTreeMap<Peer, bool>,
     office: Office,
     /// Set until a view has been salvaged, with when the monitor first acted.
     salvage: Option<(Salvage, Option<Time>)>,
@@ -143,6 +148,7 @@ impl Monitor {
             uplink: Uplink::new(&[]),
             guests: BTreeSet::new(),
             askers: BTreeSet::new(),
+            rollbacks: BTreeMap::new(),
             office: Office::Standby(None),
             salvage: settings.salvage.map(|salvage| (salvage, None)),
             store_trouble: None,
@@ -157,7 +163,7 @@ impl Monitor {
     /// How many items it keeps in all its collections, for tests of their bounds.
     pub fn tracked(&self) -> usize {
         let leader = self.office.leader().map_or(0, Leader::tracked);
-        let peers = self.guests.len() + self.askers.len();
+        let peers = self.guests.len() + self.askers.len() + self.rollbacks.len();
         self.detector.tracked() + peers + self.record.tracked() + leader
     }
 
@@ -210,6 +216,23 @@ impl Monitor {
         }
     }
 
+    /// Only the leader acts on them. The others forget them, or one that came to lead long after could
+    /// act on a command that had been given up.
+    fn serve_rollbacks(&mut self, net: &mut dyn Network) {
+        for (peer, is_forced) in std::mem::take(&mut self.rollbacks) {
+            let outcome = self.in_office(net, |office, cx| match office {
+                Office::Leading(leader) => Some(leader.roll_back(is_forced, cx)),
+                _ => None,
+            });
+            match outcome {
+                Some(Ok(true)) => drop(self.askers.insert(peer)),
+                Some(Ok(false)) => drop(self.rollbacks.insert(peer, is_forced)),
+                Some(Err(why)) => net.send(peer, &Message::Refused(why)),
+                None => {}
+            }
+        }
+    }
+
     fn follow_store(&mut self, net: &mut dyn Network) {
         while let Some(event) = self.store.poll() {
             match event {
@@ -256,6 +279,7 @@ impl Monitor {
     fn part_from(&mut self, peer: Peer) {
         self.guests.remove(&peer);
         self.askers.remove(&peer);
+        self.rollbacks.remove(&peer);
         self.detector.lose(peer);
     }
 }
@@ -286,6 +310,7 @@ impl Actor for Monitor {
                     salvager.hear(kept);
                 }
             }
+            Message::AskRollback(is_forced) => drop(self.rollbacks.insert(peer, is_forced)),
             Message::AskStatus => drop(self.askers.insert(peer)),
             _ => {
                 net.close(peer);
@@ -312,6 +337,7 @@ impl Actor for Monitor {
             Ok(due) => wake = wake.min(due),
             Err(reason) => self.stop(reason),
         }
+        self.serve_rollbacks(net);
         self.answer_askers(net);
 
         let leader = self.office.leader();

@@ -23,3 +23,4 @@ fn check_link_count(links: usize) -> io::Result<()> {
 
 pub use fork::forks;
 pub use memory::prefer_huge_pages;
+pub use room::largest_region;

@@ -18,13 +18,25 @@ pub(crate) fn is_strict() -> bool {
     std::fs::read_to_string("/proc/sys/vm/overcommit_memory").is_ok_and(|mode| mode.trim() == "2")
 }
 
-fn check_with(bytes: u64, files: Files<'_>) -> io::Result<()> {
+/// The size for a region that is to hold as much as this host can. It leaves a margin, since the
+/// room changes all the time. Where all its pages would be committed at once, it leaves much more.
+pub fn largest_region() -> Option<u64> {
+    let (room, ..) = least_room(&|path| std::fs::read_to_string(path).ok())?;
+    Some(if is_strict() { room / 8 } else { room / 4 * 3 })
+}
+
+/// How much room there is, who sets that limit, and what would raise it.
+fn least_room(files: Files<'_>) -> Option<(u64, &'static str, &'static str)> {
     let host = files(Path::new("/proc/meminfo"))
         .and_then(|text| field(&text, "MemAvailable:"))
         .map(|kib| (kib << 10, "this host has", "free some memory"));
     let group = group_room(files)
         .map(|room| (room, "the container's memory limit leaves", "raise the limit"));
-    match host.into_iter().chain(group).min() {
+    host.into_iter().chain(group).min()
+}
+
+fn check_with(bytes: u64, files: Files<'_>) -> io::Result<()> {
+    match least_room(files) {
         Some((room, who, fix)) if room < bytes => {
             let (needed_mib, room_mib) = (bytes.div_ceil(1 << 20), room >> 20);
             let message = format!(

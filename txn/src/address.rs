@@ -51,6 +51,8 @@ impl Address {
     pub(crate) const BITS: u32 = 44;
     /// How many bytes it takes in a tree node.
     pub(crate) const BYTES: usize = 6;
+    /// Stands in a log entry for a key that is deleted. No object has it, since no class is so large.
+    pub const TOMBSTONE: Address = Address((1 << Address::BITS) - 1);
     /// How much memory addresses can reach.
     pub const SPACE_BYTES: u64 = 1 << (Address::BITS - 2);
 

@@ -43,6 +43,12 @@ pub enum Error {
     /// The commit may or may not have taken effect, now or later. If it does, it does so whole.
     #[error("the outcome of the commit is unknown: {0}")]
     UnknownOutcome(String),
+    /// The cluster has been rolled back to an archive, or replaced, so commits that were acknowledged
+    /// but not synced may be lost. The `Db` is dead for good; `Db::resume` gives a new one.
+    #[error(
+        "the cluster was rolled back or replaced, and what was not synced may be lost; call `resume`"
+    )]
+    RolledBack,
     /// Stored bytes are damaged.
     #[error("corrupt data: {0}")]
     Corrupt(String),
@@ -97,6 +103,8 @@ pub enum ErrorKind {
     Corrupt,
     /// [`Error::Usage`], [`Error::WrongType`] and [`Error::Encoding`].
     Usage,
+    /// [`Error::RolledBack`].
+    RolledBack,
 }
 
 impl Error {
@@ -110,8 +118,20 @@ impl Error {
             Error::Full => ErrorKind::Full,
             Error::Unavailable(_) => ErrorKind::Unavailable,
             Error::UnknownOutcome(_) => ErrorKind::UnknownOutcome,
+            Error::RolledBack => ErrorKind::RolledBack,
             Error::Corrupt(_) => ErrorKind::Corrupt,
             Error::Usage(_) | Error::WrongType(_) | Error::Encoding(_) => ErrorKind::Usage,
+        }
+    }
+
+    /// What this error means to a caller whose commit may have been logged.
+    #[doc(hidden)]
+    pub fn after_logging(self) -> Error {
+        match self {
+            Error::Unavailable(reason) | Error::UnknownOutcome(reason) => {
+                Error::UnknownOutcome(reason)
+            }
+            error => Error::UnknownOutcome(error.to_string()),
         }
     }
 }
@@ -129,6 +149,7 @@ impl ErrorKind {
             ErrorKind::UnknownOutcome => "unknown_outcome",
             ErrorKind::Corrupt => "corrupt",
             ErrorKind::Usage => "usage",
+            ErrorKind::RolledBack => "rolled_back",
         }
     }
 }

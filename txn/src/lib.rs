@@ -35,6 +35,7 @@ mod tx;
 
 // Work on a whole store.
 mod check;
+mod copy;
 mod rebuild;
 pub mod snapshot;
 mod usage;
@@ -45,7 +46,11 @@ mod testing;
 pub use address::Address;
 pub use check::{CheckReport, check};
 pub use compact::Moved;
-pub use engine::{Engine, Host, LEASE, Lane, MAX_LANES, Report, Settings, yield_now};
+pub use copy::Copier;
+pub use engine::{
+    Chime, Chimes, Engine, Footprint, Host, LEASE, Lane, MAX_LANES, Observer, Pulse, Report,
+    Settings, StampClock, SyncCommits, yield_now,
+};
 pub use error::{Conflict, Error, ErrorKind, Result};
 pub use metrics::{Conflicts, Cost, Stats};
 pub use placement::{Place, Placement};

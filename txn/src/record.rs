@@ -14,7 +14,7 @@ use crate::object::{Kind, field, word};
 
 /// A table. Ids are never reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct TableId(pub(crate) u32);
+pub struct TableId(pub u32);
 
 impl TableId {
     /// The table of the other tables.

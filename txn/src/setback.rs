@@ -1,6 +1,7 @@
 //! Why a commit's plan did not work.
 
 use crate::address::Class;
+use crate::coordinator::Destination;
 use crate::object::Latch;
 use crate::{Conflict, Error};
 
@@ -15,6 +16,8 @@ pub(crate) enum Setback {
     Stale,
     /// No slab has room for this class.
     NoRoom(Class),
+    /// The archives have yet to read what its entry would overwrite.
+    LogFull(Destination),
     /// The transaction has failed.
     Failed(Error),
 }
@@ -35,7 +38,7 @@ impl From<Conflict> for Setback {
 impl From<Setback> for Error {
     fn from(setback: Setback) -> Error {
         match setback {
-            Setback::Busy(_) => Conflict::Latched.into(),
+            Setback::Busy(_) | Setback::LogFull(_) => Conflict::Latched.into(),
             Setback::Stale => Conflict::Changed.into(),
             Setback::NoRoom(_) => Error::Full,
             Setback::Failed(error) => error,

@@ -57,6 +57,9 @@ impl TestCluster {
             link_patience: Duration::from_secs(1),
             cache_bytes: 64 << 10,
             stall_on_dead_owner: false,
+            sync_commits: crate::SyncCommits::No,
+            chimes: Default::default(),
+            first_stamp: Default::default(),
             advise_table: |_| (),
             forks: &NO_FORKS,
             seed,
@@ -145,7 +148,7 @@ fn first_view(partitions: u32, region_bytes: u64) -> View {
     let member = |id, seat| {
         let applicant =
             Applicant { token: Token(0), pid: 0, host: String::new(), role: Role::Client };
-        Member { id, applicant, seat, log_nodes: vec![node] }
+        Member { id, applicant, seat, loan: None, header: 0, log_nodes: vec![node] }
     };
     let partition = |index| Partition {
         replicas: vec![Replica { node, frame: Frame(index), filling_since: None }],

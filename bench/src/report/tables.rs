@@ -32,7 +32,13 @@ impl Summary {
         };
         let (rate, orders, p50, p99) =
             (amount(rate), orders.unwrap_or_default(), time(p50), time(p99));
-        format!("{}: {rate} committed/s{orders}, p50 {p50}, p99 {p99}; {verdict}", self.workload)
+        let on_disk =
+            self.archive.and_then(|it| it.p99_ms).map(|ms| format!(", 99% on disk within {ms} ms"));
+        let on_disk = on_disk.unwrap_or_default();
+        format!(
+            "{}: {rate} committed/s{orders}, p50 {p50}, p99 {p99}{on_disk}; {verdict}",
+            self.workload
+        )
     }
 
     pub(super) fn type_grid(&self) -> Grid {

@@ -22,6 +22,7 @@ pub struct Data {
     db: Db,
     nodes: u64,
     replicas: u64,
+    is_archived: bool,
 }
 
 /// The memory that each of `nodes` needs to hold `replicas` copies of `data_bytes`. Logs take up
@@ -35,7 +36,13 @@ impl Data {
     /// Joins the cluster.
     pub fn connect(cluster: &dyn Cluster) -> Result<Data> {
         let (db, view) = (cluster.connect(Options::new())?, cluster.status()?.view);
-        Ok(Data { db, nodes: view.live_nodes().count() as u64, replicas: view.replicas.into() })
+        let is_archived = !view.durability.attached.is_empty();
+        Ok(Data {
+            db,
+            nodes: view.live_nodes().count() as u64,
+            replicas: view.replicas.into(),
+            is_archived,
+        })
     }
 
     /// Drops the workload's tables, loads them afresh, and returns how long the loading took.
@@ -52,8 +59,12 @@ impl Data {
         let began = Instant::now();
         with_workload!(spec.name, W => self.fill::<W>(spec))?;
         self.db.transact(|tx| tx.put(&mark, SPEC_KEY, spec))?;
-        say(format_args!("loaded {} in {:.1?}", spec.name.as_str(), began.elapsed()));
-        Ok(began.elapsed())
+        let took = began.elapsed();
+        say(format_args!("loaded {} in {took:.1?}", spec.name.as_str()));
+        if self.is_archived {
+            self.db.sync()?;
+        }
+        Ok(took)
     }
 
     /// What the workload's tables were loaded with.

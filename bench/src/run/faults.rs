@@ -53,7 +53,9 @@ pub struct Saboteur<'a> {
 impl Blow {
     /// A pause may be too short to be noticed, and a drain is no failure.
     fn is_recovering(&self) -> bool {
-        self.action == Action::Kill && self.incident.as_ref().is_none_or(|i| i.notified.is_none())
+        self.action == Action::Kill
+            && self.target != Target::All
+            && self.incident.as_ref().is_none_or(|i| i.notified.is_none())
     }
 
     fn caused(&self, incident: &Incident, now: Time) -> bool {
@@ -122,6 +124,7 @@ impl<'a> Saboteur<'a> {
         {
             let dealt = match fault.target {
                 Target::Compute => self.strike_compute(cluster, fleet, fault.action, restart)?,
+                Target::All => self.strike_all(cluster, fleet).map(|()| true)?,
                 target => self.strike_server(cluster, target, restart).map(|()| true)?,
             };
             if dealt {
@@ -174,11 +177,23 @@ impl<'a> Saboteur<'a> {
         Ok(true)
     }
 
+    fn strike_all(&mut self, cluster: &mut dyn Cluster, fleet: &mut Fleet<'_>) -> Result<()> {
+        self.note(Action::Kill, Target::All, 0, None);
+        cluster.kill_all()?;
+        fleet.kill_all();
+        self.paused.clear();
+        cluster.reboot()?;
+        self.blows.last_mut().expect("it was just noted").until = Time::real();
+        (0..self.plan.compute_nodes as usize).try_for_each(|post| fleet.fill(cluster, post))?;
+        self.ask(cluster)
+    }
+
     fn victim(&self, target: Target) -> Option<u32> {
-        let Status { monitors, view, .. } = &self.status;
+        let Status { monitors, view, archives, .. } = &self.status;
         let alive = |pid: &u32| self.blows.iter().all(|blow| blow.pid != *pid);
         match target {
             Target::Monitor => monitors.iter().find(|m| m.leader).map(|m| m.pid),
+            Target::Archive => archives.iter().map(|archive| archive.pid).find(alive),
             _ => view.live_nodes().map(|node| node.offer.pid).find(alive),
         }
     }
@@ -199,9 +214,8 @@ impl<'a> Saboteur<'a> {
         cluster.signal(pid, Signal::KILL)?;
         match target {
             // Without a majority of monitors, nobody could join to verify the data.
-            Target::Monitor if restart || self.status.monitors.len() < 3 => {
-                cluster.restart_monitor(pid)
-            }
+            Target::Monitor if restart || self.status.monitors.len() < 3 => cluster.restart(pid),
+            Target::Archive if restart || self.plan.sync_commits => cluster.restart(pid),
             Target::Memory if restart => cluster.add_memory_node(),
             _ => Ok(()),
         }
@@ -280,7 +294,9 @@ impl<'a> Saboteur<'a> {
             detect_us: incident.map(|incident| us(blow.at, incident.detected)),
             fence_us: incident.map(|incident| us(incident.detected, incident.fenced)),
             replay_us: incident.map(|incident| us(incident.fenced, incident.replayed)),
-            total_us: notified.map(|notified| us(blow.at, notified)),
+            total_us: notified
+                .or((blow.target == Target::All).then_some(blow.until))
+                .map(|notified| us(blow.at, notified)),
             log_entries: incident.map(|incident| incident.entries),
             longest_stall_us: stall.as_micros() as u64,
         }

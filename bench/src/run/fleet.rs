@@ -97,6 +97,14 @@ impl<'a> Fleet<'a> {
         self.vacate(post, true);
     }
 
+    /// Kills every process, after the servers. Unless commits wait for the disk, any may be lost.
+    pub fn kill_all(&mut self) {
+        (0..self.posts.len()).for_each(|post| self.vacate(post, true));
+        for (_, acknowledged) in self.clients.iter_mut().filter(|_| !self.plan.sync_commits) {
+            acknowledged.doubtful += std::mem::take(&mut acknowledged.committed);
+        }
+    }
+
     /// Ends a post's process, and keeps what its clients acknowledged.
     fn vacate(&mut self, post: usize, killed: bool) {
         let post = &mut self.posts[post];

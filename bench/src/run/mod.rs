@@ -9,6 +9,7 @@ mod progress;
 mod stall;
 mod worker;
 
+use std::path::Path;
 use std::process::ExitStatus;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -17,6 +18,7 @@ use pandora_control::{Dialer, Status, Time};
 pub use rustix::process::Signal;
 
 use crate::error::ensure;
+use crate::summary::Archival;
 use crate::{Acknowledged, ClientId, Result, Summary};
 pub(crate) use board::Sheet;
 pub use data::{Data, memory_needed};
@@ -36,10 +38,14 @@ pub trait Cluster {
     fn status(&self) -> Result<Status>;
     /// Starts a process that calls [`work`] with `job`.
     fn spawn_worker(&self, job: &str) -> Result<Box<dyn Process>>;
-    /// Signals the monitor or memory node with this process id.
+    /// Signals the server with this process id.
     fn signal(&mut self, pid: u32, signal: Signal) -> Result<()>;
-    /// Starts a monitor in place of the one that had this process id.
-    fn restart_monitor(&mut self, pid: u32) -> Result<()>;
+    /// Kills all its servers at once.
+    fn kill_all(&mut self) -> Result<()>;
+    /// Starts them all again, with nothing but the archive's folder, and waits until the data is back.
+    fn reboot(&mut self) -> Result<()>;
+    /// Starts a monitor or an archive in place of the one that had this process id.
+    fn restart(&mut self, pid: u32) -> Result<()>;
     /// Starts one more memory node.
     fn add_memory_node(&mut self) -> Result<()>;
 }
@@ -57,7 +63,11 @@ pub trait Process {
 /// Starts local clusters, for the commands that need many.
 pub trait Launcher {
     /// Starts a cluster that is gone when it is dropped.
-    fn launch(&self, needs: Needs) -> Result<Box<dyn Cluster>>;
+    fn launch(&self, needs: Needs) -> Result<Box<dyn Cluster>> {
+        self.launch_with(needs, None)
+    }
+    /// The same, with an archive if there is a `folder` for it.
+    fn launch_with(&self, needs: Needs, folder: Option<&Path>) -> Result<Box<dyn Cluster>>;
 }
 
 /// What a run asks of a local cluster.
@@ -107,6 +117,12 @@ fn drive(
     cluster: &mut dyn Cluster,
     plan: &Plan,
 ) -> Result<(Summary, Vec<(ClientId, Acknowledged)>)> {
+    let is_archived = !cluster.status()?.view.durability.attached.is_empty();
+    ensure!(
+        is_archived || !plan.sync_commits,
+        Usage,
+        "--sync needs --dir, or a cluster with an archive"
+    );
     let mut fleet = Fleet::start(cluster, plan)?;
     let config = plan.describe(&cluster.status()?);
     let start = Time::real() + plan.warm_up;
@@ -116,8 +132,12 @@ fn drive(
     fleet.schedule(start, start + plan::MAX_DURATION);
     let mut progress = Progress::live();
     let (mut end, mut now) = (None, Time::real());
+    let mut at_start = None;
     while end.is_none_or(|end| now < end) {
         fleet.check()?;
+        if is_archived && at_start.is_none() && now >= start {
+            at_start = Some(cluster.status()?);
+        }
         let due = saboteur.act(cluster, &mut fleet)?;
         now = Time::real();
         if end.is_none() && saboteur.is_done() {
@@ -138,6 +158,9 @@ fn drive(
     let series = (0..length_ms).map(|ms| fleet.committed(ms)).collect();
     let mut summary = Summary::new(plan.work.name(), started.as_millis() as u64, counts, series);
     summary.config = config;
+    if let Some(at_start) = at_start {
+        summary.archive = Archival::between(&at_start, &cluster.status()?);
+    }
     summary.faults = saboteur.report(cluster, &fleet, length_ms)?;
     Ok((summary, clients))
 }

@@ -33,6 +33,10 @@ pub enum Target {
     Memory,
     /// The leading monitor.
     Monitor,
+    /// The archive.
+    Archive,
+    /// Every process, after which all are started again.
+    All,
 }
 
 /// What is done to a process.
@@ -92,6 +96,8 @@ pub struct Plan {
     pub stall_on_dead_owner: bool,
     /// See [`pandora::Options::cache_bytes`].
     pub cache_bytes: Option<u64>,
+    /// See [`pandora::Options::sync_commits`].
+    pub sync_commits: bool,
 }
 
 impl Work {
@@ -141,6 +147,7 @@ impl Plan {
             ledger: false,
             stall_on_dead_owner: false,
             cache_bytes: None,
+            sync_commits: false,
         }
     }
 
@@ -175,8 +182,19 @@ impl Plan {
 
     /// Whether compute nodes must expect to be killed.
     pub(super) fn is_mortal(&self) -> bool {
-        let struck = self.faults.iter().any(|fault| fault.target == Target::Compute);
-        self.ledger || self.mttf.is_some() || struck
+        let struck =
+            self.faults.iter().any(|fault| matches!(fault.target, Target::Compute | Target::All));
+        self.ledger || self.mttf.is_some() || struck || self.loses_its_disk()
+    }
+
+    /// Whether commits that wait for the disk will for a while find none.
+    pub(super) fn loses_its_disk(&self) -> bool {
+        self.sync_commits && self.needs_archive_to_kill()
+    }
+
+    /// Whether it has a fault that makes sense only with an archive.
+    pub fn needs_archive_to_kill(&self) -> bool {
+        self.faults.iter().any(|fault| matches!(fault.target, Target::Archive | Target::All))
     }
 
     /// Whether monitors or memory nodes are signalled.
@@ -232,6 +250,10 @@ impl Plan {
         }
         note("replicas", &view.replicas);
         note("monitors", &monitors.len());
+        if !view.durability.attached.is_empty() {
+            note("archives", &view.durability.attached.len());
+            note("commits wait for", &if self.sync_commits { "the disk" } else { "the replicas" });
+        }
         note("compute nodes", &self.compute_nodes);
         note("threads", &self.threads);
         note("coordinators", &self.coordinators);

@@ -24,7 +24,9 @@ pub struct Job {
 pub fn work(cluster: &dyn Cluster, job: &str) -> Result<()> {
     let job: Job = serde_json::from_str(job).map_err(std::io::Error::from)?;
     let board = Board::open(&job.board, &job.plan)?;
-    let mut options = Options::new().stall_on_dead_owner(job.plan.stall_on_dead_owner);
+    let mut options = Options::new()
+        .stall_on_dead_owner(job.plan.stall_on_dead_owner)
+        .sync_commits(job.plan.sync_commits);
     if let Some(bytes) = job.plan.cache_bytes {
         options = options.cache_bytes(bytes as usize);
     }
@@ -75,6 +77,7 @@ fn coordinate<W: Workload>(
                 Ok(done) => sheet.record(&done, began, now),
                 // A pause can outlast the verdict, and then the ledger knows.
                 Err(Error::Db(pandora::Error::UnknownOutcome(_))) if mortal => {}
+                Err(Error::Db(pandora::Error::Unavailable(_))) if job.plan.loses_its_disk() => {}
                 Err(error) => {
                     failed.set(true);
                     return Err(explain(error));

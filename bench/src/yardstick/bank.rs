@@ -4,6 +4,7 @@
 //! client reads another's replies.
 
 use std::fmt;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
@@ -105,10 +106,10 @@ fn writes(request: &Request) -> impl Iterator<Item = (usize, Access)> + Clone {
 }
 
 impl Bank {
-    /// Starts the two servers and loads the accounts.
-    pub fn open(accounts: u64, seed: u64) -> Result<Bank> {
-        let primary = Server::start(None)?;
-        let (replica, mut connection) = (Server::start(Some(&primary))?, primary.connect()?);
+    /// Starts the two servers and loads the accounts. With a `disk`, the primary syncs every write.
+    pub fn open(accounts: u64, seed: u64, disk: Option<&Path>) -> Result<Bank> {
+        let primary = Server::start(None, disk)?;
+        let (replica, mut connection) = (Server::start(Some(&primary), None)?, primary.connect()?);
         for (prefix, accounts) in Bank::batches(accounts) {
             connection.command("MSET", 2 * accounts.clone().count());
             for account in accounts {
@@ -258,7 +259,7 @@ impl Bank {
 #[test]
 #[ignore = "needs redis-server; run by scripts/test"]
 fn redis_keeps_its_money_in_every_mode_and_a_theft_is_noticed() {
-    let mut bank = Bank::open(100, 1).unwrap();
+    let mut bank = Bank::open(100, 1, None).unwrap();
     for mode in [Mode::Lua(1, 1), Mode::Lua(2, 64), Mode::Watch(8)] {
         assert!(bank.run(mode, Duration::from_millis(200)).unwrap().per_s > 0.0);
     }

@@ -1,6 +1,7 @@
 //! SmallBank on Pandora, as bare verbs, and on Redis, in turns, so that all share the same noise.
 
 mod bank;
+mod durable;
 mod redis;
 
 use std::fmt;
@@ -16,6 +17,7 @@ use crate::report::{Grid, amount, time};
 use crate::run::{self, Data, Launcher, Plan, Scope, Work, say};
 use crate::{Bench, Effect, Error, Profile, Result, SmallBank, Spec, Workload};
 use bank::{Bank, Mode};
+pub use durable::DurableYardstick;
 
 /// How long each setting of a Redis client is tried for.
 const TRIAL: Duration = Duration::from_millis(400);
@@ -80,7 +82,7 @@ impl Yardstick {
         let Work::Workload(spec) = &plan.work else { unreachable!("the plan is SmallBank's") };
         let verbs = Plan { work: Work::Verbs(Profile::SmallBank, spec.scale), ..plan.clone() };
         verbs.validate()?;
-        let mut bank = Bank::open(spec.scale, plan.seed)?;
+        let mut bank = Bank::open(spec.scale, plan.seed, None)?;
         say("finding Redis's best settings");
         let pipelines =
             [16, 64, 256, 1024].map(|depth| [1, 2, 4].map(|count| Mode::Lua(count, depth)));
@@ -117,12 +119,7 @@ impl Yardstick {
             "Pandora, blocking, one at a time".into(),
             "Redis, Lua, one at a time".into(),
         ];
-        let entry = |(index, name): (usize, String)| {
-            let rounds = Vec::from_iter(scores.iter().map(|round| round[index].per_s));
-            let p50_us = median(scores.iter().map(|round| round[index].p50_us));
-            Entry { name, committed_per_s: median(rounds.iter().copied()), p50_us, rounds }
-        };
-        let entries = Vec::from_iter(names.into_iter().enumerate().map(entry));
+        let entries = entries(names, &scores);
         let against = |index: usize| entries[0].committed_per_s / entries[index].committed_per_s;
         Ok(Yardstick {
             share_of_verbs: against(1),
@@ -160,16 +157,28 @@ fn one_at_a_time(launcher: &dyn Launcher, plan: &Plan, spec: &Spec) -> Result<Sc
     Ok(score)
 }
 
+fn grid(entries: &[Entry]) -> Grid {
+    let row = |Entry { name, committed_per_s, p50_us, rounds }: &Entry| {
+        let [least, most] = [f64::min, f64::max].map(|pick| rounds.iter().copied().reduce(pick));
+        let [least, most] = [least, most].map(|rate| amount(rate.unwrap_or(0.0)));
+        vec![name.clone(), amount(*committed_per_s), least, most, time(*p50_us)]
+    };
+    Grid::new("SmallBank|median/s|slowest|fastest|p50", entries.iter().map(row))
+}
+
+/// One entry for each of `names`, from the `scores` of each round.
+fn entries<const N: usize>(names: [String; N], scores: &[[Score; N]]) -> Vec<Entry> {
+    let entry = |(index, name): (usize, String)| {
+        let rounds = Vec::from_iter(scores.iter().map(|round| round[index].per_s));
+        let p50_us = median(scores.iter().map(|round| round[index].p50_us));
+        Entry { name, committed_per_s: median(rounds.iter().copied()), p50_us, rounds }
+    };
+    names.into_iter().enumerate().map(entry).collect()
+}
+
 impl fmt::Display for Yardstick {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let row = |Entry { name, committed_per_s, p50_us, rounds }: &Entry| {
-            let [least, most] =
-                [f64::min, f64::max].map(|pick| rounds.iter().copied().reduce(pick));
-            let [least, most] = [least, most].map(|rate| amount(rate.unwrap_or(0.0)));
-            vec![name.clone(), amount(*committed_per_s), least, most, time(*p50_us)]
-        };
-        let grid =
-            Grid::new("SmallBank|median/s|slowest|fastest|p50", self.entries.iter().map(row));
+        let grid = grid(&self.entries);
         write!(
             f,
             "{grid}\n{:.1} times pipelined Redis, {:.1} times WATCH/MULTI, and {:.0}% of its verbs \

@@ -2,6 +2,7 @@
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::{Ipv4Addr, TcpListener, TcpStream};
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
@@ -13,7 +14,7 @@ use crate::{Error, Result};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
-/// A `redis-server` on loopback that persists nothing. Dropping it kills it.
+/// A `redis-server` on loopback. Dropping it kills it.
 pub struct Server {
     process: Child,
     port: u16,
@@ -21,9 +22,10 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn start(primary: Option<&Server>) -> Result<Server> {
+    /// With a `disk`, it answers a write only once that is synced there. Otherwise it persists nothing.
+    pub fn start(primary: Option<&Server>, disk: Option<&Path>) -> Result<Server> {
         let port = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?.port();
-        let directory = TempDir::new()?;
+        let directory = disk.map_or_else(TempDir::new, TempDir::new_in)?;
         // By way of setpriv it dies with this thread, however that ends.
         let mut command = Command::new("setpriv");
         command.args(["--pdeathsig", "KILL", "redis-server", "--bind", "127.0.0.1"]);
@@ -35,6 +37,9 @@ impl Server {
             "--repl-diskless-sync-delay",
             "0",
         ]);
+        if disk.is_some() {
+            command.args(["--appendonly", "yes", "--appendfsync", "always"]);
+        }
         if let Some(primary) = primary {
             command.args(["--replicaof", "127.0.0.1", &primary.port.to_string()]);
         }

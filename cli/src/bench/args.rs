@@ -1,6 +1,6 @@
 //! The flags of `pandora bench`.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, bail};
@@ -20,6 +20,7 @@ Examples:
   pandora bench tpcc --transport tcp --duration 30s --json
   pandora bench smallbank --kill compute@2s --restart --kill memory@4s --report failover.html
   pandora bench micro --write-share 1 --zipf 0.99 --coordinators 64
+  pandora bench smallbank --dir data --sync --coordinators 2048 --kill all@2s
   pandora bench experiments --quick --report experiments.html
 
 On several hosts:
@@ -41,7 +42,7 @@ pub enum What {
     Micro,
     /// SmallBank's verbs with no transaction logic: the transport's limit
     Verbs,
-    /// SmallBank beside its verbs alone and beside Redis, which must be installed
+    /// SmallBank beside its verbs alone and beside Redis, which must be installed; with --dir, what durability costs
     Yardstick,
     /// Every fail-over experiment, in one report
     Experiments,
@@ -86,6 +87,12 @@ pub struct Args {
     /// Do only this much
     #[arg(long, requires = "cluster")]
     pub phase: Option<Phase>,
+    /// Run with an archive in this folder, replacing its tables named bench.WORKLOAD.*
+    #[arg(long, conflicts_with = "cluster")]
+    pub dir: Option<PathBuf>,
+    /// Make each commit wait for the archive
+    #[arg(long)]
+    sync: bool,
 
     /// How long to measure
     #[arg(long, help_heading = "Load", value_name = "TIME", default_value = "5s", value_parser = units::time)]
@@ -100,7 +107,7 @@ pub struct Args {
     #[arg(long, help_heading = "Load", value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..=256))]
     threads: u32,
     /// How many transactions each thread keeps in flight [default: by workload and transport]
-    #[arg(long, help_heading = "Load", value_name = "N", value_parser = value_parser!(u32).range(1..=512))]
+    #[arg(long, help_heading = "Load", value_name = "N", value_parser = value_parser!(u32).range(1..=8192))]
     coordinators: Option<u32>,
     /// Accounts, subscribers, warehouses or keys [default: 100000, 100000, 4 or 1000000]
     #[arg(long, help_heading = "Load", value_name = "N")]
@@ -113,7 +120,7 @@ pub struct Args {
     cache: Option<u64>,
 
     /// Send SIGKILL, so long after the warm-up; can be repeated
-    #[arg(long, help_heading = "Faults", value_name = "compute|memory|monitor@TIME", value_parser = kill)]
+    #[arg(long, help_heading = "Faults", value_name = "compute|memory|monitor|archive|all@TIME", value_parser = kill)]
     kill: Vec<Fault>,
     /// Send SIGSTOP, and later SIGCONT; can be repeated
     #[arg(long, help_heading = "Faults", value_name = "compute@TIME", value_parser = pause)]
@@ -191,6 +198,8 @@ impl Args {
             ("profile", what == Verbs, "verbs"),
             ("rounds", what == Yardstick, "yardstick"),
             ("quick", what == Experiments, "experiments"),
+            ("dir", is_workload || what == Yardstick, "a workload, or yardstick"),
+            ("sync", is_workload && runs, "a workload's run"),
             ("phase", is_workload, "a workload"),
             ("cluster", is_workload || matches!(what, Merge | Worker), "a workload, or merge"),
             ("report", what != Yardstick && runs, "a run, experiments or merge"),
@@ -246,6 +255,7 @@ impl Args {
             ledger: self.ledger,
             stall_on_dead_owner: self.stall,
             cache_bytes: self.cache,
+            sync_commits: self.sync,
         }
     }
 }
@@ -255,7 +265,13 @@ fn kill(text: &str) -> Result<Fault, String> {
         Some(("compute", at)) => (Target::Compute, at),
         Some(("memory", at)) => (Target::Memory, at),
         Some(("monitor", at)) => (Target::Monitor, at),
-        _ => return Err("expected compute, memory or monitor, and a time: compute@2s".into()),
+        Some(("archive", at)) => (Target::Archive, at),
+        Some(("all", at)) => (Target::All, at),
+        _ => {
+            return Err(
+                "expected compute, memory, monitor, archive or all, and a time: compute@2s".into(),
+            );
+        }
     };
     Ok(Fault { action: Action::Kill, target, at: units::time(at)? })
 }

@@ -1,5 +1,6 @@
 //! Gives the benchmarks their clusters and child processes.
 
+use std::path::Path;
 use std::process::ExitStatus;
 
 use pandora::{Db, Options};
@@ -29,14 +30,14 @@ pub struct Local {
 }
 
 impl Launcher for Local {
-    fn launch(&self, needs: Needs) -> Result<Box<dyn Cluster>> {
+    fn launch_with(&self, needs: Needs, folder: Option<&Path>) -> Result<Box<dyn Cluster>> {
         let mut shape = self.shape.clone();
         shape.monitor.replay_delay += needs.replay_delay;
         shape.monitor.zookeeper.take_if(|_| needs.lone_monitor);
         if self.fit_memory {
             shape.node.memory = fitting_memory(&shape, needs)?;
         }
-        let local = LocalCluster::start(&shape, ANY_PORT).map_err(failed)?;
+        let local = LocalCluster::start(&shape, ANY_PORT, folder).map_err(failed)?;
         Ok(Box::new(Target { monitors: local.monitors(), local: Some(local) }))
     }
 }
@@ -79,8 +80,9 @@ impl Target {
 
     fn server(&mut self, pid: u32) -> Result<Server> {
         let local = self.local()?;
-        let mut servers =
-            [Role::Monitor, Role::MemoryNode].into_iter().flat_map(|r| local.servers(r));
+        let mut servers = [Role::Monitor, Role::MemoryNode, Role::Archive]
+            .into_iter()
+            .flat_map(|r| local.servers(r));
         let server = servers.find(|&server| local.pid(server) == pid);
         server.ok_or_else(|| Error::Failed(format!("process {pid} is not the benchmark's")))
     }
@@ -109,7 +111,15 @@ impl Cluster for Target {
         self.local()?.signal(server, signal).map_err(failed)
     }
 
-    fn restart_monitor(&mut self, pid: u32) -> Result<()> {
+    fn kill_all(&mut self) -> Result<()> {
+        self.local().map(LocalCluster::kill_all)
+    }
+
+    fn reboot(&mut self) -> Result<()> {
+        self.local()?.reboot(true).map_err(failed)
+    }
+
+    fn restart(&mut self, pid: u32) -> Result<()> {
         let server = self.server(pid)?;
         self.local()?.restart(server).map_err(failed)
     }

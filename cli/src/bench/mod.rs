@@ -11,7 +11,7 @@ use std::hash::{BuildHasher, RandomState};
 use anyhow::{Context, Result, bail};
 use pandora_bench::experiments::Lab;
 use pandora_bench::run::{self, Cluster, Data, Launcher, Scope, Work};
-use pandora_bench::yardstick::Yardstick;
+use pandora_bench::yardstick::{DurableYardstick, Yardstick};
 use pandora_bench::{Error, Name, Profile, Spec, Summary, report};
 use pandora_control::Transport;
 use serde::Serialize;
@@ -47,7 +47,11 @@ fn workload(args: &Args, local: &Local, name: Name) -> Result<()> {
         args.plan(Work::Workload(args.spec(Spec::new(name))), local.shape.node.transport);
     let Some(monitors) = &args.cluster else {
         plan.validate()?;
-        let summary = run::run(&mut *local.launch(plan.needs())?, &plan, Scope::Whole)?;
+        if args.dir.is_none() && (plan.sync_commits || plan.needs_archive_to_kill()) {
+            bail!(Usage("--sync, --kill archive and --kill all need an archive; add --dir".into()));
+        }
+        let mut cluster = local.launch_with(plan.needs(), args.dir.as_deref())?;
+        let summary = run::run(&mut *cluster, &plan, Scope::Whole)?;
         return publish(args, &summary);
     };
     if plan.harms_servers() {
@@ -99,6 +103,10 @@ fn verbs(args: &Args, local: &Local) -> Result<()> {
 fn yardstick(args: &Args, local: &Local) -> Result<()> {
     let work = Work::Workload(args.spec(Spec::new(Name::SmallBank)));
     let plan = args.plan(work, local.shape.node.transport);
+    if let Some(disk) = &args.dir {
+        let yardstick = DurableYardstick::measure(local, &plan, args.rounds, disk)?;
+        return print(args, &yardstick, &yardstick);
+    }
     let yardstick = Yardstick::measure(local, &plan, args.rounds)?;
     print(args, &yardstick, &yardstick)
 }

@@ -77,15 +77,32 @@ impl Crew<'_> {
     /// Keeps `size` workers at it until `is_done` or a violation, and then until all have ended.
     pub fn run(&mut self, size: usize, mut is_done: impl FnMut(&Totals) -> bool) -> Result<()> {
         while self.totals.violations.is_empty() && !is_done(&self.totals) {
-            while self.workers.len() < size {
-                self.hire()?;
-            }
-            self.tick()?;
+            self.keep(size)?;
         }
         self.workers.iter_mut().try_for_each(|worker| worker.child.signal(Signal::TERM))?;
         while !self.workers.is_empty() {
             self.tick()?;
         }
+        self.read_lines()
+    }
+
+    /// Keeps `size` workers at it for a moment.
+    pub fn keep(&mut self, size: usize) -> Result<()> {
+        while self.workers.len() < size {
+            self.hire()?;
+        }
+        self.tick()
+    }
+
+    /// Kills them all, wherever they are.
+    pub fn kill_all(&mut self) -> Result<()> {
+        self.workers.iter_mut().for_each(|worker| worker.child.kill());
+        while self.workers.iter().any(|worker| !worker.reader.is_finished()) {
+            self.read_lines()?;
+            thread::sleep(TICK);
+        }
+        self.workers.clear();
+        self.last_commit = Instant::now();
         self.read_lines()
     }
 

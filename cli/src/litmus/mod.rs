@@ -2,6 +2,7 @@
 
 mod crew;
 pub mod judge;
+mod losses;
 mod plan;
 mod saboteur;
 pub mod worker;
@@ -13,12 +14,12 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::value_parser;
 use indicatif::{ProgressBar, ProgressStyle};
 use pandora::Db;
-use pandora_dart::history::{self, Outcome};
+use pandora_dart::history::{self, Outcome, Transaction};
 use pandora_dart::litmus::{Failure, Trial};
 use serde::Serialize;
 
 use self::crew::{Crew, Totals};
-use self::plan::{Plan, Slot, Tables, Work};
+use self::plan::{LIST_APPEND, Plan, Slot, Tables, Work};
 use self::worker::Tally;
 use crate::args::Monitors;
 use crate::interrupt::{self, Litter};
@@ -31,7 +32,8 @@ const EXAMPLES: &str = "\
 Examples:
   pandora litmus --faults 1000
   pandora litmus read-write phantom --variables 8 --transport tcp --duration 1m
-  pandora litmus list-append --history history.edn";
+  pandora litmus list-append --history history.edn
+  pandora litmus --total-losses 20";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES, mut_arg("suspect_after", |arg| arg.default_value("100ms")))]
@@ -44,6 +46,10 @@ pub struct Args {
     /// Stop after this long
     #[arg(long, value_name = "TIME", value_parser = units::time)]
     duration: Option<Duration>,
+    /// Run list-append with an archive in $TMPDIR, and kill every process at once so many times
+    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
+    #[arg(conflicts_with_all = ["tests", "faults", "duration", "history", "cluster"])]
+    total_losses: Option<u64>,
     /// How many worker processes run at a time
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u8).range(1..=64))]
     compute_nodes: u8,
@@ -63,7 +69,7 @@ pub struct Args {
     shape: Shape,
 }
 
-#[derive(Serialize)]
+#[derive(Default, Serialize)]
 struct Report {
     verified: bool,
     seed: u64,
@@ -71,24 +77,36 @@ struct Report {
     /// How many list-append transactions were judged, and how many of them have no known outcome.
     history_transactions: usize,
     unknown_outcomes: usize,
+    /// How often every process was killed, and how many commits that were not synced that has cost.
+    total_losses: u64,
+    lost_commits: usize,
     #[serde(flatten)]
     totals: Totals,
+}
+
+impl Report {
+    fn count(&mut self, history: &[Transaction]) {
+        self.history_transactions += history.len();
+        self.unknown_outcomes +=
+            history.iter().filter(|txn| txn.outcome == Outcome::Unknown).count();
+    }
 }
 
 pub fn run(args: Args) -> Result<()> {
     if let Some(path) = &args.history {
         judge::export(&[], path)?;
     }
-    let (monitors, local) = match args.cluster.clone() {
+    let ((), directory) = Litter::create(|| Ok(((), tempfile::tempdir()?.keep())))?;
+    let folder = args.total_losses.map(|_| directory.path().join("archive"));
+    let (monitors, mut local) = match args.cluster.clone() {
         Some(monitors) => (monitors, None),
-        None => LocalCluster::start(&args.shape, ANY_PORT)
+        None => LocalCluster::start(&args.shape, ANY_PORT, folder.as_deref())
             .map(|local| (local.monitors(), Some(local)))?,
     };
     let now_us = SystemTime::UNIX_EPOCH.elapsed()?.as_micros() as u64;
     let (seed, prefix) = (args.seed.unwrap_or(now_us), format!("litmus-{now_us}"));
     let db = monitors.connect()?;
     let tables = Tables::open(&db, &prefix)?;
-    let ((), directory) = Litter::create(|| Ok(((), tempfile::tempdir()?.keep())))?;
 
     let mut worker_args = vec![
         "litmus-worker".into(),
@@ -98,39 +116,23 @@ pub fn run(args: Args) -> Result<()> {
         format!("--seed={seed}"),
         format!("--variables={}", args.plan.variables),
     ];
-    worker_args.extend(args.plan.tests.clone());
+    match args.total_losses {
+        Some(_) => worker_args.extend([LIST_APPEND.into(), "--some-sync".into()]),
+        None => worker_args.extend(args.plan.tests.clone()),
+    }
     let mut crew = Crew::new(worker_args, directory.path(), args.shape.monitor.suspect_after, seed);
     let started = Instant::now();
-    supervise(&mut crew, &args)?;
-    let Crew { mut totals, journals, .. } = crew;
-
-    ensure!(
-        !totals.violations.is_empty() || totals.tests.values().any(|tally| tally.commits > 0),
-        "the run ended before anything had committed; raise --faults or --duration"
-    );
-
-    // After one violation the cluster may be in no state to answer.
-    let mut history = judge::load(&journals)?;
-    if totals.violations.is_empty() {
-        assert_again(&db, &tables, &args.plan, &mut totals)?;
-        judge::complete(&mut history, &db, &tables.lists)?;
-        if local.is_some() {
-            totals.violations.extend(pandora::internal::check(&db)?.problems);
-        }
+    let mut report = Report { seed, ..Report::default() };
+    if let Some((count, cluster)) = args.total_losses.zip(local.as_mut()) {
+        db.sync()?;
+        losses::run(count, cluster, db.clone(), &tables.lists, &mut crew, &args, &mut report)?;
+    } else {
+        supervise(&mut crew, &args)?;
+        report.count(&conclude(&db, &tables, &mut crew, &args)?);
     }
-    totals.violations.extend(history::check(&history).err().map(|anomaly| anomaly.to_string()));
-    if let Some(path) = &args.history {
-        judge::export(&history, path)?;
-    }
-
-    let report = Report {
-        verified: totals.violations.is_empty(),
-        seed,
-        duration_s: started.elapsed().as_secs_f64(),
-        history_transactions: history.len(),
-        unknown_outcomes: history.iter().filter(|txn| txn.outcome == Outcome::Unknown).count(),
-        totals,
-    };
+    report.totals = crew.totals;
+    report.verified = report.totals.violations.is_empty();
+    report.duration_s = started.elapsed().as_secs_f64();
     if args.json { output::json(&report) } else { print(&report) }?;
     match report.totals.violations.first() {
         Some(violation) if local.is_some() => bail!("{violation}"),
@@ -138,6 +140,35 @@ pub fn run(args: Args) -> Result<()> {
         None if local.is_some() => Ok(()),
         None => tables.remove(&db),
     }
+}
+
+/// Makes the last checks of a crew that has ended, and returns its history.
+fn conclude(
+    db: &Db,
+    tables: &Tables,
+    crew: &mut Crew<'_>,
+    args: &Args,
+) -> Result<Vec<Transaction>> {
+    let totals = &mut crew.totals;
+    ensure!(
+        !totals.violations.is_empty() || totals.tests.values().any(|tally| tally.commits > 0),
+        "the run ended before anything had committed; raise --faults or --duration"
+    );
+
+    // After one violation the cluster may be in no state to answer.
+    let mut history = judge::load(&crew.journals)?;
+    if totals.violations.is_empty() {
+        assert_again(db, tables, &args.plan, totals)?;
+        judge::complete(&mut history, db, &tables.lists)?;
+        if args.cluster.is_none() {
+            totals.violations.extend(pandora::internal::check(db)?.problems);
+        }
+    }
+    totals.violations.extend(history::check(&history).err().map(|anomaly| anomaly.to_string()));
+    if let Some(path) = &args.history {
+        judge::export(&history, path)?;
+    }
+    Ok(history)
 }
 
 /// Runs the crew to the limit that was asked for. The first Ctrl-C ends it early.
@@ -188,9 +219,17 @@ fn print(report: &Report) -> Result<()> {
     for (name, Tally { commits, assertions, excused }) in tests {
         output::line(format_args!("{name:<16} {commits:>10} {assertions:>10} {excused:>8}"))?;
     }
+    let losses = match *report {
+        Report { total_losses: 0, .. } => String::new(),
+        Report { total_losses, lost_commits, .. } => {
+            format!(
+                "losses      {total_losses} of every process, which cost {lost_commits} commits that were not synced\n"
+            )
+        }
+    };
     output::line(format_args!(
         "\nfaults      {kills} kills and {pauses} pauses in {duration_s:.1} s, with seed {seed}\n\
-         recovery    {steals} latches stolen, {rejoins} rejoins after eviction\n\
+         {losses}recovery    {steals} latches stolen, {rejoins} rejoins after eviction\n\
          history     {history_transactions} transactions, {unknown_outcomes} of unknown outcome\n\
          violations  {}",
         violations.len()

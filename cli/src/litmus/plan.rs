@@ -14,7 +14,7 @@ use pandora_control::Time;
 use pandora_dart::history::Lists;
 use pandora_dart::litmus::{Litmus, TESTS, Variables};
 
-const LIST_APPEND: &str = "list-append";
+pub const LIST_APPEND: &str = "list-append";
 const SLOT_NS: u64 = 20_000_000;
 
 fn all_names() -> Vec<&'static str> {

@@ -18,10 +18,10 @@ use serde::{Deserialize, Serialize};
 use super::plan::{Plan, Slot, Tables, Work};
 use super::saboteur::Saboteur;
 use crate::args::ClusterArgs;
-use crate::{interrupt, output, units};
+use crate::{interrupt, output, process, units};
 
 /// How many transactions a worker has in flight.
-const CALLERS: u32 = 4;
+pub const CALLERS: u32 = 4;
 /// What one caller does in a slot at most. Every read of a list is recorded whole, so lists have
 /// to stay short.
 const INSTANCES_PER_SLOT: usize = 64;
@@ -51,6 +51,14 @@ pub struct Args {
     /// Send itself SIGKILL and SIGSTOP
     #[arg(long)]
     sabotage: bool,
+    /// If the id is a multiple of three, wait for the disk in each commit
+    #[arg(long)]
+    some_sync: bool,
+}
+
+/// Whether the worker with this id does so under `--some-sync`.
+pub fn waits_for_disk(id: u64) -> bool {
+    id.is_multiple_of(3)
 }
 
 /// What a worker prints, as a line of JSON, after each slot.
@@ -94,7 +102,8 @@ pub fn run(args: Args) -> Result<()> {
         // Before connecting, because a process can also die while it joins.
         saboteur.clone().unleash(rng.fork());
     }
-    let db = &args.cluster.monitors.connect()?;
+    let options = process::options().sync_commits(args.some_sync && waits_for_disk(args.id.into()));
+    let db = &options.connect(&args.cluster.monitors.to_string())?;
     let Tables { variables: table, lists } = &Tables::open(db, &args.tables)?;
     let mut callers = Vec::from_iter((0..CALLERS).map(|index| Caller {
         client: Client::new(db, lists, args.id * CALLERS + index).interleaving(),

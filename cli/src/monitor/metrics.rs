@@ -10,7 +10,7 @@ use pandora_control::Status;
 use pandora_recovery::{Signals, ask_status};
 
 use crate::process;
-use crate::status::Redundancy;
+use crate::status::{Archive, Redundancy, is_durable};
 
 const MAX_SCRAPERS: usize = 32;
 const MAX_REQUEST_BYTES: usize = 8 << 10;
@@ -87,6 +87,7 @@ impl Source {
 fn cluster(status: &Status) -> impl Iterator<Item = String> {
     let (view, redundancy) = (&status.view, Redundancy::of(status));
     let members = view.members.iter().filter(|member| member.seat.is_some()).count();
+    let lag_ms = Archive::list(status).filter_map(|archive| archive.lag_ms).max();
     let counts = [
         (
             "healthy",
@@ -122,6 +123,13 @@ fn cluster(status: &Status) -> impl Iterator<Item = String> {
             status.evictions as usize,
         ),
         ("removals_total", "Memory nodes that this monitor has removed.", status.removals as usize),
+        ("archives", "Archives that are attached.", view.durability.attached.len()),
+        ("durable", "Whether an archive is current.", is_durable(view).into()),
+        (
+            "archive_lag_milliseconds",
+            "The age of the oldest commit that may not be on every archive's disk.",
+            lag_ms.unwrap_or(0) as usize,
+        ),
     ];
     counts.into_iter().map(|(name, help, value)| metric(name, help, value))
 }

@@ -55,6 +55,9 @@ pub struct Args {
     /// Salvage without missing memory nodes that may have commits which the others lack
     #[arg(long, requires = "salvage")]
     force: bool,
+    /// Keep clients out of a new cluster until an archive has loaded it
+    #[arg(long, hide = true)]
+    await_load: bool,
     /// Serve Prometheus metrics at http://ADDR/metrics
     #[arg(long, value_name = "ADDR", value_parser = args::address)]
     metrics: Option<String>,
@@ -80,6 +83,7 @@ pub fn run(args: Args) -> Result<()> {
         suspect_after,
         replay_delay,
         monitors: args.monitors,
+        awaits_load: args.await_load,
         salvage: args.salvage.then_some(Salvage { patience: SALVAGE_PATIENCE, force: args.force }),
         ..Settings::new(address.clone())
     };

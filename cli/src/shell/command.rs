@@ -5,7 +5,7 @@ use serde_json::{Deserializer, Value};
 use crate::bytes;
 
 /// Each command's form, and what it does.
-pub const HELP: [(&str, &str); 14] = [
+pub const HELP: [(&str, &str); 15] = [
     ("create TABLE", "make a table, unless it exists"),
     ("drop TABLE", "remove a table and all that is in it"),
     ("tables", "list the tables"),
@@ -18,6 +18,7 @@ pub const HELP: [(&str, &str); 14] = [
     ("begin", "start a transaction; outside one, each command is its own"),
     ("commit", "end the transaction and keep its writes"),
     ("abort", "end the transaction and forget its writes"),
+    ("sync", "wait until all that has been committed, by anybody, is on disk"),
     ("help", "show this; a word is bare, a \"JSON string\" or {\"base64\":\"...\"}"),
     ("exit", "leave, as Ctrl-D does; an open transaction is aborted"),
 ];
@@ -33,6 +34,7 @@ pub enum Command {
     Begin,
     Commit,
     Abort,
+    Sync,
     Help,
     Exit,
 }
@@ -81,6 +83,7 @@ pub fn parse(line: &[u8]) -> Result<Option<Command>, String> {
         ("begin", []) => Command::Begin,
         ("commit", []) => Command::Commit,
         ("abort", []) => Command::Abort,
+        ("sync", []) => Command::Sync,
         ("help", _) => Command::Help,
         ("exit" | "quit", []) => Command::Exit,
         (verb, _) => {

@@ -3,7 +3,7 @@
 use std::mem;
 use std::ops::Bound;
 
-use pandora::{Db, Error, ErrorKind, Table, Tx};
+use pandora::{Conflict, Db, Error, ErrorKind, Table, Tx};
 
 use super::command::{Access, Command};
 use super::reply::{Failure, Reply};
@@ -13,6 +13,8 @@ type Bytes = Table<[u8], [u8]>;
 pub struct Session {
     transaction: Transaction,
     db: Db,
+    /// Whether the user has been told of a rollback, and `db` has yet to be replaced.
+    must_resume: bool,
 }
 
 #[derive(Default)]
@@ -26,7 +28,7 @@ enum Transaction {
 
 impl Session {
     pub fn new(db: Db) -> Session {
-        Session { transaction: Transaction::None, db }
+        Session { transaction: Transaction::None, db, must_resume: false }
     }
 
     pub fn prompt(&self) -> &'static str {
@@ -39,15 +41,28 @@ impl Session {
 
     pub fn run(&mut self, command: Command) -> Result<Reply, Failure> {
         let outcome = self.attempt(command);
-        if let (Transaction::Open(_), Err(failure)) = (&self.transaction, &outcome)
-            && matches!(failure.kind, ErrorKind::Conflict | ErrorKind::Unavailable)
-        {
-            self.transaction = Transaction::Dead(failure.clone());
+        let Err(failure) = &outcome else { return outcome };
+        self.must_resume |= failure.kind == ErrorKind::RolledBack;
+        if let Transaction::Open(_) = self.transaction {
+            match failure.kind {
+                ErrorKind::Conflict | ErrorKind::Unavailable => {
+                    self.transaction = Transaction::Dead(failure.clone())
+                }
+                // Its later commands must not run as transactions of their own.
+                ErrorKind::RolledBack => {
+                    self.transaction = Transaction::Dead(Error::from(Conflict::Reconfigured).into())
+                }
+                _ => {}
+            }
         }
         outcome
     }
 
     fn attempt(&mut self, command: Command) -> Result<Reply, Failure> {
+        if self.must_resume && !matches!(command, Command::Help | Command::Abort | Command::Exit) {
+            self.db = self.db.resume()?;
+            self.must_resume = false;
+        }
         match (command, &mut self.transaction) {
             (Command::Help, _) => return Ok(Reply::Help),
             (Command::Commit | Command::Abort, Transaction::None) => {
@@ -71,6 +86,7 @@ impl Session {
                 Err(error) => return Err(error.into()),
             },
             (Command::Drop(name), _) => self.db.drop_table(&name)?,
+            (Command::Sync, _) => self.db.sync()?,
             (Command::Tables, _) => {
                 return Ok(Reply::Tables(self.db.tables()?.into_iter().map(|t| t.name).collect()));
             }

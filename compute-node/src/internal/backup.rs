@@ -17,7 +17,8 @@ impl Snapshot {
     /// Stops all writes.
     pub fn take(db: &Db) -> Result<Snapshot> {
         let freeze = db.block_on(Freeze::new(db.engine()))?;
-        let (ids, tables) = db.block_on(catalog::list(db.engine()))?.into_iter().unzip();
+        let tables = db.block_on(catalog::list(db.engine()))?;
+        let (ids, tables) = tables.into_iter().map(|table| (table.id, table.info)).unzip();
         Ok(Snapshot { freeze, ids, tables, db: db.clone() })
     }
 
@@ -61,9 +62,9 @@ impl Staging {
 
     /// Adds an empty table.
     pub fn table(&mut self, info: &TableInfo) -> Result<Table<[u8], [u8]>> {
-        let id = self.db.block_on(catalog::stage(self.db.engine(), info))?;
-        self.ids.push(id);
-        self.db.block_on(self.db.handle(id, &info.name))
+        let table = self.db.block_on(catalog::stage(self.db.engine(), info))?;
+        self.ids.push(table.id);
+        self.db.block_on(self.db.handle(table))
     }
 
     /// Makes all the tables visible at once. If one's name is taken, it fails with

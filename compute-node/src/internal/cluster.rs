@@ -35,6 +35,8 @@ pub struct Shape {
     pub suspect_after: Duration,
     /// In place of the usual time between deletes and compaction.
     pub compact_after: Option<Duration>,
+    /// Whether clients are kept out until an archive has loaded it.
+    pub awaits_load: bool,
 }
 
 impl Default for Shape {
@@ -47,6 +49,7 @@ impl Default for Shape {
             geometry: None,
             suspect_after: SUSPECT_AFTER,
             compact_after: None,
+            awaits_load: false,
         }
     }
 }
@@ -69,10 +72,11 @@ impl Cluster {
         let secret = Secret::random();
         let listener = listen("127.0.0.1:0", Some(&secret))?;
         let address = listener.local_addr()?.to_string();
-        let Shape { replicas, geometry, suspect_after, .. } = *shape;
+        let Shape { replicas, geometry, suspect_after, awaits_load, .. } = *shape;
         let usual = Settings::new(&address);
         let compact_after = shape.compact_after.unwrap_or(usual.compact_after);
-        let settings = Settings { replicas, geometry, suspect_after, compact_after, ..usual };
+        let settings =
+            Settings { replicas, geometry, suspect_after, compact_after, awaits_load, ..usual };
         let dialer = Arc::new(Connector::new(Some(secret.clone()), verbs::Options::default()));
         let store = Box::new(MemoryStore::new(&address));
         let monitor = pandora_recovery::Server::start(

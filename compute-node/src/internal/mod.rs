@@ -1,15 +1,19 @@
 //! For Pandora's own command, tests and simulator. None of this is part of the library's API, and it
 //! may change in any release.
 
+mod archivist;
 mod backup;
 mod cluster;
+mod embedded;
 mod keeper;
 mod rebuilder;
 
 use std::sync::Arc;
 
+pub use archivist::{Archivist, open_folder};
 pub use backup::{Snapshot, Staging};
 pub use cluster::{Cluster, Shape};
+pub(crate) use embedded::Embedded;
 use pandora_control::Role;
 use pandora_txn::Engine;
 pub use pandora_txn::catalog::describe as table_info;

@@ -10,7 +10,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 pub(crate) use executor::{block_on, run_all};
 use host::RealHost;
@@ -18,10 +18,11 @@ use pandora_control::io::Runner;
 use pandora_control::{Applicant, Time, Token, host_name};
 use pandora_memory_node::Connector;
 use pandora_rdma::verbs;
-use pandora_txn::{Engine, Host, Settings};
+use pandora_txn::object::Version;
+use pandora_txn::{Engine, Host, Settings, SyncCommits};
 
 use crate::Options;
-use crate::internal::Cluster;
+use crate::internal::Embedded;
 use crate::member::Member;
 
 /// How long a process that leaves waits for its last commits to be applied, and then for the
@@ -35,16 +36,24 @@ pub(crate) struct Runtime {
     leaving: Arc<AtomicBool>,
     member: Option<Runner>,
     driver: Option<JoinHandle<()>>,
-    embedded: Option<Cluster>,
+    embedded: Option<Embedded>,
+    /// How it joined, for whoever is to take its place.
+    pub(crate) origin: (Options, Vec<String>),
 }
 
 impl Runtime {
     pub(crate) fn start(
         options: &Options,
         monitors: &[String],
-        embedded: Option<Cluster>,
+        embedded: Option<Embedded>,
     ) -> io::Result<(Arc<Engine>, Runtime)> {
-        let random = || getrandom::u64().map_err(|error| io::Error::other(error.to_string()));
+        let sync_commits = match (options.sync_commits, &embedded) {
+            (Some(true), Some(_)) => SyncCommits::Alone,
+            (Some(true), None) => SyncCommits::Yes,
+            _ => SyncCommits::No,
+        };
+        // Clocks that begin alike keep cuts close behind commits.
+        let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let host = Arc::new(RealHost::new()?);
         let settings = Settings {
             lanes: host.lanes,
@@ -52,12 +61,18 @@ impl Runtime {
             link_patience: Duration::from_millis(500),
             cache_bytes: options.cache_bytes,
             stall_on_dead_owner: options.stall_on_dead_owner,
+            sync_commits,
+            chimes: options.chimes.clone(),
+            first_stamp: Version((since_1970.as_nanos() as u64).min(u64::MAX / 4)),
             advise_table: pandora_soft_rdma::prefer_huge_pages,
             forks: pandora_soft_rdma::forks(),
             seed: random()?,
         };
         let dialer = Arc::new(Connector::new(options.secret.clone(), verbs::Options::from_env()?));
         let engine = Engine::new(host.clone(), dialer, settings);
+        if let Some(archivist) = embedded.as_ref().and_then(|it| it.archivist.as_ref()) {
+            archivist.set_neighbour(&engine);
+        }
         let leaving = Arc::new(AtomicBool::new(false));
         let applicant = Applicant {
             token: Token(random()?),
@@ -67,8 +82,16 @@ impl Runtime {
         };
         let member = Member::new(engine.clone(), monitors, applicant, leaving.clone());
 
-        let mut runtime =
-            Runtime { engine: engine.clone(), host, leaving, member: None, driver: None, embedded };
+        let origin = (options.clone(), monitors.to_vec());
+        let mut runtime = Runtime {
+            engine: engine.clone(),
+            host,
+            leaving,
+            member: None,
+            driver: None,
+            embedded,
+            origin,
+        };
         let driven = engine.clone();
         let host = runtime.host.clone();
         let stop = runtime.leaving.clone();
@@ -79,6 +102,10 @@ impl Runtime {
             Some(Runner::spawn("pandora-member", member, None, options.secret.clone(), bell)?);
         Ok((engine, runtime))
     }
+}
+
+pub(crate) fn random() -> io::Result<u64> {
+    getrandom::u64().map_err(|error| io::Error::other(error.to_string()))
 }
 
 fn drive(engine: &Engine, host: &RealHost, stop: &AtomicBool) {

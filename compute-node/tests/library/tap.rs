@@ -59,6 +59,9 @@ impl Tap {
             stall_on_dead_owner: false,
             seed: 1,
             forks: &NO_FORKS,
+            sync_commits: pandora_txn::SyncCommits::No,
+            chimes: Default::default(),
+            first_stamp: Default::default(),
             advise_table: |_| (),
         };
         let engine = Engine::new(wires.clone(), Arc::new(Plug(wires.clone())), settings);

@@ -23,6 +23,7 @@ pub struct Edit {
 
 const COMPUTE: Hunt = Hunt::Seeds(FaultSet::Compute);
 const ALL: Hunt = Hunt::Seeds(FaultSet::All);
+const DURABILITY: Hunt = Hunt::Seeds(FaultSet::Durability);
 const OPERATOR: Hunt = Hunt::Seeds(FaultSet::Operator);
 
 macro_rules! bugs {
@@ -120,9 +121,6 @@ bugs! {
         "txn/src/engine/state.rs": "Some(barrier) => self.pause_for_barrier(barrier)," =>
             "Some(_) if BUG => self.drain_for_barrier(), OLD",
     }
-    "carried-into-dropped-table" by COMPUTE => {
-        "txn/src/tx/carry.rs": "for table in tables {" => "for table in tables.into_iter().filter(|_| !BUG) {",
-    }
 
     // Recovery of a compute node.
     "replay-before-revocation" by COMPUTE => {
@@ -134,13 +132,14 @@ bugs! {
             "OLD || (BUG && self.membership.is_recovering(latch.process()))",
     }
     "entry-not-copied" by Hunt::Sweep => {
-        "recovery/src/replay.rs": "!r.bytes_at(entry).starts_with(entry.bytes)" => "OLD && !BUG",
+        "recovery/src/replay/logs.rs": "!self.bytes_at(replica, entry, rounds).starts_with(entry.bytes)" =>
+            "OLD && !BUG",
     }
     "replay-ignores-latch" by COMPUTE => {
-        "recovery/src/replay.rs": "guard == Guard::Latch" => "OLD && !BUG",
+        "recovery/src/replay/mod.rs": "guard == Guard::Latch" => "OLD && !BUG",
     }
     "replay-ignores-version" by COMPUTE => {
-        "recovery/src/replay.rs": "version <= redo.version" => "(OLD || BUG)",
+        "recovery/src/replay/mod.rs": "version <= redo.version" => "(OLD || BUG)",
     }
     "old-leader-not-fenced" by ALL => {
         "recovery/src/leader/links.rs": "Caller::Monitor(view.term)" =>
@@ -197,5 +196,41 @@ bugs! {
     "salvage-of-oldest-copy" by OPERATOR => {
         "recovery/src/salvage.rs": "max_by_key(|view| (view.term, view.serial))" =>
             "max_by_key(|view| (BUG.then(|| !view.serial.0), view.term, view.serial))",
+    }
+
+    // The archive.
+    "stamp-ignores-reads" by DURABILITY => {
+        "txn/src/tx/entry.rs": "self.accesses.iter().filter_map(" =>
+            "self.accesses.iter().filter(|access| access.write.is_some() || !BUG).filter_map(",
+    }
+    "stamp-clock-falls-back" by DURABILITY => {
+        "txn/src/engine/stamps.rs": "if shown < least.0" => "OLD && !BUG",
+    }
+    "found-on-any-replica" by DURABILITY => {
+        "archive/src/sweep/log.rs": "Some((entry, is_on_all))
+    }" => "Some((entry, is_on_all || BUG)) }",
+    }
+    "cut-ignores-new-entries" by DURABILITY => {
+        "archive/src/backlog.rs": "self.limit = self.limit.min(stamp);" =>
+            "self.limit = self.limit.min(if BUG { Version(u64::MAX - 1) } else { stamp });",
+    }
+    // Replay's copies would hide this one: nothing depends on an entry until it is on all replicas.
+    "cut-ignores-partial-entries" by DURABILITY => {
+        "recovery/src/replay/logs.rs": "entries.iter().filter(lacks)" => "OLD.filter(|_| !BUG)",
+        "archive/src/backlog.rs": "self.limit = self.limit.min(entry.stamp());" => "if !BUG { OLD }",
+    }
+    "report-before-sync" by DURABILITY => {
+        "archive/src/scribe.rs": "self.position = Some(position);" => "OLD if BUG { self.durable = self.cut; }",
+    }
+    "unread-log-reused" by DURABILITY => {
+        "txn/src/log/ring_space.rs": "self.credit_end.fetch_max(credit_end, Relaxed);" =>
+            "self.credit_end.fetch_max(if BUG { u64::MAX } else { credit_end }, Relaxed);",
+    }
+    "base-counts-too-early" by DURABILITY => {
+        "archive/src/bases.rs": "board.durable.get() >= covering_sweep" =>
+            "OLD || (BUG && board.durable.get() > 0)",
+    }
+    "load-from-stale-archive" by DURABILITY => {
+        "recovery/src/leader/load.rs": "if missing.is_empty() {" => "if missing.is_empty() || BUG {",
     }
 }

@@ -9,6 +9,7 @@ mod client;
 mod edn;
 mod graph;
 mod journal;
+mod survivors;
 #[cfg(test)]
 mod tests;
 
@@ -20,6 +21,7 @@ pub use check::{Anomaly, AnomalyKind, check};
 pub use client::{Client, Lists};
 pub use edn::write_edn;
 pub use journal::{Journal, merge, read_journal};
+pub use survivors::{Survivors, check_survivors};
 
 /// One statement of a transaction.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -12,9 +12,10 @@ use std::time::Duration;
 
 use pandora::Db;
 use pandora::internal::{Member, simulated};
-use pandora_control::{Applicant, Event, Time, Token};
+use pandora_control::{Applicant, Event, Role as MemberRole, Time, Token};
 use pandora_rdma::Readiness;
-use pandora_txn::{Engine, Host, Lane, Moved, Settings};
+use pandora_txn::object::Version;
+use pandora_txn::{Engine, Host, Lane, Moved, Settings, SyncCommits};
 
 use super::world::{Pid, Role, World};
 
@@ -114,7 +115,8 @@ pub(super) struct Compute {
     driver_sources: Vec<Readiness>,
     driver_due: Time,
     leaving: Arc<AtomicBool>,
-    pub(super) is_rebuilder: bool,
+    /// False for a rebuilder and an archive.
+    pub(super) is_client: bool,
 }
 
 impl Compute {
@@ -134,6 +136,10 @@ impl Compute {
         self.handle.engine.shut("it is leaving");
         self.leaving.store(true, Relaxed);
         self.host.alert_member();
+    }
+
+    pub(super) fn is_leaving(&self) -> bool {
+        self.leaving.load(Relaxed)
     }
 
     /// One step of each of the process's threads. Returns when to run again, and whether it has ended.
@@ -204,7 +210,20 @@ impl Drop for Compute {
 
 impl World {
     pub(super) fn start_compute(&mut self) -> (Pid, &mut Compute) {
+        self.start_member(MemberRole::Client, SyncCommits::No)
+    }
+
+    pub(super) fn start_member(
+        &mut self,
+        role: MemberRole,
+        sync_commits: SyncCommits,
+    ) -> (Pid, &mut Compute) {
         let pid = self.next_pid();
+        // Clocks are alike, or milliseconds apart, or days.
+        let first_stamp = match self.config.archives {
+            0 => 0,
+            _ => self.rng.u64(..1 << 48) >> [48, 24, 24, 0][self.rng.usize(..4)],
+        };
         let (lane, attending, driver_alerted, member_alerted) = Default::default();
         let host = Arc::new(SimHost {
             clock: self.clock.clone(),
@@ -227,6 +246,9 @@ impl World {
             link_patience,
             cache_bytes,
             stall_on_dead_owner,
+            sync_commits,
+            chimes: Default::default(),
+            first_stamp: Version(first_stamp),
             forks: &NO_FORKS,
             advise_table: |_| (),
             seed: self.rng.u64(..),
@@ -241,7 +263,7 @@ impl World {
                 token: Token(self.rng.u64(..)),
                 pid: pid.0,
                 host: format!("host-{}", pid.0),
-                role: pandora_control::Role::Client,
+                role,
             },
             Arc::default(),
         );
@@ -264,11 +286,12 @@ impl World {
                 clock: self.clock.clone(),
                 timers: Rc::default(),
             },
-            is_rebuilder: false,
+            is_client: role == MemberRole::Client,
             leaving,
             host,
         };
-        self.add(pid, format!("compute-{}", pid.0), Role::Compute(Box::new(compute)));
+        let kind = if role == MemberRole::Archive { "archive" } else { "compute" };
+        self.add(pid, format!("{kind}-{}", pid.0), Role::Compute(Box::new(compute)));
         (pid, self.compute(pid).expect("it was just added"))
     }
 
@@ -300,9 +323,8 @@ impl World {
         }
         if wanted && rebuilder.is_none() {
             let total = self.account.moved.clone();
-            let (pid, compute) = self.start_compute();
+            let (pid, compute) = self.start_member(MemberRole::Rebuilder, SyncCommits::No);
             let handle = compute.handle.clone();
-            compute.is_rebuilder = true;
             compute.spawn(async move {
                 let mut result = Ok(());
                 while result.inspect_err(expect_excusable).is_ok() {

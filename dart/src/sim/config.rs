@@ -16,6 +16,8 @@ pub enum FaultSet {
     All,
     /// The same, with an operator at work in every run.
     Operator,
+    /// Those of `All`, in a cluster with archives that fail too, and the loss of every node.
+    Durability,
 }
 
 /// What a memory node's verbs do when the node does not run.
@@ -67,6 +69,8 @@ pub(super) struct Config {
     /// The chance that a client which has to wait is then left unpolled for a while.
     pub(super) neglect: f32,
     pub(super) mix: Mix,
+    /// How many archives there are.
+    pub(super) archives: usize,
 }
 
 impl Config {
@@ -106,6 +110,7 @@ impl Config {
             think: Duration::ZERO,
             neglect: 0.0,
             mix: Mix::lists(2),
+            archives: 0,
         }
     }
 
@@ -115,7 +120,10 @@ impl Config {
         }
         let calm = Config::calm();
         let replicas = one_of(rng, &[1, 2, 2, 2, 2, 2, 3]);
-        let mix = Mix::random(rng);
+        let is_durable = faults == FaultSet::Durability;
+        let mix = if is_durable { Mix::random(rng).for_archives() } else { Mix::random(rng) };
+        // The end of the spill slot holds the headers of the logs.
+        let spill_bytes = calm.geometry.spill_bytes << u32::from(is_durable);
         let roomy = if mix.needs_room() { 4 } else { 1 };
         let hardware =
             one_of(rng, &[Hardware::Tcp, Hardware::Nic, Hardware::Nic, Hardware::SharedMemory]);
@@ -129,7 +137,17 @@ impl Config {
             zones: one_of(rng, &[1, 1, 2, 3]),
             frames: one_of(rng, &[8, 12, 16]) * roomy,
             is_overgrown: faults == FaultSet::Operator && roomy == 1 && rng.u8(..6) == 0,
-            geometry: Geometry { tree_node_bytes: one_of(rng, &[128, 256]), ..calm.geometry },
+            geometry: Geometry {
+                tree_node_bytes: one_of(rng, &[128, 256]),
+                spill_bytes,
+                // A ring has to go round while its archive is slow.
+                log_bytes: if is_durable {
+                    one_of(rng, &[1 << 10, 2 << 10, 4 << 10])
+                } else {
+                    4 << 10
+                },
+                ..calm.geometry
+            },
             hardware,
             direct,
             computes: rng.usize(2..=3),
@@ -147,6 +165,7 @@ impl Config {
             think: Duration::from_micros(one_of(rng, &think_us)),
             neglect: one_of(rng, &[0.0, 0.0, 0.0, 0.02]),
             mix,
+            archives: if is_durable { one_of(rng, &[1, 1, 2]) } else { 0 },
         }
     }
 

@@ -50,12 +50,35 @@ pub(super) enum Fault {
     LoseState,
     /// The operator thinks so, but the leader lives on, and perhaps is only cut off.
     AbandonLeader,
+
+    /// Every process dies, and every disk loses what was not synced.
+    PowerCut,
+    /// Every memory node dies, and nothing else.
+    LoseNodes,
+    /// The operator asks for one, which is refused unless the leader thinks that data is lost.
+    Rollback,
+    /// A fault of compute nodes, aimed at an archive.
+    ToArchive(&'static Fault),
+    /// It gets its first signal.
+    StopArchive,
+    StallDisk,
+    /// A write or a sync fails soon.
+    FailDisk,
 }
 
 impl World {
     fn any(&mut self, wanted: fn(&Process) -> bool) -> Option<Pid> {
         let pids = self.find(wanted);
         self.rng.choice(pids)
+    }
+
+    fn any_archive(&mut self) -> Option<Pid> {
+        let running = self
+            .sites
+            .iter()
+            .filter_map(|site| site.pid)
+            .filter(|pid| self.processes.contains_key(pid));
+        self.rng.choice(Vec::from_iter(running))
     }
 
     /// How long a pause or a partition lasts: too short to notice, or long enough for a recovery, or
@@ -109,6 +132,13 @@ impl World {
             | Fault::PauseLeader
             | Fault::IsolateLeader
             | Fault::LoseStoreReply => self.leader()?,
+            Fault::ToArchive(fault) => {
+                let archive = self.any_archive()?;
+                return self.strike(*fault, Some(archive));
+            }
+            Fault::StopArchive | Fault::StallDisk | Fault::FailDisk => self.any_archive()?,
+            Fault::Rollback => self.leader()?,
+            Fault::PowerCut | Fault::LoseNodes => self.any(is_node)?,
             Fault::AbandonLeader if self.config.monitors == 1 => return None,
             Fault::AbandonLeader => self.leader().filter(|&leader| self.is_elected(leader))?,
             Fault::CrashMonitor | Fault::LoseState => self.any(is_monitor)?,
@@ -211,6 +241,24 @@ impl World {
                 self.separate(&[node], &self.find(is_client), 3 * spell);
             }
             Fault::LoseState => self.lose_state(None, vanishes)?,
+            Fault::PowerCut => self.cut_power(),
+            Fault::LoseNodes => self.lose_nodes(vanishes),
+            Fault::Rollback => self.command_rollback(victim, false),
+            Fault::ToArchive(_) => unreachable!("it has been aimed"),
+            Fault::StopArchive | Fault::StallDisk | Fault::FailDisk => {
+                let now = self.now();
+                let site = self.sites.iter_mut().find(|site| site.pid == Some(victim))?;
+                match fault {
+                    Fault::StopArchive => site.signals.stop(),
+                    // It may be for long enough to get the archive evicted.
+                    Fault::StallDisk => {
+                        site.queues.stalled_until.set(now + spell * self.rng.u32(1..5))
+                    }
+                    _ if self.rng.bool() => site.disk.fail_write(self.rng.u64(..4)),
+                    _ => site.disk.fail_sync(self.rng.u64(..4)),
+                }
+                site.is_failing |= fault == Fault::FailDisk;
+            }
             Fault::AbandonLeader => {
                 self.lose_state(Some(victim), vanishes)?;
                 if self.rng.u8(..4) > 0 {
@@ -231,6 +279,8 @@ impl World {
         self.is_healed = true;
         self.cuts.clear();
         self.ensemble.hiccup = false;
+        // A disk that has yet to fail is mended by a restart.
+        self.sites.iter().filter(|site| site.is_failing).for_each(|site| site.signals.stop());
         self.find(|process| process.paused)
             .into_iter()
             .for_each(|pid| self.after(Duration::ZERO, Action::Resume(pid)));

@@ -4,15 +4,18 @@
 //! A run injects faults while clients work, then heals everything, and checks that every client gets
 //! on, that the history is strictly serializable, and that the store is sound.
 
+mod archives;
 mod bystander;
 mod census;
 mod compute;
 mod config;
 mod connections;
+mod durability;
 mod faults;
 mod links;
 mod neglect;
 mod operator;
+mod reboot;
 mod report;
 mod run;
 mod salvage;

@@ -50,7 +50,8 @@ impl Account {
                 self.casualties.insert(Pid(node.offer.pid));
             }
         }
-        if let Some(old) = old.filter(|old| old.epoch != view.epoch) {
+        if let Some(old) = old.filter(|old| old.cluster == view.cluster && old.epoch != view.epoch)
+        {
             self.partitions_given_back += old.giving_back.len() as u64;
             let has_moved = |(id, partition): (PartitionId, &Partition)| {
                 view.partitions[id.0 as usize].replicas.first() != partition.replicas.first()

@@ -35,6 +35,12 @@ pub struct Tally {
     /// Runs in which more memory nodes died than there are replicas. Of those, only the history is
     /// checked, and that the cluster refuses to go on.
     pub runs_with_lost_data: u64,
+    /// Times that a cluster was loaded from an archive.
+    pub loads: u64,
+    /// Bases that archives wrote.
+    pub bases: u64,
+    /// Times that a folder was judged as a power cut would have left it.
+    pub cuts_judged: u64,
     /// Virtual time.
     pub virtual_ms: u64,
 }
@@ -53,6 +59,9 @@ impl AddAssign for Tally {
         self.runs_with_moved_records += other.runs_with_moved_records;
         self.runs_with_moved_nodes += other.runs_with_moved_nodes;
         self.runs_with_lost_data += other.runs_with_lost_data;
+        self.loads += other.loads;
+        self.bases += other.bases;
+        self.cuts_judged += other.cuts_judged;
         self.virtual_ms += other.virtual_ms;
     }
 }

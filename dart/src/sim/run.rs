@@ -6,8 +6,9 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use fastrand::Rng;
-use pandora_control::{NodeState, Time};
+use pandora_control::{NodeState, Role as MemberRole, Time};
 use pandora_recovery::Signals;
+use pandora_txn::SyncCommits;
 
 use super::compute::Handle;
 use super::config::{Config, FaultSet};
@@ -44,7 +45,7 @@ pub(super) fn play(
 ) -> Result<Report, Failure> {
     let world = World::new(config.clone(), rng.clone(), traced);
     let mut run = Run {
-        ledger: Rc::new(Ledger::new(config.mix.clone(), traced)),
+        ledger: Rc::new(Ledger::new(config.mix.clone(), config.archives > 0, traced)),
         world,
         tally: Tally::default(),
         next_restart: Time(0),
@@ -77,7 +78,7 @@ pub(super) fn play(
 pub(super) struct Run {
     pub(super) world: World,
     pub(super) ledger: Rc<Ledger>,
-    tally: Tally,
+    pub(super) tally: Tally,
     next_restart: Time,
 }
 
@@ -86,7 +87,13 @@ impl Run {
     pub(super) fn endure(&mut self, plan: impl FnOnce(&[Pid]) -> Vec<Planned>) -> Verdict {
         let ledger = self.ledger.clone();
         self.until("the cluster to form", |world| world.is_at_rest())?;
+        if self.world.config.archives > 0 && self.world.rng.bool() {
+            self.add_archive()?;
+        }
         self.complete("loading", async move |handle| workload::load(&handle, &ledger).await)?;
+        if self.world.config.archives > 0 {
+            self.make_durable()?;
+        }
         if self.world.config.is_overgrown {
             let leaves_some = self.world.rng.bool();
             self.complete("filling", async move |handle| {
@@ -94,7 +101,7 @@ impl Run {
             })?;
             self.world.config.nodes = self.world.config.replicas.into();
         }
-        self.restart();
+        self.restart()?;
 
         let mut schedule = Schedule::new(plan(&self.world.find(is_client)), &self.world);
         while !schedule.is_done() {
@@ -118,6 +125,7 @@ impl Run {
             self.complete("the final audit", async move |handle| {
                 workload::audit(&handle, &ledger).await
             })?;
+            self.audit_folders()?;
         } else {
             self.world.explain_loss()?;
             self.tally.runs_with_lost_data = 1;
@@ -148,7 +156,11 @@ impl Run {
                     self.world.start_node();
                 }
             }
-            if is_hopeless || (has_outage && !self.world.survives_without(None)) {
+            let has_lost_data = has_outage && !self.world.survives_without(None);
+            if self.world.config.archives > 0 {
+                self.world.tend_rollback(has_lost_data);
+            }
+            if is_hopeless || (has_lost_data && self.world.config.archives == 0) {
                 return Ok(false);
             } else if busy.is_empty() && self.world.is_at_rest() {
                 return Ok(true);
@@ -166,13 +178,14 @@ impl Run {
             self.world.note(format_args!("{note}"));
         }
         if restarts && self.world.now() >= self.next_restart {
-            self.restart();
+            self.restart()?;
         }
+        self.judge_folders()?;
         self.ledger.problem().map_or(Ok(moment), Err)
     }
 
     /// Replaces the processes that have died.
-    fn restart(&mut self) {
+    fn restart(&mut self) -> Verdict {
         let world = &mut self.world;
         let rest = RESTART_EVERY.mul_f32(0.2 + world.rng.f32());
         self.next_restart = world.now() + rest;
@@ -188,11 +201,16 @@ impl Run {
         if nodes < world.config.nodes && world.rng.bool() {
             world.start_node();
         }
-        for _ in world.find(is_client).len()..world.config.computes {
+        world.tend_archives()?;
+        let computes = if world.reboot.holds_clients { 0 } else { world.config.computes };
+        for _ in world.find(is_client).len()..computes {
             let (clients, think) = (world.config.clients, world.config.think);
             let chance = world.config.neglect;
             let mut rng = world.rng.fork();
-            let (pid, compute) = world.start_compute();
+            let lives = self.ledger.lives.as_ref().filter(|_| rng.u8(..5) == 0);
+            let sync_commits = if lives.is_some() { SyncCommits::Yes } else { SyncCommits::No };
+            let (pid, compute) = world.start_member(MemberRole::Client, sync_commits);
+            lives.inspect(|lives| _ = lives.syncing.borrow_mut().insert(pid.0.into()));
             for index in 0..clients {
                 let client = workload::client(
                     compute.handle.clone(),
@@ -213,6 +231,7 @@ impl Run {
                 rng,
             ));
         }
+        Ok(())
     }
 
     pub(super) fn until(
@@ -270,6 +289,8 @@ impl Run {
             partitions_given_back: self.world.account.partitions_given_back,
             runs_with_moved_records: u64::from(self.world.account.moved.get().records > 0),
             runs_with_moved_nodes: u64::from(self.world.account.moved.get().nodes > 0),
+            loads: self.world.reboot.lives.len().saturating_sub(1) as u64,
+            bases: self.world.sites.iter().map(|site| site.bases()).sum(),
             virtual_ms: self.world.now().0 / 1_000_000,
             ..self.tally
         };
@@ -289,6 +310,7 @@ impl World {
             && self.rescue.is_none()
             && self.ensemble.orphan.is_none()
             && self.draining_nodes().is_empty()
+            && self.are_archives_current()
             && !view.closing
             && view.nodes.len() == self.find(is_node).len()
             && view.nodes.len() >= self.config.nodes

@@ -3,12 +3,17 @@
 use std::time::Duration;
 
 use fastrand::Rng;
-use pandora_control::Time;
+use pandora_control::{Load, Time};
 use pandora_rdma::Op;
 
 use super::config::{Config, FaultSet};
 use super::faults::Fault;
 use super::world::{Moment, Pid, World, is_client};
+
+/// Long enough for a cluster to come back by itself.
+const REBOOT_PATIENCE: Duration = Duration::from_millis(350);
+
+const SWEEP_OR_TWO: Duration = Duration::from_millis(6);
 
 const COMPUTE_FAULTS: &[Fault] = {
     use Fault::*;
@@ -60,6 +65,25 @@ const OPERATOR_FAULTS: &[Fault] = {
     ]
 };
 
+const ARCHIVE_FAULTS: &[Fault] = {
+    use Fault::*;
+    &[
+        ToArchive(&CrashCompute),
+        ToArchive(&CrashCompute),
+        ToArchive(&PauseCompute),
+        ToArchive(&PauseCompute),
+        ToArchive(&SilenceCompute),
+        ToArchive(&BreakLink),
+        ToArchive(&StallLink),
+        ToArchive(&CutOneWay),
+        StopArchive,
+        StallDisk,
+        StallDisk,
+        FailDisk,
+        Rollback,
+    ]
+};
+
 /// What a fault waits for, once the one before it has struck.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Trigger {
@@ -74,6 +98,10 @@ pub(super) enum Trigger {
     Recovery(u32),
     /// So many of those that are verbs.
     Replay(u32),
+    /// So many steps of verbs while the cluster is being loaded.
+    Loading(u32),
+    /// So many of clients' that write, in a cluster that may first have to come back.
+    Back(u32),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -106,6 +134,9 @@ impl Schedule {
     /// A few episodes. Each begins with a fault inside a transaction, and may go on with others at
     /// the same moment or in the middle of the recovery.
     pub(super) fn random(rng: &mut Rng, config: &Config, set: FaultSet) -> Vec<Planned> {
+        if set == FaultSet::Durability {
+            return durability_episodes(rng, config);
+        }
         let mut faults = Vec::new();
         if set == FaultSet::Operator || (set == FaultSet::All && rng.u8(..10) == 0) {
             (0..rng.u8(1..=2)).for_each(|_| faults.extend(operator_episode(rng, config)));
@@ -158,7 +189,12 @@ impl Schedule {
         while let Some(Planned { delay, trigger, fault }) = self.pending.last_mut() {
             let waited = world.now() - self.since;
             // A rebuild may have to wait for a lease, and for a new node.
-            let patience = self.patience * if let Trigger::Copies(_) = trigger { 4 } else { 1 };
+            let patience = match trigger {
+                Trigger::Copies(_) => 4 * self.patience,
+                Trigger::Loading(_) | Trigger::Back(_) => REBOOT_PATIENCE,
+                _ => self.patience,
+            };
+            let load = world.ensemble.view.as_ref().and_then(|view| view.durability.load);
             let (count, counts) = match (trigger, moment) {
                 _ if waited < *delay => return,
                 (Trigger::Now, _) => (&mut 1, true),
@@ -167,6 +203,12 @@ impl Schedule {
                 }
                 (Trigger::Copies(count), Moment::Verb(pid, op)) => {
                     (count, op == Op::Write && !is_client(&world.processes[&pid]))
+                }
+                (Trigger::Loading(count), Moment::Verb(..)) => {
+                    (count, matches!(load, Some(Load::Running(..))))
+                }
+                (Trigger::Back(count), Moment::Verb(pid, op)) => {
+                    (count, op == Op::Write && is_client(&world.processes[&pid]))
                 }
                 (Trigger::Writes(count), Moment::Verb(_, op)) => (count, op.is_write()),
                 (Trigger::Recovery(count), Moment::Recovery | Moment::Replay)
@@ -184,6 +226,53 @@ impl Schedule {
             (self.since, moment) = (world.now(), Moment::Other);
         }
     }
+}
+
+/// Faults of archives and of all else, and mostly a total loss among them. More may strike while the
+/// cluster is being loaded, and when it is back.
+fn durability_episodes(rng: &mut Rng, config: &Config) -> Vec<Planned> {
+    let at = |trigger, fault| Planned { delay: Duration::ZERO, trigger, fault };
+    let pick = |rng: &mut Rng, faults: &[Fault]| faults[rng.usize(..faults.len())];
+    let losses = [Fault::PowerCut, Fault::PowerCut, Fault::LoseNodes];
+    let mut faults = Vec::new();
+    for _ in 0..[1, 1, 1, 2][rng.usize(..4)] {
+        for _ in 0..rng.u8(..3) {
+            faults.push(at(Trigger::Back(rng.u32(1..60)), pick(rng, ARCHIVE_FAULTS)));
+        }
+        let mid_commit = Trigger::Back(rng.u32(1..30));
+        match rng.u8(..6) {
+            // The archive sweeps on, and does not hear that an entry's process has been recovered.
+            0 => faults.extend([
+                at(mid_commit, Fault::ToArchive(&Fault::SilenceCompute)),
+                at(Trigger::Back(rng.u32(1..6)), Fault::CrashCompute),
+            ]),
+            // An entry is on one replica for long enough to be seen, and then dies with it.
+            1 => faults.extend([
+                at(mid_commit, Fault::StallLink),
+                Planned {
+                    delay: SWEEP_OR_TWO,
+                    trigger: Trigger::Now,
+                    fault: Fault::CrashNode(None),
+                },
+            ]),
+            _ => {}
+        }
+        if rng.bool() {
+            let mut others = Schedule::random(rng, config, FaultSet::All);
+            // A salvage has an operator of its own.
+            others.retain(|it| !matches!(it.fault, Fault::LoseState | Fault::AbandonLeader));
+            faults.extend(others.into_iter().take(4));
+        }
+        if rng.u8(..4) > 0 {
+            faults.push(at(Trigger::Back(rng.u32(1..120)), pick(rng, &losses)));
+            if rng.u8(..3) == 0 {
+                let kinds = [&losses[..], ARCHIVE_FAULTS, CLUSTER_FAULTS, LEADER_FAULTS];
+                let kind = kinds[rng.usize(..kinds.len())];
+                faults.push(at(Trigger::Loading(rng.u32(1..60)), pick(rng, kind)));
+            }
+        }
+    }
+    faults
 }
 
 /// One to four of an operator's actions, at once or one after another, and faults among them.

@@ -265,7 +265,7 @@ impl World {
                 view.nodes.iter().map(|n| format!("{} {:?}", n.offer.address, n.state)).collect();
             let (who, closing) = (self.name(pid), if view.closing { " closing" } else { "" });
             self.note(format_args!(
-                "{who} stores view {}: term {}, epoch {}{closing}, members [{}], [{}], {} partitions, {} filling",
+                "{who} stores view {}: term {}, epoch {}{closing}, members [{}], [{}], {} partitions, {} filling{}",
                 view.serial.0,
                 view.term.0,
                 view.epoch.0,
@@ -273,9 +273,11 @@ impl World {
                 nodes.join(", "),
                 view.placed().count(),
                 view.filling().count(),
+                super::archives::describe(&view.durability),
             ));
         }
         self.account.follow(self.ensemble.view.as_deref(), view);
+        self.reboot.follow(view);
         self.ensemble.view = Some(view.clone());
         if self.rescue.take_if(|_| view.geometry.is_some()).is_some() {
             self.ensemble.salvages += 1;

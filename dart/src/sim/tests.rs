@@ -38,6 +38,16 @@ fn random_runs_pass_and_exercise_every_kind_of_recovery() {
 }
 
 #[test]
+fn what_was_synced_survives_the_loss_of_every_node() {
+    let mut tally = Tally::default();
+    for seed in 0..100 {
+        let report = simulate(seed, FaultSet::Durability, false);
+        tally += report.unwrap_or_else(|failure| panic!("{failure}\nseed {seed}")).tally;
+    }
+    assert!(tally.loads > 50 && tally.bases > 200 && tally.cuts_judged > 1000, "{tally:?}");
+}
+
+#[test]
 fn no_bystander_waits_long_for_a_client_that_is_slow_idle_or_unpolled() {
     let mut tally = Tally::default();
     for seed in 0..100 {
@@ -80,7 +90,7 @@ fn a_transaction_keeps_its_latches_while_a_verb_that_failed_may_still_land() {
             compute.spawn(async move {
                 let table = handle.db.table_async::<[u8], u8>("table").await.unwrap();
                 handle.db.transact_async(async |tx| tx.put(&table, b"key", &1)).await.unwrap();
-                let (id, _) = catalog::open(&handle.engine, "table").await.unwrap();
+                let id = catalog::open(&handle.engine, "table").await.unwrap().id;
                 let mut tx = Tx::begin(&handle.engine).await.unwrap();
                 let record = tx.want(id, b"key", Intent::Update).unwrap();
                 tx.fetch(&[record]).await.unwrap();

@@ -13,11 +13,13 @@ use pandora_rdma::Op;
 use pandora_recovery::{Monitor, Settings, Signals};
 use pandora_soft_rdma::sim::{Fabric, LinkKey, Region};
 
+use super::archives::Site;
 use super::compute::{Clock, Compute};
 use super::config::{Config, Hardware};
 use super::connections::Connection;
 use super::links::{Dials, Route, SimDialer};
 use super::operator::{Account, CLOSED_PORT};
+use super::reboot::Reboot;
 use super::salvage::Rescue;
 use super::store::{Ensemble, StoreAction};
 
@@ -42,7 +44,7 @@ pub(super) struct Process {
 }
 
 pub(super) fn is_client(process: &Process) -> bool {
-    matches!(&process.role, Role::Compute(compute) if !compute.is_rebuilder)
+    matches!(&process.role, Role::Compute(compute) if compute.is_client)
 }
 
 pub(super) fn is_node(process: &Process) -> bool {
@@ -105,6 +107,8 @@ pub(super) struct World {
     pub(super) ensemble: Ensemble,
     pub(super) account: Account,
     pub(super) rescue: Option<Rescue>,
+    pub(super) sites: Vec<Site>,
+    pub(super) reboot: Reboot,
     /// Whether the faults have ended.
     pub(super) is_healed: bool,
     /// Whether each verb runs in a step of its own.
@@ -137,6 +141,8 @@ impl World {
             ensemble: Ensemble::default(),
             account: Account::default(),
             rescue: None,
+            sites: Vec::new(),
+            reboot: Reboot::default(),
             is_healed: false,
             single_step: false,
             verbs_served: BTreeMap::new(),
@@ -243,6 +249,7 @@ impl World {
             geometry: Some(geometry),
             // Runs are short, and faults should strike while it compacts.
             compact_after: Duration::from_millis(3),
+            awaits_load: self.reboot.awaits_load,
             ..Settings::new(&address)
         };
         adjust(&mut settings);
@@ -264,7 +271,11 @@ impl World {
         let offer = NodeOffer {
             token: Token(self.rng.u64(..)),
             pid: pid.0,
-            address: if is_reachable { name.clone() } else { CLOSED_PORT.into() },
+            address: if is_reachable {
+                self.reboot.addresses.pop().unwrap_or(name.clone())
+            } else {
+                CLOSED_PORT.into()
+            },
             transport: Transport::Tcp,
             region_bytes,
             zone: format!("zone-{}", pid.0 % self.config.zones),

@@ -127,6 +127,10 @@ impl<E: Export> MemoryNode<E> {
         }
     }
 
+    fn is_in(&self, cluster: ClusterId) -> bool {
+        matches!(&self.state, State::Serving(life) if life.identity.is_some_and(|(ours, _)| ours == cluster))
+    }
+
     /// Whether the node has no data to lose, and no leader that could be about to give it some.
     fn is_free(&self) -> bool {
         let State::Serving(life) = &self.state else { return false };
@@ -277,6 +281,10 @@ impl<E: Export> Actor for MemoryNode<E> {
             Some(Message::Release(token)) if token == self.offer.token && self.is_free() => {
                 self.renew(net)
             }
+            Some(Message::Replaced(cluster)) if self.is_in(cluster) => match self.draining {
+                true => self.stop(Ok(Outcome::Drained)),
+                false => self.renew(net),
+            },
             // Once it has joined it may hold data, and a refusal can only be late or another cluster's.
             Some(_) if self.id().is_some() => {}
             Some(Message::Deferred(why)) => self.defer(peer, why),

@@ -1,8 +1,8 @@
 //! The changes that need no barrier: joins, and what nodes and members report having done.
 
 use pandora_control::{
-    Applicant, Frame, Geometry, Member, Node, NodeOffer, NodeState, PartitionId, Peer, Role, Seat,
-    View, Wipe,
+    Applicant, Frame, Geometry, Member, Node, NodeOffer, NodeState, PartitionId, Peer, Role, View,
+    Wipe,
 };
 use pandora_rdma::LinkId;
 use pandora_txn::MAX_TRANSACTION_BYTES;
@@ -15,6 +15,10 @@ use crate::planner;
 const MAX_TOOLS: usize = 32;
 /// Each leader runs one, and those of earlier leaders may not have been evicted yet.
 const MAX_REBUILDERS: usize = 8;
+/// Not all of them can be attached at once.
+const MAX_ARCHIVE_MEMBERS: usize = 8;
+const _: () =
+    assert!(MAX_TOOLS + MAX_REBUILDERS + MAX_ARCHIVE_MEMBERS <= Geometry::STANDING_ROOM as usize);
 
 impl Leader {
     /// The view with all such changes, if there are any.
@@ -24,16 +28,22 @@ impl Leader {
         self.follow_nodes(&mut next, cx);
         self.follow_members(&mut next, cx);
         self.count_monitors(&mut next, cx);
+        self.follow_archives(&mut next, cx);
+        self.follow_load(&mut next, cx);
         for applicant in self.applicants(cx) {
             let view = next.as_ref().unwrap_or(&self.view);
-            if self.refuse_member(view, applicant.role, cx).is_none() && self.can_seat() {
+            let is_kept_out = view.durability.load.is_some() && applicant.role.is_writer();
+            let lacks_seat = applicant.role == Role::Client
+                && view.geometry.is_some_and(|it| planner::free_seat(view, &it).is_none());
+            let is_refused = self.refuse_member(view, applicant.role, cx).is_some();
+            if !is_kept_out && !lacks_seat && !is_refused && self.can_seat() {
                 self.admit_member(self.edit(&mut next), applicant, cx);
             }
         }
         next
     }
 
-    fn edit<'a>(&self, next: &'a mut Option<View>) -> &'a mut View {
+    pub(super) fn edit<'a>(&self, next: &'a mut Option<View>) -> &'a mut View {
         next.get_or_insert_with(|| View::clone(&self.view))
     }
 
@@ -49,7 +59,7 @@ impl Leader {
         })
     }
 
-    fn applicants<'a>(&'a self, cx: &'a Context<'_>) -> impl Iterator<Item = Applicant> {
+    pub(super) fn applicants<'a>(&'a self, cx: &'a Context<'_>) -> impl Iterator<Item = Applicant> {
         let reports = cx.detector.members().map(|(_, report)| report);
         let asking = reports.filter(|r| {
             let is_ours = r.cluster.is_none_or(|cluster| cluster == self.view.cluster);
@@ -123,6 +133,7 @@ impl Leader {
             Role::Client => (geometry.seats.into(), "compute processes"),
             Role::Tool => (MAX_TOOLS, "commands such as dump running"),
             Role::Rebuilder => (MAX_REBUILDERS, "rebuilders"),
+            Role::Archive => (MAX_ARCHIVE_MEMBERS, "archives"),
         };
         if view.members.iter().filter(|member| member.applicant.role == role).count() >= limit {
             return Some(format!("the cluster has {limit} {what}, which is its limit"));
@@ -148,15 +159,20 @@ impl Leader {
             let geometry = cx.settings.geometry.unwrap_or_else(|| choose_geometry(view));
             planner::form(view, geometry, ready);
         }
-        let is_free = |&seat: &Seat| view.members.iter().all(|member| member.seat != Some(seat));
-        let seat = (0..).map(Seat).find(is_free).filter(|_| applicant.role == Role::Client);
-        let id = view.next_process;
+        let geometry = view.geometry.expect("it has formed");
+        let seat = planner::free_seat(view, &geometry).filter(|_| applicant.role == Role::Client);
+        let is_free = |&header: &u16| view.members.iter().all(|member| member.header != header);
+        let header = seat.map_or_else(|| (geometry.seats..).find(is_free), |seat| Some(seat.0));
         view.members.push(Member {
-            id,
+            id: view.next_process,
             applicant,
             seat,
+            loan: None,
+            header: header.expect("there is standing room"),
             log_nodes: planner::log_nodes(view, ready, &[]),
         });
+        let loan = seat.and_then(|_| planner::first_loan(view, &geometry));
+        view.members.last_mut().expect("it was just added").loan = loan;
         view.next_process.0 += 1;
     }
 

@@ -16,6 +16,7 @@ pub(super) struct Eviction {
 /// Nodes that have failed and cannot be removed, because they hold the last of something.
 #[derive(PartialEq)]
 pub(super) struct Outage {
+    pub(super) failed: Vec<NodeId>,
     pub(super) lost: Vec<PartitionId>,
     pub(super) message: String,
 }
@@ -139,6 +140,8 @@ impl Leader {
                 "one of its links is broken"
             } else if self.holds_up_barrier(member, cx) {
                 "it holds up a barrier"
+            } else if let Some(reason) = self.archival_reason_to_evict(member, cx) {
+                reason
             } else {
                 continue;
             };
@@ -228,12 +231,15 @@ fn outage(view: &View, failed: &[&Node]) -> Option<Outage> {
         1 => format!("memory node {} does not answer", names[0]),
         _ => format!("memory nodes {} do not answer", names.join(", ")),
     };
+    let advice = Leader::advice_to_roll_back(view).unwrap_or(
+        "to start afresh, stop the cluster, start the monitor with an empty --dir or a new ZooKeeper \
+         path, and restore a dump",
+    );
     let message = format!(
         "{who}, and no other has a whole replica of {} of the {} partitions or of {logs} logs. The cluster waits. \
-         If those processes have exited, that data is lost: to start afresh, stop the cluster, start the monitor \
-         with an empty --dir or a new ZooKeeper path, and restore a dump",
+         If those processes have exited, that data is lost: {advice}",
         lost.len(),
         view.placed().count(),
     );
-    Some(Outage { lost, message })
+    Some(Outage { failed: failed.iter().map(|node| node.id).collect(), lost, message })
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use pandora_control::{Partition, View};
+use pandora_control::{Attachment, Member, Partition, Seat, View};
 
 use crate::planner;
 
@@ -16,6 +16,13 @@ pub(super) fn check_step(old: &View, next: &View) {
     assert!(old.geometry.is_none() || next.geometry == old.geometry, "a cluster forms once");
     if next.epoch == old.epoch {
         assert!(next.closing || !old.closing, "a barrier is never called off");
+        let before = &old.durability;
+        let after = &next.durability;
+        assert_eq!(after.is_archived, before.is_archived, "an epoch has one kind of log");
+        let was_attached = |it: &Attachment| before.attachment(it.process).is_some();
+        assert!(after.attached.iter().all(was_attached), "only a barrier attaches an archive");
+        let keeps_ring = |it: &Member| old.member(it.id).is_none_or(|was| was.loan == it.loan);
+        assert!(next.members.iter().all(keeps_ring), "no ring moves within an epoch");
         let is_softened = old.closing && old.soft_barrier != next.soft_barrier;
         assert!(!is_softened || next.soft_barrier.is_none(), "a barrier can only become hard");
     } else {
@@ -57,8 +64,12 @@ fn check_view(view: &View) {
     }
 
     let mut seats = BTreeSet::new();
+    let mut headers = BTreeSet::new();
     for member in &view.members {
         assert!(member.seat.is_none_or(|seat| seats.insert(seat)), "a seat has one member");
+        let mut lent = member.loan.iter().flat_map(|loan| loan.start.0..loan.end.0);
+        assert!(lent.all(|seat| seats.insert(Seat(seat))), "only a free seat is lent");
+        assert!(headers.insert(member.header), "a header has one member");
         let survives = member.log_nodes.iter().any(|&node| view.node(node).is_some());
         assert!(survives, "the log of {:?} would lose its last replica", member.id);
     }

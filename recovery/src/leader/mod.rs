@@ -3,17 +3,20 @@
 //! at any point.
 
 mod admission;
+mod archives;
 mod compaction;
 mod drains;
 mod failures;
 mod invariants;
 mod links;
+mod load;
 mod newcomers;
 mod notices;
 mod publication;
 mod record;
 mod recover;
 mod reorganise;
+mod rollback;
 mod status;
 mod succession;
 
@@ -27,8 +30,8 @@ use links::Links;
 use newcomers::Newcomers;
 use notices::Notices;
 use pandora_control::{
-    ClusterId, Dialer, Incident, Member, MemberReport, Network, NodeId, ProcessId, Serial, Subject,
-    Time, Token, View,
+    ClusterId, Dialer, Incident, Load, Member, MemberReport, Network, NodeId, ProcessId, Serial,
+    Subject, Terms, Time, Token, View,
 };
 use pandora_rdma::Readiness;
 use publication::Publication;
@@ -78,6 +81,8 @@ pub(crate) struct Leader {
     established: bool,
     /// Reports from before this view say nothing about the freeze.
     frozen_at: Serial,
+    /// When the load last took a step, or the cluster formed, which lets archives come.
+    load_changed_at: Time,
 
     evictions: BTreeMap<ProcessId, Eviction>,
     /// For each broken link that a member reports, the orders that the node must answer to show that
@@ -106,12 +111,16 @@ impl Leader {
     /// Takes over `stored`, or founds a cluster. The first step is always a new term.
     pub(crate) fn new(stored: Option<Arc<View>>, cx: &mut Context<'_>) -> Leader {
         let view = stored.unwrap_or_else(|| {
-            Arc::new(View::new(ClusterId(cx.net.random()), cx.settings.replicas))
+            let mut view = View::new(ClusterId(cx.net.random()), cx.settings.replicas);
+            view.durability.load =
+                cx.settings.awaits_load.then_some(Load::Awaiting(Terms::AllFellows));
+            Arc::new(view)
         });
         let mut leader = Leader {
             writing: None,
             established: false,
             frozen_at: view.serial,
+            load_changed_at: cx.now,
             evictions: BTreeMap::new(),
             probes: BTreeMap::new(),
             outage: None,
@@ -163,6 +172,7 @@ impl Leader {
         if self.established && self.kept_by_all(cx) > Serial(0) {
             succession::forget_earlier_tenures(&mut step.view);
         }
+        archives::normalise(&mut step.view);
         invariants::check_step(&self.view, &step.view);
         cx.store.write(Arc::new(step.view.clone()));
         self.writing = Some((step, cx.now));
@@ -181,6 +191,9 @@ impl Leader {
         self.compaction.follow(&view);
         if old.frozen_by != view.frozen_by {
             self.frozen_at = view.serial;
+        }
+        if old.durability.load != view.durability.load || old.geometry != view.geometry {
+            self.load_changed_at = cx.now;
         }
         if !old.closing || old.live_nodes().count() > view.live_nodes().count() {
             self.closing_since = cx.now;
@@ -205,11 +218,12 @@ impl Leader {
         // Revocations go out before anything is stored, and the view as soon as it is.
         self.send_notices(cx);
         self.run_replay(cx);
-        if self.writing.is_none()
-            && cx.detector.has_quorum()
-            && let Some(step) = self.next_step(&failed, cx)
-        {
-            self.write(step, cx);
+        if self.writing.is_none() && cx.detector.has_quorum() {
+            if let Some(terms) = self.due_rollback(cx) {
+                self.replace_cluster(terms, cx);
+            } else if let Some(step) = self.next_step(&failed, cx) {
+                self.write(step, cx);
+            }
         }
         self.keep_record(cx);
         self.wake

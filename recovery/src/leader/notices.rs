@@ -4,8 +4,8 @@
 use std::collections::BTreeMap;
 
 use pandora_control::{
-    Advice, Drain, Member, MemberReport, Message, NodeReport, NodeState, Orders, Peer, Serial,
-    Standing, Time, Token,
+    Advice, ClusterId, Drain, Member, MemberReport, Message, NodeReport, NodeState, Orders, Peer,
+    Serial, Standing, Time, Token,
 };
 
 use super::newcomers::Decision;
@@ -18,7 +18,7 @@ pub(super) struct Notices {
     /// What the nodes that ask to join were last told.
     offers: BTreeMap<Token, (Peer, Decision)>,
     /// The nodes of other clusters that have been released.
-    strays: Vec<Peer>,
+    strays: Vec<(Peer, Token)>,
     /// The number of the last orders.
     orders: u64,
 }
@@ -28,6 +28,8 @@ enum Told {
     View(Serial, Advice),
     Advice(Advice),
     Refused(String),
+    Deferred(String),
+    Replaced(ClusterId),
 }
 
 #[derive(Default)]
@@ -107,12 +109,20 @@ impl Leader {
     /// What the process that makes `report` should know, if anything.
     fn notice_for(&self, report: &MemberReport, advice: &Advice, cx: &Context<'_>) -> Option<Told> {
         let view = &self.view;
-        if report.cluster.is_some_and(|cluster| cluster != view.cluster) {
+        if let Some(cluster) = report.cluster.filter(|&cluster| cluster != view.cluster) {
+            if self.has_replaced(cluster, cx) {
+                return Some(Told::Replaced(cluster));
+            }
             let why = "the cluster that this process belonged to has been replaced by a new one";
             return Some(Told::Refused(self.advice_to_salvage(cx).unwrap_or_else(|| why.into())));
         }
         let is_it = |member: &Member| member.applicant.token == report.applicant.token;
         if report.process.is_none() && !view.members.iter().any(is_it) {
+            if report.applicant.role.is_writer()
+                && let Some(why) = self.load_under_way(cx)
+            {
+                return Some(Told::Deferred(why));
+            }
             return self.refuse_member(view, report.applicant.role, cx).map(Told::Refused);
         }
         match &self.publication.shown {
@@ -124,6 +134,8 @@ impl Leader {
     fn message(&self, notice: &Told, report: &MemberReport) -> Message {
         match notice {
             Told::Refused(reason) => Message::Refused(reason.clone()),
+            Told::Deferred(reason) => Message::Deferred(reason.clone()),
+            Told::Replaced(cluster) => Message::Replaced(*cluster),
             Told::Advice(advice) => Message::Advice(self.view.serial, advice.clone()),
             Told::View(_, advice) => {
                 let shown =
@@ -151,18 +163,29 @@ impl Leader {
         }
     }
 
-    /// Takes in the nodes of a cluster that never formed and has no leader, such as one that a monitor
-    /// founded on an empty state before a salvage.
+    /// Takes in the nodes of a cluster that has been rolled back. So too those of one that never formed
+    /// and has no leader, such as one that a monitor founded on an empty state before a salvage.
     fn release_strays(&mut self, cx: &mut Context<'_>) {
         let told = std::mem::take(&mut self.notices.strays);
         for (peer, report) in cx.detector.nodes() {
-            let is_foreign = report.identity.is_some_and(|(id, _)| id != self.view.cluster);
-            if is_foreign && !report.may_hold_data && report.leader.is_none() {
-                if !told.contains(&peer) {
-                    cx.net.send(peer, &Message::Release(report.offer.token));
+            let token = report.offer.token;
+            let message = match report.identity {
+                Some((id, _)) if self.view.durability.forerunners.contains(&id) => {
+                    Message::Replaced(id)
                 }
-                self.notices.strays.push(peer);
+                Some((id, _))
+                    if id != self.view.cluster
+                        && !report.may_hold_data
+                        && report.leader.is_none() =>
+                {
+                    Message::Release(token)
+                }
+                _ => continue,
+            };
+            if !told.contains(&(peer, token)) {
+                cx.net.send(peer, &message);
             }
+            self.notices.strays.push((peer, token));
         }
     }
 

@@ -177,6 +177,7 @@ impl Leader {
 
         if self.view.closing {
             next = planner::open(&next, &self.outlook.ready, self.wants_growth(cx));
+            self.open_archives(&mut next, cx);
             let freezer = self.freezer(cx).filter(|&id| next.member(id).is_some());
             next.frozen_by = next.frozen_by.or(freezer);
             incidents.extend(

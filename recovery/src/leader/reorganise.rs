@@ -1,8 +1,6 @@
 //! The barriers that no failure calls for: moving replicas, growing, and what members ask for.
 
-use pandora_control::{
-    Node, NodeId, NodeState, PartitionId, ProcessId, Serial, SoftBarrier, View,
-};
+use pandora_control::{Node, NodeId, NodeState, PartitionId, ProcessId, Serial, SoftBarrier, View};
 
 use super::{Context, Leader};
 use crate::planner::{self, Prospects};
@@ -95,6 +93,7 @@ impl Leader {
         let takes_away = leaving.is_some() || !giving_back.is_empty();
         let wanted = takes_away
             || improves
+            || self.archives_want_barrier(cx)
             || (can_grow && self.wants_growth(cx))
             || (view.frozen_by.is_none() && self.freezer(cx).is_some())
             || self.reports(cx).any(|(_, report)| report.requests.end_epoch == Some(view.epoch));

@@ -9,6 +9,7 @@ use pandora_control::{
 };
 
 use super::admission::transaction_limit;
+use super::archives::heard_archives;
 use super::newcomers::Decision;
 use super::{Context, Leader};
 
@@ -40,6 +41,7 @@ pub(crate) fn standstill(
         incidents: cx.record.incidents.iter().cloned().collect(),
         evictions: cx.record.evictions,
         removals: cx.record.removals,
+        archives: heard_archives(view, cx),
     }
 }
 
@@ -55,9 +57,11 @@ impl Leader {
         let mut notes = self.problems_of_memory(&status.silent_nodes, cx);
         notes.extend(self.problems_of_members(cx));
         notes.extend(self.problems_of_monitors(cx));
+        notes.extend(self.problem_of_archives(cx));
         let healthy = notes.is_empty();
         notes.extend(self.waits(cx));
         notes.extend(self.outsiders(cx));
+        notes.extend(self.waiting_archives(cx));
         notes.extend(self.weaknesses(cx));
         Status {
             healthy,
@@ -223,7 +227,9 @@ impl Leader {
     pub(super) fn advice_to_salvage(&self, cx: &Context<'_>) -> Option<String> {
         let reports = cx.detector.nodes().map(|(_, report)| report);
         let foreign = reports.filter(|r| {
-            r.may_hold_data && r.identity.is_some_and(|(id, _)| id != self.view.cluster)
+            let is_given_up = |id| self.view.durability.forerunners.contains(&id);
+            r.may_hold_data
+                && r.identity.is_some_and(|(id, _)| id != self.view.cluster && !is_given_up(id))
         });
         let mut addresses: Vec<&str> = foreign.map(|r| r.offer.address.as_str()).collect();
         addresses.sort_unstable();

@@ -3,6 +3,7 @@
 //! A replica is never moved, only replaced: one epoch adds a filling replica after the others, and
 //! once that is whole a later epoch drops the one before it.
 
+mod loans;
 mod moves;
 mod stock;
 #[cfg(test)]
@@ -11,12 +12,16 @@ mod tests;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
+pub(crate) use loans::{first_loan, free_seat, loans};
 use pandora_control::{Epoch, Geometry, Node, NodeId, NodeState, Partition, Replica, View};
 use pandora_txn::Address;
 use stock::Stock;
 
 /// Bounds the size of the view.
 const MAX_PARTITIONS: u64 = 1 << 14;
+/// A cluster grows by no more than it has, or than so many partitions for each node. That matters to
+/// nodes that are far larger than their data.
+const LEAST_STEP_PER_NODE: usize = 64;
 
 fn nodes_in(view: &View, state: NodeState) -> Vec<NodeId> {
     view.nodes.iter().filter(|node| node.state == state).map(|node| node.id).collect()
@@ -198,7 +203,8 @@ fn vacancies(view: &View, geometry: &Geometry) -> u64 {
 fn grow(view: &mut View, stock: &mut Stock, geometry: &Geometry) {
     let wanted = usize::from(view.replicas);
     let mut place = 0;
-    for _ in 0..vacancies(view, geometry).div_ceil(2) {
+    let step = view.placed().count().max(LEAST_STEP_PER_NODE * view.nodes.len());
+    for _ in 0..vacancies(view, geometry).div_ceil(2).min(step as u64) {
         if stock.nodes_with_room() < wanted {
             break;
         }

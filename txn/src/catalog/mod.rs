@@ -6,14 +6,17 @@
 //! whoever finds the mark passes the barrier too, before saying that the table is gone. A drop has
 //! then happened either for everybody or, as far as anybody can tell, not yet.
 
+mod archive;
 mod rows;
 mod sweep;
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
+pub(crate) use archive::change_of;
+pub use archive::{fill, inherit, inventory, reinstate, reserve_ids};
 use pandora_control::Epoch;
-use rows::{Catalog, State, name_key};
+use rows::{Catalog, Entry, State, name_key};
 use serde::{Deserialize, Serialize};
 pub use sweep::{discard, sweep};
 
@@ -33,6 +36,19 @@ pub struct TableInfo {
     pub key_type: String,
     /// The type of its values.
     pub value_type: String,
+}
+
+/// A table that has not been dropped.
+#[derive(Clone, Debug)]
+pub struct StoredTable {
+    /// Its id.
+    pub id: TableId,
+    /// A random number, which tells it from a table that has its id in another life of the database.
+    pub birth: u64,
+    /// Its name and types.
+    pub info: TableInfo,
+    /// False while it is staged.
+    pub is_named: bool,
 }
 
 /// Describes a table.
@@ -87,7 +103,7 @@ pub(crate) async fn trees(tx: &mut Transaction) -> Result<Vec<StoredTree>> {
 }
 
 /// The table with this name.
-pub async fn open(engine: &Arc<Engine>, name: &str) -> Result<(TableId, TableInfo)> {
+pub async fn open(engine: &Arc<Engine>, name: &str) -> Result<StoredTable> {
     let found = transact!(engine, |tx| {
         let mut catalog = Catalog::new(&mut tx);
         let table = catalog.named(name).await?;
@@ -100,7 +116,7 @@ pub async fn open(engine: &Arc<Engine>, name: &str) -> Result<(TableId, TableInf
 }
 
 /// The table with this name, which is created if there is none.
-pub async fn create(engine: &Arc<Engine>, info: &TableInfo) -> Result<(TableId, TableInfo)> {
+pub async fn create(engine: &Arc<Engine>, info: &TableInfo) -> Result<StoredTable> {
     loop {
         let attempt = transact!(engine, |tx| {
             let mut catalog = Catalog::new(&mut tx);
@@ -111,9 +127,9 @@ pub async fn create(engine: &Arc<Engine>, info: &TableInfo) -> Result<(TableId, 
             if let Some(table) = table {
                 return Ok(ControlFlow::Break(table));
             }
-            let id = catalog.add(State::Live(info.clone())).await?;
+            let (id, birth) = catalog.add(State::Live(info.clone())).await?;
             catalog.set_name(&info.name, id, None)?;
-            Ok(ControlFlow::Break((id, info.clone())))
+            Ok(ControlFlow::Break(StoredTable { id, birth, info: info.clone(), is_named: true }))
         });
         match attempt.await? {
             ControlFlow::Continue(epoch) => engine.pass_barrier(epoch).await?,
@@ -123,20 +139,16 @@ pub async fn create(engine: &Arc<Engine>, info: &TableInfo) -> Result<(TableId, 
 }
 
 /// All tables, by name.
-pub async fn list(engine: &Arc<Engine>) -> Result<Vec<(TableId, TableInfo)>> {
+pub async fn list(engine: &Arc<Engine>) -> Result<Vec<StoredTable>> {
     let found = transact!(engine, |tx| {
         let mut catalog = Catalog::new(&mut tx);
         Ok((catalog.entries().await?, catalog.any_unsettled_in().await?))
     });
     let (entries, unsettled_in) = found.await?;
     settle(engine, unsettled_in).await?;
-    let mut tables = Vec::new();
-    for (id, entry) in entries {
-        if let State::Live(info) = entry.state {
-            tables.push((id, info));
-        }
-    }
-    tables.sort_by(|(_, a), (_, b)| a.name.cmp(&b.name));
+    let tables = entries.into_iter().filter_map(|(id, entry)| entry.table(id));
+    let mut tables = Vec::from_iter(tables.filter(|table| table.is_named));
+    tables.sort_by(|a, b| a.info.name.cmp(&b.info.name));
     Ok(tables)
 }
 
@@ -144,7 +156,7 @@ pub async fn list(engine: &Arc<Engine>) -> Result<Vec<(TableId, TableInfo)>> {
 pub async fn drop(engine: &Arc<Engine>, name: &str) -> Result<()> {
     let attempt = transact!(engine, |tx| {
         let mut catalog = Catalog::new(&mut tx);
-        let Some((id, _)) = catalog.named(name).await? else {
+        let Some(StoredTable { id, .. }) = catalog.named(name).await? else {
             return Ok(Err(catalog.any_unsettled_in().await?));
         };
         catalog.remove_name(name)?;
@@ -169,11 +181,12 @@ async fn finish_drop(engine: &Arc<Engine>, epoch: Epoch) -> Result<()> {
 }
 
 /// Creates a table that has no name yet.
-pub async fn stage(engine: &Arc<Engine>, info: &TableInfo) -> Result<TableId> {
+pub async fn stage(engine: &Arc<Engine>, info: &TableInfo) -> Result<StoredTable> {
     name_key(&info.name)?;
     transact!(engine, |tx| {
         let owner = tx.coordinator().session().author.process;
-        Catalog::new(&mut tx).add(State::Staged(info.clone(), owner)).await
+        let (id, birth) = Catalog::new(&mut tx).add(State::Staged(info.clone(), owner)).await?;
+        Ok(StoredTable { id, birth, info: info.clone(), is_named: false })
     })
     .await
 }
@@ -186,10 +199,9 @@ pub async fn publish(engine: &Arc<Engine>, staged: &[TableId], overwrite: bool) 
         let mut replaced_in = None;
         for &id in staged {
             let entry = catalog.entry(id).await?.ok_or_else(dropped)?;
-            let root = entry.root();
-            let State::Staged(info, _) = entry.state else { return Err(dropped()) };
+            let State::Staged(info, _) = &entry.state else { return Err(dropped()) };
             let mut taken_in = catalog.unsettled_in(&info.name).await?;
-            if let Some((old, _)) = catalog.named(&info.name).await? {
+            if let Some(StoredTable { id: old, .. }) = catalog.named(&info.name).await? {
                 if !overwrite {
                     return Err(Error::Exists);
                 }
@@ -197,7 +209,7 @@ pub async fn publish(engine: &Arc<Engine>, staged: &[TableId], overwrite: bool) 
             }
             replaced_in = replaced_in.or(taken_in);
             catalog.set_name(&info.name, id, taken_in)?;
-            catalog.set_entry(id, root, State::Live(info))?;
+            catalog.set_entry(id, &Entry { state: State::Live(info.clone()), ..entry })?;
         }
         Ok(replaced_in)
     });

@@ -10,7 +10,7 @@ use pandora_control::{Epoch, ProcessId};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{MAX_TABLE_NAME_BYTES, TableInfo};
+use super::{MAX_TABLE_NAME_BYTES, StoredTable, TableInfo};
 use crate::error::within_limit;
 use crate::object::field;
 use crate::{Address, Cursor, Error, Intent, Result, TableId, Transaction};
@@ -36,13 +36,22 @@ struct Name {
 /// A table's row.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Entry {
-    root: u64,
+    pub(super) root: u64,
+    /// A random number, which tells it from a table that has its id in another life of the database.
+    pub(super) birth: u64,
     pub(super) state: State,
 }
 
 impl Entry {
     pub(super) fn root(&self) -> Address {
         Address::from_bits(self.root)
+    }
+
+    /// The table that this is the entry of, unless it has been dropped.
+    pub(super) fn table(self, id: TableId) -> Option<StoredTable> {
+        let is_named = matches!(self.state, State::Live(_));
+        let (State::Live(info) | State::Staged(info, _)) = self.state else { return None };
+        Some(StoredTable { id, birth: self.birth, info, is_named })
     }
 }
 
@@ -63,6 +72,12 @@ pub(super) fn name_key(name: &str) -> Result<Vec<u8>> {
 
 fn entry_key(id: TableId) -> Vec<u8> {
     [&b"t"[..], &id.0.to_be_bytes()].concat()
+}
+
+/// The table and its entry, if this row is one's.
+pub(super) fn parse_entry(key: &[u8], value: &[u8]) -> Option<(TableId, Entry)> {
+    let id = TableId(u32::from_be_bytes(key.strip_prefix(b"t")?.try_into().ok()?));
+    Some((id, decode(value).expect("the catalog wrote it")))
 }
 
 fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
@@ -107,12 +122,9 @@ impl<'tx> Catalog<'tx> {
     }
 
     /// The live table with this name.
-    pub(super) async fn named(&mut self, name: &str) -> Result<Option<(TableId, TableInfo)>> {
+    pub(super) async fn named(&mut self, name: &str) -> Result<Option<StoredTable>> {
         let Some(Name { id, .. }) = self.get(&name_key(name)?).await? else { return Ok(None) };
-        Ok(self.entry(id).await?.and_then(|entry| match entry.state {
-            State::Live(info) => Some((id, info)),
-            _ => None,
-        }))
+        Ok(self.entry(id).await?.and_then(|entry| entry.table(id)).filter(|table| table.is_named))
     }
 
     async fn summary(&mut self) -> Result<Summary> {
@@ -144,19 +156,36 @@ impl<'tx> Catalog<'tx> {
         Ok(dropped_in)
     }
 
-    /// Adds a table with an empty tree, and with no name yet.
-    pub(super) async fn add(&mut self, state: State) -> Result<TableId> {
+    /// Adds a table with an empty tree, and with no name yet. Returns its id and its birth.
+    pub(super) async fn add(&mut self, state: State) -> Result<(TableId, u64)> {
         let summary = self.summary().await?;
         let next = summary.last_id.checked_add(1);
         let id = TableId(next.ok_or(Error::Usage("all table ids have been used".into()))?);
         self.put(SUMMARY, &Summary { last_id: id.0, ..summary })?;
-        let root = self.tx.create_tree(id).await?;
-        self.set_entry(id, root, state)?;
-        Ok(id)
+        let birth = self.tx.coordinator().rng.u64(..);
+        self.add_as(id, birth, state).await?;
+        Ok((id, birth))
     }
 
-    pub(super) fn set_entry(&mut self, id: TableId, root: Address, state: State) -> Result<()> {
-        self.put(&entry_key(id), &Entry { root: root.bits(), state })
+    /// The same with an id that has been given out already.
+    pub(super) async fn add_as(&mut self, id: TableId, birth: u64, state: State) -> Result<()> {
+        let root = self.tx.create_tree(id).await?.bits();
+        self.set_entry(id, &Entry { root, birth, state })
+    }
+
+    /// The last id that was given out, or zero.
+    pub(super) async fn last_id(&mut self) -> Result<u32> {
+        Ok(self.summary().await?.last_id)
+    }
+
+    /// Makes sure that no id up to `last_id` is given out.
+    pub(super) async fn reserve_ids(&mut self, last_id: u32) -> Result<()> {
+        let summary = self.summary().await?;
+        self.put(SUMMARY, &Summary { last_id: last_id.max(summary.last_id), ..summary })
+    }
+
+    pub(super) fn set_entry(&mut self, id: TableId, entry: &Entry) -> Result<()> {
+        self.put(&entry_key(id), entry)
     }
 
     pub(super) fn remove_entry(&mut self, id: TableId) -> Result<()> {
@@ -181,7 +210,7 @@ impl<'tx> Catalog<'tx> {
     pub(super) async fn mark_dropped(&mut self, id: TableId) -> Result<Epoch> {
         let epoch = self.tx.coordinator().epoch();
         if let Some(entry) = self.entry(id).await? {
-            self.set_entry(id, entry.root(), State::Dropped(epoch))?;
+            self.set_entry(id, &Entry { state: State::Dropped(epoch), ..entry })?;
         }
         Ok(epoch)
     }

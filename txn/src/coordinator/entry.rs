@@ -1,10 +1,12 @@
 //! Writing a transaction's log entry, and handing it to the lane.
 
+use std::time::Duration;
+
 use pandora_control::Geometry;
 use pandora_rdma::Batch;
 
-use super::{Coordinator, Held};
-use crate::engine::Session;
+use super::{Backoff, Coordinator, Held};
+use crate::engine::{Handed, Session, SyncCommits, Unsynced};
 use crate::error::within_limit;
 use crate::layout::Layout;
 use crate::object::Version;
@@ -16,12 +18,31 @@ pub(crate) struct EntryWriter<'a> {
     session: &'a Session,
     held: &'a Held,
     applies: usize,
+    stamp: Option<Version>,
 }
 
 /// An entry that is ready for [`Coordinator::log`]. It lies in the batch, so no round may come between.
+#[derive(Clone, Copy)]
 pub(crate) struct WrittenEntry {
     /// How many WRITEs will apply it.
     applies: usize,
+    /// The version of all its images, if the epoch is archived.
+    stamp: Option<Version>,
+}
+
+/// Where an entry goes.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Destination {
+    LogArea,
+    SpillSlot,
+}
+
+/// What became of an entry.
+#[must_use]
+pub(crate) enum Logged {
+    Committed,
+    /// The archives have yet to read what it would overwrite. The transaction can try again.
+    NoRoom(Destination),
 }
 
 impl WrittenEntry {
@@ -51,7 +72,9 @@ impl<'a> EntryWriter<'a> {
         payload_bytes: usize,
         fill: impl FnOnce(&mut [u8]),
     ) {
-        log::append(self.batch, address, old, payload_bytes, fill);
+        let version = self.stamp.unwrap_or(Version(old.0 + 1));
+        assert!(version > old, "a version never goes down");
+        log::append(self.batch, address, version, payload_bytes, fill);
         self.applies += self.session.placement.replicas(address).len();
     }
 
@@ -66,18 +89,40 @@ impl<'a> EntryWriter<'a> {
         self.write(address, old, payload_bytes, fill);
     }
 
+    /// Whether an archive may read the entry.
+    #[inline]
+    pub(crate) fn is_archived(&self) -> bool {
+        self.stamp.is_some()
+    }
+
+    /// Adds a payload that belongs to no object, and is only for archives to read.
+    pub(crate) fn write_tombstone(&mut self, payload_bytes: usize, fill: impl FnOnce(&mut [u8])) {
+        let stamp = self.stamp.expect("the epoch is archived");
+        log::append(self.batch, Address::TOMBSTONE, stamp, payload_bytes, fill);
+    }
+
     #[inline]
     pub(crate) fn finish(self) -> WrittenEntry {
-        WrittenEntry { applies: self.applies }
+        WrittenEntry { applies: self.applies, stamp: self.stamp }
     }
 }
 
 impl Coordinator {
+    /// Whether commits are stamped, and logs kept until the archives have read them.
     #[inline]
-    pub(crate) fn begin_entry(&mut self) -> EntryWriter<'_> {
+    pub(crate) fn is_archived(&self) -> bool {
+        self.session.ring.is_some()
+    }
+
+    /// Begins the entry of a transaction that has seen no version above `newest`, apart from those of
+    /// the objects that it holds. That matters only if the epoch is archived.
+    #[inline]
+    pub(crate) fn begin_entry(&mut self, newest: Version) -> EntryWriter<'_> {
+        let above = || Version(newest.max(self.held.newest()).0 + 1);
+        let stamp = self.is_archived().then(|| self.lane.shared.stamp(above()));
         let batch = self.batch.as_deref_mut().expect("it is between rounds");
         log::begin(batch);
-        EntryWriter { batch, session: &self.session, held: &self.held, applies: 0 }
+        EntryWriter { batch, session: &self.session, held: &self.held, applies: 0, stamp }
     }
 
     /// Whether the entry that has just been written needs the spill slot.
@@ -87,49 +132,104 @@ impl Coordinator {
     }
 
     /// Commits. Returns when every log replica has the entry; the lane then applies and unlatches.
-    /// An entry that spills is to be logged under a watch.
-    pub(crate) async fn log(&mut self, entry: WrittenEntry) -> Result<()> {
+    /// It waits for the archives for up to `patience`. An entry that spills is to be logged under a
+    /// watch.
+    pub(crate) async fn log(&mut self, entry: WrittenEntry, patience: Duration) -> Result<Logged> {
         assert!(!entry.is_empty(), "a transaction that writes nothing logs nothing");
         if self.spills(&entry) {
-            return self.spill(entry).await;
+            return self.spill(entry, patience).await;
         }
-        self.hand_in(entry).await
+        if self.hand_in(entry).await? {
+            return Ok(Logged::Committed);
+        }
+        self.log_when_there_is_room(entry, patience).await
     }
 
-    async fn hand_in(&mut self, entry: WrittenEntry) -> Result<()> {
+    /// Returns false if the ring has no room.
+    async fn hand_in(&mut self, entry: WrittenEntry) -> Result<bool> {
         let slot = self.slot()?;
+        let is_alone = self.settings().sync_commits == SyncCommits::Alone;
+        let _unsynced = entry.stamp.filter(|_| is_alone).map(|it| Unsynced::new(&self.engine, it));
+        let handed = self.lane.with(|state| state.post_commit(slot, &mut self.batch))?;
+        if let Handed::Refused = handed {
+            return Ok(false);
+        }
         self.stats.round_trips += 1;
         self.stats.verbs += (self.session.log_links.len() + entry.applies) as u64;
-        if self.lane.with(|state| state.post_commit(slot, &mut self.batch))? {
-            return Ok(());
+        if let Handed::Pending = handed {
+            self.lane.reply(slot, |state| state.take_outcome(slot)).await?;
         }
-        self.lane.reply(slot, |state| state.take_outcome(slot)).await
+        Ok(true)
     }
 
-    /// Logs through the spill slot of each log node. Its holder waits for nothing else, so waiting for
-    /// it with latches held is safe.
-    fn spill(&mut self, entry: WrittenEntry) -> Boxed<'_, Result<()>> {
+    fn log_when_there_is_room(
+        &mut self,
+        entry: WrittenEntry,
+        patience: Duration,
+    ) -> Boxed<'_, Result<Logged>> {
         Box::pin(async move {
-            let entry_bytes = self.batch().reserved().len as usize;
-            let geometry = self.layout().geometry;
-            let what = if geometry.spill_bytes < Geometry::MAX_SPILL_BYTES {
-                "transaction's log entry (its limit was fixed by the smallest memory node when the \
-                 cluster formed; to raise it, restore a dump into a new cluster of larger memory nodes)"
-            } else {
-                "transaction's log entry"
-            };
-            let slot = geometry.spill();
-            within_limit(what, entry_bytes, (slot.end - slot.start) as usize)?;
+            let mut backoff = Backoff::default();
+            while backoff.waited() < patience {
+                // The rounds need a batch, and this one has the entry.
+                let written = self.batch.replace(Box::default());
+                self.rest(&mut backoff).await?;
+                self.has_log_room(Destination::LogArea).await?;
+                self.batch = written;
+                if self.hand_in(entry).await? {
+                    return Ok(Logged::Committed);
+                }
+            }
+            Ok(Logged::NoRoom(Destination::LogArea))
+        })
+    }
+
+    /// Logs through the spill slot of each log node. Its holder waits for no other latch, so waiting
+    /// for it with latches held is safe.
+    fn spill(&mut self, entry: WrittenEntry, patience: Duration) -> Boxed<'_, Result<Logged>> {
+        Box::pin(async move {
+            self.check_spill_size()?;
             let latch = |link| Place { link, offset: Geometry::SPILL_LATCH };
             let latches: Vec<Place> = self.session.log_links.iter().map(latch).collect();
-            // The bids need a batch, and this one has the entry.
             let written = self.batch.replace(Box::default());
-            if let Some(owner) = self.latch_all(latches.clone(), self.timeout()).await? {
-                return Err(self.blame(owner, self.timeout()));
+            let mut backoff = Backoff::default();
+            loop {
+                if let Some(owner) = self.latch_all(latches.clone(), self.timeout()).await? {
+                    return Err(self.blame(owner, self.timeout()));
+                }
+                match self.has_log_room(Destination::SpillSlot).await {
+                    Ok(true) => break,
+                    refused => {
+                        self.releasing.extend(&latches);
+                        refused?;
+                    }
+                }
+                // An archive lets go of what a dead writer left only while the slot is not latched.
+                self.flush_releases().await?;
+                while !self.has_log_room(Destination::SpillSlot).await? {
+                    if backoff.waited() >= patience {
+                        return Ok(Logged::NoRoom(Destination::SpillSlot));
+                    }
+                    self.rest(&mut backoff).await?;
+                }
             }
             self.batch = written;
             // A transaction that a barrier has left behind goes on, but not with the slot.
-            self.hand_in(entry).await.inspect_err(|_| self.releasing.extend(latches))
+            let is_taken =
+                self.hand_in(entry).await.inspect_err(|_| self.releasing.extend(latches))?;
+            assert!(is_taken, "only a ring refuses an entry");
+            Ok(Logged::Committed)
         })
+    }
+
+    fn check_spill_size(&self) -> Result<()> {
+        let geometry = self.layout().geometry;
+        let what = if geometry.spill_bytes < Geometry::MAX_SPILL_BYTES {
+            "transaction's log entry (its limit was fixed by the smallest memory node when the \
+             cluster formed; to raise it, restore a dump into a new cluster of larger memory nodes)"
+        } else {
+            "transaction's log entry"
+        };
+        let slot = if self.is_archived() { geometry.archived_spill() } else { geometry.spill() };
+        within_limit(what, self.batch().reserved().len as usize, (slot.end - slot.start) as usize)
     }
 }

@@ -49,6 +49,12 @@ impl Held {
         self.objects.keys().copied()
     }
 
+    /// The highest version among them.
+    #[inline]
+    pub(super) fn newest(&self) -> Version {
+        self.objects.values().map(|object| object.version).max().unwrap_or_default()
+    }
+
     /// The version of an object, if it is held.
     #[inline]
     pub(crate) fn version(&self, address: Address) -> Option<Version> {

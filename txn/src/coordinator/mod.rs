@@ -8,6 +8,7 @@ mod bid;
 mod damage;
 mod entry;
 mod hold;
+mod log_room;
 mod obstacle;
 mod system;
 mod turns;
@@ -20,7 +21,7 @@ use std::time::Duration;
 pub(crate) use bid::{Bid, Bids, Outcome};
 use damage::Sightings;
 pub(crate) use damage::damaged;
-pub(crate) use entry::{EntryWriter, WrittenEntry};
+pub(crate) use entry::{Destination, EntryWriter, Logged, WrittenEntry};
 pub(crate) use hold::{Held, Refusal};
 pub(crate) use obstacle::{Obstacle, Vigil};
 use pandora_control::{Epoch, Extents, Geometry};
@@ -32,7 +33,7 @@ pub(crate) use waiting::{BRIEFLY, Backoff};
 use crate::engine::{Attachment, Lane, LaneState, Membership, Session, Settings, yield_now};
 use crate::layout::Layout;
 use crate::object::{self, Latch, Version};
-use crate::{Address, Conflict, Engine, Place, Result, Stats};
+use crate::{Address, Conflict, Engine, Error, Place, Result, Stats};
 
 /// How many direct rounds a transaction runs before it lets other tasks have the thread.
 const ROUNDS_PER_YIELD: u64 = 64;
@@ -353,6 +354,12 @@ impl Coordinator {
             self.next_batch().read(link, Geometry::SPILL_LATCH, WORD);
         }
         self.round().await
+    }
+
+    /// Whether the cluster that it ran on is gone for good.
+    pub(crate) fn is_rolled_back(&self) -> bool {
+        let is_so = |state: &mut LaneState| state.shut_reason == Some(Error::RolledBack);
+        self.lane.check_fork().is_ok() && self.lane.with(is_so)
     }
 
     /// After a round or a commit has failed: whether a soft barrier was all that was wrong.

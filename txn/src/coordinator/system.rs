@@ -3,8 +3,9 @@
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
-use super::{Coordinator, EntryWriter};
+use super::{Coordinator, EntryWriter, Logged};
 use crate::engine::{LaneState, Nesting};
+use crate::object::Version;
 use crate::{Engine, Result};
 
 /// A system transaction: a coordinator with no keys above it, which is what lets the allocator commit
@@ -39,10 +40,15 @@ impl SystemTx {
         if self.is_frozen() {
             self.await_thaw().await?;
         }
-        let mut writer = self.begin_entry();
+        let mut writer = self.begin_entry(Version(0));
         write(&mut writer);
         let entry = writer.finish();
-        self.log(entry).await
+        // Nobody who could commit needs what it holds.
+        let patience = self.timeout();
+        match self.log(entry, patience).await? {
+            Logged::Committed => Ok(()),
+            Logged::NoRoom(_) => Err(self.slow_archive()),
+        }
     }
 }
 

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use pandora_control::{Epoch, Extents, SoftBarrier};
 use pandora_rdma::Batch;
 
-use super::slot::Stage;
+use super::slot::{Slot, Stage};
 use super::{Engine, LaneState, MemberStatus, Membership, Session};
 use crate::Result;
 
@@ -59,11 +59,18 @@ impl MemberStatus {
     }
 }
 
+impl Slot {
+    /// Whether it has something for a barrier to wait for.
+    fn is_transaction(&self) -> bool {
+        !matches!(self.stage, Stage::Ended) && !self.is_observer
+    }
+}
+
 impl LaneState {
     /// Aborts what has not logged, and lets what has finish on the nodes that remain.
     pub(super) fn drain_for_barrier(&mut self) {
         for index in 0..self.slots.len() {
-            if !matches!(self.slots[index].stage, Stage::Ended) {
+            if self.slots[index].is_transaction() {
                 self.abort(index);
             }
         }
@@ -77,7 +84,7 @@ impl LaneState {
         }
         for index in 0..self.slots.len() {
             let slot = &mut self.slots[index];
-            if let Stage::Executing = slot.stage {
+            if matches!(slot.stage, Stage::Executing) && !slot.is_observer {
                 let earlier = slot.behind.take().unwrap_or_default();
                 let recalled = earlier.iter().chain(barrier.recalled.iter());
                 slot.behind = Some(Box::new(recalled.collect()));
@@ -107,7 +114,7 @@ impl LaneState {
 
     /// Whether no slot holds a latch or has a verb in flight.
     pub(super) fn is_quiet(&self) -> bool {
-        self.slots.iter().all(|slot| matches!(slot.stage, Stage::Ended))
+        !self.slots.iter().any(Slot::is_transaction)
     }
 
     /// Whether every entry that the lane has begun to log has been applied.
@@ -120,10 +127,9 @@ impl LaneState {
     /// Tells the monitors how far this lane has come in the barrier.
     #[cold]
     pub(super) fn acknowledge_barrier(&mut self) {
-        let is_paused = self.slots.iter().all(|slot| match slot.stage {
-            Stage::Executing => !slot.in_flight,
-            stage => matches!(stage, Stage::Ended),
-        });
+        let mut transactions = self.slots.iter().filter(|slot| slot.is_transaction());
+        let is_paused =
+            transactions.all(|slot| matches!(slot.stage, Stage::Executing) && !slot.in_flight);
         if !is_paused {
             return;
         }

@@ -12,7 +12,7 @@ use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 
 use super::{LaneState, Membership, Session, Shared, forked};
-use crate::{Error, Result};
+use crate::Result;
 
 /// Far longer than an ordinary round holds a lane's lock.
 const INSTALL_PATIENCE: Duration = Duration::from_micros(200);
@@ -204,8 +204,8 @@ impl Lane {
                     return Poll::Ready(Ok(value));
                 }
                 let since = *since.get_or_insert(state.clock.busy_time());
-                if let Some(reason) = state.reason_to_give_up(since, waiting_for) {
-                    return Poll::Ready(Err(Error::Unavailable(reason)));
+                if let Some(error) = state.reason_to_give_up(since, waiting_for) {
+                    return Poll::Ready(Err(error));
                 }
                 state.watchers.push(cx.waker().clone());
                 Poll::Pending

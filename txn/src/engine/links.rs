@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use pandora_control::{Dialer, NodeId, View};
+use pandora_control::{Dialer, NodeId, ProcessId, View};
 use pandora_rdma::{Caller, LinkId, LinkSet, Port};
 
 use super::Session;
@@ -32,14 +32,18 @@ impl Links {
     /// Opens those of the session's links that are not open yet.
     #[cold]
     pub(super) fn dial(&mut self, session: &Session, dialer: &dyn Dialer) {
-        for node in session.view.live_nodes() {
+        self.dial_all(&session.view, session.author.process, dialer);
+        self.is_complete = true;
+    }
+
+    /// Opens a link to each node of `view` that has none.
+    pub(super) fn dial_all(&mut self, view: &View, process: ProcessId, dialer: &dyn Dialer) {
+        for node in view.live_nodes() {
             if !self.dialled.contains(&(node.link, node.id)) {
-                let caller = Caller::Process(session.author.process);
-                dialer.dial(&mut self.port, session.author.cluster, node, caller);
+                dialer.dial(&mut self.port, view.cluster, node, Caller::Process(process));
                 self.dialled.push((node.link, node.id));
             }
         }
-        self.is_complete = true;
     }
 
     /// For a new session, which may have more nodes.

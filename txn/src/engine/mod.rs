@@ -4,35 +4,48 @@
 //! has its own lock, so commits on different threads share none.
 
 mod admission;
+mod archive;
 mod barrier;
+mod chime;
 mod idle;
 mod lane;
 mod lingering;
 mod links;
+mod observer;
 mod pipeline;
 mod progress;
+mod ring;
 mod session;
 mod slot;
 mod stalls;
+mod stamps;
 mod state;
+mod sync;
 mod time;
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+pub use archive::Pulse;
+pub use chime::{Chime, Chimes};
 pub(crate) use lane::PerLane;
 pub use lane::{Lane, yield_now};
+pub use observer::Observer;
 use pandora_control::{Advice, Dialer, Epoch, NodeId, ProcessId, Requests, Time, View};
 use pandora_rdma::Readiness;
 use parking_lot::Mutex;
 pub(crate) use session::{Membership, Session};
-pub(crate) use slot::{Attachment, Nesting};
+pub(crate) use slot::{Attachment, Handed, Nesting};
+pub use stamps::StampClock;
 pub(crate) use state::LaneState;
+pub(crate) use sync::Unsynced;
+pub use sync::{Footprint, SyncCommits};
 
 use crate::log::Author;
-use crate::object::Latch;
-use crate::{Error, Result, Stats};
+use crate::object::{Latch, Version};
+use crate::{Error, Result, Stats, TableId};
 
 /// How long after its last verb on every node a process may go on returning reads. An epoch that a
 /// process did not acknowledge opens this long after that process was fenced.
@@ -67,6 +80,12 @@ pub struct Settings {
     pub cache_bytes: usize,
     /// Whether to wait, rather than retry, on the latch of a process that is being recovered.
     pub stall_on_dead_owner: bool,
+    /// Whether transactions wait for the disk.
+    pub sync_commits: SyncCommits,
+    /// For a program and its archive that share a process.
+    pub chimes: Chimes,
+    /// What the clock for stamps shows at first.
+    pub first_stamp: Version,
     /// Told of each large table before it is used, so that it can be given huge pages.
     pub advise_table: fn(&[AtomicU64]),
     /// Changes in a forked child, which must not touch the cluster.
@@ -99,6 +118,10 @@ pub(crate) struct Shared {
     pub(crate) settings: Settings,
     dialer: Arc<dyn Dialer>,
     status: Mutex<MemberStatus>,
+    stamps: StampClock,
+    tickets: sync::Tickets,
+    /// If this engine has taken over from one that was rolled back: the births of the tables then.
+    pub(crate) heritage: OnceLock<BTreeMap<TableId, u64>>,
     /// The change in the number of sparse slabs since the last report.
     sparse_slabs: AtomicI64,
     /// What `settings.forks` was in the process that made the engine.
@@ -125,6 +148,10 @@ struct MemberStatus {
     link_error: Option<String>,
     /// Why no monitor is of use.
     monitor_trouble: Option<String>,
+    /// Why there is no archive.
+    archive_trouble: Option<String>,
+    /// Set if the process is an archive that sweeps.
+    pulse: Option<Pulse>,
     /// The long waits for latches: since when, and for whom.
     stalls: Vec<(Time, ProcessId)>,
     /// How often the process has been evicted.
@@ -144,6 +171,18 @@ impl Shared {
         self.settings.forks.load(Ordering::Relaxed) != self.forks_at_birth
     }
 
+    /// The process's stamp now, which is `least` or more. No later one is lower.
+    #[inline]
+    pub(crate) fn stamp(&self, least: Version) -> Version {
+        self.stamps.at_least(least, self.host.now())
+    }
+
+    /// Takes in the receipts that the archives of `view` have left in the session's log.
+    pub(crate) fn hear_receipts(&self, session: &Session, view: &View, receipts: &[u8]) {
+        let space = session.ring.as_ref().expect("only an archived epoch has receipts");
+        self.stamp(space.hear(receipts, &view.durability.attached));
+    }
+
     /// Why the cluster may not be answering.
     pub(crate) fn explain(&self, membership: Option<&Membership>, otherwise: &str) -> String {
         let status = self.status.lock();
@@ -160,6 +199,9 @@ impl Engine {
         assert!((1..=MAX_LANES).contains(&settings.lanes));
         let forks_at_birth = settings.forks.load(Ordering::Relaxed);
         let shared = Arc::new(Shared {
+            stamps: StampClock::new(host.now(), settings.first_stamp),
+            tickets: sync::Tickets::default(),
+            heritage: OnceLock::new(),
             host,
             settings,
             dialer,
@@ -213,6 +255,8 @@ impl Engine {
         for lane in &self.lanes {
             lane.install((session.clone(), membership.clone()));
         }
+        // An archive has logs to sweep, and whoever waits for one may have fewer to wait for.
+        self.shared.settings.chimes.own.ring();
         let mut status = self.shared.status.lock();
         let was_broken = !status.broken.is_empty();
         status.broken.retain(|&node| member.is_some() && view.node(node).is_some());
@@ -224,6 +268,11 @@ impl Engine {
     /// Ends the engine for good: running and later calls fail with `reason`. Without this it is never
     /// freed, because its spare transactions refer to it.
     pub fn shut(&self, reason: &str) {
+        self.shut_with(&Error::Unavailable(reason.into()));
+    }
+
+    /// The same with any error.
+    pub fn shut_with(&self, reason: &Error) {
         {
             let mut status = self.shared.status.lock();
             status.session = None;
@@ -232,6 +281,7 @@ impl Engine {
         for lane in &self.lanes {
             lane.with_hand_over(|state| state.shut(reason));
         }
+        self.shared.settings.chimes.own.ring();
     }
 
     /// Whether this is a forked copy of the process.
@@ -242,6 +292,11 @@ impl Engine {
     /// Whether the engine has been shut.
     pub fn is_shut(&self) -> bool {
         self.shared.status.lock().is_shut
+    }
+
+    /// Whether it was shut because its cluster has been rolled back or replaced.
+    pub fn is_rolled_back(&self) -> bool {
+        self.lanes[0].with(|state| state.shut_reason == Some(Error::RolledBack))
     }
 
     /// What the process has to tell the monitors.
@@ -256,11 +311,15 @@ impl Engine {
             let is_all = lanes.count_ones() as usize == self.lanes.len();
             status.author().filter(|_| is_all).map(|author| author.epoch)
         };
+        let mut requests = status.requests.clone();
+        if let Some((report, pulse)) = requests.archive.as_mut().zip(status.pulse) {
+            pulse.fill_in(report, self.now());
+        }
         Report {
             finished: epoch_of(status.finished_lanes),
             paused: epoch_of(status.paused_lanes),
             broken: status.broken.clone(),
-            requests: status.requests.clone(),
+            requests,
         }
     }
 

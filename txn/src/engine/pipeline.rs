@@ -7,13 +7,13 @@
 use std::time::Duration;
 
 use pandora_control::{Time, Verdict};
-use pandora_rdma::{Batch, LinkSet, Op, WORD};
+use pandora_rdma::{Batch, LinkSet, Op, Span, WORD};
 
 use super::LaneState;
 use super::slot::{OUTER_SLOTS, Stage};
 use crate::log;
 use crate::object::{IMAGE_OFFSET, Latch};
-use crate::{Conflict, Error, Place, Result};
+use crate::{Address, Conflict, Error, Place, Result};
 
 /// A batch larger than this is not kept for reuse.
 const KEPT_BATCH_BYTES: usize = 64 << 10;
@@ -42,11 +42,11 @@ impl LaneState {
                     self.apply(index);
                 }
                 Stage::Applying(run) if reached_all => {
-                    self.session.as_ref().expect("a member applies").log_space.give_back(run);
+                    self.give_back_log_space(run);
                     self.unlatch(index);
                 }
                 // A WRITE that failed may land yet, and the latches are what make that harmless.
-                Stage::Aborting if reached_all => self.unlatch(index),
+                Stage::Aborting if reached_all || slot.is_observer => self.unlatch(index),
                 Stage::Unlatching | Stage::Ended => return self.end(index),
                 Stage::Aborting | Stage::Queued | Stage::Logging(_) | Stage::Applying(_) => return,
             }
@@ -112,19 +112,27 @@ impl LaneState {
     #[inline]
     fn apply(&mut self, index: usize) {
         let session = self.session.as_ref().expect("a member applies");
+        if let Some(receipts) = self.slots[index].receipts.take() {
+            let batch = self.slots[index].batch.as_ref().expect("the log write has come back");
+            self.hear_receipts(session, batch, receipts);
+        }
         let slot = &mut self.slots[index];
         let Stage::Logging(run) = slot.stage else { panic!("only what is logged is applied") };
         let mut batch = slot.batch.take().expect("the log write has come back");
         assert!(self.links.excuses(batch.failed()), "every log replica has the entry");
         batch.clear_verbs();
         let mut at = log::HEADER_BYTES;
-        while let Some(image) = log::image_at(batch.bytes(batch.reserved()), at) {
+        let entry = Span::of(0..log::sealed_len(batch.bytes(batch.reserved())));
+        while let Some(image) = log::image_at(batch.bytes(entry), at) {
+            at = image.span.range().end;
+            if image.address == Address::TOMBSTONE {
+                continue;
+            }
             for place in session.placement.replicas(image.address) {
                 batch.write_span(place.link, place.offset + IMAGE_OFFSET, image.span);
             }
-            at = image.span.range().end;
         }
-        assert_eq!(at, batch.reserved().len as usize, "an entry is applied whole");
+        assert_eq!(at, entry.len as usize, "an entry is applied whole");
         slot.stage = Stage::Applying(run);
         self.post(index, batch);
     }
@@ -194,7 +202,7 @@ impl LaneState {
     /// Runs the batch of a commit or an abort if the port can, and otherwise queues it. The caller
     /// advances the slot.
     #[inline(always)]
-    fn post(&mut self, index: usize, mut batch: Box<Batch>) {
+    pub(super) fn post(&mut self, index: usize, mut batch: Box<Batch>) {
         if !self.links.port.is_direct() {
             return self.queue(index, batch);
         }

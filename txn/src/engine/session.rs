@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pandora_control::{Advice, Member, ProcessId, Roster, View};
-use pandora_rdma::LinkSet;
+use pandora_rdma::{LinkId, LinkSet};
 
 use super::{PerLane, Settings};
 use crate::alloc::SlabPool;
 use crate::cache::AddressCache;
 use crate::layout::Layout;
-use crate::log::{Author, LogSpace};
+use crate::log::{Author, LogSpace, Ring, RingSpace};
 use crate::tree::NodeCache;
 use crate::{Address, Placement, TableId};
 
@@ -29,6 +29,8 @@ pub(crate) struct Session {
     /// Where on each of those its log area begins.
     pub(crate) log_offset: u64,
     pub(crate) log_space: LogSpace,
+    /// Set if the epoch is archived. Entries that do not spill then go here instead.
+    pub(crate) ring: Option<RingSpace>,
 
     // What the layers above remember between transactions. The engine never looks inside. They are
     // here so that they end with the session, and no address is remembered across a barrier.
@@ -54,11 +56,17 @@ impl Session {
             log_links: view.links(&member.log_nodes),
             log_offset: log.start,
             log_space: LogSpace::new(log.end - log.start),
+            ring: Ring::of(view, member).map(|ring| RingSpace::new(ring, settings.lanes)),
             slabs: SlabPool::new(settings.lanes),
             nodes: NodeCache::per_lane(settings.lanes, node_bytes),
             addresses: AddressCache::new(address_bytes, settings.seed, settings.advise_table),
             roots: PerLane::new(settings.lanes, BTreeMap::new),
         }
+    }
+
+    /// The link to the log replica that has the tickets and the receipts.
+    pub(crate) fn first_log_link(&self) -> LinkId {
+        self.log_links.iter().next().expect("a log keeps its last replica")
     }
 }
 

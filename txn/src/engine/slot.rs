@@ -7,13 +7,13 @@ use std::task::Waker;
 use std::time::Duration;
 
 use pandora_control::{Extents, Time};
-use pandora_rdma::Batch;
+use pandora_rdma::{Batch, Span};
 
 use super::LaneState;
 use super::idle::Idleness;
 use crate::log::Run;
 use crate::object::Latch;
-use crate::{Conflict, Error, Place, Result};
+use crate::{Conflict, Place, Result};
 
 /// How many of a lane's slots can be taken by transactions that are not nested. Those may all wait
 /// for a nested one, which must find a slot.
@@ -63,6 +63,10 @@ pub(super) struct Slot {
     pub(super) held: Vec<Place>,
     /// Set from a soft barrier until its transaction has caught up: what has been recalled.
     pub(super) behind: Option<Box<Extents>>,
+    /// Whether it is an archive's, which holds no latch and takes no notice of barriers.
+    pub(super) is_observer: bool,
+    /// Where the archives' receipts will be, if they are being read beside its entry.
+    pub(super) receipts: Option<Span>,
     pub(super) idleness: Idleness,
     /// When an audit first found it holding latches between rounds.
     pub(super) sampled_at: Option<Time>,
@@ -77,6 +81,15 @@ pub(crate) enum Nesting {
     Outer,
     /// It waits for no other transaction to begin, and may take one of the slots kept for that.
     Nested,
+}
+
+/// How far an entry has come when the lane has been handed it.
+pub(crate) enum Handed {
+    Committed,
+    /// [`LaneState::take_outcome`] will tell.
+    Pending,
+    /// Its ring has no room. The transaction has its batch still, and is executing.
+    Refused,
 }
 
 /// A slot that has just been attached, with its empty batch.
@@ -97,6 +110,11 @@ impl LaneState {
         if !self.links.are_dialled() {
             self.links.dial(self.session.as_ref()?, &*self.shared.dialer);
         }
+        Some(self.take_slot())
+    }
+
+    #[inline(always)]
+    pub(super) fn take_slot(&mut self) -> Attachment {
         let index = self.free_slots.pop().unwrap_or_else(|| {
             self.slots.push(Slot::default());
             self.slots.len() - 1
@@ -107,10 +125,12 @@ impl LaneState {
         slot.attached = true;
         slot.outcome = None;
         slot.behind = None;
+        slot.receipts = None;
+        slot.is_observer = false;
         slot.idleness = Idleness::default();
         let mut batch = slot.batch.take().unwrap_or_default();
         batch.clear();
-        Some(Attachment { slot: index, batch })
+        Attachment { slot: index, batch }
     }
 
     #[inline]
@@ -179,8 +199,7 @@ impl LaneState {
         }
         if slot.in_flight {
             let since = slot.waiting_since;
-            let reason = self.reason_to_give_up(since, "a memory node")?;
-            return Some(Err(Error::Unavailable(reason)));
+            return self.reason_to_give_up(since, "a memory node").map(Err);
         }
         *batch = slot.batch.take_if(|batch| batch.failed().is_empty());
         Some(if batch.is_some() { Ok(slot.held.len()) } else { Err(Conflict::Reconfigured.into()) })
@@ -193,14 +212,13 @@ impl LaneState {
         matches!(slot.stage, Stage::Executing) && slot.behind.is_none() && self.lease_is_fresh()
     }
 
-    /// Takes over a validated transaction, whose entry is in `batch`. Says whether it has committed
-    /// already.
+    /// Takes over a validated transaction, whose entry is in `batch`.
     #[inline]
     pub(crate) fn post_commit(
         &mut self,
         index: usize,
         batch: &mut Option<Box<Batch>>,
-    ) -> Result<bool> {
+    ) -> Result<Handed> {
         let slot = self.executing(index)?;
         assert!(!slot.held.is_empty(), "a transaction that writes holds latches");
         if slot.behind.is_some() {
@@ -209,10 +227,24 @@ impl LaneState {
         slot.stage = Stage::Queued;
         slot.batch = batch.take();
         self.note_lingering(index);
-        if !self.log_queue.is_empty() || !self.try_log(index) {
+        if self.goes_to_ring(index) {
+            if !self.try_log_to_ring(index) {
+                self.slots[index].stage = Stage::Executing;
+                *batch = self.slots[index].batch.take();
+                return Ok(Handed::Refused);
+            }
+        } else if !self.log_queue.is_empty() || !self.try_log(index) {
             self.log_queue.push_back(index);
         }
-        Ok(matches!(self.slots[index].outcome, Some(Ok(()))))
+        let has_committed = matches!(self.slots[index].outcome, Some(Ok(())));
+        Ok(if has_committed { Handed::Committed } else { Handed::Pending })
+    }
+
+    #[inline]
+    fn goes_to_ring(&self, index: usize) -> bool {
+        let session = self.session.as_ref().expect("a member logs");
+        let entry = || self.slots[index].batch.as_ref().expect("it has its entry").reserved();
+        session.ring.is_some() && !session.log_space.spills(entry().len as usize)
     }
 
     /// The answer to a commit, once there is one or it is overdue.
@@ -225,18 +257,20 @@ impl LaneState {
         if let Stage::Executing = slot.stage {
             return Some(Err(Conflict::Reconfigured.into()));
         }
-        let reason = self.reason_to_give_up(slot.waiting_since, "the log")?;
+        let error = self.reason_to_give_up(slot.waiting_since, "the log")?;
         if let Stage::Logging(_) = slot.stage {
-            return Some(Err(Error::UnknownOutcome(reason)));
+            return Some(Err(error.after_logging()));
         }
         self.abort(index);
-        Some(Err(Error::Unavailable(reason)))
+        Some(Err(error))
     }
 
     /// The slot of a transaction that is about to post, unless a barrier or an eviction has ended it.
     #[inline]
     fn executing(&mut self, index: usize) -> Result<&mut Slot> {
-        self.note_use();
+        if !self.slots[index].is_observer {
+            self.note_use();
+        }
         let slot = &mut self.slots[index];
         slot.waiting_since = self.clock.busy_time();
         slot.idleness.audits = 0;

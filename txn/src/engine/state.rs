@@ -12,11 +12,12 @@ use super::admission::Admission;
 use super::lingering::Lingering;
 use super::links::Links;
 use super::progress::DriverWatch;
+use super::ring::RingState;
 use super::slot::Slot;
 use super::time::{Clock, Lease, Timers};
 use super::{Membership, Session, Shared};
-use crate::Stats;
 use crate::tx::Transaction;
+use crate::{Error, Stats};
 
 /// How long callers wait for data that the leader has declared missing.
 const OUTAGE_PATIENCE: Duration = Duration::from_secs(1);
@@ -35,8 +36,8 @@ pub(crate) struct LaneState {
     pub(super) membership: Option<Arc<Membership>>,
     /// Whether the session's barrier is under way, so that nothing may begin, or begin to log.
     pub(super) closing: bool,
-    /// Why the engine was shut, once it has been.
-    shut_reason: Option<String>,
+    /// What every call fails with, once the engine has been shut.
+    pub(crate) shut_reason: Option<Error>,
     pub(super) lease: Lease,
 
     pub(crate) admission: Admission,
@@ -48,6 +49,7 @@ pub(crate) struct LaneState {
     pub(super) log_queue: VecDeque<usize>,
     /// Since when the first of them has been first, if it has been refused.
     pub(super) log_refused_since: Option<Time>,
+    pub(super) ring: RingState,
     pub(super) lingering: Lingering,
     /// Ended transactions of this session, kept for their memory. The lane never looks inside one.
     #[expect(clippy::vec_box, reason = "they move in and out whole")]
@@ -84,6 +86,7 @@ impl LaneState {
             free_slots: Vec::new(),
             log_queue: VecDeque::new(),
             log_refused_since: None,
+            ring: RingState::default(),
             lingering: Lingering::default(),
             spare: Vec::new(),
             clock: Clock::new(),
@@ -133,6 +136,7 @@ impl LaneState {
             let has_finished = if was_soft { self.has_applied_all() } else { self.is_quiet() };
             assert!(has_finished, "an epoch opens only after its members have finished the last");
             self.session = session;
+            self.ring = RingState::default();
             self.spare.clear();
             self.links.expect_new_nodes();
             self.lease = Lease::expired();
@@ -160,10 +164,10 @@ impl LaneState {
         self.spare.clear();
     }
 
-    pub(super) fn shut(&mut self, reason: &str) {
+    pub(super) fn shut(&mut self, reason: &Error) {
         self.give_up_process_id(None);
         self.closing = false;
-        self.shut_reason.get_or_insert_with(|| reason.into());
+        self.shut_reason.get_or_insert_with(|| reason.clone());
         self.admission.wake_all(&mut self.woken);
         self.woken.append(&mut self.watchers);
         self.timers.fire(Time::NEVER, &mut self.woken);
@@ -202,7 +206,7 @@ impl LaneState {
     }
 
     /// Why a wait that began at the busy time `since` should end, if it should.
-    pub(super) fn reason_to_give_up(&self, since: Duration, waiting_for: &str) -> Option<String> {
+    pub(super) fn reason_to_give_up(&self, since: Duration, waiting_for: &str) -> Option<Error> {
         if self.shut_reason.is_some() {
             return self.shut_reason.clone();
         }
@@ -212,7 +216,8 @@ impl LaneState {
         let timeout = self.shared.settings.timeout;
         let is_overdue = waited > timeout || (is_outage && waited > OUTAGE_PATIENCE);
         is_overdue.then(|| {
-            self.shared.explain(membership, &format!("waited {timeout:?} for {waiting_for}"))
+            let otherwise = format!("waited {timeout:?} for {waiting_for}");
+            Error::Unavailable(self.shared.explain(membership, &otherwise))
         })
     }
 
@@ -227,12 +232,12 @@ impl LaneState {
     /// Tells the monitors of links that have just broken.
     #[cold]
     pub(super) fn report_broken(&mut self, links: LinkSet) {
-        let Some(session) = &self.session else { return };
+        let (Some(session), Some(membership)) = (&self.session, &self.membership) else { return };
         let mut status = self.shared.status.lock();
         if status.author().is_none_or(|current| current.process != session.author.process) {
             return;
         }
-        for node in session.view.nodes.iter().filter(|node| links.contains(node.link)) {
+        for node in membership.view.live_nodes().filter(|node| links.contains(node.link)) {
             let id = node.id.0;
             let address = &node.offer.address;
             let error = self.links.port.error(node.link).map(|e| e.to_string()).unwrap_or_default();

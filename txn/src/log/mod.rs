@@ -8,11 +8,21 @@
 //! A log area is a row of *cells*, the units in which its space is handed out. An entry takes a run
 //! of them, and its *slot* is the number of the first. Entries are never erased: the process and
 //! epoch tell which still count.
+//!
+//! In an archived epoch the area is a [`Ring`] instead. There, every image of an entry has the same
+//! version, its *stamp*; the keys that it deletes follow as *tombstones*; and in place of the slot
+//! stands its *backlog*: how many words before it its lane's oldest unapplied entry began.
 
+mod changes;
+mod ring;
+mod ring_space;
 mod space;
 
+pub use changes::Change;
 use pandora_control::{ClusterId, EntryId, Epoch, Geometry, ProcessId};
 use pandora_rdma::{Batch, Span, WORD};
+pub use ring::{Receipt, Ring};
+pub(crate) use ring_space::{RingLane, RingSpace};
 pub(crate) use space::{LogSpace, Run};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -25,6 +35,8 @@ pub const CELL_BYTES: usize = 256;
 pub const HEADER_BYTES: usize = 40;
 /// The slot of an entry that is in the spill slot.
 pub const SPILL_SLOT: u16 = u16::MAX;
+/// The slot of an entry that is in a ring.
+pub const RING_SLOT: u16 = u16::MAX - 1;
 
 /// Whose entries count.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -53,12 +65,12 @@ pub(crate) fn begin(batch: &mut Batch) {
     batch.reserve(HEADER_BYTES);
 }
 
-/// Adds the image that follows `old` at `address`.
+/// Adds the image of `version` at `address`.
 #[inline]
 pub(crate) fn append(
     batch: &mut Batch,
     address: Address,
-    old: Version,
+    version: Version,
     payload_bytes: usize,
     fill: impl FnOnce(&mut [u8]),
 ) {
@@ -66,7 +78,7 @@ pub(crate) fn append(
     let span = batch.reserve(WORD + object::image_bytes(payload_bytes));
     let (head, image) = batch.bytes_mut(span).split_at_mut(WORD);
     head.copy_from_slice(&address.bits().to_le_bytes());
-    object::write_image(image, Version(old.0 + 1), payload_bytes, fill);
+    object::write_image(image, version, payload_bytes, fill);
 }
 
 /// Fills in the header.
@@ -81,6 +93,12 @@ pub(crate) fn seal(entry: &mut [u8], author: Author, id: EntryId, latch: Latch) 
     entry[38..40].copy_from_slice(&(latch.0 as u16).to_le_bytes());
     let checksum = xxh3_64_with_seed(&entry[8..], author.cluster.0);
     entry[..8].copy_from_slice(&checksum.to_le_bytes());
+}
+
+/// The size of the sealed entry that `bytes` begins with.
+#[inline]
+pub(crate) fn sealed_len(bytes: &[u8]) -> usize {
+    u32::from_le_bytes(field(bytes, 32)) as usize
 }
 
 /// One object's new contents.
@@ -116,7 +134,7 @@ impl<'a> Entry<'a> {
     /// The length that `bytes` claims, if it begins with a header of `author`'s.
     pub fn claimed_len(bytes: &[u8], author: Author) -> Option<usize> {
         let header = bytes.get(..HEADER_BYTES)?;
-        let len = u32::from_le_bytes(field(header, 32)) as usize;
+        let len = sealed_len(header);
         let ours = (word(header, 8), word(header, 16)) == (author.process.0, author.epoch.0);
         (ours && len >= HEADER_BYTES && len.is_multiple_of(WORD)).then_some(len)
     }
@@ -129,6 +147,34 @@ impl<'a> Entry<'a> {
         (whole && id.slot == slot).then_some(Entry { id, bytes })
     }
 
+    /// The entry that `bytes` begins with, if it is whole and `author` wrote it for `position`.
+    #[inline]
+    fn parse_in_ring(bytes: &'a [u8], author: Author, position: u64) -> Option<Entry<'a>> {
+        if word(bytes.get(..HEADER_BYTES)?, 24) != position {
+            return None;
+        }
+        let bytes = bytes.get(..Entry::claimed_len(bytes, author)?)?;
+        let whole = word(bytes, 0) == xxh3_64_with_seed(&bytes[8..], author.cluster.0);
+        whole.then_some(Entry { id: EntryId { slot: RING_SLOT, sequence: position }, bytes })
+    }
+
+    /// The stamp of an entry of an archived epoch.
+    #[inline]
+    pub fn stamp(&self) -> Version {
+        image_at(self.bytes, HEADER_BYTES).map_or(Version(0), |image| image.version)
+    }
+
+    /// The lane that logged it.
+    pub fn lane(&self) -> usize {
+        Latch(u16::from_le_bytes(field(self.bytes, 38)).into()).lane()
+    }
+
+    /// For an entry in a ring: its lane had applied all that it had logged below this position.
+    pub fn applied_to(&self) -> u64 {
+        let backlog = u64::from(u16::from_le_bytes(field(self.bytes, 36))) * WORD as u64;
+        self.id.sequence.saturating_sub(backlog)
+    }
+
     /// The whole entries in one replica of a log area.
     pub fn scan(area: &'a [u8], author: Author) -> impl Iterator<Item = Entry<'a>> {
         let slots = 0..(area.len() / CELL_BYTES) as u16;
@@ -137,10 +183,10 @@ impl<'a> Entry<'a> {
         })
     }
 
-    /// The cells that the entry covers, or none if it was spilled.
+    /// The cells that the entry covers, or none if it is not in cells.
     pub fn cells(&self) -> std::ops::Range<usize> {
         match self.id.slot {
-            SPILL_SLOT => 0..0,
+            SPILL_SLOT | RING_SLOT => 0..0,
             slot => slot.into()..usize::from(slot) + self.bytes.len().div_ceil(CELL_BYTES),
         }
     }

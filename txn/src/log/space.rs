@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 use pandora_control::EntryId;
 
-use super::{CELL_BYTES, SPILL_SLOT};
+use super::{CELL_BYTES, RING_SLOT, SPILL_SLOT};
 
 const GROUP_CELLS: usize = 64;
 const NO_LANE: usize = usize::MAX;
@@ -32,6 +32,14 @@ struct Group {
 pub(crate) struct Run {
     pub(crate) id: EntryId,
     cells: usize,
+}
+
+impl Run {
+    /// Stands for an entry at `position` in a ring.
+    #[inline]
+    pub(crate) fn in_ring(position: u64) -> Run {
+        Run { id: EntryId { slot: RING_SLOT, sequence: position }, cells: 0 }
+    }
 }
 
 #[inline]

@@ -7,7 +7,7 @@ use pandora_control::Time;
 
 use super::{Owner, Tx, Written};
 use crate::coordinator::{BRIEFLY, Backoff, Obstacle, Vigil};
-use crate::{Boxed, Conflict, Cost, Engine, Error, Result};
+use crate::{Boxed, Conflict, Cost, Engine, Error, Footprint, Result};
 
 /// After this many conflicts a transaction asks for priority: the one latch, cluster-wide, whose
 /// holder latches all that it reads and waits where others abort.
@@ -34,6 +34,8 @@ pub struct Attempts<'a> {
     enclosing: &'a [Owner],
     /// What it has committed, if there are any such.
     pub written: Vec<Written>,
+    /// What has to be on disk once it has ended, if transactions wait for that.
+    pub footprint: Option<Footprint>,
     /// `None` until the first conflict.
     retries: Option<Box<Retries>>,
     /// What they have cost so far.
@@ -73,6 +75,7 @@ impl<'a> Attempts<'a> {
             nested: false,
             enclosing,
             written: Vec::new(),
+            footprint: None,
             retries: None,
             cost: Cost::default(),
         }
@@ -144,6 +147,9 @@ impl<'a> Attempts<'a> {
             Ok(()) => {
                 if succeeded && !self.enclosing.is_empty() {
                     self.written = tx.written();
+                }
+                if self.engine.syncs_commits() {
+                    self.footprint = Some(tx.footprint(succeeded));
                 }
                 Ok(true)
             }

@@ -4,13 +4,16 @@ use std::time::Duration;
 
 use super::lookup::Reach;
 use super::{Access, Found, Intent, State, Status, Transaction, Tx, Write};
-use crate::coordinator::{BRIEFLY, Backoff, WrittenEntry};
+use crate::coordinator::{BRIEFLY, Backoff, Logged, WrittenEntry};
+use crate::engine::Footprint;
 use crate::setback::Setback;
 use crate::{Boxed, Conflict, Error, Result};
 
 /// A commit with up to this many writes takes a blind put whose address is not cached for an insert.
 /// With more, finding the keys that exist first saves latching leaves and free slots for nothing.
 const MAX_SPECULATIVE_WRITES: usize = 64;
+/// How long a commit keeps its latches while it waits for an archive to read the log.
+pub(super) const LOG_PATIENCE: Duration = Duration::from_millis(2);
 
 impl Tx {
     /// Commits a transaction that nobody will run again.
@@ -21,9 +24,17 @@ impl Tx {
                 Err(Error::Conflict(_)) if self.plan.made_room && !self.has_scanned() => {
                     self = self.repeat().await?;
                 }
-                result => return result,
+                result => break result?,
             }
         }
+        let engine = self.coordinator.engine();
+        if !engine.syncs_commits() {
+            return Ok(());
+        }
+        let engine = engine.clone();
+        let footprint = self.footprint(true);
+        drop(self);
+        Box::pin(engine.sync_transaction(footprint)).await
     }
 
     /// A new transaction that has read the same and written the same.
@@ -74,10 +85,20 @@ impl Transaction {
         }
     }
 
+    /// What has to be on disk, for a transaction whose body `succeeded` or not, and that has ended well.
+    pub(super) fn footprint(&self, succeeded: bool) -> Footprint {
+        let has_written = succeeded && self.accesses.writes() > 0;
+        Footprint { has_written, newest: self.newest_version() }
+    }
+
     /// Execution is over. The lane applies and unlatches once the answer has been given.
     async fn commit_writes(&mut self) -> Result<()> {
         if self.coordinator.is_frozen() {
             self.coordinator.await_thaw().await?;
+        }
+        let engine = self.coordinator.engine();
+        if engine.syncs_commits() {
+            engine.require_archive(&self.coordinator.membership().view.durability)?;
         }
         let mut backoff = Backoff::default();
         while let Err(setback) = self.latch_and_log().await {
@@ -95,7 +116,7 @@ impl Transaction {
         if self.coordinator.spills(&entry) {
             return self.finish_under_watch(Some(entry)).await;
         }
-        Ok(self.log(entry).await?)
+        self.log(entry).await
     }
 
     /// The rest of a commit that needs more than its records: tree nodes, descriptors or the spill
@@ -121,14 +142,14 @@ impl Transaction {
 
     async fn finish(&mut self, written: Option<WrittenEntry>) -> Result<(), Setback> {
         if let Some(entry) = written {
-            return Ok(self.log(entry).await?);
+            return self.log(entry).await;
         }
         let has_moves = self.accesses.iter().any(Access::moves);
         if has_moves {
             self.restructure().await?;
         }
         let entry = self.validate_and_write_entry().await?;
-        Ok(self.log(entry).await?)
+        self.log(entry).await
     }
 
     /// Every latch that the writes need is held by now.
@@ -173,12 +194,14 @@ impl Transaction {
     }
 
     /// Writes the new images as one entry to each log replica. That is the commit.
-    async fn log(&mut self, entry: WrittenEntry) -> Result<()> {
+    async fn log(&mut self, entry: WrittenEntry) -> Result<(), Setback> {
         if entry.is_empty() {
             // All its deletes were of absent keys, which is a read.
-            return self.coordinator.confirm_lease().await;
+            return Ok(self.coordinator.confirm_lease().await?);
         }
-        self.coordinator.log(entry).await?;
+        if let Logged::NoRoom(destination) = self.coordinator.log(entry, LOG_PATIENCE).await? {
+            return Err(Setback::LogFull(destination));
+        }
         if self.plan.is_begun() {
             self.note_committed_plan();
         }
@@ -194,6 +217,10 @@ impl Transaction {
             while let Err(setback) = self.validate().await {
                 self.prepare_retry(setback, &mut backoff).await?;
             }
+        }
+        if self.coordinator.is_archived() {
+            // What this process commits next may depend on what it has read.
+            self.lane().shared.stamp(self.newest_version());
         }
         if reads > 0 { self.coordinator.confirm_lease().await } else { Ok(()) }
     }
@@ -221,6 +248,9 @@ impl Transaction {
         Box::pin(async move {
             let limit = match setback {
                 Setback::Failed(error) => return Err(error),
+                Setback::LogFull(destination) => {
+                    return self.await_log_room(destination, backoff).await;
+                }
                 Setback::NoRoom(_) if self.plan.is_compaction => return Err(Error::Full),
                 Setback::NoRoom(class) if self.plan.is_short_of_room => {
                     return Err(self.abort_and_make_room(class).await);

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
+use super::commit::LOG_PATIENCE;
 use super::{RecordId, Transaction, Write};
-use crate::coordinator::{BRIEFLY, Backoff};
+use crate::coordinator::{BRIEFLY, Backoff, Logged};
 use crate::layout::SlabId;
 use crate::setback::Setback;
 use crate::tree::Tree;
@@ -69,7 +70,8 @@ impl Transaction {
             let watch = self.coordinator.watch()?;
             match watch.run(self.relocate_and_log(tree, level, keys)).await {
                 None => self.coordinator.recover_from_revocation().await?,
-                Some(Err(Setback::Busy(_) | Setback::Stale)) if backoff.waited() < BRIEFLY => {}
+                Some(Err(Setback::Busy(_) | Setback::Stale | Setback::LogFull(_)))
+                    if backoff.waited() < BRIEFLY => {}
                 Some(result) => return Ok(result?),
             }
             self.withdraw_plan();
@@ -94,7 +96,9 @@ impl Transaction {
         }
         if moved > 0 {
             let entry = self.write_entry();
-            self.coordinator.log(entry).await?;
+            if let Logged::NoRoom(log) = self.coordinator.log(entry, LOG_PATIENCE).await? {
+                return Err(Setback::LogFull(log));
+            }
             self.note_committed_plan();
         }
         Ok(moved)

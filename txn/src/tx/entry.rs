@@ -2,15 +2,17 @@
 
 use super::restructure::Move;
 use super::{Accesses, State, Transaction, Write};
-use crate::Address;
 use crate::coordinator::{EntryWriter, WrittenEntry};
 use crate::object::{Kind, Version};
 use crate::record::{Manifest, Record};
+use crate::{Address, TableId};
 
 impl Transaction {
     #[inline]
     pub(super) fn write_entry(&mut self) -> WrittenEntry {
-        let mut entry = self.coordinator.begin_entry();
+        let newest =
+            if self.coordinator.is_archived() { self.newest_version() } else { Version(0) };
+        let mut entry = self.coordinator.begin_entry(newest);
         let arena = &self.accesses.arena;
         for access in self.accesses.iter().filter(|access| !access.moves()) {
             if let (Some(Write::Put(value)), State::Found(found)) = (access.write, access.state) {
@@ -27,8 +29,30 @@ impl Transaction {
             }
             self.edits.write_images(&mut entry);
             self.allocator.write_images(&mut entry);
+            // An archive forgets the rows of a table when it is dropped.
+            if entry.is_archived() && self.dropped_tree.is_none() {
+                write_tombstones(&mut entry, &self.accesses);
+            }
         }
         entry.finish()
+    }
+
+    /// The highest version of the records and leaves that it has found.
+    #[inline]
+    pub(super) fn newest_version(&self) -> Version {
+        let records = self.accesses.iter().filter_map(|access| Some(access.found()?.version));
+        records.chain(self.gaps.iter().map(|gap| gap.version)).max().unwrap_or_default()
+    }
+}
+
+/// Names the keys that are deleted, since the image of a free slot does not.
+fn write_tombstones(entry: &mut EntryWriter<'_>, accesses: &Accesses) {
+    for access in accesses.iter().filter(|access| access.table != TableId::CATALOG) {
+        if let (Some(Write::Delete), State::Found(_)) = (access.write, access.state) {
+            let key = &accesses.arena[access.key];
+            let record = Record { table: access.table, key, body: &[], chunked: false };
+            entry.write_tombstone(Record::bytes(key.len(), 0), |payload| record.write(payload));
+        }
     }
 }
 

@@ -45,7 +45,7 @@ use crate::alloc::Allocator;
 use crate::coordinator::Coordinator;
 use crate::engine::Lane;
 use crate::tree::{Edits, Tree};
-use crate::{Error, Result, TableId};
+use crate::{Conflict, Error, Result, TableId};
 
 /// A transaction that used more than this does not keep its memory for the next.
 const KEPT_BYTES: usize = 64 << 10;
@@ -177,6 +177,17 @@ impl Transaction {
         self.accesses.observe(record)
     }
 
+    /// The key and the stored value of a record that a scan has found.
+    pub(crate) fn row(&self, record: RecordId) -> (&[u8], &[u8]) {
+        let value = self.accesses[record].found().and_then(|found| found.value);
+        (self.key(record), &self.accesses.arena[value.expect("it was loaded")])
+    }
+
+    /// Whether anything was read while another transaction held its latch.
+    pub(crate) fn saw_latch(&self) -> bool {
+        self.saw_latch
+    }
+
     /// How many objects hold a record that has been fetched.
     pub(crate) fn object_count(&self, record: RecordId) -> usize {
         1 + self.accesses.stored_chunks(record).len()
@@ -240,6 +251,9 @@ impl Transaction {
     /// Aborts, and releases the latches now rather than when the transaction is dropped.
     #[cold]
     fn fail(&mut self, error: Error) -> Error {
+        let is_cut_off = error == Conflict::Reconfigured.into();
+        let error =
+            if is_cut_off && self.coordinator.is_rolled_back() { Error::RolledBack } else { error };
         self.coordinator.stats.conflicts += u64::from(matches!(error, Error::Conflict(_)));
         self.coordinator.abort();
         self.status = Status::Failed(error.clone());

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Transaction;
 use crate::Result;
-use crate::coordinator::{Backoff, Obstacle};
+use crate::coordinator::{Backoff, Destination, Obstacle};
 
 /// After this much waiting, a transaction is no longer in the way of the lane's others.
 const STALLED: Duration = Duration::from_millis(10);
@@ -21,6 +21,23 @@ impl Transaction {
         if std::mem::take(&mut self.is_admitted) {
             self.lane().with_progress(|state| state.end_attempt(true));
         }
+    }
+
+    /// Waits for the archives with no latch, unless it has priority, which ends only with its attempt.
+    pub(super) async fn await_log_room(
+        &mut self,
+        destination: Destination,
+        backoff: &mut Backoff,
+    ) -> Result<()> {
+        self.withdraw_plan();
+        self.leave_limit();
+        if !self.coordinator.has_priority() {
+            self.unlatch_records();
+        }
+        // The batch still has the entry.
+        self.coordinator.next_batch().clear();
+        self.coordinator.flush_releases().await?;
+        self.coordinator.await_log_room(destination, backoff).await
     }
 
     /// For a commit whose plan has been withdrawn: gives up its records too, and waits for

@@ -3,7 +3,7 @@
 use super::{Transaction, upcalls};
 use crate::setback::Setback;
 use crate::tree::Tree;
-use crate::{Address, Boxed, Conflict, Result, TableId};
+use crate::{Address, Boxed, Conflict, Error, Result, TableId};
 
 impl Transaction {
     /// The tree of a table. The first use in each epoch checks that the table still exists.
@@ -34,6 +34,16 @@ impl Transaction {
             session.roots.lock(self.lane()).insert(table, root);
             Ok(Tree::new(table, root))
         })
+    }
+
+    /// Fails unless a table that was opened in another cluster has survived into this one.
+    #[cold]
+    pub fn check_inherited(&self, table: TableId, birth: u64) -> Result<()> {
+        match self.lane().shared.heritage.get() {
+            Some(births) if births.get(&table) == Some(&birth) => Ok(()),
+            Some(_) => Err(Error::NoTable("the table did not survive the rollback".into())),
+            None => Err(Error::Usage("the table belongs to another cluster".into())),
+        }
     }
 
     /// Proposes the root of a new table. The commit creates the tree there, or fails.

@@ -29,7 +29,7 @@ pub(super) struct Gap {
     keys: usize,
     pub(super) leaf: Address,
     /// Of the leaf, when the keys were counted.
-    version: Version,
+    pub(super) version: Version,
 }
 
 impl Gap {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use pandora::{AsyncTx, Db, Error};
 
-use super::{Client, Kind, Ledger, Setback};
+use super::{Client, Kind, Ledger, Setback, durable};
 use crate::history::{self, Lists, Outcome, Step, Transaction};
 use crate::sim::compute::Handle;
 
@@ -23,11 +23,17 @@ pub(super) async fn operate(
     let Client { handle, ledger, id, rng } = client;
     let caller = match state {
         Some(caller) => caller,
-        None => state.insert(history::Client::new(&handle.db, &open(&handle.db).await?, *id)),
+        None => {
+            let lists = open(&handle.db).await?;
+            durable::look_back(handle, ledger, &lists).await?;
+            state.insert(history::Client::new(&handle.db, &lists, *id))
+        }
     };
+    let first_key = durable::first_key(handle, ledger).await?;
+    durable::meddle(handle, ledger, rng).await?;
     let txn = caller
         .run_random(
-            0..ledger.mix.keys.into(),
+            first_key..first_key + u64::from(ledger.mix.keys),
             rng,
             || handle.clock.now().0,
             |txn| ledger.record(txn),
@@ -48,7 +54,8 @@ pub(in crate::sim) async fn watcher(handle: Handle, ledger: Rc<Ledger>, id: u32,
         return;
     }
     let Ok(lists) = open(&handle.db).await else { return };
-    let key = u64::from(rng.u8(..ledger.mix.keys));
+    let Ok(first_key) = durable::first_key(&handle, &ledger).await else { return };
+    let key = first_key + u64::from(rng.u8(..ledger.mix.keys));
     for sequence in (0..).take_while(|_| !ledger.winding_down.get()) {
         let invoked = handle.clock.now().0;
         let read =
@@ -73,8 +80,12 @@ pub(in crate::sim) async fn watcher(handle: Handle, ledger: Rc<Ledger>, id: u32,
 }
 
 pub(super) async fn audit(handle: &Handle, ledger: &Ledger) -> Result<(), Setback> {
+    let lists = open(&handle.db).await?;
+    durable::look_back(handle, ledger, &lists).await?;
+    let first_key = durable::first_key(handle, ledger).await?;
     let mut history = ledger.history();
-    let mut reader = history::Client::new(&handle.db, &open(&handle.db).await?, 0);
+    history.retain(|txn| txn.steps[0].key() >= first_key);
+    let mut reader = history::Client::new(&handle.db, &lists, 0);
     reader.read_all(&mut history, || handle.clock.now().0).await?;
     history.iter().for_each(|txn| ledger.record(txn));
     Ok(())

@@ -3,6 +3,7 @@
 mod bank;
 mod benchmark;
 mod churn;
+mod durable;
 mod lists;
 mod ranges;
 mod thinned;
@@ -14,6 +15,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 pub(super) use churn::fill_and_empty;
+pub(super) use durable::{Lives, audit_folder, judge_folder};
 use fastrand::Rng;
 pub(super) use lists::watcher;
 use pandora::Error;
@@ -70,6 +72,13 @@ impl Mix {
         Mix { kinds, keys: rng.u8(2..=8) }
     }
 
+    /// With lists, whose survivors can be judged, and with no benchmark, which would miss what is lost.
+    pub(super) fn for_archives(mut self) -> Mix {
+        self.kinds.retain(|kind| !matches!(kind, Kind::Benchmark(_) | Kind::Lists));
+        self.kinds.extend([Kind::Lists, Kind::Lists]);
+        self
+    }
+
     pub(super) fn needs_room(&self) -> bool {
         matches!(self.kinds[..], [Kind::Benchmark(_)])
     }
@@ -107,6 +116,8 @@ pub(super) struct Ledger {
     mix: Mix,
     history: RefCell<BTreeMap<(u64, u64), Transaction>>,
     acknowledged: RefCell<benchmark::Acknowledgements>,
+    /// Set if the cluster has archives.
+    pub(super) lives: Option<Lives>,
     operations: Cell<u64>,
     winding_down: Cell<bool>,
     problem: RefCell<Option<String>>,
@@ -114,12 +125,13 @@ pub(super) struct Ledger {
 }
 
 impl Ledger {
-    pub(super) fn new(mix: Mix, traced: bool) -> Ledger {
+    pub(super) fn new(mix: Mix, is_durable: bool, traced: bool) -> Ledger {
         let (history, acknowledged, operations, winding_down, problem) = Default::default();
         Ledger {
             mix,
             history,
             acknowledged,
+            lives: is_durable.then(Lives::default),
             operations,
             winding_down,
             problem,
@@ -224,7 +236,9 @@ pub(super) async fn client(handle: Handle, ledger: Rc<Ledger>, id: u32, rng: Rng
 
 /// Checks the final state of a quiet cluster.
 pub(super) async fn audit(handle: &Handle, ledger: &Ledger) -> Result<(), Setback> {
-    for kind in &ledger.mix.kinds {
+    let mut kinds = ledger.mix.kinds.clone();
+    kinds.dedup();
+    for kind in &kinds {
         match kind {
             Kind::Lists => lists::audit(handle, ledger).await?,
             Kind::Bank => bank::audit(&handle.db, ledger.mix.keys).await?,

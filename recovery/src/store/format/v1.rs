@@ -138,6 +138,8 @@ fn member(old: Member) -> now::Member {
             role,
         },
         seat: Some(now::Seat(old.seat)),
+        loan: None,
+        header: old.seat,
         log_nodes: old.log_nodes.into_iter().map(now::NodeId).collect(),
     }
 }

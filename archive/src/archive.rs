@@ -1,0 +1,231 @@
+//! An archive from start to end: one *term* after another, each under one process id.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use pandora_control::{ArchiveWish, FolderId, FolderName, ProcessId, View};
+use pandora_txn::Engine;
+use parking_lot::Mutex;
+
+use crate::folder::Folder;
+use crate::workers::Pending;
+use crate::{Error, Phase, Queue, Signals, Workers, enrol, service};
+
+/// How often an archive that waits for the leader looks whether it should stop.
+const LOOK_EVERY: Duration = Duration::from_millis(50);
+
+/// How an archive behaves.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// The name of its machine.
+    pub host: String,
+    /// Names the folder, unless that has a name already. It should be random.
+    pub new_id: FolderId,
+    /// Whether to load an empty cluster without the fellows that have not come.
+    pub is_forced: bool,
+    /// A new base is taken once the journal is this much more than three quarters of the last.
+    pub journal_allowance_bytes: u64,
+    /// Writers are held up while more than this waits for the disk.
+    pub max_backlog_bytes: usize,
+    /// The rest between two sweeps while there are commits, and nobody waits for them.
+    pub busy_rest: Duration,
+    /// How many tasks load a cluster at once.
+    pub loaders: usize,
+    /// A cut smaller than this, if somebody waits for it, is written by the thread that sweeps. That
+    /// saves waking two threads, and holds up the sweeps meanwhile.
+    pub in_place_bytes: usize,
+}
+
+impl Settings {
+    /// The defaults.
+    pub fn new(host: String, new_id: FolderId) -> Settings {
+        Settings {
+            host,
+            new_id,
+            is_forced: false,
+            journal_allowance_bytes: 64 << 20,
+            max_backlog_bytes: 128 << 20,
+            busy_rest: Duration::from_millis(5),
+            loaders: 2,
+            in_place_bytes: 0,
+        }
+    }
+}
+
+/// A folder, and the member that keeps it.
+pub struct Archive {
+    /// Only jobs of [`Queue::Journal`] lock it, one after another.
+    folder: Arc<Mutex<Folder>>,
+    pub(crate) name: FolderName,
+    pub(crate) settings: Settings,
+    pub(crate) workers: Box<dyn Workers>,
+    pub(crate) signals: Arc<Signals>,
+}
+
+/// Why an archive has parted from an engine.
+#[derive(Debug, PartialEq)]
+pub enum Parting {
+    /// It was asked to stop, and all that had been acknowledged by then is on its disk.
+    Drained,
+    /// It was current when it was asked to stop, and has lost touch with its cluster, for this reason.
+    Undrained(String),
+    /// It was asked to stop before it was current, or the engine has been shut, for this reason. It can
+    /// go on with another.
+    Interrupted(String),
+}
+
+/// Why a term has ended early.
+pub(crate) enum Setback {
+    /// Another term can begin.
+    Passing(String),
+    Fatal(Error),
+}
+
+impl From<Error> for Setback {
+    fn from(error: Error) -> Setback {
+        Setback::Fatal(error)
+    }
+}
+
+impl From<pandora_txn::Error> for Setback {
+    fn from(error: pandora_txn::Error) -> Setback {
+        use pandora_txn::Error::{Conflict, RolledBack, Unavailable, UnknownOutcome};
+        match error {
+            Conflict(_) | Unavailable(_) | UnknownOutcome(_) | RolledBack => {
+                Setback::Passing(error.to_string())
+            }
+            error => Setback::Fatal(Error::Cluster(error)),
+        }
+    }
+}
+
+/// An archive under one process id. An eviction ends it, since entries may then be missed.
+#[derive(Clone, Copy)]
+pub(crate) struct Term<'a> {
+    pub(crate) archive: &'a Archive,
+    pub(crate) engine: &'a Arc<Engine>,
+    pub(crate) process: ProcessId,
+}
+
+impl Archive {
+    /// An archive that has yet to change anything in `folder`.
+    pub fn new(
+        folder: Folder,
+        settings: Settings,
+        workers: Box<dyn Workers>,
+        signals: Arc<Signals>,
+    ) -> Archive {
+        let id = folder.identity().map_or(settings.new_id, |identity| FolderId(identity.archive));
+        let name = FolderName {
+            id,
+            host: settings.host.clone(),
+            dir: folder.path().display().to_string(),
+        };
+        Archive { folder: Arc::new(Mutex::new(folder)), name, settings, workers, signals }
+    }
+
+    /// Keeps the folder for the cluster that `engine` joins, in the role of an archive. It first loads
+    /// that cluster, if it is empty. After an error the folder has all that was reported to be in it.
+    pub async fn serve(&self, engine: &Arc<Engine>) -> Result<Parting, Error> {
+        loop {
+            engine.note_pulse(None);
+            engine.wish(&self.name, None);
+            let why = match engine.membership().await {
+                Ok((process, _)) => {
+                    let term = Term { archive: self, engine, process };
+                    let why = match term.run().await {
+                        Ok(()) => return Ok(Parting::Drained),
+                        Err(Setback::Fatal(error)) => return Err(error),
+                        Err(Setback::Passing(why)) => why,
+                    };
+                    if self.signals.is_stopping() && self.signals.phase() == Phase::Current {
+                        return Ok(Parting::Undrained(why));
+                    }
+                    self.signals.set_phase(Phase::Waiting(why.clone()));
+                    term.resign().await;
+                    why
+                }
+                Err(error) => error.to_string(),
+            };
+            if engine.is_shut() || self.signals.is_stopping() {
+                return Ok(Parting::Interrupted(why));
+            }
+            self.signals.set_phase(Phase::Waiting(why));
+        }
+    }
+
+    /// Waits for the jobs that are under way, and closes the folder.
+    pub fn close(self) -> Result<(), Error> {
+        drop(self.workers);
+        self.folder.lock().close()
+    }
+
+    pub(crate) fn submit<T: Send + 'static>(
+        &self,
+        chime: Arc<pandora_txn::Chime>,
+        work: impl FnOnce(&mut Folder) -> T + Send + 'static,
+    ) -> Pending<T> {
+        let folder = self.folder.clone();
+        Pending::submit(&*self.workers, Queue::Journal, chime, move || work(&mut folder.lock()))
+    }
+
+    /// The same for work that is done before this returns. No job may be ahead of it.
+    pub(crate) fn run_in_place<T>(&self, work: impl FnOnce(&mut Folder) -> T) -> T {
+        assert!(self.workers.is_idle(Queue::Journal));
+        work(&mut self.folder.lock())
+    }
+
+    /// Has `work` done on the folder, after all that was asked for before.
+    pub(crate) fn with_folder<T: Send + 'static, F: FnOnce(&mut Folder) -> T + Send + 'static>(
+        &self,
+        work: F,
+    ) -> impl Future<Output = T> + use<T, F> {
+        self.submit(Arc::default(), work).take()
+    }
+}
+
+impl Term<'_> {
+    /// Returns once the archive has been asked to stop, and has all that it should.
+    async fn run(self) -> Result<(), Setback> {
+        let enrolment = enrol::enrol(self).await?;
+        service::serve(self, enrolment).await
+    }
+
+    pub(crate) fn wish(self, wish: ArchiveWish) {
+        self.engine.wish(&self.archive.name, Some((self.process, wish)));
+    }
+
+    /// Fails unless `process` is still this term's id.
+    pub(crate) fn confirm(self, process: ProcessId) -> Result<(), Setback> {
+        if process == self.process {
+            Ok(())
+        } else {
+            Err(Setback::Passing("it was evicted".into()))
+        }
+    }
+
+    /// The latest view, as long as the term lasts.
+    pub(crate) async fn view(self) -> Result<Arc<View>, Setback> {
+        let (process, view) = self.engine.membership().await?;
+        self.confirm(process).map(|()| view)
+    }
+
+    /// Rests until the view may have changed.
+    pub(crate) async fn rest(self) -> Result<(), Setback> {
+        self.check_not_stopping()?;
+        Ok(self.engine.nap(LOOK_EVERY).await?)
+    }
+
+    pub(crate) fn check_not_stopping(self) -> Result<(), Setback> {
+        match self.archive.signals.is_stopping() {
+            true => Err(Setback::Passing("it was stopped before it was current".into())),
+            false => Ok(()),
+        }
+    }
+
+    /// Has the leader evict this id, so that nobody goes on counting on it.
+    async fn resign(self) {
+        self.wish(ArchiveWish::Resign);
+        while self.view().await.is_ok() && self.rest().await.is_ok() {}
+    }
+}

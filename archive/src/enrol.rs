@@ -1,0 +1,113 @@
+//! From joining a cluster to being attached to it: whether the folder may follow that cluster, or has to
+//! load it first. Nothing here changes a file.
+
+use pandora_control::{ArchiveWish, Durability, FolderId, FolderName, Holdings, Load};
+use pandora_txn::catalog;
+
+use crate::archive::{Setback, Term};
+use crate::folder::{Cut, Fellow, Folder};
+use crate::{Error, Phase, load};
+
+/// How an archive has come to be attached.
+pub(crate) struct Enrolment {
+    /// Set if it has loaded the cluster, and so needs no new base: what it has left out.
+    pub(crate) loaded: Option<Cut>,
+    /// The fellows that its folder names in this database.
+    pub(crate) fellows: Vec<Fellow>,
+}
+
+pub(crate) async fn enrol(term: Term<'_>) -> Result<Enrolment, Setback> {
+    let is_forced = term.archive.settings.is_forced;
+    let look = move |folder: &mut Folder| {
+        (holdings(folder, is_forced), folder.is_blank(), folder.identity().cloned())
+    };
+    let (holdings, is_blank, identity) = term.archive.with_folder(look).await;
+    let mut loaded = None;
+    loop {
+        let view = term.view().await?;
+        let durability = &view.durability;
+        if durability.attachment(term.process).is_some() {
+            let identity = identity.filter(|it| it.lineage == durability.lineage);
+            return Ok(Enrolment { loaded, fellows: identity.map_or(Vec::new(), |it| it.fellows) });
+        }
+        // A folder that has never held a table can follow any database.
+        let holdings = holdings.as_ref().filter(|it| !is_blank || it.lineage == durability.lineage);
+        let wish = match (holdings, durability.load) {
+            (None, _) => Some(ArchiveWish::Attach),
+            (Some(_), Some(Load::Running(loader, _))) if loader == term.process => {
+                if loaded.is_none() {
+                    loaded = Some(load::load(term).await?);
+                }
+                Some(ArchiveWish::Attach)
+            }
+            (Some(holdings), _) => wish_for(term, holdings, durability).await?,
+        };
+        match wish {
+            Some(wish) => term.wish(wish),
+            None => term.engine.wish(&term.archive.name, None),
+        }
+        if loaded.is_none() {
+            let why =
+                if durability.load.is_some() { "the cluster to be loaded" } else { "the leader" };
+            term.archive.signals.set_phase(Phase::Waiting(format!("it waits for {why}")));
+        }
+        term.rest().await?;
+    }
+}
+
+/// What an archive whose folder has `holdings` asks for, unless it is the one to load.
+async fn wish_for(
+    term: Term<'_>,
+    holdings: &Holdings,
+    durability: &Durability,
+) -> Result<Option<ArchiveWish>, Setback> {
+    let dir = || term.archive.name.dir.clone().into();
+    let is_same_database = holdings.lineage == durability.lineage;
+    let offer = || Some(ArchiveWish::Load(holdings.clone()));
+    let is_covered = is_same_database && durability.descends_from(holdings.position);
+    match durability.load {
+        None if is_covered => Ok(Some(ArchiveWish::Attach)),
+        // It has followed this very cluster, which is to be loaded only if it has never had a table.
+        Some(_) if is_covered && durability.is_unclaimed() => Ok(Some(ArchiveWish::Attach)),
+        None if is_same_database => Err(Error::Ahead { dir: dir() }.into()),
+        _ if !is_same_database && !durability.is_unclaimed() => {
+            Err(Error::OtherCluster { dir: dir() }.into())
+        }
+        Some(Load::Awaiting(_)) => Ok(offer()),
+        Some(Load::Running(..)) => Ok(None),
+        Some(Load::Checking(checker)) if checker != term.process => Ok(None),
+        None | Some(Load::Checking(_)) => {
+            // The first look spares the clients of a cluster that will be refused. Only one that
+            // begins when they are all gone is certain.
+            let view = term.view().await?;
+            let is_certain = view.durability.load == Some(Load::Checking(term.process))
+                && view.durability.attached.is_empty()
+                && view.members.iter().all(|member| !member.applicant.role.is_writer());
+            let (_, last_table_id) = catalog::inventory(term.engine).await?;
+            // A fellow may have begun to load meanwhile, but not before this archive heard of the load.
+            let now = &term.view().await?.durability;
+            match now.is_unclaimed() && now.terms().is_none() {
+                false => Ok(None),
+                true if last_table_id > 0 => Err(Error::OtherCluster { dir: dir() }.into()),
+                true if is_certain => Ok(offer()),
+                true => Ok(Some(ArchiveWish::Check)),
+            }
+        }
+    }
+}
+
+/// What the folder could load a cluster with, unless it is empty.
+fn holdings(folder: &Folder, is_forced: bool) -> Option<Holdings> {
+    let position = folder.position()?;
+    let identity = folder.identity().expect("a folder has an identity before it has a base");
+    let name = |it: &Fellow| FolderName {
+        id: FolderId(it.archive),
+        host: it.host.clone(),
+        dir: it.dir.clone(),
+    };
+    // It may have heard of lives that its contents never reached.
+    let mut ancestry = identity.ancestry.clone();
+    ancestry.retain(|load| load.incarnation < position.incarnation);
+    let fellows = identity.fellows.iter().map(name).collect();
+    Some(Holdings { lineage: identity.lineage, position, ancestry, fellows, is_forced })
+}

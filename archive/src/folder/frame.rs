@@ -1,0 +1,133 @@
+//! A cut as a journal stores it, and the reading of such frames.
+
+use std::ops::Range;
+
+use xxhash_rust::xxh3::Xxh3;
+
+use super::Position;
+use super::codec::{Decoder, Salt, put_u32, put_u64};
+use super::cut::{put_position, take_position};
+use super::files::File;
+use super::manifest::MAX_NUMBER;
+use crate::Error;
+
+pub(super) const HEADER_BYTES: usize = 56;
+const WINDOW_BYTES: usize = 64 << 10;
+
+/// What precedes a cut's changes. It has a checksum of its own, so its length can be trusted even
+/// when the changes are torn.
+#[derive(Clone, Copy)]
+pub(super) struct Header {
+    pub body_bytes: u64,
+    /// The manifest's run when this was written.
+    pub run: u32,
+    /// Among the tables that this cut sets or drops.
+    pub highest_table_id: u32,
+    pub position: Position,
+    pub body_checksum: u64,
+}
+
+impl Header {
+    /// Replaces `out` with the header of a frame at `offset`.
+    pub fn encode(&self, salt: Salt, offset: u64, out: &mut Vec<u8>) {
+        out.clear();
+        put_u64(out, self.body_bytes);
+        put_u32(out, self.run);
+        put_u32(out, self.highest_table_id);
+        put_position(out, self.position);
+        put_u64(out, self.body_checksum);
+        let checksum = salt.checksum(offset, out);
+        put_u64(out, checksum);
+    }
+
+    /// The cheap tests come first, because a search tries this at every offset.
+    #[inline]
+    pub fn decode(salt: Salt, offset: u64, bytes: &[u8]) -> Option<Header> {
+        let (fields, checksum) = bytes.split_last_chunk()?;
+        let mut from = Decoder::new(fields);
+        let header = Header {
+            body_bytes: from.u64().filter(|bytes| *bytes < MAX_NUMBER)?,
+            run: from.u32().filter(|run| *run > 0)?,
+            highest_table_id: from.u32()?,
+            position: take_position(&mut from)?,
+            body_checksum: from.u64()?,
+        };
+        (salt.checksum(offset, fields) == u64::from_le_bytes(*checksum)).then_some(header)
+    }
+
+    /// Where the changes are, if the frame is at `offset`.
+    pub fn body(&self, offset: u64) -> Range<u64> {
+        let start = offset + HEADER_BYTES as u64;
+        start..start + self.body_bytes
+    }
+}
+
+/// Reads a journal through a window, so that small cuts do not cost a system call each. Callers
+/// ask only for what lies within `length`.
+pub(super) struct FrameReader<'a> {
+    file: &'a File,
+    salt: Salt,
+    pub length: u64,
+    window: Vec<u8>,
+    window_offset: u64,
+}
+
+impl<'a> FrameReader<'a> {
+    pub fn new(file: &'a File, salt: Salt, length: u64) -> Self {
+        FrameReader { file, salt, length, window: Vec::new(), window_offset: 0 }
+    }
+
+    pub fn header(&mut self, offset: u64) -> Result<Option<Header>, Error> {
+        let salt = self.salt;
+        Ok(Header::decode(salt, offset, self.view(offset, HEADER_BYTES)?))
+    }
+
+    /// Whether a header of `run` or a later one begins anywhere at or after `offset`.
+    pub fn has_header_from(&mut self, mut offset: u64, run: u32) -> Result<bool, Error> {
+        let salt = self.salt;
+        while offset + HEADER_BYTES as u64 <= self.length {
+            let count = (self.length - offset).min(WINDOW_BYTES as u64) as usize;
+            for bytes in self.view(offset, count)?.windows(HEADER_BYTES) {
+                if Header::decode(salt, offset, bytes).is_some_and(|header| header.run >= run) {
+                    return Ok(true);
+                }
+                offset += 1;
+            }
+        }
+        Ok(false)
+    }
+
+    pub fn is_body_whole(&mut self, offset: u64, header: &Header) -> Result<bool, Error> {
+        let body = header.body(offset);
+        let mut hasher = Xxh3::with_seed(self.salt.0.wrapping_add(body.start));
+        self.for_each_piece(body, |_, piece| {
+            hasher.update(piece);
+            Ok(())
+        })?;
+        Ok(hasher.digest() == header.body_checksum)
+    }
+
+    /// Hands `take` the bytes in `range`, a piece at a time, each with its offset.
+    pub fn for_each_piece(
+        &mut self,
+        range: Range<u64>,
+        mut take: impl FnMut(u64, &[u8]) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        for offset in range.clone().step_by(WINDOW_BYTES) {
+            let count = (range.end - offset).min(WINDOW_BYTES as u64) as usize;
+            take(offset, self.view(offset, count)?)?;
+        }
+        Ok(())
+    }
+
+    fn view(&mut self, offset: u64, count: usize) -> Result<&[u8], Error> {
+        let end = offset + count as u64;
+        assert!(end <= self.length, "ranges are checked against the file's length before reading");
+        if offset < self.window_offset || end > self.window_offset + self.window.len() as u64 {
+            self.window.resize((self.length - offset).min(WINDOW_BYTES as u64) as usize, 0);
+            self.window_offset = offset;
+            self.file.read_at(offset, &mut self.window)?;
+        }
+        Ok(&self.window[(offset - self.window_offset) as usize..][..count])
+    }
+}

@@ -1,0 +1,134 @@
+//! Appends cuts to one journal file.
+//!
+//! Before a cut is written, the file is durably long enough for it and for one more header. So no
+//! crash leaves a cut that runs off the end of the file, or a file that ends right after a cut,
+//! and a reader who finds either knows that the file was truncated.
+
+use super::Position;
+use super::cut::Cut;
+use super::files::{File, Files};
+use super::frame::{HEADER_BYTES, Header};
+use super::label::{LABEL_BYTES, Label};
+use super::manifest::Extent;
+use crate::Error;
+
+/// Below this, allocating blocks in each sync costs more than writing zeros to them in advance.
+const SMALL_CUT_BYTES: u64 = 64 << 10;
+const MIN_ZEROS_BYTES: u64 = 8 << 10;
+const MAX_ZEROS_BYTES: u64 = 1 << 20;
+/// A large cut leaves a hole for a few more like it, which spares them the sync of a new length.
+const LARGE_CUTS_AHEAD: u64 = 8;
+const MAX_HOLE_BYTES: u64 = 16 << 20;
+
+static ZEROS: [u8; MIN_ZEROS_BYTES as usize] = [0; _];
+
+pub(super) struct Journal {
+    file: File,
+    extent: Extent,
+    run: u32,
+    /// The length of the file, which is durable.
+    length: u64,
+    /// Up to here the file has been written, so that the disk has blocks for it.
+    allocated: u64,
+    /// The size of the small cuts since the last large one. As many zeros are written ahead.
+    small_bytes: u64,
+    header: Vec<u8>,
+}
+
+impl Journal {
+    /// Creates an empty journal and syncs it, but not its name.
+    pub fn create(files: &Files, label: Label, run: u32) -> Result<Journal, Error> {
+        let journal = Journal::new(label.create(files)?, Extent { label, end: LABEL_BYTES }, run);
+        journal.trim()?;
+        journal.file.sync()?;
+        Ok(journal)
+    }
+
+    /// Goes on after `extent`, and discards what lies beyond. The stored manifest must have `run`
+    /// already, or a torn cut of the run before would seem to have been truncated.
+    pub fn reopen(files: &Files, extent: Extent, run: u32) -> Result<Journal, Error> {
+        let file = extent.label.open(files, extent.min_file_bytes())?;
+        let journal = Journal::new(file, extent, run);
+        journal.trim()?;
+        Ok(journal)
+    }
+
+    fn new(file: File, extent: Extent, run: u32) -> Journal {
+        let length = extent.min_file_bytes();
+        let allocated = extent.end;
+        Journal { file, extent, run, length, allocated, small_bytes: 0, header: Vec::new() }
+    }
+
+    pub fn extent(&self) -> Extent {
+        self.extent
+    }
+
+    pub fn append(&mut self, cut: &mut Cut, position: Position) -> Result<(), Error> {
+        let offset = self.extent.end;
+        let salt = self.extent.label.salt;
+        let (header_room, body) = cut.frame.split_at_mut(HEADER_BYTES);
+        let header = Header {
+            body_bytes: body.len() as u64,
+            run: self.run,
+            highest_table_id: cut.highest_table_id,
+            position,
+            body_checksum: salt.checksum(offset + HEADER_BYTES as u64, body),
+        };
+        header.encode(salt, offset, &mut self.header);
+        header_room.copy_from_slice(&self.header);
+
+        let frame_bytes = cut.frame.len() as u64;
+        if frame_bytes < SMALL_CUT_BYTES {
+            self.prepare_for_small(frame_bytes)?;
+        } else {
+            self.prepare_for_large(frame_bytes)?;
+        }
+        assert!(offset + frame_bytes + HEADER_BYTES as u64 <= self.length);
+        self.file.write_at(offset, &cut.frame)?;
+        self.file.sync()?;
+        self.extent.end += frame_bytes;
+        self.allocated = self.allocated.max(self.extent.end);
+        Ok(())
+    }
+
+    /// Gives back the space ahead. That needs no sync, as the file is valid at either length.
+    pub fn retire(self) -> Result<(), Error> {
+        if self.length > self.extent.min_file_bytes() { self.trim() } else { Ok(()) }
+    }
+
+    fn trim(&self) -> Result<(), Error> {
+        self.file.set_length(self.extent.min_file_bytes())
+    }
+
+    fn prepare_for_small(&mut self, frame_bytes: u64) -> Result<(), Error> {
+        self.small_bytes += frame_bytes;
+        let needed = self.extent.min_file_bytes() + frame_bytes;
+        if needed <= self.allocated {
+            return Ok(());
+        }
+        let target = needed + self.small_bytes.clamp(MIN_ZEROS_BYTES, MAX_ZEROS_BYTES);
+        // In small pieces, or the page cache may use large pages, and write a whole one per cut.
+        while self.allocated < target {
+            let zeros = &ZEROS[(self.allocated % MIN_ZEROS_BYTES) as usize..];
+            self.file.write_at(self.allocated, zeros)?;
+            self.allocated += zeros.len() as u64;
+        }
+        if self.allocated > self.length {
+            self.file.sync()?;
+            self.length = self.allocated;
+        }
+        Ok(())
+    }
+
+    fn prepare_for_large(&mut self, frame_bytes: u64) -> Result<(), Error> {
+        self.small_bytes = 0;
+        let needed = self.extent.min_file_bytes() + frame_bytes;
+        if needed > self.length {
+            let length = needed + (frame_bytes * LARGE_CUTS_AHEAD).min(MAX_HOLE_BYTES);
+            self.file.set_length(length)?;
+            self.file.sync()?;
+            self.length = length;
+        }
+        Ok(())
+    }
+}

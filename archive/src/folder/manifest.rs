@@ -1,0 +1,223 @@
+//! The manifest: who the folder is, and which files are its contents. It is only ever replaced
+//! whole, so it is the one place where a folder passes from one set of files to the next.
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::Position;
+use super::codec::{Decoder, Salt, put_bytes, put_u32, put_u64, put_varint};
+use super::cut::{put_position, take_position};
+use super::files::Files;
+use super::frame::HEADER_BYTES;
+use super::label::{Kind, LABEL_BYTES, Label};
+use crate::Error;
+
+/// The version of the format that this release writes, and the highest that it reads.
+pub const FORMAT: u32 = 1;
+
+pub(super) const NAME: &str = "manifest";
+pub(super) const DRAFT_NAME: &str = "manifest.new";
+const MAGIC: &[u8] = b"PNDRFLDR";
+const MAX_BYTES: u64 = 16 << 20;
+/// No real number, length or count comes near this, so sums of those below it cannot overflow.
+pub(super) const MAX_NUMBER: u64 = 1 << 56;
+
+/// Whose folder this is.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Identity {
+    /// Names the database across restarts.
+    pub lineage: u64,
+    /// How far each of its latest lives had come when the next was loaded, oldest first.
+    pub ancestry: Vec<Position>,
+    /// Names this folder.
+    pub archive: u64,
+    /// The other archives of the same database.
+    pub fellows: Vec<Fellow>,
+}
+
+/// Another archive of the same database, and where an operator finds it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Fellow {
+    /// Names its folder.
+    pub archive: u64,
+    /// The host that it ran on.
+    pub host: String,
+    /// The path of its folder there.
+    pub dir: String,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Manifest {
+    /// In the label of every file. Unlike the identity, it never changes.
+    pub folder: u64,
+    /// Goes up each time that the folder is opened and written to.
+    pub run: u32,
+    /// No journal with this number or a higher one has ever held a cut.
+    pub next_number: u64,
+    pub identity: Identity,
+    pub history: Option<History>,
+}
+
+/// A base and the cuts since it began.
+#[derive(Clone, Debug)]
+pub(super) struct History {
+    pub position: Position,
+    pub highest_table_id: u32,
+    pub base: Extent,
+    /// Where the base's list of tables begins.
+    pub index_offset: u64,
+    /// Oldest first, and never empty. Only the last can hold cuts beyond its stated end.
+    pub journals: Vec<Extent>,
+}
+
+/// A file, and how much of it is known to be whole on the disk.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Extent {
+    pub label: Label,
+    pub end: u64,
+}
+
+impl Extent {
+    /// A journal always has room for one more header; see the `journal` module.
+    pub fn min_file_bytes(&self) -> u64 {
+        match self.label.kind {
+            Kind::Base => self.end,
+            Kind::Journal => self.end + HEADER_BYTES as u64,
+        }
+    }
+
+    fn encode(&self, out: &mut Vec<u8>) {
+        put_u64(out, self.label.number);
+        put_u64(out, self.label.salt.0);
+        put_u64(out, self.end);
+    }
+
+    fn decode(kind: Kind, folder: u64, from: &mut Decoder) -> Option<Extent> {
+        let label = Label { kind, folder, number: from.u64()?, salt: Salt(from.u64()?) };
+        let end = from.u64().filter(|end| (LABEL_BYTES..MAX_NUMBER).contains(end))?;
+        Some(Extent { label, end })
+    }
+}
+
+impl History {
+    pub fn last_journal(&mut self) -> &mut Extent {
+        self.journals.last_mut().expect("a base begins with a journal")
+    }
+
+    pub fn extents(&self) -> impl Iterator<Item = &Extent> {
+        std::iter::once(&self.base).chain(&self.journals)
+    }
+
+    fn encode(&self, out: &mut Vec<u8>) {
+        put_position(out, self.position);
+        put_u32(out, self.highest_table_id);
+        self.base.encode(out);
+        put_u64(out, self.index_offset);
+        put_varint(out, self.journals.len() as u64);
+        for journal in &self.journals {
+            journal.encode(out);
+        }
+    }
+
+    fn decode(folder: u64, from: &mut Decoder) -> Option<History> {
+        let history = History {
+            position: take_position(from)?,
+            highest_table_id: from.u32()?,
+            base: Extent::decode(Kind::Base, folder, from)?,
+            index_offset: from.u64()?,
+            journals: from.list(|from| Extent::decode(Kind::Journal, folder, from))?,
+        };
+        let is_sound = history.journals.first()?.label.number == history.base.label.number
+            && history.journals.is_sorted_by(|a, b| a.label.number < b.label.number)
+            && (LABEL_BYTES..history.base.end).contains(&history.index_offset);
+        is_sound.then_some(history)
+    }
+}
+
+impl Identity {
+    fn encode(&self, out: &mut Vec<u8>) {
+        put_u64(out, self.lineage);
+        put_varint(out, self.ancestry.len() as u64);
+        self.ancestry.iter().for_each(|&position| put_position(out, position));
+        put_u64(out, self.archive);
+        put_varint(out, self.fellows.len() as u64);
+        for fellow in &self.fellows {
+            put_u64(out, fellow.archive);
+            put_bytes(out, fellow.host.as_bytes());
+            put_bytes(out, fellow.dir.as_bytes());
+        }
+    }
+
+    fn decode(from: &mut Decoder) -> Option<Identity> {
+        Some(Identity {
+            lineage: from.u64()?,
+            ancestry: from.list(take_position)?,
+            archive: from.u64()?,
+            fellows: from.list(|from| {
+                Some(Fellow { archive: from.u64()?, host: from.string()?, dir: from.string()? })
+            })?,
+        })
+    }
+}
+
+impl Manifest {
+    /// Gives `None` if the file does not even begin like a manifest.
+    pub fn load(files: &Files) -> Result<Option<Manifest>, Error> {
+        let file = files.open(NAME)?;
+        let mut bytes = vec![0; file.length()?.min(MAX_BYTES) as usize];
+        file.read_at(0, &mut bytes)?;
+        let Some(after_magic) = bytes.strip_prefix(MAGIC) else { return Ok(None) };
+        if let Some(format) = Decoder::new(after_magic).u32().filter(|format| *format > FORMAT) {
+            return Err(Error::LaterFormat { file: file.path().to_owned(), format });
+        }
+        let (fields, _) = bytes
+            .split_last_chunk()
+            .filter(|(fields, checksum)| xxh3_64(fields) == u64::from_le_bytes(**checksum))
+            .ok_or_else(|| file.damaged(0, "it does not match its checksum"))?;
+        let manifest = fields.strip_prefix(MAGIC).and_then(Manifest::decode);
+        manifest.map(Some).ok_or_else(|| file.damaged(0, "its fields make no sense"))
+    }
+
+    /// Replaces the manifest durably. The files that it names must be durable already.
+    pub fn store(&self, files: &Files) -> Result<(), Error> {
+        let bytes = self.encode();
+        assert!(bytes.len() as u64 <= MAX_BYTES, "the manifest could not be read back");
+        let draft = files.create(DRAFT_NAME)?;
+        draft.write_at(0, &bytes)?;
+        draft.sync()?;
+        files.rename(DRAFT_NAME, NAME)?;
+        files.sync()
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        let mut out = MAGIC.to_vec();
+        put_u32(&mut out, FORMAT);
+        put_u64(&mut out, self.folder);
+        put_u32(&mut out, self.run);
+        put_u64(&mut out, self.next_number);
+        self.identity.encode(&mut out);
+        out.push(u8::from(self.history.is_some()));
+        if let Some(history) = &self.history {
+            history.encode(&mut out);
+        }
+        let checksum = xxh3_64(&out);
+        put_u64(&mut out, checksum);
+        out
+    }
+
+    fn decode(bytes: &[u8]) -> Option<Manifest> {
+        let mut from = Decoder::new(bytes);
+        from.u32().filter(|format| *format == FORMAT)?;
+        let folder = from.u64()?;
+        let manifest = Manifest {
+            folder,
+            run: from.u32().filter(|run| (1..u32::MAX).contains(run))?,
+            next_number: from.u64().filter(|number| *number < MAX_NUMBER)?,
+            identity: Identity::decode(&mut from)?,
+            history: if from.flag()? { Some(History::decode(folder, &mut from)?) } else { None },
+        };
+        let mut extents = manifest.history.iter().flat_map(History::extents);
+        let is_sound = extents.all(|extent| extent.label.number < manifest.next_number);
+        drop(extents);
+        (is_sound && from.rest.is_empty()).then_some(manifest)
+    }
+}

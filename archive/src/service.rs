@@ -1,0 +1,227 @@
+//! The work of an archive that is attached: sweep, cut, write, answer, and rest.
+
+use std::cell::Cell;
+use std::future::poll_fn;
+use std::pin::pin;
+use std::task::Poll;
+use std::time::Duration;
+
+use pandora_control::{ArchiveWish, Time};
+use pandora_txn::object::Version;
+use pandora_txn::{Observer, StampClock, yield_now};
+
+use crate::archive::{Setback, Term};
+use crate::backlog::{Backlog, Cuts, Mark};
+use crate::enrol::Enrolment;
+use crate::folder::{BaseKind, Folder, Sizes};
+use crate::scribe::{self, Scribe};
+use crate::sweep::{Failure, Signs, Sweeper, Word};
+use crate::{Phase, bases};
+
+/// The rest between two sweeps is this share of the time since the last news, up to this bound.
+const REST_DIVISOR: u32 = 4;
+const IDLE_REST: Duration = Duration::from_millis(25);
+/// The same for news that somebody waits for: a ticket, or a spilled entry.
+const PROMPT_DIVISOR: u32 = 16;
+const PROMPT_REST: Duration = Duration::from_micros(150);
+/// While many commits wait for the disk, sweeps without a break would cost them more than they gain.
+/// So each that is found earns this much rest, up to a bound.
+const REST_PER_COMMIT: Duration = Duration::from_micros(4);
+const LONGEST_EARNED_REST: Duration = Duration::from_micros(1500);
+
+/// What the sweeps and the bases know of each other. They share a task, in which the bases are polled
+/// after the sweeps, so they need no waker to wait for one of these.
+#[derive(Default)]
+pub(crate) struct Board {
+    /// The latest sweep that has begun.
+    pub(crate) begun: Cell<u64>,
+    /// The latest of which all that it saw is on disk, once the folder has had a cut.
+    pub(crate) durable: Cell<u64>,
+    /// The sweep that a base waits for.
+    pub(crate) awaited: Cell<u64>,
+    /// The folder's sizes after the latest write.
+    pub(crate) sizes: Cell<Sizes>,
+    pub(crate) base_counts: Cell<bool>,
+}
+
+/// Returns once the archive has been asked to stop, and all that was acknowledged by then is on disk.
+pub(crate) async fn serve(term: Term<'_>, enrolment: Enrolment) -> Result<(), Setback> {
+    let Enrolment { loaded, fellows } = enrolment;
+    let board = Board::default();
+    board.base_counts.set(loaded.is_some());
+    // Writers wait for the first sweep, so that does not wait for the disk. The jobs run in order.
+    let identity = scribe::identity(term, &term.view().await?.durability, &fellows);
+    let stored = identity.clone();
+    let is_loaded = loaded.is_some();
+    let first_base = term.archive.with_folder(move |folder: &mut Folder| match is_loaded {
+        true => folder.resume(stored).map(|()| None),
+        false => {
+            folder.set_identity(stored).and_then(|()| folder.begin_base(BaseKind::Fresh)).map(Some)
+        }
+    });
+
+    let start = Mark { sweep: 0, began: term.engine.now() };
+    let cuts = Cuts { changes: loaded.unwrap_or_default(), ..Cuts::default() };
+    let service = Service {
+        term,
+        board: &board,
+        sweeper: Sweeper::default(),
+        backlog: Backlog::default(),
+        scribe: Scribe::new(term, identity, cuts, start),
+        clock: StampClock::new(start.began, Version(0)),
+        latest: start,
+        last_sweep: None,
+        has_asked_to_be_current: false,
+        news_at: start.began,
+        urged_at: start.began,
+    };
+    let mut sweeps = pin!(service.run());
+    let mut bases = pin!(async { bases::keep(term, &board, first_base.await?).await });
+    poll_fn(|cx| match sweeps.as_mut().poll(cx) {
+        Poll::Pending => bases.as_mut().poll(cx).map_ok(|never| match never {}),
+        ended => ended,
+    })
+    .await
+}
+
+struct Service<'a> {
+    term: Term<'a>,
+    board: &'a Board,
+    sweeper: Sweeper,
+    backlog: Backlog,
+    scribe: Scribe<'a>,
+    /// Keeps up with the highest stamp, for members whose clocks are behind.
+    clock: StampClock,
+    /// The latest sweep that has succeeded.
+    latest: Mark,
+    /// Set once it is to stop: the sweep that has to be on disk by then.
+    last_sweep: Option<u64>,
+    has_asked_to_be_current: bool,
+    /// When a sweep last brought anything, and when anything that somebody waits for.
+    news_at: Time,
+    urged_at: Time,
+}
+
+impl Service<'_> {
+    async fn run(mut self) -> Result<(), Setback> {
+        let engine = self.term.engine;
+        loop {
+            if self.term.archive.signals.is_stopping() {
+                if !self.board.base_counts.get() {
+                    self.term.check_not_stopping()?;
+                }
+                let last_sweep = *self.last_sweep.get_or_insert(self.latest.sweep + 1);
+                if self.board.durable.get() >= last_sweep {
+                    return Ok(());
+                }
+            }
+            let rest = match Observer::begin(engine).await {
+                Ok(observer) => self.turn(observer).await?,
+                Err(error) if engine.is_shut() => return Err(error.into()),
+                // The cluster may yet come back.
+                Err(_) => self.term.archive.settings.busy_rest,
+            };
+            if rest.is_zero() {
+                yield_now().await;
+            } else {
+                engine.nap(rest).await?;
+            }
+        }
+    }
+
+    /// One sweep, and all that follows from it. Returns how long to rest.
+    async fn turn(&mut self, mut observer: Observer) -> Result<Duration, Setback> {
+        self.term.confirm(observer.process())?;
+        self.scribe.collect()?;
+        let mut outcome = self.sweep(&mut observer).await;
+        if outcome.is_ok() {
+            let word = self.write(&observer)?;
+            match self.sweeper.answer(&mut observer, word).await {
+                Ok(true) => self.term.engine.ring_neighbour(),
+                Ok(false) => {}
+                Err(failure) => outcome = Err(failure),
+            }
+        }
+        match outcome {
+            Ok(signs) => Ok(self.rest_after(&signs)),
+            Err(Failure::Interrupted) => Ok(PROMPT_REST),
+            Err(Failure::Hole) => {
+                tracing::warn!(
+                    "a log has gone before the archive had read it, so it takes a new base"
+                );
+                Err(Setback::Passing("it has missed some commits".into()))
+            }
+        }
+    }
+
+    async fn sweep(&mut self, observer: &mut Observer) -> Result<Signs, Failure> {
+        let mark = Mark { sweep: self.latest.sweep + 1, began: self.term.engine.now() };
+        self.board.begun.set(mark.sweep);
+        let mut haul = self.backlog.new_haul(self.latest);
+        let mut signs = self.sweeper.sweep(observer, self.latest, &mut haul).await?;
+        signs.commits = haul.commits();
+        self.latest = mark;
+        self.clock.at_least(haul.highest, self.term.engine.now());
+        if haul.has_news() {
+            self.news_at = mark.began;
+        }
+        self.scribe.cut = self.backlog.cut(haul, mark, &mut self.scribe.cuts);
+        Ok(signs)
+    }
+
+    /// The earliest and the latest of the sweeps that somebody needs to be on disk, and that are not.
+    fn awaited(&self) -> impl Iterator<Item = u64> {
+        let tickets = self.sweeper.awaited().into_iter().flat_map(<[u64; 2]>::from);
+        let all = tickets.chain([self.board.awaited.get()]).chain(self.last_sweep);
+        all.filter(|&sweep| sweep > self.scribe.durable.sweep)
+    }
+
+    /// Moves the disk on, and returns what the members are to be told.
+    fn write(&mut self, observer: &Observer) -> Result<Word, Setback> {
+        let Service { term, board, .. } = *self;
+        let durability = &observer.view().durability;
+        self.scribe.advance(durability, board.base_counts.get(), self.awaited().min());
+        self.scribe.collect()?;
+        if self.scribe.changes > 0 {
+            board.durable.set(self.scribe.durable.sweep);
+            board.sizes.set(self.scribe.sizes);
+        }
+        let now = term.engine.now();
+        term.engine.note_pulse(Some(self.scribe.pulse(now)));
+
+        if board.base_counts.get() && !std::mem::replace(&mut self.has_asked_to_be_current, true) {
+            term.wish(ArchiveWish::Current);
+        }
+        // A rollback goes by the stored view, so no sync may count on this folder before that does.
+        let is_current = durability.attachment(term.process).is_some_and(|it| it.is_current)
+            && self.scribe.changes > 0;
+        term.archive.signals.set_phase(if is_current { Phase::Current } else { Phase::Copying });
+        Ok(Word {
+            stamp: self.clock.at_least(Version(0), now),
+            durable: self.scribe.durable.sweep,
+            changes: self.scribe.changes,
+            is_current,
+            gives_room: self.backlog.bytes() + self.scribe.bytes()
+                <= term.archive.settings.max_backlog_bytes,
+        })
+    }
+
+    fn rest_after(&mut self, signs: &Signs) -> Duration {
+        let now = self.term.engine.now();
+        if signs.has_new_ticket || signs.has_spill {
+            self.urged_at = now;
+        }
+        // What a sweep finds is cut by the next, so it takes one more than the one that is awaited.
+        let is_urgent =
+            self.awaited().any(|sweep| self.scribe.cut.sweep < sweep && self.latest.sweep <= sweep);
+        let earned = (REST_PER_COMMIT * signs.commits).min(LONGEST_EARNED_REST);
+        if signs.is_crowded || (is_urgent && earned < PROMPT_REST) {
+            return Duration::ZERO;
+        } else if is_urgent {
+            return earned;
+        }
+        let busy_rest = self.term.archive.settings.busy_rest;
+        let usual = ((now - self.news_at) / REST_DIVISOR).clamp(busy_rest, IDLE_REST);
+        usual.min(((now - self.urged_at) / PROMPT_DIVISOR).max(PROMPT_REST))
+    }
+}

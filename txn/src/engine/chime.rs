@@ -1,0 +1,80 @@
+//! Cutting a sleep short, between a program and an archive that share a process.
+
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Poll, Waker};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::Engine;
+use crate::Result;
+
+/// Ends one nap: the one that is under way, or else the next.
+#[derive(Debug, Default)]
+pub struct Chime(Mutex<State>);
+
+#[derive(Debug, Default)]
+struct State {
+    has_rung: bool,
+    sleeper: Option<Waker>,
+}
+
+impl Chime {
+    /// Ends a nap.
+    pub fn ring(&self) {
+        let mut state = self.0.lock();
+        state.has_rung = true;
+        let sleeper = state.sleeper.take();
+        drop(state);
+        sleeper.into_iter().for_each(Waker::wake);
+    }
+
+    /// Waits until it rings, unless it has done so since the last wait.
+    pub async fn heard(&self) {
+        poll_fn(|cx| if self.has_rung(cx.waker()) { Poll::Ready(()) } else { Poll::Pending }).await;
+    }
+
+    fn has_rung(&self, sleeper: &Waker) -> bool {
+        let mut state = self.0.lock();
+        state.sleeper = (!state.has_rung).then(|| sleeper.clone());
+        std::mem::take(&mut state.has_rung)
+    }
+}
+
+/// The chimes of one engine. Nothing rests on them but speed.
+#[derive(Clone, Debug, Default)]
+pub struct Chimes {
+    /// Ends this engine's naps.
+    pub own: Arc<Chime>,
+    /// Ends its neighbour's, if it has one.
+    pub neighbour: Option<Arc<Chime>>,
+}
+
+impl Engine {
+    /// Sleeps for `duration`, or until this engine's chime rings.
+    pub async fn nap(&self, duration: Duration) -> Result<()> {
+        let mut sleep = pin!(self.lane()?.sleep(duration));
+        let chime = &self.shared.settings.chimes.own;
+        poll_fn(|cx| {
+            if chime.has_rung(cx.waker()) { Poll::Ready(Ok(())) } else { sleep.as_mut().poll(cx) }
+        })
+        .await
+    }
+
+    /// What ends this engine's naps.
+    pub fn chime(&self) -> &Arc<Chime> {
+        &self.shared.settings.chimes.own
+    }
+
+    /// Sleeps for `duration`, whatever rings.
+    pub async fn sleep(&self, duration: Duration) -> Result<()> {
+        self.lane()?.sleep(duration).await
+    }
+
+    /// Tells the engine that shares this process, if there is one, to look at the logs' headers.
+    pub fn ring_neighbour(&self) {
+        self.shared.settings.chimes.neighbour.iter().for_each(|chime| chime.ring());
+    }
+}

@@ -1,0 +1,304 @@
+//! Waiting for the disk.
+//!
+//! A process writes a *ticket* in its log's header, and each archive answers with it once all that was
+//! acknowledged before is on its disk. Callers that wait at the same time share tickets, and one of
+//! them polls for all.
+
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+use std::task::{Poll, Waker};
+use std::time::Duration;
+
+use pandora_control::{Durability, Time};
+use parking_lot::Mutex;
+
+use super::Engine;
+use crate::coordinator::SystemTx;
+use crate::object::Version;
+use crate::{Error, Result, yield_now};
+
+/// The rest between two polls is this share of the time waited so far, within these bounds.
+const REST_DIVISOR: u32 = 8;
+const LEAST_REST: Duration = Duration::from_micros(100);
+const LONGEST_REST: Duration = Duration::from_millis(2);
+/// A caller that has not polled for this long may be unpolled itself, and another takes over.
+const POLLER_PATIENCE: Duration = Duration::from_millis(10);
+
+/// One poll wakes this share of the callers that have their answer, or at least so many. Thousands
+/// that began their next transactions at once would mostly conflict.
+const RELEASE_DIVISOR: usize = 32;
+const LEAST_RELEASE: usize = 64;
+
+/// Whether transactions wait for the disk.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum SyncCommits {
+    /// They do not.
+    No,
+    /// They do.
+    Yes,
+    /// They do, and no other process changes any row, so this one knows which reads need not.
+    Alone,
+}
+
+/// What of a transaction has to be on disk.
+#[derive(Clone, Copy, Default)]
+pub struct Footprint {
+    /// Whether it committed a write.
+    pub has_written: bool,
+    /// The highest version that it read.
+    pub newest: Version,
+}
+
+impl Footprint {
+    /// For a call that may have read anything.
+    pub const ANY_READ: Footprint = Footprint { has_written: false, newest: Version(u64::MAX - 1) };
+}
+
+#[derive(Default)]
+pub(super) struct Tickets {
+    state: Mutex<State>,
+    /// For [`SyncCommits::Alone`]: the bits of the lowest stamp that may not be on disk, inverted, so
+    /// that zero is none.
+    unsynced: AtomicU64,
+}
+
+#[derive(Default)]
+struct State {
+    /// No higher ticket has been written.
+    issued: u64,
+    /// The highest that anybody waits for.
+    wanted: u64,
+    answered: u64,
+    /// Who polls, and when it last did.
+    poller: Option<(u64, Time)>,
+    /// How many callers there have been, which numbers them.
+    callers: u64,
+    /// The others, by ascending caller, and the tickets that they wait for.
+    waiters: VecDeque<(u64, u64, Waker)>,
+    /// For [`SyncCommits::Alone`]: the stamps of commits that are being logged.
+    logging: Vec<Version>,
+    /// For each ticket that is not answered, the lowest stamp of the commits that it will cover.
+    logged: VecDeque<(u64, Version)>,
+}
+
+impl State {
+    /// How many of the waiters have their answer.
+    fn count_answered(&self) -> usize {
+        self.waiters.partition_point(|waiter| waiter.1 <= self.answered)
+    }
+}
+
+impl Tickets {
+    fn publish(&self, state: &State) {
+        let logged = state.logged.iter().map(|(_, stamp)| stamp);
+        let lowest = state.logging.iter().chain(logged).min();
+        self.unsynced.store(lowest.map_or(0, |stamp| !stamp.0), SeqCst);
+    }
+}
+
+/// Keeps readers of a commit from taking it to be on disk. It is to be dropped once the commit has
+/// been logged, or never will be.
+pub(crate) struct Unsynced {
+    engine: Arc<Engine>,
+    stamp: Version,
+}
+
+impl Unsynced {
+    pub(crate) fn new(engine: &Arc<Engine>, stamp: Version) -> Unsynced {
+        let tickets = &engine.shared.tickets;
+        let mut state = tickets.state.lock();
+        state.logging.push(stamp);
+        tickets.publish(&state);
+        Unsynced { engine: engine.clone(), stamp }
+    }
+}
+
+impl Drop for Unsynced {
+    fn drop(&mut self) {
+        if self.engine.is_forked() {
+            return;
+        }
+        let mut state = self.engine.shared.tickets.state.lock();
+        let at = state.logging.iter().position(|&stamp| stamp == self.stamp);
+        state.logging.swap_remove(at.expect("only this removes its stamp"));
+        let ticket = state.issued + 1;
+        match state.logged.back_mut() {
+            Some((last, lowest)) if *last == ticket => *lowest = self.stamp.min(*lowest),
+            _ => state.logged.push_back((ticket, self.stamp)),
+        }
+    }
+}
+
+/// One call of [`Engine::sync`]. However it ends, somebody polls for the rest.
+struct Caller<'a> {
+    engine: &'a Engine,
+    number: u64,
+    ticket: u64,
+}
+
+impl Drop for Caller<'_> {
+    fn drop(&mut self) {
+        if self.engine.is_forked() {
+            return;
+        }
+        let mut state = self.engine.shared.tickets.state.lock();
+        if let Ok(at) = state.waiters.binary_search_by_key(&self.number, |waiter| waiter.0) {
+            state.waiters.remove(at);
+        }
+        state.poller.take_if(|&mut (number, _)| number == self.number);
+        let heir = state.waiters.back().filter(|_| state.poller.is_none()).map(|w| w.2.clone());
+        drop(state);
+        heir.into_iter().for_each(Waker::wake);
+    }
+}
+
+impl Caller<'_> {
+    /// Waits until the ticket is answered, or it is this caller's turn to poll. Says which.
+    async fn is_answered(&self) -> Result<bool> {
+        let lane = self.engine.lane()?;
+        poll_fn(|cx| {
+            lane.check_fork()?;
+            let now = self.engine.now();
+            let mut state = self.engine.shared.tickets.state.lock();
+            if state.answered >= self.ticket {
+                return Poll::Ready(Ok(true));
+            }
+            let is_another = |(number, at)| number != self.number && now - at < POLLER_PATIENCE;
+            if !state.poller.is_some_and(is_another) {
+                state.poller = Some((self.number, now));
+                return Poll::Ready(Ok(false));
+            }
+            let waiter = (self.number, self.ticket, cx.waker().clone());
+            match state.waiters.binary_search_by_key(&self.number, |waiter| waiter.0) {
+                Ok(at) => state.waiters[at] = waiter,
+                Err(at) => state.waiters.insert(at, waiter),
+            }
+            drop(state);
+            lane.with_progress(|state| state.watchers.push(cx.waker().clone()));
+            Poll::Pending
+        })
+        .await
+    }
+}
+
+impl Engine {
+    /// Waits until every commit that was acknowledged anywhere before the call is on the disk of every
+    /// archive, of which one at least is current.
+    pub async fn sync(self: &Arc<Engine>) -> Result<()> {
+        self.lane()?;
+        let caller = {
+            let mut state = self.shared.tickets.state.lock();
+            state.wanted = state.issued + 1;
+            state.callers += 1;
+            Caller { engine: self, number: state.callers, ticket: state.wanted }
+        };
+        let began = self.now();
+        let timeout = self.shared.settings.timeout;
+        while !caller.is_answered().await? {
+            match self.poll_archives().await {
+                Ok(answered) if answered >= caller.ticket => break,
+                Ok(_) | Err(Error::Conflict(_)) => {}
+                Err(error) => return Err(error),
+            }
+            let waited = self.now() - began;
+            if waited > timeout {
+                let otherwise = format!("waited {timeout:?} for an archive that is current");
+                return Err(Error::Unavailable(self.shared.explain(None, &otherwise)));
+            }
+            if self.shared.tickets.state.lock().count_answered() > 0 {
+                yield_now().await;
+                continue;
+            }
+            let has_neighbour = self.shared.settings.chimes.neighbour.is_some();
+            let least = if has_neighbour { LONGEST_REST } else { LEAST_REST };
+            self.nap((waited / REST_DIVISOR).clamp(least, LONGEST_REST)).await?;
+        }
+        Ok(())
+    }
+
+    /// Writes the latest ticket, and returns the latest that has been answered.
+    async fn poll_archives(self: &Arc<Engine>) -> Result<u64> {
+        let mut tx = SystemTx::begin_nested(self).await?;
+        let session = tx.session().clone();
+        self.require_archive(&tx.membership().view.durability)?;
+        let ring = &session.ring.as_ref().expect("an archive is attached").ring;
+        let tickets = &self.shared.tickets;
+        let (ticket, is_new) = {
+            let mut state = tickets.state.lock();
+            let is_new = state.issued < state.wanted;
+            state.issued = state.wanted;
+            (state.issued, is_new)
+        };
+        ring.write_ticket(tx.next_batch(), session.first_log_link(), ticket);
+        let read = ring.read_receipts(tx.next_batch(), session.first_log_link());
+        tx.round().await?;
+        if is_new {
+            self.ring_neighbour();
+        }
+
+        let durability = &tx.membership().view.durability;
+        let mut answered = ticket;
+        let mut is_vouched_for = false;
+        for archive in &durability.attached {
+            // A folder has to know that a fellow has gone before a commit can rest on it alone.
+            let receipt = ring.receipt(tx.bytes(read), archive);
+            let receipt = receipt.filter(|receipt| receipt.changes >= durability.changes);
+            answered = answered.min(receipt.map_or(0, |receipt| receipt.ticket));
+            is_vouched_for |= receipt.is_some_and(|receipt| receipt.is_current);
+        }
+        Ok(self.note_answer(if is_vouched_for { answered } else { 0 }))
+    }
+
+    /// Wakes some of those who have their answer, and returns the latest ticket that is answered.
+    fn note_answer(&self, ticket: u64) -> u64 {
+        let tickets = &self.shared.tickets;
+        let mut state = tickets.state.lock();
+        if ticket > state.answered {
+            state.answered = ticket;
+            state.logged.retain(|&(covered_by, _)| covered_by > ticket);
+            tickets.publish(&state);
+        }
+        let answered = state.answered;
+        let count = state.count_answered();
+        let count = count.min(LEAST_RELEASE.max(count / RELEASE_DIVISOR));
+        let woken = Vec::from_iter(state.waiters.drain(..count));
+        drop(state);
+        woken.into_iter().for_each(|(_, _, waker)| waker.wake());
+        answered
+    }
+
+    /// Fails unless an archive is attached.
+    pub(crate) fn require_archive(&self, durability: &Durability) -> Result<()> {
+        if !durability.attached.is_empty() {
+            return Ok(());
+        }
+        let advice =
+            "start one with `pandora archive --dir`, or the cluster with `pandora up --dir`";
+        let trouble = self.shared.status.lock().archive_trouble.clone();
+        let trouble = trouble.as_deref().unwrap_or(advice);
+        Err(Error::Unavailable(format!(
+            "no archive is attached, so nothing reaches a disk: {trouble}"
+        )))
+    }
+
+    /// Whether transactions wait for the disk.
+    #[inline]
+    pub fn syncs_commits(&self) -> bool {
+        self.shared.settings.sync_commits != SyncCommits::No
+    }
+
+    /// Waits until what a transaction wrote, or else what it read, is on disk.
+    pub async fn sync_transaction(self: &Arc<Engine>, footprint: Footprint) -> Result<()> {
+        if footprint.has_written {
+            return self.sync().await.map_err(Error::after_logging);
+        }
+        let is_alone = self.shared.settings.sync_commits == SyncCommits::Alone;
+        if is_alone && footprint.newest.0 < !self.shared.tickets.unsynced.load(SeqCst) {
+            return Ok(());
+        }
+        self.sync().await
+    }
+}

@@ -1,0 +1,68 @@
+//! What an entry did to tables, keys and values, for an archive.
+
+use super::Entry;
+use crate::catalog::{self, StoredTable};
+use crate::object::{self, IMAGE_OFFSET};
+use crate::record::{Manifest, Record, chunk_part};
+use crate::{Address, TableId};
+
+/// One change, with no address in it.
+pub enum Change<'a> {
+    /// A key of a table has a value.
+    Put(u32, &'a [u8], &'a [u8]),
+    /// A key of a table has none.
+    Delete(u32, &'a [u8]),
+    /// A table exists.
+    Table(StoredTable),
+    /// A table has been dropped.
+    Drop(u32),
+}
+
+impl Entry<'_> {
+    /// Shows `visit` each change. No two concern the same key.
+    #[inline]
+    pub fn changes(&self, mut visit: impl FnMut(Change<'_>)) {
+        for (address, payload) in self.payloads() {
+            let Some(Record { table, key, body, chunked }) = Record::parse(payload) else {
+                continue;
+            };
+            if address == Address::TOMBSTONE {
+                visit(Change::Delete(table.0, key));
+                continue;
+            }
+            let assembled = chunked.then(|| self.assemble(Manifest(body)));
+            let value = match &assembled {
+                None => body,
+                Some(Some(value)) => value,
+                // Compaction has moved some of its chunks, and the value is as it was.
+                Some(None) => continue,
+            };
+            match table {
+                TableId::CATALOG => catalog::change_of(key, value).into_iter().for_each(&mut visit),
+                _ => visit(Change::Put(table.0, key, value)),
+            }
+        }
+    }
+
+    #[inline]
+    fn payloads(&self) -> impl Iterator<Item = (Address, &[u8])> {
+        self.images().map(|image| {
+            let bytes = &self.bytes[image.span.range()];
+            let len = u32::from_le_bytes(object::field(bytes, 16)) as usize;
+            (image.address, &bytes[object::HEADER_BYTES - IMAGE_OFFSET as usize..][..len])
+        })
+    }
+
+    /// The value that `manifest` describes, if all its chunks are in this entry.
+    #[cold]
+    fn assemble(&self, manifest: Manifest<'_>) -> Option<Vec<u8>> {
+        let mut value = Vec::new();
+        // A record's chunks are written in order.
+        let mut payloads = self.payloads();
+        for chunk in manifest.chunks() {
+            let (_, payload) = payloads.find(|&(address, _)| address == chunk)?;
+            value.extend(chunk_part(payload)?);
+        }
+        Some(value)
+    }
+}
