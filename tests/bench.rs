@@ -36,6 +36,7 @@ on_shm_and_tcp!(
     each_workload_verifies_after_a_compute_and_a_memory_node_are_killed,
     frequent_kills_and_pauses_lose_nothing,
     the_bare_limit_is_measured_for_smallbank_and_for_a_profile,
+    each_workload_verifies_from_the_archive_after_everything_is_killed,
 );
 
 fn each_workload_verifies_after_a_compute_and_a_memory_node_are_killed(transport: &str) {
@@ -44,6 +45,19 @@ fn each_workload_verifies_after_a_compute_and_a_memory_node_are_killed(transport
         let result =
             bench(&format!("{workload} --transport {transport} --duration 800ms {faults}"));
         assert_eq!(recovered(&result), ["kill compute", "kill memory"]);
+    }
+}
+
+fn each_workload_verifies_from_the_archive_after_everything_is_killed(transport: &str) {
+    for (workload, sync) in WORKLOADS.into_iter().zip(["--sync", "", "", "--sync"]) {
+        let dir = tempfile::tempdir().unwrap();
+        let faults = "--kill archive@100ms --kill all@700ms --restart --duration 1s";
+        let dir = dir.path().display();
+        let result =
+            bench(&format!("{workload} --transport {transport} --dir {dir} {sync} {faults}"));
+        let kinds = result["faults"].as_array().unwrap().iter().map(|fault| &fault["kind"]);
+        assert!(kinds.eq(["archive", "all"].iter()), "{result}");
+        assert!(result["archive"].is_object(), "{result}");
     }
 }
 

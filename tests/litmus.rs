@@ -4,7 +4,13 @@ use std::fs;
 
 use crate::support::*;
 
-on_shm_and_tcp!(real_kills_and_pauses_break_no_promise);
+on_shm_and_tcp!(real_kills_and_pauses_break_no_promise, real_total_losses_break_no_promise);
+
+fn real_total_losses_break_no_promise(transport: &str) {
+    let args = format!("litmus --transport {transport} --memory 128MiB --total-losses 4 --json");
+    let report = run(&mut pandora(&args), "").json();
+    assert!(report["verified"] == true && report["total_losses"] == 4, "{report}");
+}
 
 fn real_kills_and_pauses_break_no_promise(transport: &str) {
     let directory = tempfile::tempdir().unwrap();

@@ -24,6 +24,7 @@ mod commands;
 mod compute_failure;
 mod doctor;
 mod doors;
+mod durability;
 mod litmus;
 mod memory_failure;
 mod monitor_failure;

@@ -42,6 +42,11 @@ impl Bank {
         bank
     }
 
+    /// How many transfers have committed so far.
+    pub fn acknowledged(&self) -> i64 {
+        self.books.acknowledged.load(SeqCst)
+    }
+
     #[track_caller]
     pub fn await_progress(&self) {
         let goal = self.books.acknowledged.load(SeqCst) + 50;

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 pub use bank::Bank;
 pub use cluster::{Cluster, pids};
 pub use hosts::{Host, Network};
-pub use process::{Process, flag_of, is_alive, pandora, pandora_under, run, signal};
+pub use process::{Process, flag_of, is_alive, is_stopped, pandora, pandora_under, run, signal};
 pub use rustix::process::Signal;
 pub use shell::Shell;
 

@@ -43,6 +43,15 @@ pub fn is_alive(pid: u32) -> bool {
     std::fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(|stat| !stat.contains(") Z "))
 }
 
+/// Whether a signal has stopped every thread of a process.
+pub fn is_stopped(pid: u32) -> bool {
+    let mut threads = std::fs::read_dir(format!("/proc/{pid}/task")).unwrap();
+    threads.all(|thread| {
+        let stat = std::fs::read_to_string(thread.unwrap().path().join("stat"));
+        stat.is_ok_and(|stat| stat.contains(") T "))
+    })
+}
+
 /// The value that a running process was given as `FLAG=VALUE`.
 pub fn flag_of(pid: u32, flag: &str) -> String {
     let args = std::fs::read_to_string(format!("/proc/{pid}/cmdline")).unwrap();

@@ -16,6 +16,7 @@ mod full;
 mod guest;
 mod harness;
 mod model;
+mod on_disk;
 mod space;
 mod surprises;
 mod tap;
