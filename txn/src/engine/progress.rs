@@ -75,6 +75,7 @@ impl LaneState {
         self.links.port.stop_gathering();
         self.woken.append(&mut self.watchers);
         self.admission.audit(&mut self.woken);
+        self.shared.tickets.audit(self.clock.now(), &mut self.woken);
         self.wake_overdue();
         self.audit_idle_slots();
         self.audit_lingering();
@@ -87,8 +88,10 @@ impl LaneState {
 
     /// Whether anything but a new view is needed to move somebody on.
     fn has_work(&self) -> bool {
-        let has_waiters =
-            !self.timers.is_empty() || !self.watchers.is_empty() || self.admission.has_waiters();
+        let has_waiters = !self.timers.is_empty()
+            || !self.watchers.is_empty()
+            || self.admission.has_waiters()
+            || self.shared.tickets.has_callers();
         has_waiters || !self.is_settled() || !self.links.are_sound()
     }
 

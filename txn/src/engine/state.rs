@@ -169,6 +169,7 @@ impl LaneState {
         self.closing = false;
         self.shut_reason.get_or_insert_with(|| reason.clone());
         self.admission.wake_all(&mut self.woken);
+        self.shared.tickets.wake_all(&mut self.woken);
         self.woken.append(&mut self.watchers);
         self.timers.fire(Time::NEVER, &mut self.woken);
     }

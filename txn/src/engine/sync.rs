@@ -7,8 +7,8 @@
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
@@ -63,6 +63,8 @@ pub(super) struct Tickets {
     /// For [`SyncCommits::Alone`]: the bits of the lowest stamp that may not be on disk, inverted, so
     /// that zero is none.
     unsynced: AtomicU64,
+    /// How many calls have not ended. Lanes are audited while there are any.
+    calls: AtomicUsize,
 }
 
 #[derive(Default)]
@@ -72,8 +74,10 @@ struct State {
     /// The highest that anybody waits for.
     wanted: u64,
     answered: u64,
-    /// Who polls, and when it last did.
-    poller: Option<(u64, Time)>,
+    /// Who polls.
+    poller: Option<u64>,
+    /// When anybody last did.
+    polled_at: Time,
     /// How many callers there have been, which numbers them.
     callers: u64,
     /// The others, by ascending caller, and the tickets that they wait for.
@@ -85,6 +89,10 @@ struct State {
 }
 
 impl State {
+    fn is_poll_overdue(&self, now: Time) -> bool {
+        now - self.polled_at >= POLLER_PATIENCE
+    }
+
     /// How many of the waiters have their answer.
     fn count_answered(&self) -> usize {
         self.waiters.partition_point(|waiter| waiter.1 <= self.answered)
@@ -92,6 +100,22 @@ impl State {
 }
 
 impl Tickets {
+    #[inline]
+    pub(super) fn has_callers(&self) -> bool {
+        self.calls.load(Relaxed) > 0
+    }
+
+    /// If nobody polls, wakes every waiter, since any of them may be unpolled too.
+    pub(super) fn audit(&self, now: Time, woken: &mut Vec<Waker>) {
+        if self.has_callers() && self.state.lock().is_poll_overdue(now) {
+            self.wake_all(woken);
+        }
+    }
+
+    pub(super) fn wake_all(&self, woken: &mut Vec<Waker>) {
+        woken.extend(self.state.lock().waiters.drain(..).map(|(_, _, waker)| waker));
+    }
+
     fn publish(&self, state: &State) {
         let logged = state.logged.iter().map(|(_, stamp)| stamp);
         let lowest = state.logging.iter().chain(logged).min();
@@ -144,11 +168,12 @@ impl Drop for Caller<'_> {
         if self.engine.is_forked() {
             return;
         }
+        self.engine.shared.tickets.calls.fetch_sub(1, Relaxed);
         let mut state = self.engine.shared.tickets.state.lock();
         if let Ok(at) = state.waiters.binary_search_by_key(&self.number, |waiter| waiter.0) {
             state.waiters.remove(at);
         }
-        state.poller.take_if(|&mut (number, _)| number == self.number);
+        state.poller.take_if(|number| *number == self.number);
         let heir = state.waiters.back().filter(|_| state.poller.is_none()).map(|w| w.2.clone());
         drop(state);
         heir.into_iter().for_each(Waker::wake);
@@ -166,9 +191,9 @@ impl Caller<'_> {
             if state.answered >= self.ticket {
                 return Poll::Ready(Ok(true));
             }
-            let is_another = |(number, at)| number != self.number && now - at < POLLER_PATIENCE;
-            if !state.poller.is_some_and(is_another) {
-                state.poller = Some((self.number, now));
+            if state.poller.is_none_or(|it| it == self.number) || state.is_poll_overdue(now) {
+                state.poller = Some(self.number);
+                state.polled_at = now;
                 return Poll::Ready(Ok(false));
             }
             let waiter = (self.number, self.ticket, cx.waker().clone());
@@ -177,7 +202,8 @@ impl Caller<'_> {
                 Err(at) => state.waiters.insert(at, waiter),
             }
             drop(state);
-            lane.with_progress(|state| state.watchers.push(cx.waker().clone()));
+            // The lane's audits look after the poller.
+            lane.with_progress(|_| {});
             Poll::Pending
         })
         .await
@@ -189,6 +215,7 @@ impl Engine {
     /// archive, of which one at least is current.
     pub async fn sync(self: &Arc<Engine>) -> Result<()> {
         self.lane()?;
+        self.shared.tickets.calls.fetch_add(1, Relaxed);
         let caller = {
             let mut state = self.shared.tickets.state.lock();
             state.wanted = state.issued + 1;
