@@ -147,7 +147,7 @@ fn flags_that_make_no_sense_are_usage_errors() {
         ("smallbank --scale 1", "--scale must be"),
         ("micro --write-share NaN", "--write-share must be"),
         ("smallbank --kill compute@9s --duration 1s", "not within --duration"),
-        ("smallbank --kill router@1s", "compute, memory or monitor"),
+        ("smallbank --kill router@1s", "compute, memory, monitor, archive or all"),
         ("smallbank --kill memory@1s --cluster 127.0.0.1:0", "only servers that it started"),
         ("verbs --cluster 127.0.0.1:0", "--cluster is only for"),
         ("merge", "name the files"),

@@ -33,6 +33,7 @@ mod newcomers;
 mod redundancy;
 mod salvage;
 mod shell;
+mod snapshots;
 mod space;
 #[cfg(all(target_arch = "x86_64", target_env = "gnu"))]
 mod stopped_client;

@@ -62,5 +62,6 @@ fn a_folder_of_format_1_can_be_resumed() {
     cut.drop_table(300);
     folder.append(&mut cut, Position { incarnation: 3, changes: 0, stamp: 0 }).unwrap();
     folder.close().unwrap();
+    drop(folder);
     assert_eq!(rows(&open()), ["stock =", "stock apples=4", "stock plums=9"]);
 }

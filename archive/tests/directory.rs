@@ -83,6 +83,7 @@ fn what_systems_and_monitors_leave_does_no_harm() {
     assert_eq!(folder.position(), None);
     folder.set_identity(Identity::default()).unwrap();
     folder.close().unwrap();
+    drop(folder);
     fs::write(root.path().join("notes.txt"), "").unwrap();
     open(root.path()).unwrap().set_identity(Identity::default()).unwrap();
     assert_eq!(fs::read_dir(root.path()).unwrap().count(), 6);

@@ -1,5 +1,7 @@
 //! What a run measured. Its JSON is the output of `bench --json`.
 
+use std::time::Duration;
+
 use pandora_control::{Delays, Status};
 use serde::{Deserialize, Serialize};
 
@@ -36,8 +38,36 @@ pub struct Summary {
     /// Only if one archive was attached throughout.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) archive: Option<Archival>,
+    /// Only if snapshots were taken.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) snapshots: Option<Snapshots>,
     /// The commits in each millisecond.
     pub(crate) series_per_ms: Vec<u64>,
+}
+
+/// What the snapshots beside a run cost.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Snapshots {
+    pub opened: usize,
+    pub open_p50_ms: f64,
+    pub open_max_ms: f64,
+    /// The most memory that saved images took, on one replica.
+    pub most_kept_bytes: u64,
+}
+
+impl Snapshots {
+    /// From the time that each took to open. There is one at least.
+    pub fn of(mut openings: Vec<Duration>, most_kept_bytes: u64) -> Snapshots {
+        openings.sort_unstable();
+        let opened = openings.len();
+        let ms = |rank: usize| openings[rank].as_micros() as f64 / 1e3;
+        Snapshots {
+            opened,
+            open_p50_ms: ms(opened / 2),
+            open_max_ms: ms(opened - 1),
+            most_kept_bytes,
+        }
+    }
 }
 
 /// Bounds on the time from a commit's acknowledgement to the disk. `None` is more than five seconds.

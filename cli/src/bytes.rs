@@ -5,11 +5,8 @@ use serde_json::{Value, json};
 
 /// A string if the bytes are UTF-8.
 pub fn to_json(bytes: &[u8]) -> Value {
-    str::from_utf8(bytes).map_or_else(|_| to_base64(bytes), Value::from)
-}
-
-pub fn to_base64(bytes: &[u8]) -> Value {
-    json!({ "base64": BASE64_STANDARD.encode(bytes) })
+    let to_base64 = |_| json!({ "base64": BASE64_STANDARD.encode(bytes) });
+    str::from_utf8(bytes).map_or_else(to_base64, Value::from)
 }
 
 pub fn from_json(value: Value) -> Result<Vec<u8>, String> {

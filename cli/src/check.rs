@@ -12,7 +12,8 @@ Examples:
   pandora check
   pandora check --json | jq .problems
 
-It reads every replica of everything, and is meant for a cluster that nobody is writing to.";
+It reads every replica of everything. Writers go on, unless the cluster has no room to keep
+a snapshot: then it starts again with writers paused, and says so.";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -27,6 +28,9 @@ pub struct Args {
 pub fn run(args: Args) -> Result<()> {
     let report = pandora::internal::check(&args.cluster.monitors.connect_tool()?)?;
     let ok = report.problems.is_empty();
+    if report.has_paused_writers {
+        output::remark("the snapshot expired, so writers were paused for the check");
+    }
     if args.json {
         output::json(&json!({
             "ok": ok,
@@ -35,6 +39,7 @@ pub fn run(args: Args) -> Result<()> {
             "tree_nodes": report.tree_nodes,
             "used_bytes": report.used_bytes,
             "stray_latches": report.stray_latches,
+            "paused_writers": report.has_paused_writers,
             "problems": report.problems,
         }))?;
     } else {

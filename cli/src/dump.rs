@@ -7,8 +7,8 @@ use std::time::Instant;
 
 use anyhow::{Context, Result};
 use indicatif::ProgressBar;
-use pandora::Db;
-use pandora::internal::Snapshot;
+use pandora::internal::{Pause, scan, tables_in};
+use pandora::{Db, Error};
 use pandora_archive::disk::Directory;
 use pandora_archive::folder::{Contents, Folder, Table};
 
@@ -23,8 +23,8 @@ Examples:
   pandora dump - | gzip > backup.jsonl.gz
   pandora dump --dir data backup.jsonl
 
-Writers wait while the tables are read; readers do not. Output for a pipe is first gathered
-in $TMPDIR, so a slow reader does not keep them waiting.";
+It reads a snapshot, so writers go on. If the cluster has no room to keep one, it starts
+again with writers paused, and says so. Output for a pipe is first gathered in $TMPDIR.";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -99,11 +99,14 @@ fn replace(source: &Source, path: &Path) -> Result<String> {
 
 /// Returns what to tell the user once the dump is where it belongs.
 fn write(source: &Source, file: &File) -> Result<String> {
-    let writer = Writer::new(BufWriter::with_capacity(1 << 20, file))?;
     match source {
-        Source::Cluster(db) => write_cluster(db, writer),
-        Source::Folder(folder) => write_folder(&folder.0, writer),
+        Source::Cluster(db) => write_cluster(db, file),
+        Source::Folder(folder) => write_folder(&folder.0, writer_to(file)?),
     }
+}
+
+fn writer_to(file: &File) -> io::Result<Writer<impl io::Write>> {
+    Writer::new(BufWriter::with_capacity(1 << 20, file))
 }
 
 fn write_folder(contents: &Contents, mut writer: Writer<impl io::Write>) -> Result<String> {
@@ -128,16 +131,37 @@ fn write_folder(contents: &Contents, mut writer: Writer<impl io::Write>) -> Resu
     Ok(format!("dumped {count} tables and {records} records"))
 }
 
-fn write_cluster(db: &Db, mut writer: Writer<impl io::Write>) -> Result<String> {
+fn write_cluster(db: &Db, mut file: &File) -> Result<String> {
+    let failure = match write_snapshot(db, writer_to(file)?) {
+        Ok(summary) => return Ok(summary),
+        Err(failure) => failure,
+    };
+    let Some(Error::Expired(why)) = failure.downcast_ref() else { return Err(failure) };
+    output::remark(format_args!(
+        "the snapshot expired ({why}); starting again with writers paused"
+    ));
+    file.set_len(0)?;
+    file.rewind()?;
     let began = Instant::now();
-    let snapshot = Snapshot::take(db)?;
-    let tables = snapshot.tables().to_vec();
-    let bar = output::progress(ProgressBar::new(tables.len() as u64), "{pos}/{len} tables, {msg}");
+    let pause = Pause::new(db)?;
+    let summary = write_snapshot(db, writer_to(file)?)?;
+    drop(pause);
+    Ok(format!("{summary}; writers waited {:.1?}", began.elapsed()))
+}
+
+fn write_snapshot(db: &Db, mut writer: Writer<impl io::Write>) -> Result<String> {
+    let snapshot = db.snapshot()?;
+    let tables = tables_in(&snapshot)?;
+    let count = tables.len();
+    let bar = output::progress(ProgressBar::new(count as u64), "{pos}/{len} tables, {msg}");
     let mut records = 0u64;
-    for (index, table) in tables.iter().cloned().enumerate() {
-        let (key_type, value_type) = (table.key_type, table.value_type);
-        writer.table(&Heading { table: table.name, key_type, value_type })?;
-        snapshot.scan(index, |key, value| {
+    for (info, table) in tables {
+        writer.table(&Heading {
+            table: info.name,
+            key_type: info.key_type,
+            value_type: info.value_type,
+        })?;
+        scan(&snapshot, &table, |key, value| {
             if records.is_multiple_of(1024) {
                 bar.set_message(format!("{records} records"));
             }
@@ -146,9 +170,6 @@ fn write_cluster(db: &Db, mut writer: Writer<impl io::Write>) -> Result<String> 
         })?;
         bar.inc(1);
     }
-    // Only now is it certain that nobody wrote meanwhile, so only now may the file look whole.
-    snapshot.finish()?;
-    let paused = began.elapsed();
     writer.finish()?;
-    Ok(format!("dumped {} tables and {records} records; writers waited {paused:.1?}", tables.len()))
+    Ok(format!("dumped {count} tables and {records} records"))
 }

@@ -107,6 +107,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
              {stops} nodes stopped, {salvages} salvages; \
              {runs_with_moved_records} compacted, {runs_with_lost_data} had more failures than replicas"
         );
+        if let Tally { snapshots: read @ 1.., expired_snapshots: expired, .. } = tally {
+            text += &format!("; {read} snapshots read, {expired} expired");
+        }
         if let Tally { loads, bases, cuts_judged: cuts @ 1.., .. } = tally {
             text += &format!("; {loads} loads, {bases} bases, {cuts} cuts judged");
         }

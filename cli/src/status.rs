@@ -52,6 +52,7 @@ struct Report {
     compute_nodes: Vec<ComputeNode>,
     monitors: Vec<MonitorStatus>,
     archives: Vec<Archive>,
+    snapshots: Snapshots,
     notes: Vec<String>,
 }
 
@@ -72,6 +73,42 @@ struct ComputeNode {
     id: u64,
     pid: u32,
     state: &'static str,
+}
+
+#[derive(Serialize)]
+struct Snapshots {
+    /// One that several processes share counts for each.
+    open: usize,
+    oldest: Option<OldestSnapshot>,
+    /// The memory of saved images, on one replica. Unknown while the cluster cannot be read.
+    kept_bytes: Option<u64>,
+}
+
+#[derive(Serialize)]
+struct OldestSnapshot {
+    epoch: u64,
+    age_ms: u64,
+    /// The compute node or command that holds it.
+    process: u64,
+    pid: u32,
+    host: String,
+}
+
+impl Snapshots {
+    fn of(status: &Status, kept_bytes: Option<u64>) -> Snapshots {
+        let open = &status.view.snapshots.open;
+        let oldest = open.first().and_then(|snapshot| {
+            let holder = &status.view.member(snapshot.process)?.applicant;
+            Some(OldestSnapshot {
+                epoch: snapshot.epoch.0,
+                age_ms: status.oldest_snapshot_age.as_millis() as u64,
+                process: snapshot.process.0,
+                pid: holder.pid,
+                host: holder.host.clone(),
+            })
+        });
+        Snapshots { open: open.len(), oldest, kept_bytes }
+    }
 }
 
 #[derive(Serialize)]
@@ -145,7 +182,8 @@ pub fn run(args: Args) -> Result<()> {
 fn measure(status: &Status, monitors: Monitors) -> Option<Occupancy> {
     let is_whole = status.advice.outage.is_none() && status.lost_partitions.is_empty();
     let readable = is_whole && status.view.durability.load.is_none();
-    if status.view.geometry.is_none() || status.view.closing || !readable {
+    let is_stuck = status.view.closing && !status.view.is_closing_optionally();
+    if status.view.geometry.is_none() || is_stuck || !readable {
         return None;
     }
     let (answer, answers) = channel();
@@ -204,6 +242,10 @@ impl Report {
             healthy: status.healthy,
             durable: is_durable(view),
             archives: Archive::list(&status).collect(),
+            snapshots: Snapshots::of(
+                &status,
+                unused.or(usage.as_ref().map(|it| it.snapshot_bytes)),
+            ),
             epoch: view.epoch.0,
             replicas: view.replicas,
             partitions: view.placed().count(),
@@ -233,6 +275,16 @@ impl Report {
         }
         if !self.lost_partitions.is_empty() {
             writeln!(text, "  lost partitions: {:?}", self.lost_partitions)?;
+        }
+        if let Some(OldestSnapshot { age_ms, pid, host, .. }) = &self.snapshots.oldest {
+            let Snapshots { open, kept_bytes, .. } = self.snapshots;
+            let holder = printable(&format!("pid {pid} on {host}"));
+            let age = age_ms / 1000;
+            writeln!(
+                text,
+                "  snapshots: {open} open, keeping {}; {holder} has held the oldest for {age} s",
+                size(kept_bytes)
+            )?;
         }
         for note in &self.notes {
             writeln!(text, "  {}", printable(note))?;

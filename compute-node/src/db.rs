@@ -86,6 +86,9 @@ impl Db {
     /// transaction takes effect once. No transaction starves, but one that still meets conflicts after
     /// [`Options::timeout`] fails with the last, which for a latch says who holds it.
     ///
+    /// A `body` that keeps conflicting, or meets a latch that stays held, runs next on a
+    /// [snapshot](Db::snapshot) if it has neither written nor latched. If it then does, it runs again.
+    ///
     /// If `body` fails or panics, nothing is written. That is passed on only if all it read was
     /// consistent; otherwise it runs again. If that cannot be told, because an error from the cluster has
     /// ended the transaction, that error is returned instead.
@@ -156,7 +159,7 @@ impl Db {
         cost: &mut Cost,
         body: impl AsyncFnOnce(&mut AsyncTx) -> Result<T, E> + Clone,
     ) -> Result<T, E> {
-        let mut attempts = Attempts::new(self.engine());
+        let mut attempts = Attempts::within(self.engine(), &[]);
         loop {
             let mut tx = AsyncTx { inner: attempts.begin().await?, _db: None };
             let outcome = {

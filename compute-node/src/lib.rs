@@ -35,6 +35,7 @@ mod options;
 mod range;
 mod reads;
 mod runtime;
+mod snapshot;
 mod table;
 mod tx;
 
@@ -58,5 +59,6 @@ pub use pandora_txn::{
 };
 pub use range::{AsyncRange, KeyRange};
 pub use reads::{Read, Reads};
+pub use snapshot::{AsyncSnapshotRange, Snapshot, SnapshotRange};
 pub use table::Table;
 pub use tx::AsyncTx;

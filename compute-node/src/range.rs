@@ -5,7 +5,7 @@ use std::fmt;
 use std::marker::PhantomData;
 use std::ops::{self, Bound, RangeBounds};
 
-use pandora_txn::{Cursor, Transaction};
+use pandora_txn::{Bounds, Cursor, Transaction};
 
 use crate::table::encode_key;
 use crate::{Error, Key, Result, Table, Value};
@@ -50,6 +50,27 @@ key_ranges!(
     (Bound<Q>, Bound<Q>)
 );
 
+pub(crate) fn encode_range<K: Key + ?Sized>(range: &impl KeyRange<K>) -> Bounds {
+    let at = |key| encode_key(key).to_vec();
+    let after = |key| [&encode_key(key)[..], &[0]].concat();
+    let (low, high) = range.bounds();
+    let low = match low {
+        Bound::Included(key) => at(key),
+        Bound::Excluded(key) => after(key),
+        Bound::Unbounded => Vec::new(),
+    };
+    let high = match high {
+        Bound::Included(key) => Some(after(key)),
+        Bound::Excluded(key) => Some(at(key)),
+        Bound::Unbounded => None,
+    };
+    Bounds { low, high }
+}
+
+pub(crate) fn reversed_too_late() -> Error {
+    Error::Usage("a scan cannot be reversed once it has begun".into())
+}
+
 /// A lazy scan, from [`AsyncTx::range`](crate::AsyncTx::range). See [`Range`](crate::Range).
 #[must_use = "a scan reads nothing until it is advanced"]
 pub struct AsyncRange<'tx, K: ?Sized, V: ?Sized> {
@@ -64,19 +85,7 @@ impl<'tx, K: Key + ?Sized, V: Value + ?Sized> AsyncRange<'tx, K, V> {
         table: &Table<K, V>,
         range: impl KeyRange<K>,
     ) -> Self {
-        let at = |key| encode_key(key).to_vec();
-        let after = |key| [&encode_key(key)[..], &[0]].concat();
-        let (low, high) = range.bounds();
-        let low = match low {
-            Bound::Included(key) => at(key),
-            Bound::Excluded(key) => after(key),
-            Bound::Unbounded => Vec::new(),
-        };
-        let high = match high {
-            Bound::Included(key) => Some(after(key)),
-            Bound::Excluded(key) => Some(at(key)),
-            Bound::Unbounded => None,
-        };
+        let Bounds { low, high } = encode_range(&range);
         let cursor = table.id.within(tx).map(|table| Cursor::new(table, low, high));
         AsyncRange { tx, cursor, types: PhantomData }
     }
@@ -84,10 +93,7 @@ impl<'tx, K: Key + ?Sized, V: Value + ?Sized> AsyncRange<'tx, K, V> {
     /// Scans in the other direction. Call it before the first row is taken.
     pub fn rev(mut self) -> Self {
         match &mut self.cursor {
-            Ok(cursor) if cursor.has_begun() => {
-                self.cursor =
-                    Err(Error::Usage("a scan cannot be reversed once it has begun".into()));
-            }
+            Ok(cursor) if cursor.has_begun() => self.cursor = Err(reversed_too_late()),
             Ok(cursor) => cursor.reverse = !cursor.reverse,
             Err(_) => {}
         }

@@ -4,7 +4,7 @@ use std::fmt;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
-use pandora_txn::{Intent, TableId, Transaction};
+use pandora_txn::{Intent, Snapshot, TableId, Transaction};
 use smallvec::SmallVec;
 
 use crate::{Key, Read, Result, Value};
@@ -35,7 +35,14 @@ impl Handle {
     #[inline]
     pub(crate) fn within(self, tx: &Transaction) -> Result<TableId> {
         if self.cluster != tx.cluster() {
-            tx.check_inherited(self.table, self.birth)?;
+            tx.engine().check_inherited(self.table, self.birth)?;
+        }
+        Ok(self.table)
+    }
+
+    pub(crate) fn within_snapshot(self, snapshot: &Snapshot) -> Result<TableId> {
+        if self.cluster != snapshot.cluster() {
+            snapshot.engine().check_inherited(self.table, self.birth)?;
         }
         Ok(self.table)
     }

@@ -11,8 +11,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Applicant, ArchiveReport, ClusterId, Epoch, NodeId, NodeOffer, PartitionId, ProcessId, Roster,
-    Serial, Term, Time, Token, View, ViewId,
+    Applicant, ArchiveReport, Barrier, ClusterId, Epoch, NodeId, NodeOffer, PartitionId, ProcessId,
+    Roster, Serial, SnapshotRequests, Term, Time, Token, View, ViewId,
 };
 
 /// A control message.
@@ -73,10 +73,10 @@ pub struct MemberReport {
     pub first_process: Option<ProcessId>,
     /// The latest view that it has acted on.
     pub seen: Serial,
-    /// It has no latch and no verb of this epoch left, and will have none.
-    pub finished: Option<Epoch>,
-    /// It has applied all that it logged in this epoch, and will only release latches until the next.
-    pub paused: Option<Epoch>,
+    /// It has no latch and no verb left, and will have none until this barrier has ended.
+    pub finished: Option<Barrier>,
+    /// It has applied all that it logged, and will only release latches until this barrier has ended.
+    pub paused: Option<Barrier>,
     /// Nodes to which one of its links has failed.
     pub broken: Vec<NodeId>,
     /// It wants to be recovered and forgotten.
@@ -105,6 +105,10 @@ pub struct Requests {
     pub end_epoch: Option<Epoch>,
     /// That no transaction get past the next barrier with one of these addresses.
     pub recall: Vec<Range<u64>>,
+    /// That no cache outlast this epoch, in which it may have dropped a table.
+    pub dropped_in: Epoch,
+    /// Snapshots.
+    pub snapshots: SnapshotRequests,
     /// More partitions than this many.
     pub grow_beyond: Option<u32>,
     /// A larger ring, because it has filled its own.
@@ -293,6 +297,8 @@ pub struct Status {
     pub removals: u64,
     /// The archives that the leader hears from.
     pub archives: Vec<ArchiveStatus>,
+    /// For how long the oldest snapshot has been open, as far as this leader has seen.
+    pub oldest_snapshot_age: Duration,
 }
 
 /// One archive.

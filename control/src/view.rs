@@ -7,7 +7,7 @@ use std::ops::Range;
 use pandora_rdma::{LinkId, LinkSet};
 use serde::{Deserialize, Serialize};
 
-use crate::{Durability, Extents, Geometry, ProcessId, Term, Transport};
+use crate::{Durability, Extents, Geometry, ProcessId, Snapshots, Term, Transport};
 
 macro_rules! ids {
     ($($(#[$doc:meta])* $name:ident($int:ty);)*) => {$(
@@ -25,6 +25,8 @@ ids! {
     Serial(u64);
     /// A span between two barriers, in which no replica moves.
     Epoch(u64);
+    /// Counts barriers, including those that were called off.
+    Barrier(u64);
     /// A memory node. A node that restarts or rejoins is a new one.
     NodeId(u64);
     /// A random number by which a process or node is known before it has an id.
@@ -52,8 +54,12 @@ pub struct View {
     pub epoch: Epoch,
     /// Whether the barrier before the next epoch is under way.
     pub closing: bool,
+    /// The latest barrier that has begun.
+    pub barrier: Barrier,
     /// Set if that barrier moves no primary, so that transactions can outlive it.
     pub soft_barrier: Option<SoftBarrier>,
+    /// Members may keep what they have cached in this epoch or a later one.
+    pub caches_since: Epoch,
     /// How many replicas each partition and log should have.
     pub replicas: u8,
     /// Fixed when the first member joins.
@@ -68,7 +74,9 @@ pub struct View {
     pub members: Vec<Member>,
     /// Where the data is. A partition that was given back keeps its place, with no replica.
     pub partitions: Vec<Partition>,
-    /// The member for which no other may write, so that it can read a snapshot.
+    /// The snapshots that are open.
+    pub snapshots: Snapshots,
+    /// The member for which no other may write.
     pub frozen_by: Option<ProcessId>,
     /// The empty partitions that the barrier under way takes away.
     pub giving_back: Vec<PartitionId>,
@@ -87,6 +95,8 @@ pub struct View {
 pub struct SoftBarrier {
     /// The addresses that no transaction may take past it, and whose latches must be free by then.
     pub recalled: Extents,
+    /// Whether it is only for the sake of snapshots, and is called off if a member is slow.
+    pub is_optional: bool,
 }
 
 /// Names one stored view. A serial alone would not, once a state has been put back from a backup.
@@ -294,7 +304,9 @@ impl View {
             tenures: Vec::new(),
             epoch: Epoch(1),
             closing: false,
+            barrier: Barrier(0),
             soft_barrier: None,
+            caches_since: Epoch(1),
             replicas,
             geometry: None,
             next_process: ProcessId(1),
@@ -302,6 +314,7 @@ impl View {
             nodes: Vec::new(),
             members: Vec::new(),
             partitions: Vec::new(),
+            snapshots: Snapshots::default(),
             frozen_by: None,
             giving_back: Vec::new(),
             evict_below: ProcessId(0),
@@ -343,6 +356,11 @@ impl View {
     /// The nodes that have not been removed.
     pub fn live_nodes(&self) -> impl Iterator<Item = &Node> + Clone {
         self.nodes.iter().filter(|node| node.state != NodeState::Removed)
+    }
+
+    /// Whether the barrier under way can be called off.
+    pub fn is_closing_optionally(&self) -> bool {
+        self.soft_barrier.as_ref().is_some_and(|barrier| barrier.is_optional)
     }
 
     /// Whether the barrier under way removes a node.

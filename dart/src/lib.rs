@@ -12,6 +12,10 @@ use pandora::Error;
 fn is_excusable(error: &Error) -> bool {
     matches!(
         error,
-        Error::Conflict(_) | Error::Unavailable(_) | Error::UnknownOutcome(_) | Error::RolledBack
+        Error::Conflict(_)
+            | Error::Unavailable(_)
+            | Error::UnknownOutcome(_)
+            | Error::RolledBack
+            | Error::Expired(_)
     )
 }

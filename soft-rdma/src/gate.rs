@@ -2,11 +2,14 @@
 //! die holding.
 //!
 //! Each side sets its own word and then reads the other's, with a full fence between. So the runner
-//! sees the revocation, or the revoker sees the runner, or both.
+//! sees the revocation, or the revoker sees the runner, or both. The revoker may offer to run
+//! the runner's fence for it.
 
 use std::io;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU32, fence};
+
+use crate::remote_fence;
 
 const NOBODY: u32 = 0;
 /// No thread has this id.
@@ -19,6 +22,8 @@ pub(crate) struct Gate {
     /// [`NOBODY`], [`UNSTOPPABLE`], or the id of a thread that runs restartable sequences.
     inside: AtomicU32,
     revoked: AtomicU32,
+    /// Set before the gate is shared, if the revoker will run a [`remote_fence`].
+    is_fenced_remotely: AtomicU32,
 }
 
 /// A thread, as it is numbered in its own pid namespace.
@@ -46,7 +51,7 @@ impl Gate {
     }
 
     /// Runs `sequence` on `thread`, which is the current one. It is given the word that is zero
-    /// while the gate is open, and must fence and then check it.
+    /// while the gate is open, and must check it, after a fence if [`Gate::needs_fence`].
     #[inline]
     #[cfg_attr(not(all(target_arch = "x86_64", target_env = "gnu")), allow(dead_code))]
     pub(crate) fn pass_restartable<T>(
@@ -60,6 +65,18 @@ impl Gate {
         result
     }
 
+    /// For the revoker: promises to run a [`remote_fence`] when it shuts the gate.
+    pub(crate) fn offer_remote_fence(&self) {
+        self.is_fenced_remotely.store(1, Relaxed);
+    }
+
+    /// Whether a sequence has to run a fence of its own.
+    #[inline]
+    #[cfg_attr(not(all(target_arch = "x86_64", target_env = "gnu")), allow(dead_code))]
+    pub(crate) fn needs_fence(&self) -> bool {
+        self.is_fenced_remotely.load(Relaxed) == 0 || !remote_fence::reaches_this_process()
+    }
+
     /// Fails if the gate has been shut.
     #[inline]
     pub(crate) fn check(&self) -> io::Result<()> {
@@ -71,6 +88,10 @@ impl Gate {
     pub(crate) fn shut(&self) -> Option<Occupant> {
         self.revoked.store(1, Relaxed);
         fence(SeqCst);
+        if self.is_fenced_remotely.load(Relaxed) != 0 && !remote_fence::run() {
+            // Anybody may be inside. The revoker will ask again.
+            return Some(Occupant::Unstoppable);
+        }
         match self.inside.load(Acquire) {
             NOBODY => None,
             UNSTOPPABLE => Some(Occupant::Unstoppable),

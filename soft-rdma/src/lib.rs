@@ -4,6 +4,7 @@
 mod fork;
 mod gate;
 mod memory;
+mod remote_fence;
 mod room;
 pub mod shm;
 pub mod sim;

@@ -33,7 +33,9 @@ impl Cluster {
             true => (3, String::new()),
             false => (1, format!("--dir {}/state", directory.path().display())),
         };
-        let monitor_args = format!("monitor --suspect-after 1s {store} {monitor_args}");
+        let patience =
+            if monitor_args.contains("--suspect-after") { "" } else { "--suspect-after 1s" };
+        let monitor_args = format!("monitor {patience} {store} {monitor_args}");
         let start =
             |_| Process::spawn(&mut pandora(&format!("{monitor_args} --listen 127.0.0.1:0")));
         let monitors = Vec::from_iter((0..count).map(start));

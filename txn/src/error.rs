@@ -49,6 +49,9 @@ pub enum Error {
         "the cluster was rolled back or replaced, and what was not synced may be lost; call `resume`"
     )]
     RolledBack,
+    /// The snapshot can no longer be read. A new one can.
+    #[error("the snapshot has expired: {0}")]
+    Expired(String),
     /// Stored bytes are damaged.
     #[error("corrupt data: {0}")]
     Corrupt(String),
@@ -105,6 +108,8 @@ pub enum ErrorKind {
     Usage,
     /// [`Error::RolledBack`].
     RolledBack,
+    /// [`Error::Expired`].
+    Expired,
 }
 
 impl Error {
@@ -119,6 +124,7 @@ impl Error {
             Error::Unavailable(_) => ErrorKind::Unavailable,
             Error::UnknownOutcome(_) => ErrorKind::UnknownOutcome,
             Error::RolledBack => ErrorKind::RolledBack,
+            Error::Expired(_) => ErrorKind::Expired,
             Error::Corrupt(_) => ErrorKind::Corrupt,
             Error::Usage(_) | Error::WrongType(_) | Error::Encoding(_) => ErrorKind::Usage,
         }
@@ -150,6 +156,7 @@ impl ErrorKind {
             ErrorKind::Corrupt => "corrupt",
             ErrorKind::Usage => "usage",
             ErrorKind::RolledBack => "rolled_back",
+            ErrorKind::Expired => "expired",
         }
     }
 }

@@ -30,7 +30,7 @@ pub(crate) struct Layout {
 
 impl Layout {
     pub(crate) const PRIORITY: Address = Address::new(0, Class(0));
-    pub(crate) const DESCRIPTOR: Class = Class::of(160);
+    pub(crate) const DESCRIPTOR: Class = Class::of(192);
 
     pub(crate) fn new(geometry: Geometry) -> Layout {
         let largest = Class::of(geometry.slab_bytes as usize / 4);
@@ -66,6 +66,13 @@ impl Layout {
         let index = slab.0 & (self.slabs_per_partition - 1);
         let partition_start = (slab.0 - index) * self.geometry.slab_bytes;
         Address::new(partition_start + self.descriptor_offset(index), Layout::DESCRIPTOR)
+    }
+
+    /// The slab of a descriptor.
+    pub(crate) fn described_by(&self, descriptor: Address) -> SlabId {
+        let within = descriptor.position() & (self.geometry.partition_bytes - 1);
+        let first = (descriptor.position() - within) / self.geometry.slab_bytes;
+        SlabId(first + (within - self.descriptor_offset(0)) / Layout::DESCRIPTOR.bytes() as u64)
     }
 
     #[inline]

@@ -5,7 +5,7 @@
 //! crate has no socket, thread or clock: a [`Host`] hands it what it needs.
 //!
 //! A transaction is built in layers, each of which is handed only those below it. From the bottom:
-//! `coordinator` (objects and latches), `alloc`, `tree`, `tx` (keys and ranges) and `catalog`. Under
+//! `coordinator` (objects and latches), `alloc`, `tree`, `snapshot`, `tx` (keys and ranges) and `catalog`. Under
 //! them all is `engine`, which moves verbs and follows the view.
 #![forbid(unsafe_code)]
 
@@ -14,6 +14,7 @@ mod address;
 mod arena;
 mod cache;
 mod error;
+mod image_room;
 mod key;
 mod layout;
 pub mod log;
@@ -30,14 +31,16 @@ pub mod catalog;
 mod compact;
 mod coordinator;
 mod engine;
+mod snapshot;
 mod tree;
 mod tx;
 
 // Work on a whole store.
 mod check;
 mod copy;
+mod freeze;
 mod rebuild;
-pub mod snapshot;
+mod sync;
 mod usage;
 
 #[cfg(test)]
@@ -52,10 +55,12 @@ pub use engine::{
     Settings, StampClock, SyncCommits, yield_now,
 };
 pub use error::{Conflict, Error, ErrorKind, Result};
+pub use freeze::Freeze;
 pub use metrics::{Conflicts, Cost, Stats};
 pub use placement::{Place, Placement};
 pub use rebuild::rebuild;
 pub use record::TableId;
+pub use snapshot::{Bounds, Scan, Snapshot};
 pub use tx::{Attempts, Cursor, Intent, Owner, RecordId, Transaction, Tx, Written};
 pub use usage::{NodeUsage, Occupancy, Usage, occupancy, usage};
 pub use wait::Wait;

@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use pandora_control::{Advice, Epoch, PartitionId};
 
-use crate::alloc::{Slab, give_back};
+use crate::address::Class;
+use crate::alloc::{Slab, free_images, give_back, horizon};
 use crate::compact::{Moved, compact_gently, evacuate};
 use crate::coordinator::{BRIEFLY, Backoff, Bids, Coordinator, Outcome, damaged};
 use crate::engine::{Membership, Session};
@@ -43,28 +44,61 @@ struct Filling {
 }
 
 /// Does the next thing that the leader wants: fills a replica, gives back partitions to make room for
-/// one, or else compacts. Adds what it moves to `moved`. Fails if nothing turns up within the time-out.
+/// one, or else compacts. It first frees what snapshots have left. Adds what it moves to `moved`. Fails if
+/// nothing turns up within the time-out.
 pub async fn rebuild(engine: &Arc<Engine>, moved: &mut Moved) -> Result<()> {
     let requests = engine.report().requests;
-    let next = |session: &Session, membership: &Membership| match membership
-        .view
-        .filling()
-        .find(|replica| !requests.filled.contains(replica))
-    {
-        Some((partition, since)) => {
-            Some(Job::Fill(Filling { partition, since }, session.layout.slabs(partition)))
+    let job = |session: &Session, membership: &Membership| {
+        let mut filling = membership.view.filling();
+        if let Some((partition, since)) = filling.find(|it| !requests.filled.contains(it)) {
+            return Some(Job::Fill(Filling { partition, since }, session.layout.slabs(partition)));
         }
-        None => match membership.advice {
+        match membership.advice {
             Advice { surplus_partitions: wanted @ 1.., .. } => Some(Job::GiveBack(wanted as usize)),
             Advice { compaction, .. } if compaction == requests.compacted => None,
             Advice { compaction, .. } => compaction.map(Job::Compact),
-        },
+        }
     };
-    match engine.wait_until("a replica to fill", next).await? {
-        Job::Fill(filling, slabs) => fill(engine, filling, slabs).await,
-        Job::GiveBack(wanted) => make_room(engine, wanted, moved).await,
-        Job::Compact(order) => compact(engine, order, moved).await,
+    let next = |session: &Session, membership: &Membership| {
+        let has_kept = membership.view.snapshots.kept_until.is_some();
+        let horizon = Some(horizon(session, membership));
+        let horizon = horizon.filter(|&it| has_kept && it > requests.snapshots.freed_before);
+        let job = job(session, membership);
+        (horizon.is_some() || job.is_some()).then_some((horizon, job))
+    };
+    // It does one of each, so that a stream of snapshots and a long rebuild do not starve each other.
+    let (horizon, job) = engine.wait_until("a replica to fill", next).await?;
+    let freed = match horizon {
+        Some(horizon) => free(engine, horizon).await,
+        None => Ok(()),
+    };
+    match job {
+        Some(Job::Fill(filling, slabs)) => fill(engine, filling, slabs).await,
+        Some(Job::GiveBack(wanted)) => make_room(engine, wanted, moved).await,
+        Some(Job::Compact(order)) => compact(engine, order, moved).await,
+        None => freed,
     }
+}
+
+/// Frees the saved images and the dropped tables that no snapshot needs, and tells the leader.
+async fn free(engine: &Arc<Engine>, horizon: Epoch) -> Result<()> {
+    if !free_images(engine, horizon).await? {
+        return engine.lane()?.sleep(BRIEFLY).await;
+    }
+    // A table that cannot be swept now must not hold up the rebuilder's other work.
+    match catalog::sweep(engine).await {
+        Ok(_) => {}
+        Err(error @ (Error::Corrupt(_) | Error::Conflict(Conflict::TimedOut(_)))) => {
+            tracing::warn!(%error, "a dropped table's memory will be freed when it is needed");
+        }
+        Err(error) => return Err(error),
+    }
+    // The leader may now stop the rebuilder, whose last latches would then be left stray.
+    while !engine.is_settled() && !engine.is_shut() {
+        engine.lane()?.sleep(Duration::from_millis(1)).await?;
+    }
+    engine.request(|requests| requests.snapshots.freed_before = horizon);
+    Ok(())
 }
 
 /// Compacts, and tells the leader.
@@ -163,6 +197,7 @@ impl<'a> Copier<'a> {
         while !bids.are_won() {
             let mut won = Vec::new();
             let mut images = Vec::new();
+            let mut saved = Vec::new();
             let take_image = |coordinator: &mut Coordinator, address, outcome, read| {
                 if let Outcome::Lost(owner) = outcome {
                     coordinator.note_obstacle(address, owner);
@@ -172,11 +207,15 @@ impl<'a> Copier<'a> {
                     let payload = object::payload(object).ok_or_else(|| damaged(address))?;
                     visit(address, payload);
                     won.push(address);
+                    if let Some(Slab::Images { epoch, claimed }) = Slab::parse(payload) {
+                        saved.extend((epoch < coordinator.epoch()).then_some((address, claimed)));
+                    }
                     images.extend(image_of(object, payload).map(|image| (address, image.to_vec())));
                 }
                 Ok(())
             };
             bids.round(self.coordinator, take_image).await?;
+            self.copy_saved_images(&saved).await?;
             self.write(&images).await?;
             won.into_iter().for_each(|address| self.coordinator.release(address));
             self.coordinator.flush_releases().await?;
@@ -189,6 +228,25 @@ impl<'a> Copier<'a> {
             if !bids.are_won() {
                 self.coordinator.pause(&mut backoff).await?;
             }
+        }
+        Ok(())
+    }
+
+    /// Copies the claimed bytes of slabs of saved images, under the latches of their `descriptors`. The
+    /// images of an earlier epoch no longer change, and those of this one go to every replica anyway.
+    async fn copy_saved_images(&mut self, descriptors: &[(Address, u64)]) -> Result<()> {
+        let session = self.coordinator.session().clone();
+        for &(descriptor, claimed) in descriptors {
+            let slab = session.layout.described_by(descriptor);
+            let start = Address::new(session.layout.extent(slab).start, Class(0));
+            let read = self.coordinator.read_bytes(start, claimed as usize);
+            self.coordinator.round().await?;
+            let bytes = self.coordinator.bytes(read).to_vec();
+            let places: Vec<Place> = session.placement.replicas(start).collect();
+            for place in self.targets.iter().map(|&at| places[at]) {
+                self.coordinator.next_batch().write(place.link, place.offset, &bytes);
+            }
+            self.coordinator.round().await?;
         }
         Ok(())
     }

@@ -53,6 +53,12 @@ impl<'a> Record<'a> {
         HEADER_BYTES + key_bytes + body_bytes
     }
 
+    /// The size of this one's.
+    #[inline]
+    pub(crate) fn size(&self) -> usize {
+        Record::bytes(self.key.len(), self.body.len())
+    }
+
     #[inline]
     pub(crate) fn write(&self, payload: &mut [u8]) {
         let (header, rest) = payload.split_at_mut(HEADER_BYTES);

@@ -10,7 +10,8 @@ use std::time::Duration;
 
 use pandora_control::{
     Advice, Applicant, ClusterId, Dialer, Frame, Geometry, Member, Node, NodeId, NodeOffer,
-    NodeState, Partition, ProcessId, Replica, Role, Seat, Time, Token, Transport, View,
+    NodeState, OpenSnapshot, Partition, ProcessId, Replica, Role, Seat, Time, Token, Transport,
+    View,
 };
 use pandora_rdma::{Caller, Link, LinkId, Op, Port, Queue, Readiness, Verb, WORD};
 use parking_lot::Mutex;
@@ -88,11 +89,16 @@ impl TestCluster {
                 return output;
             }
             let requests = self.engine.report().requests;
-            if requests.end_epoch == Some(self.view.lock().epoch) || !requests.recall.is_empty() {
+            let epoch = self.view.lock().epoch;
+            let wants_snapshot = requests.snapshots.awaited.contains(&epoch);
+            if requests.end_epoch == Some(epoch) || !requests.recall.is_empty() || wants_snapshot {
                 self.change_view(|view| view.closing = true);
                 self.change_view(|view| {
                     view.closing = false;
                     view.epoch.0 += 1;
+                    view.caches_since = view.epoch;
+                    let snapshot = OpenSnapshot { epoch: view.epoch, process: PROCESS };
+                    view.snapshots.open.extend(wants_snapshot.then_some(snapshot));
                 });
             }
         }

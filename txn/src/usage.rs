@@ -2,9 +2,8 @@
 
 use std::sync::Arc;
 
-use crate::alloc::{Slab, survey};
+use crate::alloc::{Seen, Slab, survey};
 use crate::compact::Census;
-use crate::layout::SlabId;
 use crate::tx::transact;
 use crate::{Engine, Result};
 
@@ -16,6 +15,9 @@ pub struct Usage {
     pub used_bytes: u64,
     /// What `used_bytes` can grow to on the present memory nodes.
     pub capacity_bytes: u64,
+    /// The memory that is taken for old images, which snapshots need or have lately needed. It is no
+    /// part of `used_bytes`, and goes to writers when they have no other room.
+    pub snapshot_bytes: u64,
     /// Each memory node's share.
     pub nodes: Vec<NodeUsage>,
 }
@@ -59,11 +61,14 @@ pub async fn usage(engine: &Arc<Engine>) -> Result<Usage> {
         let view = coordinator.membership().view.clone();
         let geometry = session.layout.geometry;
         let mut used = vec![0; session.view.partitions.len()];
-        let count = |id: SlabId, slab| {
-            if let Slab::Holding(class, slots) = slab {
+        let mut snapshot_bytes = 0;
+        let count = |Seen { id, slab, .. }| match slab {
+            Slab::Holding(class, slots) => {
                 let partition = id.0 * geometry.slab_bytes / geometry.partition_bytes;
                 used[partition as usize] += (slots.count() * class.bytes()) as u64;
             }
+            Slab::Images { claimed, .. } => snapshot_bytes += claimed,
+            Slab::Blank | Slab::Retired(_) => {}
         };
         survey(coordinator, count).await?;
         let nodes = view.live_nodes().map(|node| {
@@ -75,7 +80,12 @@ pub async fn usage(engine: &Arc<Engine>) -> Result<Usage> {
         let placed = session.placement.partitions().len() as u64;
         let partitions = u64::from(view.partition_capacity()).max(placed);
         let capacity_bytes = partitions * session.layout.slab_count() * geometry.slab_bytes;
-        Ok(Usage { used_bytes: used.iter().sum(), capacity_bytes, nodes: nodes.collect() })
+        Ok(Usage {
+            used_bytes: used.iter().sum(),
+            capacity_bytes,
+            snapshot_bytes,
+            nodes: nodes.collect(),
+        })
     })
     .await
 }

@@ -9,6 +9,7 @@ const LAYERS: &[(&str, &[&str])] = &[
     ("coordinator", &["coordinator", "Coordinator"]),
     ("alloc", &["alloc", "Allocator"]),
     ("tree", &["tree"]),
+    ("snapshot", &["snapshot", "Snapshot", "Scan"]),
     ("tx", &["tx", "Tx", "Transaction", "Attempts", "Cursor", "transact"]),
     ("catalog", &["catalog", "compact"]),
 ];
@@ -19,6 +20,7 @@ const UPWARD: &[(&str, &str)] = &[
     ("engine/session.rs", "alloc"),
     ("engine/session.rs", "tree"),
     ("engine/state.rs", "tx"),
+    ("snapshot/upcalls.rs", "catalog"),
     ("tx/upcalls.rs", "catalog"),
 ];
 

@@ -4,6 +4,7 @@ use std::fmt;
 
 use super::{Grid, amount, time};
 use crate::Summary;
+use crate::summary::Snapshots;
 use crate::summary::{Causes, Fault, Figures, Latency, Type};
 
 impl Figures {
@@ -35,8 +36,11 @@ impl Summary {
         let on_disk =
             self.archive.and_then(|it| it.p99_ms).map(|ms| format!(", 99% on disk within {ms} ms"));
         let on_disk = on_disk.unwrap_or_default();
+        let opening =
+            |it: Snapshots| format!(", snapshots opened in {}", time(1e3 * it.open_p50_ms));
+        let snapshots = self.snapshots.map(opening).unwrap_or_default();
         format!(
-            "{}: {rate} committed/s{orders}, p50 {p50}, p99 {p99}{on_disk}; {verdict}",
+            "{}: {rate} committed/s{orders}, p50 {p50}, p99 {p99}{on_disk}{snapshots}; {verdict}",
             self.workload
         )
     }

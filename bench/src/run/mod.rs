@@ -6,6 +6,7 @@ mod faults;
 mod fleet;
 mod plan;
 mod progress;
+mod snapshots;
 mod stall;
 mod worker;
 
@@ -26,6 +27,7 @@ use faults::Saboteur;
 use fleet::Fleet;
 pub use plan::{Action, Fault, Plan, Target, Work};
 pub(crate) use progress::{Progress, say};
+use snapshots::Photographer;
 pub use worker::work;
 
 /// A cluster, and the power to start processes beside it. Only a local one can signal its servers.
@@ -130,6 +132,9 @@ fn drive(
     let mut saboteur = Saboteur::new(plan, start, cluster)?;
     // The run lasts until every fault has been dealt, and then the workers stop by themselves.
     fleet.schedule(start, start + plan::MAX_DURATION);
+    let photograph =
+        |every| Ok::<_, crate::Error>(Photographer::start(cluster.connect(Options::new())?, every));
+    let photographer = plan.snapshot_every.map(photograph).transpose()?;
     let mut progress = Progress::live();
     let (mut end, mut now) = (None, Time::real());
     let mut at_start = None;
@@ -151,6 +156,7 @@ fn drive(
     }
     drop(progress);
     saboteur.resume_all(&mut fleet)?;
+    let snapshots = photographer.map(Photographer::finish).transpose()?;
     let clients = fleet.finish()?;
 
     let length_ms = (end.unwrap_or(now) - start).as_millis() as usize;
@@ -158,6 +164,7 @@ fn drive(
     let series = (0..length_ms).map(|ms| fleet.committed(ms)).collect();
     let mut summary = Summary::new(plan.work.name(), started.as_millis() as u64, counts, series);
     summary.config = config;
+    summary.snapshots = snapshots;
     if let Some(at_start) = at_start {
         summary.archive = Archival::between(&at_start, &cluster.status()?);
     }

@@ -98,6 +98,8 @@ pub struct Plan {
     pub cache_bytes: Option<u64>,
     /// See [`pandora::Options::sync_commits`].
     pub sync_commits: bool,
+    /// How often another process takes a snapshot, which it holds until the next.
+    pub snapshot_every: Option<Duration>,
 }
 
 impl Work {
@@ -148,6 +150,7 @@ impl Plan {
             stall_on_dead_owner: false,
             cache_bytes: None,
             sync_commits: false,
+            snapshot_every: None,
         }
     }
 
@@ -169,6 +172,12 @@ impl Plan {
         let kills =
             self.faults.iter().filter(|f| (f.action, f.target) == (Action::Kill, Target::Compute));
         let spared = self.restart || kills.count() <= self.compute_nodes as usize;
+        let kills_all = self.faults.iter().any(|fault| fault.target == Target::All);
+        ensure!(
+            self.snapshot_every.is_none() || !kills_all,
+            Usage,
+            "no snapshot outlives --kill all"
+        );
         ensure!(spared, Usage, "there are more kills than compute nodes; add --restart");
         match &self.work {
             Work::Workload(spec) => spec.validate(),
@@ -213,8 +222,11 @@ impl Plan {
         let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32);
         let core_time =
             (self.warm_up + self.duration) * cores.min(self.compute_nodes * self.threads);
+        // The images of one snapshot may not have been freed when the next has saved its own.
+        let image_bytes = self.snapshot_every.map_or(0, |_| 2 * loaded_bytes);
         let growth_bytes =
-            u64::from(grows) * TPCC_GROWTH_BYTES_PER_MS * core_time.as_millis() as u64;
+            u64::from(grows) * TPCC_GROWTH_BYTES_PER_MS * core_time.as_millis() as u64
+                + image_bytes;
         let spare_node = self.faults.iter().any(|fault| fault.target == Target::Memory);
         Needs { loaded_bytes, growth_bytes, spare_node, ..Needs::default() }
     }
@@ -253,6 +265,9 @@ impl Plan {
         if !view.durability.attached.is_empty() {
             note("archives", &view.durability.attached.len());
             note("commits wait for", &if self.sync_commits { "the disk" } else { "the replicas" });
+        }
+        if let Some(every) = self.snapshot_every {
+            note("a snapshot every", &format!("{every:?}"));
         }
         note("compute nodes", &self.compute_nodes);
         note("threads", &self.threads);

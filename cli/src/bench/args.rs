@@ -93,6 +93,9 @@ pub struct Args {
     /// Make each commit wait for the archive
     #[arg(long)]
     sync: bool,
+    /// Take a snapshot this often, from another process, and hold each until the next
+    #[arg(long, value_name = "TIME", value_parser = units::time)]
+    snapshots: Option<Duration>,
 
     /// How long to measure
     #[arg(long, help_heading = "Load", value_name = "TIME", default_value = "5s", value_parser = units::time)]
@@ -199,7 +202,7 @@ impl Args {
             ("rounds", what == Yardstick, "yardstick"),
             ("quick", what == Experiments, "experiments"),
             ("dir", is_workload || what == Yardstick, "a workload, or yardstick"),
-            ("sync", is_workload && runs, "a workload's run"),
+            ("sync snapshots", is_workload && runs, "a workload's run"),
             ("phase", is_workload, "a workload"),
             ("cluster", is_workload || matches!(what, Merge | Worker), "a workload, or merge"),
             ("report", what != Yardstick && runs, "a run, experiments or merge"),
@@ -256,6 +259,7 @@ impl Args {
             stall_on_dead_owner: self.stall,
             cache_bytes: self.cache,
             sync_commits: self.sync,
+            snapshot_every: self.snapshots,
         }
     }
 }

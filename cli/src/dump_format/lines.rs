@@ -1,7 +1,7 @@
 //! The lines of a text file, however an editor has saved it: UTF-8 or UTF-16, with or without a
 //! byte-order mark, and with any kind of line end.
 
-use std::io::{BufReader, Bytes, Chain, Cursor, Read};
+use std::io::{BufRead, BufReader, Chain, Cursor, Read};
 
 use anyhow::{Context, Result, bail, ensure};
 
@@ -9,13 +9,16 @@ use anyhow::{Context, Result, bail, ensure};
 const MAX_LINE_UNITS: usize = 8 * pandora::MAX_VALUE_BYTES;
 const LF: u16 = b'\n' as u16;
 const CR: u16 = b'\r' as u16;
+const NOT_UNICODE: &str = "it is cut short or not Unicode; save the file as UTF-8";
+const TOO_LONG: &str = "it is longer than any line of a dump";
 
 pub struct Lines<R> {
-    bytes: Bytes<BufReader<Chain<Cursor<Vec<u8>>, R>>>,
+    input: BufReader<Chain<Cursor<Vec<u8>>, R>>,
     /// Joins the two bytes of a code unit, if the file is UTF-16.
     join: Option<fn([u8; 2]) -> u16>,
     after_cr: bool,
-    units: Vec<u16>,
+    /// The line that was read last, in UTF-8.
+    line: Vec<u8>,
     /// The number of the line that was read last, or that could not be read.
     pub number: u64,
 }
@@ -31,47 +34,73 @@ impl<R: Read> Lines<R> {
             [0x1f, 0x8b] => bail!("it is compressed; use `gunzip < FILE | pandora restore -`"),
             _ => None,
         };
-        let bytes = BufReader::new(Cursor::new(start).chain(input)).bytes();
-        Ok(Lines { bytes, join, after_cr: false, units: Vec::new(), number: 0 })
+        let input = BufReader::with_capacity(1 << 16, Cursor::new(start).chain(input));
+        Ok(Lines { input, join, after_cr: false, line: Vec::new(), number: 0 })
     }
 
     /// The next line that is not blank, without the space around it.
-    pub fn next(&mut self) -> Result<Option<String>> {
+    pub fn next(&mut self) -> Result<Option<&str>> {
         loop {
             self.number += 1;
-            let more = self.read_units()?;
-            let text = match self.join {
-                Some(_) => String::from_utf16(&self.units).ok(),
-                None => String::from_utf8(self.units.iter().map(|&unit| unit as u8).collect()).ok(),
+            self.line.clear();
+            let has_more = match self.join {
+                Some(join) => self.read_utf16(join)?,
+                None => self.read_utf8()?,
             };
-            let text = text.context("it is cut short or not Unicode; save the file as UTF-8")?;
-            match text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}') {
-                "" if more => {}
-                "" => return Ok(None),
-                line => return Ok(Some(line.to_owned())),
+            if self.line.first() == Some(&b'{') || !self.text()?.is_empty() {
+                return self.text().map(Some);
+            } else if !has_more {
+                return Ok(None);
             }
         }
+    }
+
+    fn text(&self) -> Result<&str> {
+        let text = str::from_utf8(&self.line).ok().context(NOT_UNICODE)?;
+        Ok(text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}'))
     }
 
     /// Reads one line, and returns false if the file ended first.
-    fn read_units(&mut self) -> Result<bool> {
-        self.units.clear();
-        while let Some(unit) = self.unit()? {
-            match (std::mem::replace(&mut self.after_cr, unit == CR), unit) {
-                (true, LF) => {}
-                (_, LF | CR) => return Ok(true),
-                _ => self.units.push(unit),
+    fn read_utf8(&mut self) -> Result<bool> {
+        loop {
+            let buffer = self.input.fill_buf()?;
+            let Some(&first) = buffer.first() else { return Ok(false) };
+            if std::mem::take(&mut self.after_cr) && first == b'\n' {
+                self.input.consume(1);
+                continue;
             }
-            ensure!(self.units.len() <= MAX_LINE_UNITS, "it is longer than any line of a dump");
+            let end = buffer.iter().position(|&byte| byte == b'\n' || byte == b'\r');
+            let length = end.unwrap_or(buffer.len());
+            self.line.extend_from_slice(&buffer[..length]);
+            ensure!(self.line.len() <= MAX_LINE_UNITS, TOO_LONG);
+            self.after_cr = buffer.get(length) == Some(&b'\r');
+            self.input.consume(length + usize::from(end.is_some()));
+            if end.is_some() {
+                return Ok(true);
+            }
         }
-        Ok(false)
     }
 
-    fn unit(&mut self) -> Result<Option<u16>> {
-        let Some(first) = self.bytes.next().transpose()? else { return Ok(None) };
-        let Some(join) = self.join else { return Ok(Some(first.into())) };
-        match self.bytes.next().transpose()? {
-            Some(second) => Ok(Some(join([first, second]))),
+    fn read_utf16(&mut self, join: fn([u8; 2]) -> u16) -> Result<bool> {
+        let mut units = Vec::new();
+        let has_more = loop {
+            let Some(unit) = self.pair()?.map(join) else { break false };
+            match (std::mem::replace(&mut self.after_cr, unit == CR), unit) {
+                (true, LF) => {}
+                (_, LF | CR) => break true,
+                _ => units.push(unit),
+            }
+            ensure!(units.len() <= MAX_LINE_UNITS, TOO_LONG);
+        };
+        self.line = String::from_utf16(&units).ok().context(NOT_UNICODE)?.into_bytes();
+        Ok(has_more)
+    }
+
+    fn pair(&mut self) -> Result<Option<[u8; 2]>> {
+        let mut bytes = self.input.by_ref().bytes();
+        let Some(first) = bytes.next().transpose()? else { return Ok(None) };
+        match bytes.next().transpose()? {
+            Some(second) => Ok(Some([first, second])),
             None => bail!("the file is truncated in the middle of a character"),
         }
     }

@@ -17,15 +17,20 @@ mod tests;
 
 use std::io::{self, Write};
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use xxhash_rust::xxh3::Xxh3Default;
 
-use crate::{bytes, output};
+use crate::output;
 pub use reader::{Item, Reader};
 
 const FORMAT: &str = "pandora-dump";
 const VERSION: u64 = 1;
+// How the writer spells a record. The reader takes any JSON, but this is what it is quick at.
+const RECORD_START: &str = r#"{"key":"#;
+const RECORD_MIDDLE: &str = r#","value":"#;
+const BASE64_START: &str = r#"{"base64":""#;
 
 /// A table, as the line before its records describes it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -36,7 +41,7 @@ pub struct Heading {
     pub value_type: String,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Record {
     key: Value,
@@ -89,12 +94,14 @@ impl Tally {
 pub struct Writer<W> {
     out: W,
     tally: Tally,
+    /// The record that is being written.
+    line: String,
 }
 
 impl<W: Write> Writer<W> {
     pub fn new(mut out: W) -> io::Result<Writer<W>> {
         writeln!(out, r#"{{"format":"{FORMAT}","version":{VERSION}}}"#)?;
-        Ok(Writer { out, tally: Tally::default() })
+        Ok(Writer { out, tally: Tally::default(), line: String::new() })
     }
 
     pub fn table(&mut self, heading: &Heading) -> io::Result<()> {
@@ -104,7 +111,13 @@ impl<W: Write> Writer<W> {
 
     pub fn record(&mut self, key: &[u8], value: &[u8]) -> io::Result<()> {
         self.tally.record(key, value);
-        self.line(&Record { key: spell(key), value: spell(value) })
+        self.line.clear();
+        self.line.push_str(RECORD_START);
+        spell(key, &mut self.line);
+        self.line.push_str(RECORD_MIDDLE);
+        spell(value, &mut self.line);
+        self.line.push_str("}\n");
+        self.out.write_all(self.line.as_bytes())
     }
 
     pub fn finish(mut self) -> io::Result<()> {
@@ -118,8 +131,22 @@ impl<W: Write> Writer<W> {
     }
 }
 
-/// Encoded numbers are often valid UTF-8 by accident, and would take six characters a byte.
-fn spell(field: &[u8]) -> Value {
-    let binary = field.iter().any(|byte| byte.is_ascii_control() && !byte.is_ascii_whitespace());
-    if binary { bytes::to_base64(field) } else { bytes::to_json(field) }
+/// Adds a key or a value to `line`. Encoded numbers are often valid UTF-8 by accident, and as text
+/// would take six characters a byte.
+fn spell(field: &[u8], line: &mut String) {
+    let is_binary = field.iter().any(|byte| byte.is_ascii_control() && !byte.is_ascii_whitespace());
+    match str::from_utf8(field).ok().filter(|_| !is_binary) {
+        Some(text) if is_plain(field) => line.extend(["\"", text, "\""]),
+        Some(text) => line.push_str(&output::escape(&Value::from(text).to_string(), |c| c > '~')),
+        None => {
+            line.push_str(BASE64_START);
+            BASE64_STANDARD.encode_string(field, line);
+            line.push_str("\"}");
+        }
+    }
+}
+
+/// Whether JSON needs no escape for any of `text`.
+fn is_plain(text: &[u8]) -> bool {
+    text.iter().all(|byte| matches!(byte, b' '..=b'~') && !b"\"\\".contains(byte))
 }

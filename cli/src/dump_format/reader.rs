@@ -4,11 +4,15 @@ use std::collections::BTreeSet;
 use std::io::Read;
 
 use anyhow::{Context, Error, Result, anyhow, bail, ensure};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use pandora::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
 use serde_json::{Value, from_value};
 
 use super::lines::Lines;
-use super::{End, FORMAT, Heading, Record, Tally, VERSION};
+use super::{
+    BASE64_START, End, FORMAT, Heading, RECORD_MIDDLE, RECORD_START, Record, Tally, VERSION,
+    is_plain,
+};
 use crate::bytes;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -41,7 +45,7 @@ impl<R: Read> Reader<R> {
 
     fn check_start(&mut self) -> Result<()> {
         let line = self.lines.next()?.context("the file is empty")?;
-        let start: Value = serde_json::from_str(&line).unwrap_or_default();
+        let start: Value = serde_json::from_str(line).unwrap_or_default();
         ensure!(
             start["format"] == FORMAT,
             r#"this is not a dump, whose first line is {{"format":"{FORMAT}","version":{VERSION}}}"#
@@ -57,12 +61,18 @@ impl<R: Read> Reader<R> {
 
     fn item(&mut self) -> Result<Option<Item>> {
         let line = self.lines.next()?.context("the file is truncated: its last line is missing")?;
-        let line: Value = serde_json::from_str(&line).map_err(|error| match error.is_eof() {
+        if let Some((key, value)) = parse_plain_record(line) {
+            return self.record(key, value).map(Some);
+        }
+        let line: Value = serde_json::from_str(line).map_err(|error| match error.is_eof() {
             true => anyhow!("the line is truncated"),
             false => anyhow!("malformed JSON at column {}", error.column()),
         })?;
         if line.get("key").is_some() {
-            self.record(from_value(line)?).map(Some)
+            let Record { key, value } = from_value(line)?;
+            let key = bytes::from_json(key).map_err(Error::msg).context("the key")?;
+            let value = bytes::from_json(value).map_err(Error::msg).context("the value")?;
+            self.record(key, value).map(Some)
         } else if line.get("table").is_some() {
             self.table(from_value(line)?).map(Some)
         } else if line.get("end").is_some() {
@@ -79,14 +89,12 @@ impl<R: Read> Reader<R> {
         Ok(Item::Table(heading))
     }
 
-    fn record(&mut self, record: Record) -> Result<Item> {
+    fn record(&mut self, key: Vec<u8>, value: Vec<u8>) -> Result<Item> {
         ensure!(!self.tables.is_empty(), "a record comes before any table");
-        let key = bytes::from_json(record.key).map_err(Error::msg).context("the key")?;
-        let value = bytes::from_json(record.value).map_err(Error::msg).context("the value")?;
         ensure!(key.len() <= MAX_KEY_BYTES, "the key is longer than {MAX_KEY_BYTES} bytes");
         ensure!(value.len() <= MAX_VALUE_BYTES, "the value is longer than {MAX_VALUE_BYTES} bytes");
         ensure!(self.last_key.as_ref() < Some(&key), "the key is repeated or out of order");
-        self.last_key = Some(key.clone());
+        self.last_key.get_or_insert_default().clone_from(&key);
         self.tally.record(&key, &value);
         Ok(Item::Record(key, value))
     }
@@ -107,4 +115,21 @@ impl<R: Read> Reader<R> {
         ensure!(self.lines.next()?.is_none(), "there is more after the end of the dump");
         Ok(())
     }
+}
+
+/// The key and the value, if `line` is a record as the writer spells it, with no escape.
+fn parse_plain_record(line: &str) -> Option<(Vec<u8>, Vec<u8>)> {
+    let (key, rest) = parse_plain_field(line.strip_prefix(RECORD_START)?)?;
+    let (value, rest) = parse_plain_field(rest.strip_prefix(RECORD_MIDDLE)?)?;
+    (rest == "}").then_some((key, value))
+}
+
+/// The field that `text` begins with, and what follows it.
+fn parse_plain_field(text: &str) -> Option<(Vec<u8>, &str)> {
+    if let Some(text) = text.strip_prefix(BASE64_START) {
+        let (encoded, rest) = text.split_once('"')?;
+        return Some((BASE64_STANDARD.decode(encoded).ok()?, rest.strip_prefix('}')?));
+    }
+    let (field, rest) = text.strip_prefix('"')?.split_once('"')?;
+    is_plain(field.as_bytes()).then(|| (field.into(), rest))
 }

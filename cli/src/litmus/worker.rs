@@ -26,6 +26,8 @@ pub const CALLERS: u32 = 4;
 /// to stay short.
 const INSTANCES_PER_SLOT: usize = 64;
 const APPENDS_PER_SLOT: usize = 8;
+/// One list-append transaction in so many is a snapshot.
+const SNAPSHOT_ODDS: u32 = 32;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -177,10 +179,18 @@ impl Caller {
                 probe(Point::Statement);
                 probe(Point::Commit);
             };
-            let txn = self
-                .client
-                .run_random(keys.clone(), &mut self.rng, || Time::real().0, begun)
-                .await?;
+            let clock = || Time::real().0;
+            let txn = if self.rng.u32(..SNAPSHOT_ODDS) == 0 {
+                let pause = async |rng: &mut Rng| {
+                    probe(Point::Statement);
+                    for _ in 0..rng.u8(..32) {
+                        pandora_txn::yield_now().await;
+                    }
+                };
+                self.client.run_snapshot(keys.clone(), &mut self.rng, clock, pause).await?
+            } else {
+                self.client.run_random(keys.clone(), &mut self.rng, clock, begun).await?
+            };
             recorded
                 .and_then(|()| journal.borrow_mut().record(&txn))
                 .context("cannot write the journal")?;

@@ -5,7 +5,7 @@ use serde_json::{Deserializer, Value};
 use crate::bytes;
 
 /// Each command's form, and what it does.
-pub const HELP: [(&str, &str); 15] = [
+pub const HELP: [(&str, &str); 16] = [
     ("create TABLE", "make a table, unless it exists"),
     ("drop TABLE", "remove a table and all that is in it"),
     ("tables", "list the tables"),
@@ -16,6 +16,7 @@ pub const HELP: [(&str, &str); 15] = [
     ("del TABLE KEY", "remove a key"),
     ("scan TABLE [FROM [TO [LIMIT]]]", "read the rows from FROM up to, but not including, TO"),
     ("begin", "start a transaction; outside one, each command is its own"),
+    ("snapshot", "start one that reads this moment and cannot write; it never conflicts"),
     ("commit", "end the transaction and keep its writes"),
     ("abort", "end the transaction and forget its writes"),
     ("sync", "wait until all that has been committed, by anybody, is on disk"),
@@ -32,6 +33,7 @@ pub enum Command {
     Tables,
     Access(String, Access),
     Begin,
+    Snapshot,
     Commit,
     Abort,
     Sync,
@@ -81,6 +83,7 @@ pub fn parse(line: &[u8]) -> Result<Option<Command>, String> {
             access(table, Access::Scan { from, to, limit })?
         }
         ("begin", []) => Command::Begin,
+        ("snapshot", []) => Command::Snapshot,
         ("commit", []) => Command::Commit,
         ("abort", []) => Command::Abort,
         ("sync", []) => Command::Sync,

@@ -1,14 +1,14 @@
 //! Running the shell's commands against a cluster.
 
+use std::collections::BTreeMap;
 use std::mem;
 use std::ops::Bound;
 
-use pandora::{Conflict, Db, Error, ErrorKind, Table, Tx};
+use pandora::internal::{RawTable, tables_in};
+use pandora::{Conflict, Db, Error, ErrorKind, Snapshot, Tx};
 
 use super::command::{Access, Command};
 use super::reply::{Failure, Reply};
-
-type Bytes = Table<[u8], [u8]>;
 
 pub struct Session {
     transaction: Transaction,
@@ -22,6 +22,8 @@ enum Transaction {
     #[default]
     None,
     Open(Box<Tx>),
+    /// With the tables that it has, by name.
+    Snapshot(Snapshot, BTreeMap<String, RawTable>),
     /// It has been aborted, and fails like this until the user ends it.
     Dead(Failure),
 }
@@ -35,6 +37,7 @@ impl Session {
         match self.transaction {
             Transaction::None => "pandora> ",
             Transaction::Open(_) => "pandora*> ",
+            Transaction::Snapshot(..) => "pandora@> ",
             Transaction::Dead(_) => "pandora!> ",
         }
     }
@@ -43,18 +46,18 @@ impl Session {
         let outcome = self.attempt(command);
         let Err(failure) = &outcome else { return outcome };
         self.must_resume |= failure.kind == ErrorKind::RolledBack;
-        if let Transaction::Open(_) = self.transaction {
-            match failure.kind {
-                ErrorKind::Conflict | ErrorKind::Unavailable => {
-                    self.transaction = Transaction::Dead(failure.clone())
-                }
-                // Its later commands must not run as transactions of their own.
-                ErrorKind::RolledBack => {
-                    self.transaction = Transaction::Dead(Error::from(Conflict::Reconfigured).into())
-                }
-                _ => {}
+        // Its later commands must not run as transactions of their own.
+        let lasting = match (&self.transaction, failure.kind) {
+            (Transaction::Open(_), ErrorKind::Conflict | ErrorKind::Unavailable) => failure.clone(),
+            (Transaction::Open(_), ErrorKind::RolledBack) => {
+                Error::from(Conflict::Reconfigured).into()
             }
-        }
+            (Transaction::Snapshot(..), ErrorKind::RolledBack) => {
+                Error::Expired("the cluster was rolled back".into()).into()
+            }
+            _ => return outcome,
+        };
+        self.transaction = Transaction::Dead(lasting);
         outcome
     }
 
@@ -72,11 +75,30 @@ impl Session {
             (Command::Commit, transaction) => match mem::take(transaction) {
                 Transaction::Open(tx) => tx.commit()?,
                 Transaction::Dead(failure) => return Err(failure),
-                Transaction::None => {}
+                Transaction::None | Transaction::Snapshot(..) => {}
             },
             (_, Transaction::Dead(failure)) => return Err(failure.clone()),
-            (Command::Begin | Command::Create(_) | Command::Drop(_), Transaction::Open(_)) => {
-                return Err(Failure::usage("a transaction is open; `commit` or `abort` it first"));
+            (
+                Command::Begin | Command::Snapshot | Command::Create(_) | Command::Drop(_),
+                open @ (Transaction::Open(_) | Transaction::Snapshot(..)),
+            ) => {
+                let what = if let Transaction::Open(_) = open { "transaction" } else { "snapshot" };
+                return Err(Failure::usage(format!(
+                    "a {what} is open; `commit` or `abort` it first"
+                )));
+            }
+            (Command::Snapshot, transaction) => {
+                let snapshot = self.db.snapshot()?;
+                let tables = tables_in(&snapshot)?.into_iter().map(|(info, it)| (info.name, it));
+                *transaction = Transaction::Snapshot(snapshot, tables.collect());
+            }
+            (Command::Tables, Transaction::Snapshot(_, tables)) => {
+                return Ok(Reply::Tables(tables.keys().cloned().collect()));
+            }
+            (Command::Access(name, access), Transaction::Snapshot(snapshot, tables)) => {
+                let missing =
+                    || Error::NoTable(format!("the snapshot has no table named {name:?}"));
+                return Ok(read(snapshot, tables.get(&name).ok_or_else(missing), &access)?);
             }
             (Command::Begin, transaction) => {
                 *transaction = Transaction::Open(self.db.begin()?.into())
@@ -103,7 +125,7 @@ impl Session {
 }
 
 /// Any table can be read as bytes, but bytes written to a typed one could break its programs.
-fn open(db: &Db, name: &str, access: &Access) -> Result<Bytes, Failure> {
+fn open(db: &Db, name: &str, access: &Access) -> Result<RawTable, Failure> {
     match if access.writes() { db.open_table(name) } else { db.open_raw_table(name) } {
         Err(error @ Error::WrongType { .. }) => Err(Failure::usage(format!(
             "the shell can read a typed table but not write it: {error}"
@@ -112,7 +134,26 @@ fn open(db: &Db, name: &str, access: &Access) -> Result<Bytes, Failure> {
     }
 }
 
-fn apply(tx: &mut Tx, table: &Bytes, access: &Access) -> Result<Reply, Error> {
+fn read(
+    snapshot: &Snapshot,
+    table: Result<&RawTable, Error>,
+    access: &Access,
+) -> Result<Reply, Error> {
+    match access {
+        Access::Get(key) => snapshot.get(table?, &key[..]).map(Reply::Value),
+        Access::Scan { from, to, limit } => {
+            let rows = snapshot.range(table?, bounds(from, to.as_deref()));
+            rows.limit(limit.unwrap_or(usize::MAX)).collect::<Result<_, _>>().map(Reply::Rows)
+        }
+        _ => Err(Error::Usage("a snapshot can only be read; `commit` or `abort` it first".into())),
+    }
+}
+
+fn bounds<'a>(from: &'a [u8], to: Option<&'a [u8]>) -> (Bound<&'a [u8]>, Bound<&'a [u8]>) {
+    (Bound::Included(from), to.map_or(Bound::Unbounded, Bound::Excluded))
+}
+
+fn apply(tx: &mut Tx, table: &RawTable, access: &Access) -> Result<Reply, Error> {
     match access {
         Access::Get(key) => tx.get(table, &key[..]).map(Reply::Value),
         Access::Lock(key) => tx.get_for_update(table, &key[..]).map(Reply::Value),
@@ -120,8 +161,7 @@ fn apply(tx: &mut Tx, table: &Bytes, access: &Access) -> Result<Reply, Error> {
         Access::Insert(key, value) => tx.insert(table, &key[..], &value[..]).map(|()| Reply::Done),
         Access::Delete(key) => tx.delete(table, &key[..]).map(|()| Reply::Done),
         Access::Scan { from, to, limit } => {
-            let to = to.as_deref().map_or(Bound::Unbounded, Bound::Excluded);
-            let rows = tx.range(table, (Bound::Included(&from[..]), to));
+            let rows = tx.range(table, bounds(from, to.as_deref()));
             rows.limit(limit.unwrap_or(usize::MAX)).collect::<Result<_, _>>().map(Reply::Rows)
         }
     }

@@ -1,51 +1,47 @@
 //! What `dump` and `restore` need beside transactions.
 
-use pandora_txn::snapshot::Freeze;
-use pandora_txn::{TableId, catalog};
+use pandora_txn::{Bounds, Freeze, Scan, TableId, catalog};
 
-use crate::{Db, Error, Result, Table, TableInfo};
+use crate::{Db, Error, Result, Snapshot, Table, TableInfo};
 
-/// All tables as of one moment. Every member's writes wait while it lives.
-pub struct Snapshot {
-    freeze: Freeze,
-    ids: Vec<TableId>,
-    tables: Vec<TableInfo>,
-    db: Db,
+/// A table's keys and values, as they are stored.
+pub type RawTable = Table<[u8], [u8]>;
+
+/// Keeps every member from writing, while it lives.
+pub struct Pause {
+    _freeze: Freeze,
+    _db: Db,
 }
 
-impl Snapshot {
-    /// Stops all writes.
-    pub fn take(db: &Db) -> Result<Snapshot> {
-        let freeze = db.block_on(Freeze::new(db.engine()))?;
-        let tables = db.block_on(catalog::list(db.engine()))?;
-        let (ids, tables) = tables.into_iter().map(|table| (table.id, table.info)).unzip();
-        Ok(Snapshot { freeze, ids, tables, db: db.clone() })
+impl Pause {
+    /// Waits until all writes have stopped.
+    pub fn new(db: &Db) -> Result<Pause> {
+        Ok(Pause { _freeze: db.block_on(Freeze::new(db.engine()))?, _db: db.clone() })
     }
+}
 
-    /// The tables, in the order of their names.
-    pub fn tables(&self) -> &[TableInfo] {
-        &self.tables
-    }
+/// The tables of a snapshot, in the order of their names.
+pub fn tables_in(snapshot: &Snapshot) -> Result<Vec<(TableInfo, RawTable)>> {
+    let tables = snapshot.db.block_on(catalog::list_in(&snapshot.inner))?;
+    let open = |table: catalog::StoredTable| {
+        Ok((table.info.clone(), snapshot.db.block_on(snapshot.db.handle(table))?))
+    };
+    tables.into_iter().map(open).collect()
+}
 
-    /// Visits the rows of the table at `index`, in order.
-    pub fn scan<E: From<Error>>(
-        &self,
-        index: usize,
-        mut visit: impl FnMut(&[u8], &[u8]) -> Result<(), E>,
-    ) -> Result<(), E> {
-        let mut from = Vec::new();
-        loop {
-            let rows = self.db.block_on(self.freeze.page(self.ids[index], &from))?;
-            let Some((last, _)) = rows.last() else { return Ok(()) };
-            from = [last, &[0][..]].concat();
-            rows.iter().try_for_each(|(key, value)| visit(key, value))?;
-        }
+/// Visits the rows of a table in order, and copies none.
+pub fn scan<E: From<Error>>(
+    snapshot: &Snapshot,
+    table: &RawTable,
+    mut visit: impl FnMut(&[u8], &[u8]) -> Result<(), E>,
+) -> Result<(), E> {
+    let all = Bounds { low: Vec::new(), high: None };
+    let mut scan = Scan::new(&snapshot.inner, table.id.within_snapshot(&snapshot.inner)?, all);
+    while scan.is_ready() || snapshot.db.block_on(scan.prepare())? {
+        let (key, value) = scan.row().expect("the scan has no limit");
+        visit(key, value)?;
     }
-
-    /// Lets writes go on. What was scanned is a snapshot only if this succeeds.
-    pub fn finish(self) -> Result<()> {
-        self.db.block_on(self.freeze.confirm())
-    }
+    Ok(())
 }
 
 /// Tables that nobody else sees until they are published. Dropping this discards those that are not.
@@ -61,7 +57,7 @@ impl Staging {
     }
 
     /// Adds an empty table.
-    pub fn table(&mut self, info: &TableInfo) -> Result<Table<[u8], [u8]>> {
+    pub fn table(&mut self, info: &TableInfo) -> Result<RawTable> {
         let table = self.db.block_on(catalog::stage(self.db.engine(), info))?;
         self.ids.push(table.id);
         self.db.block_on(self.db.handle(table))

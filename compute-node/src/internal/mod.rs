@@ -11,7 +11,7 @@ mod rebuilder;
 use std::sync::Arc;
 
 pub use archivist::{Archivist, open_folder};
-pub use backup::{Snapshot, Staging};
+pub use backup::{Pause, RawTable, Staging, scan, tables_in};
 pub use cluster::{Cluster, Shape};
 pub(crate) use embedded::Embedded;
 use pandora_control::Role;
@@ -47,6 +47,12 @@ pub fn simulated(engine: Arc<Engine>) -> Db {
 /// The number of the epoch that is open, which every barrier raises.
 pub fn epoch(db: &Db) -> Result<u64> {
     db.block_on(db.engine().epoch()).map(|epoch| epoch.0)
+}
+
+/// Whether the cluster has a snapshot open, as far as `db` has heard.
+pub fn has_snapshot(db: &Db) -> Result<bool> {
+    let (_, view) = db.block_on(db.engine().membership())?;
+    Ok(!view.snapshots.open.is_empty())
 }
 
 /// Whether `db` has no verb in flight.

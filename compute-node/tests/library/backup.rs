@@ -2,24 +2,24 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use pandora::internal::{Snapshot, Staging, table_info};
-use pandora::{Db, Error, Table};
+use pandora::internal::{self, Pause, RawTable, Staging, table_info, tables_in};
+use pandora::{Db, Error, Snapshot, Table};
 use pandora_control::Transport;
 
 use crate::harness::{TRANSPORTS, check, eventually, fill, join, rows, tiny};
 
-fn scan(snapshot: &Snapshot, index: usize) -> Vec<(Vec<u8>, Vec<u8>)> {
+fn scan(snapshot: &Snapshot, table: &RawTable) -> Vec<(Vec<u8>, Vec<u8>)> {
     let mut rows = Vec::new();
     let visit = |key: &[u8], value: &[u8]| {
         rows.push((key.to_vec(), value.to_vec()));
         Ok::<_, Error>(())
     };
-    snapshot.scan(index, visit).unwrap();
+    internal::scan(snapshot, table, visit).unwrap();
     rows
 }
 
 #[test]
-fn a_snapshot_is_of_one_moment_and_writers_go_on_after_it() {
+fn a_snapshot_is_of_one_moment_while_writers_go_on() {
     const KEYS: u32 = 5000;
     for transport in TRANSPORTS {
         let cluster = tiny(transport);
@@ -44,11 +44,12 @@ fn a_snapshot_is_of_one_moment_and_writers_go_on_after_it() {
             eventually("the writer goes on", || {
                 (commits.load(Relaxed) > so_far + 20).then_some(())
             });
-            let snapshot = Snapshot::take(&db).unwrap();
-            assert_eq!(snapshot.tables(), db.tables().unwrap());
-            let a = scan(&snapshot, 0);
-            let b = scan(&snapshot, 1);
-            snapshot.finish().unwrap();
+            let snapshot = db.snapshot().unwrap();
+            let (infos, tables): (Vec<_>, Vec<_>) =
+                tables_in(&snapshot).unwrap().into_iter().unzip();
+            assert_eq!(infos, db.tables().unwrap());
+            let a = scan(&snapshot, &tables[0]);
+            let b = scan(&snapshot, &tables[1]);
             assert!(a == b && a.len() >= KEYS as usize);
         };
         std::thread::scope(|scope| {
@@ -61,11 +62,11 @@ fn a_snapshot_is_of_one_moment_and_writers_go_on_after_it() {
 }
 
 #[test]
-fn a_snapshot_that_is_dropped_lets_writers_go_on() {
+fn a_pause_that_is_dropped_lets_writers_go_on() {
     let cluster = tiny(Transport::Shm);
     let db = join(&cluster);
     let writer = join(&cluster);
-    drop(Snapshot::take(&db).unwrap());
+    drop(Pause::new(&db).unwrap());
     writer.table::<u32, u64>("table").unwrap();
 }
 

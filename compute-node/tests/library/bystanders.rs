@@ -89,6 +89,8 @@ pub fn gain_priority(
 ) -> Result<()> {
     let mut with_priority = Some(with_priority);
     db.transact(|tx| {
+        // An absent key has no latch, but asking for one rules out a snapshot.
+        tx.get_for_update(table, &u32::MAX)?;
         let count = tx.get(table, &0)?.unwrap();
         tx.get(table, &1)?;
         if with_priority.is_none() {
@@ -160,7 +162,7 @@ fn those_who_wait_for_an_idle_transaction_hold_nothing_and_do_not_run_again() {
         let wait = async |own: u32| {
             let body = async |tx: &mut AsyncTx| {
                 runs.fetch_add(1, Relaxed);
-                // Half of them only read.
+                // Half of them only read, and so go on by themselves, on a snapshot.
                 let read = table.key(&own);
                 tx.get_many(if own.is_multiple_of(2) { read.for_update() } else { read }).await?;
                 tx.get(&table, &0).await
@@ -175,13 +177,17 @@ fn those_who_wait_for_an_idle_transaction_hold_nothing_and_do_not_run_again() {
                 (before >= WAITERS && runs.load(Relaxed) == before).then_some(before)
             });
             assert!(settled <= 10 * WAITERS, "{settled} runs");
-            assert_eq!(held_latches(&bystander), 1);
+            eventually("only the idler has a latch", || {
+                (held_latches(&bystander) == 1).then_some(())
+            });
             let conflicts = bystander.stats().conflicts;
             (0..50).for_each(|n| fill(&bystander, &table, 1..=WAITERS, &n).unwrap());
             assert_eq!(bystander.stats().conflicts, conflicts);
 
             idle.put(&table, &0, &7).and(idle.commit()).unwrap();
-            assert_eq!(waiters.join().unwrap(), [Some(7); WAITERS as usize]);
+            let seen =
+                Vec::from_iter((1..=WAITERS).map(|own| Some(if own % 2 == 0 { 7 } else { 0 })));
+            assert_eq!(waiters.join().unwrap(), seen);
         });
     }
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, Wake, Waker};
 
+use pandora::internal::has_snapshot;
 use pandora::{AsyncTx, Db, Error, Result, Table};
 use pandora_control::Transport;
 
@@ -129,6 +130,9 @@ fn with_counters_on(transports: &[Transport], test: impl Fn(&Db, &Db, &Table<u32
         let table = db.table("counters").unwrap();
         fill(&db, &table, 0..2, &0).unwrap();
         check(&db);
+        eventually("the check's snapshot closes", || {
+            (has_snapshot(&db) == Ok(false)).then_some(())
+        });
         test(&db, &other, &table);
         check(&db);
     }

@@ -14,8 +14,8 @@ use crate::tap::Tap;
 
 const KEY: &str = "the-key";
 /// From the start of a record to its key, and from that of a leaf with one entry to that entry's.
-const RECORD_KEY_AT: u64 = 28 + 8;
-const LEAF_KEY_AT: u64 = 28 + 12 + 2;
+const RECORD_KEY_AT: u64 = 40 + 8;
+const LEAF_KEY_AT: u64 = 40 + 12 + 2;
 
 /// A table with one key, and a way to change its bytes.
 struct Scene {
@@ -98,6 +98,8 @@ impl Scene {
             db.transact(|tx| tx.get(table, KEY).map(drop)),
             db.transact(|tx| tx.get_for_update(table, KEY).map(drop)),
             db.transact(|tx| tx.range(table, ..).next().unwrap().map(drop)),
+            db.snapshot().unwrap().get(table, KEY).map(drop),
+            db.snapshot().unwrap().range(table, ..).next().unwrap().map(drop),
         ];
         assert!(
             results.iter().all(|result| matches!(result, Err(Error::Corrupt(_)))),
@@ -215,7 +217,7 @@ fn a_torn_read_is_read_again_however_many_keys_wait_for_it() {
 /// So it looks to a reader that has yet to hear that the chunk's node is removed.
 #[test]
 fn an_old_chunk_under_a_latch_is_a_conflict_and_not_damage() {
-    const KIND_AT: usize = 28;
+    const KIND_AT: usize = 40;
     const CHUNK: u8 = 2;
     let cluster = tiny(Transport::Shm);
     let tap = Tap::join(&cluster);

@@ -17,6 +17,7 @@ mod guest;
 mod harness;
 mod model;
 mod on_disk;
+mod snapshots;
 mod space;
 mod surprises;
 mod tap;

@@ -24,10 +24,13 @@ fn a_call_that_waits_in_vain_ends_with_its_time_out_and_names_the_holder() {
 
         type Body = fn(&mut Tx, &Counters) -> Result<()>;
         let bodies: [Body; 4] = [
-            |tx, table| tx.get(table, &0).map(drop),
+            |tx, table| tx.get(table, &0).and_then(|_| tx.put(table, &1, &1)),
             |tx, table| tx.put(table, &0, &1),
             |tx, table| tx.get_for_update(table, &1).and(tx.get_for_update(table, &0)).map(drop),
-            |tx, table| tx.range(table, ..).try_for_each(|row| row.map(drop)),
+            |tx, table| {
+                tx.delete(table, &7)?;
+                tx.range(table, ..).try_for_each(|row| row.map(drop))
+            },
         ];
         let fail = |body: Body| {
             let began = Instant::now();

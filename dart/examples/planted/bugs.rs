@@ -122,6 +122,24 @@ bugs! {
             "Some(_) if BUG => self.drain_for_barrier(), OLD",
     }
 
+    // Snapshots.
+    "image-not-saved" by COMPUTE => {
+        "txn/src/coordinator/entry.rs": "old.lineage.epoch < self.newest_snapshot" =>
+            "OLD && !(BUG && payload_bytes == 0)",
+    }
+    "image-freed-too-early" by COMPUTE => {
+        "control/src/snapshots.rs": "Some(self.open.first()?.epoch)" =>
+            "if BUG { self.newest() } else { OLD }",
+    }
+    "image-not-replayed" by COMPUTE => {
+        "recovery/src/replay/mod.rs": "!object::is_saved_image(redo.image)" => "(OLD || BUG)",
+    }
+    "commit-straddles-barrier" by COMPUTE => {
+        "recovery/src/leader/failures.rs": "acknowledged == Some(self.view.barrier)" =>
+            "OLD || (BUG && self.view.is_closing_optionally())",
+        "txn/src/engine/state.rs": "assert!(has_finished" => "OLD || BUG",
+    }
+
     // Recovery of a compute node.
     "replay-before-revocation" by COMPUTE => {
         "recovery/src/leader/recover.rs": "report.revoked.contains(&id)" => "OLD || BUG",

@@ -167,7 +167,8 @@ fn plant(file: &Path, bytes: Vec<u8>) -> Result<Vec<u8>> {
                 bug.name,
                 file.display()
             ))?;
-            let switch = format!("pandora_control::planted({:?})", bug.name);
+            let home = if file.starts_with("control") { "crate" } else { "pandora_control" };
+            let switch = format!("{home}::planted({:?})", bug.name);
             let new = new.replace("BUG", &switch).replace("OLD", &text[span.clone()]);
             text.replace_range(span, &new);
         }

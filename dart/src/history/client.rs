@@ -74,6 +74,42 @@ impl Client {
         Ok(Transaction { completed: clock(), ..txn })
     }
 
+    /// Takes a snapshot, and reads a few of `keys` in it, with a `pause` before each. The transaction
+    /// that this returns is over when the snapshot has been taken.
+    pub async fn run_snapshot(
+        &mut self,
+        keys: Range<u64>,
+        rng: &mut Rng,
+        clock: impl Fn() -> u64,
+        pause: impl AsyncFn(&mut Rng),
+    ) -> Result<Transaction, Error> {
+        let read = |_| Step::Read { key: rng.u64(keys.clone()), list: Vec::new() };
+        let mut txn = self.begin((0..MAX_STEPS).map(read).collect(), clock());
+        let reading = async {
+            let snapshot = self.db.snapshot_async().await?;
+            txn.completed = clock();
+            for step in &mut txn.steps {
+                let Step::Read { key, list } = step else { unreachable!("it only reads") };
+                pause(rng).await;
+                let found = match rng.bool() {
+                    true => snapshot.get_async(&self.lists, key).await?,
+                    false => {
+                        let mut scan = snapshot.range_async(&self.lists, *key..=*key);
+                        scan.next().await?.map(|(_, list)| list)
+                    }
+                };
+                *list = found.unwrap_or_default();
+            }
+            Ok(())
+        };
+        txn.outcome = match reading.await {
+            Ok(()) => Outcome::Committed,
+            Err(error) if crate::is_excusable(&error) => Outcome::Aborted,
+            Err(error) => return Err(error),
+        };
+        Ok(txn)
+    }
+
     /// Adds to `history` a read of every key in it, so that every append can be judged.
     pub async fn read_all(
         &mut self,

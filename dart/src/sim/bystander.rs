@@ -41,7 +41,7 @@ enum Nuisance {
     Unpolled(u32),
     /// Latches a key again and again, for so long each time. The bystander wants that key too.
     Slow(Duration),
-    /// Grows the cluster, has slabs retired, is refused, and drops its table.
+    /// Grows the cluster, has slabs retired, is refused, takes snapshots, and drops its table.
     Barriers,
 }
 
@@ -250,6 +250,7 @@ async fn cause_barriers(handle: &Handle, seed: usize) -> Result<()> {
     for _ in 0..2 {
         let table: Rows = handle.db.table_async("ballast").await?;
         for shelf in 0..rng.u32(1..=8) {
+            let _snapshot = if rng.bool() { Some(handle.db.snapshot_async().await?) } else { None };
             let value = vec![0; rng.usize(300..950)];
             let rewrite = async |tx: &mut AsyncTx| {
                 (0..48).try_for_each(|key| tx.put(&table, &(48 * (shelf % 6) + key), &value))

@@ -67,7 +67,7 @@ pub struct Spread {
 
 /// Runs transfers between uniformly chosen keys, with warm caches, on a cluster of this size.
 pub fn spread(computes: usize, nodes: usize) -> Result<Spread, Failure> {
-    const KEYS: u32 = 20_000;
+    const KEYS: u32 = 40_000;
     const TRANSACTIONS: usize = 6_400;
     let geometry = Geometry { seats: 128, tree_node_bytes: 1 << 10, ..Config::calm().geometry };
     let config = Config {

@@ -22,6 +22,10 @@ pub struct Tally {
     pub evictions: u64,
     /// Barriers passed.
     pub barriers: u64,
+    /// Snapshots that were read to the end.
+    pub snapshots: u64,
+    /// Snapshots that expired.
+    pub expired_snapshots: u64,
     /// Memory nodes that exited because they were asked to.
     pub stops: u64,
     /// Times that the monitors' state was lost and salvaged.
@@ -53,6 +57,8 @@ impl AddAssign for Tally {
         self.faults += other.faults;
         self.evictions += other.evictions;
         self.barriers += other.barriers;
+        self.snapshots += other.snapshots;
+        self.expired_snapshots += other.expired_snapshots;
         self.stops += other.stops;
         self.salvages += other.salvages;
         self.partitions_given_back += other.partitions_given_back;

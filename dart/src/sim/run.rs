@@ -284,6 +284,8 @@ impl Run {
                 as u64,
             evictions: view.map_or(0, |view| view.verdicts.len() as u64),
             barriers: view.map_or(0, |view| view.epoch.0 - 1),
+            snapshots: self.ledger.snapshots.get(),
+            expired_snapshots: self.ledger.expiries.get(),
             stops: self.world.account.stops,
             salvages: self.world.ensemble.salvages,
             partitions_given_back: self.world.account.partitions_given_back,

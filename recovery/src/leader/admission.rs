@@ -27,6 +27,7 @@ impl Leader {
         self.admit_nodes(&mut next, cx);
         self.follow_nodes(&mut next, cx);
         self.follow_members(&mut next, cx);
+        self.follow_snapshots(&mut next, cx);
         self.count_monitors(&mut next, cx);
         self.follow_archives(&mut next, cx);
         self.follow_load(&mut next, cx);

@@ -77,7 +77,7 @@ impl Leader {
         let shown = self.publication.shown.as_ref().map(|shown| &shown.whole);
         shown.is_some_and(|shown| {
             let has_same_nodes = shown.live_nodes().count() <= self.view.live_nodes().count();
-            shown.closing && shown.epoch == self.view.epoch && has_same_nodes
+            shown.closing && shown.barrier == self.view.barrier && has_same_nodes
         })
     }
 
@@ -176,7 +176,7 @@ impl Leader {
             true => report.paused,
             false => report.finished,
         });
-        acknowledged == Some(self.view.epoch)
+        acknowledged == Some(self.view.barrier)
     }
 
     /// Begins the barrier that replaces the primaries on `failed`, or widens the one under way.

@@ -15,7 +15,13 @@ pub(super) fn check_step(old: &View, next: &View) {
     assert!(next.next_node >= old.next_node, "node ids are never reused");
     assert!(old.geometry.is_none() || next.geometry == old.geometry, "a cluster forms once");
     if next.epoch == old.epoch {
-        assert!(next.closing || !old.closing, "a barrier is never called off");
+        let is_called_off = old.closing && !next.closing;
+        assert!(
+            !is_called_off || old.is_closing_optionally(),
+            "only an optional barrier is called off"
+        );
+        let was_open = |snapshot| old.snapshots.open.contains(snapshot);
+        assert!(next.snapshots.open.iter().all(was_open), "only a barrier opens a snapshot");
         let before = &old.durability;
         let after = &next.durability;
         assert_eq!(after.is_archived, before.is_archived, "an epoch has one kind of log");

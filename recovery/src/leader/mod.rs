@@ -17,6 +17,7 @@ mod record;
 mod recover;
 mod reorganise;
 mod rollback;
+mod snapshots;
 mod status;
 mod succession;
 
@@ -38,6 +39,7 @@ use publication::Publication;
 pub(crate) use record::Record;
 use recover::Replay;
 use reorganise::{Outlook, Shortage};
+use snapshots::Ration;
 pub(crate) use status::standstill;
 
 use crate::Settings;
@@ -103,6 +105,7 @@ pub(crate) struct Leader {
     outlook: Outlook,
     shortage: Shortage,
     compaction: Compaction,
+    ration: Ration,
     notices: Notices,
     wake: Time,
 }
@@ -134,6 +137,7 @@ impl Leader {
             outlook: Outlook::default(),
             shortage: Shortage::default(),
             compaction: Compaction::default(),
+            ration: Ration::default(),
             notices: Notices::default(),
             wake: Time::NEVER,
             view,
@@ -172,7 +176,9 @@ impl Leader {
         if self.established && self.kept_by_all(cx) > Serial(0) {
             succession::forget_earlier_tenures(&mut step.view);
         }
+        step.view.barrier.0 += u64::from(step.view.closing && !self.view.closing);
         archives::normalise(&mut step.view);
+        snapshots::normalise(&mut step.view);
         invariants::check_step(&self.view, &step.view);
         cx.store.write(Arc::new(step.view.clone()));
         self.writing = Some((step, cx.now));
@@ -189,6 +195,7 @@ impl Leader {
         self.evictions.retain(|&id, _| view.member(id).is_some());
         self.links.follow(&old, &view);
         self.compaction.follow(&view);
+        self.ration.follow(&old, &view, cx.now);
         if old.frozen_by != view.frozen_by {
             self.frozen_at = view.serial;
         }
@@ -214,6 +221,7 @@ impl Leader {
         self.vet_nodes(cx);
         self.look_ahead(cx);
         self.weigh_compaction(cx);
+        self.time_snapshots(cx);
         let failed = self.detect(cx);
         // Revocations go out before anything is stored, and the view as soon as it is.
         self.send_notices(cx);
@@ -238,7 +246,11 @@ impl Leader {
             self.replay = None;
             return Some(self.new_term().into());
         }
-        self.recover(cx).or_else(|| Some(self.admit(cx).or_else(|| self.reorganise(cx))?.into()))
+        if let Some(step) = self.recover(cx) {
+            return Some(step);
+        }
+        let view = self.call_off(cx).or_else(|| self.admit(cx)).or_else(|| self.reorganise(cx));
+        view.map(Step::from)
     }
 
     /// The members that this monitor has a report from.
@@ -272,11 +284,12 @@ impl Leader {
         self.view.filling().next().is_some()
     }
 
-    /// Whether there are replicas to fill, partitions to give back, or slabs to compact.
+    /// Whether there are replicas to fill, partitions to give back, or slabs to compact or to free.
     pub(crate) fn wants_rebuilder(&self) -> bool {
         self.is_rebuilding()
             || self.shortage.surplus_partitions > 0
             || self.compaction.order.is_some()
+            || self.view.snapshots.kept_until.is_some()
     }
 
     pub(crate) fn arm(&mut self, sources: &mut Vec<Readiness>) -> bool {

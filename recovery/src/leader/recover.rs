@@ -3,7 +3,7 @@
 use std::pin::Pin;
 use std::task::{Context as TaskContext, Poll, Waker};
 
-use pandora_control::{Incident, NodeReport, ProcessId, Subject, Time, Verdict, View};
+use pandora_control::{Epoch, Incident, NodeReport, ProcessId, Subject, Time, Verdict, View};
 use pandora_txn::LEASE;
 use pandora_txn::log::SPILL_SLOT;
 
@@ -155,6 +155,8 @@ impl Leader {
             let eviction = &self.evictions[&member.id];
             assert!(eviction.fenced.is_some(), "a log is read only after its links are terminated");
             next.frozen_by.take_if(|id| *id == member.id);
+            // It may have dropped a table.
+            next.caches_since = Epoch(next.epoch.0 + 1);
             if !eviction.clean {
                 incidents.push(Incident {
                     fenced: eviction.fenced.unwrap_or(replayed),
@@ -178,6 +180,7 @@ impl Leader {
         if self.view.closing {
             next = planner::open(&next, &self.outlook.ready, self.wants_growth(cx));
             self.open_archives(&mut next, cx);
+            self.open_snapshots(&mut next, cx);
             let freezer = self.freezer(cx).filter(|&id| next.member(id).is_some());
             next.frozen_by = next.frozen_by.or(freezer);
             incidents.extend(

@@ -97,11 +97,16 @@ impl Leader {
             || (can_grow && self.wants_growth(cx))
             || (view.frozen_by.is_none() && self.freezer(cx).is_some())
             || self.reports(cx).any(|(_, report)| report.requests.end_epoch == Some(view.epoch));
+        if !wanted && self.optional_barrier_at(cx).is_some_and(|at| at <= cx.now) {
+            let soft_barrier = Some(SoftBarrier { is_optional: true, ..SoftBarrier::default() });
+            return Some(View { closing: true, soft_barrier, ..View::clone(view) });
+        }
         wanted.then(|| {
             let is_hard =
                 takes_away || (improves && planner::would_move_primary(view, &self.outlook.ready));
             let recalled = self.reports(cx).flat_map(|(_, r)| r.requests.recall.iter().cloned());
-            let soft_barrier = (!is_hard).then(|| SoftBarrier { recalled: recalled.collect() });
+            let soft_barrier = (!is_hard)
+                .then(|| SoftBarrier { recalled: recalled.collect(), is_optional: false });
             let mut next = View { closing: true, soft_barrier, giving_back, ..View::clone(view) };
             for node in next.nodes.iter_mut().filter(|node| Some(node.id) == leaving) {
                 node.state = NodeState::Removed;

@@ -3,6 +3,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use pandora_control::{
     Advice, Geometry, MonitorStatus, NodeId, NodeState, Partition, ProcessId, Role, Status, View,
@@ -42,6 +43,7 @@ pub(crate) fn standstill(
         evictions: cx.record.evictions,
         removals: cx.record.removals,
         archives: heard_archives(view, cx),
+        oldest_snapshot_age: Duration::ZERO,
     }
 }
 
@@ -67,6 +69,7 @@ impl Leader {
             healthy,
             notes,
             advice: self.advice(),
+            oldest_snapshot_age: self.ration.oldest_age(cx.now),
             lost_partitions: self.outage.as_ref().map_or(Vec::new(), |outage| outage.lost.clone()),
             ..status
         }
@@ -175,7 +178,7 @@ impl Leader {
             }
         }
         if let Some(id) = view.frozen_by {
-            notes.push(format!("writes wait while {} takes a snapshot", self.name(id)));
+            notes.push(format!("writes wait for {}, which has paused them", self.name(id)));
         }
         for (_, report) in cx.detector.members() {
             if let Some((waiter, stall)) = report.process.zip(report.stall) {

@@ -111,7 +111,9 @@ fn rewrite(
     let mut stamps = stamps.peekable();
     for redo in images {
         let &(primary_latch, _) = stamps.peek().expect("a partition keeps its last replica");
-        let is_barred = guard == Guard::Latch && primary_latch.process() != redo.process;
+        // A saved image has no latch. Nobody else writes there within the epoch.
+        let is_guarded = guard == Guard::Latch && !object::is_saved_image(redo.image);
+        let is_barred = is_guarded && primary_latch.process() != redo.process;
         for (place, (_, version)) in placement.replicas(redo.address).zip(&mut stamps) {
             if version <= redo.version && !is_barred {
                 batch.write(place.link, place.offset + IMAGE_OFFSET, redo.image);

@@ -30,7 +30,7 @@ const SIGNATURE: u32 = 0x5305_3053;
 /// Runs the instructions as one sequence, unless `*$revoked` is set. Says whether all of them ran.
 /// They may use `{scratch}`, and the labels from 6 up.
 macro_rules! sequence {
-    ($thread:expr, $revoked:expr, [$($instruction:literal),+ $(,)?], $($operands:tt)+) => {{
+    ($thread:expr, $revoked:expr, $needs_fence:expr, [$($instruction:literal),+ $(,)?], $($operands:tt)+) => {{
         let completed: u32;
         asm!(
             // A `struct rseq_cs`: version and flags, the start, the length, and the exit.
@@ -43,8 +43,10 @@ macro_rules! sequence {
             // Nothing may come between this and the start, or the kernel could clear it unnoticed.
             "mov qword ptr fs:[{area} + {RSEQ_CS}], {scratch}",
             // The gate's fence. Any store between it and a CAS would make that wait a second time.
-            "3: lock or dword ptr [rsp - 64], 0",
-            "cmp dword ptr [{revoked}], 0",
+            "3: test {needs_fence:e}, {needs_fence:e}",
+            "jz 22f",
+            "lock or dword ptr [rsp - 64], 0",
+            "22: cmp dword ptr [{revoked}], 0",
             "jne 5f",
             $($instruction,)+
             "4: mov {completed:e}, 1",
@@ -55,6 +57,7 @@ macro_rules! sequence {
             "5: mov qword ptr fs:[{area} + {RSEQ_CS}], 0",
             area = in(reg) $thread.area,
             revoked = in(reg) $revoked.as_ptr(),
+            needs_fence = in(reg) u32::from($needs_fence),
             completed = out(reg) completed,
             scratch = out(reg) _,
             RSEQ_CS = const RSEQ_CS,
@@ -121,6 +124,7 @@ impl Thread {
     pub(super) fn write(self, gate: &Gate, words: &[AtomicU64], from: &[[u8; WORD]]) -> usize {
         let last = words.len().min(PIECE_WORDS) - 1;
         assert!(last < words.len() && last < from.len());
+        let needs_fence = gate.needs_fence();
         // Counts up to zero, which is the last word.
         let mut index = -(last as isize);
         // SAFETY: `index` stays within both slices, since each has a word at `last`. An aligned move
@@ -129,6 +133,7 @@ impl Thread {
             sequence!(
                 self,
                 revoked,
+                needs_fence,
                 [
                     // Four words at a time, then one at a time, then the last.
                     "cmp {index}, -4",
@@ -171,12 +176,14 @@ impl Thread {
         desired: u64,
     ) -> Option<u64> {
         let mut found = expected;
+        let needs_fence = gate.needs_fence();
         // SAFETY: this is a sequentially consistent compare-and-exchange of an atomic. The area is
         // this thread's, and is left as found.
         let completed = gate.pass_restartable(self.id, |revoked| unsafe {
             sequence!(
                 self,
                 revoked,
+                needs_fence,
                 ["lock cmpxchg [{word}], {desired}"],
                 word = in(reg) word.as_ptr(),
                 desired = in(reg) desired,
@@ -205,8 +212,9 @@ fn watch_forks() -> bool {
     extern "C" fn forget() {
         CURRENT.set(None);
         IS_KNOWN.set(false);
+        crate::remote_fence::forget();
     }
-    // SAFETY: the handler only sets thread-locals with no destructor, which the child of a fork may.
+    // SAFETY: the handler only sets atomics, and thread-locals with no destructor, which the child of a fork may.
     unsafe { libc::pthread_atfork(None, None, Some(forget)) == 0 }
 }
 

@@ -9,7 +9,6 @@ use super::{Shortage, Slab, descriptors};
 use crate::address::Class;
 use crate::coordinator::{Coordinator, EntryWriter, Refusal};
 use crate::layout::SlabId;
-use crate::object::Version;
 use crate::setback::Setback;
 use crate::{Address, Error, Result};
 
@@ -26,8 +25,10 @@ pub(crate) struct Allocator {
     changed: BTreeMap<SlabId, Slab>,
     /// How many of those were sparse before.
     were_sparse: i64,
-    /// Objects to rewrite as free, and their versions.
-    freed: Vec<(Address, Version)>,
+    /// The slots that it frees.
+    freed: Vec<Address>,
+    /// Those of them that are held, and that it rewrites as free itself.
+    freed_held: Vec<Address>,
     /// Slabs that are being emptied, ascending. Nothing is proposed from them.
     shunned: Option<Arc<[SlabId]>>,
     /// Set if it is to open as few slabs as it can: for each class, how far it has had to look.
@@ -120,25 +121,20 @@ impl Allocator {
         Err(Setback::Stale)
     }
 
-    /// Frees a latched object, which is at `version`. Its descriptor must be held.
-    pub(crate) fn free(
-        &mut self,
-        coordinator: &Coordinator,
-        slot: Address,
-        version: Version,
-    ) -> Result<()> {
+    /// Frees the slot of a latched object, which the caller rewrites as free. Its descriptor must be held.
+    pub(crate) fn free(&mut self, coordinator: &Coordinator, slot: Address) -> Result<()> {
         if !self.mark(coordinator, slot, false)? {
             let message = format!("the object at {slot:?} is in use but not allocated");
             return Err(Error::Corrupt(message));
         }
-        self.freed.push((slot, version));
+        self.freed.push(slot);
         Ok(())
     }
 
-    /// The same for an object that is held.
+    /// Frees an object that is held.
     pub(crate) fn free_held(&mut self, coordinator: &Coordinator, slot: Address) -> Result<()> {
-        let version = coordinator.held().version(slot).expect("what is freed is held");
-        self.free(coordinator, slot, version)
+        self.freed_held.push(slot);
+        self.free(coordinator, slot)
     }
 
     /// Sets the bit of `slot`. Returns false if it was so already, or the slab has another class.
@@ -159,7 +155,7 @@ impl Allocator {
 
     /// The objects that this transaction frees.
     pub(crate) fn freed(&self) -> impl Iterator<Item = Address> {
-        self.freed.iter().map(|&(address, _)| address)
+        self.freed.iter().copied()
     }
 
     /// Leaves a slab to others if `refusal` shows that they use it too. Returns whether it did.
@@ -192,8 +188,8 @@ impl Allocator {
 
     /// Adds the freed objects and the changed descriptors to a log entry.
     pub(crate) fn write_images(&self, entry: &mut EntryWriter<'_>) {
-        for &(address, old) in &self.freed {
-            entry.write(address, old, 0, |_| ());
+        for &address in &self.freed_held {
+            entry.write_held(address, 0, |_| ());
         }
         for (&id, slab) in &self.changed {
             descriptors::write(entry, id, slab);
@@ -221,6 +217,7 @@ impl Allocator {
         self.changed.clear();
         self.were_sparse = 0;
         self.freed.clear();
+        self.freed_held.clear();
         self.open.iter_mut().for_each(|slab| slab.next = 0);
     }
 

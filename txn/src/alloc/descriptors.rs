@@ -7,17 +7,34 @@ use pandora_rdma::Batch;
 use super::Slab;
 use crate::coordinator::{Coordinator, EntryWriter, SystemTx};
 use crate::layout::{Layout, SlabId};
-use crate::{Error, Result, object};
+use crate::object::{self, Lineage};
+use crate::{Error, Result};
 
 /// Descriptors in one READ.
 pub(super) const WINDOW: u64 = 64;
+
+/// What a descriptor said.
+#[derive(Clone, Copy)]
+pub(crate) struct Seen {
+    pub(crate) id: SlabId,
+    pub(crate) slab: Slab,
+    /// See [`Slab::is_pinned`].
+    pub(crate) is_pinned: bool,
+}
+
+impl Seen {
+    /// Whether the slab can be retired.
+    pub(super) fn is_unused(&self) -> bool {
+        self.slab.is_empty() && !self.is_pinned
+    }
+}
 
 /// The descriptors of `windows`, but for any that a commit is writing. This is no transactional
 /// read: only a held descriptor can be relied on.
 pub(super) async fn read(
     coordinator: &mut Coordinator,
     windows: &[Range<u64>],
-) -> Result<Vec<(SlabId, Slab)>> {
+) -> Result<Vec<Seen>> {
     let size = Layout::DESCRIPTOR.bytes();
     let mut reads = Vec::new();
     for window in windows {
@@ -27,19 +44,23 @@ pub(super) async fn read(
     coordinator.round().await?;
     let ids = windows.iter().cloned().flatten().map(SlabId);
     let objects = reads.into_iter().flat_map(|read| coordinator.bytes(read).chunks(size));
-    let parse = |(id, object)| Some((id, Slab::parse(object::payload(object)?)?));
+    let snapshots = &coordinator.membership().view.snapshots;
+    let parse = |(id, object)| {
+        let slab = Slab::parse(object::payload(object)?)?;
+        Some(Seen { id, slab, is_pinned: slab.is_pinned(Lineage::of(object).epoch, snapshots) })
+    };
     Ok(ids.zip(objects).filter_map(parse).collect())
 }
 
 /// Shows `visit` every descriptor, as [`read`] reads them.
 pub(crate) async fn survey(
     coordinator: &mut Coordinator,
-    mut visit: impl FnMut(SlabId, Slab),
+    mut visit: impl FnMut(Seen),
 ) -> Result<()> {
     let session = coordinator.session().clone();
     for &partition in session.placement.partitions() {
         let slabs = read(coordinator, &[session.layout.slabs(partition)]).await?;
-        slabs.into_iter().for_each(|(id, slab)| visit(id, slab));
+        slabs.into_iter().for_each(&mut visit);
     }
     Ok(())
 }
@@ -52,15 +73,25 @@ pub(super) fn held(coordinator: &Coordinator, id: SlabId) -> Result<Slab> {
     })
 }
 
-/// Holds descriptors, and returns the slabs whose descriptors are as expected. One is not if another
-/// has latched it, or if its partition has been given back since it was seen.
-async fn hold_if(tx: &mut SystemTx, expected: &[(SlabId, Slab)]) -> Result<Vec<SlabId>> {
+/// Whether the slab of a held descriptor can be retired.
+pub(super) fn is_unused(coordinator: &Coordinator, id: SlabId) -> Result<bool> {
+    let slab = held(coordinator, id)?;
+    let old = coordinator.held().old(coordinator.layout().descriptor(id)).expect("it is held");
+    let is_pinned = slab.is_pinned(old.lineage.epoch, &coordinator.membership().view.snapshots);
+    Ok(Seen { id, slab, is_pinned }.is_unused())
+}
+
+/// Holds descriptors, and returns the slabs that are as expected and can become `new`. One is not if
+/// another has latched it, or if its partition has been given back since it was seen.
+async fn hold_if(tx: &mut SystemTx, expected: &[(SlabId, Slab)], new: Slab) -> Result<Vec<SlabId>> {
     let addresses = expected.iter().map(|&(id, _)| tx.layout().descriptor(id));
     let placed = addresses.filter(|&address| tx.session().placement.contains(address)).collect();
     tx.hold(placed).await?;
     let mut confirmed = Vec::new();
     for &(id, slab) in expected {
-        if tx.held().version(tx.layout().descriptor(id)).is_some() && held(tx, id)? == slab {
+        let is_held = tx.held().version(tx.layout().descriptor(id)).is_some();
+        let adds_images = matches!(new, Slab::Images { .. });
+        if is_held && held(tx, id)? == slab && (adds_images || is_unused(tx, id)?) {
             confirmed.push(id);
         }
     }
@@ -108,7 +139,7 @@ async fn try_replace(
     new: Slab,
     prepare: impl Fn(&mut Batch, &[SlabId]),
 ) -> Result<Vec<SlabId>> {
-    let slabs = hold_if(tx, expected).await?;
+    let slabs = hold_if(tx, expected, new).await?;
     if slabs.is_empty() {
         return Ok(slabs);
     }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use pandora_control::{Epoch, PartitionId};
 
 use super::Slab;
-use super::descriptors::{self, WINDOW};
+use super::descriptors::{self, Seen, WINDOW};
 use crate::coordinator::SystemTx;
 use crate::engine::{Membership, Session};
 use crate::layout::{Layout, SlabId};
@@ -60,7 +60,7 @@ async fn looks_empty(engine: &Arc<Engine>, partition: PartitionId, epoch: Epoch)
     let Some(mut tx) = begin_in(engine, epoch).await? else { return Ok(false) };
     for window in windows(tx.layout(), partition) {
         let slabs = descriptors::read(&mut tx, &[window]).await?;
-        if !slabs.iter().all(|(_, slab)| slab.is_empty()) {
+        if !slabs.iter().all(Seen::is_unused) {
             return Ok(false);
         }
     }
@@ -69,9 +69,8 @@ async fn looks_empty(engine: &Arc<Engine>, partition: PartitionId, epoch: Epoch)
 
 /// Retires every slab of a partition in `epoch`. Returns false if one has come into use.
 async fn retire(engine: &Arc<Engine>, partition: PartitionId, epoch: Epoch) -> Result<bool> {
-    let layout = engine.wait_until("an epoch to open", |s, _| Some(Layout::new(s.layout.geometry)));
-    let layout = layout.await?;
-    for window in windows(&layout, partition) {
+    let layout = &engine.session().await?.layout;
+    for window in windows(layout, partition) {
         let Some(mut tx) = begin_in(engine, epoch).await? else { return Ok(false) };
         let slabs = window.map(SlabId);
         let refusals = tx.hold(slabs.clone().map(|id| layout.descriptor(id)).collect()).await?;
@@ -79,7 +78,7 @@ async fn retire(engine: &Arc<Engine>, partition: PartitionId, epoch: Epoch) -> R
             return Ok(false);
         }
         for id in slabs.clone() {
-            if !descriptors::held(&tx, id)?.is_empty() {
+            if !descriptors::is_unused(&tx, id)? {
                 return Ok(false);
             }
         }

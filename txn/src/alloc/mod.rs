@@ -10,6 +10,7 @@
 mod allocator;
 mod descriptors;
 mod give_back;
+mod images;
 mod pool;
 mod reclaim;
 mod retire;
@@ -19,8 +20,9 @@ mod slab;
 mod tests;
 
 pub(crate) use allocator::Allocator;
-pub(crate) use descriptors::survey;
+pub(crate) use descriptors::{Seen, survey};
 pub(crate) use give_back::give_back;
+pub(crate) use images::{find_image_room, free_images, horizon};
 pub(crate) use pool::SlabPool;
 pub(crate) use reclaim::{Demand, Remedy, Shortage};
 pub(crate) use retire::{blank_empty_slabs, release_empty_slabs};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use pandora_control::Epoch;
 
-use super::{Slab, descriptors, retire};
+use super::{Seen, Slab, descriptors, retire};
 use crate::address::Class;
 use crate::coordinator::SystemTx;
 use crate::engine::{Membership, Session};
@@ -33,6 +33,8 @@ pub(crate) struct Spare {
     unused: Vec<(SlabId, Slab)>,
     /// Whether the transaction would fit if it had them all.
     is_enough: bool,
+    /// Whether it would if it also had the empty ones that are kept for snapshots.
+    is_enough_without_snapshots: bool,
 }
 
 impl Shortage {
@@ -57,16 +59,24 @@ impl Shortage {
             slabs: 0,
             unused: Vec::new(),
             is_enough: false,
+            is_enough_without_snapshots: false,
         };
         let mut has_room = false;
         let mut empty_slabs = 0;
-        let visit = |id, slab: Slab| {
+        let mut pinned_slabs = 0;
+        let visit = |Seen { id, slab, is_pinned }| {
             spare.slabs += 1;
             match slab {
                 Slab::Holding(class, used) if used.count() > 0 => {
                     let unmet = &mut demand[usize::from(class.0)];
                     *unmet = unmet.saturating_sub(slots(class) - used.count());
                 }
+                Slab::Holding(class, _) if is_pinned => {
+                    let unmet = &mut demand[usize::from(class.0)];
+                    pinned_slabs += usize::from(*unmet == 0);
+                    *unmet = unmet.saturating_sub(slots(class));
+                }
+                _ if is_pinned => pinned_slabs += 1,
                 _ => empty_slabs += 1,
             }
             match slab {
@@ -75,7 +85,7 @@ impl Shortage {
                 Slab::Holding(class, used) if class == self.class => {
                     has_room |= used.count() < slots(class);
                 }
-                _ if slab.is_empty() => spare.unused.push((id, slab)),
+                _ if slab.is_empty() && !is_pinned => spare.unused.push((id, slab)),
                 _ => {}
             }
         };
@@ -83,7 +93,10 @@ impl Shortage {
         let slabs_for = |(class, unmet): (Class, usize)| {
             unmet.div_ceil(slots(class).max(1)).max(usize::from(class == self.class))
         };
-        spare.is_enough = (0..).map(Class).zip(demand).map(slabs_for).sum::<usize>() <= empty_slabs;
+        let needed_slabs: usize = (0..).map(Class).zip(demand).map(slabs_for).sum();
+        spare.is_enough = needed_slabs <= empty_slabs;
+        spare.is_enough_without_snapshots =
+            pinned_slabs > 0 && needed_slabs <= empty_slabs + pinned_slabs;
         Ok((!has_room && spare.epoch == self.epoch).then_some(spare))
     }
 }
@@ -95,17 +108,22 @@ pub(crate) enum Remedy {
     Room,
     /// Empty slabs were taken from their classes.
     Retirement,
+    /// The snapshots were closed, so that what was kept for them can be taken.
+    Expiry,
 }
 
 impl Spare {
-    /// Gets more partitions, or if it `may_retire` makes the spare slabs blank. Either takes a barrier.
-    /// If neither can help, fails with [`Error::Full`].
+    /// Gets more partitions, or if it `may_retire` makes the spare slabs blank, or else has the
+    /// snapshots expire. Each takes a barrier. If none can help, fails with [`Error::Full`].
     pub(crate) async fn reclaim(self, engine: &Arc<Engine>, may_retire: bool) -> Result<Remedy> {
         let would_help = may_retire && self.is_enough && !self.unused.is_empty();
         // Partitions use up the room that lost replicas are rebuilt in, so much empty space goes first.
         let prefers_growth = !would_help || self.unused.len() <= self.slabs / 16;
         if prefers_growth && grow(engine, self.epoch, self.partitions).await? {
             return Ok(Remedy::Room);
+        }
+        if !would_help && self.is_enough_without_snapshots {
+            return engine.expire_snapshots(self.epoch).await.map(|()| Remedy::Expiry);
         }
         if !would_help {
             return Err(Error::Full);

@@ -9,10 +9,10 @@ use std::sync::Arc;
 use pandora_control::Extents;
 use pandora_rdma::Batch;
 
-use super::{Slab, descriptors};
+use super::{Seen, Slab, descriptors};
 use crate::address::Class;
 use crate::coordinator::SystemTx;
-use crate::layout::{Layout, SlabId};
+use crate::layout::SlabId;
 use crate::{Address, Engine, Result};
 
 /// How many slabs one transaction marks or zeroes.
@@ -42,9 +42,9 @@ pub(crate) async fn blank_empty_slabs(
 async fn find_empty_slabs(engine: &Arc<Engine>) -> Result<Vec<(SlabId, Slab)>> {
     let mut tx = SystemTx::begin(engine).await?;
     let mut empty = Vec::new();
-    let note = |id, slab: Slab| {
-        if slab.is_empty() && slab != Slab::Blank {
-            empty.push((id, slab));
+    let note = |seen: Seen| {
+        if seen.is_unused() && seen.slab != Slab::Blank {
+            empty.push((seen.id, seen.slab));
         }
     };
     descriptors::survey(&mut tx, note).await?;
@@ -66,22 +66,29 @@ pub(super) async fn make_blank(engine: &Arc<Engine>, slabs: &[(SlabId, Slab)]) -
             continue;
         }
         retired.sort_unstable_by_key(|&(id, _)| id);
-        let layout =
-            engine.wait_until("an epoch to open", |s, _| Some(Layout::new(s.layout.geometry)));
-        let layout = layout.await?;
+        let layout = &engine.session().await?.layout;
         engine.recall(&retired.iter().map(|&(id, _)| layout.extent(id)).collect()).await?;
-        for retired in retired.chunks(SLABS_AT_ONCE) {
-            wipe(engine, retired).await?;
-        }
+        wipe(engine, &retired).await?;
     }
     Ok(())
 }
 
-/// Zeroes slabs that have been recalled, and makes them blank. Their slots are no longer objects, so
-/// that needs no log: if it is cut short, they are still retired.
-async fn wipe(engine: &Arc<Engine>, retired: &[(SlabId, Slab)]) -> Result<()> {
+/// Zeroes slabs whose addresses nobody knows, makes them blank, and returns how many. They hold no
+/// objects any more, so that needs no log: if it is cut short, their descriptors are as they were.
+pub(super) async fn wipe(engine: &Arc<Engine>, slabs: &[(SlabId, Slab)]) -> Result<usize> {
+    let mut wiped = 0;
+    for slabs in slabs.chunks(SLABS_AT_ONCE) {
+        wiped += wipe_at_once(engine, slabs).await?;
+    }
+    Ok(wiped)
+}
+
+async fn wipe_at_once(engine: &Arc<Engine>, retired: &[(SlabId, Slab)]) -> Result<usize> {
     let mut tx = SystemTx::begin(engine).await?;
-    let is_past = |(_, slab): &(_, Slab)| matches!(*slab, Slab::Retired(at) if at < tx.epoch());
+    let is_past = |(_, slab): &(_, Slab)| match *slab {
+        Slab::Retired(epoch) | Slab::Images { epoch, .. } => epoch < tx.epoch(),
+        Slab::Blank | Slab::Holding(..) => false,
+    };
     assert!(retired.iter().all(is_past), "nobody remembers the addresses of a slab that is wiped");
     let session = tx.session().clone();
     let zero = |batch: &mut Batch, slabs: &[SlabId]| {
@@ -93,6 +100,5 @@ async fn wipe(engine: &Arc<Engine>, retired: &[(SlabId, Slab)]) -> Result<()> {
             }
         }
     };
-    descriptors::replace_after(&mut tx, retired, Slab::Blank, zero).await?;
-    Ok(())
+    Ok(descriptors::replace_after(&mut tx, retired, Slab::Blank, zero).await?.len())
 }

@@ -1,10 +1,14 @@
 //! Finding a slab with room, by reading descriptors a window at a time.
 
-use super::descriptors::{self, WINDOW};
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::descriptors::{self, Seen, WINDOW};
 use super::pool::OpenSlab;
 use super::{Bitmap, Slab};
 use crate::address::Class;
 use crate::coordinator::{Coordinator, SystemTx};
+use crate::engine::Session;
 use crate::layout::SlabId;
 use crate::setback::Setback;
 use crate::{Conflict, Result};
@@ -49,57 +53,104 @@ impl Scope {
     }
 }
 
-/// Opens a slab of `class` that has room and is within `scope`, unless it `is_excluded`.
+/// One pass over all descriptors.
 ///
-/// The windows of all partitions form a grid: row `r` is the `r`th window of each. The search goes
+/// The windows of all partitions form a grid: row `r` is the `r`th window of each. The pass goes
 /// row by row, from the one that last had room, and reads twice as many windows in each round.
+pub(super) struct Pass {
+    session: Arc<Session>,
+    /// The cells of the grid that are still to come, counted row by row.
+    cells: Range<u64>,
+    first_partition: u64,
+    /// One look back finds the room that other processes' deletes have made.
+    look_back: Option<u64>,
+    at_once: usize,
+    /// The row at which the latest round began.
+    row: u64,
+}
+
+impl Pass {
+    pub(super) fn begin(coordinator: &mut Coordinator) -> Pass {
+        let session = coordinator.session().clone();
+        let partitions = session.placement.partitions().len() as u64;
+        let rows = session.layout.slab_count().div_ceil(WINDOW);
+        let (row, first_partition) = starting_point(coordinator, partitions as u32);
+        Pass {
+            session,
+            cells: row * partitions..(row + rows) * partitions,
+            first_partition: first_partition.into(),
+            look_back: Some(coordinator.rng.u64(..(row + 1) * partitions)),
+            at_once: 1,
+            row,
+        }
+    }
+
+    /// The row of a cell, and its slabs.
+    fn window(&self, cell: u64) -> (u64, Range<u64>) {
+        let placed = self.session.placement.partitions();
+        let partitions = placed.len() as u64;
+        let row = cell / partitions % self.session.layout.slab_count().div_ceil(WINDOW);
+        let slabs = self
+            .session
+            .layout
+            .slabs(placed[((cell + self.first_partition) % partitions) as usize]);
+        let start = slabs.start + row * WINDOW;
+        (row, start..slabs.end.min(start + WINDOW))
+    }
+
+    /// The next descriptors, or `None` once all have been seen.
+    pub(super) async fn next(
+        &mut self,
+        coordinator: &mut Coordinator,
+    ) -> Result<Option<Vec<Seen>>> {
+        if self.cells.is_empty() {
+            return Ok(None);
+        }
+        self.row = self.window(self.cells.start).0;
+        let cells = Vec::from_iter(
+            self.look_back.take().into_iter().chain(self.cells.by_ref().take(self.at_once)),
+        );
+        let windows = Vec::from_iter(cells.into_iter().map(|cell| self.window(cell).1));
+        self.at_once = WINDOWS_AT_ONCE.min(2 * self.at_once);
+        descriptors::read(coordinator, &windows).await.map(Some)
+    }
+
+    /// Has the next pass begin where this one has found room.
+    pub(super) fn note_success(&self) {
+        self.session.slabs.search.lock().row = self.row;
+    }
+}
+
+/// Opens a slab of `class` that has room and is within `scope`, unless it `is_excluded`.
 pub(super) async fn find_slab(
     coordinator: &mut Coordinator,
     class: Class,
     scope: Scope,
     is_excluded: impl Fn(SlabId) -> bool,
 ) -> Result<OpenSlab, Setback> {
-    let session = coordinator.session().clone();
-    let placed = session.placement.partitions();
-    let partitions = placed.len() as u32;
-    let rows = session.layout.slab_count().div_ceil(WINDOW);
-    let window = |row: u64, partition: u32| {
-        let slabs = session.layout.slabs(placed[(partition % partitions) as usize]);
-        let start = slabs.start + row % rows * WINDOW;
-        start..slabs.end.min(start + WINDOW)
-    };
-    let (first_row, first_partition) = starting_point(coordinator, partitions);
-    let mut order = (first_row..first_row + rows).flat_map(|row| {
-        (first_partition..first_partition + partitions).map(move |partition| (row, partition))
-    });
-    // One look back finds the room that other processes' deletes have made.
-    let earlier_row = coordinator.rng.u64(..=first_row);
-    let mut windows = vec![window(earlier_row, coordinator.rng.u32(..partitions))];
+    let mut pass = Pass::begin(coordinator);
     let mut last_resort = None;
-    let mut at_once = 1;
-
-    while let Some((row, partition)) = order.next() {
-        windows.push(window(row, partition));
-        windows.extend(order.by_ref().take(at_once - 1).map(|(row, p)| window(row, p)));
-        let mut slabs = descriptors::read(coordinator, &std::mem::take(&mut windows)).await?;
-        slabs.retain(|(id, slab)| scope.includes(slab) && !is_excluded(*id));
+    while let Some(mut slabs) = pass.next(coordinator).await? {
+        slabs.retain(|seen| scope.includes(&seen.slab) && !is_excluded(seen.id));
         while let Some((appeal, slab)) = take_best(coordinator, &mut slabs, class) {
             if appeal == Appeal::LastResort {
                 last_resort.get_or_insert(slab);
                 break;
             }
-            if appeal == Appeal::Blank && !assign_class(coordinator, slab.id, class).await? {
+            // No slot may be latched until it is certain where the slots are.
+            let empty = Slab::Holding(class, Bitmap::default());
+            if appeal == Appeal::Blank && !assign(coordinator, slab.id, Slab::Blank, empty).await? {
                 continue;
             }
             // Opening comes last, so that no cancellation leaves a slab open with no user.
-            let mut search = session.slabs.search.lock();
+            let mut search = coordinator.session().slabs.search.lock();
             if search.open.insert(slab.id) {
-                search.row = row % rows;
                 search.classes |= 1 << class.0;
+                drop(search);
+                pass.note_success();
                 return Ok(slab);
             }
         }
-        at_once = WINDOWS_AT_ONCE.min(2 * at_once);
     }
     last_resort.ok_or(Setback::NoRoom(class))
 }
@@ -117,7 +168,7 @@ fn starting_point(coordinator: &mut Coordinator, partitions: u32) -> (u64, u32) 
 /// Takes one of the most appealing of `slabs` out of them.
 fn take_best(
     coordinator: &mut Coordinator,
-    slabs: &mut Vec<(SlabId, Slab)>,
+    slabs: &mut Vec<Seen>,
     class: Class,
 ) -> Option<(Appeal, OpenSlab)> {
     // Processes that search at the same time should not all pick the same.
@@ -134,25 +185,29 @@ fn take_best(
             count if count > 0 && used.first_clear(0) == count && !is_first => Some(Appeal::Busy),
             _ => Some(Appeal::Reusable),
         },
-        Slab::Holding(..) | Slab::Retired(_) => None,
+        Slab::Holding(..) | Slab::Retired(_) | Slab::Images { .. } => None,
     };
     let order = (start..slabs.len()).chain(0..start);
-    let candidates = order.filter_map(|at| Some((at, judge(slabs[at].0, &slabs[at].1)?)));
+    let candidates = order.filter_map(|at| Some((at, judge(slabs[at].id, &slabs[at].slab)?)));
     let (at, appeal) = candidates.reduce(|best, next| if next.1 > best.1 { next } else { best })?;
-    let (id, slab) = slabs.swap_remove(at);
+    let Seen { id, slab, .. } = slabs.swap_remove(at);
     let used = if let Slab::Holding(_, used) = slab { used } else { Bitmap::default() };
     Some((appeal, OpenSlab::new(id, class, used)))
 }
 
-/// Gives a blank slab a class, in a transaction of its own: no slot may be latched until it is
-/// certain where the slots are. Returns false if another got there first.
-async fn assign_class(coordinator: &mut Coordinator, id: SlabId, class: Class) -> Result<bool> {
+/// Changes a descriptor from `old` to `new`, in a transaction of its own. Returns false if another got
+/// there first.
+pub(super) async fn assign(
+    coordinator: &mut Coordinator,
+    id: SlabId,
+    old: Slab,
+    new: Slab,
+) -> Result<bool> {
     let mut tx = SystemTx::begin_nested(coordinator.engine()).await?;
     if tx.session().author != coordinator.session().author {
         return Err(Conflict::Reconfigured.into());
     }
-    let empty = Slab::Holding(class, Bitmap::default());
-    let assigned = descriptors::replace(&mut tx, &[(id, Slab::Blank)], empty).await;
+    let assigned = descriptors::replace(&mut tx, &[(id, old)], new).await;
     coordinator.adopt_cost(&mut tx);
     Ok(!assigned?.is_empty())
 }

@@ -4,15 +4,17 @@
 //! blank:   nothing
 //! holding: | kind 1 | class 1 | one bit for each slot, without trailing zero words |
 //! retired: | kind 1 | 0xff    | epoch 8 |
+//! images:  | kind 1 | 0xfe    | epoch 8 | claimed bytes 8 |
 //! ```
 
-use pandora_control::Epoch;
+use pandora_control::{Epoch, Snapshots};
 
 use crate::address::Class;
 use crate::layout::Layout;
 use crate::object::Kind;
 
 const RETIRED: u8 = 0xff;
+const IMAGES: u8 = 0xfe;
 
 /// One bit for each slot of a slab.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -59,6 +61,11 @@ pub(crate) enum Slab {
     Holding(Class, Bitmap),
     /// Empty, and to be wiped once this epoch has ended and nobody remembers its addresses.
     Retired(Epoch),
+    /// It has no slots. Images are saved in it during this epoch, in the bytes that have been claimed.
+    Images {
+        epoch: Epoch,
+        claimed: u64,
+    },
 }
 
 impl Slab {
@@ -70,6 +77,7 @@ impl Slab {
         let mut words = rest.as_chunks().0.iter().map(|word| u64::from_le_bytes(*word));
         match class {
             RETIRED => Some(Slab::Retired(Epoch(words.next()?))),
+            IMAGES => Some(Slab::Images { epoch: Epoch(words.next()?), claimed: words.next()? }),
             _ if usize::from(class) >= Class::COUNT => None,
             _ => Some(Slab::Holding(
                 Class(class),
@@ -81,6 +89,12 @@ impl Slab {
     /// Whether no slot of the slab is in use.
     pub(crate) fn is_empty(&self) -> bool {
         !matches!(self, Slab::Holding(_, used) if used.count() > 0)
+    }
+
+    /// Whether a snapshot may reach into the slab, whose descriptor was `written` in that epoch. It then
+    /// must not be retired, even if it is empty: a freed object still leads to its saved images.
+    pub(crate) fn is_pinned(&self, written: Epoch, snapshots: &Snapshots) -> bool {
+        matches!(self, Slab::Holding(..) | Slab::Images { .. }) && snapshots.predate(written)
     }
 
     /// Whether deletes have left a quarter of it in use, or less. One that is being filled has no
@@ -97,6 +111,7 @@ impl Slab {
             Slab::Blank => 0,
             Slab::Holding(_, used) => 2 + 8 * used.words().len(),
             Slab::Retired(_) => 2 + 8,
+            Slab::Images { .. } => 2 + 16,
         }
     }
 
@@ -104,7 +119,8 @@ impl Slab {
         let (tag, words) = match self {
             Slab::Blank => return,
             Slab::Holding(class, used) => (class.0, used.words()),
-            Slab::Retired(epoch) => (RETIRED, std::slice::from_ref(&epoch.0)),
+            Slab::Retired(epoch) => (RETIRED, &[epoch.0][..]),
+            Slab::Images { epoch, claimed } => (IMAGES, &[epoch.0, *claimed][..]),
         };
         payload[..2].copy_from_slice(&[Kind::Slab as u8, tag]);
         for (bytes, word) in payload[2..].as_chunks_mut().0.iter_mut().zip(words) {

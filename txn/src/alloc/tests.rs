@@ -75,13 +75,13 @@ fn allocated(cluster: &TestCluster) -> BTreeSet<Address> {
     let mut tx = cluster.begin();
     let session = tx.session().clone();
     let mut slots = BTreeSet::new();
-    let note = |id, slab| {
+    let mut note = |id, slab| {
         if let Slab::Holding(class, used) = slab {
             let indices = (0..session.layout.slots(class)).filter(|&index| used.get(index));
             slots.extend(indices.map(|index| session.layout.slot(id, class, index)));
         }
     };
-    cluster.run(survey(&mut tx, note)).unwrap();
+    cluster.run(survey(&mut tx, |seen| note(seen.id, seen.slab))).unwrap();
     slots
 }
 

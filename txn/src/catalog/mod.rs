@@ -7,6 +7,7 @@
 //! then happened either for everybody or, as far as anybody can tell, not yet.
 
 mod archive;
+mod past;
 mod rows;
 mod sweep;
 
@@ -16,8 +17,11 @@ use std::sync::Arc;
 pub(crate) use archive::change_of;
 pub use archive::{fill, inherit, inventory, reinstate, reserve_ids};
 use pandora_control::Epoch;
+pub use past::list_in;
+pub(crate) use past::{root_in, trees_in};
 use rows::{Catalog, Entry, State, name_key};
 use serde::{Deserialize, Serialize};
+pub(crate) use sweep::keeps_dropped_table;
 pub use sweep::{discard, sweep};
 
 use crate::tx::transact;
@@ -88,18 +92,37 @@ pub(crate) struct StoredTree {
     pub(crate) root: Address,
     /// Whether it is a table that users can see.
     pub(crate) is_live: bool,
+    pub(crate) is_dropped: bool,
 }
 
 /// Every tree: those of dropped and staged tables too, and the catalog's own.
 pub(crate) async fn trees(tx: &mut Transaction) -> Result<Vec<StoredTree>> {
-    let mut trees = Vec::new();
-    for (table, entry) in Catalog::new(tx).entries().await? {
-        let is_live = matches!(entry.state, State::Live(_));
-        trees.push(StoredTree { table, root: entry.root(), is_live });
-    }
-    let root = tx.coordinator().layout().catalog_root;
-    trees.push(StoredTree { table: TableId::CATALOG, root, is_live: false });
-    Ok(trees)
+    let entries = Catalog::new(tx).entries().await?;
+    Ok(trees_of(entries, tx.coordinator().layout().catalog_root))
+}
+
+fn trees_of(entries: Vec<(TableId, Entry)>, catalog_root: Address) -> Vec<StoredTree> {
+    let tree = |(table, entry): (TableId, Entry)| StoredTree {
+        table,
+        root: entry.root(),
+        is_live: matches!(entry.state, State::Live(_)),
+        is_dropped: matches!(entry.state, State::Dropped(_)),
+    };
+    let catalog = StoredTree {
+        table: TableId::CATALOG,
+        root: catalog_root,
+        is_live: false,
+        is_dropped: false,
+    };
+    entries.into_iter().map(tree).chain([catalog]).collect()
+}
+
+/// The tables that have names, in the order of those.
+fn named_of(entries: Vec<(TableId, Entry)>) -> Vec<StoredTable> {
+    let tables = entries.into_iter().filter_map(|(id, entry)| entry.table(id));
+    let mut tables = Vec::from_iter(tables.filter(|table| table.is_named));
+    tables.sort_by(|a, b| a.info.name.cmp(&b.info.name));
+    tables
 }
 
 /// The table with this name.
@@ -146,10 +169,7 @@ pub async fn list(engine: &Arc<Engine>) -> Result<Vec<StoredTable>> {
     });
     let (entries, unsettled_in) = found.await?;
     settle(engine, unsettled_in).await?;
-    let tables = entries.into_iter().filter_map(|(id, entry)| entry.table(id));
-    let mut tables = Vec::from_iter(tables.filter(|table| table.is_named));
-    tables.sort_by(|a, b| a.info.name.cmp(&b.info.name));
-    Ok(tables)
+    Ok(named_of(entries))
 }
 
 /// Drops a table, and frees its memory.

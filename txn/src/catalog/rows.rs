@@ -70,7 +70,7 @@ pub(super) fn name_key(name: &str) -> Result<Vec<u8>> {
     Ok([b"n", name.as_bytes()].concat())
 }
 
-fn entry_key(id: TableId) -> Vec<u8> {
+pub(super) fn entry_key(id: TableId) -> Vec<u8> {
     [&b"t"[..], &id.0.to_be_bytes()].concat()
 }
 
@@ -80,7 +80,7 @@ pub(super) fn parse_entry(key: &[u8], value: &[u8]) -> Option<(TableId, Entry)> 
     Some((id, decode(value).expect("the catalog wrote it")))
 }
 
-fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+pub(super) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     postcard::from_bytes(bytes)
         .map_err(|error| Error::Corrupt(format!("the catalog is unreadable: {error}")))
 }
@@ -209,10 +209,18 @@ impl<'tx> Catalog<'tx> {
     /// Marks a table as dropped. Returns the epoch that must end before it can be emptied.
     pub(super) async fn mark_dropped(&mut self, id: TableId) -> Result<Epoch> {
         let epoch = self.tx.coordinator().epoch();
+        // Before the mark, so that the leader knows of it when this process passes the next barrier.
+        let engine = self.tx.coordinator().engine();
+        engine.request(|requests| requests.dropped_in = requests.dropped_in.max(epoch));
         if let Some(entry) = self.entry(id).await? {
             self.set_entry(id, &Entry { state: State::Dropped(epoch), ..entry })?;
         }
         Ok(epoch)
+    }
+
+    /// Whether an open snapshot can see a table that was dropped in `epoch`.
+    pub(super) fn is_seen_by_snapshot(&mut self, epoch: Epoch) -> bool {
+        self.tx.coordinator().membership().view.snapshots.predate(epoch)
     }
 
     /// Whether a process has left the cluster for good.

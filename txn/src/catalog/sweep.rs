@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use super::rows::{Catalog, State};
+use pandora_control::Epoch;
+
+use super::rows::{Catalog, Entry, State};
 use crate::alloc::release_empty_slabs;
 use crate::tx::{Transaction, transact};
 use crate::{Cursor, Engine, Error, Result, TableId};
@@ -19,8 +21,22 @@ pub async fn discard(engine: &Arc<Engine>, staged: &[TableId]) -> Result<()> {
     sweep_with(engine, staged).await.map(|_| ())
 }
 
-/// Frees the memory of every dropped table, and says whether there was one. Any process can do
-/// this, and several can at once.
+/// The epoch that is open, if a dropped table is being kept for a snapshot.
+pub(crate) async fn keeps_dropped_table(engine: &Arc<Engine>) -> Result<Option<Epoch>> {
+    transact!(engine, |tx| {
+        let epoch = tx.coordinator().epoch();
+        let mut catalog = Catalog::new(&mut tx);
+        let entries = catalog.entries().await?;
+        let is_kept = |(_, entry): &(_, Entry)| {
+            matches!(entry.state, State::Dropped(epoch) if catalog.is_seen_by_snapshot(epoch))
+        };
+        Ok(entries.iter().any(is_kept).then_some(epoch))
+    })
+    .await
+}
+
+/// Frees the memory of every dropped table that no snapshot can see, and says whether there was one.
+/// Any process can do this, and several can at once.
 pub async fn sweep(engine: &Arc<Engine>) -> Result<bool> {
     sweep_with(engine, &[]).await
 }
@@ -38,6 +54,7 @@ async fn sweep_with(engine: &Arc<Engine>, unwanted: &[TableId]) -> Result<bool> 
                 State::Staged(..) | State::Live(_) => {}
             }
         }
+        doomed.retain(|&(_, epoch)| !catalog.is_seen_by_snapshot(epoch));
         Ok(doomed)
     });
     let doomed = doomed.await?;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use pandora_control::PartitionId;
 
 use crate::address::Class;
-use crate::alloc::{Slab, survey};
+use crate::alloc::{Seen, Slab, survey};
 use crate::layout::SlabId;
 use crate::tx::transact;
 use crate::{Engine, Result, catalog};
@@ -46,7 +46,7 @@ impl Census {
             let layout = &session.layout;
             let rooted: BTreeSet<_> = trees.iter().map(|tree| layout.slab_of(tree.root)).collect();
             let mut slabs = Vec::new();
-            let note = |id, slab| {
+            let note = |Seen { id, slab, .. }| {
                 if let Slab::Holding(class, bitmap) = slab
                     && !slab.is_empty()
                 {

@@ -32,11 +32,24 @@ pub struct Moved {
 }
 
 /// For a commit that has found no room: empties the slabs whose objects fit in the others of their
-/// class. Says whether anything moved.
+/// class. Says whether fewer slabs are in use now.
 pub(crate) async fn compact(engine: &Arc<Engine>) -> Result<bool> {
-    let mut victims = Census::take(engine).await?.dispensable(|_| true);
-    victims.truncate(MAX_SLABS);
-    let mut moved = Moved::default();
-    Mover::new(engine, victims.iter().map(|slab| slab.id), &mut moved).empty(&victims).await?;
-    Ok(moved != Moved::default())
+    let mut census = Census::take(engine).await?;
+    // What moves to an empty slab gains nothing, but avoiding those costs a look at every slab.
+    for is_frugal in [false, true] {
+        let mut victims = census.dispensable(|_| true);
+        victims.truncate(MAX_SLABS);
+        let mut moved = Moved::default();
+        let mut mover = Mover::new(engine, victims.iter().map(|slab| slab.id), &mut moved);
+        mover.is_frugal = is_frugal;
+        mover.empty(&victims).await?;
+        if moved == Moved::default() {
+            break;
+        }
+        let before = std::mem::replace(&mut census, Census::take(engine).await?);
+        if census.slabs_in_use() < before.slabs_in_use() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }

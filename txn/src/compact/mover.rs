@@ -40,6 +40,8 @@ pub(super) struct Mover<'a> {
     moved: &'a mut Moved,
     /// Without one it goes as fast as it can.
     pace: Option<Pace>,
+    /// Whether it fills the slabs that are in use before it opens an empty one.
+    pub(super) is_frugal: bool,
     has_lacked_room: bool,
 }
 
@@ -52,7 +54,14 @@ impl<'a> Mover<'a> {
     ) -> Mover<'a> {
         let mut shunned: Vec<SlabId> = shunned.collect();
         shunned.sort_unstable();
-        Mover { engine, shunned: shunned.into(), moved, pace: None, has_lacked_room: false }
+        Mover {
+            engine,
+            shunned: shunned.into(),
+            moved,
+            pace: None,
+            is_frugal: false,
+            has_lacked_room: false,
+        }
     }
 
     pub(super) fn at(self, pace: Pace) -> Mover<'a> {
@@ -173,7 +182,7 @@ impl<'a> Mover<'a> {
 
     async fn begin(&self) -> Result<Tx> {
         let mut tx = Tx::begin(self.engine).await?;
-        tx.vacate(self.shunned.clone());
+        tx.vacate(self.shunned.clone(), self.is_frugal);
         Ok(tx)
     }
 }

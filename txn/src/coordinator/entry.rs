@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use pandora_control::Geometry;
+use pandora_control::{Epoch, Geometry};
 use pandora_rdma::Batch;
 
-use super::{Backoff, Coordinator, Held};
+use super::{Backoff, Coordinator, Held, Saving};
 use crate::engine::{Handed, Session, SyncCommits, Unsynced};
 use crate::error::within_limit;
 use crate::layout::Layout;
-use crate::object::Version;
+use crate::object::{Earlier, Kind, Lineage, Saved, Version};
 use crate::{Address, Boxed, Place, Result, log};
 
 /// A log entry under way. Each layer adds the new images of its own objects.
@@ -17,8 +17,17 @@ pub(crate) struct EntryWriter<'a> {
     batch: &'a mut Batch,
     session: &'a Session,
     held: &'a Held,
+    saving: &'a mut Saving,
+    newest_snapshot: Epoch,
     applies: usize,
     stamp: Option<Version>,
+}
+
+/// The header that a latched object had, before the transaction.
+#[derive(Clone, Copy)]
+pub(crate) struct Old {
+    pub(crate) version: Version,
+    pub(crate) lineage: Lineage,
 }
 
 /// An entry that is ready for [`Coordinator::log`]. It lies in the batch, so no round may come between.
@@ -63,30 +72,67 @@ impl<'a> EntryWriter<'a> {
         self.held
     }
 
-    /// Adds the image that follows `old` of a latched object, with a payload that `fill` writes.
-    #[inline]
+    /// Adds the next image of a latched object, with a payload that `fill` writes. A snapshot may need
+    /// the old one, whose payload of `old_bytes` is what `fill_old` writes.
+    #[inline(always)]
     pub(crate) fn write(
         &mut self,
         address: Address,
-        old: Version,
-        payload_bytes: usize,
-        fill: impl FnOnce(&mut [u8]),
+        old: Old,
+        (old_bytes, fill_old): (usize, impl FnOnce(&mut [u8])),
+        (payload_bytes, fill): (usize, impl FnOnce(&mut [u8])),
     ) {
-        let version = self.stamp.unwrap_or(Version(old.0 + 1));
-        assert!(version > old, "a version never goes down");
-        log::append(self.batch, address, version, payload_bytes, fill);
+        let version = self.stamp.unwrap_or(Version(old.version.0 + 1));
+        assert!(version > old.version, "a version never goes down");
+        let epoch = self.session.author.epoch;
+        let lineage = match old.lineage.epoch < self.newest_snapshot && old_bytes > 0 {
+            true => Lineage::new(epoch, self.save(address, old, old_bytes, fill_old)),
+            false => old.lineage.skipping(epoch),
+        };
+        log::append(self.batch, address, version, lineage, payload_bytes, fill);
         self.applies += self.session.placement.replicas(address).len();
     }
 
-    /// The same for an object that is held.
+    /// Adds a saved image, if there is room for it.
+    #[cold]
+    fn save(
+        &mut self,
+        of: Address,
+        old: Old,
+        bytes: usize,
+        fill: impl FnOnce(&mut [u8]),
+    ) -> Earlier {
+        let bytes = Saved::HEADER_BYTES + bytes;
+        let Some(address) = self.saving.place(&self.session.image_room, bytes) else {
+            return Earlier::Lost;
+        };
+        let until = self.session.author.epoch;
+        let fill = |payload: &mut [u8]| fill(Saved::begin(payload, of, until));
+        log::append(
+            self.batch,
+            address,
+            self.stamp.unwrap_or(old.version),
+            old.lineage,
+            bytes,
+            fill,
+        );
+        self.applies += self.session.placement.replicas(address).len();
+        Earlier::At(address)
+    }
+
+    /// [`EntryWriter::write`] for an object that is held.
     pub(crate) fn write_held(
         &mut self,
         address: Address,
         payload_bytes: usize,
         fill: impl FnOnce(&mut [u8]),
     ) {
-        let old = self.held.version(address).expect("what is written is held");
-        self.write(address, old, payload_bytes, fill);
+        let old = self.held.old(address).expect("what is written is held");
+        let payload = self.held.payload(address);
+        // No snapshot reads the allocator's state.
+        let payload = if Kind::Slab.is(payload) { &[] } else { payload };
+        let fill_old = |out: &mut [u8]| out.copy_from_slice(payload);
+        self.write(address, old, (payload.len(), fill_old), (payload_bytes, fill));
     }
 
     /// Whether an archive may read the entry.
@@ -98,7 +144,7 @@ impl<'a> EntryWriter<'a> {
     /// Adds a payload that belongs to no object, and is only for archives to read.
     pub(crate) fn write_tombstone(&mut self, payload_bytes: usize, fill: impl FnOnce(&mut [u8])) {
         let stamp = self.stamp.expect("the epoch is archived");
-        log::append(self.batch, Address::TOMBSTONE, stamp, payload_bytes, fill);
+        log::append(self.batch, Address::TOMBSTONE, stamp, Lineage::default(), payload_bytes, fill);
     }
 
     #[inline]
@@ -122,7 +168,16 @@ impl Coordinator {
         let stamp = self.is_archived().then(|| self.lane.shared.stamp(above()));
         let batch = self.batch.as_deref_mut().expect("it is between rounds");
         log::begin(batch);
-        EntryWriter { batch, session: &self.session, held: &self.held, applies: 0, stamp }
+        self.saving.begin_entry();
+        EntryWriter {
+            batch,
+            session: &self.session,
+            held: &self.held,
+            saving: &mut self.saving,
+            newest_snapshot: self.membership.newest_snapshot,
+            applies: 0,
+            stamp,
+        }
     }
 
     /// Whether the entry that has just been written needs the spill slot.
@@ -136,6 +191,7 @@ impl Coordinator {
     /// watch.
     pub(crate) async fn log(&mut self, entry: WrittenEntry, patience: Duration) -> Result<Logged> {
         assert!(!entry.is_empty(), "a transaction that writes nothing logs nothing");
+        debug_assert!(self.shortfall().is_none(), "every old image is saved, or marked as lost");
         if self.spills(&entry) {
             return self.spill(entry, patience).await;
         }
@@ -221,6 +277,17 @@ impl Coordinator {
         })
     }
 
+    /// Whether the entry that has just been written could be logged with so many `bytes` more.
+    pub(crate) fn has_log_for(&self, bytes: u64) -> bool {
+        u64::from(self.batch().reserved().len) + bytes <= self.spill_bytes()
+    }
+
+    fn spill_bytes(&self) -> u64 {
+        let geometry = self.layout().geometry;
+        let slot = if self.is_archived() { geometry.archived_spill() } else { geometry.spill() };
+        slot.end - slot.start
+    }
+
     fn check_spill_size(&self) -> Result<()> {
         let geometry = self.layout().geometry;
         let what = if geometry.spill_bytes < Geometry::MAX_SPILL_BYTES {
@@ -229,7 +296,6 @@ impl Coordinator {
         } else {
             "transaction's log entry"
         };
-        let slot = if self.is_archived() { geometry.archived_spill() } else { geometry.spill() };
-        within_limit(what, self.batch().reserved().len as usize, (slot.end - slot.start) as usize)
+        within_limit(what, self.batch().reserved().len as usize, self.spill_bytes() as usize)
     }
 }

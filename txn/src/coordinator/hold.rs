@@ -6,10 +6,10 @@
 
 use pandora_rdma::Span;
 
-use super::{Backoff, Bids, Coordinator, Outcome, damaged};
+use super::{Backoff, Bids, Coordinator, Old, Outcome, damaged};
 use crate::address::AddressMap;
 use crate::arena::Arena;
-use crate::object::{self, Kind, Latch, Version};
+use crate::object::{self, Kind, Latch, Lineage, Version};
 use crate::{Address, Result};
 
 /// The objects that a coordinator holds, as they were when it latched them.
@@ -24,6 +24,7 @@ pub(crate) struct Held {
 
 struct HeldObject {
     version: Version,
+    lineage: Lineage,
     payload: Span,
     /// Latched during execution, and kept until the transaction ends.
     is_pinned: bool,
@@ -59,6 +60,13 @@ impl Held {
     #[inline]
     pub(crate) fn version(&self, address: Address) -> Option<Version> {
         Some(self.objects.get(&address)?.version)
+    }
+
+    /// The header of an object, if it is held.
+    #[inline]
+    pub(crate) fn old(&self, address: Address) -> Option<Old> {
+        let &HeldObject { version, lineage, .. } = self.objects.get(&address)?;
+        Some(Old { version, lineage })
     }
 
     /// Where in [`Held::bytes`] the payload of a held object is.
@@ -124,7 +132,10 @@ impl Coordinator {
         debug_assert_eq!(latch, self.latch, "a READ behind a CAS runs after it");
         let payload = object::payload(object).ok_or_else(|| damaged(address))?;
         let payload = self.held.bytes.push(payload);
-        self.held.objects.insert(address, HeldObject { version, payload, is_pinned: false });
+        self.held.objects.insert(
+            address,
+            HeldObject { version, lineage: Lineage::of(object), payload, is_pinned: false },
+        );
         Ok(())
     }
 

@@ -72,7 +72,7 @@ impl Coordinator {
     }
 
     /// Pauses for something that is no other transaction's fault.
-    pub(super) async fn rest(&mut self, backoff: &mut Backoff) -> Result<()> {
+    pub(crate) async fn rest(&mut self, backoff: &mut Backoff) -> Result<()> {
         backoff.pause(&self.lane, &mut self.rng).await
     }
 }

@@ -10,6 +10,7 @@ mod entry;
 mod hold;
 mod log_room;
 mod obstacle;
+mod saving;
 mod system;
 mod turns;
 mod waiting;
@@ -21,11 +22,13 @@ use std::time::Duration;
 pub(crate) use bid::{Bid, Bids, Outcome};
 use damage::Sightings;
 pub(crate) use damage::damaged;
-pub(crate) use entry::{Destination, EntryWriter, Logged, WrittenEntry};
+pub(crate) use entry::{Destination, EntryWriter, Logged, Old, WrittenEntry};
 pub(crate) use hold::{Held, Refusal};
 pub(crate) use obstacle::{Obstacle, Vigil};
-use pandora_control::{Epoch, Extents, Geometry};
+use pandora_control::{Epoch, Extents, Geometry, Time};
 use pandora_rdma::{Batch, Prefetcher, Span, WORD};
+use saving::Saving;
+pub(crate) use saving::Shortfall;
 pub(crate) use system::SystemTx;
 pub(crate) use turns::{Inquiry, SHORT_TURN};
 pub(crate) use waiting::{BRIEFLY, Backoff};
@@ -63,6 +66,9 @@ pub(crate) struct Coordinator {
     held: Held,
     /// How long it may go unpolled under a watch.
     grace: Duration,
+    saving: Saving,
+    /// About when the transaction began.
+    began: Time,
 
     /// Objects that failed their checksum.
     torn: Sightings,
@@ -98,6 +104,8 @@ impl Coordinator {
             releasing: Vec::new(),
             held: Held::default(),
             grace: watch::FIRST_GRACE,
+            saving: Saving::default(),
+            began: Time(0),
             torn: Sightings::default(),
             mismatched: Sightings::default(),
             waited: Duration::ZERO,
@@ -125,6 +133,8 @@ impl Coordinator {
         self.releasing.clear();
         self.held.clear();
         self.grace = watch::FIRST_GRACE;
+        self.saving.clear();
+        self.began = state.rough_time();
         self.torn.clear();
         self.mismatched.clear();
     }
@@ -203,6 +213,11 @@ impl Coordinator {
     #[inline]
     pub(crate) fn latch_count(&self) -> usize {
         self.latch_count
+    }
+
+    /// About how long ago the transaction began.
+    pub(crate) fn age(&self) -> Duration {
+        self.engine.now() - self.began
     }
 
     /// Whether another transaction has got in its way.
@@ -380,12 +395,15 @@ impl Coordinator {
             state.catch_up(slot)
         };
         let (session, recalled) = self.lane.wait_until("a barrier to end", catch_up).await??;
+        if session.author != self.session.author {
+            self.saving.clear();
+        }
         self.session = session;
         self.prefetcher = None;
         Ok(recalled)
     }
 
-    /// Whether another member is taking a snapshot, during which nothing may be written.
+    /// Whether a member has paused all writers.
     #[inline]
     pub(crate) fn is_frozen(&self) -> bool {
         self.membership.view.frozen_by.is_some()
@@ -394,7 +412,7 @@ impl Coordinator {
     pub(crate) async fn await_thaw(&mut self) -> Result<()> {
         let thawed =
             |_: &Session, latest: &Membership| latest.view.frozen_by.is_none().then_some(());
-        Box::pin(self.engine.wait_until("a dump to finish", thawed)).await
+        Box::pin(self.engine.wait_until("a dump or a check that has paused writers", thawed)).await
     }
 
     /// Counts the work of a transaction that ran on this one's behalf as this one's.

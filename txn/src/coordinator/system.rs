@@ -35,7 +35,8 @@ impl SystemTx {
         lane.wait_until("the cluster to admit a transaction", attach).await
     }
 
-    /// Commits the images that `write` adds, of which there must be one at least.
+    /// Commits the images that `write` adds, of which there must be one at least. No snapshot may need
+    /// what they replace.
     pub(crate) async fn commit(&mut self, write: impl FnOnce(&mut EntryWriter<'_>)) -> Result<()> {
         if self.is_frozen() {
             self.await_thaw().await?;

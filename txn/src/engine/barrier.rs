@@ -3,7 +3,7 @@
 //! At either kind of barrier, what has begun to log is finished. A *hard* barrier aborts all else. A
 //! *soft* one moves no primary, so latches keep their meaning, and it only leaves transactions
 //! *behind*: their latches stay, but nothing except unlatches is posted for them until they have
-//! caught up with the next epoch.
+//! caught up with the next epoch. If the barrier is called off, they catch up with the same one.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -103,15 +103,6 @@ impl LaneState {
         !recalled.is_empty() && positions.any(|position| recalled.contains(position))
     }
 
-    /// For an epoch in which a dump is to read everything, and so must meet no latch.
-    pub(super) fn abort_latch_holders(&mut self) {
-        for index in 0..self.slots.len() {
-            if !self.slots[index].held.is_empty() {
-                self.abort(index);
-            }
-        }
-    }
-
     /// Whether no slot holds a latch or has a verb in flight.
     pub(super) fn is_quiet(&self) -> bool {
         !self.slots.iter().any(Slot::is_transaction)
@@ -134,7 +125,9 @@ impl LaneState {
             return;
         }
         let mut status = self.shared.status.lock();
-        if status.author() != self.session.as_ref().map(|session| session.author) {
+        let barrier = self.membership.as_ref().map(|membership| membership.view.barrier);
+        let author = self.session.as_ref().map(|session| session.author);
+        if status.author() != author || status.barrier() != barrier {
             return;
         }
         let before = (status.paused_lanes, status.finished_lanes);

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
@@ -51,6 +52,8 @@ const INSTALL_PATIENCE: Duration = Duration::from_micros(200);
 pub struct Lane {
     pub(crate) index: usize,
     pub(crate) shared: Arc<Shared>,
+    /// A hint for commits: whether the last large one only inserted.
+    pub(crate) is_loading: AtomicBool,
     state: Mutex<LaneState>,
     /// The views that the state has yet to act on, oldest first. They are taken under its lock.
     views: Mutex<VecDeque<Update>>,
@@ -62,7 +65,13 @@ pub(super) type Update = (Option<Arc<Session>>, Arc<Membership>);
 impl Lane {
     pub(super) fn new(shared: &Arc<Shared>, index: usize) -> Arc<Lane> {
         let state = Mutex::new(LaneState::new(shared.clone(), index));
-        Arc::new(Lane { index, shared: shared.clone(), state, views: Mutex::default() })
+        Arc::new(Lane {
+            index,
+            shared: shared.clone(),
+            is_loading: AtomicBool::new(false),
+            state,
+            views: Mutex::default(),
+        })
     }
 
     /// Has the lane act on a view. A large round can hold the lock for seconds, and the caller sends

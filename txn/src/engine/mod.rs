@@ -17,10 +17,11 @@ mod progress;
 mod ring;
 mod session;
 mod slot;
+mod snapshots;
 mod stalls;
 mod stamps;
 mod state;
-mod sync;
+mod tickets;
 mod time;
 
 use std::collections::BTreeMap;
@@ -33,15 +34,16 @@ pub use chime::{Chime, Chimes};
 pub(crate) use lane::PerLane;
 pub use lane::{Lane, yield_now};
 pub use observer::Observer;
-use pandora_control::{Advice, Dialer, Epoch, NodeId, ProcessId, Requests, Time, View};
+use pandora_control::{Advice, Barrier, Dialer, NodeId, ProcessId, Requests, Time, View};
 use pandora_rdma::Readiness;
 use parking_lot::Mutex;
 pub(crate) use session::{Membership, Session};
 pub(crate) use slot::{Attachment, Handed, Nesting};
+pub(crate) use snapshots::Hold;
 pub use stamps::StampClock;
 pub(crate) use state::LaneState;
-pub(crate) use sync::Unsynced;
-pub use sync::{Footprint, SyncCommits};
+pub(crate) use tickets::{Caller, Unsynced};
+pub use tickets::{Footprint, SyncCommits};
 
 use crate::log::Author;
 use crate::object::{Latch, Version};
@@ -96,10 +98,10 @@ pub struct Settings {
 
 /// An engine's part of its process's report to the monitors.
 pub struct Report {
-    /// The epoch whose barrier every lane has passed.
-    pub finished: Option<Epoch>,
+    /// The barrier that every lane has passed.
+    pub finished: Option<Barrier>,
     /// The same, if that barrier is soft.
-    pub paused: Option<Epoch>,
+    pub paused: Option<Barrier>,
     /// The nodes to which a link is broken.
     pub broken: Vec<NodeId>,
     /// What the process asks of the leader.
@@ -119,7 +121,7 @@ pub(crate) struct Shared {
     dialer: Arc<dyn Dialer>,
     status: Mutex<MemberStatus>,
     stamps: StampClock,
-    tickets: sync::Tickets,
+    pub(crate) tickets: tickets::Tickets,
     /// If this engine has taken over from one that was rolled back: the births of the tables then.
     pub(crate) heritage: OnceLock<BTreeMap<TableId, u64>>,
     /// The change in the number of sparse slabs since the last report.
@@ -144,6 +146,8 @@ struct MemberStatus {
     broken: Vec<NodeId>,
     /// What the process asks of the leader.
     requests: Requests,
+    /// The snapshots that it waits for or reads.
+    snapshots: snapshots::Ledger,
     /// Why the latest link broke.
     link_error: Option<String>,
     /// Why no monitor is of use.
@@ -162,6 +166,11 @@ struct MemberStatus {
 impl MemberStatus {
     fn author(&self) -> Option<Author> {
         self.session.as_ref().map(|session| session.author)
+    }
+
+    /// The barrier that is under way.
+    fn barrier(&self) -> Option<Barrier> {
+        self.closing.as_ref().map(|view| view.barrier)
     }
 }
 
@@ -200,7 +209,7 @@ impl Engine {
         let forks_at_birth = settings.forks.load(Ordering::Relaxed);
         let shared = Arc::new(Shared {
             stamps: StampClock::new(host.now(), settings.first_stamp),
-            tickets: sync::Tickets::default(),
+            tickets: tickets::Tickets::default(),
             heritage: OnceLock::new(),
             host,
             settings,
@@ -225,6 +234,7 @@ impl Engine {
         let membership = Arc::new(Membership {
             view: view.clone(),
             roster: view.roster(),
+            newest_snapshot: view.snapshots.newest().unwrap_or_default(),
             advice,
             suspect_after,
         });
@@ -233,10 +243,10 @@ impl Engine {
             let old = status.author().map(|author| (author.process, author.epoch));
             if old != member.map(|member| (member.id, view.epoch)) {
                 status.rejoins += u64::from(member.is_none());
+                let last = status.session.take();
+                let settings = &self.shared.settings;
                 status.session =
-                    member.map(|m| Arc::new(Session::new(view, m, &self.shared.settings)));
-                status.finished_lanes = 0;
-                status.paused_lanes = 0;
+                    member.map(|it| Arc::new(Session::new(view, it, settings, last.as_deref())));
                 status.requests.grow_beyond = None;
                 if member.is_some() {
                     status.settle_recalls();
@@ -245,7 +255,12 @@ impl Engine {
                     status.requests.sparse_slabs = 0;
                 }
             }
-            status.closing = (view.closing && member.is_some()).then(|| view.clone());
+            let closing = (view.closing && member.is_some()).then(|| view.clone());
+            if closing.as_ref().map(|view| view.barrier) != status.barrier() {
+                status.finished_lanes = 0;
+                status.paused_lanes = 0;
+            }
+            status.closing = closing;
             status
                 .requests
                 .filled
@@ -284,6 +299,16 @@ impl Engine {
         self.shared.settings.chimes.own.ring();
     }
 
+    /// Fails unless a table that was opened in another cluster has survived into this one.
+    #[cold]
+    pub fn check_inherited(&self, table: TableId, birth: u64) -> Result<()> {
+        match self.shared.heritage.get() {
+            Some(births) if births.get(&table) == Some(&birth) => Ok(()),
+            Some(_) => Err(Error::NoTable("the table did not survive the rollback".into())),
+            None => Err(Error::Usage("the table belongs to another cluster".into())),
+        }
+    }
+
     /// Whether this is a forked copy of the process.
     pub fn is_forked(&self) -> bool {
         self.shared.is_forked()
@@ -307,17 +332,20 @@ impl Engine {
         if !status.requests.recall.is_empty() {
             status.requests.end_epoch = status.author().map(|author| author.epoch);
         }
-        let epoch_of = |lanes: u64| {
+        let passed_by = |lanes: u64| {
             let is_all = lanes.count_ones() as usize == self.lanes.len();
-            status.author().filter(|_| is_all).map(|author| author.epoch)
+            status.barrier().filter(|_| is_all && status.session.is_some())
         };
         let mut requests = status.requests.clone();
+        if let Some(author) = status.author() {
+            status.snapshots.fill_in(&mut requests.snapshots, author);
+        }
         if let Some((report, pulse)) = requests.archive.as_mut().zip(status.pulse) {
             pulse.fill_in(report, self.now());
         }
         Report {
-            finished: epoch_of(status.finished_lanes),
-            paused: epoch_of(status.paused_lanes),
+            finished: passed_by(status.finished_lanes),
+            paused: passed_by(status.paused_lanes),
             broken: status.broken.clone(),
             requests,
         }
@@ -405,6 +433,12 @@ impl Engine {
             state.open_epoch().and_then(|(session, membership)| test(session, membership))
         };
         self.lane()?.wait_until(waiting_for, test).await
+    }
+
+    /// The session, once an epoch is open.
+    pub(crate) async fn session(&self) -> Result<Arc<Session>> {
+        let session = |state: &mut LaneState| Some(state.open_epoch()?.0.clone());
+        self.lane()?.wait_until("an epoch to open", session).await
     }
 
     /// The cluster's id, once the process is a member.

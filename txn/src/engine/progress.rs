@@ -151,6 +151,12 @@ impl LaneState {
         if self.driver.is_handed_over { self.arm(sources).min(look_again) } else { look_again }
     }
 
+    /// The time, to within [`WATCH_EVERY`]. While the lane is in use, that reads no clock.
+    #[inline]
+    pub(crate) fn rough_time(&self) -> Time {
+        if self.driver.is_watched { self.clock.now() } else { self.shared.host.now() }
+    }
+
     /// Notes that verbs are being posted, which must finish even if their poster never returns.
     #[inline]
     pub(super) fn note_use(&mut self) {

@@ -4,12 +4,14 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pandora_control::{Advice, Member, ProcessId, Roster, View};
+use pandora_control::{Advice, Epoch, Member, ProcessId, Roster, View};
 use pandora_rdma::{LinkId, LinkSet};
+use parking_lot::Mutex;
 
 use super::{PerLane, Settings};
 use crate::alloc::SlabPool;
 use crate::cache::AddressCache;
+use crate::image_room::ImageRoom;
 use crate::layout::Layout;
 use crate::log::{Author, LogSpace, Ring, RingSpace};
 use crate::tree::NodeCache;
@@ -33,16 +35,27 @@ pub(crate) struct Session {
     pub(crate) ring: Option<RingSpace>,
 
     // What the layers above remember between transactions. The engine never looks inside. They are
-    // here so that they end with the session, and no address is remembered across a barrier.
-    pub(crate) slabs: SlabPool,
-    pub(crate) nodes: PerLane<NodeCache>,
-    pub(crate) addresses: AddressCache,
+    // here so that no address is remembered across a barrier, unless the view allows it.
+    pub(crate) slabs: Arc<SlabPool>,
+    pub(crate) nodes: Arc<PerLane<NodeCache>>,
+    pub(crate) addresses: Arc<AddressCache>,
     /// The roots of the tables that are known to exist in this epoch.
-    pub(crate) roots: PerLane<BTreeMap<TableId, Address>>,
+    pub(crate) roots: Arc<PerLane<BTreeMap<TableId, Address>>>,
+    /// This never outlasts the epoch.
+    pub(crate) image_room: Mutex<ImageRoom>,
 }
 
 impl Session {
-    pub(super) fn new(view: &Arc<View>, member: &Member, settings: &Settings) -> Session {
+    /// The session that follows `last`.
+    pub(super) fn new(
+        view: &Arc<View>,
+        member: &Member,
+        settings: &Settings,
+        last: Option<&Session>,
+    ) -> Session {
+        let kept = last.filter(|last| {
+            last.author.process == member.id && last.author.epoch >= view.caches_since
+        });
         let geometry = view.geometry.expect("a cluster with members has formed");
         let node_bytes = settings.cache_bytes / 4;
         let address_bytes = settings.cache_bytes - node_bytes;
@@ -57,10 +70,17 @@ impl Session {
             log_offset: log.start,
             log_space: LogSpace::new(log.end - log.start),
             ring: Ring::of(view, member).map(|ring| RingSpace::new(ring, settings.lanes)),
-            slabs: SlabPool::new(settings.lanes),
-            nodes: NodeCache::per_lane(settings.lanes, node_bytes),
-            addresses: AddressCache::new(address_bytes, settings.seed, settings.advise_table),
-            roots: PerLane::new(settings.lanes, BTreeMap::new),
+            slabs: keep_or(kept.map(|it| &it.slabs), || SlabPool::new(settings.lanes)),
+            nodes: keep_or(kept.map(|it| &it.nodes), || {
+                NodeCache::per_lane(settings.lanes, node_bytes)
+            }),
+            addresses: keep_or(kept.map(|it| &it.addresses), || {
+                AddressCache::new(address_bytes, settings.seed, settings.advise_table)
+            }),
+            roots: keep_or(kept.map(|it| &it.roots), || {
+                PerLane::new(settings.lanes, BTreeMap::new)
+            }),
+            image_room: Mutex::default(),
         }
     }
 
@@ -70,11 +90,17 @@ impl Session {
     }
 }
 
+fn keep_or<T>(kept: Option<&Arc<T>>, make: impl FnOnce() -> T) -> Arc<T> {
+    kept.cloned().unwrap_or_else(|| Arc::new(make()))
+}
+
 /// The leader's latest word. Unlike a session, it changes whenever a member comes or goes.
 pub(crate) struct Membership {
     pub(crate) view: Arc<View>,
     /// The view's members, for telling which latches are stray.
     pub(crate) roster: Roster,
+    /// The epoch of the view's newest snapshot, or zero. Images from before it are to be saved.
+    pub(crate) newest_snapshot: Epoch,
     pub(crate) advice: Advice,
     /// How long a silence the monitors take for a failure.
     pub(crate) suspect_after: Duration,

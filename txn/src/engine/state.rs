@@ -140,9 +140,6 @@ impl LaneState {
             self.spare.clear();
             self.links.expect_new_nodes();
             self.lease = Lease::expired();
-            if view.frozen_by.is_some() {
-                self.abort_latch_holders();
-            }
         }
         self.links.close_removed(view);
         self.closing = view.closing && self.session.is_some();

@@ -1,8 +1,8 @@
 //! What an entry did to tables, keys and values, for an archive.
 
-use super::Entry;
+use super::{Entry, Image};
 use crate::catalog::{self, StoredTable};
-use crate::object::{self, IMAGE_OFFSET};
+use crate::object;
 use crate::record::{Manifest, Record, chunk_part};
 use crate::{Address, TableId};
 
@@ -46,11 +46,8 @@ impl Entry<'_> {
 
     #[inline]
     fn payloads(&self) -> impl Iterator<Item = (Address, &[u8])> {
-        self.images().map(|image| {
-            let bytes = &self.bytes[image.span.range()];
-            let len = u32::from_le_bytes(object::field(bytes, 16)) as usize;
-            (image.address, &bytes[object::HEADER_BYTES - IMAGE_OFFSET as usize..][..len])
-        })
+        let payload = |image: Image| object::image_payload(&self.bytes[image.span.range()]);
+        self.images().map(move |image| (image.address, payload(image)))
     }
 
     /// The value that `manifest` describes, if all its chunks are in this entry.

@@ -27,7 +27,7 @@ pub(crate) use space::{LogSpace, Run};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::Address;
-use crate::object::{self, Latch, Version, field, word};
+use crate::object::{self, Latch, Lineage, Version, field, word};
 
 /// The size of a cell.
 pub const CELL_BYTES: usize = 256;
@@ -71,6 +71,7 @@ pub(crate) fn append(
     batch: &mut Batch,
     address: Address,
     version: Version,
+    lineage: Lineage,
     payload_bytes: usize,
     fill: impl FnOnce(&mut [u8]),
 ) {
@@ -78,7 +79,7 @@ pub(crate) fn append(
     let span = batch.reserve(WORD + object::image_bytes(payload_bytes));
     let (head, image) = batch.bytes_mut(span).split_at_mut(WORD);
     head.copy_from_slice(&address.bits().to_le_bytes());
-    object::write_image(image, version, payload_bytes, fill);
+    object::write_image(image, version, lineage, payload_bytes, fill);
 }
 
 /// Fills in the header.
@@ -212,7 +213,14 @@ mod tests {
         let images = rng.usize(1..6);
         for index in 0..images as u64 {
             let address = Address::new(index << 10, Class::of(1024));
-            append(&mut batch, address, Version(index), rng.usize(..300), |bytes| rng.fill(bytes));
+            append(
+                &mut batch,
+                address,
+                Version(index),
+                Lineage::default(),
+                rng.usize(..300),
+                |bytes| rng.fill(bytes),
+            );
         }
         let mut bytes = batch.bytes(batch.reserved()).to_vec();
         seal(&mut bytes, AUTHOR, EntryId { slot: 0, sequence: 5 }, Latch(1));

@@ -82,6 +82,13 @@ impl Draft {
 
     /// Where the entry of `key` is, or would go.
     pub(super) fn ranks_of(&self, bytes: &Arena, key: &[u8]) -> Range<usize> {
+        // Keys that arrive in ascending order go right after the last that was added.
+        let next = self.added.end;
+        let is_above = |rank: usize| compare(&bytes[self.entries[rank].0], key).is_gt();
+        let is_below = |rank: usize| compare(&bytes[self.entries[rank].0], key).is_lt();
+        if next > 0 && is_below(next - 1) && (next == self.entries.len() || is_above(next)) {
+            return next..next;
+        }
         match self.entries.binary_search_by(|entry| compare(&bytes[entry.0], key)) {
             Ok(rank) => rank..rank + 1,
             Err(rank) => rank..rank,
@@ -144,7 +151,10 @@ impl Draft {
         }
         self.key_bytes += key_bytes(entries);
         self.key_bytes -= key_bytes(&self.entries[ranks.clone()]);
-        self.entries.splice(ranks, entries.iter().copied());
+        match entries {
+            &[entry] if ranks.is_empty() => self.entries.insert(ranks.start, entry),
+            _ => drop(self.entries.splice(ranks, entries.iter().copied())),
+        }
     }
 
     /// The class of node that suits these keys: room for eight of the longest at least.

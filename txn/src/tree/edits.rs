@@ -43,6 +43,11 @@ impl Edits {
         }
     }
 
+    /// Whether the cached parent of the leaf at `path` sends `key` there too.
+    pub(crate) fn shares_leaf(coordinator: &Coordinator, path: Path, key: &[u8]) -> bool {
+        path.is_chosen_for(coordinator, Seek::At(key))
+    }
+
     /// The held node at `path`, as it is stored, if it is the leaf of `key`. If it is not, the next
     /// path will be better.
     pub(crate) fn held_leaf<'c>(

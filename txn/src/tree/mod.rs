@@ -22,7 +22,7 @@ pub(crate) use cache::NodeCache;
 pub(crate) use descend::Leaf;
 use draft::Draft;
 pub(crate) use edits::Edits;
-pub(crate) use node::{Node, Seek, node_payload};
+pub(crate) use node::{Node, Seek, node_payload, node_payload_at};
 pub(crate) use path::Path;
 pub(crate) use rebalance::{Editor, Rebalancing};
 

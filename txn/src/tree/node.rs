@@ -27,7 +27,13 @@ const EMPTY_CATALOG: &[u8] = &[Kind::Node as u8, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xff
 /// mean an empty leaf.
 #[inline]
 pub(crate) fn node_payload<'a>(layout: &Layout, address: Address, payload: &'a [u8]) -> &'a [u8] {
-    if payload.is_empty() && address == layout.catalog_root { EMPTY_CATALOG } else { payload }
+    node_payload_at(layout.catalog_root, address, payload)
+}
+
+/// The same for a caller that has no layout.
+#[inline]
+pub(crate) fn node_payload_at(catalog_root: Address, address: Address, payload: &[u8]) -> &[u8] {
+    if payload.is_empty() && address == catalog_root { EMPTY_CATALOG } else { payload }
 }
 
 /// A position among keys.
@@ -126,8 +132,17 @@ impl<'a> Node<'a> {
     /// The record of `key` in a leaf.
     #[inline]
     pub(crate) fn find(&self, key: &[u8]) -> Option<Address> {
+        // Keys that arrive in ascending order lie beyond the last.
+        if compare(self.entry(self.len().checked_sub(1)?).0, key).is_lt() {
+            return None;
+        }
         let (nearest, address) = self.entry(self.rank(Seek::At(key)).checked_sub(1)?);
         same(nearest, key).then_some(address)
+    }
+
+    /// Which child of an inner node is nearest to `seek`.
+    pub(crate) fn child_rank(&self, seek: Seek<'_>) -> usize {
+        self.rank(seek).saturating_sub(1)
     }
 
     /// The child of an inner node that covers `seek`.

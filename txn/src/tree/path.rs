@@ -80,6 +80,15 @@ impl Path {
         Ok(node)
     }
 
+    /// Whether this is a leaf that its cached parent leads to for `seek`.
+    pub(super) fn is_chosen_for(self, coordinator: &Coordinator, seek: Seek<'_>) -> bool {
+        let nodes = cached_nodes(coordinator);
+        let parent = self.parent.and_then(|parent| nodes.get(parent));
+        let is_right =
+            |node: &Node<'_>| node.table == self.table && node.level == 1 && node.covers(seek);
+        parent.filter(is_right).is_some_and(|parent| parent.child(seek) == self.address)
+    }
+
     /// The way on from the inner `node` at this path.
     #[inline]
     pub(crate) fn down(self, node: Node<'_>, seek: Seek<'_>) -> Path {

@@ -153,12 +153,14 @@ impl Fixture {
 
     fn allocated_slots(&self) -> usize {
         let mut count = 0;
-        let note = |_, slab| {
+        let mut note = |_, slab| {
             if let Slab::Holding(_, used) = slab {
                 count += used.count();
             }
         };
-        self.cluster.run(survey(&mut self.cluster.begin(), note)).unwrap();
+        self.cluster
+            .run(survey(&mut self.cluster.begin(), |seen| note(seen.id, seen.slab)))
+            .unwrap();
         count
     }
 

@@ -7,7 +7,7 @@ use pandora_rdma::Span;
 
 use crate::arena::Arena;
 use crate::error::within_limit;
-use crate::object::{HEADER_BYTES, Version};
+use crate::object::{HEADER_BYTES, Lineage, Version};
 use crate::record::{Manifest, Record};
 use crate::{
     Address, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES, Result, TableId, cache, key,
@@ -59,6 +59,7 @@ pub(super) enum State {
 pub(super) struct Found {
     pub(super) address: Address,
     pub(super) version: Version,
+    pub(super) lineage: Lineage,
     /// `None` until the chunks of a large value are loaded.
     pub(super) value: Option<Span>,
     pub(super) manifest: Option<Span>,

@@ -7,10 +7,11 @@ use pandora_control::Time;
 
 use super::{Owner, Tx, Written};
 use crate::coordinator::{BRIEFLY, Backoff, Obstacle, Vigil};
-use crate::{Boxed, Conflict, Cost, Engine, Error, Footprint, Result};
+use crate::{Boxed, Conflict, Cost, Engine, Error, Footprint, Result, Snapshot};
 
 /// After this many conflicts a transaction asks for priority: the one latch, cluster-wide, whose
-/// holder latches all that it reads and waits where others abort.
+/// holder latches all that it reads and waits where others abort. One that has only read tries a
+/// snapshot first.
 const CONFLICTS_BEFORE_PRIORITY: u64 = 10;
 /// It asks sooner if it has been retrying for this long, or slow attempts would use up its time-out.
 const DELAY_BEFORE_PRIORITY: Duration = Duration::from_millis(100);
@@ -21,6 +22,9 @@ const PRIORITY_WAIT: Duration = Duration::from_millis(20);
 const EARLY_ATTEMPTS: u64 = 3;
 /// The least time for which the holder of priority may be idle.
 const LEAST_GRACE: Duration = Duration::from_millis(20);
+/// How long to wait for a snapshot before doing without, at most, and as a share of the time-out.
+const SNAPSHOT_WAIT: Duration = Duration::from_secs(1);
+const SNAPSHOT_WAIT_DIVISOR: u32 = 4;
 
 const NEEDS_ENCLOSING_LATCH: &str = "this transaction is nested in another, and needs a key that \
     the outer one has latched, so it would wait for ever; use the outer transaction's `tx` instead";
@@ -30,6 +34,8 @@ const NEEDS_ENCLOSING_LATCH: &str = "this transaction is nested in another, and 
 pub struct Attempts<'a> {
     engine: &'a Arc<Engine>,
     nested: bool,
+    /// Whether it may yet run on a snapshot: it is a user's, has only read, and has not tried one.
+    may_use_snapshot: bool,
     /// The transactions in whose bodies this one runs, and which cannot go on until it has ended.
     enclosing: &'a [Owner],
     /// What it has committed, if there are any such.
@@ -58,21 +64,33 @@ struct Retries {
     obstacle: Option<Obstacle>,
     /// How often they have had slabs retired.
     retirements: u8,
+    /// Whether the next is to run on a snapshot, if it may.
+    wants_snapshot: bool,
+}
+
+impl Retries {
+    /// Whether to stop trying in the ordinary way.
+    fn is_starving(&self, cost: &Cost) -> bool {
+        let losses = cost.conflicts.total() - cost.conflicts.reconfigured;
+        let delay = self.vigil.waited - self.queued_early;
+        let is_delayed = delay.max(self.longest) >= DELAY_BEFORE_PRIORITY;
+        losses >= CONFLICTS_BEFORE_PRIORITY || (losses > 1 && is_delayed)
+    }
 }
 
 impl<'a> Attempts<'a> {
-    /// Before the first attempt.
-    #[inline]
-    pub fn new(engine: &'a Arc<Engine>) -> Attempts<'a> {
-        Attempts::within(engine, &[])
+    /// Before the first attempt at one of the library's own transactions.
+    pub(crate) fn new(engine: &'a Arc<Engine>) -> Attempts<'a> {
+        Attempts { may_use_snapshot: false, ..Attempts::within(engine, &[]) }
     }
 
-    /// The same for a transaction that is run from the bodies of the `enclosing` ones.
+    /// The same for a user's, which is run from the bodies of the `enclosing` ones.
     #[inline]
     pub fn within(engine: &'a Arc<Engine>, enclosing: &'a [Owner]) -> Attempts<'a> {
         Attempts {
             engine,
             nested: false,
+            may_use_snapshot: true,
             enclosing,
             written: Vec::new(),
             footprint: None,
@@ -93,7 +111,7 @@ impl<'a> Attempts<'a> {
             _ if self.nested => None,
             None => Tx::try_first_attempt(self.engine),
             // Priority takes two conflicts at least.
-            Some(retries) if retries.retirements > 0 => None,
+            Some(retries) if retries.retirements > 0 || retries.wants_snapshot => None,
             Some(retries) if self.cost.attempts == 2 && retries.vigil.waited < BRIEFLY => {
                 Tx::try_attempt(self.engine)
             }
@@ -107,6 +125,9 @@ impl<'a> Attempts<'a> {
 
     fn begin_in_turn(&mut self) -> Boxed<'_, Result<Tx>> {
         Box::pin(async move {
+            if let Some(tx) = self.try_snapshot().await? {
+                return Ok(tx);
+            }
             let mut tx = match self.nested {
                 true => Tx::begin_nested(self.engine).await?,
                 false if self.retries.is_none() => Tx::await_first_attempt(self.engine).await?,
@@ -122,10 +143,7 @@ impl<'a> Attempts<'a> {
             }
             tx.coordinator.inherit_wait(retries.vigil.waited);
             tx.inherit_retirements(retries.retirements);
-            let losses = self.cost.conflicts.total() - self.cost.conflicts.reconfigured;
-            let delay = retries.vigil.waited - retries.queued_early;
-            let is_delayed = delay.max(retries.longest) >= DELAY_BEFORE_PRIORITY;
-            if losses >= CONFLICTS_BEFORE_PRIORITY || (losses > 1 && is_delayed) {
+            if retries.is_starving(&self.cost) {
                 // A body that is always slow must get through, so it may take as long as it has before.
                 let grace = LEAST_GRACE.max(2 * retries.longest);
                 // An error is kept for the body's first call, so that it is retried as any other is.
@@ -135,6 +153,23 @@ impl<'a> Attempts<'a> {
             }
             Ok(tx)
         })
+    }
+
+    /// Begins an attempt on a snapshot, if one is due and can be had.
+    async fn try_snapshot(&mut self) -> Result<Option<Tx>> {
+        let Some(retries) = &mut self.retries else { return Ok(None) };
+        let is_due = std::mem::take(&mut retries.wants_snapshot) || retries.is_starving(&self.cost);
+        if !is_due || !std::mem::take(&mut self.may_use_snapshot) {
+            return Ok(None);
+        }
+        let timeout = self.engine.shared.settings.timeout;
+        let patience = SNAPSHOT_WAIT.min(timeout / SNAPSHOT_WAIT_DIVISOR);
+        let Ok(snapshot) = Snapshot::open_within(self.engine, patience).await else {
+            return Ok(None);
+        };
+        let mut tx = Tx::reading(&snapshot).await?;
+        tx.is_manual = false;
+        Ok(Some(tx))
     }
 
     /// Commits if the body `succeeded`, and otherwise checks that it failed on consistent reads.
@@ -167,6 +202,14 @@ impl<'a> Attempts<'a> {
             let obstacle = tx.coordinator.take_obstacle().filter(|_| conflict == Conflict::Latched);
             let is_sweep = tx.dropped_tree.is_some();
             let retirements = tx.plan.retirements;
+            let is_slow = tx.coordinator.age() >= DELAY_BEFORE_PRIORITY;
+            self.may_use_snapshot &= tx.only_reads();
+            if tx.snapshot.is_some() {
+                // That was no fault of the body's, nor of a rival's, so its time does not count.
+                let retries = self.retries.as_mut().expect("a snapshot comes after a conflict");
+                retries.began = Some(self.engine.now());
+                return Ok(());
+            }
             drop(tx);
             // What priority has latched goes by itself, once its holder has been idle for a while.
             let owner = obstacle.map(|obstacle| obstacle.owner()).filter(|o| !o.has_priority());
@@ -184,6 +227,15 @@ impl<'a> Attempts<'a> {
             let is_early = self.cost.attempts <= EARLY_ATTEMPTS;
             retries.vigil.waited += if is_early { waited } else { took };
             let is_repeated = std::mem::replace(&mut retries.obstacle, obstacle) == obstacle;
+            let stays_held = waited >= BRIEFLY || (is_repeated && !is_early);
+            let is_blocked = stays_held && obstacle.is_some();
+            if self.may_use_snapshot
+                && (is_blocked || (is_slow && conflict != Conflict::Reconfigured))
+            {
+                retries.wants_snapshot = true;
+                retries.began = Some(host.now());
+                return Ok(());
+            }
             let is_overdue = retries.vigil.waited >= lane.shared.settings.timeout;
             if is_overdue || matches!(conflict, Conflict::TimedOut(_)) {
                 return Err(match (conflict, obstacle) {
@@ -195,7 +247,6 @@ impl<'a> Attempts<'a> {
                 });
             }
 
-            let stays_held = waited >= BRIEFLY || (is_repeated && !is_early);
             if let Some(obstacle) = obstacle.filter(|_| stays_held) {
                 // Whoever has a latch in a dropped table is bound to abort, but may be idle.
                 if is_sweep && waited >= BRIEFLY {

@@ -1,5 +1,6 @@
 //! The commit protocol, from the end of execution to the answer.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::lookup::Reach;
@@ -10,7 +11,8 @@ use crate::setback::Setback;
 use crate::{Boxed, Conflict, Error, Result};
 
 /// A commit with up to this many writes takes a blind put whose address is not cached for an insert.
-/// With more, finding the keys that exist first saves latching leaves and free slots for nothing.
+/// With more, finding the keys that exist first saves latching leaves and free slots for nothing, unless
+/// the last such commit was a *load*: one that found none.
 const MAX_SPECULATIVE_WRITES: usize = 64;
 /// How long a commit keeps its latches while it waits for an archive to read the log.
 pub(super) const LOG_PATIENCE: Duration = Duration::from_millis(2);
@@ -77,6 +79,9 @@ impl Transaction {
 
     /// Commits, with or without the writes. A barrier makes it begin again.
     async fn conclude(&mut self, is_read_only: bool) -> Result<()> {
+        if self.snapshot.is_some() {
+            return self.check_fit_for_snapshot();
+        }
         loop {
             let result =
                 if is_read_only { self.commit_reads().await } else { self.commit_writes().await };
@@ -88,7 +93,10 @@ impl Transaction {
     /// What has to be on disk, for a transaction whose body `succeeded` or not, and that has ended well.
     pub(super) fn footprint(&self, succeeded: bool) -> Footprint {
         let has_written = succeeded && self.accesses.writes() > 0;
-        Footprint { has_written, newest: self.newest_version() }
+        match self.snapshot {
+            Some(_) => Footprint::ANY_READ,
+            None => Footprint { has_written, newest: self.newest_version() },
+        }
     }
 
     /// Execution is over. The lane applies and unlatches once the answer has been given.
@@ -164,7 +172,11 @@ impl Transaction {
         if self.coordinator.is_frozen() {
             self.coordinator.await_thaw().await?;
         }
-        Ok(self.write_entry())
+        let entry = self.write_entry();
+        if self.coordinator.has_settled_images(&entry) {
+            return Ok(entry);
+        }
+        Ok(self.settle_images(entry).await?)
     }
 
     fn shut_out_readers(&mut self) -> Boxed<'_, Result<()>> {
@@ -180,8 +192,9 @@ impl Transaction {
     /// Latches the written records that exist, as far as they are known. Fails if one that was read
     /// has changed.
     async fn latch_records(&mut self) -> Result<()> {
-        let speculates =
-            self.accesses.writes() <= MAX_SPECULATIVE_WRITES && !self.plan.is_short_of_room;
+        let is_small = self.accesses.writes() <= MAX_SPECULATIVE_WRITES;
+        let is_loading = || self.lane().is_loading.load(Relaxed);
+        let speculates = (is_small || is_loading()) && !self.plan.is_short_of_room;
         for id in self.accesses.ids() {
             let reach = match self.accesses[id].write {
                 Some(Write::Put(_)) if speculates => Reach::Cache,
@@ -204,6 +217,10 @@ impl Transaction {
         }
         if self.plan.is_begun() {
             self.note_committed_plan();
+        }
+        if self.accesses.writes() > MAX_SPECULATIVE_WRITES {
+            let is_load = self.accesses.iter().all(|access| access.found().is_none());
+            self.lane().is_loading.store(is_load, Relaxed);
         }
         Ok(())
     }

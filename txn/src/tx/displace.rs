@@ -12,11 +12,14 @@ use crate::{Address, Result, TableId};
 
 impl Transaction {
     /// Makes this a transaction that empties the ascending `slabs`.
-    pub(crate) fn vacate(&mut self, slabs: Arc<[SlabId]>) {
+    pub(crate) fn vacate(&mut self, slabs: Arc<[SlabId]>, is_frugal: bool) {
         self.plan.begin();
         self.plan.is_compaction = true;
         self.plan.is_short_of_room = true;
         self.allocator.shun(slabs);
+        if is_frugal {
+            self.allocator.be_frugal();
+        }
     }
 
     pub(super) fn is_in_the_way(&self, object: Address) -> bool {
@@ -96,6 +99,7 @@ impl Transaction {
         }
         if moved > 0 {
             let entry = self.write_entry();
+            let entry = self.settle_images(entry).await?;
             if let Logged::NoRoom(log) = self.coordinator.log(entry, LOG_PATIENCE).await? {
                 return Err(Setback::LogFull(log));
             }

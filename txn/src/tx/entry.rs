@@ -1,13 +1,40 @@
 //! From a transaction's writes, and its plan for the index, to the images of its log entry.
 
 use super::restructure::Move;
-use super::{Accesses, State, Transaction, Write};
-use crate::coordinator::{EntryWriter, WrittenEntry};
+use super::{Access, Accesses, Found, State, Transaction, Write};
+use crate::alloc::find_image_room;
+use crate::arena::Arena;
+use crate::coordinator::{Backoff, EntryWriter, Old, WrittenEntry};
 use crate::object::{Kind, Version};
 use crate::record::{Manifest, Record};
-use crate::{Address, TableId};
+use crate::{Boxed, Result, TableId};
 
 impl Transaction {
+    /// For an entry that has saved old images: writes it again until each has room, or is marked as lost.
+    pub(super) fn settle_images(
+        &mut self,
+        mut entry: WrittenEntry,
+    ) -> Boxed<'_, Result<WrittenEntry>> {
+        Box::pin(async move {
+            let mut backoff = Backoff::default();
+            loop {
+                if let Some(shortfall) = self.coordinator.shortfall() {
+                    if self.coordinator.has_log_for(shortfall.total_bytes) {
+                        find_image_room(&mut self.coordinator, shortfall, &mut backoff).await?;
+                    } else {
+                        self.coordinator.lose_images();
+                    }
+                } else if self.coordinator.is_saving() && !self.coordinator.has_log_for(0) {
+                    self.coordinator.lose_images();
+                } else {
+                    return Ok(entry);
+                }
+                entry = self.write_entry();
+            }
+        })
+    }
+
+    /// Call [`Transaction::settle_images`] after this, if the coordinator has any to settle.
     #[inline]
     pub(super) fn write_entry(&mut self) -> WrittenEntry {
         let newest =
@@ -20,7 +47,7 @@ impl Transaction {
                 let key = &arena[access.key];
                 let record =
                     Record { table: access.table, key, body: &arena[value], chunked: false };
-                write_record(&mut entry, found.address, found.version, record);
+                rewrite(&mut entry, arena, access, found, Some(record));
             }
         }
         if self.plan.is_begun() {
@@ -56,9 +83,12 @@ fn write_tombstones(entry: &mut EntryWriter<'_>, accesses: &Accesses) {
     }
 }
 
-/// Adds the record of a move and its chunks, unless it is a delete.
+/// Adds the record of a move and its chunks, unless it is a delete, and frees the record that it leaves.
 fn write_moved(entry: &mut EntryWriter<'_>, accesses: &Accesses, moved: &Move) {
     let access = &accesses[moved.id];
+    if let Some(found) = access.found().filter(|found| Some(found.address) != moved.target) {
+        rewrite(entry, &accesses.arena, access, found, None);
+    }
     let (Some(target), Some(Write::Put(value))) = (moved.target, access.write) else { return };
     let value = &accesses.arena[value];
     for (&chunk, part) in moved.chunks.iter().zip(entry.layout().parts(value.len())) {
@@ -70,16 +100,32 @@ fn write_moved(entry: &mut EntryWriter<'_>, accesses: &Accesses, moved: &Move) {
     let chunked = !moved.chunks.is_empty();
     let manifest = chunked.then(|| Manifest::encode(value, &moved.chunks));
     let body = manifest.as_deref().unwrap_or(value);
-    let old = match access.found() {
-        Some(found) if found.address == target => found.version,
-        _ => entry.held().version(target).expect("a slot that was claimed is held"),
-    };
     let record = Record { table: access.table, key: accesses.key(moved.id), body, chunked };
-    write_record(entry, target, old, record);
+    match access.found() {
+        Some(found) if found.address == target => {
+            rewrite(entry, &accesses.arena, access, found, Some(record));
+        }
+        _ => entry.write_held(target, record.size(), |payload| record.write(payload)),
+    }
 }
 
+/// Adds the next image of a record that was `found`, which is `new` or else free.
 #[inline(always)]
-fn write_record(entry: &mut EntryWriter<'_>, address: Address, old: Version, record: Record<'_>) {
-    let bytes = Record::bytes(record.key.len(), record.body.len());
-    entry.write(address, old, bytes, |payload| record.write(payload));
+fn rewrite(
+    entry: &mut EntryWriter<'_>,
+    arena: &Arena,
+    access: &Access,
+    found: Found,
+    new: Option<Record<'_>>,
+) {
+    let body = found.manifest.or(found.value).expect("a record that was found has a body");
+    let old_bytes = Record::bytes(access.key.len as usize, body.len as usize);
+    let fill_old = |payload: &mut [u8]| {
+        let chunked = found.manifest.is_some();
+        Record { table: access.table, key: &arena[access.key], body: &arena[body], chunked }
+            .write(payload);
+    };
+    let fill = |payload: &mut [u8]| new.iter().for_each(|record| record.write(payload));
+    let old = Old { version: found.version, lineage: found.lineage };
+    entry.write(found.address, old, (old_bytes, fill_old), (new.map_or(0, |it| it.size()), fill));
 }

@@ -15,6 +15,7 @@ impl Transaction {
     pub fn want(&mut self, table: TableId, key: &[u8], intent: Intent) -> Result<RecordId> {
         self.check_alive()?;
         let id = self.accesses.touch(table, key)?;
+        self.has_asked_to_latch |= intent == Intent::Update;
         if intent == Intent::Update || self.accesses[id].write.is_none() {
             self.enqueue(id, intent, Reach::Prove, None);
         }
@@ -24,6 +25,10 @@ impl Transaction {
     /// Resolves the keys that have been asked for.
     pub async fn fetch(&mut self, records: &[RecordId]) -> Result<()> {
         let mut tx = Call::enter(self)?;
+        if tx.snapshot.is_some() {
+            let result = tx.fetch_from_snapshot().await;
+            return tx.leave(result);
+        }
         let result = loop {
             let mut result = tx.resolve().await;
             for &record in records {

@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 
 use super::{Found, Intent, RecordId, State, Transaction};
 use crate::coordinator::{Backoff, Bid, Outcome, damaged};
-use crate::object::{self, Latch};
+use crate::object::{self, Latch, Lineage};
 use crate::record::Record;
 use crate::tree::{Node, Path, Seek};
 use crate::{Address, Conflict, Error, Result, key};
@@ -193,10 +193,11 @@ impl Transaction {
             None => return Err(self.coordinator.give_up_on(address, latch)),
         }
 
+        let lineage = Lineage::of(object);
         let body = self.accesses.arena.push(record.body);
         let manifest = record.chunked.then_some(body);
         let value = seen.map_or((!record.chunked).then_some(body), |seen| seen.value);
-        let found = Found { address, version, value, manifest, latched };
+        let found = Found { address, version, lineage, value, manifest, latched };
         self.accesses[lookup.id].state = State::Found(found);
         Ok(Progress::Done)
     }

@@ -16,6 +16,7 @@ mod fetch;
 mod handle;
 mod lookup;
 mod nesting;
+mod on_snapshot;
 mod range;
 mod restructure;
 mod room;
@@ -45,7 +46,7 @@ use crate::alloc::Allocator;
 use crate::coordinator::Coordinator;
 use crate::engine::Lane;
 use crate::tree::{Edits, Tree};
-use crate::{Conflict, Error, Result, TableId};
+use crate::{Conflict, Engine, Error, Result, Snapshot, TableId};
 
 /// A transaction that used more than this does not keep its memory for the next.
 const KEPT_BYTES: usize = 64 << 10;
@@ -89,6 +90,10 @@ pub struct Transaction {
     plan: Plan,
     /// The tree of a dropped table, which this transaction may use in order to empty it.
     dropped_tree: Option<Tree>,
+    /// Whether the caller has asked for a latch.
+    has_asked_to_latch: bool,
+    /// Set if it reads this instead of the present. It can then do nothing else.
+    snapshot: Option<Snapshot>,
 }
 
 impl Transaction {
@@ -111,6 +116,8 @@ impl Transaction {
             node_reads: AddressMap::default(),
             plan: Plan::default(),
             dropped_tree: None,
+            has_asked_to_latch: false,
+            snapshot: None,
         })
     }
 
@@ -137,12 +144,20 @@ impl Transaction {
         self.saw_latch = false;
         self.lookups.clear();
         self.dropped_tree = None;
+        self.has_asked_to_latch = false;
+        self.snapshot = None;
     }
 
     /// The cluster that the transaction runs on.
     #[inline]
     pub fn cluster(&self) -> u64 {
         self.coordinator.session().author.cluster.0
+    }
+
+    /// The engine that it runs in.
+    #[inline]
+    pub fn engine(&self) -> &Arc<Engine> {
+        self.coordinator.engine()
     }
 
     /// The lane that it runs in.

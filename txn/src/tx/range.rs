@@ -8,7 +8,7 @@ use super::covered::{Covered, Stretch};
 use super::lookup::Reach;
 use super::{Intent, RecordId, State, Transaction, Write};
 use crate::tree::{Node, Seek};
-use crate::{Boxed, Result, TableId};
+use crate::{Bounds, Boxed, Result, Scan, Snapshot, TableId};
 
 /// How many records the first piece has. A scan that stops early should not have read many more.
 const FIRST_PIECE: usize = 32;
@@ -31,6 +31,8 @@ pub struct Cursor {
     /// Records that have been read and not yet handed out.
     ready: VecDeque<RecordId>,
     exhausted: bool,
+    /// What does the work instead, if the transaction reads a snapshot.
+    pub(super) on_snapshot: Option<Box<Scan>>,
 }
 
 impl Cursor {
@@ -48,12 +50,25 @@ impl Cursor {
             own: None,
             ready: VecDeque::new(),
             exhausted,
+            on_snapshot: None,
         }
     }
 
     /// Whether the scan has begun.
     pub fn has_begun(&self) -> bool {
-        self.own.is_some()
+        self.own.is_some() || self.on_snapshot.is_some()
+    }
+
+    pub(super) fn table(&self) -> TableId {
+        self.table
+    }
+
+    /// The same scan of `snapshot`, for a cursor that has not begun.
+    pub(super) fn to_scan(&self, snapshot: &Snapshot) -> Scan {
+        let bounds = Bounds { low: self.low.clone(), high: self.high.clone() };
+        let mut scan = Scan::new(snapshot, self.table, bounds);
+        scan.reverse = self.reverse;
+        scan
     }
 
     /// Where the next piece begins.
@@ -118,6 +133,9 @@ fn within(key: &[u8], low: &[u8], high: Option<&[u8]>) -> bool {
 impl Transaction {
     /// The next record of a scan, with its value loaded.
     pub async fn next(&mut self, cursor: &mut Cursor) -> Result<Option<RecordId>> {
+        if self.snapshot.is_some() {
+            return self.next_from_snapshot(cursor).await;
+        }
         let record = self.next_key(cursor).await?;
         if let Some(record) = record.filter(|&record| self.accesses.unloaded(record).is_some()) {
             self.fetch(&[record]).await?;

@@ -10,8 +10,11 @@ use super::{Access, Intent, RecordId, State, Transaction, Write};
 use crate::address::Class;
 use crate::record::{Manifest, Record};
 use crate::setback::Setback;
-use crate::tree::{Editor, Path, Rebalancing, Tree};
+use crate::tree::{Editor, Edits, Node, Path, Rebalancing, Seek, Tree};
 use crate::{Address, Boxed, Conflict, Error, Result};
+
+/// How far back to look for an object that is needed already. Any further copies are sorted out later.
+const RECENT_NEEDS: usize = 8;
 
 /// What a commit does beyond rewriting records where they are.
 #[derive(Default)]
@@ -55,6 +58,13 @@ pub(super) struct Move {
     leaf: Option<Path>,
 }
 
+/// Some neighbours among the sorted moves, which seem to belong in one leaf.
+#[derive(Default)]
+struct Run {
+    leaf: Option<Path>,
+    end: usize,
+}
+
 impl Transaction {
     /// Latches the leaves, slab descriptors and free slots that the writes need, all in one round
     /// when nothing splits, and drafts their new contents.
@@ -68,8 +78,16 @@ impl Transaction {
             order.sort_unstable_by_key(|&id| (accesses[id].table, accesses.key(id)));
 
             let mut needed = Vec::with_capacity(4 * order.len());
-            for id in order {
-                let planned = self.plan_move(id).await?;
+            let mut run = Run::default();
+            for (at, &id) in order.iter().enumerate() {
+                let mut planned = self.propose_slots(id).await?;
+                let stored_at = self.accesses[id].found().map(|found| found.address);
+                if stored_at.is_none() || planned.target != stored_at {
+                    if at >= run.end {
+                        run = self.find_run(&order, at).await?;
+                    }
+                    planned.leaf = run.leaf;
+                }
                 self.list_needs(&planned, &mut needed);
                 self.plan.moves.push(planned);
             }
@@ -96,9 +114,28 @@ impl Transaction {
         Editor::new(&mut self.coordinator, &mut self.allocator, &mut self.edits, rebalancing)
     }
 
-    /// Proposes slots for one write, and finds its leaf.
-    async fn plan_move(&mut self, id: RecordId) -> Result<Move, Setback> {
-        let Access { table, key, write, is_displaced, .. } = self.accesses[id];
+    /// The run that begins at `start` in `order`. A load thus descends once for each leaf, not each key.
+    async fn find_run(&mut self, order: &[RecordId], start: usize) -> Result<Run> {
+        let table = self.accesses[order[start]].table;
+        let tree = self.tree(table).await?;
+        let key = self.accesses.key(order[start]);
+        let leaf = self.edits.path_to_leaf(&mut self.coordinator, tree, key).await?;
+        let shares_leaf = |&id: &RecordId| {
+            self.accesses[id].table == table
+                && Edits::shares_leaf(&self.coordinator, leaf, self.accesses.key(id))
+        };
+        let rest = &order[start + 1..];
+        let followers = if rest.first().is_some_and(shares_leaf) {
+            rest.partition_point(shares_leaf)
+        } else {
+            0
+        };
+        Ok(Run { leaf: Some(leaf), end: start + 1 + followers })
+    }
+
+    /// Proposes slots for one write.
+    async fn propose_slots(&mut self, id: RecordId) -> Result<Move, Setback> {
+        let Access { key, write, is_displaced, .. } = self.accesses[id];
         let stored_at = self.accesses[id].found().map(|found| found.address);
         let mut planned = Move { id, target: None, chunks: Vec::new(), leaf: None };
         if let Some(Write::Put(value)) = write {
@@ -127,11 +164,6 @@ impl Transaction {
                 _ => self.allocator.propose(&mut self.coordinator, Class::holding(bytes)).await?,
             });
         }
-        if stored_at.is_none() || planned.target != stored_at {
-            let tree = self.tree(table).await?;
-            let key = self.accesses.key(id);
-            planned.leaf = Some(self.edits.path_to_leaf(&mut self.coordinator, tree, key).await?);
-        }
         Ok(planned)
     }
 
@@ -141,22 +173,38 @@ impl Transaction {
         let stored_at = self.accesses[planned.id].found().map(|found| found.address);
         let claimed = planned.target.filter(|&target| Some(target) != stored_at);
         let vacated = stored_at.filter(|&address| Some(address) != planned.target);
-        needed.extend(planned.leaf.map(|leaf| leaf.address));
-        needed.extend(vacated.map(|address| layout.descriptor_of(address)));
+        // Neighbours mostly need the same leaf and the same descriptor.
+        let mut need = |address| {
+            if !needed.iter().rev().take(RECENT_NEEDS).any(|&recent| recent == address) {
+                needed.push(address);
+            }
+        };
+        planned.leaf.iter().for_each(|leaf| need(leaf.address));
+        vacated.iter().for_each(|&address| need(layout.descriptor_of(address)));
         let old_chunks = self.accesses.stored_chunks(planned.id);
         for &slot in claimed.iter().chain(&planned.chunks).chain(&old_chunks) {
-            needed.extend([slot, layout.descriptor_of(slot)]);
+            need(slot);
+            need(layout.descriptor_of(slot));
         }
     }
 
     /// Checks, under its latch, that each leaf is the right one and says what the transaction assumed.
     fn check_leaves(&mut self) -> Result<(), Setback> {
         let mut is_stale = false;
-        for at in 0..self.plan.moves.len() {
-            let Move { id, leaf: Some(path), .. } = self.plan.moves[at] else { continue };
-            let Access { state, hash, .. } = self.accesses[id];
+        let mut appeared = Vec::new();
+        let mut last: Option<(Address, Node<'_>)> = None;
+        for planned in &self.plan.moves {
+            let Move { id, leaf: Some(path), .. } = *planned else { continue };
+            let Access { table, state, .. } = self.accesses[id];
             let key = self.accesses.key(id);
-            let Some(leaf) = self.edits.held_leaf(&self.coordinator, path, key)? else {
+            let is_same = |(address, leaf): &(Address, Node<'_>)| {
+                *address == path.address && leaf.table == table && leaf.covers(Seek::At(key))
+            };
+            if !last.as_ref().is_some_and(is_same) {
+                let leaf = self.edits.held_leaf(&self.coordinator, path, key)?;
+                last = leaf.map(|leaf| (path.address, leaf));
+            }
+            let Some((_, leaf)) = last else {
                 is_stale = true;
                 continue;
             };
@@ -164,19 +212,19 @@ impl Transaction {
                 (State::Unknown | State::Absent, None) => {}
                 (State::Found(found), Some(address)) if found.address == address => {}
                 (State::Absent, Some(_)) => return Err(Conflict::Phantom.into()),
-                (State::Unknown, Some(address)) => {
-                    // A blind write to a key that exists must latch its record after all.
-                    self.coordinator.session().addresses.insert(hash, address);
-                    self.enqueue(id, Intent::Update, Reach::Search, Some(address));
-                    is_stale = true;
-                }
+                (State::Unknown, Some(address)) => appeared.push((id, address)),
                 (State::Found(found), _) => {
                     let message = format!("the record at {:?} is not in its leaf", found.address);
                     return Err(Error::Corrupt(message).into());
                 }
             }
         }
-        if is_stale { Err(Setback::Stale) } else { Ok(()) }
+        // A blind write to a key that exists must latch its record after all.
+        for &(id, address) in &appeared {
+            self.coordinator.session().addresses.insert(self.accesses[id].hash, address);
+            self.enqueue(id, Intent::Update, Reach::Search, Some(address));
+        }
+        if is_stale || !appeared.is_empty() { Err(Setback::Stale) } else { Ok(()) }
     }
 
     /// Drafts the changes to slabs and to the leaf for one move.
@@ -197,7 +245,7 @@ impl Transaction {
         };
         if let Some(stored) = stored {
             assert!(stored.latched, "a record is freed under its latch");
-            allocator.free(coordinator, stored.address, stored.version)?;
+            allocator.free(coordinator, stored.address)?;
         }
         if let Some(target) = target {
             allocator.claim(coordinator, target)?;

@@ -40,6 +40,9 @@ impl Transaction {
                     return Ok(Remedy::Room);
                 }
                 match spare.reclaim(engine, may_retire).await {
+                    Err(Error::Full) if upcalls::free_kept_drops(engine).await? => {
+                        Ok(Remedy::Expiry)
+                    }
                     Err(Error::Full) if may_retire && upcalls::compact(engine).await? => {
                         Ok(Remedy::Room)
                     }
@@ -48,6 +51,10 @@ impl Transaction {
             };
             let made = made.await;
             self.plan.retirements += u8::from(made == Ok(Remedy::Retirement));
+            if made == Ok(Remedy::Expiry) {
+                // Saved images may have taken the slabs that it had retired.
+                self.plan.retirements = self.plan.retirements.min(1);
+            }
             self.plan.made_room = made.is_ok();
             made.err().unwrap_or(Conflict::Reconfigured.into())
         })

@@ -3,7 +3,7 @@
 use super::{Transaction, upcalls};
 use crate::setback::Setback;
 use crate::tree::Tree;
-use crate::{Address, Boxed, Conflict, Error, Result, TableId};
+use crate::{Address, Boxed, Conflict, Result, TableId};
 
 impl Transaction {
     /// The tree of a table. The first use in each epoch checks that the table still exists.
@@ -36,16 +36,6 @@ impl Transaction {
         })
     }
 
-    /// Fails unless a table that was opened in another cluster has survived into this one.
-    #[cold]
-    pub fn check_inherited(&self, table: TableId, birth: u64) -> Result<()> {
-        match self.lane().shared.heritage.get() {
-            Some(births) if births.get(&table) == Some(&birth) => Ok(()),
-            Some(_) => Err(Error::NoTable("the table did not survive the rollback".into())),
-            None => Err(Error::Usage("the table belongs to another cluster".into())),
-        }
-    }
-
     /// Proposes the root of a new table. The commit creates the tree there, or fails.
     pub(crate) async fn create_tree(&mut self, table: TableId) -> Result<Address> {
         self.enter()?;
@@ -66,11 +56,15 @@ impl Transaction {
     /// Lets this transaction read and delete the rows of a table that has been dropped.
     pub(crate) fn open_dropped_tree(&mut self, table: TableId, root: Address) {
         self.dropped_tree = Some(Tree { table, root, is_dropped: true });
+        // A table is swept only once no snapshot can see it.
+        self.coordinator.lose_images();
     }
 
     /// Has the commit free that table's tree, which the transaction must have scanned and found empty.
     pub(crate) fn destroy_dropped_tree(&mut self) {
         self.plan.begin();
         self.plan.destroyed = Some(self.dropped_tree.expect("it has been opened"));
+        // The catalog changes too.
+        self.coordinator.keep_images();
     }
 }

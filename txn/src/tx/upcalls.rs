@@ -22,9 +22,20 @@ pub(super) async fn finish_drops(engine: &Arc<Engine>) -> Result<bool> {
     catalog::sweep(engine).await
 }
 
-/// Empties sparse slabs, for a commit that has found no other room. Says whether anything moved.
+/// Empties sparse slabs, for a commit that has found no other room. Says whether that gained any.
 ///
 /// The caller has aborted, and holds nothing. A transaction of a compaction never asks for room.
 pub(super) async fn compact(engine: &Arc<Engine>) -> Result<bool> {
     crate::compact::compact(engine).await
+}
+
+/// Has the snapshots expire if a dropped table is kept for them, for a commit that has found no room.
+/// Says whether one was.
+///
+/// The caller has aborted, and holds nothing. This only reads the catalog.
+pub(super) async fn free_kept_drops(engine: &Arc<Engine>) -> Result<bool> {
+    match catalog::keeps_dropped_table(engine).await? {
+        Some(epoch) => engine.expire_snapshots(epoch).await.map(|()| true),
+        None => Ok(false),
+    }
 }

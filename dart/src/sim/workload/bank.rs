@@ -7,10 +7,15 @@ use std::task::Poll;
 use pandora::{AsyncTx, Db, Error, Table};
 
 use super::{Client, Setback, ensure};
+use crate::sim::compute::Handle;
 
 pub(super) type Accounts = Table<u8, i64>;
 
 const OPENING_BALANCE: i64 = 100;
+
+pub(super) async fn open(db: &Db) -> Result<Accounts, Error> {
+    db.open_table_async("accounts").await
+}
 
 pub(super) async fn load(db: &Db, count: u8) -> Result<(), Error> {
     let accounts: Accounts = db.table_async("accounts").await?;
@@ -28,7 +33,7 @@ pub(super) async fn operate(
     let (db, count) = (&handle.db, ledger.mix.keys);
     let accounts = match state {
         Some(accounts) => &*accounts,
-        None => state.insert(db.open_table_async("accounts").await?),
+        None => state.insert(open(db).await?),
     };
     let from = rng.u8(..count);
     let (to, amount, latches) =
@@ -41,7 +46,7 @@ pub(super) async fn operate(
         tx.put(accounts, &to, &(payee.unwrap_or(0) + amount))
     };
     match rng.u8(..40) {
-        0 if client.id.is_multiple_of(10) => snapshot(client).await?,
+        0 if client.id.is_multiple_of(10) => read_paused(client).await?,
         0..8 => {
             db.transact_async(async |tx: &mut AsyncTx| check_total(tx, accounts, count).await)
                 .await?
@@ -75,27 +80,31 @@ async fn check_total(tx: &mut AsyncTx, accounts: &Accounts, count: u8) -> Result
     for id in 0..count {
         total += tx.get(accounts, &id).await?.unwrap_or(0);
     }
+    judge(total, count)
+}
+
+pub(super) fn judge(total: i64, count: u8) -> Result<(), Setback> {
     ensure(total == OPENING_BALANCE * i64::from(count), || format!("{count} accounts hold {total}"))
 }
 
-/// Reads each account in a transaction of its own, while writers are frozen.
-async fn snapshot(client: &Client) -> Result<(), Setback> {
-    let (db, count) = (&client.handle.db, client.ledger.mix.keys);
-    let accounts: Accounts = db.open_table_async("accounts").await?;
-    let (freeze, mut total) = (pandora_txn::snapshot::Freeze::new(&client.handle.engine).await?, 0);
+/// Reads each account in a transaction of its own, while writers are paused.
+async fn read_paused(client: &Client) -> Result<(), Setback> {
+    let Handle { db, engine, .. } = &client.handle;
+    let count = client.ledger.mix.keys;
+    let accounts = open(db).await?;
+    let (process, _) = engine.membership().await?;
+    let _freeze = pandora_txn::Freeze::new(engine).await?;
+    let mut total = 0;
     for id in 0..count {
-        total += db
-            .transact_async(async |tx: &mut AsyncTx| tx.get(&accounts, &id).await)
-            .await?
-            .unwrap_or(0);
+        let balance = db.transact_async(async |tx: &mut AsyncTx| tx.get(&accounts, &id).await);
+        total += balance.await?.unwrap_or(0);
     }
-    freeze.confirm().await?;
-    ensure(total == OPENING_BALANCE * i64::from(count), || {
-        format!("a snapshot of {count} accounts holds {total}")
-    })
+    // An eviction ends the pause, and a process learns of that before it reads again.
+    let is_evicted = engine.membership().await?.0 != process;
+    if is_evicted { Ok(()) } else { judge(total, count) }
 }
 
 pub(super) async fn audit(db: &Db, count: u8) -> Result<(), Setback> {
-    let accounts = db.open_table_async("accounts").await?;
+    let accounts = open(db).await?;
     db.transact_async(async |tx: &mut AsyncTx| check_total(tx, &accounts, count).await).await
 }

@@ -9,7 +9,16 @@ use crate::sim::compute::Handle;
 const NAMES: [&str; 2] = ["churn-0", "churn-1"];
 
 /// Each value is the number of rows, the writer's mark, and padding.
-type Batch = Table<(u8, u8), (u8, u64, String)>;
+type Row = (u8, u64, String);
+pub(super) type Batch = Table<(u8, u8), Row>;
+
+/// One of the tables, if it exists now.
+pub(super) async fn open_any(db: &Db, rng: &mut fastrand::Rng) -> Result<Option<Batch>, Error> {
+    match db.open_table_async(NAMES[rng.usize(..NAMES.len())]).await {
+        Err(Error::NoTable(_)) => Ok(None),
+        opened => opened.map(Some),
+    }
+}
 
 pub(super) async fn operate(client: &mut Client) -> Result<(), Setback> {
     let Client { handle: Handle { db, .. }, rng, .. } = client;
@@ -63,10 +72,14 @@ pub(in crate::sim) async fn fill_and_empty(db: &Db, leaves_some: bool) -> Result
 /// Checks that the table is one writer's whole batch, and returns its keys.
 async fn check(tx: &mut AsyncTx, table: &Batch) -> Result<Vec<(u8, u8)>, Setback> {
     let rows = tx.range(table, ..).collect().await?;
+    judge(table, &rows)?;
+    Ok(rows.into_iter().map(|row| row.0).collect())
+}
+
+pub(super) fn judge(table: &Batch, rows: &[((u8, u8), Row)]) -> Result<(), Setback> {
     let is_whole =
         rows.iter().all(|(_, row)| usize::from(row.0) == rows.len() && *row == rows[0].1);
-    ensure(is_whole, || format!("{} holds part of a batch", table.name()))?;
-    Ok(rows.into_iter().map(|row| row.0).collect())
+    ensure(is_whole, || format!("{} holds part of a batch", table.name()))
 }
 
 pub(super) async fn audit(handle: &Handle) -> Result<(), Setback> {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use pandora::{AsyncTx, Db, Error};
 
-use super::{Client, Kind, Ledger, Setback, durable};
+use super::{Client, Kind, Ledger, Setback, durable, snapshots};
 use crate::history::{self, Lists, Outcome, Step, Transaction};
 use crate::sim::compute::Handle;
 
@@ -19,6 +19,7 @@ pub(super) async fn open(db: &Db) -> Result<Lists, Error> {
 pub(super) async fn operate(
     client: &mut Client,
     state: &mut Option<history::Client>,
+    is_snapshot: bool,
 ) -> Result<(), Setback> {
     let Client { handle, ledger, id, rng } = client;
     let caller = match state {
@@ -31,14 +32,16 @@ pub(super) async fn operate(
     };
     let first_key = durable::first_key(handle, ledger).await?;
     durable::meddle(handle, ledger, rng).await?;
-    let txn = caller
-        .run_random(
-            first_key..first_key + u64::from(ledger.mix.keys),
-            rng,
-            || handle.clock.now().0,
-            |txn| ledger.record(txn),
-        )
-        .await?;
+    let keys = first_key..first_key + u64::from(ledger.mix.keys);
+    let clock = || handle.clock.now().0;
+    let txn = if is_snapshot {
+        let dawdle = async |rng: &mut Rng| snapshots::dawdle(handle, rng).await;
+        caller.run_snapshot(keys, rng, clock, dawdle).await?
+    } else {
+        caller.run_random(keys, rng, clock, |txn| ledger.record(txn)).await?
+    };
+    let is_read = is_snapshot && txn.outcome == Outcome::Committed;
+    ledger.snapshots.set(ledger.snapshots.get() + u64::from(is_read));
     ledger.note(format_args!("{txn}"));
     ledger.record(&txn);
     match txn.outcome {

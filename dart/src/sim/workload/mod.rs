@@ -6,6 +6,7 @@ mod churn;
 mod durable;
 mod lists;
 mod ranges;
+mod snapshots;
 mod thinned;
 
 use std::cell::{Cell, RefCell};
@@ -46,11 +47,13 @@ pub(super) struct Mix {
     kinds: Vec<Kind>,
     /// How many lists and accounts there are. The fewer, the more conflicts.
     keys: u8,
+    /// The chance that an operation reads a snapshot.
+    snapshots: f32,
 }
 
 impl Mix {
     pub(super) fn lists(keys: u8) -> Mix {
-        Mix { kinds: vec![Kind::Lists], keys }
+        Mix { kinds: vec![Kind::Lists], keys, snapshots: 0.0 }
     }
 
     pub(super) fn random(rng: &mut Rng) -> Mix {
@@ -69,7 +72,7 @@ impl Mix {
         if kinds.is_empty() {
             kinds.push(Kind::Lists);
         }
-        Mix { kinds, keys: rng.u8(2..=8) }
+        Mix { kinds, keys: rng.u8(2..=8), snapshots: [0.004, 0.004, 0.03, 0.15][rng.usize(..4)] }
     }
 
     /// With lists, whose survivors can be judged, and with no benchmark, which would miss what is lost.
@@ -119,6 +122,9 @@ pub(super) struct Ledger {
     /// Set if the cluster has archives.
     pub(super) lives: Option<Lives>,
     operations: Cell<u64>,
+    /// How many snapshots have been read to the end, and how many have expired.
+    pub(super) snapshots: Cell<u64>,
+    pub(super) expiries: Cell<u64>,
     winding_down: Cell<bool>,
     problem: RefCell<Option<String>>,
     notes: Option<RefCell<Vec<String>>>,
@@ -133,6 +139,8 @@ impl Ledger {
             acknowledged,
             lives: is_durable.then(Lives::default),
             operations,
+            snapshots: Cell::new(0),
+            expiries: Cell::new(0),
             winding_down,
             problem,
             notes: traced.then(RefCell::default),
@@ -177,6 +185,7 @@ impl Ledger {
         match outcome {
             Ok(()) => self.count_operations(1),
             Err(Setback::Db(Error::Full)) => {}
+            Err(Setback::Db(Error::Expired(_))) => self.expiries.set(self.expiries.get() + 1),
             Err(Setback::Db(error)) if crate::is_excusable(&error) => {
                 self.note(format_args!("client {client}: {error}"));
                 return false;
@@ -219,8 +228,10 @@ pub(super) async fn client(handle: Handle, ledger: Rc<Ledger>, id: u32, rng: Rng
     let (mut lists, mut bank, mut ranges, mut remaining) = (None, None, None, LAST_OPERATIONS);
     while remaining > 0 {
         let is_last = ledger.winding_down.get();
+        let is_snapshot = client.rng.f32() < ledger.mix.snapshots;
         let outcome = match ledger.mix.kinds[client.rng.usize(..ledger.mix.kinds.len())] {
-            Kind::Lists => lists::operate(&mut client, &mut lists).await,
+            Kind::Lists => lists::operate(&mut client, &mut lists, is_snapshot).await,
+            _ if is_snapshot => snapshots::operate(&mut client).await,
             Kind::Bank => bank::operate(&mut client, &mut bank).await,
             Kind::Ranges => ranges::operate(&mut client, &mut ranges).await,
             Kind::Churn => churn::operate(&mut client).await,
@@ -236,6 +247,7 @@ pub(super) async fn client(handle: Handle, ledger: Rc<Ledger>, id: u32, rng: Rng
 
 /// Checks the final state of a quiet cluster.
 pub(super) async fn audit(handle: &Handle, ledger: &Ledger) -> Result<(), Setback> {
+    snapshots::audit(handle).await?;
     let mut kinds = ledger.mix.kinds.clone();
     kinds.dedup();
     for kind in &kinds {

@@ -15,6 +15,10 @@ fn value(key: u16, len: usize) -> Vec<u8> {
     (0..len).map(|at| (usize::from(key) + len + at) as u8).collect()
 }
 
+pub(super) async fn open(db: &Db) -> Result<Rows, Error> {
+    db.open_table_async("rows").await
+}
+
 pub(super) async fn load(db: &Db) -> Result<(), Error> {
     let rows: Rows = db.table_async("rows").await?;
     db.transact_async(async |tx: &mut AsyncTx| {
@@ -27,7 +31,7 @@ pub(super) async fn operate(client: &mut Client, state: &mut Option<Rows>) -> Re
     let Client { handle, rng, .. } = client;
     let rows = match state {
         Some(rows) => &*rows,
-        None => state.insert(handle.db.open_table_async("rows").await?),
+        None => state.insert(open(&handle.db).await?),
     };
     // Most rows go to one corner, so that leaves empty and fill.
     let corner = (handle.clock.now().0 / 20_000_000 % 4) as u16 * BORDER / 4;
@@ -65,6 +69,10 @@ pub(super) async fn operate(client: &mut Client, state: &mut Option<Rows>) -> Re
 
 async fn check(tx: &mut AsyncTx, rows: &Rows, reverse: bool) -> Result<(), Setback> {
     let all = if reverse { tx.range(rows, ..).rev() } else { tx.range(rows, ..) }.collect().await?;
+    judge(&all, reverse)
+}
+
+pub(super) fn judge(all: &[(u16, Vec<u8>)], reverse: bool) -> Result<(), Setback> {
     let below = all.iter().filter(|row| row.0 < BORDER).count();
     ensure(all.is_sorted_by(|a, b| (a.0 < b.0) != reverse && a.0 != b.0), || {
         "a scan is out of order".into()
@@ -78,6 +86,6 @@ async fn check(tx: &mut AsyncTx, rows: &Rows, reverse: bool) -> Result<(), Setba
 }
 
 pub(super) async fn audit(db: &Db) -> Result<(), Setback> {
-    let rows = db.open_table_async("rows").await?;
+    let rows = open(db).await?;
     db.transact_async(async |tx: &mut AsyncTx| check(tx, &rows, false).await).await
 }

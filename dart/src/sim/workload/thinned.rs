@@ -11,9 +11,9 @@ const ACCOUNT_EVERY: u8 = 11;
 const ROWS_AT_ONCE: usize = 20;
 
 /// Each value is a balance and padding.
-type Rows = Table<(String, u8), (i64, String)>;
+pub(super) type Rows = Table<(String, u8), (i64, String)>;
 
-async fn open(db: &Db) -> Result<Rows, Setback> {
+pub(super) async fn open(db: &Db) -> Result<Rows, Setback> {
     Ok(db.table_async("thinned").await?)
 }
 
@@ -74,7 +74,10 @@ pub(super) async fn operate(client: &mut Client) -> Result<(), Setback> {
 }
 
 async fn check(tx: &mut AsyncTx, table: &Rows) -> Result<(), Setback> {
-    let rows = tx.range(table, ..).collect().await?;
+    judge(&tx.range(table, ..).collect().await?)
+}
+
+pub(super) fn judge(rows: &[((String, u8), (i64, String))]) -> Result<(), Setback> {
     let accounts = rows.iter().map(|(key, _)| key.1).filter(|&number| is_account(number));
     let has_all = accounts.eq((0..ROWS).filter(|&number| is_account(number)));
     ensure(has_all, || "the thinned table has lost an account".into())?;

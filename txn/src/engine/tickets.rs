@@ -1,4 +1,4 @@
-//! Waiting for the disk.
+//! Who waits for the disk.
 //!
 //! A process writes a *ticket* in its log's header, and each archive answers with it once all that was
 //! acknowledged before is on its disk. Callers that wait at the same time share tickets, and one of
@@ -16,14 +16,9 @@ use pandora_control::{Durability, Time};
 use parking_lot::Mutex;
 
 use super::Engine;
-use crate::coordinator::SystemTx;
 use crate::object::Version;
-use crate::{Error, Result, yield_now};
+use crate::{Error, Result};
 
-/// The rest between two polls is this share of the time waited so far, within these bounds.
-const REST_DIVISOR: u32 = 8;
-const LEAST_REST: Duration = Duration::from_micros(100);
-const LONGEST_REST: Duration = Duration::from_millis(2);
 /// A caller that has not polled for this long may be unpolled itself, and another takes over.
 const POLLER_PATIENCE: Duration = Duration::from_millis(10);
 
@@ -58,7 +53,7 @@ impl Footprint {
 }
 
 #[derive(Default)]
-pub(super) struct Tickets {
+pub(crate) struct Tickets {
     state: Mutex<State>,
     /// For [`SyncCommits::Alone`]: the bits of the lowest stamp that may not be on disk, inverted, so
     /// that zero is none.
@@ -100,6 +95,24 @@ impl State {
 }
 
 impl Tickets {
+    /// The ticket to write, and whether it has not been written before.
+    pub(crate) fn issue(&self) -> (u64, bool) {
+        let mut state = self.state.lock();
+        let is_new = state.issued < state.wanted;
+        state.issued = state.wanted;
+        (state.issued, is_new)
+    }
+
+    /// Whether some callers have their answer, and have yet to be woken.
+    pub(crate) fn has_answered_waiters(&self) -> bool {
+        self.state.lock().count_answered() > 0
+    }
+
+    /// For [`SyncCommits::Alone`]: whether every commit up to `stamp` is on disk.
+    pub(crate) fn is_on_disk(&self, stamp: Version) -> bool {
+        stamp.0 < !self.unsynced.load(SeqCst)
+    }
+
     #[inline]
     pub(super) fn has_callers(&self) -> bool {
         self.calls.load(Relaxed) > 0
@@ -157,10 +170,10 @@ impl Drop for Unsynced {
 }
 
 /// One call of [`Engine::sync`]. However it ends, somebody polls for the rest.
-struct Caller<'a> {
+pub(crate) struct Caller<'a> {
     engine: &'a Engine,
     number: u64,
-    ticket: u64,
+    pub(crate) ticket: u64,
 }
 
 impl Drop for Caller<'_> {
@@ -181,8 +194,17 @@ impl Drop for Caller<'_> {
 }
 
 impl Caller<'_> {
+    pub(crate) fn new(engine: &Engine) -> Result<Caller<'_>> {
+        engine.lane()?;
+        engine.shared.tickets.calls.fetch_add(1, Relaxed);
+        let mut state = engine.shared.tickets.state.lock();
+        state.wanted = state.issued + 1;
+        state.callers += 1;
+        Ok(Caller { engine, number: state.callers, ticket: state.wanted })
+    }
+
     /// Waits until the ticket is answered, or it is this caller's turn to poll. Says which.
-    async fn is_answered(&self) -> Result<bool> {
+    pub(crate) async fn is_answered(&self) -> Result<bool> {
         let lane = self.engine.lane()?;
         poll_fn(|cx| {
             lane.check_fork()?;
@@ -211,76 +233,8 @@ impl Caller<'_> {
 }
 
 impl Engine {
-    /// Waits until every commit that was acknowledged anywhere before the call is on the disk of every
-    /// archive, of which one at least is current.
-    pub async fn sync(self: &Arc<Engine>) -> Result<()> {
-        self.lane()?;
-        self.shared.tickets.calls.fetch_add(1, Relaxed);
-        let caller = {
-            let mut state = self.shared.tickets.state.lock();
-            state.wanted = state.issued + 1;
-            state.callers += 1;
-            Caller { engine: self, number: state.callers, ticket: state.wanted }
-        };
-        let began = self.now();
-        let timeout = self.shared.settings.timeout;
-        while !caller.is_answered().await? {
-            match self.poll_archives().await {
-                Ok(answered) if answered >= caller.ticket => break,
-                Ok(_) | Err(Error::Conflict(_)) => {}
-                Err(error) => return Err(error),
-            }
-            let waited = self.now() - began;
-            if waited > timeout {
-                let otherwise = format!("waited {timeout:?} for an archive that is current");
-                return Err(Error::Unavailable(self.shared.explain(None, &otherwise)));
-            }
-            if self.shared.tickets.state.lock().count_answered() > 0 {
-                yield_now().await;
-                continue;
-            }
-            let has_neighbour = self.shared.settings.chimes.neighbour.is_some();
-            let least = if has_neighbour { LONGEST_REST } else { LEAST_REST };
-            self.nap((waited / REST_DIVISOR).clamp(least, LONGEST_REST)).await?;
-        }
-        Ok(())
-    }
-
-    /// Writes the latest ticket, and returns the latest that has been answered.
-    async fn poll_archives(self: &Arc<Engine>) -> Result<u64> {
-        let mut tx = SystemTx::begin_nested(self).await?;
-        let session = tx.session().clone();
-        self.require_archive(&tx.membership().view.durability)?;
-        let ring = &session.ring.as_ref().expect("an archive is attached").ring;
-        let tickets = &self.shared.tickets;
-        let (ticket, is_new) = {
-            let mut state = tickets.state.lock();
-            let is_new = state.issued < state.wanted;
-            state.issued = state.wanted;
-            (state.issued, is_new)
-        };
-        ring.write_ticket(tx.next_batch(), session.first_log_link(), ticket);
-        let read = ring.read_receipts(tx.next_batch(), session.first_log_link());
-        tx.round().await?;
-        if is_new {
-            self.ring_neighbour();
-        }
-
-        let durability = &tx.membership().view.durability;
-        let mut answered = ticket;
-        let mut is_vouched_for = false;
-        for archive in &durability.attached {
-            // A folder has to know that a fellow has gone before a commit can rest on it alone.
-            let receipt = ring.receipt(tx.bytes(read), archive);
-            let receipt = receipt.filter(|receipt| receipt.changes >= durability.changes);
-            answered = answered.min(receipt.map_or(0, |receipt| receipt.ticket));
-            is_vouched_for |= receipt.is_some_and(|receipt| receipt.is_current);
-        }
-        Ok(self.note_answer(if is_vouched_for { answered } else { 0 }))
-    }
-
     /// Wakes some of those who have their answer, and returns the latest ticket that is answered.
-    fn note_answer(&self, ticket: u64) -> u64 {
+    pub(crate) fn note_answer(&self, ticket: u64) -> u64 {
         let tickets = &self.shared.tickets;
         let mut state = tickets.state.lock();
         if ticket > state.answered {
@@ -315,17 +269,5 @@ impl Engine {
     #[inline]
     pub fn syncs_commits(&self) -> bool {
         self.shared.settings.sync_commits != SyncCommits::No
-    }
-
-    /// Waits until what a transaction wrote, or else what it read, is on disk.
-    pub async fn sync_transaction(self: &Arc<Engine>, footprint: Footprint) -> Result<()> {
-        if footprint.has_written {
-            return self.sync().await.map_err(Error::after_logging);
-        }
-        let is_alone = self.shared.settings.sync_commits == SyncCommits::Alone;
-        if is_alone && footprint.newest.0 < !self.shared.tickets.unsynced.load(SeqCst) {
-            return Ok(());
-        }
-        self.sync().await
     }
 }

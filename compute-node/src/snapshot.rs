@@ -1,0 +1,222 @@
+//! Reading all tables as of one moment.
+
+use std::fmt;
+use std::marker::PhantomData;
+
+use pandora_txn::{Scan, Tx};
+
+use crate::range::{encode_range, reversed_too_late};
+use crate::{AsyncTx, Db, Error, Key, KeyRange, Reads, Result, Table, Value};
+
+/// All tables as they were at one moment, from [`Db::snapshot`].
+///
+/// Reading it takes no latch, waits for none, and never conflicts. It lasts through drops, compaction
+/// and the loss of a memory node, until its last clone and scan are dropped. Meanwhile the cluster
+/// keeps the old value of each row that is overwritten. If it has no room for that, or evicts this
+/// process, the snapshot *expires*, and its reads fail with [`Error::Expired`].
+///
+/// A table that was created after it gives [`Error::NoTable`].
+#[derive(Clone)]
+pub struct Snapshot {
+    pub(crate) inner: pandora_txn::Snapshot,
+    /// Keeps the process a member.
+    pub(crate) db: Db,
+}
+
+impl Db {
+    /// Takes a snapshot. It has every commit that was acknowledged before the call, to any process, and
+    /// none that begins after the call has returned.
+    ///
+    /// This needs a monitor, and pauses the cluster's commits for a moment. Calls that come together
+    /// share the pause, and wait if pauses would take over a twentieth of the time.
+    ///
+    /// ```
+    /// # fn main() -> pandora::Result<()> {
+    /// # let db = pandora::Db::embedded()?;
+    /// let stock = db.table::<str, u64>("stock")?;
+    /// db.transact(|tx| tx.put(&stock, "apple", &10))?;
+    /// let snapshot = db.snapshot()?;
+    /// db.transact(|tx| tx.delete(&stock, "apple"))?;
+    ///
+    /// assert_eq!(snapshot.get(&stock, "apple")?, Some(10));
+    /// for row in snapshot.range(&stock, ..) {
+    ///     assert_eq!(row?, ("apple".into(), 10));
+    /// }
+    /// # Ok(()) }
+    /// ```
+    pub fn snapshot(&self) -> Result<Snapshot> {
+        self.block_on(self.snapshot_async())
+    }
+
+    /// [`Db::snapshot`] for async code.
+    pub async fn snapshot_async(&self) -> Result<Snapshot> {
+        Ok(Snapshot { inner: pandora_txn::Snapshot::open(self.engine()).await?, db: self.clone() })
+    }
+}
+
+impl Snapshot {
+    /// The value that `key` had.
+    pub fn get<K, V>(&self, table: &Table<K, V>, key: &K) -> Result<Option<V::Owned>>
+    where
+        K: Key + ?Sized,
+        V: Value + ?Sized,
+    {
+        self.get_many(table.key(key))
+    }
+
+    /// [`Snapshot::get`] for async code.
+    pub async fn get_async<K, V>(&self, table: &Table<K, V>, key: &K) -> Result<Option<V::Owned>>
+    where
+        K: Key + ?Sized,
+        V: Value + ?Sized,
+    {
+        self.get_many_async(table.key(key)).await
+    }
+
+    /// Reads any keys of any tables together, as [`Tx::get_many`](crate::Tx::get_many) does. None may
+    /// be [`for_update`](crate::Read::for_update).
+    pub fn get_many<R: Reads>(&self, reads: R) -> Result<R::Output> {
+        self.db.block_on(self.get_many_async(reads))
+    }
+
+    /// [`Snapshot::get_many`] for async code.
+    pub async fn get_many_async<R: Reads>(&self, reads: R) -> Result<R::Output> {
+        AsyncTx { inner: Tx::reading(&self.inner).await?, _db: None }.get_many(reads).await
+    }
+
+    /// The rows that were within `range`, in the order of their keys.
+    pub fn range<K, V>(&self, table: &Table<K, V>, range: impl KeyRange<K>) -> SnapshotRange<K, V>
+    where
+        K: Key + ?Sized,
+        V: Value + ?Sized,
+    {
+        SnapshotRange { scan: self.range_async(table, range), failed: false }
+    }
+
+    /// [`Snapshot::range`] for async code.
+    pub fn range_async<K, V>(
+        &self,
+        table: &Table<K, V>,
+        range: impl KeyRange<K>,
+    ) -> AsyncSnapshotRange<K, V>
+    where
+        K: Key + ?Sized,
+        V: Value + ?Sized,
+    {
+        let scan = |table| Scan::new(&self.inner, table, encode_range(&range));
+        let scan = table.id.within_snapshot(&self.inner).map(scan);
+        AsyncSnapshotRange { scan, db: self.db.clone(), types: PhantomData }
+    }
+}
+
+/// A lazy scan, from [`Snapshot::range`]. It holds little in memory however long it is, and keeps its
+/// snapshot open. It ends after an error.
+#[must_use = "a scan reads nothing until it is advanced"]
+pub struct SnapshotRange<K: ?Sized, V: ?Sized> {
+    scan: AsyncSnapshotRange<K, V>,
+    failed: bool,
+}
+
+impl<K: Key + ?Sized, V: Value + ?Sized> SnapshotRange<K, V> {
+    /// Scans in the other direction. Call it before the first row is taken.
+    pub fn rev(self) -> Self {
+        SnapshotRange { scan: self.scan.rev(), ..self }
+    }
+
+    /// Stops after `rows` more rows, and reads none beyond them.
+    pub fn limit(self, rows: usize) -> Self {
+        SnapshotRange { scan: self.scan.limit(rows), ..self }
+    }
+
+    #[inline]
+    fn try_next(&mut self) -> Result<Option<(K::Owned, V::Owned)>> {
+        let AsyncSnapshotRange { scan, db, .. } = &mut self.scan;
+        let scan = scan.as_mut().map_err(|error| error.clone())?;
+        let has_row = scan.is_ready() || db.block_on(scan.prepare())?;
+        if has_row { decode::<K, V>(scan.row()) } else { Ok(None) }
+    }
+}
+
+impl<K: Key + ?Sized, V: Value + ?Sized> Iterator for SnapshotRange<K, V> {
+    type Item = Result<(K::Owned, V::Owned)>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        if self.failed {
+            return None;
+        }
+        let row = self.try_next();
+        self.failed = row.is_err();
+        row.transpose()
+    }
+}
+
+/// [`SnapshotRange`] for async code, from [`Snapshot::range_async`]. A call that is cancelled loses no row.
+#[must_use = "a scan reads nothing until it is advanced"]
+pub struct AsyncSnapshotRange<K: ?Sized, V: ?Sized> {
+    scan: Result<Scan>,
+    db: Db,
+    types: PhantomData<fn(&K, &V)>,
+}
+
+impl<K: Key + ?Sized, V: Value + ?Sized> AsyncSnapshotRange<K, V> {
+    /// Scans in the other direction. Call it before the first row is taken.
+    pub fn rev(mut self) -> Self {
+        match &mut self.scan {
+            Ok(scan) if scan.has_begun() => self.scan = Err(reversed_too_late()),
+            Ok(scan) => scan.reverse = !scan.reverse,
+            Err(_) => {}
+        }
+        self
+    }
+
+    /// Stops after `rows` more rows, and reads none beyond them.
+    pub fn limit(mut self, rows: usize) -> Self {
+        if let Ok(scan) = &mut self.scan {
+            scan.limit = scan.limit.min(rows);
+        }
+        self
+    }
+
+    /// The next row, or `None` at the end.
+    pub async fn next(&mut self) -> Result<Option<(K::Owned, V::Owned)>> {
+        decode::<K, V>(self.scan.as_mut().map_err(|error| error.clone())?.next().await?)
+    }
+
+    /// All remaining rows.
+    pub async fn collect(mut self) -> Result<Vec<(K::Owned, V::Owned)>> {
+        let mut rows = Vec::new();
+        while let Some(row) = self.next().await? {
+            rows.push(row);
+        }
+        Ok(rows)
+    }
+}
+
+#[inline]
+fn decode<K, V>(row: Option<(&[u8], &[u8])>) -> Result<Option<(K::Owned, V::Owned)>>
+where
+    K: Key + ?Sized,
+    V: Value + ?Sized,
+{
+    let decode = |(key, value)| Ok((K::decode(key)?, V::decode(value)?));
+    row.map(decode).transpose().map_err(Error::Encoding)
+}
+
+impl fmt::Debug for Snapshot {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Snapshot").finish_non_exhaustive()
+    }
+}
+
+impl<K: ?Sized, V: ?Sized> fmt::Debug for SnapshotRange<K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SnapshotRange").finish_non_exhaustive()
+    }
+}
+
+impl<K: ?Sized, V: ?Sized> fmt::Debug for AsyncSnapshotRange<K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("AsyncSnapshotRange").finish_non_exhaustive()
+    }
+}
