@@ -136,18 +136,24 @@ impl<K: Key + ?Sized, V: Value + ?Sized> Range<'_, K, V> {
     pub fn limit(self, rows: usize) -> Self {
         Range { scan: self.scan.limit(rows), ..self }
     }
+
+    #[inline(never)]
+    fn read_next(&mut self) -> Option<Result<(K::Owned, V::Owned)>> {
+        block_on(&self.scan.tx.lane().clone(), self.scan.next()).transpose()
+    }
 }
 
 impl<K: Key + ?Sized, V: Value + ?Sized> Iterator for Range<'_, K, V> {
     type Item = Result<(K::Owned, V::Owned)>;
 
+    #[inline]
     fn next(&mut self) -> Option<Self::Item> {
         if self.failed {
             return None;
         }
-        let row = block_on(&self.scan.tx.lane().clone(), self.scan.next());
-        self.failed = row.is_err();
-        row.transpose()
+        let row = self.scan.next_at_hand().or_else(|| self.read_next());
+        self.failed = matches!(row, Some(Err(_)));
+        row
     }
 }
 

@@ -67,6 +67,16 @@ pub(crate) fn encode_range<K: Key + ?Sized>(range: &impl KeyRange<K>) -> Bounds 
     Bounds { low, high }
 }
 
+#[inline]
+pub(crate) fn decode<K, V>(row: Option<(&[u8], &[u8])>) -> Result<Option<(K::Owned, V::Owned)>>
+where
+    K: Key + ?Sized,
+    V: Value + ?Sized,
+{
+    let decode = |(key, value)| Ok((K::decode(key)?, V::decode(value)?));
+    row.map(decode).transpose().map_err(Error::Encoding)
+}
+
 pub(crate) fn reversed_too_late() -> Error {
     Error::Usage("a scan cannot be reversed once it has begun".into())
 }
@@ -110,11 +120,18 @@ impl<'tx, K: Key + ?Sized, V: Value + ?Sized> AsyncRange<'tx, K, V> {
 
     /// The next row, or `None` at the end.
     pub async fn next(&mut self) -> Result<Option<(K::Owned, V::Owned)>> {
+        if let Some(row) = self.next_at_hand() {
+            return row.map(Some);
+        }
         let cursor = self.cursor.as_mut().map_err(|error| error.clone())?;
-        let Some(record) = self.tx.next(cursor).await? else { return Ok(None) };
-        let key = K::decode(self.tx.key(record)).map_err(Error::Encoding)?;
-        let value = self.tx.value(record).expect("a scan yields what is present");
-        Ok(Some((key, V::decode(value).map_err(Error::Encoding)?)))
+        decode::<K, V>(self.tx.next_row(cursor).await?)
+    }
+
+    /// The next row, if it has been read already.
+    #[inline]
+    pub(crate) fn next_at_hand(&mut self) -> Option<Result<(K::Owned, V::Owned)>> {
+        let cursor = self.cursor.as_mut().ok().filter(|cursor| cursor.has_row())?;
+        decode::<K, V>(Some(self.tx.row(cursor))).transpose()
     }
 
     /// All remaining rows.
@@ -122,6 +139,9 @@ impl<'tx, K: Key + ?Sized, V: Value + ?Sized> AsyncRange<'tx, K, V> {
         let mut rows = Vec::new();
         while let Some(row) = self.next().await? {
             rows.push(row);
+            while let Some(row) = self.next_at_hand() {
+                rows.push(row?);
+            }
         }
         Ok(rows)
     }

@@ -5,17 +5,17 @@ use std::marker::PhantomData;
 
 use pandora_txn::{Scan, Tx};
 
-use crate::range::{encode_range, reversed_too_late};
-use crate::{AsyncTx, Db, Error, Key, KeyRange, Reads, Result, Table, Value};
+use crate::range::{decode, encode_range, reversed_too_late};
+use crate::{AsyncTx, Db, Key, KeyRange, Reads, Result, Table, Value};
 
 /// All tables as they were at one moment, from [`Db::snapshot`].
 ///
 /// Reading it takes no latch, waits for none, and never conflicts. It lasts through drops, compaction
 /// and the loss of a memory node, until its last clone and scan are dropped. Meanwhile the cluster
 /// keeps the old value of each row that is overwritten. If it has no room for that, or evicts this
-/// process, the snapshot *expires*, and its reads fail with [`Error::Expired`].
+/// process, the snapshot *expires*, and its reads fail with [`Error::Expired`](crate::Error::Expired).
 ///
-/// A table that was created after it gives [`Error::NoTable`].
+/// A table that was created after it gives [`Error::NoTable`](crate::Error::NoTable).
 #[derive(Clone)]
 pub struct Snapshot {
     pub(crate) inner: pandora_txn::Snapshot,
@@ -191,16 +191,6 @@ impl<K: Key + ?Sized, V: Value + ?Sized> AsyncSnapshotRange<K, V> {
         }
         Ok(rows)
     }
-}
-
-#[inline]
-fn decode<K, V>(row: Option<(&[u8], &[u8])>) -> Result<Option<(K::Owned, V::Owned)>>
-where
-    K: Key + ?Sized,
-    V: Value + ?Sized,
-{
-    let decode = |(key, value)| Ok((K::decode(key)?, V::decode(value)?));
-    row.map(decode).transpose().map_err(Error::Encoding)
 }
 
 impl fmt::Debug for Snapshot {

@@ -16,6 +16,7 @@ mod batch;
 mod direct;
 mod export;
 mod link;
+mod poll;
 mod port;
 pub mod verbs;
 mod wait;
@@ -24,5 +25,6 @@ pub use batch::{Batch, LinkId, LinkSet, MAX_DISCARD_BYTES, Op, Span, Verb, WORD}
 pub use direct::{Direct, Prefetcher, prefetch};
 pub use export::{Caller, Export, ProcessId, Term, Transport};
 pub use link::{Link, Queue};
+pub use poll::Poller;
 pub use port::Port;
 pub use wait::{Bell, Readiness, wait};

@@ -72,6 +72,13 @@ impl Address {
         Class(self.0 as u8 & 63)
     }
 
+    /// Whether `next` is the slot after this one, so that one READ can cover both. A partition begins with
+    /// no slot, so the two are in the same.
+    #[inline]
+    pub(crate) fn precedes(self, next: Address) -> bool {
+        self.0 + 4 * self.class().bytes() as u64 == next.0
+    }
+
     #[inline]
     pub(crate) fn bits(self) -> u64 {
         self.0

@@ -28,6 +28,14 @@ impl Arena {
         self.since(start)
     }
 
+    /// Adds a copy of `bytes`, padded with zeros to `len`.
+    pub(crate) fn push_copy(&mut self, bytes: Span, len: usize) -> Span {
+        let start = self.0.len();
+        self.0.extend_from_within(bytes.range());
+        self.0.resize(start + len, 0);
+        self.since(start)
+    }
+
     /// For an encoder, which must only append.
     #[inline]
     pub(crate) fn as_vec(&mut self) -> &mut Vec<u8> {

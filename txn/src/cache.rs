@@ -57,6 +57,12 @@ fn hash(key: &[u8], seed: u64) -> u64 {
     xxh3_64_with_seed(stem, seed) << 8 | u64::from(last)
 }
 
+/// A hash for a hash table. Neighbouring keys have neighbouring hashes, and would crowd one.
+#[inline]
+pub(crate) fn spread(hash: u64) -> u64 {
+    hash.wrapping_mul(0x9e37_79b9_7f4a_7c15) ^ hash >> 8
+}
+
 /// The part of a hash that an entry keeps above its address. Never zero, which means empty.
 #[inline]
 fn tag(hash: u64) -> u64 {

@@ -78,7 +78,7 @@ impl<'a> Copier<'a> {
             return Err(Conflict::Latched.into());
         }
         for &record in &records {
-            let (key, value) = tx.row(record);
+            let (key, value) = tx.stored_row(record);
             visit(key, value);
         }
         let Some(&last) = records.last() else { return Ok(false) };

@@ -1,16 +1,29 @@
-//! Comparing keys, without a call for the short ones that most tables have.
+//! Comparing and copying keys, without a call for the short ones that most tables have.
 
 use std::cmp::Ordering;
 
 /// Byte order.
 #[inline]
 pub(crate) fn compare(a: &[u8], b: &[u8]) -> Ordering {
-    if let (Some(x), Some(y)) = (a.first_chunk(), b.first_chunk())
-        && x != y
-    {
-        return u64::from_be_bytes(*x).cmp(&u64::from_be_bytes(*y));
+    match head(a, a.len()).cmp(&head(b, b.len())) {
+        Ordering::Equal if a.len().max(b.len()) <= HEAD_BYTES => a.len().cmp(&b.len()),
+        Ordering::Equal => a.cmp(b),
+        order => order,
     }
-    a.cmp(b)
+}
+
+/// How much of a key its head has.
+pub(crate) const HEAD_BYTES: usize = 8;
+
+/// The start of the key that is the first `len` of `bytes`, padded with zeros. Keys whose heads differ
+/// are in the order of their heads.
+#[inline(always)]
+pub(crate) fn head(bytes: &[u8], len: usize) -> u64 {
+    let word = match bytes.first_chunk() {
+        Some(word) => u64::from_be_bytes(*word),
+        None => bytes.iter().rev().fold(0, |word, &byte| word >> 8 | u64::from(byte) << 56),
+    };
+    word & !u64::MAX.unbounded_shr(8 * len.min(HEAD_BYTES) as u32)
 }
 
 #[inline(always)]
@@ -20,6 +33,23 @@ pub(crate) fn same(a: &[u8], b: &[u8]) -> bool {
         8..=16 => a.last_chunk::<8>() == b.last_chunk() && a.first_chunk::<8>() == b.first_chunk(),
         4..8 => a.last_chunk::<4>() == b.last_chunk() && a.first_chunk::<4>() == b.first_chunk(),
         _ => a == b,
+    }
+}
+
+/// `copy_from_slice`, with no call for a few bytes.
+#[inline(always)]
+pub(crate) fn copy_short(to: &mut [u8], from: &[u8]) {
+    #[inline(always)]
+    fn copy_ends<const N: usize>(to: &mut [u8], from: &[u8]) {
+        let last = from.len() - N;
+        to[..N].copy_from_slice(&from[..N]);
+        to[last..last + N].copy_from_slice(&from[last..]);
+    }
+    assert_eq!(to.len(), from.len());
+    match from.len() {
+        8..=16 => copy_ends::<8>(to, from),
+        4..8 => copy_ends::<4>(to, from),
+        _ => to.copy_from_slice(from),
     }
 }
 

@@ -23,6 +23,7 @@ pub mod object;
 mod placement;
 mod record;
 mod setback;
+mod values;
 mod wait;
 
 // The engine and the layers.

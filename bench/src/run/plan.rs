@@ -252,6 +252,12 @@ impl Plan {
                     note("value size", &spec.value_bytes);
                     note("zipf", &spec.zipf);
                     note("hot keys", &spec.hot_keys.unwrap_or(spec.scale));
+                    if spec.dependent {
+                        note("reads", &"one after another");
+                    }
+                    if let Some(exponent) = spec.write_zipf {
+                        note("writers' zipf", &exponent);
+                    }
                 }
             }
         }

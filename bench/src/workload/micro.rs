@@ -14,6 +14,7 @@ const BYTES_PER_PART: u64 = 64 << 10;
 pub struct Micro {
     spec: Spec,
     keys: Zipf,
+    writers_keys: Option<Zipf>,
     /// A value is its counter's eight bytes, repeated, so that a mixture of two values shows.
     pub(super) counters: Table<u64, [u8]>,
 }
@@ -47,9 +48,11 @@ impl Workload for Micro {
     }
 
     async fn open(db: &Db, spec: &Spec) -> Result<Self> {
-        let keys = Zipf::new(spec.hot_keys.unwrap_or(spec.scale), spec.zipf);
+        let zipf = |exponent| Zipf::new(spec.hot_keys.unwrap_or(spec.scale), exponent);
+        let keys = zipf(spec.zipf);
+        let writers_keys = spec.write_zipf.map(zipf);
         let counters = db.table_async(&spec.table("counters")).await?;
-        Ok(Micro { spec: spec.clone(), keys, counters })
+        Ok(Micro { spec: spec.clone(), keys, writers_keys, counters })
     }
 
     fn parts(&self) -> u64 {
@@ -66,23 +69,34 @@ impl Workload for Micro {
 
     fn draw(&self, rng: &mut Rng) -> (usize, Request) {
         let mut request = Request::new();
+        let writes = |rng: &mut Rng| rng.f64() < self.spec.write_share;
+        let is_writer = self.writers_keys.as_ref().map(|_| writes(rng));
+        let keys = self.writers_keys.as_ref().filter(|_| is_writer == Some(true));
         for _ in 0..self.spec.keys_per_txn {
-            let mut key = self.keys.draw(rng);
+            let mut key = keys.unwrap_or(&self.keys).draw(rng);
             // Under a steep skew, drawing again until the key is new could take very long.
             while request.iter().any(|&(taken, _)| taken == key) {
                 key = (key + 1) % self.keys.count;
             }
-            request.push((key, rng.f64() < self.spec.write_share));
+            request.push((key, is_writer.unwrap_or_else(|| writes(rng))));
         }
         (usize::from(request.iter().any(|&(_, written)| written)), request)
     }
 
     async fn execute(&self, tx: &mut AsyncTx, request: &Request) -> Result<Outcome> {
-        let reads = request.iter().map(|(key, written)| {
-            let read = self.counters.key(key);
-            if *written { read.for_update() } else { read }
-        });
-        let values = tx.get_many(reads.collect::<Vec<_>>()).await?;
+        let read = |&(key, written): &(u64, bool)| {
+            let read = self.counters.key(&key);
+            if written { read.for_update() } else { read }
+        };
+        let values = if self.spec.dependent {
+            let mut values = Vec::with_capacity(request.len());
+            for access in request {
+                values.push(tx.get_many(read(access)).await?);
+            }
+            values
+        } else {
+            tx.get_many(Vec::from_iter(request.iter().map(read))).await?
+        };
         let mut increments = 0;
         for (&(key, written), value) in request.iter().zip(values) {
             let mut value = present(value)?;

@@ -50,6 +50,12 @@ pub struct Spec {
     pub zipf: f64,
     /// Micro: only the first so many keys are used.
     pub hot_keys: Option<u64>,
+    /// Micro: whether each key is read in a call of its own, as if it depended on the last value.
+    #[serde(default)]
+    pub dependent: bool,
+    /// Micro: if set, a transaction writes all its keys or none, and writers draw them with this exponent.
+    #[serde(default)]
+    pub write_zipf: Option<f64>,
 }
 
 impl Spec {
@@ -65,6 +71,8 @@ impl Spec {
             value_bytes: 48,
             zipf: 0.0,
             hot_keys: None,
+            dependent: false,
+            write_zipf: None,
         }
     }
 
@@ -85,6 +93,7 @@ impl Spec {
         within("shrink", self.shrink.into(), 1.0, 1000.0)?;
         within("write-share", self.write_share, 0.0, 1.0)?;
         within("zipf", self.zipf, 0.0, 10.0)?;
+        within("write-zipf", self.write_zipf.unwrap_or(0.0), 0.0, 10.0)?;
         within("value-size", self.value_bytes as f64, 8.0, 65536.0)?;
         let keys = self.hot_keys.unwrap_or(self.scale) as f64;
         within("hot-keys", keys, 1.0, self.scale as f64)?;

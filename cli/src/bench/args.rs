@@ -165,6 +165,12 @@ pub struct Args {
     /// micro: use only so many of the keys
     #[arg(long, help_heading = "Workloads", value_name = "N")]
     hot_keys: Option<u64>,
+    /// micro: read each key in a call of its own, as if it depended on the last value
+    #[arg(long, help_heading = "Workloads")]
+    dependent: bool,
+    /// micro: have a transaction write all its keys or none, and writers draw theirs with this exponent
+    #[arg(long, help_heading = "Workloads", value_name = "S")]
+    write_zipf: Option<f64>,
     /// tpcc: divide the items, customers and orders by this, for small machines [default: 1]
     #[arg(long, help_heading = "Workloads", value_name = "N")]
     shrink: Option<u32>,
@@ -189,6 +195,7 @@ impl Args {
         const FAULTS: &str =
             "kill pause pause_for restart mttf mttf_pauses replace_memory stall ledger";
         const LOAD: &str = "duration warm_up compute_nodes threads coordinators scale seed cache";
+        const MIX: &str = "write_share keys_per_txn value_size zipf hot_keys dependent write_zipf";
         const SHAPE: &str =
             "memory_nodes transport memory shm_fence replicas suspect_after zookeeper";
         let what = self.what;
@@ -196,7 +203,7 @@ impl Args {
         let is_loaded = matches!(self.phase, Some(Phase::Run | Phase::Verify));
         let runs = matches!(self.phase, None | Some(Phase::Run));
         for (ids, applies, to) in [
-            ("write_share keys_per_txn value_size zipf hot_keys", what == Micro, "micro"),
+            (MIX, what == Micro, "micro"),
             ("shrink", what == Tpcc, "tpcc"),
             ("profile", what == Verbs, "verbs"),
             ("rounds", what == Yardstick, "yardstick"),
@@ -233,6 +240,8 @@ impl Args {
             value_bytes: self.value_size.unwrap_or(base.value_bytes),
             zipf: self.zipf.unwrap_or(base.zipf),
             hot_keys: self.hot_keys.or(base.hot_keys),
+            dependent: self.dependent,
+            write_zipf: self.write_zipf,
         }
     }
 

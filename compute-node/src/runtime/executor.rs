@@ -9,7 +9,7 @@ use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
 
 use pandora_control::Time;
-use pandora_rdma::{Bell, Readiness, wait};
+use pandora_rdma::{Bell, Poller, Readiness, wait};
 use pandora_soft_rdma::forks;
 use pandora_txn::Lane;
 
@@ -34,6 +34,11 @@ impl Parker {
         {
             bell.ring();
         }
+    }
+
+    #[inline]
+    fn is_notified(&self) -> bool {
+        self.state.load(Ordering::Acquire) == NOTIFIED
     }
 
     #[inline]
@@ -96,6 +101,7 @@ struct ThreadState {
     parker: Arc<Parker>,
     waker: Waker,
     sources: Vec<Readiness>,
+    poller: Poller,
     forks: u64,
 }
 
@@ -131,6 +137,7 @@ impl<'a> Attendance<'a> {
                 waker: parker.clone().into(),
                 parker,
                 sources: Vec::new(),
+                poller: Poller::default(),
                 forks,
             })
         });
@@ -150,12 +157,17 @@ impl<'a> Attendance<'a> {
     #[inline]
     fn turn(&mut self) {
         let lane = self.lane;
-        let ThreadState { parker, sources, .. } = self.thread();
+        let ThreadState { parker, sources, poller, .. } = self.thread();
         if lane.check_fork().is_err() {
             return parker.park(sources, Time::real() + WITHOUT_BELL);
         }
         let in_flight = lane.flush();
         if !parker.take_notice() {
+            let has_news = || lane.collect() || parker.is_notified();
+            if in_flight && poller.poll(has_news) {
+                parker.take_notice();
+                return;
+            }
             let until = lane.arm(sources);
             parker.park(sources, until);
             sources.clear();

@@ -153,7 +153,9 @@ impl Compute {
             (self.member_due, finished) = world.run_actor(&mut self.member, inbox);
         }
         let executor_lanes = if self.attended { &self.lanes[..] } else { &[] };
-        executor_lanes.iter().for_each(|lane| lane.collect());
+        for lane in executor_lanes {
+            lane.collect();
+        }
         if !self.attended {
             self.handle.engine.tend(&mut Vec::new());
         }

@@ -8,8 +8,9 @@ use std::sync::mpsc::{Receiver, Sender, TryRecvError, channel};
 use std::sync::{Arc, Weak};
 use std::thread::{self, JoinHandle};
 
-use pandora_rdma::{Bell, Caller, Export};
+use pandora_rdma::{Bell, Caller, Export, Poller};
 use rustix::buffer::spare_capacity;
+use rustix::event::Timespec;
 use rustix::event::epoll::{self, EventData, EventFlags};
 
 use super::buffer::Buffer;
@@ -21,6 +22,7 @@ use crate::{check_link_count, room};
 /// The key of the bell's events. A connection's is its descriptor.
 const BELL: u64 = u64::MAX;
 const EVENTS_PER_WAIT: usize = 256;
+const AT_ONCE: Timespec = Timespec { tv_sec: 0, tv_nsec: 0 };
 
 /// A region in private memory, and the links granted to it.
 pub struct Region {
@@ -115,9 +117,15 @@ struct Server {
 impl Server {
     fn run(mut self) {
         let mut events = Vec::with_capacity(EVENTS_PER_WAIT);
+        let mut poller = Poller::default();
         loop {
             // With a valid descriptor, the only error is an interruption.
-            let _ = epoll::wait(&self.epoll, spare_capacity(&mut events), None);
+            let mut wait = |timeout| {
+                epoll::wait(&self.epoll, spare_capacity(&mut events), timeout).is_ok_and(|n| n > 0)
+            };
+            if !poller.poll(|| wait(Some(&AT_ONCE))) {
+                wait(None);
+            }
             for event in events.drain(..) {
                 match event.data.u64() {
                     BELL if self.take_arrivals() => {}

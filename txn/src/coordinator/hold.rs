@@ -144,6 +144,17 @@ impl Coordinator {
         self.held.bytes.push(bytes)
     }
 
+    /// Stashes a copy of held bytes, with `room` for so many in all.
+    pub(crate) fn stash_copy(&mut self, bytes: Span, room: usize) -> Span {
+        self.held.bytes.push_copy(bytes, room)
+    }
+
+    /// What has been stashed, to change it.
+    #[inline]
+    pub(crate) fn stashed_mut(&mut self, stashed: Span) -> &mut [u8] {
+        &mut self.held.bytes.as_vec()[stashed.range()]
+    }
+
     /// Keeps a held object until the transaction ends.
     pub(crate) fn pin(&mut self, address: Address) {
         self.held.objects.get_mut(&address).expect("it is held").is_pinned = true;

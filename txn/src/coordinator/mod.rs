@@ -8,6 +8,7 @@ mod bid;
 mod damage;
 mod entry;
 mod hold;
+mod line;
 mod log_room;
 mod obstacle;
 mod saving;
@@ -24,6 +25,7 @@ use damage::Sightings;
 pub(crate) use damage::damaged;
 pub(crate) use entry::{Destination, EntryWriter, Logged, Old, WrittenEntry};
 pub(crate) use hold::{Held, Refusal};
+pub(crate) use line::Queueing;
 pub(crate) use obstacle::{Obstacle, Vigil};
 use pandora_control::{Epoch, Extents, Geometry, Time};
 use pandora_rdma::{Batch, Prefetcher, Span, WORD};
@@ -215,6 +217,18 @@ impl Coordinator {
         self.latch_count
     }
 
+    /// About when the transaction began.
+    #[inline]
+    pub(crate) fn began(&self) -> Time {
+        self.began
+    }
+
+    /// Whether its verbs are known to run at once, in this thread.
+    #[inline]
+    pub(crate) fn is_direct(&self) -> bool {
+        self.prefetcher.is_some()
+    }
+
     /// About how long ago the transaction began.
     pub(crate) fn age(&self) -> Duration {
         self.engine.now() - self.began
@@ -274,9 +288,8 @@ impl Coordinator {
 
     /// Posts the verbs added since the last round, and waits for them all.
     pub(crate) async fn round(&mut self) -> Result<()> {
-        let is_direct = self.prefetcher.is_some();
         // A task that yields may not be polled again, so latches that are due to go, go first.
-        if is_direct
+        if self.is_direct()
             && (self.stats.round_trips + 1).is_multiple_of(ROUNDS_PER_YIELD)
             && !self.is_releasing()
         {

@@ -21,7 +21,7 @@ const REPORT_AFTER: Duration = Duration::from_secs(1);
 /// Another transaction's latch, which one has given up on.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Obstacle {
-    /// The address means nothing in any other epoch.
+    /// The address means nothing after a barrier that ends the caches.
     epoch: Epoch,
     address: Address,
     owner: Latch,
@@ -116,8 +116,9 @@ impl Vigil {
         loop {
             let rest = ((looked_at - began) / REST_DIVISOR).clamp(LEAST_REST, LONGEST_REST);
             match look(engine, obstacle, SHORT_TURN + 2 * (rest + self.lead)).await {
-                Ok(true) => {}
-                Ok(false) | Err(Error::Conflict(_)) => return Ok(()),
+                // After a barrier, the next look tells.
+                Ok(true) | Err(Error::Conflict(_)) => {}
+                Ok(false) => return Ok(()),
                 Err(error) => return Err(error),
             }
             if self.waited >= engine.shared.settings.timeout {
@@ -140,7 +141,7 @@ impl Vigil {
 /// Whether the obstacle is still there. Asks for a `gap` once it has gone.
 async fn look(engine: &Arc<Engine>, obstacle: Obstacle, gap: Duration) -> Result<bool> {
     let mut tx = SystemTx::begin_nested(engine).await?;
-    if tx.epoch() != obstacle.epoch {
+    if !(tx.session().view.caches_since..=tx.epoch()).contains(&obstacle.epoch) {
         return Ok(false);
     }
     let stamp = tx.read_bytes(obstacle.address, STAMP_BYTES);

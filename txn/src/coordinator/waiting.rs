@@ -117,6 +117,11 @@ impl Backoff {
         self.waited = now - *self.since.get_or_insert(now);
     }
 
+    /// Whether there has been no pause yet.
+    pub(crate) fn is_fresh(&self) -> bool {
+        self.tries == 0
+    }
+
     fn sleeps_next(&self) -> bool {
         self.tries >= Backoff::PROMPT_TRIES
     }

@@ -31,7 +31,8 @@ const INSTALL_PATIENCE: Duration = Duration::from_micros(200);
 ///
 /// 1. Poll the futures that have been woken.
 /// 2. Call [`Lane::flush`], so that their verbs share a doorbell.
-/// 3. If none has been woken meanwhile, call [`Lane::arm`] and sleep as it says.
+/// 3. If none has been woken meanwhile, call [`Lane::arm`] and sleep as it says. It may poll with
+///    step 4 first.
 /// 4. Call [`Lane::collect`], which wakes those whose answers have come.
 ///
 /// When it stops, however that comes about, it must call [`Lane::hand_over`]: a commit still has to
@@ -115,9 +116,9 @@ impl Lane {
         self.with(|state| state.arm(sources))
     }
 
-    /// Takes in what has completed, and wakes those who wait for it.
-    pub fn collect(&self) {
-        self.with(LaneState::collect);
+    /// Takes in what has completed, and wakes those who wait for it. Says whether anything had.
+    pub fn collect(&self) -> bool {
+        self.with(LaneState::collect)
     }
 
     /// Sends what has been posted, and leaves all that remains to the driver.

@@ -9,6 +9,7 @@ mod barrier;
 mod chime;
 mod idle;
 mod lane;
+mod lines;
 mod lingering;
 mod links;
 mod observer;
@@ -33,6 +34,7 @@ pub use archive::Pulse;
 pub use chime::{Chime, Chimes};
 pub(crate) use lane::PerLane;
 pub use lane::{Lane, yield_now};
+pub(crate) use lines::Call;
 pub use observer::Observer;
 use pandora_control::{Advice, Barrier, Dialer, NodeId, ProcessId, Requests, Time, View};
 use pandora_rdma::Readiness;
@@ -78,7 +80,7 @@ pub struct Settings {
     pub timeout: Duration,
     /// The least time for which a link must be silent to count as broken.
     pub link_patience: Duration,
-    /// The bound on cached addresses and tree nodes.
+    /// The bound on cached addresses, tree nodes and values.
     pub cache_bytes: usize,
     /// Whether to wait, rather than retry, on the latch of a process that is being recovered.
     pub stall_on_dead_owner: bool,

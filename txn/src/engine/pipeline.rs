@@ -149,6 +149,7 @@ impl LaneState {
         if !slot.held.is_empty() {
             self.post_unlatches(index, 0);
         }
+        self.leave_lines(index);
     }
 
     /// Releases all but the first `kept` of the slot's latches.
@@ -276,6 +277,7 @@ impl LaneState {
                 Stage::Aborting | Stage::Applying(_) | Stage::Unlatching => {}
             }
             self.slots[index].held.clear();
+            self.leave_lines(index);
             self.end(index);
         }
     }

@@ -44,11 +44,12 @@ impl LaneState {
         self.do_what_is_due();
     }
 
-    pub(super) fn collect(&mut self) {
+    pub(super) fn collect(&mut self) -> bool {
         self.links.port.receive();
         self.clock.read(&*self.shared.host);
-        self.absorb_completions();
+        let has_completed = self.absorb_completions();
         self.do_what_is_due();
+        has_completed
     }
 
     #[inline]
@@ -79,6 +80,7 @@ impl LaneState {
         self.wake_overdue();
         self.audit_idle_slots();
         self.audit_lingering();
+        self.audit_lines();
     }
 
     /// Whether no verb is in flight, and no entry waits for log space.
@@ -91,6 +93,7 @@ impl LaneState {
         let has_waiters = !self.timers.is_empty()
             || !self.watchers.is_empty()
             || self.admission.has_waiters()
+            || !self.lines.is_empty()
             || self.shared.tickets.has_callers();
         has_waiters || !self.is_settled() || !self.links.are_sound()
     }

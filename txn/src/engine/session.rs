@@ -15,6 +15,7 @@ use crate::image_room::ImageRoom;
 use crate::layout::Layout;
 use crate::log::{Author, LogSpace, Ring, RingSpace};
 use crate::tree::NodeCache;
+use crate::values::ValueCache;
 use crate::{Address, Placement, TableId};
 
 /// One process id in one epoch. A transaction moves on to the next only over a soft barrier.
@@ -39,6 +40,7 @@ pub(crate) struct Session {
     pub(crate) slabs: Arc<SlabPool>,
     pub(crate) nodes: Arc<PerLane<NodeCache>>,
     pub(crate) addresses: Arc<AddressCache>,
+    pub(crate) values: Arc<ValueCache>,
     /// The roots of the tables that are known to exist in this epoch.
     pub(crate) roots: Arc<PerLane<BTreeMap<TableId, Address>>>,
     /// This never outlasts the epoch.
@@ -58,7 +60,8 @@ impl Session {
         });
         let geometry = view.geometry.expect("a cluster with members has formed");
         let node_bytes = settings.cache_bytes / 4;
-        let address_bytes = settings.cache_bytes - node_bytes;
+        let value_bytes = settings.cache_bytes / 8;
+        let address_bytes = settings.cache_bytes - node_bytes - value_bytes;
         let log = member.log(&geometry);
         Session {
             author: Author { cluster: view.cluster, process: member.id, epoch: view.epoch },
@@ -77,6 +80,7 @@ impl Session {
             addresses: keep_or(kept.map(|it| &it.addresses), || {
                 AddressCache::new(address_bytes, settings.seed, settings.advise_table)
             }),
+            values: keep_or(kept.map(|it| &it.values), || ValueCache::new(value_bytes)),
             roots: keep_or(kept.map(|it| &it.roots), || {
                 PerLane::new(settings.lanes, BTreeMap::new)
             }),

@@ -11,6 +11,7 @@ use pandora_rdma::{Batch, Span};
 
 use super::LaneState;
 use super::idle::Idleness;
+use super::lines::Standing;
 use crate::log::Run;
 use crate::object::Latch;
 use crate::{Conflict, Place, Result};
@@ -68,6 +69,7 @@ pub(super) struct Slot {
     /// Where the archives' receipts will be, if they are being read beside its entry.
     pub(super) receipts: Option<Span>,
     pub(super) idleness: Idleness,
+    pub(super) standing: Standing,
     /// When an audit first found it holding latches between rounds.
     pub(super) sampled_at: Option<Time>,
     /// The answer to a commit, until the coordinator takes it.

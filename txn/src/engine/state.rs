@@ -9,6 +9,7 @@ use pandora_control::{Time, Verdict};
 use pandora_rdma::{LinkSet, Prefetcher};
 
 use super::admission::Admission;
+use super::lines::Lines;
 use super::lingering::Lingering;
 use super::links::Links;
 use super::progress::DriverWatch;
@@ -50,6 +51,7 @@ pub(crate) struct LaneState {
     /// Since when the first of them has been first, if it has been refused.
     pub(super) log_refused_since: Option<Time>,
     pub(super) ring: RingState,
+    pub(super) lines: Lines,
     pub(super) lingering: Lingering,
     /// Ended transactions of this session, kept for their memory. The lane never looks inside one.
     #[expect(clippy::vec_box, reason = "they move in and out whole")]
@@ -87,6 +89,7 @@ impl LaneState {
             log_queue: VecDeque::new(),
             log_refused_since: None,
             ring: RingState::default(),
+            lines: Lines::default(),
             lingering: Lingering::default(),
             spare: Vec::new(),
             clock: Clock::new(),

@@ -4,12 +4,12 @@ use std::ops::Range;
 
 use pandora_rdma::Span;
 
-use super::Node;
 use super::node::{ENTRY_BYTES, HEADER_BYTES, NO_FENCE};
+use super::{Node, Patch};
 use crate::address::Class;
 use crate::arena::Arena;
 use crate::coordinator::Coordinator;
-use crate::key::compare;
+use crate::key::{compare, copy_short};
 use crate::layout::Layout;
 use crate::object::Kind;
 
@@ -47,10 +47,15 @@ impl Draft {
         }
     }
 
-    /// A held node as it is stored, or `None` if the object is no node.
-    pub(super) fn of_held(coordinator: &Coordinator, address: Address) -> Option<Draft> {
+    /// A held node as it is stored, or as its `patch` has it. `None` if the object is no node.
+    pub(super) fn of_held(
+        coordinator: &Coordinator,
+        address: Address,
+        patch: Option<&Patch>,
+    ) -> Option<Draft> {
         let bytes = coordinator.held().bytes();
-        let payload = coordinator.held().payload(address);
+        let stored = coordinator.held().span(address);
+        let payload = &bytes[patch.map_or(stored, Patch::payload)];
         if payload.is_empty() && address == coordinator.layout().catalog_root {
             return Some(Draft::root(TableId::CATALOG, 0, Vec::new()));
         }
@@ -70,8 +75,8 @@ impl Draft {
             high: node.high.map(|high| bytes.span_of(high)),
             entries,
             key_bytes,
-            old_bytes: payload.len(),
-            added: 0..0,
+            old_bytes: stored.len as usize,
+            added: patch.map_or(0..0, |patch| patch.added.clone()),
         })
     }
 
@@ -129,16 +134,19 @@ impl Draft {
         put(&self.high.map_or(NO_FENCE, |high| high.len as u16).to_le_bytes());
         put(&bytes[self.low]);
         put(&bytes[self.high.unwrap_or_default()]);
+        let (ends, mut body) = rest.split_at_mut(2 * self.entries.len());
         let mut end = 0;
-        for key in self.stored_keys() {
-            end += key.len as u16 + Address::BYTES as u16;
-            put(&end.to_le_bytes());
+        let entries = self.stored_keys().zip(&self.entries);
+        for ((key, (_, address)), noted) in entries.zip(ends.as_chunks_mut().0) {
+            let size = key.len as usize + Address::BYTES;
+            let entry = body.split_off_mut(..size).expect("the payload was measured");
+            let (stored_key, stored_address) = entry.split_last_chunk_mut().expect("it has room");
+            copy_short(stored_key, &bytes[key]);
+            *stored_address = address.to_bytes();
+            end += size as u16;
+            *noted = end.to_le_bytes();
         }
-        for (key, (_, address)) in self.stored_keys().zip(&self.entries) {
-            put(&bytes[key]);
-            put(&address.to_bytes());
-        }
-        assert!(rest.is_empty(), "the payload was measured");
+        assert!(body.is_empty(), "the payload was measured");
     }
 
     /// Puts `entries` in place of those at `ranks`.

@@ -2,8 +2,11 @@
 
 use std::collections::BTreeMap;
 
+use hashbrown::hash_map::Entry;
+
 use super::path::cached_nodes;
-use super::{Draft, Node, Path, Seek, Tree};
+use super::{Draft, Node, Patch, Path, Seek, Tree};
+use crate::address::AddressMap;
 use crate::coordinator::{Coordinator, EntryWriter};
 use crate::{Address, Result, TableId};
 
@@ -16,6 +19,8 @@ use crate::{Address, Result, TableId};
 #[derive(Default)]
 pub(crate) struct Edits {
     pub(super) drafts: BTreeMap<Address, Draft>,
+    /// Changed leaves that have needed no draft.
+    patches: AddressMap<Patch>,
     /// The trees that paths have been asked for.
     trees: Vec<Tree>,
     /// Tables whose root has turned out not to be a leaf, which a small cache may forget.
@@ -72,6 +77,9 @@ impl Edits {
         key: &[u8],
         record: Option<Address>,
     ) {
+        if self.patch(coordinator, leaf.address, key, record) {
+            return;
+        }
         let entry = record.map(|record| (coordinator.stash(key), record));
         let draft = self.draft(coordinator, leaf.address);
         assert!(draft.level == 0 && draft.table == leaf.table, "the leaf was confirmed");
@@ -79,10 +87,42 @@ impl Edits {
         draft.splice(ranks, entry.as_slice());
     }
 
-    /// The draft of a held node, made if this is the first change.
+    /// Makes the change without a draft, if it can.
+    fn patch(
+        &mut self,
+        coordinator: &mut Coordinator,
+        leaf: Address,
+        key: &[u8],
+        record: Option<Address>,
+    ) -> bool {
+        let patch = match self.patches.entry(leaf) {
+            Entry::Occupied(patch) => Some(patch.into_mut()),
+            Entry::Vacant(_) if self.drafts.contains_key(&leaf) => None,
+            Entry::Vacant(vacant) => Patch::of_held(coordinator, leaf).map(|it| vacant.insert(it)),
+        };
+        patch.is_some_and(|patch| patch.set(coordinator, key, record))
+    }
+
+    /// The draft of a held node, made if it has none.
     pub(super) fn draft(&mut self, coordinator: &Coordinator, address: Address) -> &mut Draft {
-        let stored = || Draft::of_held(coordinator, address).expect("it was checked to be a node");
-        self.drafts.entry(address).or_insert_with(stored)
+        let mut so_far =
+            || Draft::of_held(coordinator, address, self.patches.remove(&address).as_ref());
+        self.drafts.entry(address).or_insert_with(|| so_far().expect("it was checked to be a node"))
+    }
+
+    /// A copy of a held node as this transaction has left it, or `None` if the object is no node.
+    pub(super) fn current(&self, coordinator: &Coordinator, address: Address) -> Option<Draft> {
+        let undrafted = || Draft::of_held(coordinator, address, self.patches.get(&address));
+        self.drafts.get(&address).cloned().or_else(undrafted)
+    }
+
+    /// Makes `draft` the new contents of a held slot, or with `None` forgets what they were to be.
+    pub(super) fn replace(&mut self, address: Address, draft: Option<Draft>) {
+        self.patches.remove(&address);
+        match draft {
+            Some(draft) => self.drafts.insert(address, draft),
+            None => self.drafts.remove(&address),
+        };
     }
 
     pub(super) fn tree(&self, table: TableId) -> Tree {
@@ -93,6 +133,11 @@ impl Edits {
     /// Adds the changed nodes to a log entry.
     pub(crate) fn write_images(&self, entry: &mut EntryWriter<'_>) {
         let bytes = entry.held().bytes();
+        for (&address, patch) in &self.patches {
+            assert!(!self.drafts.contains_key(&address), "a node has one new image");
+            let new = &bytes[patch.payload()];
+            entry.write_held(address, new.len(), |payload| payload.copy_from_slice(new));
+        }
         for (&address, draft) in &self.drafts {
             debug_assert!(draft.is_in_order(bytes), "a node's keys ascend within its fences");
             entry.write_held(address, draft.bytes(), |payload| draft.encode(bytes, payload));
@@ -105,6 +150,10 @@ impl Edits {
         coordinator: &Coordinator,
         freed: impl Iterator<Item = Address>,
     ) {
+        // Only a change of shape frees a node, or writes an inner one.
+        if self.drafts.is_empty() {
+            return;
+        }
         let mut nodes = cached_nodes(coordinator);
         freed.for_each(|address| nodes.remove(address));
         for (&address, draft) in &self.drafts {
@@ -120,6 +169,7 @@ impl Edits {
     /// Forgets the drafts, but keeps what has been learned of the trees' heights for another try.
     pub(crate) fn withdraw(&mut self) {
         self.drafts.clear();
+        self.patches.clear();
         self.trees.clear();
     }
 

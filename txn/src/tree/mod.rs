@@ -12,6 +12,7 @@ mod descend;
 mod draft;
 mod edits;
 mod node;
+mod patch;
 mod path;
 mod rebalance;
 mod relocate;
@@ -23,6 +24,7 @@ pub(crate) use descend::Leaf;
 use draft::Draft;
 pub(crate) use edits::Edits;
 pub(crate) use node::{Node, Seek, node_payload, node_payload_at};
+use patch::Patch;
 pub(crate) use path::Path;
 pub(crate) use rebalance::{Editor, Rebalancing};
 

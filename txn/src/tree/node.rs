@@ -8,9 +8,11 @@
 //! The low fence is included and the high one is not; a high length of 0xffff means no fence. The
 //! first key of an inner node is stored empty, and stands for the low fence.
 
+use std::cmp::Ordering;
+use std::hint::select_unpredictable;
 use std::ops::Range;
 
-use crate::key::{compare, same};
+use crate::key::{self, compare};
 use crate::layout::Layout;
 use crate::object::{Kind, field};
 use crate::{Address, TableId};
@@ -66,6 +68,12 @@ pub(crate) struct Node<'a> {
     body: &'a [u8],
 }
 
+#[inline]
+fn split_entry(entry: &[u8]) -> (&[u8], Address) {
+    let (key, address) = entry.split_last_chunk().expect("an entry has an address");
+    (key, Address::from_bytes(*address))
+}
+
 impl<'a> Node<'a> {
     #[inline]
     pub(crate) fn parse(payload: &'a [u8]) -> Option<Node<'a>> {
@@ -94,16 +102,31 @@ impl<'a> Node<'a> {
         self.body.len() - self.len() * Address::BYTES
     }
 
+    /// Where among the entries that of `rank` begins, or would.
+    #[inline]
+    pub(super) fn start_of(&self, rank: usize) -> usize {
+        rank.checked_sub(1).map_or(0, |last| u16::from_le_bytes(self.ends[last]).into())
+    }
+
     #[inline]
     pub(crate) fn entry(&self, rank: usize) -> (&'a [u8], Address) {
-        let end = |rank: usize| usize::from(u16::from_le_bytes(self.ends[rank]));
-        let entry = &self.body[rank.checked_sub(1).map_or(0, end)..end(rank)];
-        let (key, address) = entry.split_last_chunk().expect("an entry has an address");
-        (key, Address::from_bytes(*address))
+        split_entry(&self.body[self.start_of(rank)..self.start_of(rank + 1)])
     }
 
     pub(crate) fn entries(self) -> impl Iterator<Item = (&'a [u8], Address)> {
-        (0..self.len()).map(move |rank| self.entry(rank))
+        self.entries_at(0..self.len())
+    }
+
+    #[inline]
+    pub(crate) fn entries_at(
+        self,
+        ranks: Range<usize>,
+    ) -> impl Iterator<Item = (&'a [u8], Address)> {
+        let mut start = self.start_of(ranks.start);
+        self.ends[ranks].iter().map(move |&end| {
+            let end = usize::from(u16::from_le_bytes(end));
+            split_entry(&self.body[std::mem::replace(&mut start, end)..end])
+        })
     }
 
     /// Whether `seek` is within the fences.
@@ -115,13 +138,42 @@ impl<'a> Node<'a> {
     /// How many keys are at or below `seek`.
     #[inline]
     fn rank(&self, seek: Seek<'_>) -> usize {
-        let mut low = 0;
-        let mut high = self.len();
-        while low < high {
-            let middle = (low + high) / 2;
-            if seek.is_at_or_above(self.entry(middle).0) { low = middle + 1 } else { high = middle }
+        match seek {
+            Seek::At(key) => self.search(key).map_or_else(|rank| rank, |rank| rank + 1),
+            Seek::Before(Some(key)) => self.search(key).unwrap_or_else(|rank| rank),
+            Seek::Before(None) => self.len(),
         }
-        low
+    }
+
+    /// The rank of `key`, or as an error that which it would have.
+    fn search(&self, key: &[u8]) -> Result<usize, usize> {
+        let sought = key::head(key, key.len());
+        let order = |rank: usize| {
+            let start = self.start_of(rank);
+            let len = self.start_of(rank + 1) - start - Address::BYTES;
+            let entry = &self.body[start..];
+            match key::head(entry, len).cmp(&sought) {
+                Ordering::Equal if len.max(key.len()) <= key::HEAD_BYTES => len.cmp(&key.len()),
+                Ordering::Equal => entry[..len].cmp(key),
+                order => order,
+            }
+        };
+        // The next step depends on no branch, since none could be predicted.
+        let mut low = 0;
+        let mut size = self.len();
+        if size == 0 {
+            return Err(0);
+        }
+        while size > 1 {
+            let middle = low + size / 2;
+            low = select_unpredictable(order(middle).is_gt(), low, middle);
+            size -= size / 2;
+        }
+        match order(low) {
+            Ordering::Equal => Ok(low),
+            Ordering::Less => Err(low + 1),
+            Ordering::Greater => Err(low),
+        }
     }
 
     /// The entries of a leaf from `low` up to, and not including, `high`.
@@ -132,12 +184,16 @@ impl<'a> Node<'a> {
     /// The record of `key` in a leaf.
     #[inline]
     pub(crate) fn find(&self, key: &[u8]) -> Option<Address> {
-        // Keys that arrive in ascending order lie beyond the last.
-        if compare(self.entry(self.len().checked_sub(1)?).0, key).is_lt() {
-            return None;
+        Some(self.entry(self.search_from_end(key).ok()?).1)
+    }
+
+    /// [`Node::search`] for a leaf. Keys that arrive in ascending order lie beyond its last.
+    #[inline]
+    pub(super) fn search_from_end(&self, key: &[u8]) -> Result<usize, usize> {
+        match self.len().checked_sub(1) {
+            Some(last) if compare(self.entry(last).0, key).is_ge() => self.search(key),
+            _ => Err(self.len()),
         }
-        let (nearest, address) = self.entry(self.rank(Seek::At(key)).checked_sub(1)?);
-        same(nearest, key).then_some(address)
     }
 
     /// Which child of an inner node is nearest to `seek`.

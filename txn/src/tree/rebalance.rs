@@ -201,7 +201,7 @@ impl<'a> Editor<'a> {
             return Ok(None);
         }
         self.free(right)?;
-        self.edits.drafts.insert(left, joined);
+        self.edits.replace(left, Some(joined));
         self.edits.draft(self.coordinator, parent).splice(rank + 1..rank + 2, &[]);
         // An only child that was emptied had no sibling to join until now.
         let is_bare = |node: &Address| self.edits.drafts.get(node).is_some_and(Draft::is_bare);
@@ -247,14 +247,13 @@ impl<'a> Editor<'a> {
 
     /// Frees a held node, whose descriptor is held too.
     pub(super) fn free(&mut self, address: Address) -> Result<()> {
-        self.edits.drafts.remove(&address);
+        self.edits.replace(address, None);
         self.allocator.free_held(self.coordinator, address)
     }
 
     /// A copy of a held node, as this transaction has left it.
     pub(super) fn current(&self, address: Address) -> Result<Draft> {
-        let stored = || Draft::of_held(self.coordinator, address);
-        let draft = self.edits.drafts.get(&address).cloned().or_else(stored);
+        let draft = self.edits.current(self.coordinator, address);
         draft.ok_or_else(|| Error::Corrupt(format!("the child at {address:?} is not a node")))
     }
 

@@ -6,6 +6,7 @@ use hashbrown::HashTable;
 use pandora_rdma::Span;
 
 use crate::arena::Arena;
+use crate::cache::spread;
 use crate::error::within_limit;
 use crate::object::{HEADER_BYTES, Lineage, Version};
 use crate::record::{Manifest, Record};
@@ -45,6 +46,8 @@ pub(super) struct Access {
     pub(super) write: Option<Write>,
     /// Whether the write only takes the record out of a slab that is being emptied.
     pub(super) is_displaced: bool,
+    /// Whether `state` has come from the cache of values, and not from a READ.
+    pub(super) is_cached: bool,
 }
 
 /// What is stored under a key.
@@ -195,8 +198,6 @@ impl Accesses {
     fn touch_indexed(&mut self, table: TableId, key: &[u8]) -> RecordId {
         let hash = self.hasher.hash(table, key);
         let Accesses { list, arena, index, .. } = self;
-        // Neighbouring keys have neighbouring hashes.
-        let spread = |hash: u64| hash.wrapping_mul(0x9e37_79b9_7f4a_7c15) ^ hash >> 8;
         for next in index.len()..list.len() {
             index.insert_unique(spread(list[next].hash), next, |&at| spread(list[at].hash));
         }
@@ -216,6 +217,7 @@ impl Accesses {
             wanted: None,
             write: None,
             is_displaced: false,
+            is_cached: false,
         });
         id
     }
@@ -229,12 +231,18 @@ impl Accesses {
     /// write, the key joins the read set.
     #[inline]
     pub(super) fn observe(&mut self, id: RecordId) -> Option<&[u8]> {
+        self.observe_span(id).map(|value| &self.arena[value])
+    }
+
+    /// The same as a place in the arena.
+    #[inline]
+    pub(super) fn observe_span(&mut self, id: RecordId) -> Option<Span> {
         let access = &mut self.list[id.0];
         access.observed |= access.write.is_none();
         match (access.write, access.state) {
-            (Some(Write::Put(value)), _) => Some(&self.arena[value]),
+            (Some(Write::Put(value)), _) => Some(value),
             (Some(Write::Delete), _) | (None, State::Absent) => None,
-            (None, State::Found(found)) => Some(&self.arena[found.value.expect("it was loaded")]),
+            (None, State::Found(found)) => Some(found.value.expect("it was loaded")),
             (None, State::Unknown) => unreachable!("it was fetched"),
         }
     }

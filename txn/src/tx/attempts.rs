@@ -20,6 +20,8 @@ const DELAY_BEFORE_PRIORITY: Duration = Duration::from_millis(100);
 const PRIORITY_WAIT: Duration = Duration::from_millis(20);
 /// Of the first so many attempts, only what they wait for others counts against the time-out.
 const EARLY_ATTEMPTS: u64 = 3;
+/// So many attempts may take values from the cache. The second finds there what the first has validated.
+const CACHED_ATTEMPTS: u64 = 2;
 /// The least time for which the holder of priority may be idle.
 const LEAST_GRACE: Duration = Duration::from_millis(20);
 /// How long to wait for a snapshot before doing without, at most, and as a share of the time-out.
@@ -34,6 +36,8 @@ const NEEDS_ENCLOSING_LATCH: &str = "this transaction is nested in another, and 
 pub struct Attempts<'a> {
     engine: &'a Arc<Engine>,
     nested: bool,
+    /// Whether it is a user's, and not one of the library's own.
+    is_users: bool,
     /// Whether it may yet run on a snapshot: it is a user's, has only read, and has not tried one.
     may_use_snapshot: bool,
     /// The transactions in whose bodies this one runs, and which cannot go on until it has ended.
@@ -81,7 +85,7 @@ impl Retries {
 impl<'a> Attempts<'a> {
     /// Before the first attempt at one of the library's own transactions.
     pub(crate) fn new(engine: &'a Arc<Engine>) -> Attempts<'a> {
-        Attempts { may_use_snapshot: false, ..Attempts::within(engine, &[]) }
+        Attempts { is_users: false, may_use_snapshot: false, ..Attempts::within(engine, &[]) }
     }
 
     /// The same for a user's, which is run from the bodies of the `enclosing` ones.
@@ -90,6 +94,7 @@ impl<'a> Attempts<'a> {
         Attempts {
             engine,
             nested: false,
+            is_users: true,
             may_use_snapshot: true,
             enclosing,
             written: Vec::new(),
@@ -117,10 +122,14 @@ impl<'a> Attempts<'a> {
             }
             Some(_) => None,
         };
-        match tx {
-            Some(tx) => Ok(tx),
-            None => self.begin_in_turn().await,
+        let mut tx = match tx {
+            Some(tx) => tx,
+            None => self.begin_in_turn().await?,
+        };
+        if self.is_users && self.cost.attempts <= CACHED_ATTEMPTS {
+            tx.allow_cache();
         }
+        Ok(tx)
     }
 
     fn begin_in_turn(&mut self) -> Boxed<'_, Result<Tx>> {

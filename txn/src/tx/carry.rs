@@ -61,7 +61,8 @@ impl Transaction {
         let records = self.accesses.iter().filter_map(|access| Some(access.found()?.address));
         let chunks = self.accesses.ids().flat_map(|id| self.accesses.stored_chunks(id));
         let leaves = self.gaps.iter().map(|gap| gap.leaf);
-        let mut addresses = records.chain(chunks).chain(leaves);
+        let rows = self.scanned.rows().iter().map(|row| row.address);
+        let mut addresses = records.chain(rows).chain(chunks).chain(leaves);
         !recalled.is_empty() && addresses.any(|address| recalled.contains(address.position()))
     }
 

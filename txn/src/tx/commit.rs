@@ -215,6 +215,9 @@ impl Transaction {
         if let Logged::NoRoom(destination) = self.coordinator.log(entry, LOG_PATIENCE).await? {
             return Err(Setback::LogFull(destination));
         }
+        if !self.coordinator.is_direct() {
+            self.expire_written();
+        }
         if self.plan.is_begun() {
             self.note_committed_plan();
         }
@@ -229,7 +232,7 @@ impl Transaction {
     async fn commit_reads(&mut self) -> Result<()> {
         let reads = self.read_count();
         // One object, read whole and unlatched, was current at that moment.
-        if (reads > 1 || self.saw_latch) && self.needs_validation() {
+        if (reads > 1 || self.may_have_read_stale()) && self.needs_validation() {
             let mut backoff = Backoff::default();
             while let Err(setback) = self.validate().await {
                 self.prepare_retry(setback, &mut backoff).await?;

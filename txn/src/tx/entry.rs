@@ -68,7 +68,8 @@ impl Transaction {
     #[inline]
     pub(super) fn newest_version(&self) -> Version {
         let records = self.accesses.iter().filter_map(|access| Some(access.found()?.version));
-        records.chain(self.gaps.iter().map(|gap| gap.version)).max().unwrap_or_default()
+        let rows = self.scanned.rows().iter().map(|row| row.version);
+        records.chain(rows).chain(self.gaps.iter().map(|gap| gap.version)).max().unwrap_or_default()
     }
 }
 

@@ -5,7 +5,6 @@
 use super::call::Call;
 use super::lookup::{Lookup, Reach, Step, Waiting};
 use super::{Found, Intent, RecordId, State, Transaction};
-use crate::coordinator::Backoff;
 use crate::tree::{Path, Seek};
 use crate::{Address, Boxed, Result, TableId};
 
@@ -13,8 +12,7 @@ impl Transaction {
     /// Asks for a key. [`Transaction::fetch`] gets all that have been asked for.
     #[inline]
     pub fn want(&mut self, table: TableId, key: &[u8], intent: Intent) -> Result<RecordId> {
-        self.check_alive()?;
-        let id = self.accesses.touch(table, key)?;
+        let id = self.touch(table, key)?;
         self.has_asked_to_latch |= intent == Intent::Update;
         if intent == Intent::Update || self.accesses[id].write.is_none() {
             self.enqueue(id, intent, Reach::Prove, None);
@@ -29,6 +27,9 @@ impl Transaction {
             let result = tx.fetch_from_snapshot().await;
             return tx.leave(result);
         }
+        if tx.cache_use.is_allowed() && tx.resolve_from_cache() && !tx.has_unloaded(records) {
+            return tx.leave(Ok(()));
+        }
         let result = loop {
             let mut result = tx.resolve().await;
             for &record in records {
@@ -42,6 +43,11 @@ impl Transaction {
             }
         };
         tx.leave(result)
+    }
+
+    #[inline]
+    fn has_unloaded(&self, records: &[RecordId]) -> bool {
+        records.iter().any(|&record| self.accesses.unloaded(record).is_some())
     }
 
     /// Queues a lookup, unless the transaction already has what `intent` needs. `from_leaf` is the
@@ -78,7 +84,7 @@ impl Transaction {
     /// Runs rounds until no lookup is left.
     pub(super) async fn resolve(&mut self) -> Result<()> {
         let may_unlatch = self.is_manual && self.coordinator.latch_count() == 0;
-        let mut waiting = Waiting { backoff: Backoff::default(), may_unlatch };
+        let mut waiting = Waiting { may_unlatch, ..Waiting::default() };
         if self.coordinator.is_frozen() && self.wants_latches() {
             self.coordinator.await_thaw().await?;
         }
@@ -97,7 +103,7 @@ impl Transaction {
                 continue;
             }
             self.coordinator.round().await?;
-            if self.absorb_lookups(&waiting)? {
+            if self.absorb_lookups(&mut waiting)? {
                 self.wait(&mut waiting).await?;
             }
         }
@@ -177,6 +183,11 @@ impl Transaction {
     /// Pauses for whoever is in the way, if possible with no latch.
     pub(super) fn wait<'a>(&'a mut self, waiting: &'a mut Waiting) -> Boxed<'a, Result<()>> {
         Box::pin(async move {
+            if let Some((address, owner)) = waiting.line.take() {
+                self.unlatch_records();
+                self.leave_limit();
+                return self.coordinator.queue_for(address, owner, &mut waiting.queueing).await;
+            }
             if waiting.may_unlatch && self.coordinator.latch_count() > 0 {
                 self.unlatch_records();
                 self.coordinator.flush_releases().await?;

@@ -5,7 +5,7 @@ use pandora_rdma::Span;
 use smallvec::SmallVec;
 
 use super::{Found, Intent, RecordId, State, Transaction};
-use crate::coordinator::{Backoff, Bid, Outcome, damaged};
+use crate::coordinator::{Backoff, Bid, Outcome, Queueing, damaged};
 use crate::object::{self, Latch, Lineage};
 use crate::record::Record;
 use crate::tree::{Node, Path, Seek};
@@ -84,10 +84,14 @@ enum Progress {
 }
 
 /// How one call has been waiting.
+#[derive(Default)]
 pub(super) struct Waiting {
     pub(super) backoff: Backoff,
     /// Whether the call can give up what it has latched in order to wait.
     pub(super) may_unlatch: bool,
+    /// The record in whose line to wait after this round, and its owner.
+    pub(super) line: Option<(Address, Latch)>,
+    pub(super) queueing: Queueing,
 }
 
 /// So few lookups cannot overflow a batch, however large their objects.
@@ -126,7 +130,7 @@ impl Transaction {
 
     /// Takes in a round's results, and says whether to wait before the next.
     #[inline]
-    pub(super) fn absorb_lookups(&mut self, waiting: &Waiting) -> Result<bool> {
+    pub(super) fn absorb_lookups(&mut self, waiting: &mut Waiting) -> Result<bool> {
         let mut lookups = std::mem::take(&mut self.lookups);
         let mut kept = 0;
         let mut must_wait = false;
@@ -150,7 +154,7 @@ impl Transaction {
     }
 
     #[inline]
-    fn absorb_record(&mut self, lookup: &mut Lookup, waiting: &Waiting) -> Result<Progress> {
+    fn absorb_record(&mut self, lookup: &mut Lookup, waiting: &mut Waiting) -> Result<Progress> {
         let Step::Record { address, is_from_leaf, ref mut bid } = lookup.step else {
             unreachable!("it was routed")
         };
@@ -170,6 +174,7 @@ impl Transaction {
         };
         let seen = access.found().filter(|_| access.observed);
         if seen.is_some_and(|seen| seen.version != version) {
+            self.expire_cached(access);
             return Err(Conflict::Changed.into());
         }
         let key = &self.accesses.arena[access.key];
@@ -185,8 +190,12 @@ impl Transaction {
         match outcome {
             Some(Outcome::Won) => {}
             Some(Outcome::Again) => return Ok(Progress::Onward),
+            Some(Outcome::Lost(owner)) if self.queues(owner, address, waiting) => {
+                return Ok(Progress::Wait);
+            }
             Some(Outcome::Lost(owner)) => return self.await_latch(owner, address, waiting),
             None if !self.coordinator.blocks(latch) => {}
+            None if self.queues(latch, address, waiting) => return Ok(Progress::Wait),
             None if self.may_wait_to_read(latch, address, waiting) => return Ok(Progress::Wait),
             // The owner may yet abort, and validation will tell.
             None if self.is_manual => self.saw_latch = true,
@@ -295,6 +304,25 @@ impl Transaction {
             }
         }
         cache.insert(self.accesses[id].hash, address);
+    }
+
+    /// Whether to give up all latches, and stand in line for the one that `owner` has.
+    #[cold]
+    fn queues(&self, owner: Latch, address: Address, waiting: &mut Waiting) -> bool {
+        let coordinator = &self.coordinator;
+        // A manual transaction was promised its latches.
+        let may_unlatch = waiting.may_unlatch || !self.is_manual;
+        if !may_unlatch || !coordinator.may_queue(owner, &waiting.queueing) {
+            return false;
+        }
+        // It would take longer to give up the others than to try once more.
+        if waiting.backoff.is_fresh()
+            && coordinator.may_wait(owner, address, false, &waiting.backoff)
+        {
+            return false;
+        }
+        waiting.line.get_or_insert((address, owner));
+        true
     }
 
     /// For a record that is wanted for update, and whose latch `owner` has.

@@ -5,6 +5,7 @@
 
 mod accesses;
 mod attempts;
+mod cached;
 mod call;
 mod carry;
 mod chunks;
@@ -20,6 +21,7 @@ mod on_snapshot;
 mod range;
 mod restructure;
 mod room;
+mod scanned;
 mod stalls;
 mod tables;
 mod turns;
@@ -32,6 +34,7 @@ use accesses::{Access, Accesses, Found, State, Write};
 pub use accesses::{Intent, RecordId};
 pub use attempts::Attempts;
 pub(crate) use attempts::transact;
+use cached::CacheUse;
 use covered::Covered;
 pub use handle::Tx;
 use lookup::Lookup;
@@ -39,6 +42,7 @@ pub use nesting::{Owner, Written};
 use pandora_rdma::Span;
 pub use range::Cursor;
 use restructure::Plan;
+use scanned::Scanned;
 use validate::Gap;
 
 use crate::address::AddressMap;
@@ -79,7 +83,9 @@ pub struct Transaction {
     accesses: Accesses,
     /// The absent keys and the ranges that it has read.
     gaps: Vec<Gap>,
+    scanned: Scanned,
     covered: Covered,
+    cache_use: CacheUse,
     /// Whether anything was read while another transaction held its latch.
     saw_latch: bool,
     /// The keys that are on their way to being resolved.
@@ -110,7 +116,9 @@ impl Transaction {
             is_first_attempt: false,
             is_tied_to_epoch: false,
             gaps: Vec::new(),
+            scanned: Scanned::default(),
             covered: Covered::default(),
+            cache_use: CacheUse::default(),
             saw_latch: false,
             lookups: Vec::new(),
             node_reads: AddressMap::default(),
@@ -140,7 +148,9 @@ impl Transaction {
         self.is_tied_to_epoch = false;
         self.accesses.clear();
         self.gaps.clear();
+        self.scanned.clear();
         self.covered.clear();
+        self.cache_use = CacheUse::default();
         self.saw_latch = false;
         self.lookups.clear();
         self.dropped_tree = None;
@@ -193,7 +203,7 @@ impl Transaction {
     }
 
     /// The key and the stored value of a record that a scan has found.
-    pub(crate) fn row(&self, record: RecordId) -> (&[u8], &[u8]) {
+    pub(crate) fn stored_row(&self, record: RecordId) -> (&[u8], &[u8]) {
         let value = self.accesses[record].found().and_then(|found| found.value);
         (self.key(record), &self.accesses.arena[value.expect("it was loaded")])
     }
@@ -216,8 +226,7 @@ impl Transaction {
         key: &[u8],
         encode: impl FnOnce(&mut Vec<u8>) -> Result<()>,
     ) -> Result<()> {
-        self.check_alive()?;
-        let id = self.accesses.touch(table, key)?;
+        let id = self.touch(table, key)?;
         self.accesses.put(id, encode)
     }
 
@@ -230,9 +239,18 @@ impl Transaction {
 
     /// Buffers a delete.
     pub fn delete(&mut self, table: TableId, key: &[u8]) -> Result<()> {
-        self.check_alive()?;
-        let id = self.accesses.touch(table, key)?;
+        let id = self.touch(table, key)?;
         self.accesses.write(id, Write::Delete)
+    }
+
+    /// The access for a key that the caller has named.
+    #[inline(always)]
+    fn touch(&mut self, table: TableId, key: &[u8]) -> Result<RecordId> {
+        self.check_alive()?;
+        if self.scanned.has_rows_of(table) {
+            self.adopt_scanned()?;
+        }
+        self.accesses.touch(table, key)
     }
 
     #[inline]

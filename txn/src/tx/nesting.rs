@@ -50,8 +50,11 @@ impl Transaction {
     pub fn is_invalidated_by(&self, writes: &[Written]) -> bool {
         let arena = &self.accesses.arena;
         let reads = self.accesses.iter().filter(|access| access.observed);
-        let reads: BTreeMap<_, _> =
-            reads.map(|access| ((access.table, &arena[access.key]), stored(access))).collect();
+        let reads = reads.map(|access| ((access.table, &arena[access.key]), stored(access)));
+        let rows = self.scanned.rows().iter();
+        let rows = rows
+            .map(|row| ((row.table(arena), &arena[row.key()]), Some((row.address, row.version))));
+        let reads: BTreeMap<_, _> = reads.chain(rows).collect();
         writes.iter().any(|write| match reads.get(&(write.table, &write.key[..])) {
             Some(&seen) => seen == write.replaced,
             None => {

@@ -115,11 +115,11 @@ impl Transaction {
         }
         let address = scan.address();
         let Some((key, value)) = scan.row() else { return Ok(None) };
-        cursor.limit -= 1;
         let id = self.accesses.touch(table, key)?;
         if let State::Unknown = self.accesses[id].state {
             self.note_row(id, Some((address, value)))?;
         }
+        cursor.count_row();
         Ok(Some(id))
     }
 }

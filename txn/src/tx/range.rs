@@ -22,14 +22,18 @@ pub struct Cursor {
     high: Option<Vec<u8>>,
     /// Whether to go from the high end down. It cannot change once the scan has begun.
     pub reverse: bool,
-    /// How many more records the caller wants at most.
+    /// How many more records the caller wants at most, or `usize::MAX` if it has not said.
     pub limit: usize,
-    /// How many records to read next, at most.
+    /// How many records to read next, at most, if there is no limit.
     piece_size: usize,
     /// The transaction's own puts that are still to come, the next one last.
     own: Option<Vec<RecordId>>,
     /// Records that have been read and not yet handed out.
     ready: VecDeque<RecordId>,
+    /// The same among the transaction's scanned rows. Only one of the two has any.
+    ready_rows: Range<usize>,
+    /// Whether the caller wants only keys and values, and so can be handed scanned rows.
+    wants_rows: bool,
     exhausted: bool,
     /// What does the work instead, if the transaction reads a snapshot.
     pub(super) on_snapshot: Option<Box<Scan>>,
@@ -49,14 +53,31 @@ impl Cursor {
             piece_size: FIRST_PIECE,
             own: None,
             ready: VecDeque::new(),
+            ready_rows: 0..0,
+            wants_rows: false,
             exhausted,
             on_snapshot: None,
         }
     }
 
+    /// Whether [`Transaction::row`] has a row for it, with no round.
+    #[inline]
+    pub fn has_row(&self) -> bool {
+        !self.ready_rows.is_empty() && self.limit > 0
+    }
+
     /// Whether the scan has begun.
     pub fn has_begun(&self) -> bool {
         self.own.is_some() || self.on_snapshot.is_some()
+    }
+
+    fn needs_piece(&self) -> bool {
+        self.limit > 0 && self.ready.is_empty() && self.ready_rows.is_empty() && !self.exhausted
+    }
+
+    #[inline]
+    pub(super) fn count_row(&mut self) {
+        self.limit -= usize::from(self.limit != usize::MAX);
     }
 
     pub(super) fn table(&self) -> TableId {
@@ -82,7 +103,7 @@ impl Cursor {
         let high = [leaf.high, self.high.as_deref()].into_iter().flatten().min();
         let mut high = high.map(<[u8]>::to_vec);
         let mut ranks = leaf.ranks(&low, high.as_deref());
-        let size = self.piece_size.min(self.limit);
+        let size = if self.limit == usize::MAX { self.piece_size } else { self.limit };
         if ranks.len() >= size && self.reverse {
             ranks.start = ranks.end - size;
             low = leaf.entry(ranks.start).0.to_vec();
@@ -131,8 +152,33 @@ fn within(key: &[u8], low: &[u8], high: Option<&[u8]>) -> bool {
 }
 
 impl Transaction {
+    /// Takes the row that `cursor` [has](Cursor::has_row): its key and its value.
+    #[inline]
+    pub fn row(&self, cursor: &mut Cursor) -> (&[u8], &[u8]) {
+        let rows = &mut cursor.ready_rows;
+        let at = if cursor.reverse { rows.next_back() } else { rows.next() };
+        let row = self.scanned.rows()[at.expect("the cursor has a row")];
+        cursor.count_row();
+        (&self.accesses.arena[row.key()], &self.accesses.arena[row.value()])
+    }
+
+    /// The key and value of the next row of a scan. The transaction must not be used for anything else
+    /// until the scan is over.
+    pub async fn next_row(&mut self, cursor: &mut Cursor) -> Result<Option<(&[u8], &[u8])>> {
+        cursor.wants_rows = true;
+        if self.snapshot.is_none() {
+            self.prepare(cursor).await?;
+        }
+        if cursor.has_row() {
+            return Ok(Some(self.row(cursor)));
+        }
+        let Some(record) = self.next(cursor).await? else { return Ok(None) };
+        let value = self.accesses.observe_span(record).expect("a scan yields what is present");
+        Ok(Some((self.key(record), &self.accesses.arena[value])))
+    }
+
     /// The next record of a scan, with its value loaded.
-    pub async fn next(&mut self, cursor: &mut Cursor) -> Result<Option<RecordId>> {
+    pub(crate) async fn next(&mut self, cursor: &mut Cursor) -> Result<Option<RecordId>> {
         if self.snapshot.is_some() {
             return self.next_from_snapshot(cursor).await;
         }
@@ -145,11 +191,18 @@ impl Transaction {
 
     /// The next record of a scan. The transaction must not have written since the scan began.
     pub(crate) async fn next_key(&mut self, cursor: &mut Cursor) -> Result<Option<RecordId>> {
-        self.check_alive()?;
+        self.prepare(cursor).await?;
         if cursor.limit == 0 {
             return Ok(None);
         }
-        while cursor.ready.is_empty() && !cursor.exhausted {
+        cursor.count_row();
+        Ok(cursor.ready.pop_front())
+    }
+
+    /// Reads pieces until the cursor has something ready, or is at its end.
+    async fn prepare(&mut self, cursor: &mut Cursor) -> Result<()> {
+        self.check_alive()?;
+        while cursor.needs_piece() {
             if let Some(piece) = cursor.covered_piece(&self.covered) {
                 self.take_piece(cursor, piece, Vec::new());
                 continue;
@@ -161,8 +214,7 @@ impl Transaction {
             };
             tx.leave(result)?;
         }
-        cursor.limit -= 1;
-        Ok(cursor.ready.pop_front())
+        Ok(())
     }
 
     /// Reads the next records of one leaf, and notes that there are no others between them.
@@ -173,6 +225,17 @@ impl Transaction {
             self.saw_latch |= self.coordinator.blocks(leaf.latch);
             let node = leaf.node();
             let piece = cursor.piece_of(node);
+
+            let is_plain = self.accesses.writes() == 0 && !self.coordinator.has_priority();
+            if cursor.wants_rows
+                && is_plain
+                && let Some(rows) = self.scan_rows(node, piece.ranks.clone()).await?
+            {
+                self.note_gap(&leaf, &piece.low, piece.high.as_deref(), rows.len());
+                cursor.ready_rows = rows;
+                self.take_piece(cursor, piece, Vec::new());
+                return Ok(());
+            }
 
             let mut records = Vec::with_capacity(piece.ranks.len());
             for (key, address) in piece.ranks.clone().map(|rank| node.entry(rank)) {

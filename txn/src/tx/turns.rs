@@ -43,6 +43,7 @@ impl Transaction {
                 return if must_wait { self.wait(waiting).await } else { Ok(()) };
             };
 
+            waiting.line = None;
             for &(id, inquiry, _) in &requests {
                 self.coordinator.clear_request(inquiry);
                 self.unlatch_record(id);

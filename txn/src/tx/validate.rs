@@ -1,11 +1,11 @@
 //! Checking that what was read still holds.
 
 use pandora_rdma::Span;
-use smallvec::SmallVec;
 
+use super::scanned::Row;
 use super::{Access, RecordId, State, Transaction};
 use crate::arena::Arena;
-use crate::coordinator::Backoff;
+use crate::coordinator::{Backoff, Coordinator};
 use crate::object::{STAMP_BYTES, Version};
 use crate::setback::Setback;
 use crate::tree::{Leaf, Seek};
@@ -30,6 +30,19 @@ pub(super) struct Gap {
     pub(super) leaf: Address,
     /// Of the leaf, when the keys were counted.
     pub(super) version: Version,
+}
+
+/// Where in a round's results the latches and versions begin. Those of the leaves follow the records'.
+#[derive(Clone, Copy)]
+struct Stamps {
+    records: usize,
+    rows: usize,
+}
+
+/// The results of READs of latches and versions, one after another from `start` on.
+#[inline]
+pub(super) fn stamps_from(start: usize) -> impl Iterator<Item = Span> {
+    (start..).step_by(STAMP_BYTES).map(|at| Span::of(at..at + STAMP_BYTES))
 }
 
 impl Gap {
@@ -67,7 +80,7 @@ impl Transaction {
     #[inline]
     pub(super) fn read_count(&self) -> usize {
         let is_read = |access: &&Access| access.observed && matches!(access.state, State::Found(_));
-        self.gaps.len() + self.accesses.iter().filter(is_read).count()
+        self.gaps.len() + self.scanned.rows().len() + self.accesses.iter().filter(is_read).count()
     }
 
     /// Whether any read is not protected by a latch of this transaction's.
@@ -112,45 +125,76 @@ impl Transaction {
         stale: &mut Vec<usize>,
         backoff: &Backoff,
     ) -> Result<bool, Setback> {
-        let Transaction { coordinator, accesses, gaps, .. } = self;
-        let records = accesses.iter().filter_map(Access::only_read);
-        let mut stamps = SmallVec::<[Span; 8]>::new();
-        stamps.extend(
-            records.clone().map(|found| coordinator.read_bytes(found.address, STAMP_BYTES)),
-        );
+        let Some(start) = self.post_stamps() else { return Ok(true) };
+        self.coordinator.round().await?;
+        if self.cache_use.learns() {
+            self.update_cache(start.records);
+        }
+        self.check_stamps(start, stale, backoff)
+    }
+
+    /// Adds a READ for each object that is to be validated, unless there is none.
+    #[inline]
+    fn post_stamps(&mut self) -> Option<Stamps> {
+        let Transaction { coordinator, accesses, gaps, scanned, .. } = self;
+        let records = coordinator.next_batch().reserved().range().end;
+        for found in accesses.iter().filter_map(Access::only_read) {
+            coordinator.read_bytes(found.address, STAMP_BYTES);
+        }
         for gap in gaps.iter() {
             if coordinator.held().version(gap.leaf).is_none() {
-                stamps.push(coordinator.read_bytes(gap.leaf, STAMP_BYTES));
+                coordinator.read_bytes(gap.leaf, STAMP_BYTES);
             }
         }
-        if stamps.is_empty() {
-            return Ok(true);
-        }
-        coordinator.round().await?;
+        let rows = scanned.post_stamps(coordinator);
+        (coordinator.next_batch().reserved().range().end > records)
+            .then_some(Stamps { records, rows })
+    }
 
-        let records = records.map(|found| (found.address, found.version, None));
-        let held = coordinator.held();
-        let unheld = gaps.iter().enumerate().filter(|(_, gap)| held.version(gap.leaf).is_none());
-        let leaves = unheld.map(|(at, gap)| (gap.leaf, gap.version, Some(at)));
+    #[inline]
+    fn check_stamps(
+        &mut self,
+        start: Stamps,
+        stale: &mut Vec<usize>,
+        backoff: &Backoff,
+    ) -> Result<bool, Setback> {
+        let Transaction { coordinator, accesses, gaps, scanned, .. } = self;
         let mut is_unlatched = true;
-        let mut refusal = None;
-        for ((address, seen, gap), stamp) in records.chain(leaves).zip(stamps) {
+        // Says whether the version is the one that was `seen`, or returns a latch that it may not wait for.
+        let mut check = |coordinator: &mut Coordinator, address, seen, stamp| {
             let (latch, version) = coordinator.stamp(stamp);
-            if version != seen {
-                stale.push(gap.ok_or(Conflict::Changed)?);
-            }
             if coordinator.blocks(latch) {
                 is_unlatched = false;
-                if !coordinator.may_wait(latch, address, false, backoff) {
-                    refusal = Some((address, latch, gap));
-                    break;
+                if version == seen && !coordinator.may_wait(latch, address, false, backoff) {
+                    coordinator.note_obstacle(address, latch);
+                    return Err(latch);
+                }
+            }
+            Ok(version == seen)
+        };
+        let judge = |checked| match checked {
+            Ok(true) => Ok(()),
+            Ok(false) => Err(Conflict::Changed),
+            Err(_) => Err(Conflict::Latched),
+        };
+
+        let mut stamps = stamps_from(start.records);
+        for (found, stamp) in accesses.iter().filter_map(Access::only_read).zip(&mut stamps) {
+            judge(check(coordinator, found.address, found.version, stamp))?;
+        }
+        let check_row =
+            |row: Row, stamp| judge(check(coordinator, row.address, row.version, stamp));
+        scanned.each_stamp(start.rows, check_row)?;
+        for (at, gap) in gaps.iter().enumerate() {
+            if coordinator.held().version(gap.leaf).is_none() {
+                let stamp = stamps.next().expect("they never end");
+                // Another's latch on a leaf is no conflict yet: its keys may lie outside the gap.
+                if !check(coordinator, gap.leaf, gap.version, stamp).map_err(Setback::Busy)? {
+                    stale.push(at);
                 }
             }
         }
-        let Some((address, latch, gap)) = refusal else { return Ok(is_unlatched) };
-        coordinator.note_obstacle(address, latch);
-        // Another's latch on a leaf is no conflict yet: its keys may lie outside the gap.
-        Err(gap.map_or(Conflict::Latched.into(), |_| Setback::Busy(latch)))
+        Ok(is_unlatched)
     }
 
     /// Replaces each of the ascending `stale` gaps by what the leaves that now cover it say.
