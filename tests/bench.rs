@@ -6,11 +6,13 @@ use serde_json::Value;
 
 use crate::support::*;
 
-const WORKLOADS: [&str; 4] = [
+const WORKLOADS: [&str; 6] = [
     "smallbank --scale 2000",
     "tatp --scale 1000",
     "tpcc --scale 2 --shrink 100",
     "micro --scale 2000 --zipf 0.9",
+    "queue --scale 200 --batch 3",
+    "log --scale 16",
 ];
 
 fn bench(args: &str) -> Value {
@@ -49,7 +51,7 @@ fn each_workload_verifies_after_a_compute_and_a_memory_node_are_killed(transport
 }
 
 fn each_workload_verifies_from_the_archive_after_everything_is_killed(transport: &str) {
-    for (workload, sync) in WORKLOADS.into_iter().zip(["--sync", "", "", "--sync"]) {
+    for (workload, sync) in WORKLOADS.into_iter().zip(["--sync", "", "", "--sync", "--sync", ""]) {
         let dir = tempfile::tempdir().unwrap();
         let faults = "--kill archive@100ms --kill all@700ms --restart --duration 1s";
         let dir = dir.path().display();

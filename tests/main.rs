@@ -30,6 +30,7 @@ mod memory_failure;
 mod monitor_failure;
 mod netns;
 mod newcomers;
+mod queues;
 mod redundancy;
 mod salvage;
 mod shell;

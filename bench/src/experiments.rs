@@ -116,7 +116,7 @@ impl<'a> Lab<'a> {
         let counts: &[u32] = if self.quick { &[1, 64] } else { &[1, 8, 64, 128, 256, 512] };
         let (x, y) = (Axis::Log("coordinators in the killed process"), Axis::Log("microseconds"));
         let (mut chart, mut rows) = (Chart::new("Log replay", x, y), Vec::new());
-        for name in Name::ALL {
+        for name in Name::OF_THE_THESIS {
             let plan = Plan { mttf: Some(self.ms(500)), ..self.plan(name, 2500) };
             let mut cluster =
                 self.prepare(&plan, |needs| needs.growth_bytes *= counts.len() as u64)?;

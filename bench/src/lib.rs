@@ -19,6 +19,6 @@ pub use error::{Error, Result};
 pub use summary::Summary;
 pub use verbs::Profile;
 pub use workload::{
-    Acknowledged, Bench, Client, ClientId, Done, Effect, Ending, Kind, Micro, Name, Outcome,
-    SmallBank, Spec, Tatp, Tpcc, Workload,
+    Acknowledged, Bench, Client, ClientId, Done, Effect, Ending, Kind, Log, Micro, Name, Outcome,
+    Queue, SmallBank, Spec, Tatp, Tpcc, Workload,
 };

@@ -80,6 +80,16 @@ impl Tx {
         block_on(&self.0.inner.lane().clone(), self.0.insert(table, key, value))
     }
 
+    /// [`Tx::insert`], but the error is [`Error::KeyExists`](crate::Error::KeyExists), which names the table
+    /// and the key.
+    pub fn insert_new<K, V>(&mut self, table: &Table<K, V>, key: &K, value: &V) -> Result<()>
+    where
+        K: Key + fmt::Debug + ?Sized,
+        V: Value + ?Sized,
+    {
+        block_on(&self.0.inner.lane().clone(), self.0.insert_new(table, key, value))
+    }
+
     /// Removes `key`, if it is there. The write is buffered until the commit.
     pub fn delete<K: Key + ?Sized, V: ?Sized>(
         &mut self,

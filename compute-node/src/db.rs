@@ -11,6 +11,7 @@ use std::task::Poll;
 use pandora_txn::catalog::{self, StoredTable};
 use pandora_txn::{Attempts, Engine, Footprint};
 
+use crate::codec::check_types;
 use crate::nesting;
 use crate::options::try_links;
 use crate::runtime::{self, Runtime};
@@ -162,14 +163,7 @@ impl Db {
         let mut attempts = Attempts::within(self.engine(), &[]);
         loop {
             let mut tx = AsyncTx { inner: attempts.begin().await?, _db: None };
-            let outcome = {
-                let mut attempt = pin!(body.clone()(&mut tx));
-                poll_fn(|cx| match catch_unwind(AssertUnwindSafe(|| attempt.as_mut().poll(cx))) {
-                    Ok(poll) => poll.map(Ok),
-                    Err(panic) => Poll::Ready(Err(panic)),
-                })
-                .await
-            };
+            let outcome = catch_unwind_async(pin!(body.clone()(&mut tx))).await;
             let finished = attempts.finish(tx.inner, matches!(outcome, Ok(Ok(_)))).await;
             if !matches!(finished, Ok(false)) {
                 *cost += attempts.cost;
@@ -184,7 +178,7 @@ impl Db {
 
     /// Under [`Options::sync_commits`], waits until what a call has written or read is on disk. It is
     /// boxed, so that it costs other programs nothing.
-    fn await_disk(
+    pub(crate) fn await_disk(
         &self,
         footprint: Footprint,
     ) -> Pin<Box<dyn Future<Output = Result<()>> + Send + '_>> {
@@ -280,10 +274,21 @@ impl Db {
         &self,
         name: &str,
     ) -> Result<Table<K, V>> {
-        let wanted = catalog::describe(name, K::type_name(), V::type_name());
+        self.create(name, K::type_name(), V::type_name()).await
+    }
+
+    /// The table called `name`, which must have these types, and is created if there is none.
+    pub(crate) async fn create<K: ?Sized, V: ?Sized>(
+        &self,
+        name: &str,
+        key_type: String,
+        value_type: String,
+    ) -> Result<Table<K, V>> {
+        let wanted = catalog::describe(name, key_type, value_type);
         let table = catalog::create(self.engine(), &wanted).await?;
         self.await_disk(Footprint::ANY_READ).await.map_err(Error::after_logging)?;
-        self.typed(table).await
+        check_types(&table.info, &wanted)?;
+        self.handle(table).await
     }
 
     /// The table called `name`, or [`Error::NoTable`].
@@ -299,7 +304,9 @@ impl Db {
         &self,
         name: &str,
     ) -> Result<Table<K, V>> {
-        self.typed(self.find_table(name).await?).await
+        let table = self.find_table(name).await?;
+        check_types(&table.info, &catalog::describe(name, K::type_name(), V::type_name()))?;
+        self.handle(table).await
     }
 
     /// The table called `name`, whatever its types, with keys and values as they are stored. What is
@@ -308,27 +315,12 @@ impl Db {
         self.block_on(async { self.handle(self.find_table(name).await?).await })
     }
 
-    async fn find_table(&self, name: &str) -> Result<StoredTable> {
+    pub(crate) async fn find_table(&self, name: &str) -> Result<StoredTable> {
         let found = catalog::open(self.engine(), name).await;
         if let Ok(_) | Err(Error::NoTable(_)) = found {
             self.await_disk(Footprint::ANY_READ).await?;
         }
         found
-    }
-
-    async fn typed<K: Key + ?Sized, V: Value + ?Sized>(
-        &self,
-        table: StoredTable,
-    ) -> Result<Table<K, V>> {
-        let TableInfo { name, key_type, value_type, .. } = &table.info;
-        let key = K::type_name();
-        let value = V::type_name();
-        if (key_type, value_type) != (&key, &value) {
-            let message =
-                format!("table {name:?} maps {key_type} to {value_type}, not {key} to {value}");
-            return Err(Error::WrongType(message));
-        }
-        self.handle(table).await
     }
 
     pub(crate) async fn handle<K: ?Sized, V: ?Sized>(
@@ -374,6 +366,17 @@ impl Db {
     pub fn stats(&self) -> Stats {
         self.engine().stats()
     }
+}
+
+/// Runs a future to its end, or to a panic.
+#[inline]
+pub(crate) fn catch_unwind_async<F: Future>(
+    mut future: Pin<&mut F>,
+) -> impl Future<Output = std::thread::Result<F::Output>> {
+    poll_fn(move |cx| match catch_unwind(AssertUnwindSafe(|| future.as_mut().poll(cx))) {
+        Ok(poll) => poll.map(Ok),
+        Err(panic) => Poll::Ready(Err(panic)),
+    })
 }
 
 impl fmt::Debug for Db {

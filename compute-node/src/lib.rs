@@ -29,9 +29,13 @@ mod codec;
 mod db;
 #[doc(hidden)]
 pub mod internal;
+mod log;
 mod member;
+mod migrate;
 mod nesting;
 mod options;
+mod patience;
+mod queue;
 mod range;
 mod reads;
 mod runtime;
@@ -45,19 +49,25 @@ mod tx;
 struct Guide;
 
 #[cfg(doctest)]
+#[doc = include_str!("../QUEUES.md")]
+struct QueuesAndLogs;
+
+#[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 struct Readme;
 
 pub use blocking::{Range, Tx};
-pub use codec::{Key, Value};
+pub use codec::{Key, MappedKey, Value};
 pub use db::Db;
+pub use log::{AsyncPlay, Log, MAX_COLOUR_BYTES, Play};
 pub use options::Options;
 pub use pandora_txn::catalog::{MAX_TABLE_NAME_BYTES, TableInfo};
 pub use pandora_txn::{
     Conflict, Conflicts, Cost, Error, ErrorKind, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES,
     MAX_VALUE_BYTES, NodeUsage, Result, Stats, Usage, Wait,
 };
-pub use range::{AsyncRange, KeyRange};
+pub use queue::Queue;
+pub use range::{AsyncRange, KeyRange, Prefix, prefix};
 pub use reads::{Read, Reads};
 pub use snapshot::{AsyncSnapshotRange, Snapshot, SnapshotRange};
 pub use table::Table;

@@ -7,23 +7,64 @@ use std::ops::{self, Bound, RangeBounds};
 
 use pandora_txn::{Bounds, Cursor, Transaction};
 
+use crate::codec::StartsWith;
 use crate::table::encode_key;
 use crate::{Error, Key, Result, Table, Value};
 
 /// A range of keys: `..`, `a..b`, `a..=b`, `a..`, `..b`, `..=b` or a pair of [`Bound`]s, where `a`
-/// and `b` are keys or references to keys. A range that ends before it begins is empty.
+/// and `b` are keys or references to keys, or else a [`prefix`]. A range that ends before it begins is empty.
 pub trait KeyRange<K: ?Sized>: Bounded<K> {}
 
 /// Seals [`KeyRange`].
 pub trait Bounded<K: ?Sized> {
-    fn bounds(&self) -> (Bound<&K>, Bound<&K>);
+    fn encode(&self) -> Bounds
+    where
+        K: Key;
+}
+
+/// The keys that start in a certain way, from [`prefix`].
+#[derive(Clone, Copy, Debug)]
+pub struct Prefix<P>(P);
+
+/// The range of all keys that start with `start`: strings with a `&str`, bytes with a `&[u8]`, and tuples
+/// with a tuple of their first fields.
+///
+/// ```
+/// # fn main() -> pandora::Result<()> {
+/// # let db = pandora::Db::embedded()?;
+/// use pandora::prefix;
+///
+/// let files = db.table::<str, u64>("files")?;
+/// let visits = db.table::<(&str, u64), ()>("visits")?;
+/// db.transact(|tx| {
+///     ["a/1", "a/2", "b/1"].iter().try_for_each(|name| tx.put(&files, name, &0))?;
+///     [("ada", 1), ("adam", 2)].iter().try_for_each(|key| tx.put(&visits, key, &()))?;
+///     assert_eq!(tx.range(&files, prefix("a/")).count(), 2);
+///     assert_eq!(tx.range(&visits, prefix(("ada",))).count(), 1);
+///     Ok(())
+/// })
+/// # }
+/// ```
+pub fn prefix<P: Key>(start: P) -> Prefix<P> {
+    Prefix(start)
+}
+
+impl<K: StartsWith<P> + ?Sized, P: Key> KeyRange<K> for Prefix<P> {}
+
+impl<K: StartsWith<P> + ?Sized, P: Key> Bounded<K> for Prefix<P> {
+    fn encode(&self) -> Bounds {
+        let low = encode_key(&self.0).to_vec();
+        let last = low.iter().rposition(|&byte| byte < u8::MAX);
+        let high = last.map(|last| [&low[..last], &[low[last] + 1]].concat());
+        Bounds { low, high }
+    }
 }
 
 impl<K: ?Sized> KeyRange<K> for ops::RangeFull {}
 
 impl<K: ?Sized> Bounded<K> for ops::RangeFull {
-    fn bounds(&self) -> (Bound<&K>, Bound<&K>) {
-        (Bound::Unbounded, Bound::Unbounded)
+    fn encode(&self) -> Bounds {
+        Bounds { low: Vec::new(), high: None }
     }
 }
 
@@ -32,10 +73,13 @@ macro_rules! key_ranges {
         impl<K: ?Sized, Q: Borrow<K>> KeyRange<K> for $range {}
 
         impl<K: ?Sized, Q: Borrow<K>> Bounded<K> for $range {
-            fn bounds(&self) -> (Bound<&K>, Bound<&K>) {
+            fn encode(&self) -> Bounds
+            where
+                K: Key,
+            {
                 let start = RangeBounds::<Q>::start_bound(self);
                 let end = RangeBounds::<Q>::end_bound(self);
-                (start.map(Q::borrow), end.map(Q::borrow))
+                encode_bounds::<K>(start.map(Q::borrow), end.map(Q::borrow))
             }
         }
     )*};
@@ -50,10 +94,9 @@ key_ranges!(
     (Bound<Q>, Bound<Q>)
 );
 
-pub(crate) fn encode_range<K: Key + ?Sized>(range: &impl KeyRange<K>) -> Bounds {
+fn encode_bounds<K: Key + ?Sized>(low: Bound<&K>, high: Bound<&K>) -> Bounds {
     let at = |key| encode_key(key).to_vec();
     let after = |key| [&encode_key(key)[..], &[0]].concat();
-    let (low, high) = range.bounds();
     let low = match low {
         Bound::Included(key) => at(key),
         Bound::Excluded(key) => after(key),
@@ -95,7 +138,7 @@ impl<'tx, K: Key + ?Sized, V: Value + ?Sized> AsyncRange<'tx, K, V> {
         table: &Table<K, V>,
         range: impl KeyRange<K>,
     ) -> Self {
-        let Bounds { low, high } = encode_range(&range);
+        let Bounds { low, high } = Bounded::encode(&range);
         let cursor = table.id.within(tx).map(|table| Cursor::new(table, low, high));
         AsyncRange { tx, cursor, types: PhantomData }
     }

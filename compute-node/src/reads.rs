@@ -6,7 +6,8 @@ use std::marker::PhantomData;
 use pandora_txn::{Intent, RecordId, Transaction};
 use smallvec::SmallVec;
 
-use crate::table::{Handle, KeyBytes};
+use crate::codec::KeyBytes;
+use crate::table::Handle;
 use crate::{Error, Result, Value};
 
 pub(crate) type Records = SmallVec<[RecordId; 8]>;

@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 
 use pandora_txn::{Scan, Tx};
 
-use crate::range::{decode, encode_range, reversed_too_late};
+use crate::range::{Bounded, decode, reversed_too_late};
 use crate::{AsyncTx, Db, Key, KeyRange, Reads, Result, Table, Value};
 
 /// All tables as they were at one moment, from [`Db::snapshot`].
@@ -103,7 +103,7 @@ impl Snapshot {
         K: Key + ?Sized,
         V: Value + ?Sized,
     {
-        let scan = |table| Scan::new(&self.inner, table, encode_range(&range));
+        let scan = |table| Scan::new(&self.inner, table, Bounded::encode(&range));
         let scan = table.id.within_snapshot(&self.inner).map(scan);
         AsyncSnapshotRange { scan, db: self.db.clone(), types: PhantomData }
     }

@@ -5,11 +5,9 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 
 use pandora_txn::{Intent, Snapshot, TableId, Transaction};
-use smallvec::SmallVec;
 
+use crate::codec::KeyBytes;
 use crate::{Key, Read, Result, Value};
-
-pub(crate) type KeyBytes = SmallVec<[u8; 32]>;
 
 /// A table with keys of type `K` and values of type `V`, from [`Db::table`](crate::Db::table).
 ///
@@ -19,7 +17,8 @@ pub(crate) type KeyBytes = SmallVec<[u8; 32]>;
 pub struct Table<K: ?Sized, V: ?Sized> {
     pub(crate) id: Handle,
     name: Arc<str>,
-    types: PhantomData<fn(&K, &V)>,
+    /// Covariant, so that a `Table<(&'static str, u64), _>` takes keys that borrow for less long.
+    types: PhantomData<fn() -> (*const K, *const V)>,
 }
 
 /// A table of one cluster.
@@ -60,7 +59,7 @@ impl<K: ?Sized, V: ?Sized> Table<K, V> {
         Table { id, name: name.into(), types: PhantomData }
     }
 
-    /// The table's name.
+    /// The table's name, as it was when the table was opened.
     pub fn name(&self) -> &str {
         &self.name
     }

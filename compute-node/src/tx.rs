@@ -79,6 +79,18 @@ impl AsyncTx {
         }
     }
 
+    /// See [`Tx::insert_new`](crate::Tx::insert_new).
+    pub async fn insert_new<K, V>(&mut self, table: &Table<K, V>, key: &K, value: &V) -> Result<()>
+    where
+        K: Key + fmt::Debug + ?Sized,
+        V: Value + ?Sized,
+    {
+        match self.insert(table, key, value).await {
+            Err(Error::Exists) => Err(Error::key_exists(table.name(), &key)),
+            result => result,
+        }
+    }
+
     /// See [`Tx::delete`](crate::Tx::delete).
     pub fn delete<K: Key + ?Sized, V: ?Sized>(
         &mut self,

@@ -14,9 +14,18 @@ pub enum Error {
     /// The transaction met another, and has been aborted. Running it again may succeed.
     #[error("conflict: {0}")]
     Conflict(#[from] Conflict),
-    /// The key, or the table, is there already.
+    /// The key, or the table, is there already. [`Error::KeyExists`] says which key.
     #[error("it exists already")]
     Exists,
+    /// `insert_new` has found the key, or a migration has given it to two rows.
+    #[error("table {table:?} has the key {key} already")]
+    #[non_exhaustive]
+    KeyExists {
+        /// The table's name.
+        table: Box<str>,
+        /// The key, as `Debug` shows it.
+        key: Box<str>,
+    },
     /// The table does not exist, or has been dropped.
     #[error("{0}")]
     NoTable(String),
@@ -52,6 +61,15 @@ pub enum Error {
     /// The snapshot can no longer be read. A new one can.
     #[error("the snapshot has expired: {0}")]
     Expired(String),
+    /// The entry of a log that was to be played next has been trimmed.
+    #[error("position {position} has been trimmed; the colour now begins at {first}")]
+    #[non_exhaustive]
+    Trimmed {
+        /// Its position.
+        position: u64,
+        /// The first that has not been trimmed.
+        first: u64,
+    },
     /// Stored bytes are damaged.
     #[error("corrupt data: {0}")]
     Corrupt(String),
@@ -90,7 +108,7 @@ pub enum Conflict {
 pub enum ErrorKind {
     /// [`Error::Conflict`].
     Conflict,
-    /// [`Error::Exists`].
+    /// [`Error::Exists`] and [`Error::KeyExists`].
     Exists,
     /// [`Error::NoTable`].
     NoTable,
@@ -110,6 +128,8 @@ pub enum ErrorKind {
     RolledBack,
     /// [`Error::Expired`].
     Expired,
+    /// [`Error::Trimmed`].
+    Trimmed,
 }
 
 impl Error {
@@ -117,7 +137,8 @@ impl Error {
     pub fn kind(&self) -> ErrorKind {
         match self {
             Error::Conflict(_) => ErrorKind::Conflict,
-            Error::Exists => ErrorKind::Exists,
+            Error::Exists | Error::KeyExists { .. } => ErrorKind::Exists,
+            Error::Trimmed { .. } => ErrorKind::Trimmed,
             Error::NoTable(_) => ErrorKind::NoTable,
             Error::TooLarge { .. } => ErrorKind::TooLarge,
             Error::Full => ErrorKind::Full,
@@ -128,6 +149,21 @@ impl Error {
             Error::Corrupt(_) => ErrorKind::Corrupt,
             Error::Usage(_) | Error::WrongType(_) | Error::Encoding(_) => ErrorKind::Usage,
         }
+    }
+
+    #[doc(hidden)]
+    pub fn key_exists(table: &str, key: &dyn std::fmt::Debug) -> Error {
+        Error::KeyExists { table: table.into(), key: format!("{key:?}").into() }
+    }
+
+    #[doc(hidden)]
+    pub fn trimmed(position: u64, first: u64) -> Error {
+        Error::Trimmed { position, first }
+    }
+
+    #[doc(hidden)]
+    pub fn check_size(what: &'static str, bytes: usize, limit: usize) -> Result<()> {
+        within_limit(what, bytes, limit)
     }
 
     /// What this error means to a caller whose commit may have been logged.
@@ -157,6 +193,7 @@ impl ErrorKind {
             ErrorKind::Usage => "usage",
             ErrorKind::RolledBack => "rolled_back",
             ErrorKind::Expired => "expired",
+            ErrorKind::Trimmed => "trimmed",
         }
     }
 }

@@ -62,7 +62,7 @@ pub use placement::{Place, Placement};
 pub use rebuild::rebuild;
 pub use record::TableId;
 pub use snapshot::{Bounds, Scan, Snapshot};
-pub use tx::{Attempts, Cursor, Intent, Owner, RecordId, Transaction, Tx, Written};
+pub use tx::{Attempts, Cursor, Intent, Owner, RecordId, Taken, Transaction, Tx, Written};
 pub use usage::{NodeUsage, Occupancy, Usage, occupancy, usage};
 pub use wait::Wait;
 

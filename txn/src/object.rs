@@ -135,6 +135,9 @@ impl<'a> Saved<'a> {
 /// number's bits are priority (1), lane (5) and slot (10).
 ///
 /// No object is written under a latch with the priority bit, so such a latch keeps out only writers.
+///
+/// No process id has the top bit. In a latch, that marks a row which is being *taken*, and which other
+/// takers pass by.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Latch(pub u64);
 
@@ -144,6 +147,7 @@ impl Latch {
     pub(crate) const SLOTS: usize = 1 << 10;
     pub(crate) const LANES: usize = 1 << 5;
     const PRIORITY: u64 = 1 << 15;
+    const TAKING: u64 = 1 << 63;
 
     #[inline]
     pub(crate) fn new(process: ProcessId, lane: usize, slot: usize) -> Latch {
@@ -153,7 +157,7 @@ impl Latch {
     /// The owner's process.
     #[inline]
     pub fn process(self) -> ProcessId {
-        ProcessId(self.0 >> 16)
+        ProcessId((self.0 & !Latch::TAKING) >> 16)
     }
 
     pub(crate) fn lane(self) -> usize {
@@ -171,6 +175,20 @@ impl Latch {
     #[inline]
     pub(crate) fn without_priority(self) -> Latch {
         Latch(self.0 & !Latch::PRIORITY)
+    }
+
+    pub(crate) fn marked_as_taking(self) -> Latch {
+        Latch(self.0 | Latch::TAKING)
+    }
+
+    pub(crate) fn is_taking(self) -> bool {
+        self.0 & Latch::TAKING != 0
+    }
+
+    /// Whether both are one coordinator's.
+    #[inline]
+    pub(crate) fn has_owner_of(self, other: Latch) -> bool {
+        (self.0 ^ other.0) & !(Latch::PRIORITY | Latch::TAKING) == 0
     }
 
     #[inline]

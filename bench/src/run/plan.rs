@@ -12,8 +12,8 @@ use crate::{Name, Profile, Result, Spec, Workload, with_workload};
 
 /// The most that the series of a run can hold.
 pub const MAX_DURATION: Duration = Duration::from_secs(2 * 3600);
-/// A generous guess at how fast one core can make TPC-C's tables grow.
-const TPCC_GROWTH_BYTES_PER_MS: u64 = 64_000;
+/// A generous guess at how fast one core can make TPC-C's tables, or a log, grow.
+const GROWTH_BYTES_PER_MS: u64 = 96_000;
 
 /// What the compute nodes do.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -127,8 +127,9 @@ impl Plan {
         let coordinators = match (&work, transport) {
             // Nothing waits there, so more would only take turns.
             (_, Transport::Shm) => 1,
-            (Work::Workload(Spec { name: Name::Tpcc, .. }), _) => 8,
-
+            (Work::Workload(Spec { name: Name::Tpcc | Name::Log, .. }), _) => 8,
+            // All pushes meet in the last leaf.
+            (Work::Workload(Spec { name: Name::Queue, .. }), _) => 2,
             (_, Transport::Tcp) => 192,
             (_, Transport::Verbs) => 16,
         };
@@ -218,15 +219,14 @@ impl Plan {
             Work::Verbs(_, accounts) => accounts * 2 * 64 * 3,
             Work::Workload(spec) => with_workload!(spec.name, W => W::loaded_bytes(spec)),
         };
-        let grows = matches!(self.work, Work::Workload(Spec { name: Name::Tpcc, .. }));
+        let grows = matches!(self.work, Work::Workload(Spec { name: Name::Tpcc | Name::Log, .. }));
         let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32);
         let core_time =
             (self.warm_up + self.duration) * cores.min(self.compute_nodes * self.threads);
         // The images of one snapshot may not have been freed when the next has saved its own.
         let image_bytes = self.snapshot_every.map_or(0, |_| 2 * loaded_bytes);
         let growth_bytes =
-            u64::from(grows) * TPCC_GROWTH_BYTES_PER_MS * core_time.as_millis() as u64
-                + image_bytes;
+            u64::from(grows) * GROWTH_BYTES_PER_MS * core_time.as_millis() as u64 + image_bytes;
         let spare_node = self.faults.iter().any(|fault| fault.target == Target::Memory);
         Needs { loaded_bytes, growth_bytes, spare_node, ..Needs::default() }
     }
@@ -245,6 +245,9 @@ impl Plan {
                 note("scale", &spec.scale);
                 if spec.name == Name::Tpcc && spec.shrink > 1 {
                     note("shrink", &spec.shrink);
+                }
+                if spec.name == Name::Queue {
+                    note("batch", &spec.batch);
                 }
                 if spec.name == Name::Micro {
                     note("write share", &spec.write_share);

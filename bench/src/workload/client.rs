@@ -48,7 +48,11 @@ impl<W: Workload> Bench<W> {
     /// Loads one of the [`Workload::parts`]. Doing so again before any client runs changes nothing.
     pub async fn load(&self, part: u64) -> Result<()> {
         let rng = Rng::with_seed(self.spec.seed.rotate_left(32) ^ part).fork();
-        self.db.transact_async(async |tx| self.workload.load(tx, part, &mut rng.clone())).await
+        let load = async |tx: &mut AsyncTx| match self.workload.has_part(tx, part).await? {
+            true => Ok(()),
+            false => self.workload.load(tx, part, &mut rng.clone()),
+        };
+        self.db.transact_async(load).await
     }
 
     /// Makes the ledger rows of clients that have yet to run. They can do without, but then the

@@ -3,7 +3,9 @@
 //! They use only the library's async API, and no clock or thread, so the simulator can run them.
 
 mod client;
+mod log;
 mod micro;
+mod queue;
 mod row;
 pub(crate) mod smallbank;
 mod spec;
@@ -21,7 +23,9 @@ use serde::{Deserialize, Serialize};
 use crate::{Error, Result};
 
 pub use client::{Acknowledged, Bench, Client, ClientId, Done, Ending};
+pub use log::Log;
 pub use micro::Micro;
+pub use queue::Queue;
 pub use smallbank::SmallBank;
 pub use spec::{Name, Spec};
 pub use tatp::Tatp;
@@ -48,6 +52,11 @@ pub trait Workload: Sized + Sync {
 
     /// Writes one part of the initial rows.
     fn load(&self, tx: &mut AsyncTx, part: u64, rng: &mut Rng) -> Result<()>;
+
+    /// Whether a part is loaded already. Only a workload whose `load` would add it again need tell.
+    async fn has_part(&self, _tx: &mut AsyncTx, _part: u64) -> Result<bool> {
+        Ok(false)
+    }
 
     /// Picks the next transaction: its place in [`Self::KINDS`], and its inputs.
     fn draw(&self, rng: &mut Rng) -> (usize, Self::Request);
@@ -125,7 +134,7 @@ impl Outcome {
 #[macro_export]
 macro_rules! with_workload {
     ($name:expr, $type:ident => $body:expr) => {
-        $crate::with_workload!($name, $type => $body; SmallBank Tatp Tpcc Micro)
+        $crate::with_workload!($name, $type => $body; SmallBank Tatp Tpcc Micro Queue Log)
     };
     ($name:expr, $type:ident => $body:expr; $($workload:ident)*) => {
         match $name {

@@ -17,15 +17,22 @@ pub enum Name {
     Tpcc,
     /// [`Micro`](super::Micro).
     Micro,
+    /// [`Queue`](super::Queue).
+    Queue,
+    /// [`Log`](super::Log).
+    Log,
 }
 
 impl Name {
     /// Every workload.
-    pub const ALL: [Name; 4] = [Name::SmallBank, Name::Tatp, Name::Tpcc, Name::Micro];
+    pub const ALL: [Name; 6] =
+        [Name::SmallBank, Name::Tatp, Name::Tpcc, Name::Micro, Name::Queue, Name::Log];
+    /// Those that the thesis measures.
+    pub const OF_THE_THESIS: [Name; 4] = [Name::SmallBank, Name::Tatp, Name::Tpcc, Name::Micro];
 
     /// Its name on the command line.
     pub fn as_str(self) -> &'static str {
-        ["smallbank", "tatp", "tpcc", "micro"][self as usize]
+        ["smallbank", "tatp", "tpcc", "micro", "queue", "log"][self as usize]
     }
 }
 
@@ -34,7 +41,7 @@ impl Name {
 pub struct Spec {
     /// Which workload.
     pub name: Name,
-    /// How many accounts, subscribers, warehouses or keys.
+    /// How many accounts, subscribers, warehouses, keys, messages or colours.
     pub scale: u64,
     /// Decides the initial rows.
     pub seed: u64,
@@ -56,6 +63,13 @@ pub struct Spec {
     /// Micro: if set, a transaction writes all its keys or none, and writers draw them with this exponent.
     #[serde(default)]
     pub write_zipf: Option<f64>,
+    /// Queue: how many messages a transaction pushes or pops.
+    #[serde(default = "one")]
+    pub batch: u64,
+}
+
+fn one() -> u64 {
+    1
 }
 
 impl Spec {
@@ -63,7 +77,7 @@ impl Spec {
     pub fn new(name: Name) -> Spec {
         Spec {
             name,
-            scale: [100_000, 100_000, 4, 1_000_000][name as usize],
+            scale: [100_000, 100_000, 4, 1_000_000, 10_000, 256][name as usize],
             seed: 1,
             shrink: 1,
             write_share: 0.5,
@@ -73,12 +87,13 @@ impl Spec {
             hot_keys: None,
             dependent: false,
             write_zipf: None,
+            batch: 1,
         }
     }
 
     /// The workload with at most a few thousand rows, for tests and the simulator.
     pub fn tiny(name: Name) -> Spec {
-        Spec { scale: [50, 30, 2, 50][name as usize], shrink: 1000, ..Spec::new(name) }
+        Spec { scale: [50, 30, 2, 50, 5, 4][name as usize], shrink: 1000, ..Spec::new(name) }
     }
 
     /// Refuses parameters that the workload cannot run with.
@@ -88,7 +103,15 @@ impl Spec {
             ensure!((least..=most).contains(&value), Usage, "{message}");
             Ok(())
         };
-        let (least, most) = [(2.0, 1e12), (1.0, 1e9), (1.0, 1e4), (1.0, 1e12)][self.name as usize];
+        let (least, most) = match self.name {
+            Name::SmallBank => (2.0, 1e12),
+            Name::Tatp => (1.0, 1e9),
+            Name::Tpcc => (1.0, 1e4),
+            Name::Micro => (1.0, 1e12),
+            Name::Queue => (1.0, 1e7),
+            Name::Log => (2.0, 1e4),
+        };
+        within("batch", self.batch as f64, 1.0, 1e4)?;
         within("scale", self.scale as f64, least, most)?;
         within("shrink", self.shrink.into(), 1.0, 1000.0)?;
         within("write-share", self.write_share, 0.0, 1.0)?;

@@ -86,6 +86,37 @@ fn micro_notices_a_wrong_torn_or_missing_counter() {
 }
 
 #[test]
+fn queue_notices_a_message_that_is_lost_doubled_or_changed() {
+    let spec = Spec { scale: 300, batch: 3, ..Spec::tiny(Name::Queue) };
+    let (bench, _) = after_run::<Queue>(&spec, 100);
+    let messages = &bench.workload.messages;
+    let complaint = || bench.db.block_on(bench.verify(&[])).unwrap_err().to_string();
+    let push = |token: u32| bench.db.transact(|tx| tx.push(messages, &token)).unwrap();
+    let token = bench.db.transact(|tx| tx.pop(messages)).unwrap().unwrap();
+    assert!(complaint().contains("messages"));
+    push(token ^ 1);
+    assert!(complaint().contains("tokens"));
+    push(token);
+    assert!(complaint().contains("messages"));
+}
+
+#[test]
+fn log_notices_an_entry_too_many_and_colours_that_disagree() {
+    let (bench, _) = after_run::<Log>(&Spec::tiny(Name::Log), 100);
+    let complaint = || bench.db.block_on(bench.verify(&[])).unwrap_err().to_string();
+    let append = |colour: &str, token: u32| {
+        let entries = &bench.workload.entries;
+        bench.db.transact(|tx| tx.append(entries, [colour], &(token, [0, 1]))).unwrap();
+    };
+    append("0", 1);
+    assert!(complaint().contains("disagree"));
+    append("1", 1);
+    assert!(complaint().contains("entries, but"));
+    [("0", 2), ("0", 3), ("1", 3), ("1", 2)].into_iter().for_each(|(at, token)| append(at, token));
+    assert!(complaint().contains("disagree"));
+}
+
+#[test]
 fn tatp_notices_broken_references_and_wrong_success_rates() {
     let (bench, _) = after_run::<Tatp>(&Spec::tiny(Name::Tatp), 500);
     let Tatp { by_number, facility, forwarding, .. } = &bench.workload;
@@ -183,7 +214,8 @@ fn a_warm_new_order_takes_at_most_six_round_trips() {
 
 #[test]
 fn loading_takes_about_the_memory_that_was_estimated() {
-    for (name, scale) in Name::ALL.into_iter().zip([40_000, 8000, 1, 40_000]) {
+    // A log begins empty.
+    for (name, scale) in Name::ALL.into_iter().zip([40_000, 8000, 1, 40_000, 40_000]) {
         let spec = Spec { scale, shrink: 10, ..Spec::new(name) };
         let (estimate, used) = with_workload!(name, W => {
             (W::loaded_bytes(&spec), after_run::<W>(&spec, 0).0.db.usage().unwrap().used_bytes)

@@ -2,6 +2,7 @@
 
 mod bank;
 mod durable;
+mod queue;
 mod redis;
 
 use std::fmt;
@@ -18,6 +19,7 @@ use crate::run::{self, Data, Launcher, Plan, Scope, Work, say};
 use crate::{Bench, Effect, Error, Profile, Result, SmallBank, Spec, Workload};
 use bank::{Bank, Mode};
 pub use durable::DurableYardstick;
+pub use queue::QueueYardstick;
 
 /// How long each setting of a Redis client is tried for.
 const TRIAL: Duration = Duration::from_millis(400);

@@ -125,6 +125,11 @@ impl Connection {
         Ok(str::from_utf8(&self.line).map_err(std::io::Error::other)?.trim_end())
     }
 
+    /// Passes over so many lines of a reply.
+    pub fn skip(&mut self, lines: usize) -> Result<()> {
+        (0..lines).try_for_each(|_| self.line().map(drop))
+    }
+
     /// An integer, a string that is one, or the length of an array, which is -1 for none.
     pub fn integer(&mut self) -> Result<i64> {
         let parse =

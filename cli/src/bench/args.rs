@@ -40,9 +40,13 @@ pub enum What {
     Tpcc,
     /// Counters, with the mix set by flags
     Micro,
+    /// Pushes and pops on one queue
+    Queue,
+    /// Appends to two colours of one log
+    Log,
     /// SmallBank's verbs with no transaction logic: the transport's limit
     Verbs,
-    /// SmallBank beside its verbs alone and beside Redis, which must be installed; with --dir, what durability costs
+    /// SmallBank beside its verbs alone and beside Redis, which must be installed; with --dir, what durability costs; with --queue, a queue beside Redis Streams
     Yardstick,
     /// Every fail-over experiment, in one report
     Experiments,
@@ -112,7 +116,7 @@ pub struct Args {
     /// How many transactions each thread keeps in flight [default: by workload and transport]
     #[arg(long, help_heading = "Load", value_name = "N", value_parser = value_parser!(u32).range(1..=8192))]
     coordinators: Option<u32>,
-    /// Accounts, subscribers, warehouses or keys [default: 100000, 100000, 4 or 1000000]
+    /// Accounts, subscribers, warehouses, keys, messages or colours [default: 100000, 100000, 4, 1000000, 10000 or 256]
     #[arg(long, help_heading = "Load", value_name = "N")]
     scale: Option<u64>,
     /// Decides the data and the transactions [default: 1; with --phase run, random]
@@ -174,6 +178,12 @@ pub struct Args {
     /// tpcc: divide the items, customers and orders by this, for small machines [default: 1]
     #[arg(long, help_heading = "Workloads", value_name = "N")]
     shrink: Option<u32>,
+    /// queue: how many messages a transaction pushes or pops [default: 1]
+    #[arg(long, help_heading = "Workloads", value_name = "N")]
+    batch: Option<u64>,
+    /// yardstick: compare two producers and two consumers of a queue with Redis Streams
+    #[arg(long, help_heading = "Workloads", conflicts_with = "dir")]
+    pub queue: bool,
     /// verbs: post as many verbs and round trips as this output of `bench --json` shows
     #[arg(long, help_heading = "Workloads", value_name = "FILE")]
     pub profile: Option<String>,
@@ -199,14 +209,20 @@ impl Args {
         const SHAPE: &str =
             "memory_nodes transport memory shm_fence replicas suspect_after zookeeper";
         let what = self.what;
-        let is_workload = matches!(what, Smallbank | Tatp | Tpcc | Micro);
+        let is_workload = matches!(what, Smallbank | Tatp | Tpcc | Micro | Queue | Log);
         let is_loaded = matches!(self.phase, Some(Phase::Run | Phase::Verify));
         let runs = matches!(self.phase, None | Some(Phase::Run));
         for (ids, applies, to) in [
             (MIX, what == Micro, "micro"),
             ("shrink", what == Tpcc, "tpcc"),
             ("profile", what == Verbs, "verbs"),
-            ("rounds", what == Yardstick, "yardstick"),
+            ("rounds queue", what == Yardstick, "yardstick"),
+            ("batch", what == Queue || self.queue, "queue, or yardstick --queue"),
+            (
+                "compute_nodes threads coordinators scale seed cache",
+                !self.queue,
+                "other runs than yardstick --queue",
+            ),
             ("quick", what == Experiments, "experiments"),
             ("dir", is_workload || what == Yardstick, "a workload, or yardstick"),
             ("sync snapshots", is_workload && runs, "a workload's run"),
@@ -242,6 +258,7 @@ impl Args {
             hot_keys: self.hot_keys.or(base.hot_keys),
             dependent: self.dependent,
             write_zipf: self.write_zipf,
+            batch: self.batch.unwrap_or(1),
         }
     }
 

@@ -11,7 +11,7 @@ use std::hash::{BuildHasher, RandomState};
 use anyhow::{Context, Result, bail};
 use pandora_bench::experiments::Lab;
 use pandora_bench::run::{self, Cluster, Data, Launcher, Scope, Work};
-use pandora_bench::yardstick::{DurableYardstick, Yardstick};
+use pandora_bench::yardstick::{DurableYardstick, QueueYardstick, Yardstick};
 use pandora_bench::{Error, Name, Profile, Spec, Summary, report};
 use pandora_control::Transport;
 use serde::Serialize;
@@ -30,6 +30,8 @@ pub fn run(args: Args) -> Result<()> {
         What::Tatp => workload(&args, &local, Name::Tatp),
         What::Tpcc => workload(&args, &local, Name::Tpcc),
         What::Micro => workload(&args, &local, Name::Micro),
+        What::Queue => workload(&args, &local, Name::Queue),
+        What::Log => workload(&args, &local, Name::Log),
         What::Verbs => verbs(&args, &local),
         What::Yardstick => yardstick(&args, &local),
         What::Experiments => experiments(&args, &local),
@@ -101,8 +103,12 @@ fn verbs(args: &Args, local: &Local) -> Result<()> {
 }
 
 fn yardstick(args: &Args, local: &Local) -> Result<()> {
-    let work = Work::Workload(args.spec(Spec::new(Name::SmallBank)));
-    let plan = args.plan(work, local.shape.node.transport);
+    let name = if args.queue { Name::Queue } else { Name::SmallBank };
+    let plan = args.plan(Work::Workload(args.spec(Spec::new(name))), local.shape.node.transport);
+    if args.queue {
+        let yardstick = QueueYardstick::measure(local, &plan, args.rounds)?;
+        return print(args, &yardstick, &yardstick);
+    }
     if let Some(disk) = &args.dir {
         let yardstick = DurableYardstick::measure(local, &plan, args.rounds, disk)?;
         return print(args, &yardstick, &yardstick);

@@ -1,11 +1,13 @@
 //! The shell's language.
 
+use std::time::Duration;
+
 use serde_json::{Deserializer, Value};
 
-use crate::bytes;
+use crate::{bytes, units};
 
 /// Each command's form, and what it does.
-pub const HELP: [(&str, &str); 16] = [
+pub const HELP: [(&str, &str); 21] = [
     ("create TABLE", "make a table, unless it exists"),
     ("drop TABLE", "remove a table and all that is in it"),
     ("tables", "list the tables"),
@@ -15,6 +17,11 @@ pub const HELP: [(&str, &str); 16] = [
     ("insert TABLE KEY VALUE", "write a value, unless the key has one"),
     ("del TABLE KEY", "remove a key"),
     ("scan TABLE [FROM [TO [LIMIT]]]", "read the rows from FROM up to, but not including, TO"),
+    ("push QUEUE VALUE", "add a message to a queue, which is made on first use"),
+    ("pop QUEUE [WAIT]", "take the oldest message; outside a transaction, wait as long as 2s, say"),
+    ("append LOG COLOUR[,COLOUR...] VALUE", "add an entry to a log, which is made on first use"),
+    ("play LOG COLOUR [FROM]", "read a colour's entries and their positions"),
+    ("trim LOG COLOUR BEFORE", "remove a colour's entries below a position"),
     ("begin", "start a transaction; outside one, each command is its own"),
     ("snapshot", "start one that reads this moment and cannot write; it never conflicts"),
     ("commit", "end the transaction and keep its writes"),
@@ -32,6 +39,11 @@ pub enum Command {
     Drop(String),
     Tables,
     Access(String, Access),
+    Push { queue: String, message: Vec<u8> },
+    Pop { queue: String, wait: Option<Duration> },
+    Append { log: String, colours: Vec<String>, entry: Vec<u8> },
+    Play { log: String, colour: String, from: u64 },
+    Trim { log: String, colour: String, before: u64 },
     Begin,
     Snapshot,
     Commit,
@@ -63,7 +75,10 @@ pub fn parse(line: &[u8]) -> Result<Option<Command>, String> {
     let words = split(line)?;
     let Some((verb, words)) = words.split_first() else { return Ok(None) };
     let verb = String::from_utf8_lossy(verb);
-    let name = |word: &[u8]| String::from_utf8(word.into()).or(Err("a table's name must be UTF-8"));
+    let name = |word: &[u8]| String::from_utf8(word.into()).or(Err("a name must be UTF-8"));
+    let position = |word: &[u8]| {
+        String::from_utf8_lossy(word).parse().or(Err("a position must be a whole number"))
+    };
     let access = |table: &[u8], access| name(table).map(|name| Command::Access(name, access));
     Ok(Some(match (&*verb.to_ascii_lowercase(), words) {
         ("create", [table]) => Command::Create(name(table)?),
@@ -81,6 +96,27 @@ pub fn parse(line: &[u8]) -> Result<Option<Command>, String> {
             let limit = bounds.get(2).map(|word| String::from_utf8_lossy(word).parse());
             let limit = limit.transpose().or(Err("LIMIT must be a whole number"))?;
             access(table, Access::Scan { from, to, limit })?
+        }
+        ("push", [queue, message]) => {
+            Command::Push { queue: name(queue)?, message: message.clone() }
+        }
+        ("pop", [queue, wait @ ..]) if wait.len() <= 1 => {
+            let wait = wait.first().map(|wait| units::time(&String::from_utf8_lossy(wait)));
+            Command::Pop { queue: name(queue)?, wait: wait.transpose()? }
+        }
+        ("append", [log, colours, entry]) => {
+            let colours = Vec::from_iter(name(colours)?.split(',').map(String::from));
+            if colours.iter().any(String::is_empty) {
+                return Err("a colour needs a name; separate several with commas alone".into());
+            }
+            Command::Append { log: name(log)?, colours, entry: entry.clone() }
+        }
+        ("play", [log, colour, from @ ..]) if from.len() <= 1 => {
+            let from = from.first().map_or(Ok(0), |from| position(from))?;
+            Command::Play { log: name(log)?, colour: name(colour)?, from }
+        }
+        ("trim", [log, colour, before]) => {
+            Command::Trim { log: name(log)?, colour: name(colour)?, before: position(before)? }
         }
         ("begin", []) => Command::Begin,
         ("snapshot", []) => Command::Snapshot,

@@ -10,6 +10,7 @@ pub enum Reply {
     Done,
     Value(Option<Vec<u8>>),
     Rows(Vec<(Vec<u8>, Vec<u8>)>),
+    Entries(Vec<(u64, Vec<u8>)>),
     Tables(Vec<String>),
     Help,
 }
@@ -45,6 +46,10 @@ impl Reply {
             Reply::Rows(rows) => {
                 ("rows", rows.iter().map(|(k, v)| [bytes::to_json(k), bytes::to_json(v)]).collect())
             }
+            Reply::Entries(entries) => (
+                "entries",
+                entries.iter().map(|(at, it)| [(*at).into(), bytes::to_json(it)]).collect(),
+            ),
             Reply::Tables(names) => ("tables", names.clone().into()),
             Reply::Help => ("help", self.text().into()),
         };
@@ -58,8 +63,12 @@ impl Reply {
             Reply::Rows(rows) => {
                 rows.iter().map(|(key, value)| format!("{} {}", quote(key), quote(value))).collect()
             }
+            Reply::Entries(entries) => entries
+                .iter()
+                .map(|(position, entry)| format!("{position} {}", quote(entry)))
+                .collect(),
             Reply::Tables(names) => names.iter().map(|name| quote(name.as_bytes())).collect(),
-            Reply::Help => HELP.iter().map(|(form, what)| format!("{form:32}{what}")).collect(),
+            Reply::Help => HELP.iter().map(|(form, what)| format!("{form:37}{what}")).collect(),
         };
         if lines.is_empty() { "(none)".into() } else { lines.join("\n") }
     }

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::mem;
 use std::ops::Bound;
 
-use pandora::internal::{RawTable, tables_in};
+use pandora::internal::{RawTable, raw_log, tables_in};
 use pandora::{Conflict, Db, Error, ErrorKind, Snapshot, Tx};
 
-use super::command::{Access, Command};
+use super::command::{Access, Command, quote};
 use super::reply::{Failure, Reply};
 
 pub struct Session {
@@ -26,6 +26,17 @@ enum Transaction {
     Snapshot(Snapshot, BTreeMap<String, RawTable>),
     /// It has been aborted, and fails like this until the user ends it.
     Dead(Failure),
+}
+
+impl Transaction {
+    /// Runs `body` in the transaction that is open, or else in one of its own.
+    fn run<T>(
+        &mut self,
+        db: &Db,
+        mut body: impl FnMut(&mut Tx) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        if let Transaction::Open(tx) = self { body(tx) } else { db.transact(body) }
+    }
 }
 
 impl Session {
@@ -79,7 +90,12 @@ impl Session {
             },
             (_, Transaction::Dead(failure)) => return Err(failure.clone()),
             (
-                Command::Begin | Command::Snapshot | Command::Create(_) | Command::Drop(_),
+                Command::Begin
+                | Command::Snapshot
+                | Command::Create(_)
+                | Command::Drop(_)
+                | Command::Trim { .. }
+                | Command::Pop { wait: Some(_), .. },
                 open @ (Transaction::Open(_) | Transaction::Snapshot(..)),
             ) => {
                 let what = if let Transaction::Open(_) = open { "transaction" } else { "snapshot" };
@@ -100,6 +116,41 @@ impl Session {
                     || Error::NoTable(format!("the snapshot has no table named {name:?}"));
                 return Ok(read(snapshot, tables.get(&name).ok_or_else(missing), &access)?);
             }
+            (
+                Command::Push { .. }
+                | Command::Pop { .. }
+                | Command::Append { .. }
+                | Command::Play { .. },
+                Transaction::Snapshot(..),
+            ) => {
+                return Err(Failure::usage(
+                    "a snapshot has only tables; `commit` or `abort` it first",
+                ));
+            }
+            (Command::Push { queue, message }, transaction) => {
+                let queue = self.db.queue::<[u8]>(&queue)?;
+                transaction.run(&self.db, |tx| tx.push(&queue, &message))?;
+            }
+            (Command::Pop { queue, wait }, transaction) => {
+                let queue = self.db.queue::<[u8]>(&queue)?;
+                return Ok(Reply::Value(match wait {
+                    Some(wait) => {
+                        self.db.step(&queue, wait, |_, message| Ok::<_, Error>(message))?
+                    }
+                    None => transaction.run(&self.db, |tx| tx.pop(&queue))?,
+                }));
+            }
+            (Command::Append { log, colours, entry }, transaction) => {
+                let log = self.db.log::<[u8]>(&log)?;
+                transaction.run(&self.db, |tx| tx.append(&log, &colours, &entry))?;
+            }
+            (Command::Play { log, colour, from }, _) => {
+                let entries = self.db.play(&raw_log(&self.db, &log)?, &colour, from);
+                return Ok(Reply::Entries(entries.collect::<Result<_, _>>()?));
+            }
+            (Command::Trim { log, colour, before }, _) => {
+                self.db.trim(&raw_log(&self.db, &log)?, &colour, before)?;
+            }
             (Command::Begin, transaction) => {
                 *transaction = Transaction::Open(self.db.begin()?.into())
             }
@@ -114,10 +165,7 @@ impl Session {
             }
             (Command::Access(name, access), transaction) => {
                 let table = open(&self.db, &name, &access)?;
-                return Ok(match transaction {
-                    Transaction::Open(tx) => apply(tx, &table, &access),
-                    _ => self.db.transact(|tx| apply(tx, &table, &access)),
-                }?);
+                return Ok(transaction.run(&self.db, |tx| apply(tx, &table, &access))?);
             }
         }
         Ok(Reply::Done)
@@ -158,7 +206,12 @@ fn apply(tx: &mut Tx, table: &RawTable, access: &Access) -> Result<Reply, Error>
         Access::Get(key) => tx.get(table, &key[..]).map(Reply::Value),
         Access::Lock(key) => tx.get_for_update(table, &key[..]).map(Reply::Value),
         Access::Put(key, value) => tx.put(table, &key[..], &value[..]).map(|()| Reply::Done),
-        Access::Insert(key, value) => tx.insert(table, &key[..], &value[..]).map(|()| Reply::Done),
+        Access::Insert(key, value) => match tx.insert(table, &key[..], &value[..]) {
+            Err(Error::Exists) => {
+                Err(Error::key_exists(table.name(), &format_args!("{}", quote(key))))
+            }
+            result => result.map(|()| Reply::Done),
+        },
         Access::Delete(key) => tx.delete(table, &key[..]).map(|()| Reply::Done),
         Access::Scan { from, to, limit } => {
             let rows = tx.range(table, bounds(from, to.as_deref()));

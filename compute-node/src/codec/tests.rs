@@ -8,6 +8,7 @@ use proptest::test_runner::RngSeed;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
+use super::matching::matches;
 use super::{Key, Value};
 
 fn key_bytes<K: Key + ?Sized>(key: &K) -> Vec<u8> {
@@ -78,6 +79,9 @@ fn keys_keep_their_stored_bytes_and_names() {
     check(&vec![1u8], "bytes", b"\x01");
     check(&[1u8, 0], "[u8; 2]", b"\x01\0");
     check(&258usize, "u64", b"\0\0\0\0\0\0\x01\x02");
+    check(&1.0f32, "f32", b"\xbf\x80\0\0");
+    check(&-1.0f64, "f64", b"\x40\x0f\xff\xff\xff\xff\xff\xff");
+    check(&("a", b"b".as_slice()), "(str, bytes)", b"a\0\0b\0\0");
     check(&-2i16, "i16", b"\x7f\xfe");
     check(&(String::from("a\0"), true, 1i8), "(str, bool, i8)", b"a\0\xff\0\0\x01\x81");
 }
@@ -113,8 +117,62 @@ fn names_reach_past_structs_and_end_on_recursive_types() {
     type Wide = (Item, BTreeMap<u8, Option<f32>>, Vec<Chain>, Result<u8, u8>, char);
     let name = "(Item, Map<u8, Option<f32>>, Vec<Chain>, Result, char)";
     assert_eq!(<Wide as Value>::type_name(), name);
-    assert_eq!(<(IpAddr, u8) as Value>::type_name(), "(String, _)");
     assert!(Nest::type_name().starts_with("Vec<Vec<"));
+}
+
+#[test]
+fn names_reach_past_types_that_parse_a_string() {
+    #[derive(Serialize, Deserialize)]
+    enum Event {
+        Login { from: IpAddr, by: std::net::SocketAddrV6 },
+        Logout,
+    }
+
+    #[derive(Serialize, Deserialize, PartialEq, Eq, Hash)]
+    #[serde(try_from = "String")]
+    struct Picky;
+
+    impl TryFrom<String> for Picky {
+        type Error = &'static str;
+
+        fn try_from(_: String) -> Result<Picky, &'static str> {
+            Err("no")
+        }
+    }
+
+    #[derive(Serialize, Deserialize)]
+    enum Choosy {
+        First(Picky),
+        Second,
+    }
+
+    fn name<V: Value>() -> String {
+        V::type_name()
+    }
+    assert_eq!(name::<(Event, u64)>(), "(Event, u64)");
+    assert_eq!(name::<(String, Choosy, Chain, u8)>(), "(String, Choosy, Chain, u8)");
+    assert_eq!(name::<(Option<IpAddr>, [IpAddr; 3], u8)>(), "(Option<String>, [String; 3], u8)");
+    assert_eq!(name::<HashMap<IpAddr, u64>>(), "Map<String, u64>");
+    assert_eq!(name::<HashMap<Picky, u64>>(), "Map<String, u64>");
+    assert_eq!(name::<(Picky, u8)>(), "(String, _)");
+}
+
+#[test]
+fn a_name_with_unknown_parts_matches_whatever_fills_them() {
+    for (a, b, is_match) in [
+        ("(Event, _)", "(Event, u64)", true),
+        ("Map<String, _>", "Map<String, Vec<(u8, u8)>>", true),
+        ("(String, _, _)", "[String; 3]", true),
+        ("Vec<(Option<String>, _)>", "Vec<(Option<String>, Map<u8, u8>)>", true),
+        ("Map<String, u64>", "Map<String, String>", false),
+        ("(Event, _)", "(Other, u64)", false),
+        ("(Event, _)", "(Event, u64, u64)", false),
+        ("Vec<_>", "Option<u8>", false),
+        ("my_type", "my_other_type", false),
+        ("[u8; 99999999999]", "(u8, u8)", false),
+    ] {
+        assert_eq!([matches(a, b), matches(b, a)], [is_match; 2], "{a} and {b}");
+    }
 }
 
 #[test]
@@ -157,6 +215,13 @@ proptest! {
         keeps_order(a.0, b.0);
         keeps_order(a.1, b.1);
         keeps_order((a.2, a.3), (b.2, b.3));
+    }
+
+    #[test]
+    fn float_keys_sort_in_their_total_order(a: u64, b: u64) {
+        let [x, y] = [a, b].map(f64::from_bits);
+        prop_assert_eq!(key_bytes(&x).cmp(&key_bytes(&y)), x.total_cmp(&y));
+        prop_assert_eq!(<f64 as Key>::decode(&key_bytes(&x)).map(f64::to_bits), Ok(a));
     }
 
     #[test]

@@ -1,20 +1,94 @@
 //! Names a type by what it asks of a deserializer. Unlike `std::any::type_name`, that does not
 //! depend on the compiler, the crate or the module.
 //!
-//! A tuple asks for its second field only once it has its first, so the probe also makes up the
-//! smallest value of each type. Fields after one that refuses the made-up value are named `_`.
+//! A tuple asks for its second field only once it has its first, so the probe also makes up a value of
+//! each type. Where one is refused it tries again, with another string or another variant. Fields after
+//! one that refuses them all are named `_`.
+
+use std::cell::{Cell, RefCell};
 
 use serde::de::value::{Error, U32Deserializer};
 use serde::de::{self, DeserializeOwned, DeserializeSeed, Expected, Visitor};
 
 /// Ends the descent into recursive types.
 const MAX_DEPTH: u32 = 16;
+const MAX_TRIES: usize = 1000;
+
+/// One of these suits most types that parse a string.
+const STRINGS: [&str; 12] = [
+    "",
+    "1",
+    "1.1.1.1",
+    "::1",
+    "1.1.1.1:1",
+    "[::1]:1",
+    "11111111-1111-4111-8111-111111111111",
+    "2001-01-01T01:01:01Z",
+    "2001-01-01T01:01:01",
+    "2001-01-01",
+    "01:01:01",
+    "a://a",
+];
 
 pub fn of<T: DeserializeOwned>() -> String {
-    let mut name = unknown();
-    // Only the name matters, and it is set even if the made-up value is refused.
-    let _ = T::deserialize(Probe { name: &mut name, depth: 0, inside_named: false });
-    name
+    let choices = Choices::default();
+    let mut best: Option<(usize, String)> = None;
+    for _ in 0..MAX_TRIES {
+        let mut name = unknown();
+        // Only the name matters, and it is set even if the made-up value is refused.
+        let probe = Probe { name: &mut name, depth: 0, inside_named: false, choices: &choices };
+        let _ = T::deserialize(probe);
+        let is_gap = |word: &&str| *word == "_";
+        let gaps = name.split(|c: char| !c.is_alphanumeric() && c != '_').filter(is_gap).count();
+        if best.as_ref().is_none_or(|(fewest, _)| gaps < *fewest) {
+            best = Some((gaps, name));
+        }
+        if gaps == 0 || !choices.try_others() {
+            break;
+        }
+    }
+    best.expect("there has been a try").1
+}
+
+/// Which string or variant one try picks at each point, and among how many.
+#[derive(Default)]
+struct Choices {
+    picks: RefCell<Vec<(usize, usize)>>,
+    made: Cell<usize>,
+    /// How many had been made when a value was first refused.
+    refused_after: Cell<Option<usize>>,
+}
+
+impl Choices {
+    fn pick(&self, among: usize) -> usize {
+        let at = self.made.replace(self.made.get() + 1);
+        let mut picks = self.picks.borrow_mut();
+        if at == picks.len() {
+            picks.push((0, among));
+        }
+        picks[at].0
+    }
+
+    fn note<T>(&self, result: Result<T, Error>) -> Result<T, Error> {
+        if result.is_err() && self.refused_after.get().is_none() {
+            self.refused_after.set(Some(self.made.get()));
+        }
+        result
+    }
+
+    /// Changes the last pick before the refusal that has another to offer. Says whether one had.
+    fn try_others(&self) -> bool {
+        let mut picks = self.picks.borrow_mut();
+        picks.truncate(self.refused_after.take().unwrap_or(0));
+        self.made.set(0);
+        while let Some((pick, among)) = picks.pop() {
+            if pick + 1 < among {
+                picks.push((pick + 1, among));
+                return true;
+            }
+        }
+        false
+    }
 }
 
 fn unknown() -> String {
@@ -26,35 +100,46 @@ struct Probe<'a> {
     depth: u32,
     /// Nothing inside a struct or enum is part of its name, so there collections stay empty.
     inside_named: bool,
+    choices: &'a Choices,
 }
 
 /// Hands out a number of probes, and keeps the names that they find.
-struct Parts {
+struct Parts<'a> {
     names: Vec<String>,
     next: usize,
     depth: u32,
     inside_named: bool,
+    choices: &'a Choices,
 }
 
-impl Probe<'_> {
-    fn parts(&self, count: usize) -> Parts {
+impl<'a> Probe<'a> {
+    fn parts(&self, count: usize) -> Parts<'a> {
         let depth = self.depth + 1;
         let inside_named = self.inside_named;
-        Parts { names: vec![unknown(); count], next: 0, depth, inside_named }
+        Parts { names: vec![unknown(); count], next: 0, depth, inside_named, choices: self.choices }
     }
 
-    fn named(self, name: &str, count: usize) -> Parts {
+    fn named(self, name: &str, count: usize) -> Parts<'a> {
         *self.name = name.into();
         Parts { inside_named: true, ..self.parts(count) }
     }
 }
 
-impl Parts {
+impl Parts<'_> {
     fn probe(&mut self) -> Result<Probe<'_>, Error> {
-        let Self { depth, inside_named, .. } = *self;
+        let Self { depth, inside_named, choices, .. } = *self;
         let name = self.names.get_mut(self.next).filter(|_| depth <= MAX_DEPTH);
         self.next += 1;
-        Ok(Probe { name: name.ok_or_else(|| de::Error::custom("too deep"))?, depth, inside_named })
+        let name = name.ok_or_else(|| de::Error::custom("too deep"))?;
+        Ok(Probe { name, depth, inside_named, choices })
+    }
+
+    /// The next part, or `None` if there is no other or it is refused.
+    fn next<'de, S: DeserializeSeed<'de>>(&mut self, seed: S) -> Option<S::Value> {
+        let choices = self.choices;
+        let is_at_end = self.next >= self.names.len();
+        let part = self.probe().and_then(|probe| seed.deserialize(probe));
+        if is_at_end { part.ok() } else { choices.note(part).ok() }
     }
 }
 
@@ -97,13 +182,20 @@ impl<'de> de::Deserializer<'de> for Probe<'_> {
         deserialize_f32 "f32" visit_f32(1.0);
         deserialize_f64 "f64" visit_f64(1.0);
         deserialize_char "char" visit_char('1');
-        deserialize_str "String" visit_str("");
-        deserialize_string "String" visit_str("");
         deserialize_identifier "String" visit_str("");
         deserialize_bytes "ByteBuf" visit_bytes(&[]);
         deserialize_byte_buf "ByteBuf" visit_bytes(&[]);
         deserialize_unit "()" visit_unit();
         deserialize_ignored_any "any" visit_unit();
+    }
+
+    fn deserialize_str<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        *self.name = "String".into();
+        visitor.visit_str(STRINGS[self.choices.pick(STRINGS.len())])
+    }
+
+    fn deserialize_string<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        self.deserialize_str(visitor)
     }
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
@@ -180,15 +272,16 @@ impl<'de> de::Deserializer<'de> for Probe<'_> {
         self.deserialize_tuple_struct(name, fields.len(), v)
     }
 
-    fn deserialize_enum<V>(self, name: Name, _: Names, visitor: V) -> Result<V::Value, Error>
+    fn deserialize_enum<V>(self, name: Name, variants: Names, visitor: V) -> Result<V::Value, Error>
     where
         V: Visitor<'de>,
     {
-        visitor.visit_enum(self.named(name, 1).probe()?)
+        let index = self.choices.pick(variants.len()) as u32;
+        visitor.visit_enum(Variant { index, contents: self.named(name, 1).probe()? })
     }
 }
 
-impl<'de> de::SeqAccess<'de> for Parts {
+impl<'de> de::SeqAccess<'de> for Parts<'_> {
     type Error = Error;
 
     fn next_element_seed<S>(&mut self, seed: S) -> Result<Option<S::Value>, Error>
@@ -196,11 +289,11 @@ impl<'de> de::SeqAccess<'de> for Parts {
         S: DeserializeSeed<'de>,
     {
         // A refused element ends the sequence, which is still a good collection.
-        Ok(self.probe().and_then(|probe| seed.deserialize(probe)).ok())
+        Ok(self.next(seed))
     }
 }
 
-impl<'de> de::MapAccess<'de> for Parts {
+impl<'de> de::MapAccess<'de> for Parts<'_> {
     type Error = Error;
 
     fn next_key_seed<S>(&mut self, seed: S) -> Result<Option<S::Value>, Error>
@@ -211,16 +304,38 @@ impl<'de> de::MapAccess<'de> for Parts {
     }
 
     fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, Error> {
-        seed.deserialize(self.probe()?)
+        self.next(seed).ok_or_else(|| de::Error::custom("refused"))
+    }
+
+    /// Most maps ask for both at once, and so name their values even if no key suits them.
+    fn next_entry_seed<K, V>(
+        &mut self,
+        key: K,
+        value: V,
+    ) -> Result<Option<(K::Value, V::Value)>, Error>
+    where
+        K: DeserializeSeed<'de>,
+        V: DeserializeSeed<'de>,
+    {
+        let key = self.next(key);
+        Ok(key.zip(self.next(value)))
     }
 }
 
-impl<'de> de::EnumAccess<'de> for Probe<'_> {
-    type Error = Error;
-    type Variant = Self;
+struct Variant<'a> {
+    index: u32,
+    contents: Probe<'a>,
+}
 
-    fn variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<(S::Value, Self), Error> {
-        Ok((seed.deserialize(U32Deserializer::new(0))?, self))
+impl<'de, 'a> de::EnumAccess<'de> for Variant<'a> {
+    type Error = Error;
+    type Variant = Probe<'a>;
+
+    fn variant_seed<S: DeserializeSeed<'de>>(
+        self,
+        seed: S,
+    ) -> Result<(S::Value, Probe<'a>), Error> {
+        Ok((seed.deserialize(U32Deserializer::new(self.index))?, self.contents))
     }
 }
 

@@ -12,7 +12,7 @@ fn rows(db: &Db, name: &str) -> BTreeMap<u32, Vec<u8>> {
 }
 
 /// The folder as a crash would leave it now. It is opened from a copy.
-fn after_a_crash(dir: &Path) -> (Db, tempfile::TempDir) {
+pub fn after_a_crash(dir: &Path) -> (Db, tempfile::TempDir) {
     let copy = tempfile::tempdir().unwrap();
     for entry in fs::read_dir(dir).unwrap().map(Result::unwrap) {
         fs::copy(entry.path(), copy.path().join(entry.file_name())).unwrap();

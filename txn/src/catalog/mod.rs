@@ -7,6 +7,7 @@
 //! then happened either for everybody or, as far as anybody can tell, not yet.
 
 mod archive;
+mod migrate;
 mod past;
 mod rows;
 mod sweep;
@@ -16,6 +17,7 @@ use std::sync::Arc;
 
 pub(crate) use archive::change_of;
 pub use archive::{fill, inherit, inventory, reinstate, reserve_ids};
+pub use migrate::{rename, replace_sealed, seal, unseal};
 use pandora_control::Epoch;
 pub use past::list_in;
 pub(crate) use past::{root_in, trees_in};
@@ -69,11 +71,15 @@ fn dropped() -> Error {
     Error::NoTable("the table has been dropped".into())
 }
 
-/// The root of a table that has not been dropped, for a transaction that waits.
-pub(crate) async fn root(engine: &Arc<Engine>, id: TableId) -> Result<Address> {
-    let entry = transact!(as nested, engine, |tx| Catalog::new(&mut tx).entry(id).await).await?;
-    let entry = entry.ok_or_else(dropped)?;
-    let State::Dropped(epoch) = entry.state else { return Ok(entry.root()) };
+/// The root of a table that has not been dropped, and whether it is sealed, for a transaction that waits.
+pub(crate) async fn root(engine: &Arc<Engine>, id: TableId) -> Result<(Address, bool)> {
+    let found = transact!(as nested, engine, |tx| {
+        let mut catalog = Catalog::new(&mut tx);
+        let entry = catalog.entry(id).await?.ok_or_else(dropped)?;
+        Ok((catalog.sealer(&entry.state).is_some(), entry))
+    });
+    let (is_sealed, entry) = found.await?;
+    let State::Dropped(epoch) = entry.state else { return Ok((entry.root(), is_sealed)) };
     engine.pass_barrier(epoch).await?;
     Err(dropped())
 }
@@ -105,7 +111,7 @@ fn trees_of(entries: Vec<(TableId, Entry)>, catalog_root: Address) -> Vec<Stored
     let tree = |(table, entry): (TableId, Entry)| StoredTree {
         table,
         root: entry.root(),
-        is_live: matches!(entry.state, State::Live(_)),
+        is_live: matches!(entry.state, State::Live(_) | State::Sealed(..)),
         is_dropped: matches!(entry.state, State::Dropped(_)),
     };
     let catalog = StoredTree {
@@ -204,8 +210,9 @@ async fn finish_drop(engine: &Arc<Engine>, epoch: Epoch) -> Result<()> {
 pub async fn stage(engine: &Arc<Engine>, info: &TableInfo) -> Result<StoredTable> {
     name_key(&info.name)?;
     transact!(engine, |tx| {
-        let owner = tx.coordinator().session().author.process;
-        let (id, birth) = Catalog::new(&mut tx).add(State::Staged(info.clone(), owner)).await?;
+        let mut catalog = Catalog::new(&mut tx);
+        let owner = catalog.process();
+        let (id, birth) = catalog.add(State::Staged(info.clone(), owner)).await?;
         Ok(StoredTable { id, birth, info: info.clone(), is_named: false })
     })
     .await

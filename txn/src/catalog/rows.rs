@@ -49,13 +49,16 @@ impl Entry {
 
     /// The table that this is the entry of, unless it has been dropped.
     pub(super) fn table(self, id: TableId) -> Option<StoredTable> {
-        let is_named = matches!(self.state, State::Live(_));
-        let (State::Live(info) | State::Staged(info, _)) = self.state else { return None };
+        let is_named = matches!(self.state, State::Live(_) | State::Sealed(..));
+        let (State::Live(info) | State::Staged(info, _) | State::Sealed(info, _)) = self.state
+        else {
+            return None;
+        };
         Some(StoredTable { id, birth: self.birth, info, is_named })
     }
 }
 
-/// No state takes more room than the one before it, so a table can be dropped from a full cluster.
+/// Being dropped takes the least room, so a table can be dropped from a full cluster.
 #[derive(Serialize, Deserialize)]
 pub(super) enum State {
     /// Being filled by this process, and not yet visible. It is dropped if the process leaves.
@@ -63,6 +66,8 @@ pub(super) enum State {
     Live(TableInfo),
     /// Dropped in this epoch. Once that has ended nobody uses the table, and it can be emptied.
     Dropped(Epoch),
+    /// Live, but only to be read for as long as this process, which is migrating it, is a member.
+    Sealed(TableInfo, ProcessId),
 }
 
 pub(super) fn name_key(name: &str) -> Result<Vec<u8>> {
@@ -206,12 +211,29 @@ impl<'tx> Catalog<'tx> {
         self.tx.delete(TableId::CATALOG, &name_key(name)?)
     }
 
-    /// Marks a table as dropped. Returns the epoch that must end before it can be emptied.
-    pub(super) async fn mark_dropped(&mut self, id: TableId) -> Result<Epoch> {
+    /// Has every process forget what it knows of tables when the epoch, which this returns, ends. It comes
+    /// before the change, so that the leader knows of it when this process passes the next barrier.
+    pub(super) fn end_caches_with_epoch(&mut self) -> Epoch {
         let epoch = self.tx.coordinator().epoch();
-        // Before the mark, so that the leader knows of it when this process passes the next barrier.
         let engine = self.tx.coordinator().engine();
         engine.request(|requests| requests.dropped_in = requests.dropped_in.max(epoch));
+        epoch
+    }
+
+    /// This process.
+    pub(super) fn process(&mut self) -> ProcessId {
+        self.tx.coordinator().session().author.process
+    }
+
+    /// The process that has sealed a table in this state, unless it has left.
+    pub(super) fn sealer(&mut self, state: &State) -> Option<ProcessId> {
+        let &State::Sealed(_, process) = state else { return None };
+        (!self.has_left(process)).then_some(process)
+    }
+
+    /// Marks a table as dropped. Returns the epoch that must end before it can be emptied.
+    pub(super) async fn mark_dropped(&mut self, id: TableId) -> Result<Epoch> {
+        let epoch = self.end_caches_with_epoch();
         if let Some(entry) = self.entry(id).await? {
             self.set_entry(id, &Entry { state: State::Dropped(epoch), ..entry })?;
         }

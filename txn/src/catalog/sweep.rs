@@ -51,7 +51,7 @@ async fn sweep_with(engine: &Arc<Engine>, unwanted: &[TableId]) -> Result<bool> 
                 State::Staged(_, owner) if unwanted.contains(&id) || catalog.has_left(owner) => {
                     doomed.push((id, catalog.mark_dropped(id).await?));
                 }
-                State::Staged(..) | State::Live(_) => {}
+                State::Staged(..) | State::Live(_) | State::Sealed(..) => {}
             }
         }
         doomed.retain(|&(_, epoch)| !catalog.is_seen_by_snapshot(epoch));

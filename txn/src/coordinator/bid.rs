@@ -185,6 +185,13 @@ impl Coordinator {
         self.round().await
     }
 
+    /// Shows other takers, from the next round on, that it is taking the row whose latch it has.
+    pub(crate) fn mark_as_taking(&mut self, record: Address) {
+        let place = self.primary(record);
+        let word = self.latch.marked_as_taking().0.to_le_bytes();
+        self.next_batch().write(place.link, place.offset, &word);
+    }
+
     #[inline]
     pub(crate) fn has_priority(&self) -> bool {
         self.latch.has_priority()

@@ -33,7 +33,7 @@ use saving::Saving;
 pub(crate) use saving::Shortfall;
 pub(crate) use system::SystemTx;
 pub(crate) use turns::{Inquiry, SHORT_TURN};
-pub(crate) use waiting::{BRIEFLY, Backoff};
+pub(crate) use waiting::{BRIEFLY, Backoff, Rival};
 
 use crate::engine::{Attachment, Lane, LaneState, Membership, Session, Settings, yield_now};
 use crate::layout::Layout;
@@ -208,7 +208,7 @@ impl Coordinator {
     /// Whether `latch` is this coordinator's, for reading or for writing.
     #[inline]
     pub(crate) fn is_own(&self, latch: Latch) -> bool {
-        latch.without_priority() == self.latch.without_priority()
+        latch.has_owner_of(self.latch)
     }
 
     /// How many latches it holds, of any kind.

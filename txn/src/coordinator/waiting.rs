@@ -15,6 +15,17 @@ pub(crate) const BRIEFLY: Duration = Duration::from_millis(50);
 /// The most that one pause counts for. Any more, and it is the waiter that was frozen or unpolled.
 pub(super) const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 
+/// Who has the latch of a row that a taker wants.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Rival {
+    /// Another taker, which is at work.
+    Taker,
+    /// A transaction of this process that has taken the row, and can no longer abort.
+    Predecessor,
+    /// One that may leave the row where it is.
+    Other,
+}
+
 impl Coordinator {
     /// How long this transaction may wait, with its latches, for `owner` to release `address`.
     ///
@@ -38,6 +49,26 @@ impl Coordinator {
         }
         let place = self.primary(address);
         !self.engine.lanes[owner.lane()].with(|state| state.is_contending(owner.slot(), place))
+    }
+
+    /// What a taker is to make of the latch that `owner` has on the row at `address`.
+    pub(crate) fn judge_taker(&self, owner: Latch, address: Address) -> Rival {
+        if !owner.is_taking() || self.membership.is_recovering(owner.process()) {
+            return Rival::Other;
+        }
+        if owner.process() != self.latch.process() {
+            return Rival::Taker;
+        }
+        let place = self.primary(address);
+        self.engine.lanes[owner.lane()].with(|state| {
+            if state.is_contending(owner.slot(), place) {
+                Rival::Taker
+            } else if state.is_committing(owner.slot(), place) {
+                Rival::Predecessor
+            } else {
+                Rival::Other
+            }
+        })
     }
 
     /// Whether to go on waiting for `owner`. A transaction that is `idle` holds up nobody by waiting.
@@ -122,7 +153,7 @@ impl Backoff {
         self.tries == 0
     }
 
-    fn sleeps_next(&self) -> bool {
+    pub(crate) fn sleeps_next(&self) -> bool {
         self.tries >= Backoff::PROMPT_TRIES
     }
 

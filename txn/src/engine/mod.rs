@@ -114,7 +114,13 @@ pub struct Report {
 pub struct Engine {
     pub(crate) shared: Arc<Shared>,
     pub(crate) lanes: Box<[Arc<Lane>]>,
+    last_stamp: LastStamp,
 }
+
+/// On a line of its own, because every transaction reads what would be beside it.
+#[derive(Default)]
+#[repr(align(128))]
+struct LastStamp(AtomicU64);
 
 /// What all lanes share. None of it is touched by an update that goes well.
 pub(crate) struct Shared {
@@ -221,7 +227,7 @@ impl Engine {
             forks_at_birth,
         });
         let lanes = (0..shared.settings.lanes).map(|index| Lane::new(&shared, index)).collect();
-        Arc::new(Engine { shared, lanes })
+        Arc::new(Engine { shared, lanes, last_stamp: LastStamp::default() })
     }
 
     /// Acts on a view, in which this process is the member `process`, or has been evicted.
@@ -402,6 +408,17 @@ impl Engine {
         let lane = self.any_lane();
         lane.check_fork()?;
         Ok(lane)
+    }
+
+    /// About the time of day in nanoseconds, and higher than at any earlier call.
+    #[inline]
+    pub fn next_stamp(&self) -> u64 {
+        let now = self.shared.stamp(Version(0)).0;
+        let next = |last: u64| now.max(last + 1);
+        let update = |last| Some(next(last));
+        let (Ok(last) | Err(last)) =
+            self.last_stamp.0.fetch_update(Ordering::Relaxed, Ordering::Relaxed, update);
+        next(last)
     }
 
     /// Changes what the process asks of the leader.

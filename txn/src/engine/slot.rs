@@ -290,6 +290,14 @@ impl LaneState {
         })
     }
 
+    /// Whether `slot` holds the latch at `place` and has begun to log.
+    pub(crate) fn is_committing(&self, slot: usize, place: Place) -> bool {
+        self.slots.get(slot).is_some_and(|slot| {
+            matches!(slot.stage, Stage::Logging(_) | Stage::Applying(_))
+                && slot.held.contains(&place)
+        })
+    }
+
     #[inline]
     pub(super) fn wake_on_reply(&mut self, index: usize, waker: &Waker) {
         self.slots[index].waker = Some(waker.clone());

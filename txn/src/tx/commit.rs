@@ -163,6 +163,9 @@ impl Transaction {
     /// Every latch that the writes need is held by now.
     async fn validate_and_write_entry(&mut self) -> Result<WrittenEntry, Setback> {
         assert!(self.lookups.is_empty(), "every written key has been resolved");
+        if !self.sealed_trees.is_empty() {
+            self.refuse_sealed_writes()?;
+        }
         if self.coordinator.has_priority() {
             self.shut_out_readers().await?;
         }
@@ -232,7 +235,9 @@ impl Transaction {
     async fn commit_reads(&mut self) -> Result<()> {
         let reads = self.read_count();
         // One object, read whole and unlatched, was current at that moment.
-        if (reads > 1 || self.may_have_read_stale()) && self.needs_validation() {
+        if ((reads > 1 && !self.is_relaxed) || self.may_have_read_stale())
+            && self.needs_validation()
+        {
             let mut backoff = Backoff::default();
             while let Err(setback) = self.validate().await {
                 self.prepare_retry(setback, &mut backoff).await?;

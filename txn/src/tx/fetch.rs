@@ -46,7 +46,7 @@ impl Transaction {
     }
 
     #[inline]
-    fn has_unloaded(&self, records: &[RecordId]) -> bool {
+    pub(super) fn has_unloaded(&self, records: &[RecordId]) -> bool {
         records.iter().any(|&record| self.accesses.unloaded(record).is_some())
     }
 

@@ -285,8 +285,7 @@ impl Transaction {
 
     /// Caches a record's address, and while there is room those of its neighbours in `leaf`.
     fn remember(&self, id: RecordId, address: Address, leaf: Option<Node<'_>>) {
-        // A cached address says that its table exists.
-        if self.dropped_tree.is_some() {
+        if !self.may_cache() {
             return;
         }
         let cache = &self.coordinator.session().addresses;

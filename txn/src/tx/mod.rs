@@ -24,6 +24,7 @@ mod room;
 mod scanned;
 mod stalls;
 mod tables;
+mod take;
 mod turns;
 mod upcalls;
 mod validate;
@@ -43,6 +44,7 @@ use pandora_rdma::Span;
 pub use range::Cursor;
 use restructure::Plan;
 use scanned::Scanned;
+pub use take::Taken;
 use validate::Gap;
 
 use crate::address::AddressMap;
@@ -96,6 +98,10 @@ pub struct Transaction {
     plan: Plan,
     /// The tree of a dropped table, which this transaction may use in order to empty it.
     dropped_tree: Option<Tree>,
+    /// The trees of the sealed tables that it has met, which it may only read.
+    sealed_trees: Vec<Tree>,
+    /// Whether each read need only have been current when it was made.
+    is_relaxed: bool,
     /// Whether the caller has asked for a latch.
     has_asked_to_latch: bool,
     /// Set if it reads this instead of the present. It can then do nothing else.
@@ -124,6 +130,8 @@ impl Transaction {
             node_reads: AddressMap::default(),
             plan: Plan::default(),
             dropped_tree: None,
+            sealed_trees: Vec::new(),
+            is_relaxed: false,
             has_asked_to_latch: false,
             snapshot: None,
         })
@@ -154,6 +162,8 @@ impl Transaction {
         self.saw_latch = false;
         self.lookups.clear();
         self.dropped_tree = None;
+        self.sealed_trees.clear();
+        self.is_relaxed = false;
         self.has_asked_to_latch = false;
         self.snapshot = None;
     }
@@ -188,6 +198,19 @@ impl Transaction {
         self.enter()?;
         let result = self.coordinator.probe().await;
         self.leave(result)
+    }
+
+    /// For a transaction that only reads, and whose reads need not belong together: each is then only sure
+    /// to show all that was committed before it. So writers give it no conflict.
+    pub fn relax(&mut self) {
+        self.is_relaxed = true;
+        self.cache_use = CacheUse::default();
+    }
+
+    /// A random number.
+    #[inline]
+    pub fn random(&mut self) -> u64 {
+        self.coordinator.rng.u64(..)
     }
 
     /// The key of `record`.
@@ -291,6 +314,12 @@ impl Transaction {
         self.coordinator.abort();
         self.status = Status::Failed(error.clone());
         error
+    }
+
+    /// Aborts, for a caller that has made only some of the writes which belong together.
+    #[cold]
+    pub fn abort_with(&mut self, error: Error) -> Error {
+        if let Status::Idle = self.status { self.fail(error) } else { error }
     }
 
     /// Aborts if `error` can have come from a round that was run on the coordinator directly, after

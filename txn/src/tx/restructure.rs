@@ -221,7 +221,9 @@ impl Transaction {
         }
         // A blind write to a key that exists must latch its record after all.
         for &(id, address) in &appeared {
-            self.coordinator.session().addresses.insert(self.accesses[id].hash, address);
+            if self.may_cache() {
+                self.coordinator.session().addresses.insert(self.accesses[id].hash, address);
+            }
             self.enqueue(id, Intent::Update, Reach::Search, Some(address));
         }
         if is_stale || !appeared.is_empty() { Err(Setback::Stale) } else { Ok(()) }
@@ -270,8 +272,8 @@ impl Transaction {
             match moved.target {
                 // Rows that are only ever appended would otherwise push out those that are read.
                 Some(_) if access.found().is_none() && !addresses.is_small() => {}
-                Some(target) => addresses.insert(access.hash, target),
-                None => addresses.remove(access.hash),
+                Some(target) if self.may_cache() => addresses.insert(access.hash, target),
+                _ => addresses.remove(access.hash),
             }
         }
         self.edits.note_commit(&self.coordinator, self.allocator.freed());

@@ -3,7 +3,7 @@
 use super::{Transaction, upcalls};
 use crate::setback::Setback;
 use crate::tree::Tree;
-use crate::{Address, Boxed, Conflict, Result, TableId};
+use crate::{Address, Boxed, Conflict, Error, Result, TableId};
 
 impl Transaction {
     /// The tree of a table. The first use in each epoch checks that the table still exists.
@@ -19,21 +19,48 @@ impl Transaction {
         match self.dropped_tree {
             _ if table == TableId::CATALOG => Some(Tree::new(table, session.layout.catalog_root)),
             Some(tree) if tree.table == table => Some(tree),
-            _ => Some(Tree::new(table, *session.roots.lock(self.lane()).get(&table)?)),
+            _ => {
+                let root = session.roots.lock(self.lane()).get(&table).copied();
+                let sealed = || self.sealed_trees.iter().find(|tree| tree.table == table).copied();
+                root.map(|root| Tree::new(table, root)).or_else(sealed)
+            }
         }
     }
 
     fn look_up_tree(&mut self, table: TableId) -> Boxed<'_, Result<Tree>> {
         Box::pin(async move {
-            let root = upcalls::look_up_root(self.coordinator.engine(), table).await?;
+            let (root, is_sealed) = upcalls::look_up_root(self.coordinator.engine(), table).await?;
             let session = self.coordinator.session();
             // A later epoch may have more partitions, and has ended this transaction.
             if !session.placement.contains(root) {
                 return Err(Conflict::Reconfigured.into());
             }
-            session.roots.lock(self.lane()).insert(table, root);
+            if is_sealed {
+                self.sealed_trees.push(Tree::new(table, root));
+            } else {
+                session.roots.lock(self.lane()).insert(table, root);
+            }
             Ok(Tree::new(table, root))
         })
+    }
+
+    /// Whether it may cache addresses and values. One that is cached says that its table can be written.
+    #[inline]
+    pub(super) fn may_cache(&self) -> bool {
+        self.dropped_tree.is_none() && self.sealed_trees.is_empty()
+    }
+
+    /// Fails if it changes a row of a sealed table. Compaction may still move them.
+    #[cold]
+    pub(super) fn refuse_sealed_writes(&self) -> Result<()> {
+        let is_sealed = |table| self.sealed_trees.iter().any(|tree| tree.table == table);
+        let mut writes = self.accesses.iter().filter(|access| access.write.is_some());
+        if !self.plan.is_compaction && writes.any(|access| is_sealed(access.table)) {
+            let reason =
+                "a table that the transaction writes is being migrated, and can only be read";
+            return Err(Error::Usage(reason.into()));
+        }
+        Ok(())
     }
 
     /// Proposes the root of a new table. The commit creates the tree there, or fails.

@@ -7,10 +7,10 @@ use std::sync::Arc;
 
 use crate::{Address, Engine, Result, TableId, catalog};
 
-/// The root of a table, at its first use in a lane and an epoch. Fails if it has been dropped.
+/// The root of a table, at its first use in a lane and an epoch, and whether it is sealed. Fails if it has been dropped.
 ///
 /// The caller may hold latches. The nested transaction only reads the catalog, whose root is fixed.
-pub(super) async fn look_up_root(engine: &Arc<Engine>, table: TableId) -> Result<Address> {
+pub(super) async fn look_up_root(engine: &Arc<Engine>, table: TableId) -> Result<(Address, bool)> {
     assert_ne!(table, TableId::CATALOG, "the catalog's root is not looked up");
     catalog::root(engine, table).await
 }

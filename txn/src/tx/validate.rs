@@ -127,7 +127,7 @@ impl Transaction {
     ) -> Result<bool, Setback> {
         let Some(start) = self.post_stamps() else { return Ok(true) };
         self.coordinator.round().await?;
-        if self.cache_use.learns() {
+        if self.cache_use.learns() && self.may_cache() {
             self.update_cache(start.records);
         }
         self.check_stamps(start, stale, backoff)

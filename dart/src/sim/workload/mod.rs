@@ -7,6 +7,7 @@ mod durable;
 mod lists;
 mod ranges;
 mod snapshots;
+mod streams;
 mod thinned;
 
 use std::cell::{Cell, RefCell};
@@ -38,6 +39,7 @@ enum Kind {
     Ranges,
     Churn,
     Thinned,
+    Streams,
     Benchmark(Name),
 }
 
@@ -63,6 +65,7 @@ impl Mix {
             (Kind::Ranges, 0.25),
             (Kind::Churn, 0.1),
             (Kind::Thinned, 0.15),
+            (Kind::Streams, 0.12),
         ];
         let mut kinds: Vec<Kind> =
             chances.into_iter().filter(|kind| rng.f32() < kind.1).map(|kind| kind.0).collect();
@@ -121,6 +124,8 @@ pub(super) struct Ledger {
     acknowledged: RefCell<benchmark::Acknowledgements>,
     /// Set if the cluster has archives.
     pub(super) lives: Option<Lives>,
+    /// The client that pops from the queue whose order is checked.
+    sole_consumer: Cell<Option<u32>>,
     operations: Cell<u64>,
     /// How many snapshots have been read to the end, and how many have expired.
     pub(super) snapshots: Cell<u64>,
@@ -138,6 +143,7 @@ impl Ledger {
             history,
             acknowledged,
             lives: is_durable.then(Lives::default),
+            sole_consumer: Cell::new(None),
             operations,
             snapshots: Cell::new(0),
             expiries: Cell::new(0),
@@ -216,6 +222,7 @@ pub(super) async fn load(handle: &Handle, ledger: &Ledger) -> Result<(), Setback
             Kind::Ranges => ranges::load(&handle.db).await?,
             Kind::Churn => {}
             Kind::Thinned => thinned::load(&handle.db).await?,
+            Kind::Streams => drop(streams::Streams::open(&handle.db).await?),
             &Kind::Benchmark(name) => benchmark::load(&handle.db, name).await?,
         }
     }
@@ -225,7 +232,11 @@ pub(super) async fn load(handle: &Handle, ledger: &Ledger) -> Result<(), Setback
 /// Works until the faults have ended and it has shown that it can get on.
 pub(super) async fn client(handle: Handle, ledger: Rc<Ledger>, id: u32, rng: Rng, think: Duration) {
     let mut client = Client { handle, ledger: ledger.clone(), id, rng };
-    let (mut lists, mut bank, mut ranges, mut remaining) = (None, None, None, LAST_OPERATIONS);
+    let mut lists = None;
+    let mut bank = None;
+    let mut ranges = None;
+    let mut streams = None;
+    let mut remaining = LAST_OPERATIONS;
     while remaining > 0 {
         let is_last = ledger.winding_down.get();
         let is_snapshot = client.rng.f32() < ledger.mix.snapshots;
@@ -236,6 +247,7 @@ pub(super) async fn client(handle: Handle, ledger: Rc<Ledger>, id: u32, rng: Rng
             Kind::Ranges => ranges::operate(&mut client, &mut ranges).await,
             Kind::Churn => churn::operate(&mut client).await,
             Kind::Thinned => thinned::operate(&mut client).await,
+            Kind::Streams => streams::operate(&mut client, &mut streams).await,
             Kind::Benchmark(name) => benchmark::operate(&mut client, name).await,
         };
         let answered = ledger.judge(id, outcome);
@@ -257,6 +269,7 @@ pub(super) async fn audit(handle: &Handle, ledger: &Ledger) -> Result<(), Setbac
             Kind::Ranges => ranges::audit(&handle.db).await?,
             Kind::Churn => churn::audit(handle).await?,
             Kind::Thinned => thinned::audit(&handle.db).await?,
+            Kind::Streams => streams::audit(&handle.db).await?,
             &Kind::Benchmark(name) => benchmark::audit(&handle.db, name, ledger).await?,
         }
     }

@@ -1,0 +1,55 @@
+//! Whether a table's stored types are those that a program asks for.
+//!
+//! A `_` in a name stands for a part that could not be found out, and so matches any.
+
+use crate::{Error, Result, TableInfo, log, queue};
+
+/// Fails with [`Error::WrongType`] unless a table that is `stored` can be opened as `wanted`.
+pub(crate) fn check_types(stored: &TableInfo, wanted: &TableInfo) -> Result<()> {
+    if stored.key_type == wanted.key_type && matches(&stored.value_type, &wanted.value_type) {
+        return Ok(());
+    }
+    let is_table = |info: &TableInfo| ![queue::KIND, log::KIND].contains(&&*info.key_type);
+    let TableInfo { name, key_type, value_type, .. } = stored;
+    if is_table(stored) && is_table(wanted) {
+        return Err(Error::WrongType(format!(
+            "table {name:?} maps {key_type} to {value_type}, not {} to {}; open it with the types that it \
+             has, and to change them call `Db::migrate`",
+            wanted.key_type, wanted.value_type
+        )));
+    }
+    let describe = |info: &TableInfo| match is_table(info) {
+        true => format!("a table from {} to {}", info.key_type, info.value_type),
+        false => format!("a {} of {}", info.key_type, info.value_type),
+    };
+    Err(Error::WrongType(format!("{name:?} is {}, not {}", describe(stored), describe(wanted))))
+}
+
+pub(super) fn matches(a: &str, b: &str) -> bool {
+    if a == b || a == "_" || b == "_" {
+        return true;
+    }
+    let (Some((a_kind, a_parts)), Some((b_kind, b_parts))) = (split(a), split(b)) else {
+        return false;
+    };
+    a_kind == b_kind
+        && a_parts.len() == b_parts.len()
+        && a_parts.iter().zip(b_parts).all(|(a, b)| matches(a, b))
+}
+
+/// What kind of compound a name is of, and the names of its parts. An array is a tuple.
+fn split(name: &str) -> Option<(&str, Vec<&str>)> {
+    /// Serde has no longer array, and a name that a dump brings may say anything.
+    const MOST_PARTS: usize = 1 << 10;
+    if let Some(array) = name.strip_prefix('[') {
+        let (part, len) = array.strip_suffix(']')?.rsplit_once("; ")?;
+        return Some(("", vec![part; len.parse().ok().filter(|&len| len <= MOST_PARTS)?]));
+    }
+    let (kind, rest) = name.split_once(['(', '<'])?;
+    let mut depth = 0;
+    let is_between_parts = |c: char| {
+        depth += i32::from("(<[".contains(c)) - i32::from(")>]".contains(c));
+        c == ',' && depth == 0
+    };
+    Some((kind, rest.strip_suffix([')', '>'])?.split(is_between_parts).map(str::trim).collect()))
+}

@@ -1,0 +1,178 @@
+//! Renaming a table, and changing its types.
+
+use std::borrow::Borrow;
+use std::collections::HashSet;
+use std::fmt::Debug;
+use std::panic::resume_unwind;
+use std::pin::pin;
+
+use pandora_txn::catalog::{self, StoredTable};
+use pandora_txn::{Bounds, Footprint, Scan};
+
+use crate::db::catch_unwind_async;
+use crate::internal::RawTable;
+use crate::table::encode_key;
+use crate::{AsyncTx, Db, Error, Key, Result, Table, Value};
+
+/// The most that one transaction of a migration writes, in rows and in their bytes.
+const BATCH_ROWS: usize = 512;
+const BATCH_BYTES: usize = 256 << 10;
+
+/// A row that has been converted, and its key as the program knows it.
+struct Converted<K> {
+    typed_key: K,
+    key: Vec<u8>,
+    value: Vec<u8>,
+}
+
+impl Db {
+    /// Gives a table, a queue or a log another name, in one transaction. Its handles go on working. If the
+    /// name is taken, the error is [`Error::Exists`].
+    pub fn rename_table(&self, old: &str, new: &str) -> Result<()> {
+        self.block_on(self.rename_table_async(old, new))
+    }
+
+    /// [`Db::rename_table`] for async code.
+    pub async fn rename_table_async(&self, old: &str, new: &str) -> Result<()> {
+        catalog::rename(self.engine(), old, new).await?;
+        self.await_disk(Footprint { has_written: true, ..Footprint::ANY_READ }).await
+    }
+
+    /// Replaces the table `old` by one of other types, with the same name, whose rows `convert` makes from its
+    /// rows. Whatever fails or crashes, the name then has the old table or the whole of the new.
+    ///
+    /// Meanwhile the old table can be read, and writes to it fail. Afterwards its handles fail with
+    /// [`Error::NoTable`]. The cluster needs room for both tables. If two rows are given one key, the error
+    /// is [`Error::KeyExists`].
+    ///
+    /// ```
+    /// # fn main() -> pandora::Result<()> {
+    /// # let db = pandora::Db::embedded()?;
+    /// # let old = db.table::<u32, u32>("scores")?;
+    /// # db.transact(|tx| tx.put(&old, &7, &100))?;
+    /// let scores = match db.table::<u64, f64>("scores") {
+    ///     Err(pandora::Error::WrongType(_)) => {
+    ///         let old = db.open_table::<u32, u32>("scores")?;
+    ///         db.migrate(&old, |id, score| Ok::<_, pandora::Error>((u64::from(id), f64::from(score))))?
+    ///     }
+    ///     opened => opened?,
+    /// };
+    /// assert_eq!(db.transact(|tx| tx.get(&scores, &7))?, Some(100.0));
+    /// # Ok(()) }
+    /// ```
+    pub fn migrate<K, V, NewK, NewV, E>(
+        &self,
+        old: &Table<K, V>,
+        convert: impl FnMut(K::Owned, V::Owned) -> Result<(NewK::Owned, NewV::Owned), E>,
+    ) -> Result<Table<NewK, NewV>, E>
+    where
+        K: Key + ?Sized,
+        V: Value + ?Sized,
+        NewK: Key<Owned: Borrow<NewK> + Debug> + ?Sized,
+        NewV: Value<Owned: Borrow<NewV>> + ?Sized,
+        E: From<Error>,
+    {
+        self.block_on(self.migrate_async(old, convert))
+    }
+
+    /// [`Db::migrate`] for async code. If it is cancelled, the old table may refuse writes until this process
+    /// migrates it again or drops its `Db`.
+    pub async fn migrate_async<K, V, NewK, NewV, E>(
+        &self,
+        old: &Table<K, V>,
+        mut convert: impl FnMut(K::Owned, V::Owned) -> Result<(NewK::Owned, NewV::Owned), E>,
+    ) -> Result<Table<NewK, NewV>, E>
+    where
+        K: Key + ?Sized,
+        V: Value + ?Sized,
+        NewK: Key<Owned: Borrow<NewK> + Debug> + ?Sized,
+        NewV: Value<Owned: Borrow<NewV>> + ?Sized,
+        E: From<Error>,
+    {
+        let engine = self.engine();
+        let stored = self.stored_as(old).await?;
+        let info = catalog::describe(&stored.info.name, NewK::type_name(), NewV::type_name());
+        let staged = catalog::stage(engine, &info).await?;
+        let convert = |key: &[u8], value: &[u8]| {
+            let key = K::decode(key).map_err(Error::Encoding)?;
+            let (typed_key, typed_value) =
+                convert(key, V::decode(value).map_err(Error::Encoding)?)?;
+            let key = encode_key::<NewK>(typed_key.borrow()).to_vec();
+            let mut value = Vec::new();
+            NewV::encode(typed_value.borrow(), &mut value).map_err(Error::Encoding)?;
+            Ok::<_, E>(Converted { typed_key, key, value })
+        };
+        let outcome = catch_unwind_async(pin!(async {
+            catalog::seal(engine, &stored).await?;
+            self.copy(&stored, &self.handle(staged.clone()).await?, convert).await?;
+            Ok::<_, E>(catalog::replace_sealed(engine, stored.id, staged.id).await?)
+        }))
+        .await;
+
+        if !matches!(outcome, Ok(Ok(()))) {
+            let unsealed = catalog::unseal(engine, stored.id).await;
+            if let Err(error) = unsealed.and(catalog::discard(engine, &[staged.id]).await) {
+                tracing::warn!(%error, "a failed migration is undone when this process leaves");
+            }
+        }
+        outcome.unwrap_or_else(|panic| resume_unwind(panic))?;
+        self.await_disk(Footprint { has_written: true, ..Footprint::ANY_READ }).await?;
+        Ok(self.handle(staged).await?)
+    }
+
+    /// What the catalog has on the table of a handle.
+    async fn stored_as<K: ?Sized, V: ?Sized>(&self, table: &Table<K, V>) -> Result<StoredTable> {
+        let is_it = |it: &StoredTable| (it.id, it.birth) == (table.id.table, table.id.birth);
+        let tables = catalog::list(self.engine()).await?;
+        tables.into_iter().find(is_it).ok_or_else(|| catalog::missing(table.name()))
+    }
+
+    async fn copy<NewK: Debug, E: From<Error>>(
+        &self,
+        from: &StoredTable,
+        to: &RawTable,
+        mut convert: impl FnMut(&[u8], &[u8]) -> Result<Converted<NewK>, E>,
+    ) -> Result<(), E> {
+        let snapshot = self.snapshot_async().await?;
+        let mut scan = Scan::new(&snapshot.inner, from.id, Bounds { low: Vec::new(), high: None });
+        loop {
+            let mut batch = Vec::new();
+            let mut bytes = 0;
+            while batch.len() < BATCH_ROWS
+                && bytes < BATCH_BYTES
+                && let Some((key, value)) = scan.next().await?
+            {
+                let row = convert(key, value)?;
+                bytes += row.key.len() + row.value.len();
+                batch.push(row);
+            }
+            if batch.is_empty() {
+                return Ok(());
+            }
+            let rows = Vec::from_iter(batch.iter().map(|row| (&row.key[..], &row.value[..])));
+            let insert = async |tx: &mut AsyncTx| tx.insert_all(to, &rows).await;
+            if let Some(at) = self.transact_async(insert).await? {
+                return Err(Error::key_exists(to.name(), &batch[at].typed_key).into());
+            }
+        }
+    }
+}
+
+impl AsyncTx {
+    /// Inserts all of `rows`, or returns the place of one whose key is taken.
+    async fn insert_all(
+        &mut self,
+        table: &RawTable,
+        rows: &[(&[u8], &[u8])],
+    ) -> Result<Option<usize>> {
+        let stored =
+            self.get_many(Vec::from_iter(rows.iter().map(|(key, _)| table.key(key)))).await?;
+        let mut keys = HashSet::new();
+        let is_taken = |at: &usize| stored[*at].is_some() || !keys.insert(rows[*at].0);
+        let taken = (0..rows.len()).find(is_taken);
+        if taken.is_none() {
+            rows.iter().try_for_each(|(key, value)| self.put(table, key, value))?;
+        }
+        Ok(taken)
+    }
+}

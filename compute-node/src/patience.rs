@@ -1,0 +1,37 @@
+//! Waiting for something that passive memory cannot announce.
+
+use std::time::Duration;
+
+use pandora_control::Time;
+
+use crate::{Db, Result};
+
+/// The rests between looks double from the first of these to the second, which leaves a round trip or
+/// two of the 10 ms within which a waiter is to notice.
+const FIRST_REST: Duration = Duration::from_micros(50);
+const LONGEST_REST: Duration = Duration::from_millis(8);
+
+pub(crate) struct Patience {
+    wait: Duration,
+    /// Set at the first rest, so that a call which finds what it wants reads no clock.
+    deadline: Option<Time>,
+    rest: Duration,
+}
+
+impl Patience {
+    pub(crate) fn new(wait: Duration) -> Patience {
+        Patience { wait, deadline: None, rest: FIRST_REST }
+    }
+
+    /// Sleeps until it is time to look again. Returns false if the wait is over.
+    pub(crate) async fn rest(&mut self, db: &Db) -> Result<bool> {
+        let now = db.engine().now();
+        let left = *self.deadline.get_or_insert(now + self.wait) - now;
+        if left.is_zero() {
+            return Ok(false);
+        }
+        db.engine().sleep(self.rest.min(left)).await?;
+        self.rest = LONGEST_REST.min(2 * self.rest);
+        Ok(true)
+    }
+}

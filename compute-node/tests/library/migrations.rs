@@ -1,0 +1,125 @@
+//! Renaming a table, and changing its types.
+
+use pandora::{Db, Error, Result, Table};
+
+use crate::harness::{TRANSPORTS, check, fill, join, rows, tiny};
+
+fn widen(key: u32, value: u32) -> Result<(u64, String)> {
+    Ok((key.into(), value.to_string()))
+}
+
+fn scores(db: &Db) -> Table<u32, u32> {
+    let table = db.table("scores").unwrap();
+    fill(db, &table, 0..1200, &7).unwrap();
+    table
+}
+
+#[test]
+fn a_renamed_table_keeps_its_rows_and_its_handles_also_on_disk() {
+    let dir = tempfile::tempdir().unwrap();
+    let db = Db::open(&dir).unwrap();
+    let table = scores(&db);
+    db.table::<u8, u8>("other").unwrap();
+    assert_eq!(db.rename_table("scores", "other"), Err(Error::Exists));
+    assert!(matches!(db.rename_table("none", "some"), Err(Error::NoTable(_))));
+    db.rename_table("scores", "points").unwrap();
+    fill(&db, &table, 1200..1201, &7).unwrap();
+    assert!(rows(&db, &db.table::<u32, u32>("scores").unwrap()).is_empty());
+    drop(db);
+
+    let db = Db::open(&dir).unwrap();
+    assert_eq!(rows(&db, &db.open_table::<u32, u32>("points").unwrap()).len(), 1201);
+    assert_eq!(db.tables().unwrap().len(), 3);
+}
+
+#[test]
+fn during_a_migration_the_table_is_read_but_not_written_and_afterwards_it_is_replaced() {
+    for transport in TRANSPORTS {
+        let cluster = tiny(transport);
+        let db = join(&cluster);
+        let other = join(&cluster);
+        let old = scores(&other);
+        let advice = db.table::<u64, str>("scores").unwrap_err().to_string();
+        assert!(advice.contains("migrate"), "{advice}");
+        let mut early = other.begin().unwrap();
+        early.get_for_update(&old, &5).unwrap();
+        early.put(&old, &5, &0).unwrap();
+        let mut early = Some(early);
+
+        let convert = |key, value| {
+            if let Some(early) = early.take_if(|_| key == 600) {
+                assert!(early.commit().is_err());
+                assert_eq!(other.transact(|tx| tx.get(&old, &5)), Ok(Some(7)));
+                for key in [5, 5000] {
+                    assert!(matches!(fill(&other, &old, key..key + 1, &0), Err(Error::Usage(_))));
+                }
+            }
+            widen(key, value)
+        };
+        let new: Table<u64, str> = db.migrate(&old, convert).unwrap();
+        assert!(rows(&other, &new).into_iter().eq((0..1200).map(|key| (key, "7".into()))));
+        assert!(matches!(other.transact(|tx| tx.get(&old, &5)), Err(Error::NoTable(_))));
+        other.open_table::<u64, str>("scores").unwrap();
+        assert_eq!(check(&db).records, 1200);
+    }
+}
+
+#[test]
+fn a_migration_that_fails_leaves_the_old_table_whole_and_writable() {
+    let db = Db::embedded().unwrap();
+    let old = scores(&db);
+    let refuse = |key, value| if key < 900 { widen(key, value) } else { Err(Error::Full) };
+    assert_eq!(db.migrate::<_, _, u64, str, _>(&old, refuse).err(), Some(Error::Full));
+    for modulus in [10, 1000] {
+        let collide = |key: u32, value| widen(key % modulus, value);
+        let error = db.migrate::<_, _, u64, str, _>(&old, collide).unwrap_err();
+        assert_eq!(error.to_string(), "table \"scores\" has the key 0 already");
+    }
+    fill(&db, &old, 0..1200, &8).unwrap();
+    assert_eq!(check(&db).records, 1200);
+}
+
+/// A folder that is copied while it is open is one that a crash has left.
+#[test]
+fn a_crash_during_a_migration_leaves_the_old_table_and_one_after_it_the_new() {
+    let dir = tempfile::tempdir().unwrap();
+    let db = Db::open(&dir).unwrap();
+    let convert = |key, value| {
+        if key == 1100 {
+            let (db, _copy) = crate::on_disk::after_a_crash(dir.path());
+            let old = db.open_table::<u32, u32>("scores").unwrap();
+            assert_eq!((rows(&db, &old).len(), db.tables().unwrap().len()), (1200, 1));
+            fill(&db, &old, 0..1, &8).unwrap();
+        }
+        widen(key, value)
+    };
+    db.migrate::<_, _, u64, str, _>(&scores(&db), convert).unwrap();
+    let (db, _copy) = crate::on_disk::after_a_crash(dir.path());
+    assert_eq!(rows(&db, &db.open_table::<u64, str>("scores").unwrap()).len(), 1200);
+    assert_eq!(check(&db).records, 1200);
+}
+
+#[test]
+fn a_migration_whose_process_leaves_is_undone() {
+    let cluster = tiny(pandora_control::Transport::Tcp);
+    let db = join(&cluster);
+    let old = scores(&db);
+    let leaver = join(&cluster);
+    let last_key = std::cell::Cell::new(0);
+    let convert = |key, value| {
+        last_key.set(key);
+        widen(key, value)
+    };
+    let mut migration = Box::pin(leaver.migrate_async::<_, _, u64, str, _>(&old, convert));
+    leaver.block_on(std::future::poll_fn(|cx| match migration.as_mut().poll(cx) {
+        std::task::Poll::Pending if last_key.get() > 600 => std::task::Poll::Ready(()),
+        poll => poll.map(|_| panic!("it has ended")),
+    }));
+    drop(migration);
+    drop(leaver);
+
+    crate::harness::eventually("it can be written", || fill(&db, &old, 0..1, &7).ok());
+    assert_eq!(rows(&db, &old).len(), 1200);
+    db.migrate::<_, _, u64, str, _>(&old, widen).unwrap();
+    assert_eq!(check(&db).records, 1200);
+}

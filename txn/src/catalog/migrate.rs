@@ -1,0 +1,111 @@
+//! Giving a table another name, or replacing it by a converted copy.
+//!
+//! No write may fall between the copy and the replacement, so the table is *sealed* first. A seal names
+//! its process, and ends when that leaves the cluster, as the staged copy does. So a crash undoes it all.
+
+use std::sync::Arc;
+
+use super::rows::{Catalog, Entry, State};
+use super::{StoredTable, TableInfo, dropped, finish_drop, missing, settle};
+use crate::tx::transact;
+use crate::{Engine, Error, Result, TableId};
+
+fn being_migrated(name: &str) -> Error {
+    Error::Usage(format!("table {name:?} is being migrated; try again when that has ended"))
+}
+
+/// Gives the table called `old` the name `new`, which must be free. Its handles go on working.
+pub async fn rename(engine: &Arc<Engine>, old: &str, new: &str) -> Result<()> {
+    loop {
+        let attempt = transact!(engine, |tx| {
+            let mut catalog = Catalog::new(&mut tx);
+            for name in [old, new] {
+                if let Some(epoch) = catalog.unsettled_in(name).await? {
+                    return Ok(Some(epoch));
+                }
+            }
+            let table = catalog.named(old).await?.ok_or_else(|| missing(old))?;
+            if catalog.named(new).await?.is_some() {
+                return Err(Error::Exists);
+            }
+            let entry = catalog.entry(table.id).await?.ok_or_else(dropped)?;
+            if catalog.sealer(&entry.state).is_some() {
+                return Err(being_migrated(old));
+            }
+            let state = State::Live(TableInfo { name: new.into(), ..table.info });
+            catalog.set_entry(table.id, &Entry { state, ..entry })?;
+            catalog.remove_name(old)?;
+            catalog.set_name(new, table.id, None).map(|()| None)
+        });
+        match attempt.await? {
+            None => return Ok(()),
+            unsettled_in => settle(engine, unsettled_in).await?,
+        }
+    }
+}
+
+/// Keeps everybody from writing a table, for as long as this process is a member. When this returns, no
+/// write is under way either.
+pub async fn seal(engine: &Arc<Engine>, table: &StoredTable) -> Result<()> {
+    let sealed_in = transact!(engine, |tx| {
+        let mut catalog = Catalog::new(&mut tx);
+        let entry = catalog.entry(table.id).await?.ok_or_else(dropped)?;
+        let process = catalog.process();
+        if catalog.sealer(&entry.state).is_some_and(|sealer| sealer != process) {
+            return Err(being_migrated(&table.info.name));
+        }
+        let (State::Live(info) | State::Sealed(info, _)) = entry.state else {
+            return Err(dropped());
+        };
+        let epoch = catalog.end_caches_with_epoch();
+        catalog.set_entry(table.id, &Entry { state: State::Sealed(info, process), ..entry })?;
+        Ok(epoch)
+    });
+    engine.pass_barrier(sealed_in.await?).await
+}
+
+/// Ends this process's seal on a table, if it has one.
+pub async fn unseal(engine: &Arc<Engine>, id: TableId) -> Result<()> {
+    transact!(engine, |tx| {
+        let mut catalog = Catalog::new(&mut tx);
+        match catalog.entry(id).await? {
+            Some(Entry { root, birth, state: State::Sealed(info, by) })
+                if by == catalog.process() =>
+            {
+                catalog.set_entry(id, &Entry { root, birth, state: State::Live(info) })
+            }
+            _ => Ok(()),
+        }
+    })
+    .await
+}
+
+/// Drops the table `old`, and gives its name to the staged table `new`, if this process has had its seal on
+/// the one all the while that it has been filling the other.
+pub async fn replace_sealed(engine: &Arc<Engine>, old: TableId, new: TableId) -> Result<()> {
+    let replaced_in = transact!(engine, |tx| {
+        let mut catalog = Catalog::new(&mut tx);
+        let sealed = catalog.entry(old).await?.ok_or_else(dropped)?;
+        let staged = catalog.entry(new).await?.ok_or_else(dropped)?;
+        let process = catalog.process();
+        let (State::Sealed(was, sealer), State::Staged(info, _)) = (&sealed.state, &staged.state)
+        else {
+            return Err(interrupted());
+        };
+        if *sealer != process {
+            return Err(interrupted());
+        }
+        let info = TableInfo { name: was.name.clone(), ..info.clone() };
+        let epoch = catalog.drop_named(old).await?;
+        catalog.set_name(&info.name, new, Some(epoch))?;
+        catalog.set_entry(new, &Entry { state: State::Live(info), ..staged })?;
+        Ok(epoch)
+    });
+    finish_drop(engine, replaced_in.await?).await
+}
+
+fn interrupted() -> Error {
+    let reason =
+        "the migration has had no effect: this process was evicted, or the table was dropped";
+    Error::Unavailable(reason.into())
+}

@@ -1,0 +1,344 @@
+//! Taking the first rows of a range that no other transaction is taking.
+//!
+//! A scan and a delete would have all takers go for the same row, and all but one run again. So a taker
+//! marks the latches of its rows, and passes by those that are marked. It marks one only once it knows it to
+//! be the row's, and waits for any other latch. So a taker that is alone gets the rows in order, whoever else
+//! latches them, and by whatever stale address.
+//!
+//! One READ of a leaf shows every key that was put there before any that it shows. A taker that goes on to
+//! another leaf looks again at those behind it, so that the same holds of them all. Only one that finds no
+//! row has gaps to validate, so keys that come later give it no conflict.
+
+use std::ops::Range;
+
+use pandora_rdma::Span;
+use smallvec::SmallVec;
+
+use super::call::Call;
+use super::covered::Stretch;
+use super::validate::Gap;
+use super::{Found, RecordId, State, Transaction, Write};
+use crate::coordinator::{Backoff, Bid, Outcome, Rival, damaged};
+use crate::object::{self, Latch, Lineage, STAMP_BYTES};
+use crate::record::Record;
+use crate::tree::{Leaf, Node, Seek};
+use crate::{Address, Bounds, Conflict, Result, TableId};
+
+/// A row that has been taken.
+#[derive(Clone, Copy)]
+pub struct Taken {
+    /// Its key, which the transaction now deletes.
+    pub record: RecordId,
+    value: Span,
+}
+
+/// One call.
+struct Taking<'a> {
+    table: TableId,
+    bounds: &'a Bounds,
+    wanted: usize,
+    /// The rows that it has latched, ascending.
+    latched: SmallVec<[RecordId; 4]>,
+    /// Whether it has met another taker, after which no order is promised.
+    has_rival: bool,
+    /// The leaves that it has left behind.
+    passed: Vec<Gap>,
+    /// The bids that will steal the stray latches which it has found.
+    strays: Vec<(Address, Bid)>,
+}
+
+/// A row that is being bid for.
+struct Lot {
+    id: RecordId,
+    address: Address,
+    bid: Bid,
+    read: Span,
+}
+
+/// How the attempt at some rows has ended.
+#[derive(Clone, Copy)]
+enum End {
+    /// Each was taken or passed by.
+    Through,
+    /// The row at this address cannot be taken now, and must not be passed by.
+    Blocked(Address, Latch),
+}
+
+impl Transaction {
+    /// Deletes and returns the first `wanted` rows within `bounds` that no other transaction is taking, or
+    /// fewer. It returns none only if there is none. The transaction's own puts come after all others.
+    pub async fn take(
+        &mut self,
+        table: TableId,
+        bounds: &Bounds,
+        wanted: usize,
+    ) -> Result<SmallVec<[Taken; 4]>> {
+        self.has_asked_to_latch = true;
+        if self.scanned.has_rows_of(table) {
+            self.adopt_scanned()?;
+        }
+        let mut taking = Taking {
+            table,
+            bounds,
+            wanted,
+            latched: SmallVec::new(),
+            has_rival: false,
+            passed: Vec::new(),
+            strays: Vec::new(),
+        };
+        let mut tx = Call::enter(self)?;
+        let result = loop {
+            let Err(error) = tx.latch_first(&mut taking).await else { break Ok(()) };
+            match tx.carry_over(error).await {
+                Ok(()) if taking.latched.is_empty() => taking.strays.clear(),
+                result => break result,
+            }
+        };
+        tx.leave(result)?;
+        drop(tx);
+
+        let mut records = taking.latched;
+        if self.has_unloaded(&records) {
+            self.fetch(&records).await?;
+        }
+        if records.is_empty() {
+            records.extend(self.own_inserts(table, bounds).into_iter().take(wanted));
+        }
+        let take = |record| {
+            let value = self.accesses.observe_span(record).expect("it has a value");
+            self.accesses.write(record, Write::Delete).map(|()| Taken { record, value })
+        };
+        records.into_iter().map(take).collect()
+    }
+
+    /// The value that a row had when it was taken.
+    #[inline]
+    pub fn taken_value(&self, taken: Taken) -> &[u8] {
+        &self.accesses.arena[taken.value]
+    }
+
+    /// Undoes the delete of a row that has been taken. Later takes of this transaction pass it by.
+    pub fn put_back(&mut self, taken: Taken) -> Result<()> {
+        self.accesses.write(taken.record, Write::Put(taken.value))
+    }
+
+    async fn latch_first(&mut self, taking: &mut Taking<'_>) -> Result<()> {
+        if self.snapshot.is_some() {
+            return self.check_fit_for_snapshot();
+        }
+        if self.coordinator.is_frozen() {
+            self.coordinator.await_thaw().await?;
+        }
+        let is_idle = self.coordinator.latch_count() == 0;
+        let mut backoff = Backoff::default();
+        while let End::Blocked(address, owner) = self.sweep_leaves(taking).await?
+            && taking.latched.is_empty()
+        {
+            // A row that has gone has no owner, and its leaf will soon say so.
+            let may_wait = match owner {
+                Latch::FREE => self.coordinator.may_await_commit(owner, is_idle, &backoff),
+                _ => self.coordinator.may_wait(owner, address, is_idle, &backoff),
+            };
+            // Another taker marks its latch within a round trip.
+            if !may_wait && backoff.sleeps_next() {
+                return Err(self.coordinator.give_up_on(address, owner));
+            }
+            self.coordinator.pause(&mut backoff).await?;
+        }
+        if taking.latched.is_empty() && !taking.has_rival {
+            self.gaps.append(&mut taking.passed);
+        }
+        // The marks and the releases must not wait for the application.
+        if !self.coordinator.next_batch().verbs().is_empty() || self.coordinator.is_releasing() {
+            self.coordinator.round().await?;
+        }
+        Ok(())
+    }
+
+    /// Goes through the leaves from the start of the range, until it has enough rows.
+    async fn sweep_leaves(&mut self, taking: &mut Taking<'_>) -> Result<End> {
+        let tree = self.tree(taking.table).await?;
+        let end = taking.bounds.high.as_deref();
+        taking.passed.clear();
+        let mut low = SmallVec::<[u8; 32]>::from_slice(&taking.bounds.low);
+        while end.is_none_or(|end| &low[..] < end) {
+            if let Some(Stretch { high, .. }) = self.covered.at(tree.table, &low) {
+                let Some(high) = high else { break };
+                low = high.into();
+                continue;
+            }
+            let leaf = tree.peek_leaf(&mut self.coordinator, Seek::At(&low)).await?;
+            let high = [leaf.node().high, end].into_iter().flatten().min();
+            let ended = self.take_from_leaf(taking, &leaf, &low, high).await?;
+            let has_enough = taking.latched.len() == taking.wanted;
+            match high {
+                Some(high) if matches!(ended, End::Through) && !has_enough => low = high.into(),
+                _ => return Ok(ended),
+            }
+        }
+        Ok(End::Through)
+    }
+
+    async fn take_from_leaf(
+        &mut self,
+        taking: &mut Taking<'_>,
+        leaf: &Leaf,
+        low: &[u8],
+        high: Option<&[u8]>,
+    ) -> Result<End> {
+        let node = leaf.node();
+        let ranks = node.ranks(low, high);
+        let mut rest = ranks.clone();
+        let mut predecessor = None;
+        while !rest.is_empty() && taking.latched.len() < taking.wanted {
+            let count = rest.len().min(taking.wanted - taking.latched.len());
+            let next = rest.start..rest.start + count;
+            rest.start = next.end;
+            let ended = self.bid_for_rows(taking, node, next, &mut predecessor).await?;
+            if let End::Blocked(..) = ended {
+                return Ok(ended);
+            }
+        }
+        // Having come to the end of the leaf, it may go on to the next, or find that there is no row.
+        if taking.has_rival || taking.latched.len() == taking.wanted {
+            return Ok(End::Through);
+        }
+        if let Some(blocked) = predecessor {
+            return Ok(blocked);
+        }
+        self.saw_latch |= self.coordinator.blocks(leaf.latch);
+        self.note_gap(leaf, low, high, ranks.len());
+        // Earlier calls have taken all its rows, and later ones need not read it again.
+        if !ranks.is_empty() && taking.latched.is_empty() && high != taking.bounds.high.as_deref() {
+            let stretch = Stretch { low: low.into(), high: high.map(Vec::from) };
+            self.covered.add(leaf.table, stretch);
+        } else {
+            taking.passed.extend(self.gaps.pop());
+        }
+        Ok(End::Through)
+    }
+
+    /// Bids for the rows at `ranks`, and keeps those that it wins before the first that blocks it. They are
+    /// marked in the next round.
+    async fn bid_for_rows(
+        &mut self,
+        taking: &mut Taking<'_>,
+        leaf: Node<'_>,
+        ranks: Range<usize>,
+        predecessor: &mut Option<End>,
+    ) -> Result<End> {
+        let mut lots = SmallVec::<[Lot; 4]>::new();
+        for (key, address) in leaf.entries_at(ranks) {
+            let id = self.accesses.touch(taking.table, key)?;
+            if self.accesses[id].write.is_none() {
+                let stray = taking.strays.iter().find(|(at, _)| *at == address);
+                let mut bid = stray.map_or(Bid::FIRST, |&(_, bid)| bid);
+                let read = bid.post(&mut self.coordinator, address);
+                lots.push(Lot { id, address, bid, read });
+            }
+        }
+        if lots.is_empty() {
+            return Ok(End::Through);
+        }
+        let behind = if taking.has_rival { &[][..] } else { &taking.passed };
+        let read_stamp = |gap: &Gap| self.coordinator.read_bytes(gap.leaf, STAMP_BYTES);
+        let stamps = SmallVec::<[Span; 4]>::from_iter(behind.iter().map(read_stamp));
+        self.coordinator.round().await?;
+
+        let first_new = taking.latched.len();
+        let mut end = End::Through;
+        for (gap, stamp) in behind.iter().zip(stamps) {
+            let (latch, version) = self.coordinator.stamp(stamp);
+            if version != gap.version || self.coordinator.blocks(latch) {
+                end = End::Blocked(gap.leaf, latch);
+            }
+        }
+        for mut lot in lots {
+            let outcome = lot.bid.outcome(&mut self.coordinator);
+            taking.strays.retain(|(at, _)| *at != lot.address);
+            let is_open = matches!(end, End::Through);
+            let is_its_row = self.is_row_of(&lot, outcome)?;
+            let owner = match outcome {
+                Outcome::Won if is_open && is_its_row => {
+                    self.keep_row(&lot)?;
+                    taking.latched.push(lot.id);
+                    continue;
+                }
+                Outcome::Won => {
+                    self.coordinator.release(lot.address);
+                    Latch::FREE
+                }
+                Outcome::Again => {
+                    taking.strays.push((lot.address, lot.bid));
+                    Latch::FREE
+                }
+                Outcome::Lost(owner) => owner,
+            };
+            let blocked = End::Blocked(lot.address, owner);
+            match self.coordinator.judge_taker(owner, lot.address) {
+                Rival::Taker if is_its_row => taking.has_rival = true,
+                Rival::Predecessor if is_its_row => *predecessor = Some(blocked),
+                _ if is_open => end = blocked,
+                _ => {}
+            }
+        }
+
+        for &id in &taking.latched[first_new..] {
+            let found = self.accesses[id].found().expect("it has been kept");
+            self.coordinator.mark_as_taking(found.address);
+        }
+        Ok(end)
+    }
+
+    /// Whether the last round has read the record of the lot's key, whole.
+    fn is_row_of(&self, lot: &Lot, outcome: Outcome) -> Result<bool> {
+        let Some(payload) = self.coordinator.payload(lot.read) else {
+            return if outcome == Outcome::Won { Err(damaged(lot.address)) } else { Ok(false) };
+        };
+        let table = self.accesses[lot.id].table;
+        Ok(Record::parse(payload).is_some_and(|it| it.table == table && it.key == self.key(lot.id)))
+    }
+
+    /// Notes a row whose latch the last round has won.
+    fn keep_row(&mut self, lot: &Lot) -> Result<()> {
+        let object = self.coordinator.bytes(lot.read);
+        let (_, version) = object::stamp(object);
+        let payload = object::image_payload(&object[object::IMAGE_OFFSET as usize..]);
+        let record = Record::parse(payload).expect("it was checked to be a record");
+        let access = &self.accesses[lot.id];
+        let is_as_seen = |seen: Found| (seen.address, seen.version) == (lot.address, version);
+        if access.observed && !access.found().is_some_and(is_as_seen) {
+            return Err(Conflict::Changed.into());
+        }
+        let body = self.accesses.arena.push(record.body);
+        self.accesses[lot.id].state = State::Found(Found {
+            address: lot.address,
+            version,
+            lineage: Lineage::of(object),
+            value: (!record.chunked).then_some(body),
+            manifest: record.chunked.then_some(body),
+            latched: true,
+        });
+        self.accesses[lot.id].observed = true;
+        Ok(())
+    }
+
+    /// The keys within `bounds` that the transaction puts, and that are not stored, ascending.
+    fn own_inserts(&self, table: TableId, bounds: &Bounds) -> Vec<RecordId> {
+        if self.accesses.puts() == 0 {
+            return Vec::new();
+        }
+        let is_insert = |&id: &RecordId| {
+            let access = &self.accesses[id];
+            let key = self.key(id);
+            access.table == table
+                && matches!(access.write, Some(Write::Put(_)))
+                && access.found().is_none()
+                && *bounds.low <= *key
+                && bounds.high.as_deref().is_none_or(|high| key < high)
+        };
+        let mut inserts = Vec::from_iter(self.accesses.ids().filter(is_insert));
+        inserts.sort_unstable_by_key(|&id| self.key(id));
+        inserts
+    }
+}
