@@ -2,6 +2,9 @@
 
 use std::fmt;
 
+use pandora_txn::{RecordId, Transaction};
+
+use crate::reads::Records;
 use crate::runtime::block_on;
 use crate::{AsyncRange, AsyncTx, Key, KeyRange, Reads, Result, Table, Value};
 
@@ -57,7 +60,13 @@ impl Tx {
     /// ```
     #[inline]
     pub fn get_many<R: Reads>(&mut self, reads: R) -> Result<R::Output> {
-        block_on(&self.0.inner.lane().clone(), self.0.get_many(reads))
+        let tx = &mut *self.0.inner;
+        let mut records = Records::new();
+        reads.want(tx, &mut records)?;
+        if !tx.fetch_at_once(&records) {
+            await_fetch(tx, &records)?;
+        }
+        reads.take(tx, &mut &records[..])
     }
 
     /// Sets `key` to `value`, whether or not it is there. The write is buffered until the commit.
@@ -126,6 +135,11 @@ impl Tx {
         let AsyncTx { inner, _db } = self.0;
         block_on(&inner.lane().clone(), inner.commit())
     }
+}
+
+#[inline(never)]
+fn await_fetch(tx: &mut Transaction, records: &[RecordId]) -> Result<()> {
+    block_on(&tx.lane().clone(), tx.fetch(records))
 }
 
 /// A lazy scan, from [`Tx::range`]. It reads ahead by up to a few dozen rows, which then count as

@@ -101,12 +101,14 @@ impl Db {
         &self,
         mut body: impl FnMut(&mut Tx) -> Result<T, E>,
     ) -> Result<T, E> {
-        let lane = self.engine().lane()?;
         let enclosing = nesting::enclosing(self.engine());
         let mut attempts = Attempts::within(self.engine(), &enclosing);
         let mut defeats = 0;
         loop {
-            let inner = runtime::block_on(lane, attempts.begin())?;
+            let inner = match attempts.begin_at_once() {
+                Some(tx) => tx,
+                None => self.block_on(attempts.begin_in_turn())?,
+            };
             let owner = inner.owner();
             let mut tx = Tx(AsyncTx { inner, _db: None });
             let run = || catch_unwind(AssertUnwindSafe(|| body(&mut tx)));
@@ -114,12 +116,20 @@ impl Db {
             if !nested_writes.is_empty() && tx.0.inner.is_invalidated_by(&nested_writes) {
                 defeats += 1;
             }
-            if runtime::block_on(lane, attempts.finish(tx.0.inner, matches!(outcome, Ok(Ok(_)))))? {
+            let mut tx = tx.0.inner;
+            let succeeded = matches!(outcome, Ok(Ok(_)));
+            let has_ended = if succeeded && attempts.finish_at_once(&mut tx) {
+                drop(tx);
+                true
+            } else {
+                await_finish(&mut attempts, tx, succeeded)?
+            };
+            if has_ended {
                 if !attempts.written.is_empty() {
                     nesting::report(self.engine(), &attempts.written);
                 }
                 if let Some(footprint) = attempts.footprint {
-                    runtime::block_on(lane, self.await_disk(footprint))?;
+                    self.block_on(self.await_disk(footprint))?;
                 }
                 return outcome.unwrap_or_else(|panic| resume_unwind(panic));
             }
@@ -162,9 +172,20 @@ impl Db {
     ) -> Result<T, E> {
         let mut attempts = Attempts::within(self.engine(), &[]);
         loop {
-            let mut tx = AsyncTx { inner: attempts.begin().await?, _db: None };
+            let inner = match attempts.begin_at_once() {
+                Some(tx) => tx,
+                None => attempts.begin_in_turn().await?,
+            };
+            let mut tx = AsyncTx { inner, _db: None };
             let outcome = catch_unwind_async(pin!(body.clone()(&mut tx))).await;
-            let finished = attempts.finish(tx.inner, matches!(outcome, Ok(Ok(_)))).await;
+            let mut tx = tx.inner;
+            let succeeded = matches!(outcome, Ok(Ok(_)));
+            let finished = if succeeded && attempts.finish_at_once(&mut tx) {
+                drop(tx);
+                Ok(true)
+            } else {
+                attempts.finish(tx, succeeded).await
+            };
             if !matches!(finished, Ok(false)) {
                 *cost += attempts.cost;
                 finished?;
@@ -366,6 +387,12 @@ impl Db {
     pub fn stats(&self) -> Stats {
         self.engine().stats()
     }
+}
+
+/// Out of line, since no body need have a copy, and on a direct port it is seldom called.
+#[inline(never)]
+fn await_finish(attempts: &mut Attempts<'_>, tx: pandora_txn::Tx, succeeded: bool) -> Result<bool> {
+    runtime::block_on(&tx.lane().clone(), attempts.finish(tx, succeeded))
 }
 
 /// Runs a future to its end, or to a panic.

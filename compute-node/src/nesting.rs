@@ -4,7 +4,7 @@
 //! has read, the outer one runs again. That is fine if the body then does otherwise, as when it fills
 //! in a missing row. If it does the same each time, it would commit again and again and never end.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ptr;
 
 use pandora_txn::{Engine, Owner, Written};
@@ -15,8 +15,12 @@ use crate::Error;
 pub(crate) const MAX_DEFEATS: u32 = 3;
 
 thread_local! {
-    /// The bodies that this thread is running, the innermost last.
+    /// The innermost body that this thread is running, until a transaction begins within it.
+    static UNLISTED: Cell<Option<(*const Engine, Owner)>> = const { Cell::new(None) };
+    /// The others, the innermost last.
     static BODIES: RefCell<Vec<Body>> = const { RefCell::new(Vec::new()) };
+    /// How many bodies there are in all.
+    static DEPTH: Cell<usize> = const { Cell::new(0) };
 }
 
 struct Body {
@@ -28,15 +32,20 @@ struct Body {
 }
 
 /// `None` while the thread is being torn down.
-#[inline]
+#[cold]
 fn with_bodies<T>(work: impl FnOnce(&mut Vec<Body>) -> T) -> Option<T> {
     BODIES.try_with(|bodies| work(&mut bodies.borrow_mut())).ok()
 }
 
-/// The transactions of `engine` whose bodies this thread is running.
+/// The transactions of `engine` whose bodies this thread is running. Call it before [`enclose`].
 #[inline]
 pub(crate) fn enclosing(engine: &Engine) -> Vec<Owner> {
+    if DEPTH.get() == 0 {
+        return Vec::new();
+    }
     let owners = |bodies: &mut Vec<Body>| {
+        let body = |(engine, owner)| Body { engine, owner, written: Vec::new() };
+        bodies.extend(UNLISTED.take().map(body));
         bodies.iter().filter(|body| ptr::eq(body.engine, engine)).map(|body| body.owner).collect()
     };
     with_bodies(owners).unwrap_or_default()
@@ -49,8 +58,13 @@ pub(crate) fn enclose<T>(
     owner: Owner,
     body: impl FnOnce() -> T,
 ) -> (T, Vec<Written>) {
-    with_bodies(|bodies| bodies.push(Body { engine, owner, written: Vec::new() }));
+    UNLISTED.set(Some((engine, owner)));
+    DEPTH.set(DEPTH.get() + 1);
     let outcome = body();
+    DEPTH.set(DEPTH.get() - 1);
+    if UNLISTED.take().is_some() {
+        return (outcome, Vec::new());
+    }
     let ended = with_bodies(Vec::pop).flatten();
     (outcome, ended.map_or(Vec::new(), |body| body.written))
 }

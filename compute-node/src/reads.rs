@@ -31,7 +31,7 @@ impl<V: ?Sized> Read<V> {
 
 impl<V: ?Sized> fmt::Debug for Read<V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Read").field("key", &self.key).field("intent", &self.intent).finish()
+        f.debug_struct("Read").field("key", &&self.key[..]).field("intent", &self.intent).finish()
     }
 }
 
@@ -63,9 +63,17 @@ impl<V: Value + ?Sized> Reads for Read<V> {
 
     #[inline]
     fn take(&self, tx: &mut Transaction, records: &mut &[RecordId]) -> Result<Self::Output> {
-        let record = *records.split_off_first().expect("each read was wanted");
-        tx.value(record).map(V::decode).transpose().map_err(Error::Encoding)
+        value::<V>(tx, *records.split_off_first().expect("each read was wanted"))
     }
+}
+
+/// The value of a record that has been fetched.
+#[inline]
+pub(crate) fn value<V: Value + ?Sized>(
+    tx: &mut Transaction,
+    record: RecordId,
+) -> Result<Option<V::Owned>> {
+    tx.value(record).map(V::decode).transpose().map_err(Error::Encoding)
 }
 
 impl<R: Wanted> Wanted for Option<R> {

@@ -2,9 +2,9 @@
 
 use std::fmt;
 
-use pandora_txn::Intent;
+use pandora_txn::{Intent, RecordId};
 
-use crate::reads::Records;
+use crate::reads::{Records, value};
 use crate::table::encode_key;
 use crate::{AsyncRange, Db, Error, Key, KeyRange, Reads, Result, Table, Value};
 
@@ -27,7 +27,11 @@ impl AsyncTx {
         K: Key + ?Sized,
         V: Value + ?Sized,
     {
-        self.get_many(table.key(key)).await
+        let record = self.want(table, key, Intent::Read)?;
+        if !self.inner.fetch_at_once(&[record]) {
+            self.inner.fetch(&[record]).await?;
+        }
+        value::<V>(&mut self.inner, record)
     }
 
     /// See [`Tx::get_for_update`](crate::Tx::get_for_update).
@@ -41,16 +45,35 @@ impl AsyncTx {
         K: Key + ?Sized,
         V: Value + ?Sized,
     {
-        self.get_many(table.key(key).for_update()).await
+        let record = self.want(table, key, Intent::Update)?;
+        if !self.inner.fetch_at_once(&[record]) {
+            self.inner.fetch(&[record]).await?;
+        }
+        value::<V>(&mut self.inner, record)
+    }
+
+    #[inline]
+    fn want<K, V>(&mut self, table: &Table<K, V>, key: &K, intent: Intent) -> Result<RecordId>
+    where
+        K: Key + ?Sized,
+        V: ?Sized,
+    {
+        let table = table.id.within(&self.inner)?;
+        self.inner.want(table, &encode_key(key), intent)
     }
 
     /// See [`Tx::get_many`](crate::Tx::get_many).
     #[inline]
-    pub async fn get_many<R: Reads>(&mut self, reads: R) -> Result<R::Output> {
-        let mut records = Records::new();
-        reads.want(&mut self.inner, &mut records)?;
-        self.inner.fetch(&records).await?;
-        reads.take(&mut self.inner, &mut &records[..])
+    #[expect(clippy::manual_async_fn, reason = "that would copy `reads` once more")]
+    pub fn get_many<R: Reads>(&mut self, reads: R) -> impl Future<Output = Result<R::Output>> {
+        async move {
+            let mut records = Records::new();
+            reads.want(&mut self.inner, &mut records)?;
+            if !self.inner.fetch_at_once(&records) {
+                self.inner.fetch(&records).await?;
+            }
+            reads.take(&mut self.inner, &mut &records[..])
+        }
     }
 
     /// See [`Tx::put`](crate::Tx::put).
@@ -70,8 +93,7 @@ impl AsyncTx {
         K: Key + ?Sized,
         V: Value + ?Sized,
     {
-        let id = table.id.within(&self.inner)?;
-        let record = self.inner.want(id, &encode_key(key), Intent::Read)?;
+        let record = self.want(table, key, Intent::Read)?;
         self.inner.fetch(&[record]).await?;
         match self.inner.value(record) {
             Some(_) => Err(Error::Exists),

@@ -108,7 +108,10 @@ impl Memory {
     /// Takes the words in address order, so that a latch is seen no later than its version.
     #[inline]
     pub(crate) fn read(&self, offset: u64, into: &mut [u8]) -> io::Result<()> {
-        for (word, bytes) in self.words(offset, into.len())?.iter().zip(into.as_chunks_mut().0) {
+        let words = self.words(offset, into.len())?;
+        let into = into.as_chunks_mut().0;
+        let copied = read_lines(words, into);
+        for (word, bytes) in words[copied..].iter().zip(&mut into[copied..]) {
             *bytes = word.load(Acquire).to_ne_bytes();
         }
         Ok(())
@@ -212,6 +215,44 @@ impl Memory {
         // SAFETY: the range stays mapped. At most its words change, as atomics may at any time.
         unsafe { libc::madvise(self.base.add(range.start).cast(), range.len(), advice) == 0 }
     }
+}
+
+/// Copies as many of the first words as it can two at a time, and says how many.
+#[cfg(target_arch = "x86_64")]
+#[inline]
+fn read_lines(words: &[AtomicU64], into: &mut [[u8; WORD]]) -> usize {
+    const LINE_WORDS: usize = 8;
+    // Intel and AMD promise that an aligned load of 16 bytes is atomic where there is AVX.
+    if !words.as_ptr().addr().is_multiple_of(2 * WORD) || !is_x86_feature_detected!("avx") {
+        return 0;
+    }
+    let lines = words.as_chunks::<LINE_WORDS>().0;
+    for (from, to) in lines.iter().zip(into.as_chunks_mut::<LINE_WORDS>().0) {
+        // SAFETY: both have 64 bytes, and `from` is aligned. Each load is atomic, with acquire order.
+        unsafe {
+            std::arch::asm!(
+                "movdqa {a}, [{from}]",
+                "movdqa {b}, [{from} + 16]",
+                "movdqu [{to}], {a}",
+                "movdqu [{to} + 16], {b}",
+                "movdqa {a}, [{from} + 32]",
+                "movdqa {b}, [{from} + 48]",
+                "movdqu [{to} + 32], {a}",
+                "movdqu [{to} + 48], {b}",
+                from = in(reg) from.as_ptr(),
+                to = in(reg) to.as_mut_ptr(),
+                a = out(xmm_reg) _,
+                b = out(xmm_reg) _,
+                options(nostack, preserves_flags),
+            );
+        }
+    }
+    lines.len() * LINE_WORDS
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+fn read_lines(_: &[AtomicU64], _: &mut [[u8; WORD]]) -> usize {
+    0
 }
 
 impl Drop for Memory {

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::hash::{BuildHasherDefault, Hasher};
 
-use crate::object::HEADER_BYTES;
+use crate::object::{HEADER_BYTES, field};
 
 /// A size of object: 64, 80, 96, 112, 128, 160 and so on, four to each doubling. All are multiples
 /// of 16, so that a latch and its version share a line.
@@ -32,7 +32,16 @@ impl Class {
 
     #[inline]
     pub(crate) const fn bytes(self) -> usize {
-        (4 + self.0 as usize % 4) << (4 + self.0 / 4)
+        const BYTES: [u32; 64] = {
+            let mut bytes = [0; 64];
+            let mut class = 0;
+            while class < 64 {
+                bytes[class] = (4 + class as u32 % 4) << (4 + class / 4);
+                class += 1;
+            }
+            bytes
+        };
+        BYTES[self.0 as usize % 64] as usize
     }
 
     /// The longest payload.
@@ -96,8 +105,10 @@ impl Address {
     }
 
     #[inline]
-    pub(crate) fn from_bytes([a, b, c, d, e, f]: [u8; Address::BYTES]) -> Address {
-        Address::from_bits(u64::from_le_bytes([a, b, c, d, e, f, 0, 0]))
+    pub(crate) fn from_bytes(bytes: [u8; Address::BYTES]) -> Address {
+        let low = u32::from_le_bytes(field(&bytes, 0));
+        let high = u16::from_le_bytes(field(&bytes, 4));
+        Address::from_bits(u64::from(high) << 32 | u64::from(low))
     }
 }
 
@@ -108,14 +119,15 @@ impl fmt::Debug for Address {
 }
 
 /// A map that takes no randomness from the system, for keys that no user chooses.
-pub(crate) type AddressMap<V> = hashbrown::HashMap<Address, V, BuildHasherDefault<AddressHasher>>;
+pub(crate) type WordMap<K, V> = hashbrown::HashMap<K, V, BuildHasherDefault<WordHasher>>;
+pub(crate) type AddressMap<V> = WordMap<Address, V>;
 
 #[derive(Default)]
-pub(crate) struct AddressHasher(u64);
+pub(crate) struct WordHasher(u64);
 
-impl Hasher for AddressHasher {
+impl Hasher for WordHasher {
     fn write(&mut self, _: &[u8]) {
-        unreachable!("an address hashes as one word");
+        unreachable!("the key hashes as one word");
     }
 
     #[inline]

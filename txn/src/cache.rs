@@ -4,7 +4,6 @@
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
-use xxhash_rust::xxh3::xxh3_64_with_seed;
 use zerocopy::FromZeros;
 
 use crate::{Address, TableId};
@@ -27,6 +26,8 @@ pub(crate) struct AddressCache {
 
 struct Table {
     buckets: usize,
+    /// The bits of a hash that choose among neighbouring buckets: its last byte, or in a tiny table less.
+    near: usize,
     entries: OnceLock<Box<[AtomicU64]>>,
     filled: Count,
 }
@@ -54,7 +55,7 @@ impl KeyHasher {
 #[inline]
 fn hash(key: &[u8], seed: u64) -> u64 {
     let Some((&last, stem)) = key.split_last() else { return seed };
-    xxh3_64_with_seed(stem, seed) << 8 | u64::from(last)
+    crate::hash::hash(stem, seed) << 8 | u64::from(last)
 }
 
 /// A hash for a hash table. Neighbouring keys have neighbouring hashes, and would crowd one.
@@ -82,7 +83,12 @@ impl AddressCache {
     pub(crate) fn new(budget_bytes: usize, seed: u64, advise: fn(&[AtomicU64])) -> AddressCache {
         let largest = (budget_bytes / GROWTH * (GROWTH - 1) / (WAYS * 8)).max(1);
         let smaller = |&buckets: &usize| (buckets >= 8192).then_some(buckets / GROWTH);
-        let table = |buckets| Table { buckets, entries: OnceLock::new(), filled: Count::default() };
+        let table = |buckets: usize| Table {
+            buckets,
+            near: (buckets / 2).next_power_of_two().min(512).div_ceil(2) - 1,
+            entries: OnceLock::new(),
+            filled: Count::default(),
+        };
         let mut tables: Box<[Table]> =
             std::iter::successors(Some(largest), smaller).map(table).collect();
         tables.reverse();
@@ -97,15 +103,21 @@ impl AddressCache {
 
     #[inline(always)]
     fn bucket(&self, level: usize, hash: u64) -> &[AtomicU64; WAYS] {
+        let Table { buckets, near, entries, .. } = &self.tables[level];
+        let entries = entries.get().map_or_else(|| self.allocate(level), Box::as_ref);
+        let to_line = entries.as_ptr().addr().wrapping_neg() / 8 % WAYS;
+        let first = (((hash >> 32) * (buckets - near) as u64) >> 32) as usize;
+        let index = first + (hash as usize & near);
+        entries[to_line + index * WAYS..].first_chunk().expect("there is a spare bucket")
+    }
+
+    #[cold]
+    fn allocate(&self, level: usize) -> &[AtomicU64] {
         let Table { buckets, entries, .. } = &self.tables[level];
-        let entries = entries.get_or_init(|| {
+        entries.get_or_init(|| {
             let entries = <[AtomicU64]>::new_box_zeroed_with_elems((buckets + 1) * WAYS);
             entries.inspect(|entries| (self.advise)(entries)).expect("out of memory")
-        });
-        let to_line = entries.as_ptr().addr().wrapping_neg() / 8 % WAYS;
-        let index = (((hash >> 32) * *buckets as u64) >> 32) as usize + usize::from(hash as u8);
-        let index = if index < *buckets { index } else { index % buckets };
-        entries[to_line + index * WAYS..].first_chunk().expect("there is a spare bucket")
+        })
     }
 
     #[inline]
@@ -122,11 +134,13 @@ impl AddressCache {
     #[inline]
     pub(crate) fn get(&self, hash: u64) -> Option<Address> {
         // Without a branch for each way, the misses of several keys' buckets overlap.
-        let keep =
-            |found, entry| std::hint::select_unpredictable(is_for(entry, hash), entry, found);
-        let entry =
-            self.bucket(self.level(), hash).iter().map(|way| way.load(Relaxed)).fold(0, keep);
-        (entry != 0).then(|| Address::from_bits(entry))
+        let tag = tag(hash) << Address::BITS;
+        let ways = self.bucket(self.level(), hash).iter();
+        let least = ways.fold(u64::MAX, |least, way| {
+            let untagged = way.load(Relaxed) ^ tag;
+            std::hint::select_unpredictable(untagged < least, untagged, least)
+        });
+        (least >> Address::BITS == 0).then(|| Address::from_bits(least))
     }
 
     /// Whether the cache has its first table still, or a small part of its budget.

@@ -5,8 +5,8 @@ use std::cmp::Ordering;
 /// Byte order.
 #[inline]
 pub(crate) fn compare(a: &[u8], b: &[u8]) -> Ordering {
-    match head(a, a.len()).cmp(&head(b, b.len())) {
-        Ordering::Equal if a.len().max(b.len()) <= HEAD_BYTES => a.len().cmp(&b.len()),
+    match head(a).cmp(&head(b)) {
+        Ordering::Equal if a.len().min(b.len()) <= HEAD_BYTES => a.len().cmp(&b.len()),
         Ordering::Equal => a.cmp(b),
         order => order,
     }
@@ -15,15 +15,38 @@ pub(crate) fn compare(a: &[u8], b: &[u8]) -> Ordering {
 /// How much of a key its head has.
 pub(crate) const HEAD_BYTES: usize = 8;
 
-/// The start of the key that is the first `len` of `bytes`, padded with zeros. Keys whose heads differ
-/// are in the order of their heads.
+/// The start of a key, padded with zeros. Keys whose heads differ are in the order of their heads. If
+/// they are the same, a key that is all head is a prefix of the other.
 #[inline(always)]
-pub(crate) fn head(bytes: &[u8], len: usize) -> u64 {
-    let word = match bytes.first_chunk() {
-        Some(word) => u64::from_be_bytes(*word),
-        None => bytes.iter().rev().fold(0, |word, &byte| word >> 8 | u64::from(byte) << 56),
+pub(crate) fn head(key: &[u8]) -> u64 {
+    if let Some(word) = key.first_chunk() {
+        return u64::from_be_bytes(*word);
+    }
+    match key.first_chunk().zip(key.last_chunk()) {
+        Some((first, last)) => {
+            let [first, last] = [first, last].map(|half| u64::from(u32::from_be_bytes(*half)));
+            first << 32 | last << (8 * (HEAD_BYTES - key.len()))
+        }
+        None => key.iter().rev().fold(0, |word, &byte| word >> 8 | u64::from(byte) << 56),
+    }
+}
+
+/// The head of the key that is the first `len` of `bytes`, with no branch on that length.
+#[inline(always)]
+pub(crate) fn head_within(bytes: &[u8], len: usize) -> u64 {
+    const MASKS: [u64; HEAD_BYTES + 1] = {
+        let mut masks = [u64::MAX; HEAD_BYTES + 1];
+        let mut len = 0;
+        while len < HEAD_BYTES {
+            masks[len] = !(u64::MAX >> (8 * len));
+            len += 1;
+        }
+        masks
     };
-    word & !u64::MAX.unbounded_shr(8 * len.min(HEAD_BYTES) as u32)
+    match bytes.first_chunk() {
+        Some(word) => u64::from_be_bytes(*word) & MASKS[len.min(HEAD_BYTES)],
+        None => head(&bytes[..len]),
+    }
 }
 
 #[inline(always)]
@@ -49,6 +72,7 @@ pub(crate) fn copy_short(to: &mut [u8], from: &[u8]) {
     match from.len() {
         8..=16 => copy_ends::<8>(to, from),
         4..8 => copy_ends::<4>(to, from),
+        2..4 => copy_ends::<2>(to, from),
         _ => to.copy_from_slice(from),
     }
 }
@@ -62,5 +86,7 @@ fn keys_compare_as_their_bytes_do() {
         let a = key();
         let b = key();
         assert_eq!((compare(&a, &b), same(&a, &b)), (a.cmp(&b), a == b));
+        let len = rng.usize(..=a.len());
+        assert_eq!(head_within(&a, len), head(&a[..len]));
     }
 }

@@ -14,7 +14,7 @@ use crate::Address;
 use crate::address::Class;
 
 /// A slab, counted across all partitions.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct SlabId(pub(crate) u64);
 
 pub(crate) struct Layout {

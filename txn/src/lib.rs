@@ -14,6 +14,7 @@ mod address;
 mod arena;
 mod cache;
 mod error;
+mod hash;
 mod image_room;
 mod key;
 mod layout;

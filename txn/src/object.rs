@@ -18,9 +18,9 @@ use std::fmt;
 
 use pandora_control::Epoch;
 use pandora_rdma::{ProcessId, WORD};
-use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::Address;
+use crate::hash::hash;
 
 /// Where the image begins.
 pub const IMAGE_OFFSET: u64 = 8;
@@ -229,7 +229,7 @@ pub(crate) fn payload(object: &[u8]) -> Option<&[u8]> {
     let len = usize::from(u16::from_le_bytes(field(object, 24)));
     let covered = object.get(24..HEADER_BYTES + len)?;
     let is_blank = || version | checksum | word(object, 24) | word(object, 32) == 0;
-    let whole = checksum == xxh3_64_with_seed(covered, version) || is_blank();
+    let whole = checksum == hash(covered, version) || is_blank();
     whole.then(|| &covered[HEADER_BYTES - 24..])
 }
 
@@ -274,7 +274,7 @@ pub(crate) fn write_image(
     image[16..24].copy_from_slice(&(lineage.saved << 16 | payload_bytes as u64).to_le_bytes());
     image[24..32].copy_from_slice(&lineage.epoch.0.to_le_bytes());
     fill(&mut image[IMAGE_HEADER_BYTES..end]);
-    let checksum = xxh3_64_with_seed(&image[16..end], version.0);
+    let checksum = hash(&image[16..end], version.0);
     image[8..16].copy_from_slice(&checksum.to_le_bytes());
 }
 

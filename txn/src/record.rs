@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::Address;
+use crate::key::copy_short;
 use crate::object::{Kind, field, word};
 
 /// A table. Ids are never reused.
@@ -66,8 +67,8 @@ impl<'a> Record<'a> {
         header[2..4].copy_from_slice(&(self.key.len() as u16).to_le_bytes());
         header[4..].copy_from_slice(&self.table.0.to_le_bytes());
         let (key, body) = rest.split_at_mut(self.key.len());
-        key.copy_from_slice(self.key);
-        body.copy_from_slice(self.body);
+        copy_short(key, self.key);
+        copy_short(body, self.body);
     }
 }
 

@@ -15,17 +15,23 @@ struct Sum(u64);
 
 type Done = Result<(), Error>;
 
-#[inline]
+#[inline(always)]
 fn mix(hash: u64, bytes: &[u8]) -> u64 {
-    bytes.chunks(8).fold(hash ^ bytes.len() as u64, |hash, chunk| {
-        let word = chunk.iter().fold(0, |word, &byte| word << 8 | u64::from(byte));
+    let fold = |hash: u64, word: u64| {
         let product = u128::from(hash ^ word) * 0x9e37_79b9_7f4a_7c15;
         product as u64 ^ (product >> 64) as u64
-    })
+    };
+    let (words, rest) = bytes.as_chunks();
+    let words = words.iter().map(|word| u64::from_le_bytes(*word));
+    let last = match bytes.last_chunk() {
+        Some(word) => u64::from_le_bytes(*word),
+        None => rest.iter().fold(0, |word, &byte| word << 8 | u64::from(byte)),
+    };
+    fold(words.fold(hash ^ (bytes.len() as u64) << 56, fold), last)
 }
 
 impl Sum {
-    #[inline]
+    #[inline(always)]
     fn add(&mut self, kind: &str, bytes: &[u8]) -> Result<&mut Self, Error> {
         self.0 = self.0.wrapping_add(mix(mix(0, kind.as_bytes()), bytes));
         Ok(self)

@@ -1,11 +1,6 @@
 //! Keys, encoded so that byte order is their natural order.
 
-use smallvec::SmallVec;
-
-use super::utf8;
-
-/// An encoded key. Most need no allocation.
-pub(crate) type KeyBytes = SmallVec<[u8; 64]>;
+use super::{KeyBytes, utf8};
 
 /// A type that can be the key of a table.
 ///
@@ -33,6 +28,7 @@ pub trait Key: Field {
     }
 
     #[doc(hidden)]
+    #[inline]
     fn decode(mut bytes: &[u8]) -> Result<Self::Owned, String> {
         let key = Self::read(&mut bytes).filter(|_| bytes.is_empty());
         key.ok_or_else(|| format!("the stored key is not a {}", Self::type_name()))
@@ -231,12 +227,7 @@ strings! {
 impl<const N: usize> Field for [u8; N] {
     #[inline]
     fn write(&self, out: &mut KeyBytes) {
-        // The first field, at least, compiles to one store.
-        if out.is_empty() && N <= out.inline_size() {
-            *out = KeyBytes::from_slice(self);
-        } else {
-            out.extend_from_slice(self);
-        }
+        out.extend_from_slice(self);
     }
 }
 

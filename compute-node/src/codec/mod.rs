@@ -2,15 +2,18 @@
 //! and in dumps, so no encoding may ever change, and no name but by filling in a `_`.
 
 mod fingerprint;
+mod integer;
 mod key;
+mod key_bytes;
 mod matching;
 #[cfg(test)]
 mod tests;
 mod type_name;
 mod value;
 
+pub(crate) use key::StartsWith;
 pub use key::{Key, MappedKey};
-pub(crate) use key::{KeyBytes, StartsWith};
+pub(crate) use key_bytes::KeyBytes;
 pub(crate) use matching::check_types;
 pub use value::Value;
 

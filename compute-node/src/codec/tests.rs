@@ -12,7 +12,7 @@ use super::matching::matches;
 use super::{Key, Value};
 
 fn key_bytes<K: Key + ?Sized>(key: &K) -> Vec<u8> {
-    let mut out = smallvec::SmallVec::new();
+    let mut out = super::KeyBytes::new();
     key.encode(&mut out);
     out.to_vec()
 }

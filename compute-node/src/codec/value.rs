@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::fingerprint::fingerprint;
-use super::{type_name, utf8};
+use super::{integer, type_name, utf8};
 
 /// A type that can be the value of a table: `str`, `[u8]`, or any owned `serde` type.
 ///
@@ -119,10 +119,25 @@ impl<T: Serialize + DeserializeOwned + 'static> Value for T {
             str::decode(bytes).map(cast)
         } else if is::<T, Vec<u8>>() {
             <[u8]>::decode(bytes).map(cast)
+        } else if let Some(integer) = unpack_integer(bytes) {
+            Ok(integer)
         } else {
             unpack(bytes).map_err(|error| format!("the stored value does not fit: {error}"))
         }
     }
+}
+
+#[inline(always)]
+fn unpack_integer<T: 'static>(bytes: &[u8]) -> Option<T> {
+    macro_rules! one_of {
+        ($($integer:ty)*) => {$(
+            if is::<T, $integer>() {
+                return <$integer>::try_from(integer::read(bytes)?).ok().map(cast);
+            }
+        )*};
+    }
+    one_of!(u8 u16 u32 u64 usize i8 i16 i32 i64 isize);
+    None
 }
 
 // Both directions claim to be human-readable because `serde` always does so when it reads a

@@ -205,7 +205,8 @@ fn all_that_is_kept_for_a_snapshot_goes_to_a_writer_that_needs_it() {
     let dropped_table = |db: &Db, _: &Rows| db.drop_table("ballast").unwrap();
     let emptied_slabs =
         |db: &Db, _: &Rows| erase(db, &db.table::<u32, [u8]>("ballast").unwrap(), 0..300);
-    let keepers: [(&dyn Fn(&Db, &Rows), u32); 3] =
+    type Keeper<'a> = &'a dyn Fn(&Db, &Rows);
+    let keepers: [(Keeper, u32); 3] =
         [(&saved_images, 0), (&dropped_table, 300), (&emptied_slabs, 300)];
     for (keep, ballast_rows) in keepers {
         let cluster = cramped();

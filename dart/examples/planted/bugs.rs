@@ -47,13 +47,21 @@ bugs! {
         "txn/src/tx/validate.rs": "coordinator.blocks(latch)" => "OLD && !BUG",
     }
     "validate-before-latching" by COMPUTE => {
-        "txn/src/tx/commit.rs": "self.latch_records().await?;" => "if BUG { self.validate().await?; } OLD",
-        "txn/src/tx/commit.rs": "if self.needs_validation() {" =>
-            "if self.needs_validation() && !(BUG && self.gaps.is_empty()) {",
+        "txn/src/tx/commit.rs": "!matches!(self.status, Status::Idle)" => "OLD || BUG",
+        "txn/src/tx/commit.rs": "let progress = self.halted_commit" => "
+            if BUG && scope == Scope::Writes {
+                let so_far = self.begin_validation().map_err(|_| Conflict::Changed)?;
+                self.validate(so_far).await.map_err(|_| Conflict::Changed)?;
+            }
+            OLD",
+        "txn/src/tx/commit.rs": "next <= Step::Validate" => "OLD && !(BUG && self.gaps.is_empty())",
     }
     "log-then-abort" by COMPUTE => {
-        "txn/src/tx/commit.rs": "if self.accesses.iter().any(Access::moves) {" =>
-            "if BUG { self.log_early().await?; } OLD",
+        "txn/src/tx/commit.rs": "Validation(Validation)," => "OLD EarlyLog,",
+        "txn/src/tx/commit.rs": "// Every latch that the writes need" =>
+            "if BUG && next <= Step::Restructure { return Ok(Some(Need::EarlyLog)); } OLD",
+        "txn/src/tx/commit.rs": "Need::Exclusion => {" =>
+            "Need::EarlyLog => { self.log_early().await?; self.advance_commit(Step::ShutOutReaders) } OLD",
         "txn/src/tx/commit.rs": "fn has_latched_records(" => "
             async fn log_early(&mut self) -> Result<()> {
                 use crate::log;
@@ -78,7 +86,9 @@ bugs! {
             OLD",
     }
     "log-before-latching" by COMPUTE => {
-        "txn/src/tx/commit.rs": "self.latch_records().await?;" => "if BUG { self.log_early().await?; } OLD",
+        "txn/src/tx/commit.rs": "!matches!(self.status, Status::Idle)" => "OLD || BUG",
+        "txn/src/tx/commit.rs": "let progress = self.halted_commit" =>
+            "if BUG && scope == Scope::Writes { self.log_early().await?; } OLD",
         "txn/src/tx/entry.rs": "assert!(found.latched" => "OLD || BUG",
     }
 
@@ -96,6 +106,10 @@ bugs! {
     }
     "no-checksum" by COMPUTE => {
         "txn/src/object.rs": "whole.then(" => "(whole || BUG).then(",
+    }
+    "cached-value-not-validated" by COMPUTE => {
+        "txn/src/tx/cached.rs": "self.saw_latch || self.cache_use.has_hit" =>
+            "self.saw_latch || (self.cache_use.has_hit && !BUG)",
     }
     "phantoms" by COMPUTE => {
         "txn/src/tx/validate.rs": "keys != gap.keys" => "OLD && !BUG",
@@ -185,7 +199,7 @@ bugs! {
             "self.begin_replay(if BUG { Vec::new() } else { fenced }, guard, cx);",
     }
     "reads-without-lease" by ALL => {
-        "txn/src/coordinator/mod.rs": "if is_fresh {" => "if is_fresh || BUG {",
+        "txn/src/tx/commit.rs": "if is_fresh {" => "if is_fresh || BUG {",
     }
     "epoch-before-lease-ends" by ALL => {
         "recovery/src/leader/recover.rs": "cx.now < leases_end" => "OLD && !BUG",

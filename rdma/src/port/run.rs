@@ -42,7 +42,10 @@ impl Port {
 
     /// What prefetches for the links that are direct now.
     pub fn prefetcher(&self) -> Prefetcher {
-        let direct = |index: usize| self.lines.get(index)?.direct.as_ref();
-        Prefetcher(std::array::from_fn(|index| direct(index).map_or(0, |direct| direct.base())))
+        let mut prefetcher = Prefetcher([0; LinkId::COUNT]);
+        for (base, line) in prefetcher.0.iter_mut().zip(&self.lines) {
+            *base = line.direct.as_ref().map_or(0, |direct| direct.base());
+        }
+        prefetcher
     }
 }

@@ -28,7 +28,7 @@ const RSEQ_CS: usize = 8;
 const SIGNATURE: u32 = 0x5305_3053;
 
 /// Runs the instructions as one sequence, unless `*$revoked` is set. Says whether all of them ran.
-/// They may use `{scratch}`, and the labels from 6 up.
+/// They may use `{scratch}`, and the labels from 6 to 9 and from 23 up.
 macro_rules! sequence {
     ($thread:expr, $revoked:expr, $needs_fence:expr, [$($instruction:literal),+ $(,)?], $($operands:tt)+) => {{
         let completed: u32;
@@ -128,15 +128,35 @@ impl Thread {
         // Counts up to zero, which is the last word.
         let mut index = -(last as isize);
         // SAFETY: `index` stays within both slices, since each has a word at `last`. An aligned move
-        // is an atomic store with release order. The area is this thread's, and is left as found.
+        // splits no word, and has release order. The area is this thread's, and is left as found.
         let completed = gate.pass_restartable(self.id, |revoked| unsafe {
             sequence!(
                 self,
                 revoked,
                 needs_fence,
                 [
+                    // If there are many: one word if that aligns the rest, and eight at a time.
+                    "cmp {index}, -32",
+                    "jg 24f",
+                    "lea {scratch}, [{to} + 8 * {index}]",
+                    "test {scratch:l}, 8",
+                    "jz 23f",
+                    "mov {scratch}, [{from} + 8 * {index}]",
+                    "mov [{to} + 8 * {index}], {scratch}",
+                    "inc {index}",
+                    "23: movdqu {pair}, [{from} + 8 * {index}]",
+                    "movdqa [{to} + 8 * {index}], {pair}",
+                    "movdqu {pair}, [{from} + 8 * {index} + 16]",
+                    "movdqa [{to} + 8 * {index} + 16], {pair}",
+                    "movdqu {pair}, [{from} + 8 * {index} + 32]",
+                    "movdqa [{to} + 8 * {index} + 32], {pair}",
+                    "movdqu {pair}, [{from} + 8 * {index} + 48]",
+                    "movdqa [{to} + 8 * {index} + 48], {pair}",
+                    "add {index}, 8",
+                    "cmp {index}, -8",
+                    "jle 23b",
                     // Four words at a time, then one at a time, then the last.
-                    "cmp {index}, -4",
+                    "24: cmp {index}, -4",
                     "jg 7f",
                     "6: mov {scratch}, [{from} + 8 * {index}]",
                     "mov [{to} + 8 * {index}], {scratch}",
@@ -159,6 +179,7 @@ impl Thread {
                     "mov [{to}], {scratch}",
                 ],
                 index = inout(reg) index,
+                pair = out(xmm_reg) _,
                 from = in(reg) from.as_ptr().wrapping_add(last),
                 to = in(reg) words.as_ptr().wrapping_add(last),
             )

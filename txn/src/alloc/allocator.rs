@@ -1,12 +1,13 @@
 //! Allocating and freeing within one commit.
 
-use std::collections::btree_map::{BTreeMap, Entry};
 use std::sync::Arc;
+
+use hashbrown::hash_map::Entry;
 
 use super::pool::OpenSlab;
 use super::search::{Scope, find_slab};
 use super::{Shortage, Slab, descriptors};
-use crate::address::Class;
+use crate::address::{Class, WordMap};
 use crate::coordinator::{Coordinator, EntryWriter, Refusal};
 use crate::layout::SlabId;
 use crate::setback::Setback;
@@ -22,7 +23,7 @@ pub(crate) struct Allocator {
     /// The slabs that this transaction proposes from, which it has borrowed from the pool.
     open: Vec<OpenSlab>,
     /// The new contents of the held descriptors that it has changed.
-    changed: BTreeMap<SlabId, Slab>,
+    changed: WordMap<SlabId, Slab>,
     /// How many of those were sparse before.
     were_sparse: i64,
     /// The slots that it frees.

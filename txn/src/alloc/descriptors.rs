@@ -1,6 +1,7 @@
 //! Reading, holding and rewriting the descriptors of slabs.
 
 use std::ops::Range;
+use std::pin::pin;
 
 use pandora_rdma::Batch;
 
@@ -49,7 +50,9 @@ pub(super) async fn read(
         let slab = Slab::parse(object::payload(object)?)?;
         Some(Seen { id, slab, is_pinned: slab.is_pinned(Lineage::of(object).epoch, snapshots) })
     };
-    Ok(ids.zip(objects).filter_map(parse).collect())
+    let mut seen = Vec::with_capacity(windows.len() * WINDOW as usize);
+    seen.extend(ids.zip(objects).filter_map(parse));
+    Ok(seen)
 }
 
 /// Shows `visit` every descriptor, as [`read`] reads them.
@@ -76,7 +79,7 @@ pub(super) fn held(coordinator: &Coordinator, id: SlabId) -> Result<Slab> {
 /// Whether the slab of a held descriptor can be retired.
 pub(super) fn is_unused(coordinator: &Coordinator, id: SlabId) -> Result<bool> {
     let slab = held(coordinator, id)?;
-    let old = coordinator.held().old(coordinator.layout().descriptor(id)).expect("it is held");
+    let (old, _) = coordinator.held().get(coordinator.layout().descriptor(id)).expect("it is held");
     let is_pinned = slab.is_pinned(old.lineage.epoch, &coordinator.membership().view.snapshots);
     Ok(Seen { id, slab, is_pinned }.is_unused())
 }
@@ -85,7 +88,8 @@ pub(super) fn is_unused(coordinator: &Coordinator, id: SlabId) -> Result<bool> {
 /// another has latched it, or if its partition has been given back since it was seen.
 async fn hold_if(tx: &mut SystemTx, expected: &[(SlabId, Slab)], new: Slab) -> Result<Vec<SlabId>> {
     let addresses = expected.iter().map(|&(id, _)| tx.layout().descriptor(id));
-    let placed = addresses.filter(|&address| tx.session().placement.contains(address)).collect();
+    let placed: Vec<_> =
+        addresses.filter(|&address| tx.session().placement.contains(address)).collect();
     tx.hold(placed).await?;
     let mut confirmed = Vec::new();
     for &(id, slab) in expected {
@@ -126,7 +130,7 @@ pub(super) async fn replace_after(
     assert_eq!(tx.latch_count(), 0, "all that it holds is under the watch");
     loop {
         let watch = tx.watch()?;
-        if let Some(result) = watch.run(try_replace(tx, expected, new, &prepare)).await {
+        if let Some(result) = watch.run(pin!(try_replace(tx, expected, new, &prepare))).await {
             return result;
         }
         tx.recover_from_revocation().await?;

@@ -73,7 +73,8 @@ async fn retire(engine: &Arc<Engine>, partition: PartitionId, epoch: Epoch) -> R
     for window in windows(layout, partition) {
         let Some(mut tx) = begin_in(engine, epoch).await? else { return Ok(false) };
         let slabs = window.map(SlabId);
-        let refusals = tx.hold(slabs.clone().map(|id| layout.descriptor(id)).collect()).await?;
+        let refusals =
+            tx.hold(slabs.clone().map(|id| layout.descriptor(id)).collect::<Vec<_>>()).await?;
         if !refusals.is_empty() {
             return Ok(false);
         }

@@ -48,6 +48,10 @@ pub(super) struct Search {
     pub(super) partition: Option<u32>,
     /// One bit for each class of which a slab has been opened.
     pub(super) classes: u64,
+    /// How many searches in a row have ended at a blank slab.
+    pub(super) blanks_opened: usize,
+    /// Slabs that the last search saw to be blank, for a process that is opening one after another.
+    pub(super) blanks: Vec<SlabId>,
 }
 
 impl SlabPool {

@@ -15,6 +15,10 @@ use crate::{Conflict, Result};
 
 /// Windows in one round, at most.
 const WINDOWS_AT_ONCE: usize = 32;
+/// Each time that so many more searches in a row have ended at a blank slab, a process remembers one more
+/// from the next. It thus searches less as the data grows, and soon notices when deletes have made room.
+const BLANKS_PER_EXTRA: usize = 8;
+const MOST_EXTRA_BLANKS: usize = 15;
 
 /// How good a slab is to allocate from, worst first.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -128,6 +132,17 @@ pub(super) async fn find_slab(
     scope: Scope,
     is_excluded: impl Fn(SlabId) -> bool,
 ) -> Result<OpenSlab, Setback> {
+    let empty = Slab::Holding(class, Bitmap::default());
+    let next_blank =
+        |coordinator: &Coordinator| coordinator.session().slabs.search.lock().blanks.pop();
+    if scope == Scope::Any
+        && let Some(id) = next_blank(coordinator).filter(|&id| !is_excluded(id))
+        && assign(coordinator, id, Slab::Blank, empty).await?
+        && coordinator.session().slabs.search.lock().open.insert(id)
+    {
+        return Ok(OpenSlab::new(id, class, Bitmap::default()));
+    }
+
     let mut pass = Pass::begin(coordinator);
     let mut last_resort = None;
     while let Some(mut slabs) = pass.next(coordinator).await? {
@@ -138,7 +153,6 @@ pub(super) async fn find_slab(
                 break;
             }
             // No slot may be latched until it is certain where the slots are.
-            let empty = Slab::Holding(class, Bitmap::default());
             if appeal == Appeal::Blank && !assign(coordinator, slab.id, Slab::Blank, empty).await? {
                 continue;
             }
@@ -146,6 +160,11 @@ pub(super) async fn find_slab(
             let mut search = coordinator.session().slabs.search.lock();
             if search.open.insert(slab.id) {
                 search.classes |= 1 << class.0;
+                search.blanks_opened =
+                    if appeal == Appeal::Blank { search.blanks_opened + 1 } else { 0 };
+                let extra = MOST_EXTRA_BLANKS.min(search.blanks_opened / BLANKS_PER_EXTRA);
+                let blanks = slabs.iter().rev().filter(|seen| seen.slab == Slab::Blank);
+                search.blanks = blanks.map(|seen| seen.id).take(extra).collect();
                 drop(search);
                 pass.note_success();
                 return Ok(slab);

@@ -18,39 +18,53 @@ const IMAGES: u8 = 0xfe;
 
 /// One bit for each slot of a slab.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct Bitmap([u64; 16]);
+pub(crate) struct Bitmap {
+    words: [u64; 16],
+    /// How many bits are set.
+    count: usize,
+}
 
 impl Bitmap {
+    fn parse(bytes: &[u8]) -> Bitmap {
+        let mut bitmap = Bitmap::default();
+        for (word, bytes) in bitmap.words.iter_mut().zip(bytes.as_chunks().0) {
+            *word = u64::from_le_bytes(*bytes);
+            bitmap.count += if *word == u64::MAX { 64 } else { word.count_ones() as usize };
+        }
+        bitmap
+    }
+
     #[inline]
     pub(crate) fn get(&self, index: usize) -> bool {
-        self.0[index / 64] >> (index % 64) & 1 == 1
+        self.words[index / 64] >> (index % 64) & 1 == 1
     }
 
     /// Returns whether the bit changed.
     #[inline]
     pub(crate) fn set(&mut self, index: usize, value: bool) -> bool {
         let changes = self.get(index) != value;
-        self.0[index / 64] ^= u64::from(changes) << (index % 64);
+        self.words[index / 64] ^= u64::from(changes) << (index % 64);
+        self.count = self.count + usize::from(changes && value) - usize::from(changes && !value);
         changes
     }
 
     pub(crate) fn count(&self) -> usize {
-        self.0.iter().map(|word| word.count_ones() as usize).sum()
+        self.count
     }
 
     /// The first clear bit from `start` on.
     #[inline]
     pub(crate) fn first_clear(&self, start: usize) -> usize {
-        let clear = (start / 64..self.0.len()).find_map(|at| {
+        let clear = (start / 64..self.words.len()).find_map(|at| {
             let skipped = if at == start / 64 { (1 << (start % 64)) - 1 } else { 0 };
-            let word = self.0[at] | skipped;
+            let word = self.words[at] | skipped;
             (word != u64::MAX).then(|| at * 64 + word.trailing_ones() as usize)
         });
-        clear.unwrap_or(64 * self.0.len())
+        clear.unwrap_or(64 * self.words.len())
     }
 
     fn words(&self) -> &[u64] {
-        &self.0[..self.0.iter().rposition(|&word| word != 0).map_or(0, |last| last + 1)]
+        &self.words[..self.words.iter().rposition(|&word| word != 0).map_or(0, |last| last + 1)]
     }
 }
 
@@ -79,10 +93,7 @@ impl Slab {
             RETIRED => Some(Slab::Retired(Epoch(words.next()?))),
             IMAGES => Some(Slab::Images { epoch: Epoch(words.next()?), claimed: words.next()? }),
             _ if usize::from(class) >= Class::COUNT => None,
-            _ => Some(Slab::Holding(
-                Class(class),
-                Bitmap(std::array::from_fn(|_| words.next().unwrap_or(0))),
-            )),
+            _ => Some(Slab::Holding(Class(class), Bitmap::parse(rest))),
         }
     }
 

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use pandora_rdma::Span;
+use smallvec::SmallVec;
 
 use super::{Backoff, Coordinator};
 use crate::layout::Layout;
@@ -87,7 +88,7 @@ impl Bid {
 
 /// Bids for several latches, which share their rounds. What to do about one that is lost, and how
 /// long to go on, is up to the caller.
-pub(crate) struct Bids<T>(Vec<Lot<T>>);
+pub(crate) struct Bids<T>(SmallVec<[Lot<T>; 4]>);
 
 struct Lot<T> {
     target: T,

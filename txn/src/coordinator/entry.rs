@@ -127,8 +127,7 @@ impl<'a> EntryWriter<'a> {
         payload_bytes: usize,
         fill: impl FnOnce(&mut [u8]),
     ) {
-        let old = self.held.old(address).expect("what is written is held");
-        let payload = self.held.payload(address);
+        let (old, payload) = self.held.get(address).expect("what is written is held");
         // No snapshot reads the allocator's state.
         let payload = if Kind::Slab.is(payload) { &[] } else { payload };
         let fill_old = |out: &mut [u8]| out.copy_from_slice(payload);
@@ -191,7 +190,6 @@ impl Coordinator {
     /// watch.
     pub(crate) async fn log(&mut self, entry: WrittenEntry, patience: Duration) -> Result<Logged> {
         assert!(!entry.is_empty(), "a transaction that writes nothing logs nothing");
-        debug_assert!(self.shortfall().is_none(), "every old image is saved, or marked as lost");
         if self.spills(&entry) {
             return self.spill(entry, patience).await;
         }
@@ -201,21 +199,45 @@ impl Coordinator {
         self.log_when_there_is_room(entry, patience).await
     }
 
+    /// Whether [`Coordinator::post_entry`] can take the place of [`Coordinator::log`].
+    #[inline]
+    pub(crate) fn logs_plainly(&self, entry: &WrittenEntry) -> bool {
+        !self.spills(entry) && !self.waits_alone(entry)
+    }
+
+    #[inline]
+    fn waits_alone(&self, entry: &WrittenEntry) -> bool {
+        entry.stamp.is_some() && self.settings().sync_commits == SyncCommits::Alone
+    }
+
+    /// Hands the entry to the lane. If it is then pending, [`Coordinator::await_outcome`] must follow.
+    #[inline]
+    pub(crate) fn post_entry(&mut self, entry: WrittenEntry) -> Result<Handed> {
+        debug_assert!(self.shortfall().is_none(), "every old image is saved, or marked as lost");
+        let slot = self.slot()?;
+        let handed = self.lane.with(|state| state.post_commit(slot, &mut self.batch))?;
+        if !matches!(handed, Handed::Refused) {
+            self.stats.round_trips += 1;
+            self.stats.verbs += (self.session.log_links.len() + entry.applies) as u64;
+        }
+        Ok(handed)
+    }
+
+    /// Waits until every log replica has the entry that was posted.
+    pub(crate) async fn await_outcome(&mut self) -> Result<()> {
+        let slot = self.slot.expect("a transaction that logs cannot abort");
+        self.lane.reply(slot, |state| state.take_outcome(slot)).await
+    }
+
     /// Returns false if the ring has no room.
     async fn hand_in(&mut self, entry: WrittenEntry) -> Result<bool> {
-        let slot = self.slot()?;
-        let is_alone = self.settings().sync_commits == SyncCommits::Alone;
-        let _unsynced = entry.stamp.filter(|_| is_alone).map(|it| Unsynced::new(&self.engine, it));
-        let handed = self.lane.with(|state| state.post_commit(slot, &mut self.batch))?;
-        if let Handed::Refused = handed {
-            return Ok(false);
+        let stamp = entry.stamp.filter(|_| self.waits_alone(&entry));
+        let _unsynced = stamp.map(|stamp| Unsynced::new(&self.engine, stamp));
+        match self.post_entry(entry)? {
+            Handed::Committed => Ok(true),
+            Handed::Pending => self.await_outcome().await.map(|()| true),
+            Handed::Refused => Ok(false),
         }
-        self.stats.round_trips += 1;
-        self.stats.verbs += (self.session.log_links.len() + entry.applies) as u64;
-        if let Handed::Pending = handed {
-            self.lane.reply(slot, |state| state.take_outcome(slot)).await?;
-        }
-        Ok(true)
     }
 
     fn log_when_there_is_room(

@@ -5,12 +5,16 @@
 //! has priority.
 
 use pandora_rdma::Span;
+use smallvec::SmallVec;
 
 use super::{Backoff, Bids, Coordinator, Old, Outcome, damaged};
 use crate::address::AddressMap;
 use crate::arena::Arena;
 use crate::object::{self, Kind, Latch, Lineage, Version};
 use crate::{Address, Result};
+
+/// Objects to hold. An ordinary insert or delete needs no allocation for them.
+pub(crate) type Addresses = SmallVec<[Address; 4]>;
 
 /// The objects that a coordinator holds, as they were when it latched them.
 #[derive(Default)]
@@ -46,6 +50,11 @@ impl Held {
         self.pinned_bytes = 0;
     }
 
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.objects.is_empty()
+    }
+
     pub(super) fn addresses(&self) -> impl Iterator<Item = Address> {
         self.objects.keys().copied()
     }
@@ -62,19 +71,21 @@ impl Held {
         Some(self.objects.get(&address)?.version)
     }
 
-    /// The header of an object, if it is held.
+    /// The header and the payload of an object, if it is held.
     #[inline]
-    pub(crate) fn old(&self, address: Address) -> Option<Old> {
-        let &HeldObject { version, lineage, .. } = self.objects.get(&address)?;
-        Some(Old { version, lineage })
+    pub(crate) fn get(&self, address: Address) -> Option<(Old, &[u8])> {
+        let &HeldObject { version, lineage, payload, .. } = self.objects.get(&address)?;
+        Some((Old { version, lineage }, &self.bytes[payload]))
     }
 
     /// Where in [`Held::bytes`] the payload of a held object is.
+    #[inline]
     pub(crate) fn span(&self, address: Address) -> Span {
         self.objects.get(&address).expect("it is held").payload
     }
 
     /// The payload of a held object.
+    #[inline]
     pub(crate) fn payload(&self, address: Address) -> &[u8] {
         &self.bytes[self.span(address)]
     }
@@ -93,10 +104,13 @@ impl Coordinator {
 
     /// Latches and reads those of `addresses` that are not held yet. Returns nothing if it has them
     /// all, and otherwise those that it may not wait for. It keeps the others either way.
-    pub(crate) async fn hold(&mut self, mut addresses: Vec<Address>) -> Result<Vec<Refusal>> {
+    pub(crate) async fn hold(&mut self, addresses: impl Into<Addresses>) -> Result<Vec<Refusal>> {
+        let mut addresses = addresses.into();
         addresses.sort_unstable();
         addresses.dedup();
-        addresses.retain(|address| !self.held.objects.contains_key(address));
+        if !self.held.is_empty() {
+            addresses.retain(|address| !self.held.objects.contains_key(address));
+        }
         let mut bids = Bids::new(addresses);
         let mut backoff = Backoff::default();
         let mut refusals = Vec::new();

@@ -24,7 +24,7 @@ pub(crate) use bid::{Bid, Bids, Outcome};
 use damage::Sightings;
 pub(crate) use damage::damaged;
 pub(crate) use entry::{Destination, EntryWriter, Logged, Old, WrittenEntry};
-pub(crate) use hold::{Held, Refusal};
+pub(crate) use hold::{Addresses, Held, Refusal};
 pub(crate) use line::Queueing;
 pub(crate) use obstacle::{Obstacle, Vigil};
 use pandora_control::{Epoch, Extents, Geometry, Time};
@@ -288,22 +288,34 @@ impl Coordinator {
 
     /// Posts the verbs added since the last round, and waits for them all.
     pub(crate) async fn round(&mut self) -> Result<()> {
-        // A task that yields may not be polled again, so latches that are due to go, go first.
-        if self.is_direct()
-            && (self.stats.round_trips + 1).is_multiple_of(ROUNDS_PER_YIELD)
-            && !self.is_releasing()
-        {
+        if self.is_yield_due() {
             yield_now().await;
         }
-        if let Some(slot) = self.post_round()? {
+        if self.post_round()? { Ok(()) } else { self.await_reply().await }
+    }
+
+    /// Whether the next round must be left to [`Coordinator::round`], which lets other tasks run first.
+    #[inline]
+    pub(crate) fn is_yield_due(&self) -> bool {
+        // A task that yields may not be polled again, so latches that are due to go, go first.
+        (self.stats.round_trips + 1).is_multiple_of(ROUNDS_PER_YIELD)
+            && self.is_direct()
+            && !self.is_releasing()
+    }
+
+    /// Waits until the round that has been posted is over.
+    pub(crate) async fn await_reply(&mut self) -> Result<()> {
+        if self.batch.is_none() {
+            let slot = self.slot()?;
             let take = |state: &mut LaneState| state.take_reply(slot, &mut self.batch);
             self.latch_count = self.lane.reply(slot, take).await?;
         }
         Ok(())
     }
 
-    /// Returns the slot to wait on, unless the round is over already.
-    fn post_round(&mut self) -> Result<Option<usize>> {
+    /// The half of a round that does not wait. Says whether the round is over already, and if it is not,
+    /// [`Coordinator::await_reply`] must follow.
+    pub(crate) fn post_round(&mut self) -> Result<bool> {
         let slot = self.slot()?;
         self.next_batch();
         let verbs = self.batch.as_mut().expect("a live transaction has its batch between rounds");
@@ -318,11 +330,11 @@ impl Coordinator {
         self.lane.with(|state| {
             state.refresh(&mut self.membership);
             let Some(count) = state.post_round(slot, &mut self.batch, &mut self.releasing)? else {
-                return Ok(Some(slot));
+                return Ok(false);
             };
             self.latch_count = count;
             self.prefetcher.get_or_insert_with(|| state.prefetcher());
-            Ok(None)
+            Ok(true)
         })
     }
 
@@ -369,11 +381,12 @@ impl Coordinator {
             && !self.is_stray(latch)
     }
 
-    /// Makes sure that no epoch has opened without this process, so that what it read was current.
-    pub(crate) async fn confirm_lease(&mut self) -> Result<()> {
+    /// Whether no epoch can have opened without this process, so that what it read was current. If one
+    /// can, a [probe](Coordinator::probe) tells.
+    #[inline]
+    pub(crate) fn has_lease(&self) -> Result<bool> {
         let slot = self.slot()?;
-        let is_fresh = self.lane.with(|state| state.may_return_reads(slot));
-        if is_fresh { Ok(()) } else { Box::pin(self.probe()).await }
+        Ok(self.lane.with(|state| state.may_return_reads(slot)))
     }
 
     /// Runs one verb on every node.

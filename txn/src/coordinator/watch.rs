@@ -3,10 +3,10 @@
 //! ```text
 //! loop {
 //!     let watch = coordinator.watch()?;
-//!     match watch.run(work(coordinator)).await {
-//!         Some(output) => break output,
-//!         None => coordinator.recover_from_revocation().await?,
+//!     if let Some(output) = watch.run(pin!(work(coordinator))).await {
+//!         break output;
 //!     }
+//!     coordinator.recover_from_revocation().await?;
 //! }
 //! ```
 //!
@@ -14,7 +14,7 @@
 //! nothing. Each loss doubles the grace, so work whose executor is merely slow finishes in the end.
 
 use std::future::poll_fn;
-use std::pin::pin;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
@@ -36,12 +36,14 @@ pub(crate) struct Watch {
 
 impl Watch {
     /// Runs `work`, which must keep the coordinator's slot and its earlier latches. Returns `None`,
-    /// and drops the work where it stood, if the lane has taken the later ones back.
-    pub(crate) async fn run<T>(self, work: impl Future<Output = T>) -> Option<T> {
+    /// with the work left where it stood, if the lane has taken the later ones back.
+    pub(crate) fn run<T>(
+        self,
+        mut work: Pin<&mut impl Future<Output = T>>,
+    ) -> impl Future<Output = Option<T>> {
         let Watch { lane, slot, kept, grace } = self;
-        let mut work = pin!(work);
         let mut is_suspended = false;
-        poll_fn(|cx| {
+        poll_fn(move |cx| {
             if is_suspended && lane.check_fork().is_ok() && lane.with(|state| state.resume(slot)) {
                 return Poll::Ready(None);
             }
@@ -52,7 +54,6 @@ impl Watch {
             }
             poll.map(Some)
         })
-        .await
     }
 }
 

@@ -24,9 +24,9 @@ use pandora_rdma::{Batch, Span, WORD};
 pub use ring::{Receipt, Ring};
 pub(crate) use ring_space::{RingLane, RingSpace};
 pub(crate) use space::{LogSpace, Run};
-use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::Address;
+use crate::hash::hash;
 use crate::object::{self, Latch, Lineage, Version, field, word};
 
 /// The size of a cell.
@@ -92,7 +92,7 @@ pub(crate) fn seal(entry: &mut [u8], author: Author, id: EntryId, latch: Latch) 
     entry[32..36].copy_from_slice(&length.to_le_bytes());
     entry[36..38].copy_from_slice(&id.slot.to_le_bytes());
     entry[38..40].copy_from_slice(&(latch.0 as u16).to_le_bytes());
-    let checksum = xxh3_64_with_seed(&entry[8..], author.cluster.0);
+    let checksum = hash(&entry[8..], author.cluster.0);
     entry[..8].copy_from_slice(&checksum.to_le_bytes());
 }
 
@@ -144,7 +144,7 @@ impl<'a> Entry<'a> {
     pub fn parse(bytes: &'a [u8], author: Author, slot: u16) -> Option<Entry<'a>> {
         let bytes = bytes.get(..Entry::claimed_len(bytes, author)?)?;
         let id = EntryId { slot: u16::from_le_bytes(field(bytes, 36)), sequence: word(bytes, 24) };
-        let whole = word(bytes, 0) == xxh3_64_with_seed(&bytes[8..], author.cluster.0);
+        let whole = word(bytes, 0) == hash(&bytes[8..], author.cluster.0);
         (whole && id.slot == slot).then_some(Entry { id, bytes })
     }
 
@@ -155,7 +155,7 @@ impl<'a> Entry<'a> {
             return None;
         }
         let bytes = bytes.get(..Entry::claimed_len(bytes, author)?)?;
-        let whole = word(bytes, 0) == xxh3_64_with_seed(&bytes[8..], author.cluster.0);
+        let whole = word(bytes, 0) == hash(&bytes[8..], author.cluster.0);
         whole.then_some(Entry { id: EntryId { slot: RING_SLOT, sequence: position }, bytes })
     }
 

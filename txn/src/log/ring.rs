@@ -17,9 +17,9 @@ use std::ops::Range;
 
 use pandora_control::{Attachment, Geometry, MAX_ARCHIVES, Member, View};
 use pandora_rdma::{Batch, LinkId, Span, WORD};
-use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{Author, Entry};
+use crate::hash::hash;
 use crate::object::{Latch, Version, word};
 
 const NOTE_BYTES: usize = 2 * WORD;
@@ -233,7 +233,7 @@ impl Ring {
     }
 
     fn receipt_checksum(&self, by: &Attachment, fields: &[u8]) -> u64 {
-        let seed = xxh3_64_with_seed(&by.process.0.to_le_bytes(), self.mark());
-        xxh3_64_with_seed(fields, seed)
+        let seed = hash(&by.process.0.to_le_bytes(), self.mark());
+        hash(fields, seed)
     }
 }

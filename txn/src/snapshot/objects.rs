@@ -35,6 +35,7 @@ impl Payloads {
         self.spans.len()
     }
 
+    #[inline]
     pub(crate) fn get(&self, at: usize) -> Option<&[u8]> {
         self.spans[at].map(|span| &self.bytes[span])
     }
@@ -43,6 +44,7 @@ impl Payloads {
 impl std::ops::Index<usize> for Payloads {
     type Output = [u8];
 
+    #[inline]
     fn index(&self, at: usize) -> &[u8] {
         self.get(at).expect("a snapshot that needs a lost image has expired")
     }
@@ -152,6 +154,7 @@ impl Reader {
         };
         let mut chases: Vec<Chase> = addresses.iter().enumerate().map(chase).collect();
         let mut payloads = Payloads { bytes: Arena::default(), spans: vec![None; addresses.len()] };
+        payloads.bytes.as_vec().reserve(addresses.iter().map(|it| it.class().room()).sum());
         let mut backoff = Backoff::default();
         let engine = self.snapshot.engine().clone();
         while !chases.is_empty() {
@@ -197,18 +200,18 @@ impl Reader {
             let mut unfinished = Vec::new();
             let mut stuck_at = None;
             let mut newest = Version(0);
-            for mut chase in chases[..count].iter().copied() {
+            for chase in &mut chases[..count] {
                 chase.note_header(coordinator);
                 match self.step(coordinator, chase) {
                     Step::Found(payload) => {
                         newest = newest.max(chase.version);
                         payloads.spans[chase.at] = payload.map(|it| payloads.bytes.push(it));
                     }
-                    Step::Follow(next) => unfinished.push(Chase { next, ..chase }),
+                    Step::Follow(next) => unfinished.push(Chase { next, ..*chase }),
                     Step::Again => match chase.start_again(coordinator) {
                         Ok(()) => {
-                            stuck_at = Some(chase);
-                            unfinished.push(chase);
+                            stuck_at = Some(*chase);
+                            unfinished.push(*chase);
                         }
                         Err(_) if strictness == Strictness::Tolerate => {
                             payloads.spans[chase.at] = Some(Span::default());
@@ -248,7 +251,8 @@ impl Reader {
         Ok(())
     }
 
-    fn step<'c>(&self, coordinator: &'c Coordinator, chase: Chase) -> Step<'c> {
+    #[inline]
+    fn step<'c>(&self, coordinator: &'c Coordinator, chase: &Chase) -> Step<'c> {
         let epoch = self.snapshot.epoch();
         let Some(mut payload) = coordinator.payload(chase.read) else { return Step::Again };
         if chase.next != chase.object {
@@ -273,30 +277,23 @@ impl Reader {
 /// Adds READs for the first of `chases` to the next round, and returns for how many. Objects that lie
 /// one after another share a READ.
 fn post(coordinator: &mut Coordinator, chases: &mut [Chase]) -> Result<usize> {
-    let end = |chase: &Chase| chase.next.position() + chase.next.class().bytes() as u64;
-    let session = coordinator.session().clone();
-    let layout = &session.layout;
     let mut total_bytes = 0;
     let fits = |chase: &&Chase| {
         total_bytes += chase.next.class().bytes();
         total_bytes <= ROUND_BYTES
     };
     let count = chases.iter().take_while(fits).count();
-    let are_neighbours = |a: &Chase, b: &Chase| {
-        end(a) == b.next.position() && layout.slab_of(a.next) == layout.slab_of(b.next)
-    };
-    for run in chases[..count].chunk_by_mut(are_neighbours) {
+    for run in chases[..count].chunk_by_mut(|a, b| a.next.precedes(b.next)) {
         let first = run[0].next;
         if !coordinator.session().placement.contains(first) {
             return Err(Error::Corrupt(format!(
                 "a snapshot leads to {first:?}, which has no memory"
             )));
         }
-        let bytes = end(&run[run.len() - 1]) - first.position();
-        let mut start = coordinator.read_bytes(first, bytes as usize).range().start;
-        for chase in run {
-            chase.read = Span::of(start..start + chase.next.class().bytes());
-            start = chase.read.range().end;
+        let bytes = first.class().bytes();
+        let start = coordinator.read_bytes(first, run.len() * bytes).range().start;
+        for (chase, at) in run.iter_mut().zip((start..).step_by(bytes)) {
+            chase.read = Span::of(at..at + bytes);
         }
     }
     Ok(count)

@@ -38,6 +38,7 @@ impl Rows {
 }
 
 /// The `payload` at `address`, which the snapshot's tree of `table` says is a record.
+#[inline]
 pub(super) fn record(table: TableId, address: Address, payload: &[u8]) -> Result<Record<'_>> {
     Record::parse(payload).filter(|record| record.table == table).ok_or_else(|| not_its(address))
 }

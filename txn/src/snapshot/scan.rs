@@ -9,8 +9,8 @@ use crate::record::{Manifest, Record};
 use crate::tree::{Node, Seek, Tree};
 use crate::{Address, Result, Stats, TableId};
 
-/// How many records the first page has, and the largest. A scan that stops early should not have read
-/// many more.
+/// How many records the first page has, unless the caller has set a limit, and the largest. A scan that
+/// stops early should not have read many more.
 const FIRST_PAGE_ROWS: usize = 32;
 const PAGE_ROWS: usize = 2048;
 const PAGE_BYTES: usize = 512 << 10;
@@ -50,6 +50,7 @@ pub struct Scan {
     taken: usize,
     page_rows: usize,
     leaves_at_once: usize,
+    has_begun: bool,
     /// The value that was handed out last, if it was kept in chunks.
     large: Vec<u8>,
 }
@@ -69,13 +70,14 @@ impl Scan {
             taken: 0,
             page_rows: FIRST_PAGE_ROWS,
             leaves_at_once: 1,
+            has_begun: false,
             large: Vec::new(),
         }
     }
 
     /// Whether the scan has begun.
     pub fn has_begun(&self) -> bool {
-        self.leaves_at_once > 1
+        self.has_begun
     }
 
     /// The round trips and verbs that it has used since the last call. The lane counts none of them.
@@ -117,9 +119,11 @@ impl Scan {
     /// Reads what the next row needs. Returns false if there is none.
     pub async fn prepare(&mut self) -> Result<bool> {
         while self.taken == self.page.len() {
+            let wants_more =
+                self.is_short() && self.named.len() < self.limit && self.unread.is_some();
             if self.limit == 0 {
                 return Ok(false);
-            } else if !self.named.is_empty() {
+            } else if !self.named.is_empty() && !wants_more {
                 self.read_page().await?;
             } else if let Some(unread) = self.unread.clone() {
                 self.read_leaves(unread).await?;
@@ -135,14 +139,20 @@ impl Scan {
         Ok(true)
     }
 
+    /// Whether all the rows that the caller wants can be one page.
+    fn is_short(&self) -> bool {
+        self.limit <= PAGE_ROWS
+    }
+
     async fn read_page(&mut self) -> Result<()> {
         let mut bytes = 0;
         let fits = |address: &&Address| {
             bytes += address.class().bytes();
             bytes <= PAGE_BYTES
         };
-        let named = self.named.iter().take(self.page_rows.min(self.limit)).take_while(fits);
-        let addresses = Vec::from_iter(named.copied());
+        let rows = self.named.len().min(if self.is_short() { self.limit } else { self.page_rows });
+        let mut addresses = Vec::with_capacity(rows);
+        addresses.extend(self.named.range(..rows).take_while(fits));
         let page = self.reader.objects(&addresses).await?;
         for (at, &address) in addresses.iter().enumerate() {
             record(self.table, address, &page[at])?;
@@ -160,24 +170,29 @@ impl Scan {
         let tree = self.reader.tree(self.table).await?;
         let leaves = self.find_leaves(tree, &unread).await?;
         let payloads = self.reader.objects(&leaves).await?;
-        let mut named = Vec::new();
         let mut is_at_end = false;
+        let mut leaf_rows = 1;
+        let named_before = self.named.len();
         for (at, &address) in leaves.iter().enumerate() {
-            let leaf = self.reader.node(tree, address, &payloads[at])?;
+            let leaf = self.reader.node(tree, address, &payloads[at]);
+            let leaf = leaf.inspect_err(|_| self.named.truncate(named_before))?;
             let ranks = leaf.ranks(&unread.low, unread.high.as_deref());
-            let records = ranks.map(|rank| leaf.entry(rank).1);
+            let count = ranks.len().min(self.limit.saturating_sub(self.named.len()));
             if self.reverse {
-                named.extend(records.rev());
+                self.named.extend(ranks.rev().take(count).map(|rank| leaf.entry(rank).1));
                 unread.high = Some(leaf.low.into());
             } else {
-                named.extend(records);
+                let entries = leaf.entries_at(ranks.start..ranks.start + count);
+                self.named.extend(entries.map(|(_, address)| address));
                 is_at_end = leaf.high.is_none();
-                unread.low = leaf.high.unwrap_or_default().into();
+                leaf.high.unwrap_or_default().clone_into(&mut unread.low);
             }
+            leaf_rows = leaf_rows.max(leaf.len());
         }
-        self.named.extend(named);
         self.unread = Some(unread).filter(|unread| !is_at_end && !unread.is_empty());
-        self.leaves_at_once = LEAVES_AT_ONCE.min(4 * self.leaves_at_once);
+        let lacking_leaves = self.limit.saturating_sub(self.named.len()).div_ceil(leaf_rows);
+        self.leaves_at_once = lacking_leaves.clamp(1, LEAVES_AT_ONCE.min(4 * self.leaves_at_once));
+        self.has_begun = true;
         Ok(())
     }
 

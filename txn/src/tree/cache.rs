@@ -39,7 +39,10 @@ impl NodeCache {
 
     #[inline]
     pub(super) fn get(&self, address: Address) -> Option<Node<'_>> {
-        Node::parse(self.nodes.get(&address)?)
+        let payload = self.nodes.get(&address)?;
+        // A search would meet one cache miss after another.
+        pandora_rdma::prefetch(payload.as_ptr().addr(), payload.len(), false);
+        Node::parse(payload)
     }
 
     pub(super) fn insert(&mut self, address: Address, payload: &[u8]) {

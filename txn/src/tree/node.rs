@@ -147,29 +147,30 @@ impl<'a> Node<'a> {
 
     /// The rank of `key`, or as an error that which it would have.
     fn search(&self, key: &[u8]) -> Result<usize, usize> {
-        let sought = key::head(key, key.len());
-        let order = |rank: usize| {
-            let start = self.start_of(rank);
-            let len = self.start_of(rank + 1) - start - Address::BYTES;
+        if self.len() == 0 {
+            return Err(0);
+        }
+        let sought = (key::head(key), key.len());
+        let is_above = |rank: usize| {
+            let [start, end] = [rank - 1, rank].map(|at| u16::from_le_bytes(self.ends[at]).into());
+            let len = end - start - Address::BYTES;
             let entry = &self.body[start..];
-            match key::head(entry, len).cmp(&sought) {
-                Ordering::Equal if len.max(key.len()) <= key::HEAD_BYTES => len.cmp(&key.len()),
-                Ordering::Equal => entry[..len].cmp(key),
-                order => order,
+            let head = key::head_within(entry, len);
+            if len.min(key.len()) > key::HEAD_BYTES && head == sought.0 {
+                return &entry[..len] > key;
             }
+            let wide = |(head, len): (u64, usize)| u128::from(head) << 64 | len as u128;
+            wide((head, len)) > wide(sought)
         };
         // The next step depends on no branch, since none could be predicted.
         let mut low = 0;
         let mut size = self.len();
-        if size == 0 {
-            return Err(0);
-        }
         while size > 1 {
             let middle = low + size / 2;
-            low = select_unpredictable(order(middle).is_gt(), low, middle);
+            low = select_unpredictable(is_above(middle), low, middle);
             size -= size / 2;
         }
-        match order(low) {
+        match compare(self.entry(low).0, key) {
             Ordering::Equal => Ok(low),
             Ordering::Less => Err(low + 1),
             Ordering::Greater => Err(low),
@@ -178,7 +179,13 @@ impl<'a> Node<'a> {
 
     /// The entries of a leaf from `low` up to, and not including, `high`.
     pub(crate) fn ranks(&self, low: &[u8], high: Option<&[u8]>) -> Range<usize> {
-        self.rank(Seek::Before(Some(low)))..self.rank(Seek::Before(high))
+        let is_inside = |&high: &&[u8]| self.high.is_none_or(|fence| compare(high, fence).is_lt());
+        let end = self.rank(Seek::Before(high.filter(is_inside)));
+        if compare(low, self.low).is_le() {
+            0..end
+        } else {
+            self.rank(Seek::Before(Some(low)))..end
+        }
     }
 
     /// The record of `key` in a leaf.

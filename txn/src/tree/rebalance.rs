@@ -7,7 +7,7 @@ use super::path::cached_nodes;
 use super::{Draft, Edits, Node, Seek, Tree};
 use crate::address::Class;
 use crate::alloc::Allocator;
-use crate::coordinator::Coordinator;
+use crate::coordinator::{Addresses, Coordinator};
 use crate::setback::Setback;
 use crate::{Address, Conflict, Error, Result};
 
@@ -41,7 +41,7 @@ impl<'a> Editor<'a> {
 
     /// Holds nodes, descriptors and free slots. If one is refused, stops trusting what led to it, so
     /// that the next plan does not wait for something that it does not need.
-    pub(crate) async fn hold(&mut self, addresses: Vec<Address>) -> Result<(), Setback> {
+    pub(crate) async fn hold(&mut self, addresses: impl Into<Addresses>) -> Result<(), Setback> {
         let refusals = self.coordinator.hold(addresses).await?;
         let mut is_needed = true;
         for refusal in &refusals {
@@ -229,7 +229,10 @@ impl<'a> Editor<'a> {
 
         let layout = self.coordinator.layout();
         let slots = new.iter().chain(&vacated);
-        self.hold(slots.flat_map(|&slot| [slot, layout.descriptor_of(slot)]).collect()).await?;
+        self.hold(
+            slots.flat_map(|&slot| [slot, layout.descriptor_of(slot)]).collect::<Addresses>(),
+        )
+        .await?;
         for &slot in &new {
             self.allocator.claim(self.coordinator, slot)?;
         }

@@ -38,7 +38,7 @@ impl Change {
         for key in writes.keys() {
             paths.push(self.edits.path_to_leaf(&mut self.tx, tree, key).await?);
         }
-        self.editor().hold(paths.iter().map(|path| path.address).collect()).await?;
+        self.editor().hold(Vec::from_iter(paths.iter().map(|path| path.address))).await?;
         for (key, &path) in writes.keys().zip(&paths) {
             self.edits.held_leaf(&self.tx, path, key)?.ok_or(Setback::Stale)?;
         }

@@ -257,6 +257,7 @@ impl Accesses {
     }
 
     /// The chunks of the value that is stored, if it has any.
+    #[inline]
     pub(super) fn stored_chunks(&self, id: RecordId) -> Vec<Address> {
         let manifest = self[id].found().and_then(|found| found.manifest);
         manifest.map_or(Vec::new(), |manifest| Manifest(&self.arena[manifest]).chunks())

@@ -111,6 +111,16 @@ impl<'a> Attempts<'a> {
 
     /// Begins an attempt.
     pub async fn begin(&mut self) -> Result<Tx> {
+        match self.begin_at_once() {
+            Some(tx) => Ok(tx),
+            None => self.begin_in_turn().await,
+        }
+    }
+
+    /// The half of [`Attempts::begin`] that does not wait. If it returns `None`, the next call must be
+    /// [`Attempts::begin_in_turn`].
+    #[inline]
+    pub fn begin_at_once(&mut self) -> Option<Tx> {
         self.cost.attempts += 1;
         let tx = match &self.retries {
             _ if self.nested => None,
@@ -122,26 +132,29 @@ impl<'a> Attempts<'a> {
             }
             Some(_) => None,
         };
-        let mut tx = match tx {
-            Some(tx) => tx,
-            None => self.begin_in_turn().await?,
-        };
+        tx.map(|tx| self.configure(tx))
+    }
+
+    #[inline]
+    fn configure(&self, mut tx: Tx) -> Tx {
         if self.is_users && self.cost.attempts <= CACHED_ATTEMPTS {
             tx.allow_cache();
         }
-        Ok(tx)
+        tx
     }
 
-    fn begin_in_turn(&mut self) -> Boxed<'_, Result<Tx>> {
+    /// The other half.
+    pub fn begin_in_turn(&mut self) -> Boxed<'_, Result<Tx>> {
         Box::pin(async move {
             if let Some(tx) = self.try_snapshot().await? {
                 return Ok(tx);
             }
-            let mut tx = match self.nested {
+            let tx = match self.nested {
                 true => Tx::begin_nested(self.engine).await?,
                 false if self.retries.is_none() => Tx::await_first_attempt(self.engine).await?,
                 false => Tx::await_attempt(self.engine).await?,
             };
+            let mut tx = self.configure(tx);
             let Some(retries) = &mut self.retries else { return Ok(tx) };
             // The wait for its turn is part of the retrying, but says nothing of the body.
             let now = self.engine.shared.host.now();
@@ -181,24 +194,46 @@ impl<'a> Attempts<'a> {
         Ok(Some(tx))
     }
 
+    /// [`Attempts::finish`] for a body that has succeeded, unless that means waiting or failing. If it returns
+    /// false, the next call must be that.
+    #[inline]
+    pub fn finish_at_once(&mut self, tx: &mut Tx) -> bool {
+        let has_committed = tx.commit_at_once();
+        if has_committed {
+            self.count_cost(tx);
+            self.note_success(tx, true);
+        }
+        has_committed
+    }
+
     /// Commits if the body `succeeded`, and otherwise checks that it failed on consistent reads.
     /// Returns false if it must run again.
     pub async fn finish(&mut self, mut tx: Tx, succeeded: bool) -> Result<bool> {
         let result = if succeeded { tx.try_commit().await } else { tx.confirm_failure().await };
-        self.cost.round_trips += tx.coordinator.stats.round_trips;
-        self.cost.verbs += tx.coordinator.stats.verbs + tx.coordinator.latch_count() as u64;
+        self.count_cost(&tx);
         match result {
             Ok(()) => {
-                if succeeded && !self.enclosing.is_empty() {
-                    self.written = tx.written();
-                }
-                if self.engine.syncs_commits() {
-                    self.footprint = Some(tx.footprint(succeeded));
-                }
+                self.note_success(&tx, succeeded);
                 Ok(true)
             }
             Err(Error::Conflict(conflict)) => self.back_off(tx, conflict).await.map(|()| false),
             Err(error) => Err(error),
+        }
+    }
+
+    #[inline]
+    fn count_cost(&mut self, tx: &Tx) {
+        self.cost.round_trips += tx.coordinator.stats.round_trips;
+        self.cost.verbs += tx.coordinator.stats.verbs + tx.coordinator.latch_count() as u64;
+    }
+
+    #[inline]
+    fn note_success(&mut self, tx: &Tx, has_committed: bool) {
+        if has_committed && !self.enclosing.is_empty() {
+            self.written = tx.written();
+        }
+        if self.engine.syncs_commits() {
+            self.footprint = Some(tx.footprint(has_committed));
         }
     }
 

@@ -1,12 +1,18 @@
 //! The commit protocol, from the end of execution to the answer.
+//!
+//! [`Transaction::advance_commit`] has its steps. It never waits: it runs for as long as its rounds are over
+//! at once, and then says what it needs. [`Transaction::complete`] gets that, and has it go on.
 
+use std::pin::pin;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::fetch::Halt;
 use super::lookup::Reach;
+use super::validate::Validation;
 use super::{Access, Found, Intent, State, Status, Transaction, Tx, Write};
 use crate::coordinator::{BRIEFLY, Backoff, Logged, WrittenEntry};
-use crate::engine::Footprint;
+use crate::engine::{Footprint, Handed};
 use crate::setback::Setback;
 use crate::{Boxed, Conflict, Error, Result};
 
@@ -16,6 +22,53 @@ use crate::{Boxed, Conflict, Error, Result};
 const MAX_SPECULATIVE_WRITES: usize = 64;
 /// How long a commit keeps its latches while it waits for an archive to read the log.
 pub(super) const LOG_PATIENCE: Duration = Duration::from_millis(2);
+
+/// The steps of a commit that writes, in their order.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub(super) enum Step {
+    Begin,
+    Latch,
+    Restructure,
+    ShutOutReaders,
+    Validate,
+    HeedFreeze,
+    Log,
+}
+
+/// What a commit must wait for.
+#[derive(Clone, Copy)]
+pub(super) enum Need {
+    /// The end of a pause of all writers, before this step.
+    Thaw(Step),
+    /// The latches of its records.
+    Latches(Halt),
+    /// Those of tree nodes, descriptors and free slots.
+    Plan,
+    /// The round that has readers heed the latches of priority.
+    Exclusion,
+    Validation(Validation),
+    /// Room for the old images in this entry.
+    ImageRoom(WrittenEntry),
+    /// The spill slot, or room in the ring, for this entry.
+    LogRoom(WrittenEntry),
+    /// The log replicas' answers.
+    Outcome,
+    /// A verb on every node.
+    Lease,
+}
+
+/// `None` once it has committed.
+pub(super) type Progress = Result<Option<Need>, Setback>;
+
+/// What is being committed.
+#[derive(Clone, Copy, PartialEq)]
+enum Scope {
+    /// Its reads are confirmed, and any writes are ignored.
+    Reads,
+    Writes,
+    /// The same under a watch.
+    WatchedWrites,
+}
 
 impl Tx {
     /// Commits a transaction that nobody will run again.
@@ -69,24 +122,44 @@ impl Tx {
 }
 
 impl Transaction {
+    /// Commits, unless that means waiting or failing. If it returns false, the next call must be
+    /// [`Transaction::try_commit`], which goes on from there.
+    #[inline]
+    pub(super) fn commit_at_once(&mut self) -> bool {
+        if !matches!(self.status, Status::Idle) {
+            return false;
+        }
+        let progress = self.begin_commit(self.scope());
+        if let Ok(None) = progress {
+            self.coordinator.stats.commits += 1;
+            return true;
+        }
+        self.halted_commit = Some(progress);
+        false
+    }
+
     pub(super) async fn try_commit(&mut self) -> Result<()> {
         self.enter()?;
-        let is_read_only = self.accesses.writes() == 0;
-        let result = self.conclude(is_read_only).await;
+        let result = self.conclude(self.scope()).await;
         self.coordinator.stats.commits += u64::from(result.is_ok());
         self.leave(result)
     }
 
-    /// Commits, with or without the writes. A barrier makes it begin again.
-    async fn conclude(&mut self, is_read_only: bool) -> Result<()> {
-        if self.snapshot.is_some() {
-            return self.check_fit_for_snapshot();
-        }
+    #[inline]
+    fn scope(&self) -> Scope {
+        if self.accesses.writes() == 0 { Scope::Reads } else { Scope::Writes }
+    }
+
+    /// Commits. A setback or a barrier makes it begin again.
+    async fn conclude(&mut self, scope: Scope) -> Result<()> {
+        let mut backoff = Backoff::default();
         loop {
-            let result =
-                if is_read_only { self.commit_reads().await } else { self.commit_writes().await };
-            let Err(error) = result else { return Ok(()) };
-            self.carry_over(error).await?;
+            let progress = self.halted_commit.take().unwrap_or_else(|| self.begin_commit(scope));
+            let Err(setback) = self.complete(progress, scope).await else { return Ok(()) };
+            if let Err(error) = self.prepare_retry(setback, &mut backoff).await {
+                self.carry_over(error).await?;
+                backoff = Backoff::default();
+            }
         }
     }
 
@@ -99,32 +172,100 @@ impl Transaction {
         }
     }
 
-    /// Execution is over. The lane applies and unlatches once the answer has been given.
-    async fn commit_writes(&mut self) -> Result<()> {
-        if self.coordinator.is_frozen() {
-            self.coordinator.await_thaw().await?;
+    #[inline]
+    fn begin_commit(&mut self, scope: Scope) -> Progress {
+        match scope {
+            _ if self.snapshot.is_some() => Ok(self.check_fit_for_snapshot().map(|()| None)?),
+            Scope::Reads => self.validate_reads(),
+            Scope::Writes | Scope::WatchedWrites => self.advance_commit(Step::Begin),
         }
-        let engine = self.coordinator.engine();
-        if engine.syncs_commits() {
-            engine.require_archive(&self.coordinator.membership().view.durability)?;
-        }
-        let mut backoff = Backoff::default();
-        while let Err(setback) = self.latch_and_log().await {
-            self.prepare_retry(setback, &mut backoff).await?;
-        }
-        Ok(())
     }
 
-    async fn latch_and_log(&mut self) -> Result<(), Setback> {
-        self.latch_records().await?;
-        if self.accesses.iter().any(Access::moves) {
-            return self.finish_under_watch(None).await;
+    /// Takes the steps from `next` on. The lane applies and unlatches once the answer has been given.
+    fn advance_commit(&mut self, next: Step) -> Progress {
+        if next <= Step::Begin && self.coordinator.is_frozen() {
+            return Ok(Some(Need::Thaw(Step::Latch)));
         }
-        let entry = self.validate_and_write_entry().await?;
-        if self.coordinator.spills(&entry) {
-            return self.finish_under_watch(Some(entry)).await;
+        if next <= Step::Latch
+            && let Some(halt) = self.latch_records()?
+        {
+            return Ok(Some(Need::Latches(halt)));
         }
-        self.log(entry).await
+        if next <= Step::Restructure && self.accesses.iter().any(Access::moves) {
+            return Ok(Some(Need::Plan));
+        }
+
+        // Every latch that the writes need is held by now.
+        assert!(self.lookups.is_empty(), "every written key has been resolved");
+        if !self.sealed_trees.is_empty() {
+            self.refuse_sealed_writes()?;
+        }
+        if next <= Step::ShutOutReaders && self.coordinator.has_priority() {
+            return Ok(Some(Need::Exclusion));
+        }
+        if next <= Step::Validate && self.needs_validation() {
+            let validation = self.begin_validation()?;
+            if !matches!(validation, Validation::Passed) {
+                return Ok(Some(Need::Validation(validation)));
+            }
+        }
+        if next <= Step::HeedFreeze && self.coordinator.is_frozen() {
+            return Ok(Some(Need::Thaw(Step::Log)));
+        }
+        let entry = self.write_entry();
+        if !self.coordinator.has_settled_images(&entry) {
+            return Ok(Some(Need::ImageRoom(entry)));
+        }
+        self.log(entry)
+    }
+
+    /// Waits for one need after another, until it has committed.
+    async fn complete(&mut self, mut progress: Progress, scope: Scope) -> Result<(), Setback> {
+        while let Some(need) = progress? {
+            progress = match need {
+                Need::Thaw(next) => {
+                    self.coordinator.await_thaw().await?;
+                    self.advance_commit(next)
+                }
+                Need::Latches(halt) => {
+                    self.finish_lookups(halt).await?;
+                    self.advance_commit(Step::Restructure)
+                }
+                Need::Plan => return self.finish_under_watch(None).await,
+                Need::Exclusion => {
+                    self.shut_out_readers().await?;
+                    self.advance_commit(Step::Validate)
+                }
+                Need::Validation(so_far) => {
+                    self.validate(so_far).await?;
+                    match scope {
+                        Scope::Reads => self.confirm_reads(),
+                        _ => self.advance_commit(Step::HeedFreeze),
+                    }
+                }
+                Need::ImageRoom(entry) => {
+                    let entry = self.settle_images(entry).await?;
+                    self.log(entry)
+                }
+                Need::LogRoom(entry)
+                    if scope == Scope::Writes && self.coordinator.spills(&entry) =>
+                {
+                    return self.finish_under_watch(Some(entry)).await;
+                }
+                Need::LogRoom(entry) => {
+                    match Box::pin(self.coordinator.log(entry, LOG_PATIENCE)).await? {
+                        Logged::Committed => self.note_commit(),
+                        Logged::NoRoom(destination) => Err(Setback::LogFull(destination)),
+                    }
+                }
+                Need::Outcome => {
+                    self.coordinator.await_outcome().await?;
+                    self.note_commit()
+                }
+                Need::Lease => return Ok(Box::pin(self.coordinator.probe()).await?),
+            };
+        }
+        Ok(())
     }
 
     /// The rest of a commit that needs more than its records: tree nodes, descriptors or the spill
@@ -139,7 +280,7 @@ impl Transaction {
             self.coordinator.flush_releases().await?;
             loop {
                 let watch = self.coordinator.watch()?;
-                if let Some(result) = watch.run(self.finish(entry.take())).await {
+                if let Some(result) = watch.run(pin!(self.finish(entry.take()))).await {
                     return result;
                 }
                 self.coordinator.recover_from_revocation().await?;
@@ -149,37 +290,14 @@ impl Transaction {
     }
 
     async fn finish(&mut self, written: Option<WrittenEntry>) -> Result<(), Setback> {
-        if let Some(entry) = written {
-            return self.log(entry).await;
-        }
-        let has_moves = self.accesses.iter().any(Access::moves);
-        if has_moves {
+        if written.is_none() && self.accesses.iter().any(Access::moves) {
             self.restructure().await?;
         }
-        let entry = self.validate_and_write_entry().await?;
-        self.log(entry).await
-    }
-
-    /// Every latch that the writes need is held by now.
-    async fn validate_and_write_entry(&mut self) -> Result<WrittenEntry, Setback> {
-        assert!(self.lookups.is_empty(), "every written key has been resolved");
-        if !self.sealed_trees.is_empty() {
-            self.refuse_sealed_writes()?;
-        }
-        if self.coordinator.has_priority() {
-            self.shut_out_readers().await?;
-        }
-        if self.needs_validation() {
-            self.validate().await?;
-        }
-        if self.coordinator.is_frozen() {
-            self.coordinator.await_thaw().await?;
-        }
-        let entry = self.write_entry();
-        if self.coordinator.has_settled_images(&entry) {
-            return Ok(entry);
-        }
-        Ok(self.settle_images(entry).await?)
+        let progress = match written {
+            Some(entry) => self.log(entry),
+            None => self.advance_commit(Step::ShutOutReaders),
+        };
+        self.complete(progress, Scope::WatchedWrites).await
     }
 
     fn shut_out_readers(&mut self) -> Boxed<'_, Result<()>> {
@@ -194,30 +312,48 @@ impl Transaction {
 
     /// Latches the written records that exist, as far as they are known. Fails if one that was read
     /// has changed.
-    async fn latch_records(&mut self) -> Result<()> {
+    #[inline]
+    fn latch_records(&mut self) -> Result<Option<Halt>> {
+        let engine = self.coordinator.engine();
+        if engine.syncs_commits() {
+            engine.require_archive(&self.coordinator.membership().view.durability)?;
+        }
         let is_small = self.accesses.writes() <= MAX_SPECULATIVE_WRITES;
         let is_loading = || self.lane().is_loading.load(Relaxed);
         let speculates = (is_small || is_loading()) && !self.plan.is_short_of_room;
         for id in self.accesses.ids() {
-            let reach = match self.accesses[id].write {
+            let access = &self.accesses[id];
+            let reach = match access.write {
+                _ if matches!(access.state, State::Found(Found { latched: true, .. })) => continue,
                 Some(Write::Put(_)) if speculates => Reach::Cache,
                 Some(_) => Reach::Search,
                 None => continue,
             };
             self.enqueue(id, Intent::Update, reach, None);
         }
-        if self.lookups.is_empty() { Ok(()) } else { self.resolve().await }
+        if self.lookups.is_empty() { Ok(None) } else { self.begin_lookups() }
     }
 
     /// Writes the new images as one entry to each log replica. That is the commit.
-    async fn log(&mut self, entry: WrittenEntry) -> Result<(), Setback> {
+    #[inline]
+    fn log(&mut self, entry: WrittenEntry) -> Progress {
         if entry.is_empty() {
             // All its deletes were of absent keys, which is a read.
-            return Ok(self.coordinator.confirm_lease().await?);
+            return self.confirm_lease();
         }
-        if let Logged::NoRoom(destination) = self.coordinator.log(entry, LOG_PATIENCE).await? {
-            return Err(Setback::LogFull(destination));
+        if !self.coordinator.logs_plainly(&entry) {
+            return Ok(Some(Need::LogRoom(entry)));
         }
+        match self.coordinator.post_entry(entry)? {
+            Handed::Committed => self.note_commit(),
+            Handed::Pending => Ok(Some(Need::Outcome)),
+            Handed::Refused => Ok(Some(Need::LogRoom(entry))),
+        }
+    }
+
+    /// Brings the caches up to date.
+    #[inline]
+    fn note_commit(&mut self) -> Progress {
         if !self.coordinator.is_direct() {
             self.expire_written();
         }
@@ -228,26 +364,35 @@ impl Transaction {
             let is_load = self.accesses.iter().all(|access| access.found().is_none());
             self.lane().is_loading.store(is_load, Relaxed);
         }
-        Ok(())
+        Ok(None)
     }
 
-    /// Confirms what was read, and ignores what was written.
-    async fn commit_reads(&mut self) -> Result<()> {
-        let reads = self.read_count();
+    /// The commit of a transaction that only reads.
+    fn validate_reads(&mut self) -> Progress {
         // One object, read whole and unlatched, was current at that moment.
-        if ((reads > 1 && !self.is_relaxed) || self.may_have_read_stale())
-            && self.needs_validation()
-        {
-            let mut backoff = Backoff::default();
-            while let Err(setback) = self.validate().await {
-                self.prepare_retry(setback, &mut backoff).await?;
+        let is_doubtful = self.may_have_read_stale() || (self.read_count() > 1 && !self.is_relaxed);
+        if is_doubtful && self.needs_validation() {
+            let validation = self.begin_validation()?;
+            if !matches!(validation, Validation::Passed) {
+                return Ok(Some(Need::Validation(validation)));
             }
         }
+        self.confirm_reads()
+    }
+
+    #[inline]
+    fn confirm_reads(&mut self) -> Progress {
         if self.coordinator.is_archived() {
             // What this process commits next may depend on what it has read.
             self.lane().shared.stamp(self.newest_version());
         }
-        if reads > 0 { self.coordinator.confirm_lease().await } else { Ok(()) }
+        if self.read_count() > 0 { self.confirm_lease() } else { Ok(None) }
+    }
+
+    #[inline]
+    fn confirm_lease(&mut self) -> Progress {
+        let is_fresh = self.coordinator.has_lease()?;
+        Ok(if is_fresh { None } else { Some(Need::Lease) })
     }
 
     /// For a caller that failed for a reason of its own: whether what it read was consistent.
@@ -258,7 +403,7 @@ impl Transaction {
                 return Ok(());
             }
             self.enter()?;
-            let result = self.conclude(true).await;
+            let result = self.conclude(Scope::Reads).await;
             self.leave(result)
         })
     }

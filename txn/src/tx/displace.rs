@@ -1,5 +1,6 @@
 //! Rewriting records and tree nodes as they are, to get them out of slabs that are being emptied.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use super::commit::LOG_PATIENCE;
@@ -71,7 +72,8 @@ impl Transaction {
                 self.coordinator.await_thaw().await?;
             }
             let watch = self.coordinator.watch()?;
-            match watch.run(self.relocate_and_log(tree, level, keys)).await {
+            let ended = watch.run(pin!(self.relocate_and_log(tree, level, keys))).await;
+            match ended {
                 None => self.coordinator.recover_from_revocation().await?,
                 Some(Err(Setback::Busy(_) | Setback::Stale | Setback::LogFull(_)))
                     if backoff.waited() < BRIEFLY => {}

@@ -1,12 +1,42 @@
 //! Reading and latching records: any number of keys, one round trip for each level that is not cached.
 //!
-//! This is the loop, and all of it that waits. What one round does for one key is in `lookup`.
+//! [`Transaction::advance_lookups`] is the loop. It never waits: it runs for as long as its rounds are over at
+//! once, and then says what it needs. So on a direct port no future is made. What one round does for one
+//! key is in `lookup`.
 
 use super::call::Call;
 use super::lookup::{Lookup, Reach, Step, Waiting};
-use super::{Found, Intent, RecordId, State, Transaction};
+use super::{Found, Intent, RecordId, State, Status, Transaction};
+use crate::object::Latch;
 use crate::tree::{Path, Seek};
 use crate::{Address, Boxed, Result, TableId};
+
+/// What lookups must wait for.
+#[derive(Clone, Copy)]
+enum Need {
+    /// The end of a pause of all writers.
+    Thaw,
+    /// The root of a table, or the latch of a leaf.
+    Routes,
+    /// The round that is ready, in which it may have to give another a turn.
+    CourteousRound,
+    /// The round that is ready, before which other tasks are to run.
+    Round,
+    /// The round that has been posted.
+    Reply,
+    /// Whoever is in the way.
+    Pause,
+    /// The round that gives up latches.
+    Releases,
+}
+
+/// Where lookups have come to a halt before any has waited, and what they knew by then.
+#[derive(Clone, Copy)]
+pub(super) struct Halt {
+    need: Need,
+    may_unlatch: bool,
+    line: Option<(Address, Latch)>,
+}
 
 impl Transaction {
     /// Asks for a key. [`Transaction::fetch`] gets all that have been asked for.
@@ -20,18 +50,36 @@ impl Transaction {
         Ok(id)
     }
 
+    /// Resolves the keys that have been asked for, unless that means waiting or failing. If it returns
+    /// false, the next call must be [`Transaction::fetch`], which goes on from there.
+    pub fn fetch_at_once(&mut self, records: &[RecordId]) -> bool {
+        if !matches!(self.status, Status::Idle) || self.snapshot.is_some() {
+            return false;
+        }
+        let is_cached = self.cache_use.is_allowed() && self.resolve_from_cache();
+        let progress = if is_cached { Ok(None) } else { self.begin_lookups() };
+        if matches!(progress, Ok(None)) && !self.has_unloaded(records) {
+            return true;
+        }
+        self.halted_fetch = Some(progress);
+        false
+    }
+
     /// Resolves the keys that have been asked for.
     pub async fn fetch(&mut self, records: &[RecordId]) -> Result<()> {
+        if self.halted_fetch.is_none() && self.fetch_at_once(records) {
+            return Ok(());
+        }
         let mut tx = Call::enter(self)?;
-        if tx.snapshot.is_some() {
+        let Some(mut progress) = tx.halted_fetch.take() else {
             let result = tx.fetch_from_snapshot().await;
             return tx.leave(result);
-        }
-        if tx.cache_use.is_allowed() && tx.resolve_from_cache() && !tx.has_unloaded(records) {
-            return tx.leave(Ok(()));
-        }
+        };
         let result = loop {
-            let mut result = tx.resolve().await;
+            let mut result = match progress {
+                Ok(Some(halt)) => tx.finish_lookups(halt).await,
+                ended => ended.map(drop),
+            };
             for &record in records {
                 if result.is_ok() && tx.accesses.unloaded(record).is_some() {
                     result = tx.load_chunks(record).await;
@@ -41,6 +89,7 @@ impl Transaction {
             if let Err(error) = tx.carry_over(error).await {
                 break Err(error);
             }
+            progress = tx.begin_lookups();
         };
         tx.leave(result)
     }
@@ -83,15 +132,54 @@ impl Transaction {
 
     /// Runs rounds until no lookup is left.
     pub(super) async fn resolve(&mut self) -> Result<()> {
+        match self.begin_lookups()? {
+            Some(halt) => self.finish_lookups(halt).await,
+            None => Ok(()),
+        }
+    }
+
+    /// The part of [`Transaction::resolve`] that does not wait.
+    #[inline]
+    pub(super) fn begin_lookups(&mut self) -> Result<Option<Halt>> {
         let may_unlatch = self.is_manual && self.coordinator.latch_count() == 0;
         let mut waiting = Waiting { may_unlatch, ..Waiting::default() };
-        if self.coordinator.is_frozen() && self.wants_latches() {
-            self.coordinator.await_thaw().await?;
-        }
+        let need = match self.coordinator.is_frozen() && self.wants_latches() {
+            true => Some(Need::Thaw),
+            false => self.advance_lookups(&mut waiting)?,
+        };
+        Ok(need.map(|need| Halt { need, may_unlatch, line: waiting.line }))
+    }
 
+    /// The rest of it.
+    pub(super) async fn finish_lookups(&mut self, halt: Halt) -> Result<()> {
+        let Halt { mut need, may_unlatch, line } = halt;
+        let mut waiting = Waiting { may_unlatch, line, ..Waiting::default() };
+        loop {
+            match need {
+                Need::Thaw => self.coordinator.await_thaw().await?,
+                Need::Routes => self.find_routes().await?,
+                Need::CourteousRound => self.run_courteous_round(&mut waiting).await?,
+                Need::Round => Box::pin(self.coordinator.round()).await?,
+                Need::Reply => self.coordinator.await_reply().await?,
+                Need::Pause => self.wait(&mut waiting).await?,
+                Need::Releases => Box::pin(self.coordinator.flush_releases()).await?,
+            }
+            if matches!(need, Need::Round | Need::Reply) && self.absorb_lookups(&mut waiting)? {
+                need = Need::Pause;
+                continue;
+            }
+            let Some(next) = self.advance_lookups(&mut waiting)? else { return Ok(()) };
+            need = next;
+        }
+    }
+
+    /// Runs rounds until no lookup is left, or it needs something first.
+    fn advance_lookups(&mut self, waiting: &mut Waiting) -> Result<Option<Need>> {
         while !self.lookups.is_empty() {
             if !self.consult_address_cache() {
-                self.route_lookups().await?;
+                if !self.route_lookups() {
+                    return Ok(Some(Need::Routes));
+                }
                 if self.lookups.is_empty() {
                     break;
                 }
@@ -99,18 +187,22 @@ impl Transaction {
             self.check_round_size()?;
             self.post_lookups();
             if self.coordinator.may_owe_turn() {
-                self.run_courteous_round(&mut waiting).await?;
-                continue;
+                return Ok(Some(Need::CourteousRound));
             }
-            self.coordinator.round().await?;
-            if self.absorb_lookups(&mut waiting)? {
-                self.wait(&mut waiting).await?;
+            if self.coordinator.is_yield_due() {
+                return Ok(Some(Need::Round));
+            }
+            if !self.coordinator.post_round()? {
+                return Ok(Some(Need::Reply));
+            }
+            if self.absorb_lookups(waiting)? {
+                return Ok(Some(Need::Pause));
             }
         }
         if self.coordinator.is_releasing() {
-            Box::pin(self.coordinator.flush_releases()).await?;
+            return Ok(Some(Need::Releases));
         }
-        self.accesses.check_size()
+        self.accesses.check_size().map(|()| None)
     }
 
     fn wants_latches(&self) -> bool {
@@ -139,30 +231,45 @@ impl Transaction {
     }
 
     /// Takes each lookup as far down its tree as the cached nodes go, so that each has a node or a
-    /// record to read next.
-    fn route_lookups(&mut self) -> Boxed<'_, Result<()>> {
-        Box::pin(async move {
-            for at in 0..self.lookups.len() {
-                let Lookup { id, step, .. } = self.lookups[at];
-                let path = match step {
-                    Step::Root => Path::root(self.tree(self.accesses[id].table).await?),
-                    Step::Node(path) => path,
-                    Step::PinLeaf => {
-                        self.lookups[at].step = self.pin_leaf(id).await?;
-                        continue;
-                    }
-                    Step::Done => {
-                        self.accesses[id].wanted = None;
-                        continue;
-                    }
-                    Step::Record { .. } => continue,
-                    Step::Cache => unreachable!("the cache was asked"),
-                };
+    /// record to read next. Returns false if one needs [`Transaction::find_routes`].
+    #[inline(never)]
+    fn route_lookups(&mut self) -> bool {
+        let mut is_routed = true;
+        for at in 0..self.lookups.len() {
+            let Lookup { id, step, .. } = self.lookups[at];
+            let path = match step {
+                Step::Root => self.known_tree(self.accesses[id].table).map(Path::root),
+                Step::Node(path) => Some(path),
+                Step::PinLeaf => None,
+                Step::Done => {
+                    self.accesses[id].wanted = None;
+                    continue;
+                }
+                Step::Record { .. } => continue,
+                Step::Cache => unreachable!("the cache was asked"),
+            };
+            is_routed &= path.is_some();
+            if let Some(path) = path {
                 let seek = Seek::At(self.accesses.key(id));
                 self.lookups[at].step = Step::Node(path.descend(&self.coordinator, seek, 0));
             }
-            self.lookups.retain(|lookup| !matches!(lookup.step, Step::Done));
-            self.node_reads.clear();
+        }
+        self.lookups.retain(|lookup| !matches!(lookup.step, Step::Done));
+        self.node_reads.clear();
+        is_routed
+    }
+
+    /// Gives a next step to each lookup that needs rounds of its own for that.
+    fn find_routes(&mut self) -> Boxed<'_, Result<()>> {
+        Box::pin(async move {
+            for at in 0..self.lookups.len() {
+                let Lookup { id, step, .. } = self.lookups[at];
+                self.lookups[at].step = match step {
+                    Step::Root => Step::Node(Path::root(self.tree(self.accesses[id].table).await?)),
+                    Step::PinLeaf => self.pin_leaf(id).await?,
+                    step => step,
+                };
+            }
             Ok(())
         })
     }

@@ -260,7 +260,9 @@ impl Transaction {
             return Ok(Progress::Onward);
         }
         if let Some(address) = node.find(key) {
-            let is_first_visit = self.node_reads.remove(&path.address).is_some();
+            // A blind write says nothing of what will be read.
+            let is_first_visit =
+                self.node_reads.remove(&path.address).is_some() && lookup.reach == Reach::Prove;
             self.remember(lookup.id, address, is_first_visit.then_some(node));
             lookup.step = Step::from_leaf(address);
             return Ok(Progress::Onward);

@@ -106,6 +106,9 @@ pub struct Transaction {
     has_asked_to_latch: bool,
     /// Set if it reads this instead of the present. It can then do nothing else.
     snapshot: Option<Snapshot>,
+    /// Where a call that could not end at once has come to, until the call that must follow it.
+    halted_fetch: Option<Result<Option<fetch::Halt>>>,
+    halted_commit: Option<commit::Progress>,
 }
 
 impl Transaction {
@@ -134,6 +137,8 @@ impl Transaction {
             is_relaxed: false,
             has_asked_to_latch: false,
             snapshot: None,
+            halted_fetch: None,
+            halted_commit: None,
         })
     }
 

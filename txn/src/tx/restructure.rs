@@ -4,17 +4,17 @@
 //! A plan is worked out from the write set alone, and all its latches are *held* objects. So it can be
 //! withdrawn at any point and made again, with no need of the caller.
 
+use smallvec::SmallVec;
+
 use super::accesses::suits;
 use super::lookup::Reach;
 use super::{Access, Intent, RecordId, State, Transaction, Write};
 use crate::address::Class;
+use crate::coordinator::Addresses;
 use crate::record::{Manifest, Record};
 use crate::setback::Setback;
 use crate::tree::{Editor, Edits, Node, Path, Rebalancing, Seek, Tree};
-use crate::{Address, Boxed, Conflict, Error, Result};
-
-/// How far back to look for an object that is needed already. Any further copies are sorted out later.
-const RECENT_NEEDS: usize = 8;
+use crate::{Address, Boxed, Conflict, Error, Result, key};
 
 /// What a commit does beyond rewriting records where they are.
 #[derive(Default)]
@@ -65,6 +65,16 @@ struct Run {
     end: usize,
 }
 
+/// The objects that a plan must hold. Neighbours mostly need the same leaf and the same descriptors, which
+/// are then listed once. Any further copies are sorted out later.
+#[derive(Default)]
+struct Needs {
+    addresses: Addresses,
+    last_leaf: Option<Address>,
+    last_vacated: Option<Address>,
+    last_claimed: Option<Address>,
+}
+
 impl Transaction {
     /// Latches the leaves, slab descriptors and free slots that the writes need, all in one round
     /// when nothing splits, and drafts their new contents.
@@ -73,11 +83,14 @@ impl Transaction {
             assert!(self.plan.moves.is_empty(), "the last plan has been withdrawn");
             self.plan.begin();
             let accesses = &self.accesses;
-            let mut order: Vec<RecordId> =
+            let mut order: SmallVec<[RecordId; 4]> =
                 accesses.ids().filter(|&id| accesses[id].moves()).collect();
-            order.sort_unstable_by_key(|&id| (accesses[id].table, accesses.key(id)));
+            order.sort_unstable_by(|&a, &b| {
+                let by_table = accesses[a].table.cmp(&accesses[b].table);
+                by_table.then_with(|| key::compare(accesses.key(a), accesses.key(b)))
+            });
 
-            let mut needed = Vec::with_capacity(4 * order.len());
+            let mut needs = Needs::default();
             let mut run = Run::default();
             for (at, &id) in order.iter().enumerate() {
                 let mut planned = self.propose_slots(id).await?;
@@ -88,10 +101,10 @@ impl Transaction {
                     }
                     planned.leaf = run.leaf;
                 }
-                self.list_needs(&planned, &mut needed);
+                self.list_needs(&planned, &mut needs);
                 self.plan.moves.push(planned);
             }
-            self.editor().hold(needed).await?;
+            self.editor().hold(needs.addresses).await?;
 
             self.check_leaves()?;
             for at in 0..self.plan.moves.len() {
@@ -168,23 +181,24 @@ impl Transaction {
     }
 
     /// Adds the objects that must be held for a move. The record that it replaces is latched already.
-    fn list_needs(&self, planned: &Move, needed: &mut Vec<Address>) {
+    fn list_needs(&self, planned: &Move, needs: &mut Needs) {
         let layout = self.coordinator.layout();
         let stored_at = self.accesses[planned.id].found().map(|found| found.address);
         let claimed = planned.target.filter(|&target| Some(target) != stored_at);
         let vacated = stored_at.filter(|&address| Some(address) != planned.target);
-        // Neighbours mostly need the same leaf and the same descriptor.
-        let mut need = |address| {
-            if !needed.iter().rev().take(RECENT_NEEDS).any(|&recent| recent == address) {
-                needed.push(address);
+        let descriptor = |slot| layout.descriptor_of(slot);
+        let mut need = |address: Option<Address>, last: &mut Option<Address>| {
+            if let Some(address) = address.filter(|&address| last.replace(address) != Some(address))
+            {
+                needs.addresses.push(address);
             }
         };
-        planned.leaf.iter().for_each(|leaf| need(leaf.address));
-        vacated.iter().for_each(|&address| need(layout.descriptor_of(address)));
-        let old_chunks = self.accesses.stored_chunks(planned.id);
-        for &slot in claimed.iter().chain(&planned.chunks).chain(&old_chunks) {
-            need(slot);
-            need(layout.descriptor_of(slot));
+        need(planned.leaf.map(|leaf| leaf.address), &mut needs.last_leaf);
+        need(vacated.map(descriptor), &mut needs.last_vacated);
+        need(claimed.map(descriptor), &mut needs.last_claimed);
+        need(claimed, &mut None);
+        for &chunk in planned.chunks.iter().chain(&self.accesses.stored_chunks(planned.id)) {
+            needs.addresses.extend([chunk, descriptor(chunk)]);
         }
     }
 

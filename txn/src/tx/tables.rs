@@ -14,7 +14,7 @@ impl Transaction {
         }
     }
 
-    fn known_tree(&self, table: TableId) -> Option<Tree> {
+    pub(super) fn known_tree(&self, table: TableId) -> Option<Tree> {
         let session = self.coordinator.session();
         match self.dropped_tree {
             _ if table == TableId::CATALOG => Some(Tree::new(table, session.layout.catalog_root)),

@@ -34,9 +34,18 @@ pub(super) struct Gap {
 
 /// Where in a round's results the latches and versions begin. Those of the leaves follow the records'.
 #[derive(Clone, Copy)]
-struct Stamps {
+pub(super) struct Stamps {
     records: usize,
     rows: usize,
+}
+
+/// How far validation has come.
+#[derive(Clone, Copy)]
+pub(super) enum Validation {
+    Due,
+    /// Its first round has been posted, and may be over.
+    Posted(Stamps),
+    Passed,
 }
 
 /// The results of READs of latches and versions, one after another from `start` on.
@@ -89,17 +98,44 @@ impl Transaction {
         !self.gaps.is_empty() || self.accesses.iter().any(|access| access.only_read().is_some())
     }
 
+    /// Validates as far as that takes no waiting. Unless all is then well, [`Transaction::validate`] must
+    /// follow, and be given what this returns.
+    #[inline]
+    pub(super) fn begin_validation(&mut self) -> Result<Validation, Setback> {
+        let mut stale = self.stale_gaps_in_held_leaves();
+        if !stale.is_empty() || self.coordinator.is_yield_due() {
+            return Ok(Validation::Due);
+        }
+        let Some(start) = self.post_stamps() else { return Ok(Validation::Passed) };
+        let has_passed = self.coordinator.post_round()?
+            && self.check_stamps(start, &mut stale, &Backoff::default())?
+            && stale.is_empty();
+        Ok(if has_passed { Validation::Passed } else { Validation::Posted(start) })
+    }
+
     /// Checks that each object that was only read has the same version and is not latched. Every
     /// latch that the commit needs must be held by now.
     ///
     /// A leaf that has changed is read again, and does no harm if its gaps have not. But that is a
     /// new read, so then everything is validated afresh.
-    pub(super) async fn validate(&mut self) -> Result<(), Setback> {
+    pub(super) async fn validate(&mut self, mut so_far: Validation) -> Result<(), Setback> {
         let mut backoff = Backoff::default();
         for _ in 0..MAX_RECOUNTS {
             let mut stale = self.stale_gaps_in_held_leaves();
             while stale.is_empty() {
-                let is_unlatched = self.validate_once(&mut stale, &backoff).await?;
+                let start = match std::mem::replace(&mut so_far, Validation::Due) {
+                    Validation::Posted(start) => {
+                        self.coordinator.await_reply().await.map(|()| start)?
+                    }
+                    _ => match self.post_stamps() {
+                        Some(start) => Box::pin(self.coordinator.round()).await.map(|()| start)?,
+                        None => return Ok(()),
+                    },
+                };
+                if self.cache_use.learns() {
+                    self.update_cache(start.records);
+                }
+                let is_unlatched = self.check_stamps(start, &mut stale, &backoff)?;
                 if is_unlatched && stale.is_empty() {
                     return Ok(());
                 }
@@ -114,23 +150,11 @@ impl Transaction {
     #[inline]
     fn stale_gaps_in_held_leaves(&self) -> Vec<usize> {
         let held = self.coordinator.held();
+        if held.is_empty() {
+            return Vec::new();
+        }
         let is_stale = |gap: &Gap| held.version(gap.leaf).is_some_and(|now| now != gap.version);
         (0..self.gaps.len()).filter(|&at| is_stale(&self.gaps[at])).collect()
-    }
-
-    /// One round of validation, which adds the gaps whose leaves have changed to `stale`. Returns
-    /// false if a latch that is about to go was in the way.
-    async fn validate_once(
-        &mut self,
-        stale: &mut Vec<usize>,
-        backoff: &Backoff,
-    ) -> Result<bool, Setback> {
-        let Some(start) = self.post_stamps() else { return Ok(true) };
-        self.coordinator.round().await?;
-        if self.cache_use.learns() && self.may_cache() {
-            self.update_cache(start.records);
-        }
-        self.check_stamps(start, stale, backoff)
     }
 
     /// Adds a READ for each object that is to be validated, unless there is none.
@@ -151,6 +175,8 @@ impl Transaction {
             .then_some(Stamps { records, rows })
     }
 
+    /// Judges one round of validation, and adds the gaps whose leaves have changed to `stale`. Returns
+    /// false if a latch that is about to go was in the way.
     #[inline]
     fn check_stamps(
         &mut self,

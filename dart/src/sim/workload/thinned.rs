@@ -77,7 +77,9 @@ async fn check(tx: &mut AsyncTx, table: &Rows) -> Result<(), Setback> {
     judge(&tx.range(table, ..).collect().await?)
 }
 
-pub(super) fn judge(rows: &[((String, u8), (i64, String))]) -> Result<(), Setback> {
+type Row = ((String, u8), (i64, String));
+
+pub(super) fn judge(rows: &[Row]) -> Result<(), Setback> {
     let accounts = rows.iter().map(|(key, _)| key.1).filter(|&number| is_account(number));
     let has_all = accounts.eq((0..ROWS).filter(|&number| is_account(number)));
     ensure(has_all, || "the thinned table has lost an account".into())?;
