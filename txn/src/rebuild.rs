@@ -93,10 +93,7 @@ async fn free(engine: &Arc<Engine>, horizon: Epoch) -> Result<()> {
         }
         Err(error) => return Err(error),
     }
-    // The leader may now stop the rebuilder, whose last latches would then be left stray.
-    while !engine.is_settled() && !engine.is_shut() {
-        engine.lane()?.sleep(Duration::from_millis(1)).await?;
-    }
+    engine.settle().await?;
     engine.request(|requests| requests.snapshots.freed_before = horizon);
     Ok(())
 }
@@ -106,6 +103,7 @@ async fn compact(engine: &Arc<Engine>, order: u64, moved: &mut Moved) -> Result<
     let result = compact_gently(engine, moved).await;
     // Damage would stop every further try as well.
     if let Ok(()) | Err(Error::Corrupt(_)) = result {
+        engine.settle().await?;
         engine.request(|requests| requests.compacted = Some(order));
     }
     result
@@ -143,6 +141,7 @@ async fn fill(engine: &Arc<Engine>, filling: Filling, slabs: Range<u64>) -> Resu
         })
         .await?;
     }
+    engine.settle().await?;
     engine.request(|requests| requests.filled.push((filling.partition, filling.since)));
     Ok(())
 }

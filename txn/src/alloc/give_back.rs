@@ -34,6 +34,7 @@ pub(crate) async fn give_back(engine: &Arc<Engine>) -> Result<bool> {
         }
     }
     let has_found = !retired.is_empty();
+    engine.settle().await?;
     // That there are none is news too: a drain waits for it.
     engine.request(|requests| requests.give_back = Some((epoch, retired)));
     if has_found {

@@ -396,6 +396,15 @@ impl Engine {
         self.lanes.iter().all(|lane| lane.with_hand_over(|state| state.is_settled()))
     }
 
+    /// Waits until the last unlatches have run. The rebuilder does so before it reports a job done, since
+    /// the leader may then stop it at once, which would leave those latches stray.
+    pub(crate) async fn settle(&self) -> Result<()> {
+        while !self.is_settled() && !self.is_shut() {
+            self.sleep(Duration::from_micros(200)).await?;
+        }
+        Ok(())
+    }
+
     /// The calling thread's lane, even in a forked child.
     #[inline]
     pub fn any_lane(&self) -> &Arc<Lane> {
