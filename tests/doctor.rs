@@ -62,3 +62,23 @@ fn a_cluster_is_joined_and_read() {
     let args = format!("doctor --memory 64MiB --listen 127.0.0.1:0 --cluster {}", cluster.address);
     assert_has(&cluster.run(&args).ok(), "joined");
 }
+
+on_shm_and_tcp!(the_fabric_to_each_memory_node_is_tested_and_no_stored_byte_changes);
+
+fn the_fabric_to_each_memory_node_is_tested_and_no_stored_byte_changes(transport: &str) {
+    let cluster = Cluster::with(transport, 2, "");
+    let rows = cluster.fill(20);
+    let doctor = |transport| {
+        let flags = format!("--memory 64MiB --listen 127.0.0.1:0 --cluster {}", cluster.address);
+        cluster.run(&format!("doctor --transport {transport} {flags}")).ok()
+    };
+    let report = doctor(transport);
+    for name in ["byte-order", "latch-race", "whole-words", "ordering", "revocation", "speed"] {
+        assert_eq!(report.matches(&format!("{name:<12} ok  memory node")).count(), 2, "{report}");
+    }
+    cluster.assert_ballast(rows);
+    cluster.assert_sound();
+
+    let other = if transport == "shm" { "tcp" } else { "shm" };
+    assert_has(&doctor(other), &format!("not tested: the cluster's transport is {transport}"));
+}

@@ -42,3 +42,12 @@ fn the_doctor_names_the_address_that_works() {
         run(&mut pandora("doctor --transport verbs --memory 32MiB --listen 127.0.0.1:0"), "");
     assert_has(&report.ok(), " port 1 GID ");
 }
+
+#[test]
+#[ignore = "needs an RDMA device; run by scripts/test"]
+fn the_doctor_finds_the_fabric_fit_and_says_that_it_is_emulated() {
+    let cluster = Cluster::with("verbs", 2, "--suspect-after 10s");
+    let flags = format!("--memory 32MiB --listen 127.0.0.1:0 --cluster {}", cluster.address);
+    let report = cluster.run(&format!("doctor --transport verbs {flags}")).ok();
+    assert_eq!(report.matches("emulated by soft-RoCE").count(), 12, "{report}");
+}

@@ -55,10 +55,24 @@ pub struct Args {
     /// The index of its GID [default: $PANDORA_RDMA_GID_INDEX, or chosen automatically]
     #[arg(long, value_name = "N")]
     rdma_gid_index: Option<u32>,
+    /// The traffic class of its links: 4 x DSCP + ECN, such as 106 [default: $PANDORA_RDMA_TRAFFIC_CLASS, or 0]
+    #[arg(long, value_name = "N", value_parser = |text: &str| verbs::parse_number(text, u8::MAX))]
+    rdma_traffic_class: Option<u8>,
+    /// Their service level [default: $PANDORA_RDMA_SERVICE_LEVEL, or 0]
+    #[arg(long, value_name = "N", value_parser = |text: &str| verbs::parse_number(text, verbs::Service::MAX_LEVEL))]
+    rdma_service_level: Option<u8>,
+    /// Their InfiniBand partition key, such as 0x8001 [default: $PANDORA_RDMA_PKEY, or the port's first]
+    #[arg(long, value_name = "N", value_parser = |text: &str| verbs::parse_number(text, u16::MAX))]
+    rdma_pkey: Option<u16>,
 }
 
 pub fn run(args: Args) -> Result<()> {
     let ambient = verbs::Options::from_env()?;
+    let service = verbs::Service {
+        traffic_class: args.rdma_traffic_class,
+        level: args.rdma_service_level,
+        partition_key: args.rdma_pkey,
+    };
     let server = Server::start(Config {
         cluster: args.cluster.monitors.0,
         listen: args.listen,
@@ -72,6 +86,7 @@ pub fn run(args: Args) -> Result<()> {
             device: args.rdma_device.or(ambient.device),
             port: args.rdma_port.or(ambient.port),
             gid_index: args.rdma_gid_index.or(ambient.gid_index),
+            service: service.or(ambient.service),
         },
     })?;
     server.wait_joined(JOIN_TIMEOUT)?;

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::fmt;
 use std::ops::Range;
+use std::time::Duration;
 
 use pandora_rdma::{LinkId, LinkSet};
 use serde::{Deserialize, Serialize};
@@ -356,6 +357,12 @@ impl View {
     /// The nodes that have not been removed.
     pub fn live_nodes(&self) -> impl Iterator<Item = &Node> + Clone {
         self.nodes.iter().filter(|node| node.state != NodeState::Removed)
+    }
+
+    /// How long to wait for a verb, given the `usual` patience.
+    pub fn verb_patience(&self, usual: Duration) -> Duration {
+        let transport = self.nodes.first().map(|node| node.offer.transport);
+        usual.max(transport.map_or(Duration::ZERO, Transport::retransmission_time))
     }
 
     /// Whether the barrier under way can be called off.

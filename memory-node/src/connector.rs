@@ -1,5 +1,6 @@
 //! Opening a link to a memory node.
 
+use std::hash::{BuildHasher, RandomState};
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::os::fd::AsFd;
@@ -7,14 +8,14 @@ use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use pandora_control::io::{Secret, Service, greet, read_frame, write_frame};
-use pandora_control::{ClusterId, Dialer, Node, NodeOffer, Transport};
-use pandora_rdma::{Caller, Link, Port, verbs};
+use pandora_control::{ClusterId, Dialer, Node, NodeOffer, Token, Transport};
+use pandora_rdma::{Caller, Link, Port, ProcessId, verbs};
 use pandora_soft_rdma::{shm, tcp};
 use rustix::io::{Errno, retry_on_intr};
 use rustix::net::sockopt::{Timeout, set_socket_timeout};
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType, connect, socket_with};
 
-use crate::handshake::{Reply, Request, shm_name};
+use crate::handshake::{Errand, Reply, Request, shm_name};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -51,7 +52,7 @@ impl Dialer for Connector {
     fn dial(&self, port: &mut Port, cluster: ClusterId, node: &Node, caller: Caller) {
         let connector = self.clone();
         let offer = node.offer.clone();
-        let request = Request { cluster, token: offer.token, transport: offer.transport, caller };
+        let request = Request { cluster, token: offer.token, transport: offer.transport, caller, scratch: None };
         port.open(node.link, move || {
             connector.connect(&offer, &request).map_err(|error| {
                 let remedy = match Errno::from_io_error(&error) {
@@ -63,6 +64,55 @@ impl Dialer for Connector {
                 io::Error::new(error.kind(), format!("{what}: {error}{remedy}"))
             })
         });
+    }
+}
+
+/// A region of [`SCRATCH_BYTES`](crate::SCRATCH_BYTES) on a memory node, apart from the node's own. It is made
+/// for its first link, and freed when this is dropped.
+pub struct Scratch {
+    connector: Connector,
+    offer: NodeOffer,
+    name: Token,
+}
+
+impl Scratch {
+    /// Names a new one, on the node that has made `offer`.
+    pub fn new(connector: Connector, offer: NodeOffer) -> Scratch {
+        Scratch { connector, offer, name: Token(RandomState::new().hash_one(())) }
+    }
+
+    /// Opens a link for `caller`, which may be any number.
+    pub fn link(&self, caller: u64) -> io::Result<Box<dyn Link>> {
+        self.connector.connect(&self.offer, &self.request(caller, Errand::Link))
+    }
+
+    /// Returns when the node has confirmed that the links of `caller` are cut off.
+    pub fn revoke(&self, caller: u64) -> io::Result<()> {
+        self.send(&self.request(caller, Errand::Revoke))
+    }
+
+    fn request(&self, caller: u64, errand: Errand) -> Request {
+        Request {
+            cluster: ClusterId::default(),
+            token: self.offer.token,
+            transport: self.offer.transport,
+            caller: Caller::Process(ProcessId(caller)),
+            scratch: Some((self.name, errand)),
+        }
+    }
+
+    fn send(&self, request: &Request) -> io::Result<()> {
+        match self.offer.transport {
+            Transport::Shm => self.connector.ask(dial_unix(&self.offer)?, request).map(drop),
+            _ => self.connector.ask(dial_tcp(&self.offer)?, request).map(drop),
+        }
+    }
+}
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        // A node that cannot be told frees it later by itself.
+        let _ = self.send(&self.request(0, Errand::Free));
     }
 }
 

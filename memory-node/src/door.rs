@@ -11,15 +11,16 @@ use std::time::{Duration, Instant};
 
 use pandora_control::Transport;
 use pandora_control::io::{Secret, Service, admit, read_frame, write_frame};
-use pandora_rdma::{Bell, Readiness, wait};
+use pandora_rdma::{Bell, Caller, Readiness, wait};
 use pandora_soft_rdma::shm;
 use parking_lot::Mutex;
 use rustix::net::{Shutdown, shutdown};
 use rustix::process::{Resource, getrlimit};
 
 use crate::MemoryNode;
-use crate::handshake::{Reply, Request};
+use crate::handshake::{Errand, Reply, Request};
 use crate::region::Region;
+use crate::scratch::Scratches;
 
 /// Each handshake has a thread and two descriptors.
 const MAX_HANDSHAKES: u64 = 256;
@@ -40,6 +41,7 @@ pub(crate) struct Door {
 /// What a handshake needs.
 pub(crate) struct Keeper {
     pub(crate) node: Arc<Mutex<MemoryNode<Region>>>,
+    pub(crate) scratches: Mutex<Scratches>,
     pub(crate) transport: Transport,
     pub(crate) secret: Option<Secret>,
 }
@@ -201,18 +203,22 @@ impl Keeper {
     where
         S: Write + AsFd + Into<OwnedFd>,
     {
-        let mut node = self.node.lock();
-        let admitted = self
-            .check_transport(request.transport, is_unix)
-            .and_then(|()| check_descriptors(&stream))
-            .and_then(|()| {
-                node.admit(request.cluster, request.token, request.caller).map_err(io::Error::other)
-            });
-        let reply: Reply = admitted.as_ref().map(|_| ()).map_err(io::Error::to_string);
-        write_frame(&mut stream, &reply)?;
-        admitted?.grant(request.caller, stream.into()).inspect_err(|error| {
-            tracing::warn!(caller = ?request.caller, %error, "cannot grant a link");
-        })
+        let Request { cluster, token, transport, caller, scratch } = *request;
+        if let Err(error) = self.check_transport(transport, is_unix).and_then(|()| check_descriptors(&stream)) {
+            return reply(&mut stream, Err(error));
+        }
+        match scratch {
+            None => {
+                let mut node = self.node.lock();
+                grant(node.admit(cluster, token, caller).map_err(io::Error::other), caller, stream)
+            }
+            Some((name, Errand::Link)) => grant(self.scratches.lock().open(name), caller, stream),
+            Some((name, Errand::Revoke)) => reply(&mut stream, self.scratches.lock().revoke(name, caller)),
+            Some((name, Errand::Free)) => {
+                self.scratches.lock().free(name);
+                reply(&mut stream, Ok(()))
+            }
+        }
     }
 
     fn check_transport(&self, asked: Transport, is_unix: bool) -> io::Result<()> {
@@ -225,4 +231,18 @@ impl Keeper {
         }
         Ok(())
     }
+}
+
+/// Tells the caller whether there is a `result`, and passes it on.
+fn reply<T>(stream: &mut (impl Write + AsFd), result: io::Result<T>) -> io::Result<T> {
+    let reply: Reply = result.as_ref().map(|_| ()).map_err(io::Error::to_string);
+    write_frame(stream, &reply).and(result)
+}
+
+fn grant<S>(region: io::Result<&mut Region>, caller: Caller, mut stream: S) -> io::Result<()>
+where
+    S: Write + AsFd + Into<OwnedFd>,
+{
+    let granted = reply(&mut stream, region)?.grant(caller, stream.into());
+    granted.inspect_err(|error| tracing::warn!(?caller, %error, "cannot grant a link"))
 }

@@ -14,6 +14,17 @@ pub(crate) struct Request {
     pub(crate) token: Token,
     pub(crate) transport: Transport,
     pub(crate) caller: Caller,
+    /// Set if this is not about the node's own region, but about the scratch region of that name.
+    pub(crate) scratch: Option<(Token, Errand)>,
+}
+
+/// What to do with a scratch region.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Errand {
+    /// Make it if need be, and grant the caller a link.
+    Link,
+    Revoke,
+    Free,
 }
 
 /// A refusal is a sentence for the user.

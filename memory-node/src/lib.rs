@@ -11,9 +11,11 @@ mod connector;
 mod door;
 mod handshake;
 mod region;
+mod scratch;
 mod server;
 
 pub use actor::{MemoryNode, Outcome, Refusal, Wait};
 pub use config::Config;
-pub use connector::Connector;
+pub use connector::{Connector, Scratch};
+pub use scratch::SCRATCH_BYTES;
 pub use server::Server;

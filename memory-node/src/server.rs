@@ -16,6 +16,7 @@ use crate::config::local_ip;
 use crate::door::{Door, Keeper, check_descriptors};
 use crate::handshake::shm_name;
 use crate::region::Region;
+use crate::scratch::{SCRATCH_BYTES, Scratches};
 use crate::{Config, MemoryNode, Outcome, Wait};
 
 /// A memory node that runs on threads of this process. Dropping it stops it at once.
@@ -60,9 +61,11 @@ impl Server {
                 UnixListener::bind_addr(&unix::SocketAddr::from_abstract_name(shm_name(&offer))?)
             })
             .transpose()?;
+        let small = Config { region_bytes: SCRATCH_BYTES, shm_fence_kill: false, ..config.clone() };
+        let scratches = Mutex::new(Scratches::new(move || Region::new(&small, local_ip)));
         let node = MemoryNode::new(&monitors, offer, move || Region::new(&config, local_ip))?;
         let shared = Shared { node: Arc::new(Mutex::new(node)), acted: Arc::default() };
-        let keeper = Keeper { node: shared.node.clone(), transport, secret: secret.clone() };
+        let keeper = Keeper { node: shared.node.clone(), scratches, transport, secret: secret.clone() };
         let door = Door::open(keeper, tcp, unix)?;
         let bell = Bell::new()?;
         let runner = Runner::spawn("pandora-node", shared.clone(), None, secret, bell.clone())?;

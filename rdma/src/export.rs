@@ -2,10 +2,11 @@
 
 use std::fmt;
 use std::ops::Range;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-/// A compute process, for as long as it is a member. Ids have 48 bits, start at 1, and are never
+/// A compute process, for as long as it is a member. Ids have 47 bits, start at 1, and are never
 /// reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ProcessId(pub u64);
@@ -33,6 +34,19 @@ pub enum Transport {
     Tcp,
     /// A NIC runs them, through libibverbs.
     Verbs,
+}
+
+impl Transport {
+    /// How long a link may be silent while its NIC sends lost packets again. It is given so long at least.
+    ///
+    /// Mellanox firmware raises the time-out that we ask for to 268 ms, and may take twice that over each
+    /// of a packet's seven tries.
+    pub fn retransmission_time(self) -> Duration {
+        match self {
+            Transport::Shm | Transport::Tcp => Duration::ZERO,
+            Transport::Verbs => Duration::from_secs(4),
+        }
+    }
 }
 
 impl fmt::Display for Transport {

@@ -14,6 +14,11 @@ pub trait Link: Send {
         None
     }
 
+    /// Whether each [`Link::send`] is a system call, so that it pays to send seldom.
+    fn sends_by_system_call(&self) -> bool {
+        true
+    }
+
     /// Sends as many unsent verbs as it can, with one doorbell or system call. A link that runs
     /// verbs itself also retires them.
     fn send(&mut self, queue: &mut Queue<'_>) -> io::Result<()>;

@@ -6,7 +6,7 @@ use std::net::{TcpListener, TcpStream};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use pandora_rdma::verbs::{Options, Region, connect};
+use pandora_rdma::verbs::{Options, Region, Service, connect, is_emulated};
 use pandora_rdma::{Batch, Caller, Export, Link, LinkId, Port, ProcessId};
 
 const NODE: LinkId = LinkId(0);
@@ -172,4 +172,30 @@ fn a_low_memlock_limit_is_reported_with_what_is_needed() {
             assert!(error.contains(part), "{error}");
         }
     }
+}
+
+#[test]
+#[ignore = "needs an RDMA device; run by scripts/test"]
+fn a_region_takes_reserved_huge_pages_while_there_are_enough() {
+    for (bytes, pages) in [(3 << 20, "reserved 2 MiB pages"), (16 << 20, "ordinary pages")] {
+        let region = region(bytes);
+        assert!(region.describe().contains(pages), "{}", region.describe());
+        let mut batch = Batch::default();
+        batch.write(NODE, bytes - 8, &[7; 8]);
+        let last = batch.read(NODE, bytes - 8, 8);
+        assert_eq!(run(&mut open(&region, CALLER), batch).bytes(last), [7; 8]);
+    }
+}
+
+#[test]
+#[ignore = "needs an RDMA device; run by scripts/test"]
+fn a_link_works_with_the_service_that_its_node_names() {
+    let asking = |partition_key| {
+        let service = Service { traffic_class: Some(106), level: Some(3), partition_key };
+        Region::new(&Options { service, ..Options::default() }, 4096)
+    };
+    assert!(is_emulated(&Options::default()).unwrap());
+    open(&asking(Some(0x7fff)).unwrap(), CALLER);
+    let error = asking(Some(0x8001)).err().unwrap().to_string();
+    assert!(error.contains("is not in the partition 0x8001"), "{error}");
 }

@@ -10,8 +10,8 @@ use crate::summary::Fault;
 pub use chart::Chart;
 pub(crate) use chart::{Axis, Band, Line, Style};
 pub use html::Page;
-pub use text::size;
-pub(crate) use text::{Grid, amount, time};
+pub(crate) use text::Grid;
+pub use text::{amount, size, time};
 
 /// More points than this make a page slow, so a longer series is averaged down.
 const MAX_POINTS: usize = 60_000;

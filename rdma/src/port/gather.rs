@@ -1,6 +1,6 @@
 //! Keeping a large flight of verbs together.
 
-use super::{Line, Port};
+use super::{Line, Port, State};
 use crate::{LinkId, LinkSet};
 
 /// Fewer verbs than this are not worth delaying anything for.
@@ -11,13 +11,19 @@ impl Port {
     /// nothing more is sent and nothing completes. Otherwise each link's answer would set off a small
     /// send on all of them, and it is sends that cost.
     ///
-    /// A link that still owes its answer to an earlier flight is not waited for.
+    /// A link that still owes its answer to an earlier flight is not waited for. Nor is one that sends with a
+    /// doorbell, which costs too little to be worth saving.
     pub fn gather(&mut self) {
-        let verbs: usize = self.busy.iter().map(|id| self.lines[id.index()].backlog.sent).sum();
+        let is_costly = |id: &LinkId| match &self.lines[id.index()].state {
+            State::Open(link) => link.sends_by_system_call(),
+            _ => false,
+        };
+        let costly: LinkSet = self.busy.iter().filter(is_costly).collect();
+        let verbs: usize = costly.iter().map(|id| self.lines[id.index()].backlog.sent).sum();
         if verbs < LEAST_GATHERED_VERBS || self.is_gathering() {
             return;
         }
-        for id in self.busy.iter() {
+        for id in costly.iter() {
             let Line { backlog, due, .. } = &mut self.lines[id.index()];
             if backlog.sent > 0 && backlog.retired >= *due {
                 *due = backlog.retired + backlog.sent as u64;

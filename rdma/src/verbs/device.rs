@@ -3,13 +3,16 @@
 use std::ffi::{CStr, c_int, c_void};
 use std::io;
 use std::ptr::NonNull;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use super::sys::{self, Library};
-use super::unsupported;
+use super::{Service, unsupported};
 
 /// More GIDs than any host has on one device.
 const MAX_GIDS: usize = 1024;
+/// Soft-RoCE's vendor id, in old kernels and in new.
+const SOFT_ROCE_VENDORS: [u32; 2] = [0, 0xff_ffff];
 
 /// Something that libibverbs allocated, and how to free it.
 pub struct Owned<T> {
@@ -81,14 +84,15 @@ pub struct Device {
     pub library: &'static Library,
     pub name: String,
     pub limits: sys::DeviceAttr,
+    next_vector: AtomicU32,
     // Fields are dropped in order, and the domain must go before the context.
     pub domain: Owned<sys::Pd>,
     pub context: Owned<sys::Context>,
 }
 
 impl Device {
-    /// Every device of this host by name, open or with the reason that it is not.
-    pub fn all() -> io::Result<Vec<(String, io::Result<Arc<Device>>)>> {
+    /// The devices of this host whose names are `wanted`, each open or with the reason that it is not.
+    pub fn open(wanted: impl Fn(&str) -> bool) -> io::Result<Vec<(String, io::Result<Arc<Device>>)>> {
         let library = Library::get()?;
         let mut count = 0;
         // SAFETY: `count` can be written.
@@ -104,9 +108,9 @@ impl Device {
         let devices = unsafe {
             let open = |&entry| {
                 let name = CStr::from_ptr((library.ibv_get_device_name)(entry)).to_string_lossy();
-                (name.to_string(), Device::shared(library, entry, &name))
+                wanted(&name).then(|| (name.to_string(), Device::shared(library, entry, &name)))
             };
-            std::slice::from_raw_parts(list, count as usize).iter().map(open).collect()
+            std::slice::from_raw_parts(list, count as usize).iter().filter_map(open).collect()
         };
         // SAFETY: open devices outlive the list that they came from.
         unsafe { (library.ibv_free_device_list)(list) };
@@ -139,7 +143,9 @@ impl Device {
             let domain = (library.ibv_alloc_pd)(context.as_ptr());
             (context, Owned::new(domain, library.ibv_dealloc_pd, &what)?)
         };
-        let device = Arc::new(Device { library, name: name.to_owned(), limits, domain, context });
+        // So that the processes of one host begin at different vectors.
+        let next_vector = std::process::id().into();
+        let device = Arc::new(Device { library, name: name.to_owned(), limits, next_vector, domain, context });
         open.push(Arc::downgrade(&device));
         Ok(device)
     }
@@ -149,6 +155,33 @@ impl Device {
     pub fn driver(&self) -> &sys::ContextOps {
         // SAFETY: the table is filled when the device is opened, and lives as long as the context.
         unsafe { &(*self.context.as_ptr()).ops }
+    }
+
+    pub fn is_emulated(&self) -> bool {
+        SOFT_ROCE_VENDORS.contains(&self.limits.vendor_id)
+    }
+
+    /// Each of the device's interrupt vectors in turn, so that no one core takes all interrupts.
+    pub fn next_vector(&self) -> c_int {
+        // SAFETY: the context is open, and the count never changes.
+        let count = unsafe { (*self.context.as_ptr()).num_comp_vectors }.max(1);
+        (self.next_vector.fetch_add(1, Relaxed) % count as u32) as c_int
+    }
+
+    /// The place in a port's table of the partition that `key` names, whether or not it is a full member.
+    pub fn partition_index(&self, port: u8, key: u16) -> io::Result<u16> {
+        let find = |key: u16| {
+            // SAFETY: the context is open.
+            let index = unsafe { (self.library.ibv_get_pkey_index)(self.context.as_ptr(), port, key.to_be()) };
+            u16::try_from(index).ok()
+        };
+        find(key | Service::FULL_MEMBER).or_else(|| find(key & !Service::FULL_MEMBER)).ok_or_else(|| {
+            unsupported(format!(
+                "port {port} of {} is not in the partition {key:#06x}; have the subnet manager add it, or \
+                 change PANDORA_RDMA_PKEY",
+                self.name
+            ))
+        })
     }
 
     pub fn port(&self, number: u8) -> io::Result<sys::PortAttr> {

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::queue_pair::Endpoint;
 
-const VERSION: u8 = 1;
+const VERSION: u8 = 2;
 
 /// How long either end waits for the other.
 pub const TIMEOUT: Duration = Duration::from_secs(10);

@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 use std::io::{self, Read, Write};
 use std::net::TcpStream;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::handshake::{self, Answer, FRAME_BYTES, Grant, Window};
 use super::memory::Memory;
@@ -22,6 +22,8 @@ const LINE_BYTES: usize = 64;
 /// A long chain asks for a completion this often, so that its first results need not wait for
 /// its last, and room is freed while the rest is in flight.
 const SIGNAL_EVERY: usize = 64;
+/// A few round trips of a NIC, and less than an interrupt and a wake-up take.
+const POLL_BEFORE_SLEEP: Duration = Duration::from_micros(10);
 
 /// Opens a link over `stream`, whose other end was given to [`Region::grant`](super::Region::grant).
 pub fn connect(options: &Options, mut stream: TcpStream) -> io::Result<Box<dyn Link>> {
@@ -269,6 +271,10 @@ impl VerbsLink {
 }
 
 impl Link for VerbsLink {
+    fn sends_by_system_call(&self) -> bool {
+        self.pair.route.device.is_emulated()
+    }
+
     fn send(&mut self, queue: &mut Queue<'_>) -> io::Result<()> {
         self.is_full = false;
         while !self.is_full
@@ -304,6 +310,13 @@ impl Link for VerbsLink {
     fn arm(&mut self) -> io::Result<Option<Readiness>> {
         if self.in_flight.is_empty() {
             return Ok(None);
+        }
+        let began = Instant::now();
+        while began.elapsed() < POLL_BEFORE_SLEEP {
+            self.poll()?;
+            if self.has_results() {
+                return Ok(None);
+            }
         }
         let readiness = self.pair.arm()?;
         self.poll()?;

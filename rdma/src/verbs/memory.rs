@@ -1,56 +1,19 @@
 //! Memory that is pinned and registered with a device.
 
-use std::ffi::{c_uint, c_void};
+use std::ffi::c_uint;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap_anonymous, munmap};
 use rustix::process::{Resource, getrlimit};
 
 use super::device::{Device, Owned};
+use super::mapping::{Mapping, Pages};
 use super::sys;
 
 /// How much this process has pinned, to say how high the limit has to be.
 static PINNED_BYTES: AtomicUsize = AtomicUsize::new(0);
-
-struct Mapping {
-    start: *mut c_void,
-    len: usize,
-    pid: u32,
-}
-
-// SAFETY: the mapping belongs to no thread.
-unsafe impl Send for Mapping {}
-
-impl Mapping {
-    fn new(len: usize) -> io::Result<Mapping> {
-        let protection = ProtFlags::READ | ProtFlags::WRITE;
-        // SAFETY: the kernel picks an unused address.
-        let start =
-            unsafe { mmap_anonymous(std::ptr::null_mut(), len, protection, MapFlags::PRIVATE) }?;
-        let mapping = Mapping { start, len, pid: std::process::id() };
-        // SAFETY: the range is ours, and neither advice changes its contents.
-        unsafe {
-            // Huge pages spare the NIC's address cache, but are not needed.
-            let _ = madvise(start, len, Advice::LinuxHugepage);
-            // Copy-on-write after a fork could part us from the pages that the NIC uses.
-            madvise(start, len, Advice::LinuxDontFork)?;
-        }
-        Ok(mapping)
-    }
-}
-
-impl Drop for Mapping {
-    fn drop(&mut self) {
-        // A forked child never had the mapping, and may have put another in its place.
-        if self.pid == std::process::id() {
-            // SAFETY: the range is ours, and nothing refers to it any more.
-            let _ = unsafe { munmap(self.start, self.len) };
-        }
-    }
-}
 
 /// Registered bytes, zero at first. The NIC may change them, so no reference to them is ever made.
 pub struct Memory {
@@ -64,9 +27,16 @@ pub struct Memory {
 
 impl Memory {
     pub fn new(device: &Arc<Device>, len: usize, access: c_uint) -> io::Result<Memory> {
-        let mapping = Mapping::new(len).map_err(|error| {
+        let attempt = |&pages: &Pages| Memory::in_pages(device, len, access, pages);
+        let (last, better) = Pages::choices(len).split_last().expect("there is a choice");
+        better.iter().find_map(|pages| attempt(pages).ok()).map_or_else(|| attempt(last), Ok)
+    }
+
+    fn in_pages(device: &Arc<Device>, len: usize, access: c_uint, pages: Pages) -> io::Result<Memory> {
+        let mapping = Mapping::new(len, pages).map_err(|error| {
             io::Error::new(error.kind(), format!("cannot allocate {}: {error}", size(len as u64)))
         })?;
+        let len = mapping.len;
         let (library, access) = (device.library, access | sys::ACCESS_LOCAL_WRITE);
         let what = format!("pin {}", size(len as u64));
         // SAFETY: `Memory` keeps the mapping and the device for longer than the registration.
@@ -85,6 +55,10 @@ impl Memory {
         let sys::Mr { lkey: local_key, rkey: remote_key, .. } = unsafe { *registration.as_ptr() };
         let _device = device.clone();
         Ok(Memory { _registration: registration, mapping, _device, local_key, remote_key })
+    }
+
+    pub fn pages(&self) -> Pages {
+        self.mapping.pages
     }
 
     /// The address by which a NIC knows the first byte.

@@ -11,14 +11,15 @@ use serde::{Deserialize, Serialize};
 
 use super::device::{Device, Owned, check};
 use super::route::{Address, Fabric, Route};
-use super::sys;
+use super::{Service, sys};
 use crate::Readiness;
 
 /// How many work requests a link keeps in flight, where the device allows as many.
 const DEPTH: c_int = 256;
 /// How much inline data to ask for. Devices do not say what they allow, so each is tried in turn.
 const INLINE_BYTES: [u32; 3] = [188, 60, 0];
-/// A packet is sent again after 4.096 µs times two to this power: 67 ms.
+/// A packet is sent again after 4.096 µs times two to this power: 67 ms. Some NICs wait longer; see
+/// [`Transport::retransmission_time`](crate::Transport::retransmission_time).
 const ACK_TIMEOUT_EXPONENT: u8 = 14;
 /// The highest count that is finite everywhere: soft-RoCE takes 7 to mean for ever.
 const RETRIES: u8 = 6;
@@ -27,6 +28,7 @@ const RETRIES: u8 = 6;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Endpoint {
     pub address: Address,
+    service: Service,
     number: u32,
     /// Random, so that late packets of an earlier pair with the same number are out of sequence.
     first_packet: u32,
@@ -95,10 +97,11 @@ impl QueuePair {
         };
         let channel = (role == Role::Requester).then(|| Channel::new(&route.device)).transpose()?;
         let raw_channel = channel.as_ref().map_or(null_mut(), |channel| channel.raw.as_ptr());
+        let vector = channel.as_ref().map_or(0, |_| route.device.next_vector());
         // A failure completes every request in flight, signalled or not, so there is room for all.
         // SAFETY: `QueuePair` keeps the channel and the device for longer.
         let completions = unsafe {
-            let raw = (library.ibv_create_cq)(context.as_ptr(), depth, null_mut(), raw_channel, 0);
+            let raw = (library.ibv_create_cq)(context.as_ptr(), depth, null_mut(), raw_channel, vector);
             Owned::new(raw, library.ibv_destroy_cq, "create a completion queue")?
         };
 
@@ -131,6 +134,7 @@ impl QueuePair {
 
         let endpoint = Endpoint {
             address: route.address.clone(),
+            service: route.service,
             // SAFETY: the pair is alive, and its number never changes.
             number: unsafe { (*raw.as_ptr()).qp_num },
             first_packet: RandomState::new().hash_one(()) as u32 & 0xff_ffff,
@@ -157,24 +161,53 @@ impl QueuePair {
         check(unsafe { modify(self.raw.as_ptr(), &mut settings, mask | sys::QP_STATE) }, what)
     }
 
-    /// Ties this pair to `peer`.
-    pub fn connect(&self, peer: &Endpoint) -> io::Result<()> {
-        let (here, there) = (&self.endpoint.address, &peer.address);
+    /// How packets get to `peer`.
+    fn path_to(&self, peer: &Endpoint) -> io::Result<sys::AhAttr> {
+        let here = &self.endpoint.address;
+        let there = &peer.address;
         if here.fabric != there.fabric {
             return Err(self.route.unreachable(there, &"they are on different kinds of network"));
         }
-        let mut path = sys::AhAttr { dlid: there.lid, port_num: here.port, ..Default::default() };
-        // Within an InfiniBand subnet the LID is enough.
-        if here.fabric != Fabric::InfiniBand || here.gid.octets()[..8] != there.gid.octets()[..8] {
+        let service = self.endpoint.service.or(peer.service);
+        let sl = service.level.unwrap_or(0);
+        let mut path = sys::AhAttr { dlid: there.lid, sl, port_num: here.port, ..Default::default() };
+        let shares_subnet = here.fabric == Fabric::InfiniBand && here.gid.octets()[..8] == there.gid.octets()[..8];
+        if !shares_subnet || here.needs_grh || there.needs_grh {
             path.is_global = 1;
             path.grh.dgid.raw = there.gid.octets();
             path.grh.sgid_index = u8::try_from(here.gid_index)
                 .map_err(|_| self.route.unreachable(there, &"a GID index must be below 256"))?;
             path.grh.hop_limit = 64;
+            path.grh.traffic_class = service.traffic_class.unwrap_or(0);
         }
+        Ok(path)
+    }
+
+    /// The place in the port's table of the partition that either end has named.
+    fn partition_with(&self, peer: &Endpoint) -> io::Result<Option<u16>> {
+        match (self.endpoint.service.partition_key, peer.service.partition_key) {
+            (Some(ours), Some(theirs)) if (ours ^ theirs) & !Service::FULL_MEMBER != 0 => {
+                Err(super::unsupported(format!(
+                    "one end has the partition key {ours:#06x} and the other {theirs:#06x}; set \
+                     PANDORA_RDMA_PKEY on the memory nodes alone"
+                )))
+            }
+            (ours, theirs) => {
+                let index = |key| self.route.device.partition_index(self.route.address.port, key);
+                ours.or(theirs).map(index).transpose()
+            }
+        }
+    }
+
+    /// Ties this pair to `peer`.
+    pub fn connect(&self, peer: &Endpoint) -> io::Result<()> {
+        let here = &self.endpoint.address;
+        let there = &peer.address;
+        let partition = self.partition_with(peer)?;
         let max_reads = self.endpoint.max_reads.min(peer.max_reads);
         let settings = sys::QpAttr {
-            ah_attr: path,
+            ah_attr: self.path_to(peer)?,
+            pkey_index: partition.unwrap_or(0),
             path_mtu: here.mtu.min(there.mtu),
             dest_qp_num: peer.number,
             rq_psn: peer.first_packet,
@@ -190,7 +223,8 @@ impl QueuePair {
             | sys::QP_DEST_QPN
             | sys::QP_RQ_PSN
             | sys::QP_MAX_DEST_RD_ATOMIC
-            | sys::QP_MIN_RNR_TIMER;
+            | sys::QP_MIN_RNR_TIMER
+            | partition.map_or(0, |_| sys::QP_PKEY_INDEX);
         let to_send = sys::QP_SQ_PSN
             | sys::QP_MAX_QP_RD_ATOMIC
             | sys::QP_TIMEOUT

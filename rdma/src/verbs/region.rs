@@ -36,8 +36,9 @@ struct Shared {
     /// The user's choices, narrowed to the device that the region is registered with.
     options: Options,
     window: Window,
-    /// A pair is made, connected and fenced only under this lock, so a handshake that is still
-    /// under way cannot outlive a revocation.
+    /// A caller learns of its pair only under this lock, so a handshake that is still under way cannot
+    /// outlive a revocation. Pairs are made and freed outside it: that takes a NIC's firmware
+    /// milliseconds, and the node's heartbeats wait for a revocation.
     links: Mutex<Links>,
     bell: Bell,
 }
@@ -77,7 +78,10 @@ impl Region {
 
     /// The same, on the device that has `local_ip` for a GID, if `options` allow one that has.
     pub fn near(options: &Options, bytes: u64, local_ip: Option<IpAddr>) -> io::Result<Region> {
-        let Route { device, address, .. } = Route::choose(options, local_ip)?;
+        let Route { device, address, service } = Route::choose(options, local_ip)?;
+        if let Some(key) = service.partition_key {
+            device.partition_index(address.port, key)?;
+        }
         let len = usize::try_from(bytes).map_err(io::Error::other)?;
         let memory = Memory::new(&device, len, sys::ACCESS_REMOTE)?;
         let shared = Arc::new(Shared {
@@ -93,9 +97,9 @@ impl Region {
         Ok(Region { shared, keeper: Some(keeper), memory, address })
     }
 
-    /// The device that the region is registered with, and its preferred port and GID, in words.
-    pub fn address(&self) -> String {
-        self.address.to_string()
+    /// The region's device, its preferred port and GID, and its pages, in words.
+    pub fn describe(&self) -> String {
+        format!("{}, in {}", self.address, self.memory.pages())
     }
 
     /// Gives `caller` a link, without waiting for it. The other end of `stream` goes to
@@ -168,12 +172,10 @@ impl Shared {
     fn keep(&self) {
         while let Some(stirring) = self.wait() {
             for number in stirring {
-                // Locked anew for each, so that a revocation waits for one handshake at most.
-                let links = &mut self.links().by_number;
-                let Some(tenant) = links.get_mut(&number) else { continue };
-                if let Err(error) = self.attend(tenant) {
-                    tracing::debug!(caller = ?tenant.caller, %error, "a link ended");
-                    links.remove(&number);
+                if let Err(error) = self.attend(number) {
+                    let ended = self.links().by_number.remove(&number);
+                    let caller = ended.map(|tenant| tenant.caller);
+                    tracing::debug!(?caller, %error, "a link ended");
                 }
             }
         }
@@ -204,27 +206,19 @@ impl Shared {
     }
 
     /// Takes in what a link's stream has to say. An error ends the link.
-    fn attend(&self, tenant: &mut Tenant) -> io::Result<()> {
-        // Once it has greeted, a caller has nothing to say but that it is gone.
-        let Stage::Greeting { frame, filled, .. } = &mut tenant.stage else {
-            return Err(io::ErrorKind::ConnectionAborted.into());
-        };
-        match (&*tenant.stream).read(&mut frame[*filled..]) {
-            Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
-            Ok(count) => *filled += count,
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-            Err(error) => return Err(error),
-        }
-        if *filled < FRAME_BYTES {
-            return Ok(());
-        }
-        let pair = self.pair_with(frame, &tenant.stream).or_else(|error| {
-            tracing::warn!(caller = ?tenant.caller, %error, "cannot grant a link");
-            answer(&tenant.stream, &handshake::refusal(&error)).and(Err(error))
+    fn attend(&self, number: u64) -> io::Result<()> {
+        let heard = self.links().by_number.get_mut(&number).map(Tenant::listen);
+        let Some((greeting, stream)) = heard.transpose()?.flatten() else { return Ok(()) };
+        let pair = self.pair_with(&greeting, &stream).or_else(|error| {
+            tracing::warn!(%error, "cannot grant a link");
+            answer(&stream, &handshake::refusal(&error)).and(Err(error))
         })?;
         let grant = Grant { endpoint: pair.endpoint.clone(), window: self.window };
+        let mut links = self.links();
+        // It is gone if its caller has been revoked meanwhile.
+        let Some(tenant) = links.by_number.get_mut(&number) else { return Ok(()) };
         tenant.stage = Stage::Serving(pair);
-        answer(&tenant.stream, &Ok(grant))
+        answer(&stream, &Ok(grant))
     }
 
     fn pair_with(&self, greeting: &Frame, stream: &TcpStream) -> io::Result<QueuePair> {
@@ -237,6 +231,21 @@ impl Shared {
 }
 
 impl Tenant {
+    /// Reads what has arrived, and returns the greeting once it is whole.
+    fn listen(&mut self) -> io::Result<Option<(Frame, Arc<TcpStream>)>> {
+        // Once it has greeted, a caller has nothing to say but that it is gone.
+        let Stage::Greeting { frame, filled, .. } = &mut self.stage else {
+            return Err(io::ErrorKind::ConnectionAborted.into());
+        };
+        match (&*self.stream).read(&mut frame[*filled..]) {
+            Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
+            Ok(count) => *filled += count,
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            Err(error) => return Err(error),
+        }
+        Ok((*filled == FRAME_BYTES).then(|| (**frame, self.stream.clone())))
+    }
+
     fn deadline(&self) -> Option<Instant> {
         match self.stage {
             Stage::Greeting { deadline, .. } => Some(deadline),

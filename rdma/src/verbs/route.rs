@@ -2,13 +2,14 @@
 
 use std::cmp::Reverse;
 use std::net::{IpAddr, Ipv6Addr};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::{fmt, io};
 
 use serde::{Deserialize, Serialize};
 
 use super::device::Device;
-use super::{DEVICE_VARIABLE, GID_INDEX_VARIABLE, Options, PORT_VARIABLE, sys, unsupported};
+use super::options::{DEVICE_VARIABLE, GID_INDEX_VARIABLE, PORT_VARIABLE};
+use super::{Options, Service, sys, unsupported};
 
 /// How a GID's packets travel, from the least to the most preferred.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -27,6 +28,8 @@ pub struct Address {
     pub gid: Ipv6Addr,
     pub fabric: Fabric,
     pub lid: u16,
+    /// Whether its packets need a global route header even within a subnet, as a virtual function's do.
+    pub needs_grh: bool,
     /// In libibverbs' encoding, which rises with the size.
     pub mtu: u32,
 }
@@ -56,41 +59,72 @@ struct PortSurvey {
 pub struct Route {
     pub device: Arc<Device>,
     pub address: Address,
-    /// Every address of this host's active ports, for error messages.
-    candidates: String,
+    pub service: Service,
+}
+
+/// Some of this host's devices, and what their ports offer.
+#[derive(Default)]
+struct Survey {
+    devices: Vec<Arc<Device>>,
+    ports: Vec<PortSurvey>,
+    /// The devices that could not be opened or asked.
+    troubles: Vec<(String, io::Error)>,
 }
 
 impl Route {
     /// Chooses within `options`. `local_ip` is known to reach the peer, so its GID is preferred.
+    ///
+    /// Opening a device takes a real NIC's firmware milliseconds. So all are compared only for the first
+    /// link, and again when the one chosen has no address left.
     pub fn choose(options: &Options, local_ip: Option<IpAddr>) -> io::Result<Route> {
-        let (mut devices, mut ports, mut trouble) = (Vec::new(), Vec::new(), None);
-        for (name, device) in Device::all()? {
-            match device.and_then(|device| Ok((survey(&device)?, device))) {
-                Ok((its_ports, device)) => {
-                    ports.extend(its_ports);
-                    devices.push(device);
-                }
-                Err(error) if options.device.as_ref().is_none_or(|wanted| *wanted == name) => {
-                    trouble = Some(error);
-                }
-                Err(_) => {}
-            }
+        type Choice = (Options, Option<IpAddr>, String);
+        static CHOICES: Mutex<Vec<Choice>> = Mutex::new(Vec::new());
+        let mut choices = CHOICES.lock().unwrap_or_else(PoisonError::into_inner);
+        let is_same = |choice: &Choice| choice.0 == *options && choice.1 == local_ip;
+        let earlier = choices.iter().find(|choice| is_same(choice)).map(|choice| &choice.2);
+        if let Some(known) = options.device.as_ref().or(earlier)
+            && let Ok(route) = Survey::of(|name| name == known)?.best(options, local_ip)
+        {
+            return Ok(route);
         }
-        let address = best(&ports, options, local_ip)
-            .map_err(|reason| trouble.unwrap_or_else(|| unsupported(reason)))?;
-        let device = devices.into_iter().find(|device| device.name == address.device);
-        let device = device.expect("each surveyed port has its device");
-        Ok(Route { device, address: address.clone(), candidates: candidates(&ports) })
+        let route = Survey::of(|_| true)?.best(options, local_ip)?;
+        choices.retain(|choice| !is_same(choice));
+        choices.push((options.clone(), local_ip, route.device.name.clone()));
+        Ok(route)
     }
 
     /// Explains that no packet gets from here to `peer`.
     pub fn unreachable(&self, peer: &Address, cause: &dyn fmt::Display) -> io::Error {
-        let message = format!(
-            "{} cannot reach {peer}: {cause}; {}",
-            self.address,
-            how_to_choose(&self.candidates)
-        );
+        let ports = Survey::of(|_| true).unwrap_or_default().ports;
+        let advice = how_to_choose(&candidates(&ports));
+        let message = format!("{} cannot reach {peer}: {cause}; {advice}", self.address);
         io::Error::new(io::ErrorKind::HostUnreachable, message)
+    }
+}
+
+impl Survey {
+    fn of(wanted: impl Fn(&str) -> bool) -> io::Result<Survey> {
+        let mut all = Survey::default();
+        for (name, device) in Device::open(wanted)? {
+            match device.and_then(|device| Ok((survey(&device)?, device))) {
+                Ok((ports, device)) => {
+                    all.ports.extend(ports);
+                    all.devices.push(device);
+                }
+                Err(error) => all.troubles.push((name, error)),
+            }
+        }
+        Ok(all)
+    }
+
+    fn best(self, options: &Options, local_ip: Option<IpAddr>) -> io::Result<Route> {
+        let is_allowed = |name: &String| options.device.as_ref().is_none_or(|wanted| wanted == name);
+        let trouble = self.troubles.into_iter().find(|(name, _)| is_allowed(name));
+        let address = best(&self.ports, options, local_ip)
+            .map_err(|reason| trouble.map_or_else(|| unsupported(reason), |(_, error)| error))?;
+        let device = self.devices.into_iter().find(|device| device.name == address.device);
+        let device = device.expect("each surveyed port has its device");
+        Ok(Route { device, address: address.clone(), service: options.service })
     }
 }
 
@@ -109,6 +143,7 @@ fn survey(device: &Device) -> io::Result<Vec<PortSurvey>> {
                 _ => Fabric::RoceV2,
             },
             lid: port.lid,
+            needs_grh: port.flags & sys::QPF_GRH_REQUIRED != 0,
             mtu: port.active_mtu,
         };
         let own_gids = gids.iter().filter(|entry| entry.port_num == u32::from(number));
@@ -174,7 +209,7 @@ fn best<'a>(
         .ok_or_else(no_match)
 }
 
-fn wish(Options { device, port, gid_index }: &Options) -> String {
+fn wish(Options { device, port, gid_index, .. }: &Options) -> String {
     let device = device.as_ref().map_or("any device".into(), |name| format!("device {name:?}"));
     let port = port.map(|number| format!(", port {number}")).unwrap_or_default();
     let gid = gid_index.map(|index| format!(", GID {index}")).unwrap_or_default();
@@ -202,7 +237,7 @@ mod tests {
     fn port(device: &str, number: u8, gids: &[(Fabric, &str)]) -> PortSurvey {
         let address = |(&(fabric, gid), gid_index): (&(Fabric, &str), u32)| {
             let (device, gid) = (device.to_owned(), gid.parse().unwrap());
-            Address { device, port: number, gid_index, gid, fabric, lid: 7, mtu: 3 }
+            Address { device, port: number, gid_index, gid, fabric, lid: 7, needs_grh: false, mtu: 3 }
         };
         let addresses = gids.iter().zip(0..).map(address).collect();
         PortSurvey { device: device.into(), number, has_atomics: true, is_active: true, addresses }
@@ -220,7 +255,7 @@ mod tests {
     }
 
     fn options(device: &str, port: Option<u8>, gid_index: Option<u32>) -> Options {
-        Options { device: Some(device.into()), port, gid_index }
+        Options { device: Some(device.into()), port, gid_index, ..Options::default() }
     }
 
     #[test]

@@ -57,16 +57,16 @@ macro_rules! functions {
     ($($name:ident($($argument:ty),*) $(-> $result:ty)?;)*) => {
         pub struct Library {
             $(pub $name: unsafe extern "C" fn($($argument),*) $(-> $result)?,)*
-            _code: libloading::Library,
+            code: libloading::Library,
         }
 
         impl Library {
             fn open(file: &str) -> Result<Library, libloading::Error> {
                 // SAFETY: libibverbs is fit to be loaded at any time, and each symbol has the type
-                // that the header gives it. The pointers live no longer than `_code`.
+                // that the header gives it. The pointers live no longer than `code`.
                 unsafe {
                     let code = libloading::Library::new(file)?;
-                    Ok(Library { $($name: *code.get(stringify!($name).as_bytes())?,)* _code: code })
+                    Ok(Library { $($name: *code.get(stringify!($name).as_bytes())?,)* code })
                 }
             }
         }
@@ -79,9 +79,11 @@ constants! {
     ACCESS_REMOTE_READ: c_uint = 1 << 2;
     ACCESS_REMOTE_ATOMIC: c_uint = 1 << 3;
     ATOMIC_NONE: c_uint = 0;
+    FORK_UNNEEDED: c_uint = 2;
     GID_TYPE_IB: u32 = 0;
     GID_TYPE_ROCE_V1: u32 = 1;
     PORT_ACTIVE: c_uint = 4;
+    QPF_GRH_REQUIRED: u8 = 1;
     QPT_RC: c_uint = 2;
     QPS_RESET: c_uint = 0;
     QPS_INIT: c_uint = 1;
@@ -117,13 +119,15 @@ type ReqNotifyCq = unsafe extern "C" fn(*mut Cq, c_int) -> c_int;
 type PostSend = unsafe extern "C" fn(*mut Qp, *mut SendWr, *mut *mut SendWr) -> c_int;
 
 types! {
-    struct Context <= "struct ibv_context" { device: *mut c_void, ops: ContextOps }
+    struct Context <= "struct ibv_context" {
+        device: *mut c_void, ops: ContextOps, _descriptors: [c_int; 2], num_comp_vectors: c_int,
+    }
     struct ContextOps == "struct ibv_context_ops" {
         _before: [usize; 11], poll_cq: Option<PollCq>, req_notify_cq: Option<ReqNotifyCq>,
         _between: [usize; 12], post_send: Option<PostSend>, _after: [usize; 6],
     }
     struct DeviceAttr == "struct ibv_device_attr" {
-        _identity: [u64; 12], _vendor: [u32; 3], max_qp: c_int, max_qp_wr: c_int,
+        _identity: [u64; 12], vendor_id: u32, _part: [u32; 2], max_qp: c_int, max_qp_wr: c_int,
         _queues: [c_int; 7], max_qp_rd_atom: c_int, _responder: [c_int; 2],
         max_qp_init_rd_atom: c_int, max_ee_init_rd_atom: c_int, atomic_cap: c_uint,
         _others: [c_int; 14], max_pkeys: u16, local_ca_ack_delay: u8, phys_port_cnt: u8,
@@ -131,7 +135,7 @@ types! {
     // Newer headers add fields, which the exported `ibv_query_port` never fills.
     struct PortAttr <= "struct ibv_port_attr" {
         state: c_uint, max_mtu: c_uint, active_mtu: c_uint, _counts: [u32; 5], pkey_tbl_len: u16,
-        lid: u16, _link: [u8; 12], port_cap_flags2: u16,
+        lid: u16, _link: [u8; 11], flags: u8, port_cap_flags2: u16,
     }
     struct Gid == "union ibv_gid" { raw: [u8; 16], _alignment: [u64; 0] }
     struct GidEntry == "struct ibv_gid_entry" {
@@ -184,6 +188,7 @@ types! {
 }
 
 functions! {
+    ibv_fork_init() -> c_int;
     ibv_get_device_list(*mut c_int) -> *mut *mut c_void;
     ibv_free_device_list(*mut *mut c_void);
     ibv_get_device_name(*mut c_void) -> *const c_char;
@@ -192,6 +197,7 @@ functions! {
     ibv_query_device(*mut Context, *mut DeviceAttr) -> c_int;
     ibv_query_port(*mut Context, u8, *mut PortAttr) -> c_int;
     _ibv_query_gid_table(*mut Context, *mut GidEntry, usize, u32, usize) -> isize;
+    ibv_get_pkey_index(*mut Context, u8, u16) -> c_int;
     ibv_alloc_pd(*mut Context) -> *mut Pd;
     ibv_dealloc_pd(*mut Pd) -> c_int;
     ibv_reg_mr(*mut Pd, *mut c_void, usize, c_uint) -> *mut Mr;
@@ -219,7 +225,24 @@ impl Library {
             return Ok(library);
         }
         let library = Library::load("libibverbs.so.1")?;
-        Ok(LIBRARY.get_or_init(|| library))
+        Ok(LIBRARY.get_or_init(|| {
+            library.guard_against_forks();
+            library
+        }))
+    }
+
+    /// Before Linux 5.12, copy-on-write after a fork parts a process from the pages that its NIC uses, which
+    /// include the driver's own queues. The library prevents that if it is asked before anything is pinned.
+    fn guard_against_forks(&self) {
+        // SAFETY: both functions can be called at any time, and the first has the type that the header
+        // gives it. It came with rdma-core 35.
+        let code = unsafe {
+            let status = self.code.get::<unsafe extern "C" fn() -> c_uint>(b"ibv_is_fork_initialized");
+            if status.is_ok_and(|status| status() == FORK_UNNEEDED) { 0 } else { (self.ibv_fork_init)() }
+        };
+        if let Err(error) = super::device::check(code, "make RDMA safe against forks") {
+            tracing::warn!("{error}; if this process forks, start it with RDMAV_FORK_SAFE=1");
+        }
     }
 
     fn load(file: &str) -> io::Result<Library> {

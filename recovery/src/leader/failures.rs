@@ -165,7 +165,8 @@ impl Leader {
         let may_be_kept = cx.detector.member(member).is_some_and(|report| {
             self.view.live_nodes().any(|node| self.newcomers.is_newer(node.id, report))
         });
-        let patience = cx.settings.patience() * if may_be_kept { 3 } else { 1 };
+        let patience = self.view.verb_patience(cx.settings.patience());
+        let patience = patience * if may_be_kept { 3 } else { 1 };
         cx.detector.waited(self.closing_since) > patience
     }
 

@@ -126,7 +126,7 @@ impl Leader {
                 self.wake = self.wake.min(cx.now + cx.settings.suspect_after / 100);
             }
             Poll::Pending if cx.now >= *next_link_audit => {
-                *next_link_audit = cx.now + cx.settings.patience();
+                *next_link_audit = cx.now + self.view.verb_patience(cx.settings.patience());
                 self.links.remote.port().break_stalled();
             }
             Poll::Pending => {}

@@ -70,7 +70,8 @@ impl LaneState {
     fn audit(&mut self) {
         self.clock.begin_audit();
         if let Some(membership) = &self.membership {
-            let patience = self.shared.settings.link_patience.max(2 * membership.suspect_after);
+            let usual = self.shared.settings.link_patience.max(2 * membership.suspect_after);
+            let patience = membership.view.verb_patience(usual);
             self.links.break_silent(self.clock.busy_time(), patience);
         }
         self.links.port.stop_gathering();

@@ -1,6 +1,11 @@
 //! `pandora doctor`. Each check does what a server or client would, and reports the very error
 //! that it would get.
 
+mod fabric;
+#[cfg(test)]
+mod tests;
+mod wire;
+
 use std::fmt::Display;
 use std::io;
 use std::net::{TcpListener, TcpStream};
@@ -8,6 +13,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use pandora_control::Transport;
+use pandora_memory_node::Scratch;
 use pandora_rdma::{Caller, Term, verbs};
 use pandora_soft_rdma::{shm, tcp};
 use rustix::process::{Resource, getrlimit};
@@ -26,6 +32,10 @@ Examples:
   pandora doctor
   pandora doctor --transport verbs --memory 64GiB
   pandora doctor --cluster 10.0.0.1:7400
+  pandora doctor --transport verbs --cluster 10.0.0.1:7400
+
+With both --transport and --cluster, it tests all that the protocol assumes of the fabric between this
+host and each memory node, and prints latency and rate. That touches no stored data.
 
 It fails if no transport works, if there are too few file descriptors, or if something that a flag
 names does not work.";
@@ -85,7 +95,18 @@ pub fn run(args: Args) -> Result<()> {
     checks.push(Check::new("descriptors", true, descriptors()));
     let address = args.listen.as_deref().unwrap_or(DEFAULT_ADDRESS);
     checks.push(Check::new("listen", args.listen.is_some(), listen(address)));
-    checks.extend(args.cluster.map(|monitors| Check::new("cluster", true, join(&monitors))));
+    if let Some(monitors) = &args.cluster {
+        let joined = join(monitors);
+        let transport = args.transport.filter(|_| has_transport);
+        // Joining fails on a fabric that is at fault, and these checks then say how.
+        let tested = transport.map(|transport| test_fabric(monitors, transport));
+        checks.push(Check::new("cluster", true, joined));
+        match tested {
+            Some(Ok(more)) => checks.extend(more),
+            Some(Err(error)) => checks.push(Check::new("fabric", false, Err(error))),
+            None => {}
+        }
+    }
 
     let ok = has_transport && checks.iter().all(|check| check.ok || !check.required);
     if args.json {
@@ -96,7 +117,8 @@ pub fn run(args: Args) -> Result<()> {
             output::line(format_args!("{name:<12} {verdict}  {}", output::printable(detail)))?;
         }
     }
-    let failed = Vec::from_iter(checks.iter().filter(|check| !check.ok).map(|check| &*check.name));
+    let mut failed = Vec::from_iter(checks.iter().filter(|check| !check.ok).map(|check| &*check.name));
+    failed.dedup();
     ensure!(ok, "this host is not ready: see {}", failed.join(", "));
     Ok(())
 }
@@ -110,14 +132,14 @@ fn serve(transport: Transport, bytes: u64) -> Result<String> {
     Ok(format!("can serve {} MiB {reach}", bytes >> 20))
 }
 
-/// Pins a region and reads it through the device. Returns the address that was chosen.
+/// Pins a region and reads it through the device. Says what was chosen.
 fn read_own_region(bytes: u64) -> io::Result<String> {
     let options = verbs::Options::from_env()?;
     let region = verbs::Region::new(&options, bytes)?;
     let listener = TcpListener::bind(ANY_PORT)?;
     let near = TcpStream::connect(listener.local_addr()?)?;
     region.grant(Caller::Monitor(Term::default()), listener.accept()?.0)?;
-    verbs::connect(&options, near).map(|_| region.address())
+    verbs::connect(&options, near).map(|_| region.describe())
 }
 
 fn shm_fence() -> Result<String> {
@@ -147,4 +169,24 @@ fn join(monitors: &Monitors) -> Result<String> {
     let options = process::options().timeout(CLUSTER_TIMEOUT);
     let tables = options.connect(&monitors.to_string())?.tables()?;
     Ok(format!("joined {monitors}, which has {} tables", tables.len()))
+}
+
+/// Runs every test of the fabric against each memory node.
+fn test_fabric(monitors: &Monitors, transport: Transport) -> Result<Vec<Check>> {
+    let view = monitors.status()?.view;
+    ensure!(view.live_nodes().next().is_some(), "not tested: the cluster has no memory node");
+    let is_emulated = transport == Transport::Verbs && verbs::is_emulated(&verbs::Options::from_env()?)?;
+    let mut checks = Vec::new();
+    for node in view.live_nodes() {
+        let theirs = node.offer.transport;
+        ensure!(theirs == transport, "not tested: the cluster's transport is {theirs}");
+        let place = format!("memory node {} ({})", node.id.0, node.offer.address);
+        let label = if is_emulated { format!("{place}, emulated by soft-RoCE") } else { place };
+        for (name, test) in fabric::TESTS {
+            let scratch = Scratch::new(process::connector()?, node.offer.clone());
+            let result = test(&scratch).map(|found| format!("{label}: {found}")).context(label.clone());
+            checks.push(Check::new(name, true, result));
+        }
+    }
+    Ok(checks)
 }
