@@ -103,14 +103,14 @@ impl Db {
             Ok::<_, E>(Converted { typed_key, key, value })
         };
         let outcome = catch_unwind_async(pin!(async {
-            catalog::seal(engine, &stored).await?;
+            catalog::seal(engine, &stored, staged.id).await?;
             self.copy(&stored, &self.handle(staged.clone()).await?, convert).await?;
             Ok::<_, E>(catalog::replace_sealed(engine, stored.id, staged.id).await?)
         }))
         .await;
 
         if !matches!(outcome, Ok(Ok(()))) {
-            let unsealed = catalog::unseal(engine, stored.id).await;
+            let unsealed = catalog::unseal(engine, stored.id, staged.id).await;
             if let Err(error) = unsealed.and(catalog::discard(engine, &[staged.id]).await) {
                 tracing::warn!(%error, "a failed migration is undone when this process leaves");
             }

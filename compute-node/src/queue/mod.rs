@@ -155,7 +155,9 @@ impl AsyncTx {
             return Ok(false);
         }
         self.push(queue, message)?;
-        self.put(&queue.rows, &key[..], &sequence[..]).map(|()| true)
+        // The message must never commit without its number.
+        let numbered = self.put(&queue.rows, &key[..], &sequence[..]);
+        numbered.map(|()| true).map_err(|error| self.inner.abort_with(error))
     }
 
     /// See [`Tx::forget_producer`].

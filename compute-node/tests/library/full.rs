@@ -168,3 +168,16 @@ fn a_value_that_shrinks_gives_up_its_slot_and_can_shrink_on_a_full_cluster() {
     assert!(rows(&db, &table).into_iter().all(|(_, value)| value == [4; 700]));
     check(&db);
 }
+
+#[test]
+fn a_full_cluster_takes_a_large_value_that_does_not_grow() {
+    let cluster = cramped(Transport::Shm);
+    let db = join(&cluster);
+    let table: Values = db.table("table").unwrap();
+    let count = until_full(|key| fill(&db, &table, key..key + 1, &[1; 100_000][..]));
+    for (byte, bytes) in [(2, 100_000), (3, 99_000), (4, 50_000)] {
+        fill(&db, &table, 0..2, &vec![byte; bytes][..]).unwrap();
+        assert!(db.transact(|tx| tx.get(&table, &1)).unwrap() == Some(vec![byte; bytes]));
+    }
+    assert_eq!(check(&db).records, u64::from(count));
+}

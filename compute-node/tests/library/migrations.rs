@@ -123,3 +123,51 @@ fn a_migration_whose_process_leaves_is_undone() {
     db.migrate::<_, _, u64, str, _>(&old, widen).unwrap();
     assert_eq!(check(&db).records, 1200);
 }
+
+#[test]
+fn no_value_that_a_reader_has_cached_lets_a_write_past_a_migration() {
+    let cluster = tiny(pandora_control::Transport::Tcp);
+    let db = join(&cluster);
+    let other = join(&cluster);
+    let old = scores(&other);
+    let convert = |key, value| {
+        for _ in (0..200).filter(|_| key == 0) {
+            other.transact(|tx| tx.get(&old, &1).and(tx.get(&old, &2))).unwrap();
+            let written = other.transact(|tx| tx.get(&old, &1).and_then(|_| tx.put(&old, &1, &8)));
+            assert!(matches!(written, Err(Error::Usage(_))), "{written:?}");
+        }
+        widen(key, value)
+    };
+    db.migrate::<_, _, u64, str, _>(&old, convert).unwrap();
+}
+
+#[test]
+fn of_two_migrations_in_one_process_the_earlier_gives_way_and_loses_no_write() {
+    let cluster = tiny(pandora_control::Transport::Tcp);
+    let db = join(&cluster);
+    let old = scores(&db);
+    let interfere = || {
+        assert!(db.migrate::<_, _, u64, str, _>(&old, |_, _| Err(Error::Full)).is_err());
+        fill(&db, &old, 0..1, &8).unwrap();
+        // This one is abandoned with its seal in place.
+        let has_begun = std::cell::Cell::new(false);
+        let note = |key, value| {
+            has_begun.set(true);
+            widen(key, value)
+        };
+        let mut again = std::pin::pin!(db.migrate_async::<_, _, u64, str, _>(&old, note));
+        db.block_on(std::future::poll_fn(|cx| match again.as_mut().poll(cx) {
+            std::task::Poll::Pending if has_begun.get() => std::task::Poll::Ready(()),
+            poll => poll.map(|_| panic!("it has ended")),
+        }));
+    };
+    let convert = |key, value| {
+        if key == 0 {
+            std::thread::scope(|scope| scope.spawn(interfere).join().unwrap());
+        }
+        widen(key, value)
+    };
+    assert!(matches!(db.migrate::<_, _, u64, str, _>(&old, convert), Err(Error::Unavailable(_))));
+    let new: Table<u64, str> = db.migrate(&old, widen).unwrap();
+    assert_eq!(rows(&db, &new)[0], (0, "8".into()));
+}

@@ -147,23 +147,58 @@ fn a_message_that_keeps_failing_is_set_aside_and_can_be_found() {
 
 #[test]
 fn a_queue_that_has_filled_the_cluster_drains_past_a_message_that_fails() {
-    let cluster = cramped(Transport::Shm);
-    let db = join(&cluster);
-    let queue = db.queue::<(u32, String)>("q").unwrap();
-    let push = |number: u32| db.transact(|tx| tx.push(&queue, &(number, "x".repeat(1500))));
-    let count = (0..).find(|&number| push(number).is_err()).unwrap();
-    assert_eq!(push(count), Err(Error::Full));
+    // The longer messages are kept in chunks.
+    for bytes in [1500, 40_000] {
+        let cluster = cramped(Transport::Shm);
+        let db = join(&cluster);
+        let queue = db.queue::<(u32, String)>("q").unwrap();
+        let push = |number: u32| db.transact(|tx| tx.push(&queue, &(number, "x".repeat(bytes))));
+        let count = (0..).find(|&number| push(number).is_err()).unwrap();
+        assert_eq!(push(count), Err(Error::Full));
 
-    let mut drained = Vec::new();
-    let picky = |_: &mut pandora::Tx, (number, _)| {
-        if number == 0 { Err(Error::Exists) } else { Ok(number) }
-    };
-    for _ in 0..count + 3 {
-        drained.extend(db.step(&queue, NO_WAIT, picky).ok().flatten());
+        let mut drained = Vec::new();
+        let picky = |_: &mut pandora::Tx, (number, _)| {
+            if number == 0 { Err(Error::Exists) } else { Ok(number) }
+        };
+        for _ in 0..count + 3 {
+            drained.extend(db.step(&queue, NO_WAIT, picky).ok().flatten());
+        }
+        assert!(drained.into_iter().eq(1..count));
+        assert_eq!(db.peek(&queue.failed(), 9).unwrap(), [(0, "x".repeat(bytes))]);
+        assert_eq!(check(&db).records, 1);
     }
-    assert!(drained.into_iter().eq(1..count));
-    assert_eq!(db.peek(&queue.failed(), 9).unwrap().len(), 1);
-    assert_eq!(check(&db).records, 1);
+}
+
+#[test]
+fn a_pop_that_cannot_decode_one_message_of_many_large_ones_takes_none() {
+    #[derive(serde::Serialize, serde::Deserialize)]
+    struct Job(#[serde(deserialize_with = "refuse_zero")] u8, String);
+    fn refuse_zero<'de, D: serde::Deserializer<'de>>(from: D) -> Result<u8, D::Error> {
+        let number = <u8 as serde::Deserialize>::deserialize(from)?;
+        if number == 0 { Err(serde::de::Error::custom("zero")) } else { Ok(number) }
+    }
+    let db = Db::embedded().unwrap();
+    let queue = db.queue::<Job>("q").unwrap();
+    for number in (0..14).rev() {
+        db.transact(|tx| tx.push(&queue, &Job(number, "x".repeat(900_000)))).unwrap();
+    }
+    let error = db.transact(|tx| Ok::<_, Error>(tx.pop_many(&queue, 20).err())).unwrap();
+    assert!(matches!(error, Some(Error::Encoding(_))), "{error:?}");
+    assert_eq!(check(&db).records, 14);
+}
+
+#[test]
+fn a_named_message_that_fills_its_transaction_never_commits_without_its_name() {
+    let db = Db::embedded().unwrap();
+    let queue = db.queue::<[u8]>("q").unwrap();
+    let producer = "p".repeat(1000);
+    let mut tx = db.begin().unwrap();
+    for bytes in [1_000_000, 500] {
+        while tx.push(&queue, &vec![0; bytes]).is_ok() {}
+    }
+    let outcome = tx.push_once(&queue, (&producer, 1), &[]);
+    assert!(matches!(outcome, Err(Error::TooLarge { .. })), "{outcome:?}");
+    assert!(tx.commit().is_err());
 }
 
 #[test]

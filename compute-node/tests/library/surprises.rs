@@ -148,3 +148,18 @@ fn nesting_that_comes_to_an_end_works() {
     });
     assert_eq!((outcome, runs), (Ok(()), 6));
 }
+
+#[test]
+fn a_lookup_that_a_failed_call_has_left_pending_hides_no_change_from_a_scan() {
+    let db = crate::harness::options().cache_bytes(0).embedded().unwrap();
+    let table = db.table::<str, u8>("table").unwrap();
+    db.transact(|tx| tx.put(&table, "k", &0)).unwrap();
+
+    let mut tx = db.begin().unwrap();
+    let overlong = "k".repeat(2000);
+    assert!(tx.get_many([table.key("k"), table.key(&overlong)]).is_err());
+    assert_eq!(tx.range(&table, "a".."m").count(), 1);
+    tx.put(&table, "z", &0).unwrap();
+    db.transact(|tx| tx.delete(&table, "k").and(tx.put(&table, "l", &0))).unwrap();
+    assert!(matches!(tx.commit(), Err(Error::Conflict(_))));
+}

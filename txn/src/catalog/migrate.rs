@@ -45,8 +45,8 @@ pub async fn rename(engine: &Arc<Engine>, old: &str, new: &str) -> Result<()> {
 }
 
 /// Keeps everybody from writing a table, for as long as this process is a member. When this returns, no
-/// write is under way either.
-pub async fn seal(engine: &Arc<Engine>, table: &StoredTable) -> Result<()> {
+/// write is under way either. An earlier migration of this process's can then no longer succeed.
+pub async fn seal(engine: &Arc<Engine>, table: &StoredTable, successor: TableId) -> Result<()> {
     let sealed_in = transact!(engine, |tx| {
         let mut catalog = Catalog::new(&mut tx);
         let entry = catalog.entry(table.id).await?.ok_or_else(dropped)?;
@@ -54,23 +54,24 @@ pub async fn seal(engine: &Arc<Engine>, table: &StoredTable) -> Result<()> {
         if catalog.sealer(&entry.state).is_some_and(|sealer| sealer != process) {
             return Err(being_migrated(&table.info.name));
         }
-        let (State::Live(info) | State::Sealed(info, _)) = entry.state else {
+        let (State::Live(info) | State::Sealed(info, ..)) = entry.state else {
             return Err(dropped());
         };
         let epoch = catalog.end_caches_with_epoch();
-        catalog.set_entry(table.id, &Entry { state: State::Sealed(info, process), ..entry })?;
+        let state = State::Sealed(info, process, successor);
+        catalog.set_entry(table.id, &Entry { state, ..entry })?;
         Ok(epoch)
     });
     engine.pass_barrier(sealed_in.await?).await
 }
 
-/// Ends this process's seal on a table, if it has one.
-pub async fn unseal(engine: &Arc<Engine>, id: TableId) -> Result<()> {
+/// Ends the seal on a table, if that is for the sake of `successor`.
+pub async fn unseal(engine: &Arc<Engine>, id: TableId, successor: TableId) -> Result<()> {
     transact!(engine, |tx| {
         let mut catalog = Catalog::new(&mut tx);
         match catalog.entry(id).await? {
-            Some(Entry { root, birth, state: State::Sealed(info, by) })
-                if by == catalog.process() =>
+            Some(Entry { root, birth, state: State::Sealed(info, _, heir) })
+                if heir == successor =>
             {
                 catalog.set_entry(id, &Entry { root, birth, state: State::Live(info) })
             }
@@ -88,11 +89,11 @@ pub async fn replace_sealed(engine: &Arc<Engine>, old: TableId, new: TableId) ->
         let sealed = catalog.entry(old).await?.ok_or_else(dropped)?;
         let staged = catalog.entry(new).await?.ok_or_else(dropped)?;
         let process = catalog.process();
-        let (State::Sealed(was, sealer), State::Staged(info, _)) = (&sealed.state, &staged.state)
+        let (State::Sealed(was, sealer, heir), State::Staged(info, _)) = (&sealed.state, &staged.state)
         else {
             return Err(interrupted());
         };
-        if *sealer != process {
+        if *sealer != process || *heir != new {
             return Err(interrupted());
         }
         let info = TableInfo { name: was.name.clone(), ..info.clone() };
@@ -106,6 +107,7 @@ pub async fn replace_sealed(engine: &Arc<Engine>, old: TableId, new: TableId) ->
 
 fn interrupted() -> Error {
     let reason =
-        "the migration has had no effect: this process was evicted, or the table was dropped";
+        "the migration has had no effect: this process was evicted or has begun another, \
+                  or the table was dropped";
     Error::Unavailable(reason.into())
 }

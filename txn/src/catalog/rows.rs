@@ -50,7 +50,7 @@ impl Entry {
     /// The table that this is the entry of, unless it has been dropped.
     pub(super) fn table(self, id: TableId) -> Option<StoredTable> {
         let is_named = matches!(self.state, State::Live(_) | State::Sealed(..));
-        let (State::Live(info) | State::Staged(info, _) | State::Sealed(info, _)) = self.state
+        let (State::Live(info) | State::Staged(info, _) | State::Sealed(info, ..)) = self.state
         else {
             return None;
         };
@@ -66,8 +66,9 @@ pub(super) enum State {
     Live(TableInfo),
     /// Dropped in this epoch. Once that has ended nobody uses the table, and it can be emptied.
     Dropped(Epoch),
-    /// Live, but only to be read for as long as this process, which is migrating it, is a member.
-    Sealed(TableInfo, ProcessId),
+    /// Live, but only to be read for as long as this process, which is migrating it, is a member. The
+    /// staged table that is to replace it tells one migration of that process from another.
+    Sealed(TableInfo, ProcessId, TableId),
 }
 
 pub(super) fn name_key(name: &str) -> Result<Vec<u8>> {
@@ -227,7 +228,7 @@ impl<'tx> Catalog<'tx> {
 
     /// The process that has sealed a table in this state, unless it has left.
     pub(super) fn sealer(&mut self, state: &State) -> Option<ProcessId> {
-        let &State::Sealed(_, process) = state else { return None };
+        let &State::Sealed(_, process, _) = state else { return None };
         (!self.has_left(process)).then_some(process)
     }
 

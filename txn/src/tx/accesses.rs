@@ -48,6 +48,8 @@ pub(super) struct Access {
     pub(super) is_displaced: bool,
     /// Whether `state` has come from the cache of values, and not from a READ.
     pub(super) is_cached: bool,
+    /// Whether the row has been taken and put back, so that later takes pass it by.
+    pub(super) is_put_back: bool,
 }
 
 /// What is stored under a key.
@@ -217,6 +219,7 @@ impl Accesses {
             wanted: None,
             write: None,
             is_displaced: false,
+            is_put_back: false,
             is_cached: false,
         });
         id
@@ -295,6 +298,16 @@ impl Accesses {
         self.deletes -= usize::from(matches!(access.write, Some(Write::Delete)));
         access.write = Some(write);
         Ok(())
+    }
+
+    /// Forgets a buffered delete.
+    pub(super) fn undelete(&mut self, id: RecordId) {
+        let access = &mut self.list[id.0];
+        assert!(matches!(access.write, Some(Write::Delete)), "it was being deleted");
+        access.write = None;
+        self.written_bytes -= access.key.len as usize;
+        self.writes -= 1;
+        self.deletes -= 1;
     }
 
     #[inline]

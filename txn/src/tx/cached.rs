@@ -93,13 +93,15 @@ impl Transaction {
 
     /// Tells the cache what a round of validation has shown of the records, whose stamps begin at `start`.
     pub(super) fn update_cache(&mut self, start: usize) {
+        let may_cache = self.may_cache();
         let Transaction { accesses, coordinator, .. } = self;
         let values = &coordinator.session().values;
         let arena = &accesses.arena;
         let reads = accesses.iter().filter_map(|access| Some((access, access.only_read()?)));
         for ((access, found), stamp) in reads.zip(stamps_from(start)) {
             let Found { address, version, lineage, value, manifest, .. } = found;
-            match value.filter(|_| manifest.is_none() && coordinator.stamp(stamp).1 == version) {
+            let is_current = coordinator.stamp(stamp).1 == version;
+            match value.filter(|_| may_cache && is_current && manifest.is_none()) {
                 Some(value) => {
                     let stored = Stored { address, version, lineage, value: &arena[value] };
                     values.confirm(name(access, arena), stored, coordinator.began());

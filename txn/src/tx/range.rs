@@ -226,7 +226,8 @@ impl Transaction {
             let node = leaf.node();
             let piece = cursor.piece_of(node);
 
-            let is_plain = self.accesses.writes() == 0 && !self.coordinator.has_priority();
+            // A lookup that a barrier or an error has left pending must meet what the scan sees.
+            let is_plain = self.accesses.writes() == 0 && self.lookups.is_empty() && !self.coordinator.has_priority();
             if cursor.wants_rows
                 && is_plain
                 && let Some(rows) = self.scan_rows(node, piece.ranks.clone()).await?

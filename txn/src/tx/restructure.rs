@@ -148,20 +148,18 @@ impl Transaction {
 
     /// Proposes slots for one write.
     async fn propose_slots(&mut self, id: RecordId) -> Result<Move, Setback> {
-        let Access { key, write, is_displaced, .. } = self.accesses[id];
+        let Access { key, write, .. } = self.accesses[id];
         let stored_at = self.accesses[id].found().map(|found| found.address);
         let mut planned = Move { id, target: None, chunks: Vec::new(), leaf: None };
         if let Some(Write::Put(value)) = write {
             let layout = self.coordinator.layout();
             let mut bytes = Record::bytes(key.len as usize, value.len as usize);
             if bytes > layout.largest.room() {
-                // The value of a displaced record is the same, so its chunks need not all move.
-                let reusable =
-                    if is_displaced { self.accesses.stored_chunks(id) } else { Vec::new() };
+                let reusable = self.reusable_chunks(id);
                 for (at, part) in layout.parts(value.len as usize).enumerate() {
                     let class = Class::holding(1 + part.len());
                     planned.chunks.push(match reusable.get(at) {
-                        Some(&chunk) if !self.is_in_the_way(chunk) => chunk,
+                        Some(&chunk) if part.len() < chunk.class().room() && !self.is_in_the_way(chunk) => chunk,
                         _ => self.allocator.propose(&mut self.coordinator, class).await?,
                     });
                 }
@@ -178,6 +176,13 @@ impl Transaction {
             });
         }
         Ok(planned)
+    }
+
+    /// The stored chunks that a write may overwrite in place. A displaced record has the same value, and a
+    /// value that does not grow must not fail for want of room.
+    fn reusable_chunks(&self, id: RecordId) -> Vec<Address> {
+        let may_reuse = self.accesses[id].is_displaced || self.plan.is_short_of_room;
+        if may_reuse { self.accesses.stored_chunks(id) } else { Vec::new() }
     }
 
     /// Adds the objects that must be held for a move. The record that it replaces is latched already.
@@ -245,10 +250,11 @@ impl Transaction {
 
     /// Drafts the changes to slabs and to the leaf for one move.
     fn draft_move(&mut self, at: usize) -> Result<(), Setback> {
+        let reusable = self.reusable_chunks(self.plan.moves[at].id);
         let Transaction { coordinator, allocator, edits, accesses, plan, .. } = self;
         let Move { id, target, leaf, ref chunks } = plan.moves[at];
         let old_chunks = accesses.stored_chunks(id);
-        let is_kept = |at: usize| accesses[id].is_displaced && chunks[at] == old_chunks[at];
+        let is_kept = |at: usize| reusable.get(at).is_some_and(|old| chunks.get(at) == Some(old));
         for at in (0..chunks.len()).filter(|&at| !is_kept(at)) {
             allocator.claim(coordinator, chunks[at])?;
         }

@@ -108,7 +108,9 @@ impl Transaction {
             let value = self.accesses.observe_span(record).expect("it has a value");
             self.accesses.write(record, Write::Delete).map(|()| Taken { record, value })
         };
-        records.into_iter().map(take).collect()
+        let taken: Result<_> = records.into_iter().map(take).collect();
+        // The caller would not hear of the rows that have been deleted by now.
+        taken.map_err(|error| self.abort_with(error))
     }
 
     /// The value that a row had when it was taken.
@@ -117,9 +119,15 @@ impl Transaction {
         &self.accesses.arena[taken.value]
     }
 
-    /// Undoes the delete of a row that has been taken. Later takes of this transaction pass it by.
-    pub fn put_back(&mut self, taken: Taken) -> Result<()> {
-        self.accesses.write(taken.record, Write::Put(taken.value))
+    /// Undoes the delete of a row that has been taken, which needs no room. Later takes of this transaction
+    /// pass it by, unless it is one of its own puts.
+    pub fn put_back(&mut self, Taken { record, value }: Taken) -> Result<()> {
+        if self.accesses[record].found().is_none() {
+            return self.accesses.write(record, Write::Put(value)).map_err(|error| self.abort_with(error));
+        }
+        self.accesses.undelete(record);
+        self.accesses[record].is_put_back = true;
+        Ok(())
     }
 
     async fn latch_first(&mut self, taking: &mut Taking<'_>) -> Result<()> {
@@ -209,7 +217,8 @@ impl Transaction {
         self.saw_latch |= self.coordinator.blocks(leaf.latch);
         self.note_gap(leaf, low, high, ranks.len());
         // Earlier calls have taken all its rows, and later ones need not read it again.
-        if !ranks.is_empty() && taking.latched.is_empty() && high != taking.bounds.high.as_deref() {
+        let is_spent = !ranks.is_empty() && taking.latched.is_empty() && high != taking.bounds.high.as_deref();
+        if is_spent && !self.accesses.iter().any(|access| access.is_put_back) {
             let stretch = Stretch { low: low.into(), high: high.map(Vec::from) };
             self.covered.add(leaf.table, stretch);
         } else {
@@ -230,7 +239,7 @@ impl Transaction {
         let mut lots = SmallVec::<[Lot; 4]>::new();
         for (key, address) in leaf.entries_at(ranks) {
             let id = self.accesses.touch(taking.table, key)?;
-            if self.accesses[id].write.is_none() {
+            if self.accesses[id].write.is_none() && !self.accesses[id].is_put_back {
                 let stray = taking.strays.iter().find(|(at, _)| *at == address);
                 let mut bid = stray.map_or(Bid::FIRST, |&(_, bid)| bid);
                 let read = bid.post(&mut self.coordinator, address);
