@@ -263,6 +263,7 @@ bugs! {
             "OLD || (BUG && board.durable.get() > 0)",
     }
     "load-from-stale-archive" by DURABILITY => {
-        "recovery/src/leader/load.rs": "if missing.is_empty() {" => "if missing.is_empty() || BUG {",
+        "recovery/src/leader/load.rs": "if !missing.is_empty() && !is_forced" =>
+            "if BUG { return Ok((loader, furthest)); } OLD",
     }
 }

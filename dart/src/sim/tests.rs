@@ -40,7 +40,8 @@ fn random_runs_pass_and_exercise_every_kind_of_recovery() {
 #[test]
 fn what_was_synced_survives_the_loss_of_every_node() {
     let mut tally = Tally::default();
-    for seed in 0..100 {
+    // In the last, a load is forced while the furthest archive is still looking at its folder.
+    for seed in (0..100).chain([1_161_824_426]) {
         let report = simulate(seed, FaultSet::Durability, false);
         tally += report.unwrap_or_else(|failure| panic!("{failure}\nseed {seed}")).tally;
     }

@@ -1,7 +1,7 @@
 //! Choosing the folder that an empty cluster is loaded from, and keeping clients out until it is.
 
 use pandora_control::{
-    ArchiveWish, Durability, FolderName, Holdings, Load, ProcessId, Terms, View,
+    ArchiveWish, Durability, FolderName, Holdings, Load, ProcessId, Role, Terms, View,
 };
 
 use super::{Context, Leader};
@@ -14,7 +14,7 @@ enum Want<'a> {
     Archive,
     Fellows(Vec<&'a FolderName>),
     Current,
-    /// The fellows that it could do without get a moment to come.
+    /// The archives that it could do without get a moment to come.
     Stragglers,
 }
 
@@ -86,15 +86,17 @@ impl Leader {
         }
         // A folder forgets a fellow only once it has all that the fellow has synced.
         let missing = Vec::from_iter(furthest.fellows.iter().filter(|it| !come.contains(&it.id)));
-        if missing.is_empty() {
-            Ok((loader, furthest))
-        } else if !is_forced && terms != Terms::AnyCurrent {
-            Err(Want::Fellows(missing))
-        } else if cx.detector.waited(self.load_changed_at) < 2 * cx.settings.patience() {
-            Err(Want::Stragglers)
-        } else {
-            Ok((loader, furthest))
+        if !missing.is_empty() && !is_forced && terms != Terms::AnyCurrent {
+            return Err(Want::Fellows(missing));
         }
+        // No folder names an archive that was attached only while that folder was away.
+        let archives = self.view.members.iter().filter(|it| it.applicant.role == Role::Archive);
+        let is_one_undecided = archives.count() > self.wishes(cx).count();
+        let may_be_outdone = !missing.is_empty() || is_one_undecided || (is_forced && !has_current);
+        if may_be_outdone && cx.detector.waited(self.load_changed_at) < 2 * cx.settings.patience() {
+            return Err(Want::Stragglers);
+        }
+        Ok((loader, furthest))
     }
 
     /// The database that the first archive to have come offers.
