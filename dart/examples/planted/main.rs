@@ -21,6 +21,7 @@ type Result<T> = std::result::Result<T, Box<dyn Error + Send + Sync>>;
 /// Names the bug that a process of the copy has.
 const SWITCH: &str = "PANDORA_PLANTED";
 const MAX_SEEDS: u64 = 20_000;
+const MAX_SWEEPS: u64 = 8;
 const SWEEP_STRIDE: usize = 3;
 
 fn main() -> Result<ExitCode> {
@@ -57,7 +58,7 @@ fn main() -> Result<ExitCode> {
 
 /// Runs in the copy. Prints the first seed that fails, and how.
 fn hunt(bug: &Bug) {
-    let seeds = 0..if let Hunt::Sweep = bug.hunt { 1 } else { MAX_SEEDS };
+    let seeds = 0..if let Hunt::Sweep = bug.hunt { MAX_SWEEPS } else { MAX_SEEDS };
     if let Some((seed, failure)) = seeds.into_iter().find_map(|seed| Some((seed, run(bug, seed)?)))
     {
         println!("{seed} {:.100}", failure.problem.replace('\n', " "));

@@ -19,7 +19,9 @@ const VERBS: u32 = 70;
 ///
 /// With a `stride` above 1, only every so many of the runs are made.
 pub fn crash_sweep(seed: u64, stride: usize) -> Result<Tally, Failure> {
-    let config = Config { mix: Mix::lists(3), tearing: 0.3, ..Config::calm() };
+    // Clients that never rested would spend each run on growing their lists, while the monitor is away.
+    let think = Duration::from_millis(1);
+    let config = Config { mix: Mix::lists(3), tearing: 0.3, think, ..Config::calm() };
     let (mut tally, mut rng) = (Tally::default(), Rng::with_seed(seed).fork());
     let mut attempt = |verb: u32, then: &[Planned], rng: &Rng| {
         let report = play(&config, rng, false, |run| {
