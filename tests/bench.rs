@@ -17,7 +17,8 @@ const WORKLOADS: [&str; 6] = [
 
 fn bench(args: &str) -> Value {
     let result = run(&mut pandora(&format!("bench {args} --json")), "").json();
-    assert_eq!(result["verified"], true, "{args}");
+    let verdict = if args.starts_with("verbs") { Value::Null } else { true.into() };
+    assert_eq!(result["verified"], verdict, "{args}");
     assert!(result["committed_per_s"].as_f64().unwrap() > 0.0, "{args}");
     result
 }
@@ -27,7 +28,8 @@ fn recovered(result: &Value) -> Vec<String> {
     let faults = result["faults"].as_array().unwrap().iter().filter(|f| f["total_us"].is_u64());
     let label = |fault: &Value| {
         let us = |phase: &str| fault[phase].as_u64().unwrap();
-        assert!(us("detect_us") + us("fence_us") + us("replay_us") <= us("total_us"), "{fault}");
+        let phases = ["detect_us", "fence_us", "replay_us", "notify_us"].map(us);
+        assert_eq!(phases.iter().sum::<u64>(), us("total_us"), "{fault}");
         assert!(us("longest_stall_us") > 0, "{fault}");
         format!("{} {}", fault["action"], fault["kind"]).replace('"', "")
     };
@@ -37,6 +39,7 @@ fn recovered(result: &Value) -> Vec<String> {
 on_shm_and_tcp!(
     each_workload_verifies_after_a_compute_and_a_memory_node_are_killed,
     frequent_kills_and_pauses_lose_nothing,
+    at_a_fixed_rate_a_pause_counts_against_all_that_fell_due_in_it,
     the_bare_limit_is_measured_for_smallbank_and_for_a_profile,
     each_workload_verifies_from_the_archive_after_everything_is_killed,
 );
@@ -68,6 +71,34 @@ fn frequent_kills_and_pauses_lose_nothing(transport: &str) {
     let result = bench(&format!("{} --transport {transport} --duration 1s {faults}", WORKLOADS[0]));
     assert_eq!(result["faults"].as_array().unwrap().len(), 10);
     assert!(recovered(&result).len() >= 5);
+}
+
+fn at_a_fixed_rate_a_pause_counts_against_all_that_fell_due_in_it(transport: &str) {
+    let load = "--rate 1000 --compute-nodes 1 --coordinators 4 --warm-up 0 --duration 2s";
+    let pause = "--pause compute@200ms --pause-for 400ms --suspect-after 5s";
+    let result = bench(&format!("{} --transport {transport} {load} {pause}", WORKLOADS[0]));
+    assert!(result["committed"].as_u64().unwrap() <= 2100, "{}", result["committed"]);
+    // Four coordinators that each waited for their answer would have four long latencies in all.
+    assert!(result["latency_us"]["p99"].as_f64().unwrap() > 300e3, "{}", result["latency_us"]);
+}
+
+#[test]
+fn a_series_reports_its_median_run_on_a_page_that_says_where_it_came_from() {
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("report.html");
+    let args = format!("{} --duration 200ms --rounds 3 --report {}", WORKLOADS[1], path.display());
+    let result = bench(&args);
+    let rounds = result["rounds"].as_array().unwrap().iter();
+    let mut rates = Vec::from_iter(rounds.map(|round| round["committed_per_s"].as_f64().unwrap()));
+    rates.sort_by(f64::total_cmp);
+    assert_eq!((rates.len(), result["committed_per_s"].as_f64()), (3, Some(rates[1])));
+    assert!((0.5..0.9).contains(&(result["hits_per_s"].as_f64().unwrap() / rates[1])));
+
+    let html = std::fs::read_to_string(path).unwrap();
+    for part in [&args, env!("CARGO_PKG_VERSION"), "hits/s", "<td>median", "<dt>p99.9</dt>"] {
+        assert_has(&html, part);
+    }
+    assert_eq!(html.matches("data:text/csv").count(), html.matches("<svg").count());
 }
 
 fn the_bare_limit_is_measured_for_smallbank_and_for_a_profile(transport: &str) {
@@ -152,6 +183,7 @@ fn flags_that_make_no_sense_are_usage_errors() {
         ("smallbank --kill router@1s", "compute, memory, monitor, archive or all"),
         ("smallbank --kill memory@1s --cluster 127.0.0.1:0", "only servers that it started"),
         ("verbs --cluster 127.0.0.1:0", "--cluster is only for"),
+        ("verbs --rate 100", "--rate is only for"),
         ("merge", "name the files"),
     ] {
         run(&mut pandora(&format!("bench {args}")), "").fails(2, message);
@@ -175,6 +207,7 @@ fn the_quick_experiments_draw_one_report() {
     let html = quick_experiments("");
     assert_eq!(html.matches("<svg").count(), 10);
     assert_has(&html, "ZooKeeper was not measured");
+    assert_has(&html, "This is on tcp");
 }
 
 #[test]
@@ -190,6 +223,9 @@ fn the_yardstick_runs_beside_redis() {
     let result = run(&mut pandora(args), "").json();
     let entries = result["entries"].as_array().unwrap();
     assert_eq!(entries.iter().filter(|entry| entry["committed_per_s"] != 0.0).count(), 6);
+
+    let args = "bench yardstick --queue --batch 3 --duration 300ms --rounds 1 --json";
+    assert!(run(&mut pandora(args), "").json()["times_redis"].as_f64() > Some(0.0));
 }
 
 #[test]
@@ -201,6 +237,7 @@ fn each_workload_verifies_on_verbs() {
         "tatp --scale 100 --coordinators 8 --duration 2s",
         "tpcc --scale 1 --shrink 1000 --coordinators 1 --duration 6s",
         "micro --scale 500 --coordinators 8 --duration 2s",
+        "queue --scale 50 --duration 2s",
         "verbs --coordinators 8 --duration 2s",
     ] {
         bench(&format!("{workload} {small}"));

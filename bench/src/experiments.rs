@@ -6,7 +6,8 @@ use pandora_control::Transport;
 use serde::Serialize;
 
 use crate::error::ensure;
-use crate::histogram::median;
+use crate::histogram::{median, range};
+use crate::origin::Origin;
 use crate::report::{self, Axis, Chart, Grid, Line, Page, Style, amount, time};
 use crate::run::{
     self, Action, Cluster, Data, Fault, Launcher, Needs, Plan, Scope, Target, Work, say,
@@ -46,19 +47,30 @@ fn typical(summary: &Summary, us: impl Fn(&summary::Fault) -> Option<u64>) -> f6
     median(summary.faults.iter().filter_map(us).map(|us| us as f64))
 }
 
+/// The median of `values` as `show` writes it, and their range.
+fn spread(values: impl Iterator<Item = f64> + Clone, show: impl Fn(f64) -> String) -> String {
+    let (least, most) = range(values.clone());
+    format!("{} ({} to {})", show(median(values)), show(least), show(most))
+}
+
+/// The same over a run's faults, for one of their figures.
+fn over_faults(
+    summary: &Summary,
+    figure: fn(&summary::Fault) -> Option<u64>,
+    show: fn(f64) -> String,
+) -> String {
+    spread(summary.faults.iter().filter_map(figure).map(|figure| figure as f64), show)
+}
+
 impl<'a> Lab<'a> {
     /// Runs every experiment. That on ZooKeeper needs a launcher that has an ensemble.
-    pub fn run(
-        launcher: &'a dyn Launcher,
-        transport: Transport,
-        zookeeper: bool,
-        quick: bool,
-    ) -> Result<Lab<'a>> {
-        let page = Page::new("Pandora: fail-over experiments");
+    pub fn run(launcher: &'a dyn Launcher, zookeeper: bool, quick: bool) -> Result<Lab<'a>> {
+        let transport = launcher.transport();
+        let mut page = Page::new("Pandora: fail-over experiments");
+        page.origin(&Origin::here());
         let mut lab = Lab { launcher, transport, quick, page, trials: Vec::new() };
-        let cores = std::thread::available_parallelism()?;
         lab.page.text(&format!(
-            "Every process ran on one host with {cores} cores, on the {transport} transport, and \
+            "Every process ran on that one host, on the {transport} transport unless another is named, and \
              every run verified. The thesis (Dananjaya, TANDEM, University of Edinburgh, 2023) used \
              several hosts with 100 Gb ConnectX-6 NICs. Our TPC-C is derived from the specification \
              and not audited; unlike the thesis's, it has the full population, look-ups by last \
@@ -116,10 +128,15 @@ impl<'a> Lab<'a> {
         let counts: &[u32] = if self.quick { &[1, 64] } else { &[1, 8, 64, 128, 256, 512] };
         let (x, y) = (Axis::Log("coordinators in the killed process"), Axis::Log("microseconds"));
         let (mut chart, mut rows) = (Chart::new("Log replay", x, y), Vec::new());
+        // On shm a thread runs one transaction to its end before the next, however many coordinators it has.
+        let transport =
+            if self.transport == Transport::Shm { Transport::Tcp } else { self.transport };
         for name in Name::OF_THE_THESIS {
             let plan = Plan { mttf: Some(self.ms(500)), ..self.plan(name, 2500) };
-            let mut cluster =
-                self.prepare(&plan, |needs| needs.growth_bytes *= counts.len() as u64)?;
+            let mut cluster = self.prepare(&plan, |needs| {
+                needs.growth_bytes *= counts.len() as u64;
+                needs.transport = Some(transport);
+            })?;
             let mut points = Vec::new();
             for &coordinators in counts {
                 let label = format!("{} with {coordinators} coordinators", name.as_str());
@@ -131,10 +148,10 @@ impl<'a> Lab<'a> {
                 rows.push(vec![
                     name.as_str().into(),
                     coordinators.to_string(),
-                    amount(typical(&summary, |fault| fault.log_entries.map(u64::from))),
-                    time(replay_us),
+                    over_faults(&summary, |fault| fault.log_entries.map(u64::from), amount),
+                    over_faults(&summary, |fault| fault.replay_us, time),
                     thesis.map_or("".into(), |&(_, a, b)| format!("{} to {}", time(a), time(b))),
-                    time(typical(&summary, |fault| fault.total_us)),
+                    over_faults(&summary, |fault| fault.total_us, time),
                 ]);
             }
             chart.lines.push(Line::new(name.as_str(), Style::Dotted, points));
@@ -144,9 +161,12 @@ impl<'a> Lab<'a> {
         chart.lines.push(Line::new("thesis, fastest workload", Style::Quoted, least.into()));
         chart.lines.push(Line::new("thesis, slowest workload", Style::Quoted, most.into()));
         self.page.heading("Recovery latency");
-        self.page.text("Medians of five kills of a compute node, while another keeps working.");
+        self.page.text(&format!(
+            "Medians and ranges of five kills of a compute node, while another keeps working. This is on \
+             {transport}, where a thread's coordinators are in flight together."
+        ));
         self.page.chart(&chart);
-        let heading = "workload|coordinators|log entries|replay|thesis's replay|signal to new view";
+        let heading = "workload|coordinators|log entries|replay|thesis's replay|total";
         self.page.grid(&Grid::new(heading, rows));
         Ok(())
     }
@@ -171,18 +191,39 @@ impl<'a> Lab<'a> {
     fn frequent_failures(&mut self) -> Result<()> {
         let plan = Plan { ledger: true, ..self.plan(Name::SmallBank, 10_000) };
         let mut cluster = self.prepare(&plan, |_| ())?;
-        let (mut chart, mut rows, mut baseline) = (timeline("SmallBank"), Vec::new(), None);
-        for mttf in [None, Some(10_000), Some(2000), Some(1000)].map(|ms| Some(self.ms(ms?))) {
-            let label =
-                mttf.map_or("no failures".into(), |mttf| format!("a failure every {mttf:?}"));
-            let summary = self.measure(&label, &mut *cluster, &Plan { mttf, ..plan.clone() })?;
-            let rate = summary.total.committed_per_s;
-            let share = format!("{:.1}%", 100.0 * rate / *baseline.get_or_insert(rate));
-            chart.lines.push(Line::new(&label, Style::Solid, self.rates(&summary)));
-            rows.push(vec![label, summary.faults.len().to_string(), amount(rate), share]);
+        let mttfs = [None, Some(10_000), Some(2000), Some(1000)].map(|ms| Some(self.ms(ms?)));
+        let labels = mttfs.map(|mttf| {
+            mttf.map_or("no failures".into(), |mttf| format!("a failure every {mttf:?}"))
+        });
+        let mut chart = timeline("SmallBank, in the first round");
+        let mut rounds = Vec::new();
+        for _ in 0..if self.quick { 1 } else { 3 } {
+            let run = |(label, mttf): (&String, _)| {
+                self.measure(label, &mut *cluster, &Plan { mttf, ..plan.clone() })
+            };
+            rounds.push(labels.iter().zip(mttfs).map(run).collect::<Result<Vec<_>>>()?);
+        }
+        let mut rows = Vec::new();
+        for (index, label) in labels.into_iter().enumerate() {
+            let rates = rounds.iter().map(|runs| runs[index].total.committed_per_s);
+            let shares =
+                rates.clone().zip(&rounds).map(|(rate, runs)| rate / runs[0].total.committed_per_s);
+            let percent = |share| format!("{:.1}%", 100.0 * share);
+            let first = &rounds[0][index];
+            chart.lines.push(Line::new(&label, Style::Solid, self.rates(first)));
+            rows.push(vec![
+                label,
+                first.faults.len().to_string(),
+                spread(rates, amount),
+                spread(shares, percent),
+            ]);
         }
         self.page.heading("Frequent failures");
-        self.page.text("Each failure kills and restarts a compute node. All runs keep the ledger.");
+        self.page.text(&format!(
+            "Each failure kills and restarts a compute node. All runs keep the ledger. They take turns, and the table \
+             has medians and ranges over {} rounds.",
+            rounds.len()
+        ));
         self.page.chart(&chart);
         self.page.grid(&Grid::new("run|failures|commits/s|of no failures", rows));
         Ok(())
@@ -230,17 +271,23 @@ impl<'a> Lab<'a> {
         for (index, label) in setups.into_iter().enumerate().take(1 + usize::from(zookeeper)) {
             let mut cluster = self.prepare(&plan, |needs| needs.lone_monitor = index == 0)?;
             let summary = self.measure(label, &mut *cluster, &plan)?;
-            rows.push(vec![
-                label.into(),
-                time(typical(&summary, |fault| fault.detect_us)),
-                time(typical(&summary, |fault| fault.fence_us)),
-                time(typical(&summary, |fault| fault.replay_us)),
-                time(typical(&summary, |fault| fault.total_us)),
-            ]);
+            // Medians of the phases would not add up to that of the total.
+            let mut kills =
+                Vec::from_iter(summary.faults.iter().filter(|kill| kill.total_us.is_some()));
+            kills.sort_by_key(|kill| kill.total_us);
+            let Some(middle) = kills.get(kills.len() / 2) else { continue };
+            let phases = [middle.detect_us, middle.fence_us, middle.replay_us, middle.notify_us];
+            let mut row = vec![label.to_owned()];
+            row.extend(phases.map(|us| time(us.unwrap_or(0) as f64)));
+            row.push(over_faults(&summary, |fault| fault.total_us, time));
+            rows.push(row);
         }
         self.page.heading("One monitor against ZooKeeper");
-        self.page.text("Medians of eleven kills. The thesis reports under 20 ms with ZooKeeper.");
-        self.page.grid(&Grid::new("monitors|detect|fence|replay|signal to new view", rows));
+        self.page.text(
+            "The phases of the median of eleven kills, and the range of their totals. The thesis reports under \
+             20 ms with ZooKeeper.",
+        );
+        self.page.grid(&Grid::new("monitors|detect|fence|replay|notify|total", rows));
         if !zookeeper {
             self.page.text("ZooKeeper was not measured: name an ensemble with --zookeeper.");
         }

@@ -73,6 +73,12 @@ pub fn median(values: impl Iterator<Item = f64>) -> f64 {
     middle(values.len().saturating_sub(1)).midpoint(middle(values.len()))
 }
 
+/// The least value and the most, or zeros if there is none.
+pub fn range(values: impl Iterator<Item = f64>) -> (f64, f64) {
+    let ends = values.map(|value| (value, value)).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)));
+    ends.unwrap_or_default()
+}
+
 #[test]
 fn quantiles_are_within_one_percent_at_every_magnitude() {
     for unit_ns in [1, 37, 1000, 123_456_789] {

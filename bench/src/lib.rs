@@ -8,6 +8,7 @@
 mod error;
 pub mod experiments;
 mod histogram;
+mod origin;
 pub mod report;
 pub mod run;
 mod summary;

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::Result;
 use crate::error::ensure;
 use crate::histogram::Histogram;
+use crate::origin::Origin;
 
 /// The version of the JSON.
 const FORMAT: u32 = 1;
@@ -20,6 +21,15 @@ pub struct Summary {
     pub workload: String,
     /// Each setting, and its value.
     pub(crate) config: Vec<(String, String)>,
+    /// One for each host.
+    #[serde(default)]
+    pub(crate) origins: Vec<Origin>,
+    /// Only if transactions were offered at a fixed rate.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) offered_per_s: Option<u64>,
+    /// Every run of a series, in order, if this is its median.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) rounds: Vec<Round>,
     /// When the warm-up ended, on the wall clock.
     started_unix_ms: u64,
     duration_s: f64,
@@ -43,6 +53,13 @@ pub struct Summary {
     pub(crate) snapshots: Option<Snapshots>,
     /// The commits in each millisecond.
     pub(crate) series_per_ms: Vec<u64>,
+}
+
+/// One run of a series.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Round {
+    pub committed_per_s: f64,
+    pub latency_us: Latency,
 }
 
 /// What the snapshots beside a run cost.
@@ -125,6 +142,9 @@ pub struct Causes {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Figures {
     pub committed_per_s: f64,
+    /// The same without the misses.
+    #[serde(default)]
+    pub hits_per_s: f64,
     pub conflicts: u64,
     pub latency_us: Latency,
     pub round_trips_per_txn: f64,
@@ -153,6 +173,9 @@ pub struct Fault {
     pub detect_us: Option<u64>,
     pub fence_us: Option<u64>,
     pub replay_us: Option<u64>,
+    /// The rest of the total: storing the new view, and bringing it to the survivors.
+    #[serde(default)]
+    pub notify_us: Option<u64>,
     /// From the signal to the survivors' new view, or if all were killed until the data is back.
     pub total_us: Option<u64>,
     pub log_entries: Option<u32>,
@@ -184,6 +207,7 @@ impl Figures {
         let [p50, p99, p999, max] = [0.5, 0.99, 0.999, 1.0].map(quantile);
         Figures {
             committed_per_s: counts.committed as f64 / seconds,
+            hits_per_s: counts.committed.saturating_sub(counts.misses) as f64 / seconds,
             conflicts: latched + changed + phantom + reconfigured,
             latency_us: Latency { p50, p99, p999, max },
             round_trips_per_txn: counts.round_trips as f64 / finished,
@@ -240,6 +264,17 @@ impl Summary {
         Summary { total: Figures::new(total, self.duration_s), ..self }
     }
 
+    /// The run with the median rate, or the slower of the middle two. There is one at least.
+    pub(crate) fn median_of(mut runs: Vec<Summary>) -> Summary {
+        let round = |Summary { total, .. }: &Summary| Round {
+            committed_per_s: total.committed_per_s,
+            latency_us: total.latency_us,
+        };
+        let rounds = runs.iter().map(round).collect();
+        runs.sort_by(|a, b| a.total.committed_per_s.total_cmp(&b.total.committed_per_s));
+        Summary { rounds, ..runs.swap_remove((runs.len() - 1) / 2) }
+    }
+
     /// Adds another host's run. Rates are over the time from the first start to the last end, so
     /// runs that overlap badly understate the cluster and never flatter it.
     pub fn merge(self, other: Summary) -> Result<Summary> {
@@ -264,6 +299,10 @@ impl Summary {
         }
         let later = |fault: Fault| Fault { at_ms: fault.at_ms + lag_ms as f64, ..fault };
         first.faults.extend(second.faults.into_iter().map(later));
+        first.origins.extend(second.origins);
+        first.offered_per_s =
+            first.offered_per_s.zip(second.offered_per_s).map(|(a, b)| a.saturating_add(b));
+        first.rounds.clear();
         first.verified = first.verified.zip(second.verified).map(|(a, b)| a && b);
         first.violation = first.violation.or(second.violation);
         Ok(first.derive())

@@ -52,7 +52,7 @@ pub struct Band {
 
 /// A chart. Its text form is an SVG element, which is also a whole SVG file.
 pub struct Chart {
-    title: String,
+    pub(super) title: String,
     x: Axis,
     y: Axis,
     pub(crate) lines: Vec<Line>,
@@ -158,6 +158,26 @@ impl Chart {
         Chart { title: title.into(), x, y, lines: Vec::new(), bands: Vec::new(), marks: Vec::new() }
     }
 
+    /// A row for each point of each line.
+    pub(super) fn csv(&self) -> String {
+        let field = |text: &str| match text.contains([',', '"', '\n', '\r']) {
+            true => format!("\"{}\"", text.replace('"', "\"\"")),
+            false => text.into(),
+        };
+        let x_scale = if matches!(self.x, Axis::Percentile) { 100.0 } else { 1.0 };
+        let round = |value: f64| (value * 1e6).round() / 1e6;
+        let mut csv = format!("line,{},{}\n", field(self.x.name()), field(self.y.name()));
+        for Line { name, points, .. } in &self.lines {
+            let name = field(name);
+            csv.extend(
+                points
+                    .iter()
+                    .map(|&(x, y)| format!("{name},{},{}\n", round(x * x_scale), round(y))),
+            );
+        }
+        csv
+    }
+
     fn draw_axes(&self, f: &mut fmt::Formatter<'_>, x: &Scale, y: &Scale) -> fmt::Result {
         let (grey, centred) = (r##"stroke="#e3e7eb""##, r#"text-anchor="middle""#);
         for (at, label) in x.ticks() {
@@ -235,4 +255,13 @@ font-family="system-ui,sans-serif" font-size="13" fill="#1f2933"><title>{}</titl
         }
         writeln!(f, "</svg>")
     }
+}
+
+#[test]
+fn the_csv_has_each_point_of_each_line() {
+    let mut chart = Chart::new("title", Axis::Percentile, Axis::Log("microseconds"));
+    chart.lines.push(Line::new("plain", Style::Solid, vec![(0.5, 1.25), (0.999, 30.0)]));
+    chart.lines.push(Line::new("a \"b\", c", Style::Quoted, vec![(0.1, 2e6)]));
+    let expected = "line,percentile,microseconds\nplain,50,1.25\nplain,99.9,30\n\"a \"\"b\"\", c\",10,2000000\n";
+    assert_eq!(chart.csv(), expected);
 }

@@ -1,6 +1,7 @@
 //! Results for people: tables for the terminal, and self-contained HTML pages with inline SVG.
 
 mod chart;
+mod columns;
 mod html;
 mod tables;
 mod text;
@@ -28,6 +29,12 @@ pub fn page(summary: &Summary) -> Page {
     if summary.workload == "tpcc" {
         page.text("This workload is derived from TPC-C. It is not an audited result.");
     }
+    summary.origins.iter().for_each(|origin| page.origin(origin));
+    if !summary.rounds.is_empty() {
+        page.heading("All runs");
+        page.grid(&summary.round_grid());
+        page.heading("The median run");
+    }
     page.chart(&throughput(summary, &format!("{} throughput", summary.workload)));
     page.grid(&summary.type_grid());
     if !summary.faults.is_empty() {
@@ -37,10 +44,15 @@ pub fn page(summary: &Summary) -> Page {
         first.for_each(|fault| page.chart(&close_up(summary, fault)));
     }
     page.heading("Latency");
+    if summary.offered_per_s.is_none() {
+        page.text(
+            "Each coordinator waits for its answer before it begins again, so a stall shows in only one latency of \
+             each. To count it against all that it delays, offer a fixed --rate.",
+        );
+    }
     page.chart(&latency(summary));
     page.heading("Configuration");
-    let settings = summary.config.iter().map(|(name, value)| vec![name.clone(), value.clone()]);
-    page.grid(&Grid::new("setting|value", settings));
+    page.facts(summary.config.iter().map(|(name, value)| (name.as_str(), value.as_str())));
     page
 }
 
@@ -99,8 +111,10 @@ pub(crate) fn close_up(summary: &Summary, fault: &Fault) -> Chart {
 }
 
 fn latency(summary: &Summary) -> Chart {
-    let title = "Latency from the first attempt";
-    let mut chart = Chart::new(title, Axis::Percentile, Axis::Log("microseconds"));
+    let start =
+        if summary.offered_per_s.is_some() { "when each was due" } else { "the first attempt" };
+    let mut chart =
+        Chart::new(&format!("Latency from {start}"), Axis::Percentile, Axis::Log("microseconds"));
     for kind in &summary.types {
         let points = kind.figures.counts.latency_histogram_ns.cumulative();
         let points = points.filter(|&(_, share)| share < 0.999_99).map(|(us, share)| (share, us));
@@ -121,6 +135,11 @@ mod tests {
         summary.config = vec![(nasty.into(), nasty.into())];
         summary.types[0].name = nasty.into();
         summary.faults[0].kind = nasty.into();
+        summary.origins.push(crate::origin::Origin {
+            command: nasty.into(),
+            version: nasty.into(),
+            host: nasty.into(),
+        });
         let html = page(&summary).to_string();
         assert!(!html.contains("<script") && html.contains("&#60;script&#62;&#38;&#34;"));
         assert!(!html.contains("NaN") && html.matches("<svg").count() == 3);

@@ -4,8 +4,11 @@ use std::fmt;
 
 use super::{Grid, amount, time};
 use crate::Summary;
-use crate::summary::Snapshots;
-use crate::summary::{Causes, Fault, Figures, Latency, Type};
+use crate::histogram::{median, range};
+use crate::summary::{Causes, Fault, Figures, Latency, Round, Snapshots, Type};
+
+/// A run that commits less than this share of what it offers has fallen behind.
+const KEEPS_UP: f64 = 0.97;
 
 impl Figures {
     fn cells(&self, name: &str) -> Vec<String> {
@@ -23,26 +26,67 @@ impl Figures {
 
 impl Summary {
     pub(super) fn headline(&self) -> String {
-        let (rate, Latency { p50, p99, .. }) = (self.total.committed_per_s, self.total.latency_us);
-        let orders =
-            self.new_orders_per_min.map(|rate| format!(", {} new orders/min", amount(rate)));
+        let Figures { committed_per_s, hits_per_s, latency_us: Latency { p50, p99, .. }, .. } =
+            self.total;
+        let mut parts = vec![format!("{} committed/s", amount(committed_per_s))];
+        if !self.rounds.is_empty() {
+            let (least, most) = range(self.rounds.iter().map(|round| round.committed_per_s));
+            parts[0] += &format!(
+                " (the median of {} runs, from {} to {})",
+                self.rounds.len(),
+                amount(least),
+                amount(most)
+            );
+        }
+        if let Some(offered) = self.offered_per_s {
+            let has_kept_up = self.total.counts.finished()
+                >= KEEPS_UP * offered as f64 * self.series_per_ms.len() as f64 / 1e3;
+            parts[0] += &format!(
+                " of {} offered{}",
+                amount(offered as f64),
+                if has_kept_up { "" } else { ", so it FELL BEHIND" }
+            );
+        }
+        // TATP's specification counts only the transactions that find their rows.
+        parts.extend((self.workload == "tatp").then(|| format!("{} hits/s", amount(hits_per_s))));
+        parts
+            .extend(self.new_orders_per_min.map(|rate| format!("{} new orders/min", amount(rate))));
+        parts.push(format!("p50 {}, p99 {}", time(p50), time(p99)));
+        parts.extend(
+            self.archive.and_then(|it| it.p99_ms).map(|ms| format!("99% on disk within {ms} ms")),
+        );
+        let opening = |it: Snapshots| format!("snapshots opened in {}", time(1e3 * it.open_p50_ms));
+        parts.extend(self.snapshots.map(opening));
         let verdict = match self.verified {
             Some(true) => "verified",
             Some(false) => "VERIFICATION FAILED",
+            None if self.workload == "verbs" => "no data to verify",
             None => "not verified",
         };
-        let (rate, orders, p50, p99) =
-            (amount(rate), orders.unwrap_or_default(), time(p50), time(p99));
-        let on_disk =
-            self.archive.and_then(|it| it.p99_ms).map(|ms| format!(", 99% on disk within {ms} ms"));
-        let on_disk = on_disk.unwrap_or_default();
-        let opening =
-            |it: Snapshots| format!(", snapshots opened in {}", time(1e3 * it.open_p50_ms));
-        let snapshots = self.snapshots.map(opening).unwrap_or_default();
-        format!(
-            "{}: {rate} committed/s{orders}, p50 {p50}, p99 {p99}{on_disk}{snapshots}; {verdict}",
-            self.workload
-        )
+        format!("{}: {}; {verdict}", self.workload, parts.join(", "))
+    }
+
+    /// Each run of a series, and under them the least, the median and the most of each column.
+    pub(super) fn round_grid(&self) -> Grid {
+        let figures = |round: &Round| {
+            let Latency { p50, p99, p999, .. } = round.latency_us;
+            [round.committed_per_s, p50, p99, p999]
+        };
+        let row = |name: String, [rate, p50, p99, p999]: [f64; 4]| {
+            vec![name, amount(rate), time(p50), time(p99), time(p999)]
+        };
+        let column = |index: usize| self.rounds.iter().map(move |round| figures(round)[index]);
+        let rounds = self
+            .rounds
+            .iter()
+            .zip(1..)
+            .map(|(round, number)| row(format!("{number}"), figures(round)));
+        let spread = [
+            row("least".into(), std::array::from_fn(|index| range(column(index)).0)),
+            row("median".into(), std::array::from_fn(|index| median(column(index)))),
+            row("most".into(), std::array::from_fn(|index| range(column(index)).1)),
+        ];
+        Grid::new("round|commits/s|p50|p99|p99.9", rounds.chain(spread))
     }
 
     pub(super) fn type_grid(&self) -> Grid {
@@ -55,14 +99,15 @@ impl Summary {
 
     pub(crate) fn fault_grid(&self) -> Grid {
         let row = |fault: &Fault| {
-            let &Fault { detect_us, fence_us, replay_us, total_us, longest_stall_us, .. } = fault;
-            let spans = [detect_us, fence_us, replay_us, total_us, Some(longest_stall_us)];
+            let &Fault { detect_us, fence_us, replay_us, notify_us, total_us, .. } = fault;
+            let spans =
+                [detect_us, fence_us, replay_us, notify_us, total_us, Some(fault.longest_stall_us)];
             let mut cells = vec![fault.label(), format!("{:.3} s", fault.at_ms / 1e3)];
             cells.extend(spans.map(|us| us.map_or("-".into(), |us| time(us as f64))));
             cells.push(fault.log_entries.map_or("-".into(), |entries| entries.to_string()));
             cells
         };
-        let heading = "fault|at|detect|fence|replay|total|longest stall|log entries";
+        let heading = "fault|at|detect|fence|replay|notify|total|longest stall|log entries";
         Grid::new(heading, self.faults.iter().map(row))
     }
 }
@@ -79,6 +124,9 @@ impl fmt::Display for Summary {
         writeln!(f, "{}\n\n{}", Vec::from_iter(settings).join(", "), self.type_grid())?;
         if !self.faults.is_empty() {
             writeln!(f, "{}", self.fault_grid())?;
+        }
+        if !self.rounds.is_empty() {
+            writeln!(f, "{}", self.round_grid())?;
         }
         f.write_str(&self.headline())
     }

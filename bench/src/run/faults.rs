@@ -281,7 +281,8 @@ impl<'a> Saboteur<'a> {
     }
 
     fn describe(&self, blow: &Blow, fleet: &Fleet<'_>, length_ms: usize) -> summary::Fault {
-        let us = |from: Time, to: Time| (to - from).as_micros() as u64;
+        // Each moment is rounded once, so that the phases add up to the total.
+        let us = |from: Time, to: Time| (to.0 / 1000).saturating_sub(from.0 / 1000);
         let incident = blow.incident.as_ref();
         let notified = incident.and_then(|incident| incident.notified);
         let over = notified.unwrap_or(blow.at).max(blow.until) + AFTERMATH;
@@ -294,6 +295,9 @@ impl<'a> Saboteur<'a> {
             detect_us: incident.map(|incident| us(blow.at, incident.detected)),
             fence_us: incident.map(|incident| us(incident.detected, incident.fenced)),
             replay_us: incident.map(|incident| us(incident.fenced, incident.replayed)),
+            notify_us: incident
+                .zip(notified)
+                .map(|(incident, notified)| us(incident.replayed, notified)),
             total_us: notified
                 .or((blow.target == Target::All).then_some(blow.until))
                 .map(|notified| us(blow.at, notified)),

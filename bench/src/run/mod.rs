@@ -8,6 +8,7 @@ mod plan;
 mod progress;
 mod snapshots;
 mod stall;
+mod timetable;
 mod worker;
 
 use std::path::Path;
@@ -15,10 +16,11 @@ use std::process::ExitStatus;
 use std::time::{Duration, Instant, SystemTime};
 
 use pandora::{Db, Options};
-use pandora_control::{Dialer, Status, Time};
+use pandora_control::{Dialer, Status, Time, Transport};
 pub use rustix::process::Signal;
 
 use crate::error::ensure;
+use crate::origin::Origin;
 use crate::summary::Archival;
 use crate::{Acknowledged, ClientId, Result, Summary};
 pub(crate) use board::Sheet;
@@ -64,6 +66,8 @@ pub trait Process {
 
 /// Starts local clusters, for the commands that need many.
 pub trait Launcher {
+    /// The transport of those clusters, unless their needs name another.
+    fn transport(&self) -> Transport;
     /// Starts a cluster that is gone when it is dropped.
     fn launch(&self, needs: Needs) -> Result<Box<dyn Cluster>> {
         self.launch_with(needs, None)
@@ -85,6 +89,8 @@ pub struct Needs {
     pub replay_delay: Duration,
     /// Whether to do with one monitor even though there is a ZooKeeper.
     pub lone_monitor: bool,
+    /// The transport, if it is not to be the launcher's.
+    pub transport: Option<Transport>,
 }
 
 /// What a run does besides running.
@@ -113,6 +119,24 @@ pub fn run(cluster: &mut dyn Cluster, plan: &Plan, scope: Scope) -> Result<Summa
     summary.load_s = load_s;
     Data::connect(cluster)?.judge(spec, &clients, &mut summary)?;
     Ok(summary)
+}
+
+/// Calls `run` for so many `rounds`, and returns the run with the median rate, which then lists them all. One
+/// that is not verified ends the series, and is returned instead.
+pub fn repeat(rounds: u32, mut run: impl FnMut() -> Result<Summary>) -> Result<Summary> {
+    if rounds == 1 {
+        return run();
+    }
+    let mut runs = Vec::new();
+    for round in 1..=rounds {
+        say(format_args!("== round {round} of {rounds}"));
+        let summary = run()?;
+        if summary.violation.is_some() {
+            return Ok(summary);
+        }
+        runs.push(summary);
+    }
+    Ok(Summary::median_of(runs))
 }
 
 fn drive(
@@ -164,6 +188,8 @@ fn drive(
     let series = (0..length_ms).map(|ms| fleet.committed(ms)).collect();
     let mut summary = Summary::new(plan.work.name(), started.as_millis() as u64, counts, series);
     summary.config = config;
+    summary.origins = vec![Origin::here()];
+    summary.offered_per_s = plan.rate;
     summary.snapshots = snapshots;
     if let Some(at_start) = at_start {
         summary.archive = Archival::between(&at_start, &cluster.status()?);

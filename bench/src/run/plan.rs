@@ -72,6 +72,8 @@ pub struct Plan {
     pub threads: u32,
     /// How many transactions each thread keeps in flight.
     pub coordinators: u32,
+    /// How many transactions to offer a second. Otherwise each coordinator begins one when its last has ended.
+    pub rate: Option<u64>,
     /// How long to run before counting.
     pub warm_up: Duration,
     /// How long to count.
@@ -138,6 +140,7 @@ impl Plan {
             compute_nodes: 2,
             threads: 1,
             coordinators,
+            rate: None,
             warm_up: Duration::from_secs(1),
             duration: Duration::from_secs(5),
             seed: 1,
@@ -281,6 +284,9 @@ impl Plan {
         note("compute nodes", &self.compute_nodes);
         note("threads", &self.threads);
         note("coordinators", &self.coordinators);
+        if let Some(rate) = self.rate {
+            note("offered a second", &rate);
+        }
         note("warm-up", &format!("{:?}", self.warm_up));
         note("duration", &format!("{:?}", self.duration));
         note("seed", &self.seed);

@@ -7,6 +7,7 @@ use pandora_control::Time;
 use serde::{Deserialize, Serialize};
 
 use super::board::{Board, Sheet};
+use super::timetable::{Timetable, await_due};
 use super::{Cluster, Plan, Work};
 use crate::{Bench, Error, Result, Workload, verbs, with_workload};
 
@@ -64,12 +65,22 @@ fn coordinate<W: Workload>(
     // This also opens the thread's links, which is no part of the run.
     db.block_on(bench.enrol(&Vec::from_iter((0..job.plan.coordinators).map(id))))?;
     sheet.await_start()?;
+    let threads = f64::from(job.plan.compute_nodes * job.plan.threads);
+    let phase = fastrand::Rng::with_seed(job.seed ^ u64::from(thread)).f64();
+    let timetable =
+        job.plan.rate.map(|rate| Timetable::new(rate as f64 / threads, Time::real(), phase));
     let results = db.run_all((0..job.plan.coordinators).map(async |coordinator| {
         let seed = fastrand::Rng::with_seed(job.seed ^ u64::from(id(coordinator).1) << 40).u64(..);
         let mut client = bench.client(id(coordinator), seed, mortal);
         // One clock reading ends a transaction and begins the next.
         let mut began = Time::real();
         while !sheet.is_over(began) && !failed.get() {
+            if let Some(timetable) = &timetable {
+                began = timetable.take();
+                if !await_due(db, began, |now| sheet.is_over(now)).await? {
+                    break;
+                }
+            }
             let done = client.step().await;
             sheet.acknowledge(coordinator, client.acknowledged());
             let now = Time::real();

@@ -22,8 +22,11 @@ use profile::{IMAGE_BYTES, RECORD_BYTES, Script, Step};
 /// Records lie together on one node in slabs, as they do in a table.
 const SLAB_RECORDS: u64 = 1024;
 const SLAB_BYTES: u64 = SLAB_RECORDS * RECORD_BYTES as u64;
+const SAMPLE_RECORDS: usize = 1 << 16;
 const LOG_SLOT_BYTES: u64 = 256;
 const PREFETCHED_TRANSACTIONS: usize = 32;
+/// Their lines must still be in the nearest cache when they run.
+const PREFETCHED_VERBS: usize = 384;
 const PATIENCE: Duration = Duration::from_secs(30);
 
 type Replicas = [(LinkId, u64); 3];
@@ -36,6 +39,8 @@ pub struct Rig {
     profile: Profile,
     scripts: Vec<Script>,
     accounts: u64,
+    /// Records that were drawn with SmallBank's skew.
+    sample: Vec<u64>,
     coordinators: u32,
     slabs: Vec<Replicas>,
     /// A slab for each thread, which holds its log slots.
@@ -48,6 +53,8 @@ struct Flight {
     script: usize,
     round: usize,
     records: [u64; 3],
+    /// Decides which records the next [`Step::ReadAny`]s read.
+    draws: u64,
     began: Time,
 }
 
@@ -86,7 +93,11 @@ impl Rig {
         let logs = Vec::from_iter(logs).split_off(seat * threads);
         let fits = nodes.iter().zip(ends).all(|(node, end)| end <= node.offer.region_bytes);
         ensure!(fits, Failed, "{accounts} accounts do not fit; raise --memory, or lower --scale");
+        let mut rng = Rng::with_seed(plan.seed);
         Ok(Rig {
+            sample: (0..SAMPLE_RECORDS)
+                .map(|_| Request::draw(&mut rng, accounts).account)
+                .collect(),
             caller: Caller::Process(member.id),
             dialer: cluster.dialer()?,
             profile: profile.clone(),
@@ -126,7 +137,7 @@ impl Rig {
                 });
                 let flight = &mut flights[batch.tag as usize];
                 *flight = self.begin(now, rng);
-                self.fill(&mut batch, flight, log, rng);
+                self.fill(&mut batch, flight, log);
                 port.post(batch);
             }
             let has_posted = port.has_unsent();
@@ -146,7 +157,7 @@ impl Rig {
                     idle_coordinators += 1;
                 }
                 if flight.round < script.rounds.len() {
-                    self.fill(&mut batch, flight, log, rng);
+                    self.fill(&mut batch, flight, log);
                     port.post(batch);
                 } else {
                     spare.push(batch);
@@ -174,16 +185,26 @@ impl Rig {
         let (prefetcher, mut batch) = (port.prefetcher(), Batch::default());
         let (mut flights, mut now) = (Vec::new(), Time::real());
         while !sheet.is_over(now) {
-            flights.extend((0..PREFETCHED_TRANSACTIONS).map(|_| self.begin(now, rng)));
+            let mut verbs = 0;
+            while flights.len() < PREFETCHED_TRANSACTIONS && verbs < PREFETCHED_VERBS {
+                let flight = self.begin(now, rng);
+                verbs += self.scripts[flight.script].verbs;
+                flights.push(flight);
+            }
             for flight in &flights {
                 for &(record, replica, is_written) in &self.scripts[flight.script].lines {
                     let (link, offset) = self.place(flight.records[record], replica);
                     prefetcher.prefetch(link, offset, RECORD_BYTES as usize, is_written);
                 }
+                let mut draws = flight.draws;
+                for _ in 0..self.scripts[flight.script].reads_of_any {
+                    let (link, offset) = self.any_record(&mut draws);
+                    prefetcher.prefetch(link, offset, RECORD_BYTES as usize, false);
+                }
             }
             for flight in &mut flights {
                 while flight.round < self.scripts[flight.script].rounds.len() {
-                    self.fill(&mut batch, flight, log, rng);
+                    self.fill(&mut batch, flight, log);
                     port.run(&mut batch);
                     check(port, &batch)?;
                     flight.round += 1;
@@ -203,6 +224,13 @@ impl Rig {
         (link, slab + record % SLAB_RECORDS * u64::from(RECORD_BYTES))
     }
 
+    /// The next of the records that `draws` decides. It costs a few instructions, so as not to lower the limit.
+    #[inline]
+    fn any_record(&self, draws: &mut u64) -> (LinkId, u64) {
+        *draws = draws.wrapping_add(1);
+        self.place(self.sample[*draws as usize % SAMPLE_RECORDS], 0)
+    }
+
     #[inline]
     fn begin(&self, began: Time, rng: &mut Rng) -> Flight {
         let request = Request::draw(rng, self.accounts);
@@ -213,13 +241,15 @@ impl Rig {
             script: self.profile.pick(&request, self.scripts.len(), rng),
             round: 0,
             records,
+            draws: rng.u64(..),
             began,
         }
     }
 
     #[inline]
-    fn fill(&self, batch: &mut Batch, flight: &Flight, log: &Replicas, rng: &mut Rng) {
-        let own = |record: usize, replica| self.place(flight.records[record], replica);
+    fn fill(&self, batch: &mut Batch, flight: &mut Flight, log: &Replicas) {
+        let records = flight.records;
+        let own = |record: usize, replica| self.place(records[record], replica);
         let read = |batch: &mut Batch, (link, offset), bytes: u32| {
             batch.read(link, offset, bytes as usize);
         };
@@ -245,10 +275,7 @@ impl Rig {
                     let (link, offset) = own(record, 0);
                     batch.write(link, offset, &[0; WORD]);
                 }
-                Step::ReadAny => {
-                    let record = Request::draw(rng, self.accounts).account;
-                    read(batch, self.place(record, 0), RECORD_BYTES);
-                }
+                Step::ReadAny => read(batch, self.any_record(&mut flight.draws), RECORD_BYTES),
             }
         }
     }

@@ -57,6 +57,8 @@ pub struct Script {
     pub refused: bool,
     /// What is worth prefetching: a record, its replica, and whether it is written there.
     pub lines: Vec<(usize, usize, bool)>,
+    /// How many of its steps are [`Step::ReadAny`], which are worth it too.
+    pub reads_of_any: usize,
 }
 
 impl Script {
@@ -79,6 +81,11 @@ impl Script {
         Script {
             kind,
             verbs: rounds.iter().map(Vec::len).sum(),
+            reads_of_any: rounds
+                .iter()
+                .flatten()
+                .filter(|step| matches!(step, Step::ReadAny))
+                .count(),
             rounds,
             round_trips,
             refused,

@@ -19,8 +19,8 @@ use crate::workload::smallbank::*;
 const PREFIXES: [&str; 2] = ["s", "c"];
 const KEYS_PER_COMMAND: usize = 1000;
 
-/// Takes the keys of [`Request::accesses`] and the number of the [`Action`], makes as few calls as
-/// it can, and returns the money added.
+/// For the transactions that are more than one command. Takes the keys of [`Request::accesses`] and the
+/// number of the [`Action`], makes as few calls as it can, and returns the money added.
 fn script() -> String {
     format!(
         "local action, call = ARGV[1], redis.call
@@ -30,29 +30,31 @@ fn script() -> String {
                 call('INCRBY', KEYS[2], '{PAYMENT}')
             end
             return 0
-        elseif action == '3' then
-            call('INCRBY', KEYS[1], '{DEPOSIT}')
-            return {DEPOSIT}
-        elseif action == '4' then
-            call('INCRBY', KEYS[1], '{SAVING}')
-            return {SAVING}
         end
         local balances = call('MGET', unpack(KEYS))
         local total = balances[1] + balances[2]
         if action == '1' then
             call('MSET', KEYS[1], '0', KEYS[2], '0', KEYS[3], total + balances[3])
-        elseif action == '5' then
-            local charge = total < {CHECK} and {CHECK} + {OVERDRAFT_FEE} or {CHECK}
-            call('DECRBY', KEYS[2], charge)
-            return -charge
+            return 0
         end
-        return 0"
+        local charge = total < {CHECK} and {CHECK} + {OVERDRAFT_FEE} or {CHECK}
+        call('DECRBY', KEYS[2], charge)
+        return -charge"
     )
+}
+
+/// What a transaction adds, if that is all it does. It is then one INCRBY.
+fn increment(action: Action) -> Option<i64> {
+    match action {
+        Action::DepositChecking => Some(DEPOSIT),
+        Action::TransactSavings => Some(SAVING),
+        _ => None,
+    }
 }
 
 #[derive(Clone, Copy)]
 pub enum Mode {
-    /// A script, on so many connections, with so many calls in each pipeline.
+    /// A native command or a script for each transaction, on so many connections, with so many in each pipeline.
     Lua(usize, u64),
     /// Interactive transactions, one on each of so many connections.
     Watch(usize),
@@ -72,14 +74,19 @@ impl fmt::Display for Mode {
 /// The replies that a connection is waiting for.
 #[derive(Clone, Copy)]
 enum Awaiting {
-    Scripts(u64),
+    /// One for each of the teller's `actions`.
+    Pipeline,
     Balances(Request),
-    Exec { request: Request, added: i64 },
+    Exec {
+        request: Request,
+        added: i64,
+    },
 }
 
 struct Teller {
     connection: Connection,
     awaiting: Option<Awaiting>,
+    actions: Vec<Action>,
     began: Instant,
 }
 
@@ -163,7 +170,12 @@ impl Bank {
     /// Runs transactions, and then verifies the money.
     pub fn run(&mut self, mode: Mode, duration: Duration) -> Result<Score> {
         let (Mode::Lua(connections, _) | Mode::Watch(connections)) = mode;
-        let teller = |connection| Teller { connection, awaiting: None, began: Instant::now() };
+        let teller = |connection| Teller {
+            connection,
+            awaiting: None,
+            actions: Vec::new(),
+            began: Instant::now(),
+        };
         let tellers = (0..connections).map(|_| self.primary.connect().map(teller));
         let (mut tellers, mut meter) =
             (tellers.collect::<Result<Vec<_>>>()?, Meter::start(duration));
@@ -173,8 +185,8 @@ impl Bank {
                 let now = Instant::now();
                 meter.count(committed, now - teller.began);
                 if teller.awaiting.is_none() && !meter.is_over(now) {
-                    (teller.awaiting, teller.began) =
-                        (Some(self.begin(mode, &mut teller.connection)), now);
+                    teller.awaiting = Some(self.begin(mode, teller));
+                    teller.began = now;
                 }
                 teller.connection.flush()?;
             }
@@ -185,52 +197,70 @@ impl Bank {
         }
     }
 
-    fn begin(&mut self, mode: Mode, to: &mut Connection) -> Awaiting {
-        let Mode::Lua(_, depth) = mode else {
-            return Bank::read(Request::draw(&mut self.rng, self.accounts), to);
+    fn begin(&mut self, mode: Mode, Teller { connection, actions, .. }: &mut Teller) -> Awaiting {
+        let depth = match mode {
+            Mode::Lua(_, depth) => depth,
+            Mode::Watch(_) => 1,
         };
         for _ in 0..depth {
             let request = Request::draw(&mut self.rng, self.accounts);
-            keys(&request, to, |to, count| {
-                to.command("EVALSHA", count + 3).word(&self.script_id).number("", count as i64);
-            });
-            to.number("", request.action as i64);
+            if let Some(amount) = increment(request.action) {
+                keys(&request, connection, |to, _| _ = to.command("INCRBY", 2));
+                connection.number("", amount);
+            } else if request.action == Action::Balance {
+                keys(&request, connection, |to, count| _ = to.command("MGET", count));
+            } else if let Mode::Watch(_) = mode {
+                return Bank::read(request, connection);
+            } else {
+                keys(&request, connection, |to, count| {
+                    to.command("EVALSHA", count + 3).word(&self.script_id).number("", count as i64);
+                });
+                connection.number("", request.action as i64);
+            }
+            actions.push(request.action);
         }
-        Awaiting::Scripts(depth)
+        Awaiting::Pipeline
     }
 
-    /// One MGET is atomic, so a transaction that only reads watches nothing.
     fn read(request: Request, to: &mut Connection) -> Awaiting {
-        for name in
-            ["WATCH", "MGET"].into_iter().skip(usize::from(request.action == Action::Balance))
-        {
+        for name in ["WATCH", "MGET"] {
             keys(&request, to, |to, count| _ = to.command(name, count));
         }
         Awaiting::Balances(request)
     }
 
     /// Takes a teller's replies, queues what follows from them, and counts the commits.
-    fn receive(&mut self, Teller { connection, awaiting, .. }: &mut Teller) -> Result<u64> {
+    fn receive(
+        &mut self,
+        Teller { connection, awaiting, actions, .. }: &mut Teller,
+    ) -> Result<u64> {
         match awaiting.take() {
             None => Ok(0),
-            Some(Awaiting::Scripts(count)) => {
-                self.added += (0..count).map(|_| connection.integer()).sum::<Result<i64>>()?;
+            Some(Awaiting::Pipeline) => {
+                let count = actions.len() as u64;
+                for action in actions.drain(..) {
+                    let reply = connection.integer()?;
+                    match action {
+                        Action::Balance => {
+                            (0..reply).try_for_each(|_| connection.integer().map(drop))?
+                        }
+                        _ => self.added += increment(action).unwrap_or(reply),
+                    }
+                }
                 Ok(count)
             }
             Some(Awaiting::Balances(request)) => {
-                // The answers to WATCH, and to an UNWATCH before it, come first.
+                // The answer to WATCH comes first.
                 while connection.line()?.starts_with('+') {}
                 let mut balances = [0; 3];
                 for (balance, _) in balances.iter_mut().zip(request.accesses().iter().flatten()) {
                     *balance = connection.integer()?;
                 }
                 let Some((balances, added)) = request.settle(balances) else {
+                    // Its answer comes before those of the next transaction.
                     connection.command("UNWATCH", 0);
                     return Ok(1);
                 };
-                if request.action == Action::Balance {
-                    return Ok(1);
-                }
                 connection.command("MULTI", 0).command("MSET", 2 * writes(&request).count());
                 for (index, Access { book, account, .. }) in writes(&request) {
                     connection

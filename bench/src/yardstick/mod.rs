@@ -10,10 +10,11 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use pandora::Options;
+use pandora_control::Transport;
 use serde::Serialize;
 
 use crate::error::ensure;
-use crate::histogram::{BUCKETS, Histogram, bucket, median};
+use crate::histogram::{BUCKETS, Histogram, bucket, median, range};
 use crate::report::{Grid, amount, time};
 use crate::run::{self, Data, Launcher, Plan, Scope, Work, say};
 use crate::{Bench, Effect, Error, Profile, Result, SmallBank, Spec, Workload};
@@ -37,8 +38,11 @@ struct Entry {
 /// The medians of every contender, and the ratios between them.
 #[derive(Serialize)]
 pub struct Yardstick {
+    transport: Transport,
     entries: Vec<Entry>,
     times_pipelined_redis: f64,
+    /// The least and the most that this was in one round.
+    times_pipelined_redis_range: (f64, f64),
     times_watch_multi: f64,
     share_of_verbs: f64,
     /// Unpipelined Redis's median latency over that of the blocking API.
@@ -124,8 +128,12 @@ impl Yardstick {
         let entries = entries(names, &scores);
         let against = |index: usize| entries[0].committed_per_s / entries[index].committed_per_s;
         Ok(Yardstick {
+            transport: launcher.transport(),
             share_of_verbs: against(1),
             times_pipelined_redis: against(2),
+            times_pipelined_redis_range: range(
+                scores.iter().map(|round| round[0].per_s / round[2].per_s),
+            ),
             times_watch_multi: against(3),
             times_lower_latency: entries[5].p50_us / entries[4].p50_us,
             verbs_per_txn: median(verbs_per_txn.into_iter()),
@@ -161,9 +169,8 @@ fn one_at_a_time(launcher: &dyn Launcher, plan: &Plan, spec: &Spec) -> Result<Sc
 
 fn grid(entries: &[Entry]) -> Grid {
     let row = |Entry { name, committed_per_s, p50_us, rounds }: &Entry| {
-        let [least, most] = [f64::min, f64::max].map(|pick| rounds.iter().copied().reduce(pick));
-        let [least, most] = [least, most].map(|rate| amount(rate.unwrap_or(0.0)));
-        vec![name.clone(), amount(*committed_per_s), least, most, time(*p50_us)]
+        let (least, most) = range(rounds.iter().copied());
+        vec![name.clone(), amount(*committed_per_s), amount(least), amount(most), time(*p50_us)]
     };
     Grid::new("SmallBank|median/s|slowest|fastest|p50", entries.iter().map(row))
 }
@@ -181,16 +188,36 @@ fn entries<const N: usize>(names: [String; N], scores: &[[Score; N]]) -> Vec<Ent
 impl fmt::Display for Yardstick {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let grid = grid(&self.entries);
+        let (least, most) = self.times_pipelined_redis_range;
         write!(
             f,
-            "{grid}\n{:.1} times pipelined Redis, {:.1} times WATCH/MULTI, and {:.0}% of its verbs \
-             alone, at {:.2} verbs a transaction\none at a time, 1/{:.1} of Redis's latency; all \
-             money verified",
+            "{grid}\n{:.1} times pipelined Redis ({least:.1} to {most:.1} by round), {:.1} times WATCH/MULTI, and \
+             {:.0}% of its verbs alone, at {:.2} verbs a transaction\none at a time, {} Redis; all money verified",
             self.times_pipelined_redis,
             self.times_watch_multi,
             100.0 * self.share_of_verbs,
             self.verbs_per_txn,
-            self.times_lower_latency,
-        )
+            compare_latency(self.times_lower_latency),
+        )?;
+        if self.transport == Transport::Shm {
+            write!(
+                f,
+                "\nshm uses no network, and Redis does; --transport tcp compares like with like"
+            )?;
+        }
+        Ok(())
     }
+}
+
+fn compare_latency(times_lower: f64) -> String {
+    match times_lower >= 1.0 {
+        true => format!("it answers {times_lower:.1} times as fast as"),
+        false => format!("it takes {:.1} times as long as", 1.0 / times_lower),
+    }
+}
+
+#[test]
+fn a_latency_that_is_worse_is_said_to_be_so() {
+    assert_eq!(compare_latency(68.04), "it answers 68.0 times as fast as");
+    assert_eq!(compare_latency(0.1), "it takes 10.0 times as long as");
 }

@@ -130,13 +130,15 @@ impl Connection {
         (0..lines).try_for_each(|_| self.line().map(drop))
     }
 
-    /// An integer, a string that is one, or the length of an array, which is -1 for none.
+    /// An integer, a string that is one, or the length of an array, which is -1 for none. It passes
+    /// over any OK before that.
     pub fn integer(&mut self) -> Result<i64> {
         let parse =
             |text: &str| text.parse().map_err(|_| Error::Failed(format!("Redis said {text}")));
         match self.line()?.split_at_checked(1).unwrap_or_default() {
             ("$", "-1") => Err(Error::Violation("Redis has lost an account".into())),
             ("$", _) => parse(self.line()?),
+            ("+", "OK") => self.integer(),
             (_, text) => parse(text),
         }
     }

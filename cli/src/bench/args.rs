@@ -19,6 +19,7 @@ Examples:
   pandora bench smallbank
   pandora bench tpcc --transport tcp --duration 30s --json
   pandora bench smallbank --kill compute@2s --restart --kill memory@4s --report failover.html
+  pandora bench smallbank --transport tcp --rate 20000 --kill memory@2s --rounds 5
   pandora bench micro --write-share 1 --zipf 0.99 --coordinators 64
   pandora bench smallbank --dir data --sync --coordinators 2048 --kill all@2s
   pandora bench experiments --quick --report experiments.html
@@ -116,6 +117,12 @@ pub struct Args {
     /// How many transactions each thread keeps in flight [default: by workload and transport]
     #[arg(long, help_heading = "Load", value_name = "N", value_parser = value_parser!(u32).range(1..=8192))]
     coordinators: Option<u32>,
+    /// Offer so many transactions a second in all, and time each from when it was due [default: as many as commit]
+    #[arg(long, help_heading = "Load", value_name = "N", value_parser = value_parser!(u64).range(1..=1_000_000_000))]
+    rate: Option<u64>,
+    /// Run so often, and report the median run and the spread [default: 1; for yardstick, 5]
+    #[arg(long, help_heading = "Load", value_name = "N", value_parser = value_parser!(u32).range(1..=100))]
+    pub rounds: Option<u32>,
     /// Accounts, subscribers, warehouses, keys, messages or colours [default: 100000, 100000, 4, 1000000, 10000 or 256]
     #[arg(long, help_heading = "Load", value_name = "N")]
     scale: Option<u64>,
@@ -187,9 +194,6 @@ pub struct Args {
     /// verbs: post as many verbs and round trips as this output of `bench --json` shows
     #[arg(long, help_heading = "Workloads", value_name = "FILE")]
     pub profile: Option<String>,
-    /// yardstick: how often to run each contender
-    #[arg(long, help_heading = "Workloads", value_name = "N", default_value_t = 5, value_parser = value_parser!(u32).range(1..=100))]
-    pub rounds: u32,
     /// experiments: small data and short runs, only to see that they work
     #[arg(long, help_heading = "Workloads")]
     pub quick: bool,
@@ -216,7 +220,12 @@ impl Args {
             (MIX, what == Micro, "micro"),
             ("shrink", what == Tpcc, "tpcc"),
             ("profile", what == Verbs, "verbs"),
-            ("rounds queue", what == Yardstick, "yardstick"),
+            ("queue", what == Yardstick, "yardstick"),
+            (
+                "rounds",
+                matches!(what, Yardstick | Verbs) || (is_workload && self.phase.is_none()),
+                "a workload without --phase, verbs or yardstick",
+            ),
             ("batch", what == Queue || self.queue, "queue, or yardstick --queue"),
             (
                 "compute_nodes threads coordinators scale seed cache",
@@ -225,7 +234,7 @@ impl Args {
             ),
             ("quick", what == Experiments, "experiments"),
             ("dir", is_workload || what == Yardstick, "a workload, or yardstick"),
-            ("sync snapshots", is_workload && runs, "a workload's run"),
+            ("sync snapshots rate", is_workload && runs, "a workload's run"),
             ("phase", is_workload, "a workload"),
             ("cluster", is_workload || matches!(what, Merge | Worker), "a workload, or merge"),
             ("report", what != Yardstick && runs, "a run, experiments or merge"),
@@ -269,6 +278,7 @@ impl Args {
             compute_nodes: self.compute_nodes,
             threads: self.threads,
             coordinators: self.coordinators.unwrap_or(base.coordinators),
+            rate: self.rate,
             warm_up: self.warm_up.unwrap_or((self.duration / 5).min(Duration::from_secs(2))),
             duration: self.duration,
             seed: self.seed.unwrap_or(base.seed),

@@ -30,8 +30,13 @@ pub struct Local {
 }
 
 impl Launcher for Local {
+    fn transport(&self) -> Transport {
+        self.shape.node.transport
+    }
+
     fn launch_with(&self, needs: Needs, folder: Option<&Path>) -> Result<Box<dyn Cluster>> {
         let mut shape = self.shape.clone();
+        shape.node.transport = needs.transport.unwrap_or(shape.node.transport);
         shape.monitor.replay_delay += needs.replay_delay;
         shape.monitor.zookeeper.take_if(|_| needs.lone_monitor);
         if self.fit_memory {

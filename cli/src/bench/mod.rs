@@ -47,14 +47,17 @@ pub fn run(args: Args) -> Result<()> {
 fn workload(args: &Args, local: &Local, name: Name) -> Result<()> {
     let mut plan =
         args.plan(Work::Workload(args.spec(Spec::new(name))), local.shape.node.transport);
+    let rounds = args.rounds.unwrap_or(1);
     let Some(monitors) = &args.cluster else {
         plan.validate()?;
         if args.dir.is_none() && (plan.sync_commits || plan.needs_archive_to_kill()) {
             bail!(Usage("--sync, --kill archive and --kill all need an archive; add --dir".into()));
         }
-        let mut cluster = local.launch_with(plan.needs(), args.dir.as_deref())?;
-        let summary = run::run(&mut *cluster, &plan, Scope::Whole)?;
-        return publish(args, &summary);
+        let launch = || local.launch_with(plan.needs(), args.dir.as_deref());
+        return publish(
+            args,
+            &run::repeat(rounds, || run::run(&mut *launch()?, &plan, Scope::Whole))?,
+        );
     };
     if plan.harms_servers() {
         bail!(Usage("bench signals only servers that it started; leave out --cluster".into()));
@@ -67,7 +70,7 @@ fn workload(args: &Args, local: &Local, name: Name) -> Result<()> {
     let transport = cluster.status()?.view.live_nodes().next().map(|node| node.offer.transport);
     plan = args.plan(Work::Workload(spec.clone()), transport.unwrap_or(Transport::Shm));
     match args.phase {
-        None => publish(args, &run::run(cluster, &plan, Scope::Whole)?),
+        None => publish(args, &run::repeat(rounds, || run::run(cluster, &plan, Scope::Whole))?),
         Some(Phase::Run) => {
             // Hosts that drew the same transactions would conflict on every one.
             plan.seed = args.seed.unwrap_or_else(|| RandomState::new().hash_one(()) >> 32);
@@ -96,30 +99,29 @@ fn verbs(args: &Args, local: &Local) -> Result<()> {
     let accounts = args.spec(Spec::new(Name::SmallBank)).scale;
     let plan = args.plan(Work::Verbs(profile, accounts), local.shape.node.transport);
     plan.validate()?;
-    let mut summary = run::run(&mut *local.launch(plan.needs())?, &plan, Scope::Whole)?;
-    // There is no data to verify, and a verb that failed would have ended the run.
-    summary.verified = Some(true);
-    publish(args, &summary)
+    let run = || run::run(&mut *local.launch(plan.needs())?, &plan, Scope::Whole);
+    publish(args, &run::repeat(args.rounds.unwrap_or(1), run)?)
 }
 
 fn yardstick(args: &Args, local: &Local) -> Result<()> {
     let name = if args.queue { Name::Queue } else { Name::SmallBank };
     let plan = args.plan(Work::Workload(args.spec(Spec::new(name))), local.shape.node.transport);
+    let rounds = args.rounds.unwrap_or(5);
     if args.queue {
-        let yardstick = QueueYardstick::measure(local, &plan, args.rounds)?;
+        let yardstick = QueueYardstick::measure(local, &plan, rounds)?;
         return print(args, &yardstick, &yardstick);
     }
     if let Some(disk) = &args.dir {
-        let yardstick = DurableYardstick::measure(local, &plan, args.rounds, disk)?;
+        let yardstick = DurableYardstick::measure(local, &plan, rounds, disk)?;
         return print(args, &yardstick, &yardstick);
     }
-    let yardstick = Yardstick::measure(local, &plan, args.rounds)?;
+    let yardstick = Yardstick::measure(local, &plan, rounds)?;
     print(args, &yardstick, &yardstick)
 }
 
 fn experiments(args: &Args, local: &Local) -> Result<()> {
     let zookeeper = local.shape.monitor.zookeeper.is_some();
-    let lab = Lab::run(local, local.shape.node.transport, zookeeper, args.quick)?;
+    let lab = Lab::run(local, zookeeper, args.quick)?;
     let path = args.report.as_deref().unwrap_or("experiments.html");
     write(path, &lab.page)?;
     print(args, &lab.trials, format_args!("{} runs verified; see {path}", lab.trials.len()))

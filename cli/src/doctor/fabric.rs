@@ -62,14 +62,16 @@ type Racer<'a> = &'a (dyn Fn(&mut Wire, u64) -> Result<()> + Sync);
 
 /// Runs each racer on a thread and a link of its own, until all have had enough. Returns the sum of their rounds.
 fn race(fabric: &dyn Fabric, racers: &[Racer<'_>]) -> Result<u64> {
-    let wires = (1..=racers.len() as u64).map(|caller| open(fabric, caller)).collect::<Result<Vec<_>>>()?;
+    let wires =
+        (1..=racers.len() as u64).map(|caller| open(fabric, caller)).collect::<Result<Vec<_>>>()?;
     let finished = Vec::from_iter(racers.iter().map(|_| AtomicBool::new(false)));
     let began = Instant::now();
     let run = |index: usize, mut wire: Wire| {
         let mut rounds = 0;
         while !finished.iter().all(|it| it.load(Relaxed)) {
             rounds += 1;
-            racers[index](&mut wire, rounds).inspect_err(|_| finished.iter().for_each(|it| it.store(true, Relaxed)))?;
+            racers[index](&mut wire, rounds)
+                .inspect_err(|_| finished.iter().for_each(|it| it.store(true, Relaxed)))?;
             if rounds >= RACE_ROUNDS && began.elapsed() >= RACE_TIME {
                 finished[index].store(true, Relaxed);
             }
@@ -107,7 +109,10 @@ fn latch_race(fabric: &dyn Fabric) -> Result<String> {
         let found = bids.map(|cas| batch.found(cas));
         let wins = found.iter().filter(|&&word| word == 0).count();
         ensure!(wins <= 1, "a latch was cleared under its holder");
-        ensure!(wins == 1 || !found.contains(&own), "a CAS that failed undid the WRITE that released a latch");
+        ensure!(
+            wins == 1 || !found.contains(&own),
+            "a CAS that failed undid the WRITE that released a latch"
+        );
         if wins == 1 {
             wire.round(|batch| write(batch, HOLDER, own))?;
             ensure!(wire.read(HOLDER)? == own, "two links held one latch");
@@ -115,8 +120,14 @@ fn latch_race(fabric: &dyn Fabric) -> Result<String> {
         }
         Ok(())
     };
-    let rounds = race(fabric, &[&|wire, _| contend(wire, 1), &|wire, _| contend(wire, 2), &|wire, _| contend(wire, 3)])?;
-    Ok(format!("{} CASes raced each other and the unlatching WRITEs", amount((rounds * BURST as u64) as f64)))
+    let rounds = race(
+        fabric,
+        &[&|wire, _| contend(wire, 1), &|wire, _| contend(wire, 2), &|wire, _| contend(wire, 3)],
+    )?;
+    Ok(format!(
+        "{} CASes raced each other and the unlatching WRITEs",
+        amount((rounds * BURST as u64) as f64)
+    ))
 }
 
 /// A READ beside a WRITE splits no word, and takes the words of one line in order.
@@ -135,7 +146,10 @@ fn whole_words(fabric: &dyn Fabric) -> Result<String> {
     };
     let reader = |wire: &mut Wire, _| {
         let (batch, (block, lines)) = wire.round(|batch| {
-            (batch.read(NODE, 0, BLOCK_BYTES), [(); BURST].map(|()| batch.read(NODE, LINE, LINE_BYTES)))
+            (
+                batch.read(NODE, 0, BLOCK_BYTES),
+                [(); BURST].map(|()| batch.read(NODE, LINE, LINE_BYTES)),
+            )
         })?;
         for word in words(batch.bytes(block)) {
             ensure!(word == word.rotate_left(8), "a READ saw part of a word: {word:#018x}");
@@ -159,11 +173,18 @@ fn ordering(fabric: &dyn Fabric) -> Result<String> {
             batch.write(NODE, 0, &round.to_le_bytes().repeat(BLOCK_BYTES / WORD));
             write(batch, FLAG, round);
             write(batch, OWN, round);
-            (batch.cas(NODE, OWN, round, !round), batch.read(NODE, OWN, WORD), batch.read(NODE, 0, BLOCK_BYTES))
+            (
+                batch.cas(NODE, OWN, round, !round),
+                batch.read(NODE, OWN, WORD),
+                batch.read(NODE, 0, BLOCK_BYTES),
+            )
         })?;
         ensure!(batch.swapped(cas), "a CAS overtook a WRITE");
         ensure!(words(batch.bytes(after_cas)).eq([!round]), "a READ overtook a CAS");
-        ensure!(words(batch.bytes(after_write)).all(|word| word == round), "a READ overtook a WRITE");
+        ensure!(
+            words(batch.bytes(after_write)).all(|word| word == round),
+            "a READ overtook a WRITE"
+        );
         Ok(())
     };
     let reader = |wire: &mut Wire, _| {
@@ -186,7 +207,9 @@ fn revocation(fabric: &dyn Fabric) -> Result<String> {
     let mut write_on = || {
         let mut counts = 2..;
         while give_up.get().is_none_or(|&at| Instant::now() < at) {
-            let burst = |batch: &mut Batch| counts.by_ref().take(BURST).for_each(|count| write(batch, 0, count));
+            let burst = |batch: &mut Batch| {
+                counts.by_ref().take(BURST).for_each(|count| write(batch, 0, count))
+            };
             if victim.round(burst).is_err() {
                 break;
             }
@@ -207,7 +230,10 @@ fn revocation(fabric: &dyn Fabric) -> Result<String> {
     })?;
     ensure!(witness.read(0)? == at_revocation, "a WRITE landed after its link was revoked");
     ensure!(victim.is_broken(), "a link that was revoked reported no failure");
-    Ok(format!("a busy link was cut off in {}, and nothing landed later", time(took.as_secs_f64() * 1e6)))
+    Ok(format!(
+        "a busy link was cut off in {}, and nothing landed later",
+        time(took.as_secs_f64() * 1e6)
+    ))
 }
 
 fn speed(fabric: &dyn Fabric) -> Result<String> {

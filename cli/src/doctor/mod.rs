@@ -117,7 +117,8 @@ pub fn run(args: Args) -> Result<()> {
             output::line(format_args!("{name:<12} {verdict}  {}", output::printable(detail)))?;
         }
     }
-    let mut failed = Vec::from_iter(checks.iter().filter(|check| !check.ok).map(|check| &*check.name));
+    let mut failed =
+        Vec::from_iter(checks.iter().filter(|check| !check.ok).map(|check| &*check.name));
     failed.dedup();
     ensure!(ok, "this host is not ready: see {}", failed.join(", "));
     Ok(())
@@ -175,7 +176,8 @@ fn join(monitors: &Monitors) -> Result<String> {
 fn test_fabric(monitors: &Monitors, transport: Transport) -> Result<Vec<Check>> {
     let view = monitors.status()?.view;
     ensure!(view.live_nodes().next().is_some(), "not tested: the cluster has no memory node");
-    let is_emulated = transport == Transport::Verbs && verbs::is_emulated(&verbs::Options::from_env()?)?;
+    let is_emulated =
+        transport == Transport::Verbs && verbs::is_emulated(&verbs::Options::from_env()?)?;
     let mut checks = Vec::new();
     for node in view.live_nodes() {
         let theirs = node.offer.transport;
@@ -184,7 +186,8 @@ fn test_fabric(monitors: &Monitors, transport: Transport) -> Result<Vec<Check>> 
         let label = if is_emulated { format!("{place}, emulated by soft-RoCE") } else { place };
         for (name, test) in fabric::TESTS {
             let scratch = Scratch::new(process::connector()?, node.offer.clone());
-            let result = test(&scratch).map(|found| format!("{label}: {found}")).context(label.clone());
+            let result =
+                test(&scratch).map(|found| format!("{label}: {found}")).context(label.clone());
             checks.push(Check::new(name, true, result));
         }
     }

@@ -61,7 +61,9 @@ impl MockLink {
         let due = self.postponed.take();
         match verb.op {
             Op::Read => bytes.copy_from_slice(&memory[at..at + bytes.len()]),
-            Op::Write if *flaw == Flaw::PostponesWrites => self.postponed = Some((at, bytes.into())),
+            Op::Write if *flaw == Flaw::PostponesWrites => {
+                self.postponed = Some((at, bytes.into()))
+            }
             Op::Write => {
                 if *flaw == Flaw::SplitsWords && bytes.len() > WORD {
                     memory[at..at + WORD / 2].copy_from_slice(&bytes[..WORD / 2]);
@@ -70,12 +72,18 @@ impl MockLink {
                 memory[at..at + bytes.len()].copy_from_slice(bytes);
             }
             Op::Cas => {
-                let [expected, desired, found] = bytes.as_chunks_mut::<WORD>().0 else { unreachable!() };
+                let [expected, desired, found] = bytes.as_chunks_mut::<WORD>().0 else {
+                    unreachable!()
+                };
                 found.copy_from_slice(&memory[at..at + WORD]);
                 if found != expected && *flaw == Flaw::WritesBack {
                     let_others_run(&mut memory);
                 }
-                memory[at..at + WORD].copy_from_slice(if found == expected { desired } else { found });
+                memory[at..at + WORD].copy_from_slice(if found == expected {
+                    desired
+                } else {
+                    found
+                });
                 if *flaw == Flaw::BigEndian {
                     found.reverse();
                 }

@@ -74,3 +74,8 @@ pub fn has_snapshot(db: &Db) -> Result<bool> {
 pub fn is_settled(db: &Db) -> bool {
     db.engine().is_settled()
 }
+
+/// Sleeps on the lane's own timers, which work under any executor.
+pub async fn sleep(db: &Db, duration: std::time::Duration) -> Result<()> {
+    db.engine().sleep(duration).await
+}
