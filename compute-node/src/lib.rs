@@ -56,6 +56,13 @@ struct QueuesAndLogs;
 #[doc = include_str!("../README.md")]
 struct Readme;
 
+/// Runs the programs that each release was published with. They must work for ever, and are never edited.
+#[cfg(doctest)]
+#[doc = include_str!("../tests/released/b262d90/guide.md")]
+#[doc = concat!("```\n", include_str!("../tests/released/b262d90/shop.rs"), "```")]
+#[doc = concat!("```\n", include_str!("../tests/released/b262d90/tokio_bank.rs"), "```")]
+struct Released;
+
 pub use blocking::{Range, Tx};
 pub use codec::{Key, MappedKey, Value};
 pub use db::Db;

@@ -52,7 +52,13 @@ impl Dialer for Connector {
     fn dial(&self, port: &mut Port, cluster: ClusterId, node: &Node, caller: Caller) {
         let connector = self.clone();
         let offer = node.offer.clone();
-        let request = Request { cluster, token: offer.token, transport: offer.transport, caller, scratch: None };
+        let request = Request {
+            cluster,
+            token: offer.token,
+            transport: offer.transport,
+            caller,
+            scratch: None,
+        };
         port.open(node.link, move || {
             connector.connect(&offer, &request).map_err(|error| {
                 let remedy = match Errno::from_io_error(&error) {

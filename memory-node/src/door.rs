@@ -204,7 +204,9 @@ impl Keeper {
         S: Write + AsFd + Into<OwnedFd>,
     {
         let Request { cluster, token, transport, caller, scratch } = *request;
-        if let Err(error) = self.check_transport(transport, is_unix).and_then(|()| check_descriptors(&stream)) {
+        if let Err(error) =
+            self.check_transport(transport, is_unix).and_then(|()| check_descriptors(&stream))
+        {
             return reply(&mut stream, Err(error));
         }
         match scratch {
@@ -213,7 +215,9 @@ impl Keeper {
                 grant(node.admit(cluster, token, caller).map_err(io::Error::other), caller, stream)
             }
             Some((name, Errand::Link)) => grant(self.scratches.lock().open(name), caller, stream),
-            Some((name, Errand::Revoke)) => reply(&mut stream, self.scratches.lock().revoke(name, caller)),
+            Some((name, Errand::Revoke)) => {
+                reply(&mut stream, self.scratches.lock().revoke(name, caller))
+            }
             Some((name, Errand::Free)) => {
                 self.scratches.lock().free(name);
                 reply(&mut stream, Ok(()))

@@ -34,7 +34,8 @@ impl Scratches {
         if !self.regions.contains_key(&name) {
             self.regions.retain(|_, (_, made)| made.elapsed() < ABANDONED_AFTER);
             if self.regions.len() >= MAX_REGIONS {
-                let why = format!("{MAX_REGIONS} tests are under way there; try again in two minutes");
+                let why =
+                    format!("{MAX_REGIONS} tests are under way there; try again in two minutes");
                 return Err(io::Error::other(why));
             }
             self.regions.insert(name, ((self.make)()?, Instant::now()));

@@ -65,7 +65,8 @@ impl Server {
         let scratches = Mutex::new(Scratches::new(move || Region::new(&small, local_ip)));
         let node = MemoryNode::new(&monitors, offer, move || Region::new(&config, local_ip))?;
         let shared = Shared { node: Arc::new(Mutex::new(node)), acted: Arc::default() };
-        let keeper = Keeper { node: shared.node.clone(), scratches, transport, secret: secret.clone() };
+        let keeper =
+            Keeper { node: shared.node.clone(), scratches, transport, secret: secret.clone() };
         let door = Door::open(keeper, tcp, unix)?;
         let bell = Bell::new()?;
         let runner = Runner::spawn("pandora-node", shared.clone(), None, secret, bell.clone())?;

@@ -92,7 +92,9 @@ pub struct Device {
 
 impl Device {
     /// The devices of this host whose names are `wanted`, each open or with the reason that it is not.
-    pub fn open(wanted: impl Fn(&str) -> bool) -> io::Result<Vec<(String, io::Result<Arc<Device>>)>> {
+    pub fn open(
+        wanted: impl Fn(&str) -> bool,
+    ) -> io::Result<Vec<(String, io::Result<Arc<Device>>)>> {
         let library = Library::get()?;
         let mut count = 0;
         // SAFETY: `count` can be written.
@@ -145,7 +147,14 @@ impl Device {
         };
         // So that the processes of one host begin at different vectors.
         let next_vector = std::process::id().into();
-        let device = Arc::new(Device { library, name: name.to_owned(), limits, next_vector, domain, context });
+        let device = Arc::new(Device {
+            library,
+            name: name.to_owned(),
+            limits,
+            next_vector,
+            domain,
+            context,
+        });
         open.push(Arc::downgrade(&device));
         Ok(device)
     }
@@ -172,7 +181,9 @@ impl Device {
     pub fn partition_index(&self, port: u8, key: u16) -> io::Result<u16> {
         let find = |key: u16| {
             // SAFETY: the context is open.
-            let index = unsafe { (self.library.ibv_get_pkey_index)(self.context.as_ptr(), port, key.to_be()) };
+            let index = unsafe {
+                (self.library.ibv_get_pkey_index)(self.context.as_ptr(), port, key.to_be())
+            };
             u16::try_from(index).ok()
         };
         find(key | Service::FULL_MEMBER).or_else(|| find(key & !Service::FULL_MEMBER)).ok_or_else(|| {

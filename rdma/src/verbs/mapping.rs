@@ -28,7 +28,9 @@ impl Pages {
     pub fn choices(len: usize) -> &'static [Pages] {
         match len {
             ..HUGE_BYTES => &[Pages::Small],
-            _ if len.is_multiple_of(GIANT_BYTES) => &[Pages::Giant, Pages::Huge, Pages::Transparent],
+            _ if len.is_multiple_of(GIANT_BYTES) => {
+                &[Pages::Giant, Pages::Huge, Pages::Transparent]
+            }
             _ => &[Pages::Huge, Pages::Transparent],
         }
     }

@@ -32,7 +32,12 @@ impl Memory {
         better.iter().find_map(|pages| attempt(pages).ok()).map_or_else(|| attempt(last), Ok)
     }
 
-    fn in_pages(device: &Arc<Device>, len: usize, access: c_uint, pages: Pages) -> io::Result<Memory> {
+    fn in_pages(
+        device: &Arc<Device>,
+        len: usize,
+        access: c_uint,
+        pages: Pages,
+    ) -> io::Result<Memory> {
         let mapping = Mapping::new(len, pages).map_err(|error| {
             io::Error::new(error.kind(), format!("cannot allocate {}: {error}", size(len as u64)))
         })?;

@@ -69,7 +69,9 @@ pub fn parse_number<T: TryFrom<u32> + Into<u32>>(text: &str, most: T) -> Result<
     let most: u32 = most.into();
     let (digits, radix) = text.strip_prefix("0x").map_or((text, 10), |digits| (digits, 16));
     let number = u32::from_str_radix(digits, radix).ok().filter(|&number| number <= most);
-    number.and_then(|it| it.try_into().ok()).ok_or_else(|| format!("expected a number from 0 to {most}"))
+    number
+        .and_then(|it| it.try_into().ok())
+        .ok_or_else(|| format!("expected a number from 0 to {most}"))
 }
 
 fn text(name: &str) -> Option<String> {

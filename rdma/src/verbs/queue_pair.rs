@@ -101,7 +101,8 @@ impl QueuePair {
         // A failure completes every request in flight, signalled or not, so there is room for all.
         // SAFETY: `QueuePair` keeps the channel and the device for longer.
         let completions = unsafe {
-            let raw = (library.ibv_create_cq)(context.as_ptr(), depth, null_mut(), raw_channel, vector);
+            let raw =
+                (library.ibv_create_cq)(context.as_ptr(), depth, null_mut(), raw_channel, vector);
             Owned::new(raw, library.ibv_destroy_cq, "create a completion queue")?
         };
 
@@ -170,8 +171,10 @@ impl QueuePair {
         }
         let service = self.endpoint.service.or(peer.service);
         let sl = service.level.unwrap_or(0);
-        let mut path = sys::AhAttr { dlid: there.lid, sl, port_num: here.port, ..Default::default() };
-        let shares_subnet = here.fabric == Fabric::InfiniBand && here.gid.octets()[..8] == there.gid.octets()[..8];
+        let mut path =
+            sys::AhAttr { dlid: there.lid, sl, port_num: here.port, ..Default::default() };
+        let shares_subnet =
+            here.fabric == Fabric::InfiniBand && here.gid.octets()[..8] == there.gid.octets()[..8];
         if !shares_subnet || here.needs_grh || there.needs_grh {
             path.is_global = 1;
             path.grh.dgid.raw = there.gid.octets();

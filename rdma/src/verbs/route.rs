@@ -118,7 +118,8 @@ impl Survey {
     }
 
     fn best(self, options: &Options, local_ip: Option<IpAddr>) -> io::Result<Route> {
-        let is_allowed = |name: &String| options.device.as_ref().is_none_or(|wanted| wanted == name);
+        let is_allowed =
+            |name: &String| options.device.as_ref().is_none_or(|wanted| wanted == name);
         let trouble = self.troubles.into_iter().find(|(name, _)| is_allowed(name));
         let address = best(&self.ports, options, local_ip)
             .map_err(|reason| trouble.map_or_else(|| unsupported(reason), |(_, error)| error))?;
@@ -237,7 +238,16 @@ mod tests {
     fn port(device: &str, number: u8, gids: &[(Fabric, &str)]) -> PortSurvey {
         let address = |(&(fabric, gid), gid_index): (&(Fabric, &str), u32)| {
             let (device, gid) = (device.to_owned(), gid.parse().unwrap());
-            Address { device, port: number, gid_index, gid, fabric, lid: 7, needs_grh: false, mtu: 3 }
+            Address {
+                device,
+                port: number,
+                gid_index,
+                gid,
+                fabric,
+                lid: 7,
+                needs_grh: false,
+                mtu: 3,
+            }
         };
         let addresses = gids.iter().zip(0..).map(address).collect();
         PortSurvey { device: device.into(), number, has_atomics: true, is_active: true, addresses }

@@ -237,8 +237,13 @@ impl Library {
         // SAFETY: both functions can be called at any time, and the first has the type that the header
         // gives it. It came with rdma-core 35.
         let code = unsafe {
-            let status = self.code.get::<unsafe extern "C" fn() -> c_uint>(b"ibv_is_fork_initialized");
-            if status.is_ok_and(|status| status() == FORK_UNNEEDED) { 0 } else { (self.ibv_fork_init)() }
+            let status =
+                self.code.get::<unsafe extern "C" fn() -> c_uint>(b"ibv_is_fork_initialized");
+            if status.is_ok_and(|status| status() == FORK_UNNEEDED) {
+                0
+            } else {
+                (self.ibv_fork_init)()
+            }
         };
         if let Err(error) = super::device::check(code, "make RDMA safe against forks") {
             tracing::warn!("{error}; if this process forks, start it with RDMAV_FORK_SAFE=1");

@@ -99,7 +99,11 @@ fn a_revocation_waits_for_no_pair_that_is_being_made_and_its_caller_gets_none() 
 #[ignore = "needs libibverbs-dev; run by scripts/test"]
 fn both_ends_take_the_path_that_either_needs() {
     if has_stand_in() {
-        let on = |device: &str, service| Options { device: Some(device.into()), service, ..Options::default() };
+        let on = |device: &str, service| Options {
+            device: Some(device.into()),
+            service,
+            ..Options::default()
+        };
         let open = Service::default();
         let set = Service { traffic_class: Some(106), level: Some(3), partition_key: Some(1) };
         for (node, caller, path) in [

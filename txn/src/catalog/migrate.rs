@@ -89,7 +89,8 @@ pub async fn replace_sealed(engine: &Arc<Engine>, old: TableId, new: TableId) ->
         let sealed = catalog.entry(old).await?.ok_or_else(dropped)?;
         let staged = catalog.entry(new).await?.ok_or_else(dropped)?;
         let process = catalog.process();
-        let (State::Sealed(was, sealer, heir), State::Staged(info, _)) = (&sealed.state, &staged.state)
+        let (State::Sealed(was, sealer, heir), State::Staged(info, _)) =
+            (&sealed.state, &staged.state)
         else {
             return Err(interrupted());
         };
@@ -106,8 +107,7 @@ pub async fn replace_sealed(engine: &Arc<Engine>, old: TableId, new: TableId) ->
 }
 
 fn interrupted() -> Error {
-    let reason =
-        "the migration has had no effect: this process was evicted or has begun another, \
+    let reason = "the migration has had no effect: this process was evicted or has begun another, \
                   or the table was dropped";
     Error::Unavailable(reason.into())
 }

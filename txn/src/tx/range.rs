@@ -227,7 +227,9 @@ impl Transaction {
             let piece = cursor.piece_of(node);
 
             // A lookup that a barrier or an error has left pending must meet what the scan sees.
-            let is_plain = self.accesses.writes() == 0 && self.lookups.is_empty() && !self.coordinator.has_priority();
+            let is_plain = self.accesses.writes() == 0
+                && self.lookups.is_empty()
+                && !self.coordinator.has_priority();
             if cursor.wants_rows
                 && is_plain
                 && let Some(rows) = self.scan_rows(node, piece.ranks.clone()).await?

@@ -159,7 +159,11 @@ impl Transaction {
                 for (at, part) in layout.parts(value.len as usize).enumerate() {
                     let class = Class::holding(1 + part.len());
                     planned.chunks.push(match reusable.get(at) {
-                        Some(&chunk) if part.len() < chunk.class().room() && !self.is_in_the_way(chunk) => chunk,
+                        Some(&chunk)
+                            if part.len() < chunk.class().room() && !self.is_in_the_way(chunk) =>
+                        {
+                            chunk
+                        }
                         _ => self.allocator.propose(&mut self.coordinator, class).await?,
                     });
                 }

@@ -123,7 +123,10 @@ impl Transaction {
     /// pass it by, unless it is one of its own puts.
     pub fn put_back(&mut self, Taken { record, value }: Taken) -> Result<()> {
         if self.accesses[record].found().is_none() {
-            return self.accesses.write(record, Write::Put(value)).map_err(|error| self.abort_with(error));
+            return self
+                .accesses
+                .write(record, Write::Put(value))
+                .map_err(|error| self.abort_with(error));
         }
         self.accesses.undelete(record);
         self.accesses[record].is_put_back = true;
@@ -217,7 +220,8 @@ impl Transaction {
         self.saw_latch |= self.coordinator.blocks(leaf.latch);
         self.note_gap(leaf, low, high, ranks.len());
         // Earlier calls have taken all its rows, and later ones need not read it again.
-        let is_spent = !ranks.is_empty() && taking.latched.is_empty() && high != taking.bounds.high.as_deref();
+        let is_spent =
+            !ranks.is_empty() && taking.latched.is_empty() && high != taking.bounds.high.as_deref();
         if is_spent && !self.accesses.iter().any(|access| access.is_put_back) {
             let stretch = Stretch { low: low.into(), high: high.map(Vec::from) };
             self.covered.add(leaf.table, stretch);

@@ -65,7 +65,10 @@ impl Transaction {
     /// Notes that `leaf`, at `version`, does not have a key.
     pub(super) fn note_absent(&mut self, id: RecordId, leaf: Address, version: Version) {
         let access = &mut self.accesses[id];
-        assert!(!(access.observed && access.found().is_some()), "a row that was seen stays in the read set");
+        assert!(
+            !(access.observed && access.found().is_some()),
+            "a row that was seen stays in the read set"
+        );
         access.state = State::Absent;
         access.wanted = None;
         let Access { table, key, .. } = *access;
