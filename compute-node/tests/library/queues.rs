@@ -1,7 +1,7 @@
 //! Queues.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
 
@@ -171,17 +171,24 @@ fn a_queue_that_has_filled_the_cluster_drains_past_a_message_that_fails() {
 
 #[test]
 fn a_pop_that_cannot_decode_one_message_of_many_large_ones_takes_none() {
+    /// A push checks that its message can be read back, so the consumer must be the stricter.
+    static IS_STRICT: AtomicBool = AtomicBool::new(false);
     #[derive(serde::Serialize, serde::Deserialize)]
     struct Job(#[serde(deserialize_with = "refuse_zero")] u8, String);
     fn refuse_zero<'de, D: serde::Deserializer<'de>>(from: D) -> Result<u8, D::Error> {
         let number = <u8 as serde::Deserialize>::deserialize(from)?;
-        if number == 0 { Err(serde::de::Error::custom("zero")) } else { Ok(number) }
+        if number == 0 && IS_STRICT.load(Relaxed) {
+            Err(serde::de::Error::custom("zero"))
+        } else {
+            Ok(number)
+        }
     }
     let db = Db::embedded().unwrap();
     let queue = db.queue::<Job>("q").unwrap();
     for number in (0..14).rev() {
         db.transact(|tx| tx.push(&queue, &Job(number, "x".repeat(900_000)))).unwrap();
     }
+    IS_STRICT.store(true, Relaxed);
     let error = db.transact(|tx| Ok::<_, Error>(tx.pop_many(&queue, 20).err())).unwrap();
     assert!(matches!(error, Some(Error::Encoding(_))), "{error:?}");
     assert_eq!(check(&db).records, 14);

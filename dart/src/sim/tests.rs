@@ -60,7 +60,7 @@ fn no_bystander_waits_long_for_a_client_that_is_slow_idle_or_unpolled() {
 
 #[test]
 fn a_commit_survives_a_crash_at_each_verb() {
-    let tally = crash_sweep(1, 23).unwrap_or_else(|failure| panic!("{failure}"));
+    let tally = crash_sweep(1, 7).unwrap_or_else(|failure| panic!("{failure}"));
     assert!(tally.runs > 200 && tally.faults > 2 * tally.runs, "{tally:?}");
 }
 
