@@ -56,3 +56,11 @@ fn a_peer_of_protocol_version_1_is_refused_with_the_way_to_upgrade() {
     run(&mut pandora(&format!("status --cluster {address}")), "").fails(1, HOW_TO_UPGRADE);
     old_monitor.join().unwrap();
 }
+
+#[test]
+fn the_typed_tables_that_the_first_release_dumped_open_and_verify() {
+    let cluster = Cluster::new("shm");
+    run(&mut cluster.command("restore -"), include_str!("fixtures/dump-1-tatp.jsonl")).ok();
+    let verify = format!("bench tatp --phase verify --cluster {}", cluster.address);
+    assert_has(&cluster.run(&verify).ok(), "verified");
+}

@@ -9,6 +9,8 @@
 //! - The 64-byte lines of a READ or WRITE move in any order. Aligned words are never split, and a
 //!   READ takes the words of one line in address order.
 //! - A WRITE that is cut off may land in part. A verb that fails may have run.
+//! - A CAS is atomic with a WRITE of the same word from another link. The specification does not
+//!   promise that, and `pandora doctor` tests it.
 //! - A DISCARD is a WRITE of zeros in all these respects.
 //! - A link that has failed once fails for ever.
 
