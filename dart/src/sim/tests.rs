@@ -40,8 +40,9 @@ fn random_runs_pass_and_exercise_every_kind_of_recovery() {
 #[test]
 fn what_was_synced_survives_the_loss_of_every_node() {
     let mut tally = Tally::default();
-    // In the last, a load is forced while the furthest archive is still looking at its folder.
-    for seed in (0..100).chain([1_161_824_426]) {
+    // A load is forced while the furthest archive is still looking at its folder; and a reader finds a
+    // removed node's old leaf, which leads to a record that has since been freed.
+    for seed in (0..100).chain([1_161_824_426, 9_008_691]) {
         let report = simulate(seed, FaultSet::Durability, false);
         tally += report.unwrap_or_else(|failure| panic!("{failure}\nseed {seed}")).tally;
     }

@@ -85,12 +85,16 @@ impl Chase {
     }
 
     /// Begins again after a READ that was of no use. Fails if no commit can explain that.
-    fn start_again(&mut self, coordinator: &mut Coordinator) -> Result<()> {
+    fn start_again(&mut self, coordinator: &mut Coordinator, backoff: &Backoff) -> Result<()> {
         let address = std::mem::replace(&mut self.next, self.object);
         if address == self.object {
             return coordinator.note_torn(address, self.read);
         }
-        if self.missing.is_some_and(|it| it.address == address && it.is_overdue) {
+        // A commit that ends without a removed node saves no image there, and this process may have yet to
+        // hear of the removal.
+        let would_have_heard = backoff.waited() >= coordinator.timeout() / 2;
+        if would_have_heard && self.missing.is_some_and(|it| it.address == address && it.is_overdue)
+        {
             let object = self.object;
             return Err(Error::Corrupt(format!("{address:?} is not a saved image of {object:?}")));
         }
@@ -208,7 +212,7 @@ impl Reader {
                         payloads.spans[chase.at] = payload.map(|it| payloads.bytes.push(it));
                     }
                     Step::Follow(next) => unfinished.push(Chase { next, ..*chase }),
-                    Step::Again => match chase.start_again(coordinator) {
+                    Step::Again => match chase.start_again(coordinator, &backoff) {
                         Ok(()) => {
                             stuck_at = Some(*chase);
                             unfinished.push(*chase);

@@ -30,12 +30,14 @@ pub(super) struct Lookup {
     pub(super) step: Step,
     /// The READ of the step's node or record in this round.
     read: Span,
+    /// Whether the leaf that it last came through was latched.
+    is_leaf_changing: bool,
 }
 
 impl Lookup {
     #[inline]
     pub(super) fn new(id: RecordId, reach: Reach, step: Step) -> Lookup {
-        Lookup { id, reach, step, read: Span::default() }
+        Lookup { id, reach, step, read: Span::default(), is_leaf_changing: false }
     }
 }
 
@@ -220,8 +222,12 @@ impl Transaction {
         is_from_leaf: bool,
         waiting: &Waiting,
     ) -> Result<Progress> {
-        // A record is unlatched only once its leaf has let go of it, so this cannot last.
-        if is_from_leaf && self.coordinator.note_mismatch(address, lookup.read) {
+        // A record is unlatched only once its leaf has let go of it, so this cannot last. But a commit that
+        // ends without a removed node leaves the leaf there latched and old.
+        if is_from_leaf
+            && !lookup.is_leaf_changing
+            && self.coordinator.note_mismatch(address, lookup.read)
+        {
             let message = format!("the object at {address:?} is not the record that its leaf says");
             return Err(Error::Corrupt(message));
         }
@@ -265,6 +271,7 @@ impl Transaction {
                 self.node_reads.remove(&path.address).is_some() && lookup.reach == Reach::Prove;
             self.remember(lookup.id, address, is_first_visit.then_some(node));
             lookup.step = Step::from_leaf(address);
+            lookup.is_leaf_changing = self.coordinator.blocks(latch);
             return Ok(Progress::Onward);
         }
         if lookup.reach != Reach::Prove {
