@@ -71,6 +71,8 @@ pub(crate) struct Coordinator {
     saving: Saving,
     /// About when the transaction began.
     began: Time,
+    /// How many transactions its lane had in flight then.
+    company: usize,
 
     /// Objects that failed their checksum.
     torn: Sightings,
@@ -108,6 +110,7 @@ impl Coordinator {
             grace: watch::FIRST_GRACE,
             saving: Saving::default(),
             began: Time(0),
+            company: 0,
             torn: Sightings::default(),
             mismatched: Sightings::default(),
             waited: Duration::ZERO,
@@ -137,6 +140,7 @@ impl Coordinator {
         self.grace = watch::FIRST_GRACE;
         self.saving.clear();
         self.began = state.rough_time();
+        self.company = state.taken_slots();
         self.torn.clear();
         self.mismatched.clear();
     }
@@ -221,6 +225,12 @@ impl Coordinator {
     #[inline]
     pub(crate) fn began(&self) -> Time {
         self.began
+    }
+
+    /// How many transactions its lane had in flight when it began, itself included.
+    #[inline]
+    pub(crate) fn company(&self) -> usize {
+        self.company
     }
 
     /// Whether its verbs are known to run at once, in this thread.

@@ -136,7 +136,7 @@ impl LaneState {
     }
 
     #[inline]
-    pub(super) fn taken_slots(&self) -> usize {
+    pub(crate) fn taken_slots(&self) -> usize {
         self.slots.len() - self.free_slots.len()
     }
 

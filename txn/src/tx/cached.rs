@@ -11,6 +11,8 @@ use crate::values::{Name, Stored};
 
 /// A call that reads more keys would seldom find them all, and all of them current.
 const MOST_KEYS: usize = 4;
+/// When more transactions than this share each round trip, a hit saves less than the cache and its stale hits cost.
+const MOST_COMPANY: usize = 96;
 
 #[derive(Default)]
 pub(super) struct CacheUse {
@@ -42,7 +44,8 @@ impl Transaction {
     /// For an attempt that will be followed by another if it fails.
     #[inline]
     pub(super) fn allow_cache(&mut self) {
-        self.cache_use.is_allowed = !self.coordinator.is_direct();
+        self.cache_use.is_allowed =
+            !self.coordinator.is_direct() && self.coordinator.company() <= MOST_COMPANY;
     }
 
     /// Resolves the pending lookups from the cache, if it has them all. Says whether it did.
