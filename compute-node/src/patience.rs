@@ -23,15 +23,23 @@ impl Patience {
         Patience { wait, deadline: None, rest: FIRST_REST }
     }
 
-    /// Sleeps until it is time to look again. Returns false if the wait is over.
-    pub(crate) async fn rest(&mut self, db: &Db) -> Result<bool> {
+    /// How long to sleep before the next look, unless the wait is over.
+    fn next_rest(&mut self, db: &Db) -> Option<Duration> {
         let now = db.engine().now();
         let left = *self.deadline.get_or_insert(now + self.wait) - now;
-        if left.is_zero() {
-            return Ok(false);
-        }
-        db.engine().sleep(self.rest.min(left)).await?;
+        let rest = self.rest.min(left);
         self.rest = LONGEST_REST.min(2 * self.rest);
-        Ok(true)
+        (!left.is_zero()).then_some(rest)
+    }
+
+    /// Sleeps until it is time to look again. Returns false if the wait is over.
+    pub(crate) async fn rest(&mut self, db: &Db) -> Result<bool> {
+        let Some(rest) = self.next_rest(db) else { return Ok(false) };
+        db.engine().sleep(rest).await.map(|()| true)
+    }
+
+    /// The same for a thread with nothing else to do. The lane stays idle, which saves most wake-ups.
+    pub(crate) fn rest_blocking(&mut self, db: &Db) -> bool {
+        self.next_rest(db).map(std::thread::sleep).is_some()
     }
 }

@@ -19,7 +19,7 @@ impl Db {
     ///
     /// If the next entry has been trimmed, the error is [`Error::Trimmed`].
     pub fn play<T: Value + ?Sized>(&self, log: &Log<T>, colour: &str, from: u64) -> Play<T> {
-        Play { play: self.play_async(log, colour, from), failed: false }
+        Play { play: self.play_async(log, colour, from), wait: Duration::ZERO, failed: false }
     }
 
     /// [`Db::play`] for async code.
@@ -44,7 +44,9 @@ impl Db {
 /// The entries of a colour, from [`Db::play`]. It ends after an error.
 #[must_use = "nothing is read until it is advanced"]
 pub struct Play<T: ?Sized> {
+    /// It never waits itself.
     play: AsyncPlay<T>,
+    wait: Duration,
     failed: bool,
 }
 
@@ -52,7 +54,18 @@ impl<T: Value + ?Sized> Play<T> {
     /// Goes on past the tail, and ends only when no entry has come for `wait`. It notices one within 10 ms.
     /// It can be advanced again after it has ended so.
     pub fn wait(self, wait: Duration) -> Self {
-        Play { play: self.play.wait(wait), ..self }
+        Play { play: self.play.wait(Duration::ZERO), wait, ..self }
+    }
+
+    fn await_entry(&mut self) -> Result<Option<(u64, T::Owned)>> {
+        let db = self.play.db.clone();
+        let mut patience = Patience::new(self.wait);
+        loop {
+            let entry = db.block_on(self.play.next())?;
+            if entry.is_some() || !patience.rest_blocking(&db) {
+                return Ok(entry);
+            }
+        }
     }
 }
 
@@ -64,7 +77,7 @@ impl<T: Value + ?Sized> Iterator for Play<T> {
             return None;
         }
         let entry = match self.play.page.is_empty() {
-            true => self.play.db.clone().block_on(self.play.next()),
+            true => self.await_entry(),
             false => self.play.take(),
         };
         self.failed = entry.is_err();

@@ -94,7 +94,7 @@ impl Db {
                 self.block_on(self.tidy(queue, is_messages_fault(&outcome), met));
             }
             let result = pass_on(outcome)?;
-            if result.is_some() || !self.block_on(patience.rest(self))? {
+            if result.is_some() || !patience.rest_blocking(self) {
                 return Ok(result);
             }
         }

@@ -16,6 +16,14 @@ const STAND_DIVISOR: u32 = 4;
 /// An owner that keeps a latch for this long is no quick transaction, and may have to be asked for a turn.
 const STAYS_PUT: Duration = Duration::from_millis(2);
 
+/// A record that is wanted, and who was seen to have its latch.
+#[derive(Clone, Copy)]
+pub(crate) struct Contested {
+    pub(crate) address: Address,
+    pub(crate) owner: Latch,
+    pub(crate) only_reads: bool,
+}
+
 /// How one call has fared in lines.
 #[derive(Default)]
 pub(crate) struct Queueing {
@@ -39,11 +47,10 @@ impl Coordinator {
     }
 
     /// Gives up the latches that are being released, which must be all, and waits until it is worth
-    /// bidding again for `address`, which `owner` was seen to have.
+    /// trying the record again.
     pub(crate) async fn queue_for(
         &mut self,
-        address: Address,
-        owner: Latch,
+        Contested { address, owner, only_reads }: Contested,
         queueing: &mut Queueing,
     ) -> Result<()> {
         assert_eq!(self.latch_count, self.releasing.len(), "it waits with nothing");
@@ -52,7 +59,7 @@ impl Coordinator {
         let is_local = owner.process() == self.latch.process() && owner.lane() == self.lane.index;
         let joined_at = self.engine.now();
         let owner_slot = is_local.then(|| owner.slot());
-        self.lane.with(|state| state.join_line(slot, self.began, latch, owner_slot));
+        self.lane.with(|state| state.join_line(slot, self.began, latch, owner_slot, only_reads));
         self.flush_releases().await?;
 
         let call = self.lane.reply(slot, |state| state.take_call(slot)).await?;

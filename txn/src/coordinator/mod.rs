@@ -25,7 +25,7 @@ use damage::Sightings;
 pub(crate) use damage::damaged;
 pub(crate) use entry::{Destination, EntryWriter, Logged, Old, WrittenEntry};
 pub(crate) use hold::{Addresses, Held, Refusal};
-pub(crate) use line::Queueing;
+pub(crate) use line::{Contested, Queueing};
 pub(crate) use obstacle::{Obstacle, Vigil};
 use pandora_control::{Epoch, Extents, Geometry, Time};
 use pandora_rdma::{Batch, Prefetcher, Span, WORD};

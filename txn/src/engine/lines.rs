@@ -5,6 +5,9 @@
 //! the *head* bids. The next is woken as the head's unlatch is posted, and its CAS runs right behind
 //! that, on the same link.
 //!
+//! Those that only want to read the record need no turn of their own. They all go when the head has gone,
+//! just ahead of the next.
+//!
 //! A line is only advice: the latch is taken as ever. One that stops moving is dissolved.
 
 use std::collections::{BTreeMap, VecDeque};
@@ -28,6 +31,7 @@ struct Line {
     head: usize,
     /// Slots, and when their transactions began.
     waiters: VecDeque<(Time, usize)>,
+    readers: Vec<usize>,
     heads_so_far: u32,
     audits_with_this_head: u32,
 }
@@ -70,6 +74,7 @@ impl LaneState {
         began: Time,
         latch: Place,
         owner: Option<usize>,
+        only_reads: bool,
     ) {
         let has_latch = |&owner: &usize| {
             owner != index && self.slots.get(owner).is_some_and(|it| it.held.contains(&latch))
@@ -79,9 +84,14 @@ impl LaneState {
         self.leave_lines(index);
         self.slots[index].standing = Standing { lines: vec![latch], call: None };
 
+        if only_reads && owner.is_none() && !self.lines.0.contains_key(&latch) {
+            self.slots[index].standing.call = Some(Call::First);
+            return;
+        }
         let line = self.lines.0.entry(latch).or_insert_with(|| Line {
             head: index,
             waiters: VecDeque::new(),
+            readers: Vec::new(),
             heads_so_far: 0,
             audits_with_this_head: 0,
         });
@@ -93,6 +103,9 @@ impl LaneState {
             line.head = owner;
             line.audits_with_this_head = 0;
             self.slots[owner].standing.lines.push(latch);
+        }
+        if only_reads {
+            return line.readers.push(index);
         }
         let rank = line.waiters.partition_point(|&(other, _)| other <= began);
         line.waiters.insert(rank, (began, index));
@@ -119,9 +132,14 @@ impl LaneState {
     fn leave_line(&mut self, index: usize, latch: Place) {
         let Some(line) = self.lines.0.get_mut(&latch) else { return };
         line.waiters.retain(|&(_, waiter)| waiter != index);
+        line.readers.retain(|&reader| reader != index);
         if line.head != index {
             return;
         }
+        for reader in std::mem::take(&mut line.readers) {
+            self.call(reader, Call::Next);
+        }
+        let line = self.lines.0.get_mut(&latch).expect("it was there just now");
         let Some((_, next)) = line.waiters.pop_front() else {
             self.lines.0.remove(&latch);
             return;
@@ -146,7 +164,9 @@ impl LaneState {
             line.audits_with_this_head > PATIENCE_AUDITS
         };
         let stalled = self.lines.0.extract_if(.., is_stalled);
-        for (_, waiter) in Vec::from_iter(stalled.flat_map(|(_, line)| line.waiters)) {
+        let all_in =
+            |(_, line): (_, Line)| line.waiters.into_iter().map(|(_, it)| it).chain(line.readers);
+        for waiter in Vec::from_iter(stalled.flat_map(all_in)) {
             self.call(waiter, Call::Stalled);
         }
     }

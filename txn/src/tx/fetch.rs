@@ -7,7 +7,7 @@
 use super::call::Call;
 use super::lookup::{Lookup, Reach, Step, Waiting};
 use super::{Found, Intent, RecordId, State, Status, Transaction};
-use crate::object::Latch;
+use crate::coordinator::Contested;
 use crate::tree::{Path, Seek};
 use crate::{Address, Boxed, Result, TableId};
 
@@ -35,7 +35,7 @@ enum Need {
 pub(super) struct Halt {
     need: Need,
     may_unlatch: bool,
-    line: Option<(Address, Latch)>,
+    line: Option<Contested>,
 }
 
 impl Transaction {
@@ -290,10 +290,10 @@ impl Transaction {
     /// Pauses for whoever is in the way, if possible with no latch.
     pub(super) fn wait<'a>(&'a mut self, waiting: &'a mut Waiting) -> Boxed<'a, Result<()>> {
         Box::pin(async move {
-            if let Some((address, owner)) = waiting.line.take() {
+            if let Some(contested) = waiting.line.take() {
                 self.unlatch_records();
                 self.leave_limit();
-                return self.coordinator.queue_for(address, owner, &mut waiting.queueing).await;
+                return self.coordinator.queue_for(contested, &mut waiting.queueing).await;
             }
             if waiting.may_unlatch && self.coordinator.latch_count() > 0 {
                 self.unlatch_records();

@@ -5,7 +5,7 @@ use pandora_rdma::Span;
 use smallvec::SmallVec;
 
 use super::{Found, Intent, RecordId, State, Transaction};
-use crate::coordinator::{Backoff, Bid, Outcome, Queueing, damaged};
+use crate::coordinator::{Backoff, Bid, Contested, Outcome, Queueing, damaged};
 use crate::object::{self, Latch, Lineage};
 use crate::record::Record;
 use crate::tree::{Node, Path, Seek};
@@ -92,7 +92,7 @@ pub(super) struct Waiting {
     /// Whether the call can give up what it has latched in order to wait.
     pub(super) may_unlatch: bool,
     /// The record in whose line to wait after this round, and its owner.
-    pub(super) line: Option<(Address, Latch)>,
+    pub(super) line: Option<Contested>,
     pub(super) queueing: Queueing,
 }
 
@@ -189,15 +189,16 @@ impl Transaction {
             return self.absorb_wrong_object(lookup, address, is_from_leaf, waiting);
         };
 
+        let contested = |owner| Contested { address, owner, only_reads: !is_update };
         match outcome {
             Some(Outcome::Won) => {}
             Some(Outcome::Again) => return Ok(Progress::Onward),
-            Some(Outcome::Lost(owner)) if self.queues(owner, address, waiting) => {
+            Some(Outcome::Lost(owner)) if self.queues(contested(owner), waiting) => {
                 return Ok(Progress::Wait);
             }
             Some(Outcome::Lost(owner)) => return self.await_latch(owner, address, waiting),
             None if !self.coordinator.blocks(latch) => {}
-            None if self.queues(latch, address, waiting) => return Ok(Progress::Wait),
+            None if self.queues(contested(latch), waiting) => return Ok(Progress::Wait),
             None if self.may_wait_to_read(latch, address, waiting) => return Ok(Progress::Wait),
             // The owner may yet abort, and validation will tell.
             None if self.is_manual => self.saw_latch = true,
@@ -314,9 +315,10 @@ impl Transaction {
         cache.insert(self.accesses[id].hash, address);
     }
 
-    /// Whether to give up all latches, and stand in line for the one that `owner` has.
+    /// Whether to give up all latches, and stand in line for a record.
     #[cold]
-    fn queues(&self, owner: Latch, address: Address, waiting: &mut Waiting) -> bool {
+    fn queues(&self, contested: Contested, waiting: &mut Waiting) -> bool {
+        let Contested { address, owner, .. } = contested;
         let coordinator = &self.coordinator;
         // A manual transaction was promised its latches.
         let may_unlatch = waiting.may_unlatch || !self.is_manual;
@@ -329,7 +331,7 @@ impl Transaction {
         {
             return false;
         }
-        waiting.line.get_or_insert((address, owner));
+        waiting.line.get_or_insert(contested);
         true
     }
 
