@@ -11,7 +11,8 @@ use pandora::{AsyncTx, Db, Queue, Result, Table};
 const ORDERS: u64 = 20_000;
 const PRICE: u64 = 3;
 const WAIT: Duration = Duration::from_millis(1);
-const WORKERS_LIFE: Duration = Duration::from_millis(30);
+/// Each pair of workers lives a little longer than the last, so that a slow cluster gets through too.
+const FIRST_LIFE: Duration = Duration::from_millis(30);
 
 #[derive(Clone)]
 struct Shop {
@@ -76,21 +77,24 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
 
     let all_orders = (1..=ORDERS).sum();
     let mut kills = 0;
+    let mut life = FIRST_LIFE;
     while shop.total("shipped").await? < all_orders {
         if let Some(address) = &address {
             let start = || Command::new(std::env::current_exe()?).args([address, "worker"]).spawn();
             let workers = [start()?, start()?];
-            tokio::time::sleep(WORKERS_LIFE).await;
+            tokio::time::sleep(life).await;
             for mut worker in workers {
                 worker.kill()?;
                 worker.wait()?;
             }
         } else {
             let workers = [shop.clone(), shop.clone()].map(|shop| tokio::spawn(shop.work()));
-            tokio::time::sleep(WORKERS_LIFE).await;
+            tokio::time::sleep(life).await;
             workers.iter().for_each(|worker| worker.abort());
         }
         kills += 2;
+        life += life / 16;
+        println!("{} of {ORDERS} packed; {kills} workers killed", shop.total("boxes").await?);
     }
     assert_eq!(shop.total("shipped").await?, all_orders);
     assert_eq!(shop.total("cents").await?, ORDERS * PRICE);

@@ -113,7 +113,12 @@ fn fuzzed_handshakes_do_not_stop_the_node() {
             if seed % 4 == 2 {
                 noise.splice(..0, (noise.len() as u32).to_le_bytes());
             } else if seed % 4 == 3 {
-                write_frame(&mut stream, &(CLUSTER, token, transport, process(2))).unwrap();
+                let no_scratch_region = None::<()>;
+                write_frame(
+                    &mut stream,
+                    &(CLUSTER, token, transport, process(2), no_scratch_region),
+                )
+                .unwrap();
                 let reply: Result<(), String> = read_frame(&mut stream).unwrap();
                 assert_eq!(reply.is_ok(), transport == Transport::Tcp, "{reply:?}");
             }
