@@ -23,6 +23,8 @@ struct Site {
     /// The operator's host, which no cut affects.
     desk: Host,
     directory: TempDir,
+    /// Those of the memory nodes and the workers, when all had started.
+    first_ids: Vec<Value>,
     _network: Network,
 }
 
@@ -32,9 +34,17 @@ impl Site {
         let (zookeeper, desk) =
             (start_zookeeper(network.add_host(), &directory), network.add_host());
         let mut hosts = Vec::from_iter((0..9).map(|_| network.add_host())).into_iter();
-        let (workers, nodes, monitors) = Default::default();
-        let mut site =
-            Site { workers, nodes, monitors, zookeeper, desk, directory, _network: network };
+        let (workers, nodes, monitors, first_ids) = Default::default();
+        let mut site = Site {
+            workers,
+            nodes,
+            monitors,
+            zookeeper,
+            desk,
+            directory,
+            first_ids,
+            _network: network,
+        };
         for host in hosts.by_ref().take(3) {
             let (ip, zookeeper) = (&host.ip, &site.zookeeper.host.ip);
             let args = format!(
@@ -50,6 +60,8 @@ impl Site {
             let args = format!("litmus-worker list-append --id {id} --journal {id}.jsonl");
             site.workers.push(site.boot(host, &args));
         }
+        site.first_ids = ids(&run(&mut site.command(&site.desk, "status --json"), "").json());
+        assert_eq!(site.first_ids.len(), 6);
         site
     }
 
@@ -130,11 +142,10 @@ fn start_zookeeper(host: Host, directory: &TempDir) -> Machine {
     Machine { process, host }
 }
 
-/// Ids count up from 1, and whoever is put out comes back under a new one.
-fn has_its_first_members(status: &Value) -> bool {
-    ["memory_nodes", "compute_nodes"].iter().all(|list| {
-        status[list].as_array().unwrap().iter().map(|entry| entry["id"].as_u64().unwrap()).eq(1..=3)
-    })
+/// Whoever is put out comes back under a new id.
+fn ids(status: &Value) -> Vec<Value> {
+    let lists = ["memory_nodes", "compute_nodes"].map(|list| status[list].as_array().unwrap());
+    lists.into_iter().flatten().map(|entry| entry["id"].clone()).collect()
 }
 
 /// Waits until each worker has committed more, counting from now.
@@ -170,7 +181,7 @@ fn a_one_way_cut_between_a_compute_node_and_a_memory_node_does_not_stop_the_othe
     let site = Site::start();
     // Its verbs run, but it never learns that they did.
     site.workers[0].host.stop_hearing(&site.nodes[0].host);
-    site.await_status("one of the two is put out", |status| !has_its_first_members(status));
+    site.await_status("one of the two is put out", |status| ids(status) != site.first_ids);
     await_commits(&site.workers[1..]);
     site.heal_and_judge();
 }
@@ -199,7 +210,7 @@ fn a_leading_monitor_that_is_cut_off_is_replaced_and_evicts_nobody() {
     site.isolate(&[first]);
     site.await_status("another monitor leads", |status| !leads(status));
     await_commits(&site.workers);
-    site.await_status("the members are those of the start", has_its_first_members);
+    site.await_status("the members are those of the start", |status| ids(status) == site.first_ids);
     site.heal_and_judge();
 }
 
