@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use pandora::{AsyncTx, Db, Queue, Result, Table};
 
-const ORDERS: u64 = 20_000;
+const ORDERS: u64 = 5_000;
 const PRICE: u64 = 3;
 const WAIT: Duration = Duration::from_millis(1);
 /// Each pair of workers lives a little longer than the last, so that a slow cluster gets through too.

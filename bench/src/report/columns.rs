@@ -23,9 +23,9 @@ const MEANINGS: &[(&str, &str)] = &[
     ("reconfig", "Attempts that were retried because the cluster changed."),
     ("at", "When the signal was sent, after the warm-up."),
     ("detect", "From the signal until the leading monitor knew of the failure."),
-    ("fence", "From then until the victim could no longer reach any memory."),
-    ("replay", "From then until the logs were replayed."),
-    ("notify", "From then until the survivors had the new view."),
+    ("fence", "The time to make sure that the victim could no longer reach any memory."),
+    ("replay", "The time to finish the commits in the victim's log."),
+    ("notify", "The time to store the new view, and bring it to the survivors."),
     ("total", "From the signal to the new view: detect, fence, replay and notify together."),
     (
         "longest stall",
