@@ -4,6 +4,7 @@ use std::fmt;
 use std::ops::Range;
 
 use super::html::escape;
+use crate::histogram::range;
 
 const WIDTH: f64 = 900.0;
 const PLOT_X: Range<f64> = 72.0..870.0;
@@ -109,8 +110,7 @@ impl Scale {
     fn fit(axis: Axis, values: impl Iterator<Item = f64>, pixels: (f64, f64)) -> Scale {
         let linear = matches!(axis, Axis::Linear(_));
         let values = values.map(|value| axis.straighten(value)).chain(linear.then_some(0.0));
-        let ends = values.map(|value| (value, value)).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)));
-        let (least, most) = ends.unwrap_or_default();
+        let (least, most) = range(values);
         let mut step = 1.0;
         if linear && most > least {
             let (rough, power) = ((most - least) / 8.0, ((most - least) / 8.0).log10().floor());

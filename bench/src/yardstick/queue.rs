@@ -10,7 +10,7 @@ use serde::Serialize;
 
 use super::redis::{Connection, Server};
 use crate::error::ensure;
-use crate::histogram::median;
+use crate::histogram::{median, range};
 use crate::report::{Grid, amount};
 use crate::run::{Launcher, Plan, Work, say};
 use crate::{Error, Result};
@@ -269,10 +269,11 @@ impl fmt::Display for QueueYardstick {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let row = |name: &str, flows: &[Flow]| {
             let rates = || flows.iter().map(|flow| flow.per_s);
+            let (slowest, fastest) = range(rates());
             let figures = [
                 median(rates()),
-                rates().fold(f64::INFINITY, f64::min),
-                rates().fold(0.0, f64::max),
+                slowest,
+                fastest,
                 median(flows.iter().map(|flow| flow.first_tenth_per_s)),
                 median(flows.iter().map(|flow| flow.last_tenth_per_s)),
                 median(flows.iter().map(|flow| flow.messages as f64)),
