@@ -10,7 +10,7 @@ on_shm_and_tcp!(empty_partitions_are_given_back_so_that_the_rest_can_be_rebuilt)
 fn empty_partitions_are_given_back_so_that_the_rest_can_be_rebuilt(transport: &str) {
     let mut cluster = Cluster::new(transport);
     cluster.fill(100);
-    assert_eq!(cluster.await_note("too full to rebuild")["healthy"], true);
+    cluster.await_harmless_note("too full to rebuild");
     cluster.shell().ok("drop ballast; create t; put t k v");
     cluster.await_status("it is no longer too full", |status| {
         status["used_bytes"].is_u64() && !status["notes"].to_string().contains("too full")
@@ -142,7 +142,7 @@ fn a_small_node_at_formation_is_warned_of_and_the_later_error_names_the_way_out(
     }
     let db = cluster.db();
     assert_has(&cluster.monitors[0].await_log("less than 2 MiB"), "WARN");
-    assert_eq!(cluster.await_note("formed with a small memory node")["healthy"], true);
+    cluster.await_harmless_note("formed with a small memory node");
     let table = db.table::<u8, [u8]>("t").unwrap();
     let value = vec![0; 1 << 20];
     let error = db.transact(|tx| (0..3).try_for_each(|key| tx.put(&table, &key, &value[..])));

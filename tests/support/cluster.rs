@@ -168,6 +168,15 @@ impl Cluster {
         self.await_status(words, |status| status["notes"].to_string().contains(words))
     }
 
+    /// The same, for a note that leaves the cluster healthy. It is not while a client that has just hung
+    /// up is being recovered.
+    #[track_caller]
+    pub fn await_harmless_note(&self, words: &str) {
+        self.await_status(words, |status| {
+            status["healthy"] == true && status["notes"].to_string().contains(words)
+        });
+    }
+
     /// Waits until the cluster is healthy, on just those memory nodes that are in `nodes`.
     #[track_caller]
     pub fn await_healthy(&self) -> Value {

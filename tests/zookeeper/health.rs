@@ -12,7 +12,7 @@ fn one_monitor_of_three_is_not_healthy_until_it_is_meant_to_be_alone() {
     let mut cluster = start("shm", "majority");
     cluster.shell().ok("create t");
     cluster.monitors[2].kill();
-    assert_eq!(cluster.await_note("only 2 of the 3 monitors")["healthy"], true);
+    cluster.await_harmless_note("only 2 of the 3 monitors");
     cluster.monitors[1].kill();
     assert_eq!(cluster.await_note("only 1 of the 3 monitors")["healthy"], false);
     cluster.restart_monitor(0);
