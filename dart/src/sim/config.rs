@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use fastrand::Rng;
-use pandora_control::Geometry;
+use pandora_control::{Geometry, Transport};
 
 use super::workload::Mix;
 
@@ -44,6 +44,8 @@ pub(super) struct Config {
     pub(super) is_overgrown: bool,
     pub(super) geometry: Geometry,
     pub(super) hardware: Hardware,
+    /// What the nodes say that they offer, which sets how long a verb is waited for.
+    pub(super) transport: Transport,
     /// Whether, on shared memory, transactions run their verbs themselves. Queued verbs interleave more
     /// finely, but take another way through the engine.
     pub(super) direct: bool,
@@ -94,6 +96,7 @@ impl Config {
                 tree_node_bytes: 128,
             },
             hardware: Hardware::Tcp,
+            transport: Transport::Tcp,
             direct: false,
             computes: 2,
             clients: 1,
@@ -149,6 +152,7 @@ impl Config {
                 ..calm.geometry
             },
             hardware,
+            transport: calm.transport,
             direct,
             computes: rng.usize(2..=3),
             clients: rng.usize(1..=3),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use pandora_control::{ClusterId, Dialer, Node, Time, Token};
-use pandora_rdma::{Caller, Port};
+use pandora_rdma::{Caller, Port, Verb};
 use pandora_soft_rdma::sim::{Fabric, LinkKey};
 use parking_lot::Mutex;
 
@@ -121,14 +121,7 @@ impl World {
                 break;
             };
             *self.verbs_served.entry(node).or_default() += u64::from(finished);
-            if self.trace.is_some() {
-                let (who, whom, part) =
-                    (self.name(owner), self.name(node), if finished { "" } else { ", in part" });
-                self.note(format_args!(
-                    "    {who}: {:?} {:#x}+{} on {whom}{part}",
-                    verb.op, verb.offset, verb.span.len
-                ));
-            }
+            self.note_verb(key, &verb, finished);
             moment = match self.processes.get(&owner).map(|process| &process.role) {
                 Some(Role::Monitor { .. }) => Moment::Replay,
                 Some(Role::Compute(_)) => Moment::Verb(owner, verb.op),
@@ -150,6 +143,15 @@ impl World {
             self.soon(Action::Reply(key));
         }
         moment
+    }
+
+    /// Adds a verb that has run, in whole or in part, to the trace.
+    pub(super) fn note_verb(&mut self, key: LinkKey, verb: &Verb, is_finished: bool) {
+        let Some(route) = self.trace.as_ref().and_then(|_| self.routes.get(&key)) else { return };
+        let (who, whom) = (self.name(route.owner), self.name(route.node));
+        let Verb { op, offset, span, .. } = verb;
+        let part = if is_finished { "" } else { ", in part" };
+        self.note(format_args!("    {who}: {op:?} {offset:#x}+{} on {whom}{part}", span.len));
     }
 
     pub(super) fn reply(&mut self, key: LinkKey) {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
-use pandora_control::{Actor, Event, NodeOffer, Peer, Time, Token, Transport};
+use pandora_control::{Actor, Event, NodeOffer, Peer, Time, Token};
 use pandora_memory_node::MemoryNode;
 use pandora_rdma::Op;
 use pandora_recovery::{Monitor, Settings, Signals};
@@ -276,7 +276,7 @@ impl World {
             } else {
                 CLOSED_PORT.into()
             },
-            transport: Transport::Tcp,
+            transport: self.config.transport,
             region_bytes,
             zone: format!("zone-{}", pid.0 % self.config.zones),
         };
@@ -329,10 +329,12 @@ impl World {
         match action {
             Action::Wake(pid) if self.processes.get(&pid).is_some_and(|p| p.wake_at == at) => {
                 self.run_process(pid);
-                if let Some(op) = self.fabric.take_last_direct()
+                let verbs = self.fabric.take_direct_verbs();
+                verbs.iter().for_each(|(link, verb)| self.note_verb(*link, verb, true));
+                if let Some((_, verb)) = verbs.last()
                     && self.processes.contains_key(&pid)
                 {
-                    return Moment::Verb(pid, op);
+                    return Moment::Verb(pid, verb.op);
                 }
             }
             Action::Deliver(peer, end) => return self.deliver(peer, end),

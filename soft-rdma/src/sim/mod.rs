@@ -40,7 +40,7 @@ struct State {
     wires: BTreeMap<LinkKey, Wire>,
     stirred: Vec<LinkKey>,
     is_direct: bool,
-    last_direct: Option<Op>,
+    direct_verbs: Vec<(LinkKey, Verb)>,
 }
 
 struct Wire {
@@ -101,9 +101,9 @@ impl Fabric {
         self.state.lock().is_direct = true;
     }
 
-    /// The last verb that a poster has run itself since the last call.
-    pub fn take_last_direct(&self) -> Option<Op> {
-        self.state.lock().last_direct.take()
+    /// The verbs that posters have run themselves since the last call.
+    pub fn take_direct_verbs(&self) -> Vec<(LinkKey, Verb)> {
+        std::mem::take(&mut self.state.lock().direct_verbs)
     }
 
     /// A region of zeros. If it is `gated`, revocation waits for the verbs that have been sent, as
@@ -270,7 +270,7 @@ impl Direct for SimDirect {
             return Err(io::ErrorKind::ConnectionReset.into());
         }
         flight.deliver(bytes);
-        state.last_direct = Some(verb.op);
+        state.direct_verbs.push((self.key, *verb));
         Ok(())
     }
 }
