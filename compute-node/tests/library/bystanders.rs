@@ -152,9 +152,12 @@ fn those_who_wait_for_an_idle_transaction_hold_nothing_and_do_not_run_again() {
     const WAITERS: u32 = 40;
     for transport in TRANSPORTS {
         let cluster = tiny(transport);
-        let [idler, db, bystander] = [(); 3].map(|()| join(&cluster));
-        let table: Counters = db.table("counters").unwrap();
-        fill(&db, &table, 0..=WAITERS, &0).unwrap();
+        let [idler, bystander] = [(); 2].map(|()| join(&cluster));
+        let table: Counters = idler.table("counters").unwrap();
+        fill(&idler, &table, 0..=WAITERS, &0).unwrap();
+        // A departure ends the caches at the next barrier, which is no reason to stop waiting now.
+        drop(join(&cluster));
+        let db = join(&cluster);
         let mut idle = idler.begin().unwrap();
         idle.get_for_update(&table, &0).unwrap();
 

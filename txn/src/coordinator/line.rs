@@ -10,9 +10,9 @@ use crate::engine::Call;
 use crate::object::{Latch, STAMP_BYTES};
 use crate::{Address, Result};
 
-/// The longest that one call stands in lines that move, at most and as a share of the time-out.
-const LONGEST_STAND: Duration = Duration::from_secs(1);
-const STAND_DIVISOR: u32 = 4;
+/// A call gives up on lines once its turn came [`BRIEFLY`] ago, or this share of the time-out. A line
+/// does not keep newcomers from the latch, so it may be passed over every time.
+const TIMEOUT_DIVISOR: u32 = 4;
 /// An owner that keeps a latch for this long is no quick transaction, and may have to be asked for a turn.
 const STAYS_PUT: Duration = Duration::from_millis(2);
 
@@ -29,9 +29,10 @@ pub(crate) struct Contested {
 pub(crate) struct Queueing {
     /// Set once lines are of no more use to it.
     is_over: bool,
-    since: Option<Time>,
-    /// While it is first in a line: since when, and who last had the latch.
-    first: Option<(Time, Latch)>,
+    /// When it was first told to go on.
+    called_at: Option<Time>,
+    /// While it is first in a line: who last had the latch.
+    last_owner: Option<Latch>,
     backoff: Backoff,
 }
 
@@ -69,31 +70,24 @@ impl Coordinator {
                 self.read_bytes(address, STAMP_BYTES);
                 self.round().await?;
             }
-            Call::First => self.watch_remote_owner(owner, joined_at, queueing).await?,
+            Call::First => self.watch_remote_owner(owner, queueing).await?,
             Call::Stalled => queueing.is_over = true,
         }
-        queueing.first.take_if(|_| call != Call::First);
+        queueing.last_owner.take_if(|_| call != Call::First);
         let now = self.engine.now();
         self.waited += LONGEST_PAUSE.min(now - joined_at);
-        let longest = LONGEST_STAND.min(self.timeout() / STAND_DIVISOR);
-        queueing.is_over |= now - *queueing.since.get_or_insert(joined_at) >= longest;
+        let patience = BRIEFLY.min(self.timeout() / TIMEOUT_DIVISOR);
+        queueing.is_over |= now - *queueing.called_at.get_or_insert(now) >= patience;
         Ok(())
     }
 
     /// A latch that goes from hand to hand elsewhere is free only for moments, so the first in line backs
     /// off only while its owner stays the same.
-    async fn watch_remote_owner(
-        &mut self,
-        owner: Latch,
-        now: Time,
-        queueing: &mut Queueing,
-    ) -> Result<()> {
-        let (since, last_owner) = queueing.first.unwrap_or((now, Latch::FREE));
-        queueing.first = Some((since, owner));
-        if owner != last_owner {
+    async fn watch_remote_owner(&mut self, owner: Latch, queueing: &mut Queueing) -> Result<()> {
+        if queueing.last_owner.replace(owner) != Some(owner) {
             queueing.backoff = Backoff::default();
         }
-        queueing.is_over |= now - since >= BRIEFLY || queueing.backoff.waited() >= STAYS_PUT;
+        queueing.is_over |= queueing.backoff.waited() >= STAYS_PUT;
         queueing.backoff.pause(&self.lane, &mut self.rng).await
     }
 }

@@ -141,7 +141,7 @@ impl Vigil {
 /// Whether the obstacle is still there. Asks for a `gap` once it has gone.
 async fn look(engine: &Arc<Engine>, obstacle: Obstacle, gap: Duration) -> Result<bool> {
     let mut tx = SystemTx::begin_nested(engine).await?;
-    if !(tx.session().view.caches_since..=tx.epoch()).contains(&obstacle.epoch) {
+    if !tx.session().view.keeps_addresses_of(obstacle.epoch) {
         return Ok(false);
     }
     let stamp = tx.read_bytes(obstacle.address, STAMP_BYTES);

@@ -56,7 +56,7 @@ impl Session {
         last: Option<&Session>,
     ) -> Session {
         let kept = last.filter(|last| {
-            last.author.process == member.id && last.author.epoch >= view.caches_since
+            last.author.process == member.id && view.keeps_addresses_of(last.author.epoch)
         });
         let geometry = view.geometry.expect("a cluster with members has formed");
         let node_bytes = settings.cache_bytes / 4;
