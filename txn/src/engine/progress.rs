@@ -11,6 +11,9 @@ use super::LaneState;
 
 /// How often the driver looks at a lane that is in use, in case its executor has stopped coming.
 const WATCH_EVERY: Duration = Duration::from_millis(5);
+/// So many rounds that leave the driver nothing to do get a lane watched all the same, since the driver
+/// then keeps the time for it.
+const QUIET_ROUNDS: u32 = 1024;
 /// How soon to look again for log space that another lane holds.
 const LOG_RETRY: Duration = Duration::from_micros(50);
 
@@ -24,6 +27,8 @@ pub(super) struct DriverWatch {
     was_used: bool,
     /// The driver sleeps on the lane's links and timers, because no executor does.
     is_handed_over: bool,
+    /// How many quiet rounds there have been while it was not watching.
+    quiet_rounds: u32,
 }
 
 impl LaneState {
@@ -168,6 +173,18 @@ impl LaneState {
         if !self.driver.is_watched {
             self.driver.is_watched = true;
             self.shared.host.alert_driver();
+        }
+    }
+
+    /// Notes a round that is over and has left no latch. A client that only looks now and then, as a
+    /// waiting consumer does, so lets the driver sleep.
+    #[inline]
+    pub(super) fn note_quiet_use(&mut self) {
+        if !self.driver.is_watched {
+            self.driver.quiet_rounds = (self.driver.quiet_rounds + 1) % QUIET_ROUNDS;
+        }
+        if self.driver.is_watched || self.driver.quiet_rounds == 0 {
+            self.note_use();
         }
     }
 

@@ -174,18 +174,29 @@ impl LaneState {
             assert_eq!(before - slot.held.len(), releasing.len(), "only its owner frees a latch");
             releasing.clear();
         }
+        let is_observer = slot.is_observer;
         let verbs = batch.as_deref_mut().expect("a transaction has its batch between rounds");
         if !self.links.port.is_direct() {
+            if !is_observer {
+                self.note_use();
+            }
             self.queue(index, batch.take().expect("it was just seen"));
             return Ok(None);
         }
         self.links.port.run(verbs);
         self.note_round(index, verbs, self.clock.now());
-        if !verbs.failed().is_empty() {
+        let latches = self.slots[index].held.len();
+        let has_failed = !verbs.failed().is_empty();
+        match latches > 0 || has_failed {
+            _ if is_observer => {}
+            true => self.note_use(),
+            false => self.note_quiet_use(),
+        }
+        if has_failed {
             self.slots[index].batch = batch.take();
             return Err(Conflict::Reconfigured.into());
         }
-        Ok(Some(self.slots[index].held.len()))
+        Ok(Some(latches))
     }
 
     /// Gives back the batch of a round that is over, and says how many latches the slot now holds.
@@ -221,6 +232,7 @@ impl LaneState {
         index: usize,
         batch: &mut Option<Box<Batch>>,
     ) -> Result<Handed> {
+        self.note_use();
         let slot = self.executing(index)?;
         assert!(!slot.held.is_empty(), "a transaction that writes holds latches");
         if slot.behind.is_some() {
@@ -270,9 +282,6 @@ impl LaneState {
     /// The slot of a transaction that is about to post, unless a barrier or an eviction has ended it.
     #[inline]
     fn executing(&mut self, index: usize) -> Result<&mut Slot> {
-        if !self.slots[index].is_observer {
-            self.note_use();
-        }
         let slot = &mut self.slots[index];
         slot.waiting_since = self.clock.busy_time();
         slot.idleness.audits = 0;
