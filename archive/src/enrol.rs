@@ -82,7 +82,7 @@ async fn wish_for(
             let view = term.view().await?;
             let is_certain = view.durability.load == Some(Load::Checking(term.process))
                 && view.durability.attached.is_empty()
-                && view.members.iter().all(|member| !member.applicant.role.is_writer());
+                && view.members.iter().all(|member| !member.applicant.role.is_user());
             let (_, last_table_id) = catalog::inventory(term.engine).await?;
             // A fellow may have begun to load meanwhile, but not before this archive heard of the load.
             let now = &term.view().await?.durability;

@@ -47,6 +47,11 @@ impl Monitors {
         Ok(pandora::internal::connect_tool(process::options(), &self.to_string())?)
     }
 
+    /// The same for a command that changes no table.
+    pub fn connect_inspector(&self) -> Result<pandora::Db> {
+        Ok(pandora::internal::connect_inspector(process::options(), &self.to_string())?)
+    }
+
     /// Asks the leader how the cluster is.
     pub fn status(&self) -> Result<Status> {
         Ok(pandora_recovery::ask_status(&self.0, process::secret(), STATUS_TIMEOUT)?)

@@ -26,7 +26,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let report = pandora::internal::check(&args.cluster.monitors.connect_tool()?)?;
+    let report = pandora::internal::check(&args.cluster.monitors.connect_inspector()?)?;
     let ok = report.problems.is_empty();
     if report.has_paused_writers {
         output::remark("the snapshot expired, so writers were paused for the check");

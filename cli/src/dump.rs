@@ -5,7 +5,7 @@ use std::io::{self, BufWriter, Seek};
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use indicatif::ProgressBar;
 use pandora::internal::{Pause, scan, tables_in};
 use pandora::{Db, Error};
@@ -46,7 +46,13 @@ enum Source {
 
 impl Source {
     fn folder(dir: &Path) -> Result<Source> {
-        let folder = Folder::open(Box::new(Directory::open_read_only(dir)?), 0)?;
+        let directory = match Directory::open_read_only(dir) {
+            Err(error @ pandora_archive::Error::InUse { .. }) => {
+                bail!("{error}. To dump a cluster that is running, give --cluster instead of --dir")
+            }
+            opened => opened?,
+        };
+        let folder = Folder::open(Box::new(directory), 0)?;
         let contents = folder.contents()?;
         let contents = contents
             .with_context(|| format!("{} holds no database; check the path", dir.display()))?;
@@ -57,7 +63,7 @@ impl Source {
 pub fn run(Args { file: path, cluster, dir }: Args) -> Result<()> {
     let source = match dir {
         Some(dir) => Source::folder(&dir)?,
-        None => Source::Cluster(cluster.monitors.connect_tool()?),
+        None => Source::Cluster(cluster.monitors.connect_inspector()?),
     };
     let failed = || format!("cannot dump to {}", path.display());
     // The shell may have opened standard output to append, so its file is not ours to replace.

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use indicatif::HumanBytes;
-use pandora::internal::{Occupancy, connect_tool, occupancy};
+use pandora::internal::{Occupancy, connect_inspector, occupancy};
 use pandora_control::{FolderName, Load, MonitorStatus, Node, NodeState, Status, Transport, View};
 use serde::Serialize;
 
@@ -189,7 +189,7 @@ fn measure(status: &Status, monitors: Monitors) -> Option<Occupancy> {
     let (answer, answers) = channel();
     thread::spawn(move || {
         let options = process::options().timeout(USAGE_TIMEOUT);
-        let db = connect_tool(options, &monitors.to_string());
+        let db = connect_inspector(options, &monitors.to_string());
         let _ = answer.send(db.and_then(|db| occupancy(&db)));
     });
     let usage = answers.recv_timeout(USAGE_TIMEOUT).ok()?;

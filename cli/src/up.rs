@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
-use pandora::internal::{Pause, connect_tool};
+use pandora::internal::{Pause, connect_inspector};
 
 use crate::local::{LocalCluster, Role, Shape};
 use crate::{args, interrupt, output, process};
@@ -63,8 +63,10 @@ pub fn run(args: Args) -> Result<()> {
 
 /// Writers are paused until the cluster is gone, so no commit is acknowledged behind the archive's back.
 fn stop_losing_nothing(mut cluster: LocalCluster) -> Result<()> {
-    let db =
-        connect_tool(process::options().timeout(PAUSE_TIMEOUT), &cluster.monitors().to_string());
+    let db = connect_inspector(
+        process::options().timeout(PAUSE_TIMEOUT),
+        &cluster.monitors().to_string(),
+    );
     let pause = db.and_then(|db| Pause::new(&db));
     if let Err(error) = &pause {
         tracing::warn!("cannot pause the writers, whose last commits may be lost: {error}");

@@ -59,7 +59,8 @@ pub struct View {
     pub barrier: Barrier,
     /// Set if that barrier moves no primary, so that transactions can outlive it.
     pub soft_barrier: Option<SoftBarrier>,
-    /// Members may keep what they have cached in this epoch or a later one.
+    /// Members may keep what they have cached in this epoch or a later one. It is the next epoch once
+    /// the coming barrier is known to end the caches.
     pub caches_since: Epoch,
     /// How many replicas each partition and log should have.
     pub replicas: u8,
@@ -187,12 +188,14 @@ pub struct Applicant {
 pub enum Role {
     /// A user's program. Only these have a log area, and only these does `status` list.
     Client,
-    /// One of an operator's commands, such as `dump`.
+    /// One of an operator's commands that changes tables, such as `restore`.
     Tool,
     /// The leader's rebuilder.
     Rebuilder,
     /// An archive.
     Archive,
+    /// One of an operator's commands that only reads, such as `dump` or `status`.
+    Inspector,
 }
 
 /// A fixed-size part of the address space.
@@ -223,6 +226,11 @@ impl Role {
     /// Whether such a member can change what the tables hold.
     pub fn is_writer(self) -> bool {
         matches!(self, Role::Client | Role::Tool)
+    }
+
+    /// Whether such a member acts for a user, who must never see a cluster that is half loaded.
+    pub fn is_user(self) -> bool {
+        self.is_writer() || self == Role::Inspector
     }
 }
 
@@ -357,6 +365,11 @@ impl View {
     /// The nodes that have not been removed.
     pub fn live_nodes(&self) -> impl Iterator<Item = &Node> + Clone {
         self.nodes.iter().filter(|node| node.state != NodeState::Removed)
+    }
+
+    /// Whether an address that was learned in `epoch` still means what it did.
+    pub fn keeps_addresses_of(&self, epoch: Epoch) -> bool {
+        epoch == self.epoch || epoch >= self.caches_since
     }
 
     /// How long to wait for a verb, given the `usual` patience.

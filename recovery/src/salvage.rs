@@ -189,7 +189,7 @@ impl Salvager {
             return Err(format!(
                 "needed memory nodes are missing: {names}. No other has a whole replica of {} \
                  partitions and {logs} logs. Let them reach this monitor; if they have exited, that \
-                 data is lost, and only a dump brings it back",
+                 data is lost, and only an archive or a dump brings it back, in a new cluster",
                 partitions.len()
             ));
         }

@@ -10,6 +10,7 @@ use crate::support::*;
 
 on_shm_and_tcp!(
     a_reboot_of_every_host_needs_no_command,
+    a_cluster_that_was_stopped_in_order_loads_itself_whoever_looks_at_it_meanwhile,
     an_archive_joins_a_busy_cluster_and_outlasts_its_failures,
 );
 
@@ -28,6 +29,31 @@ fn a_reboot_of_every_host_needs_no_command(transport: &str) {
     let _archive = cluster.archive("data");
     assert_eq!(counted(&cluster.await_loaded()), 50);
     eventually("the old handle hears of it", || old.tables() == Err(Error::RolledBack));
+}
+
+fn a_cluster_that_was_stopped_in_order_loads_itself_whoever_looks_at_it_meanwhile(transport: &str) {
+    let mut cluster = Cluster::new(transport);
+    let mut archive = cluster.archive("data");
+    count_to(&cluster.db(), 50);
+    cluster.await_status("the client has left", |it| pids(&it["compute_nodes"]).is_empty());
+    archive.signal(Signal::TERM);
+    archive.end().ok();
+    cluster.await_note("the last archive has gone");
+    cluster.run("check").ok();
+    cluster.run("dump backup.jsonl").ok();
+
+    // A program is started before the new monitor can know that the old nodes are gone.
+    let addresses = cluster.lose_nodes();
+    cluster.restart_monitor(0);
+    cluster.spawn_nodes_at(&addresses);
+    let early = thread::spawn({
+        let address = cluster.address.clone();
+        move || drop(Options::new().timeout(Duration::from_secs(2)).connect(&address))
+    });
+    cluster.await_note("pandora rollback");
+    early.join().unwrap();
+    let _archive = cluster.archive("data");
+    assert_eq!(counted(&cluster.await_loaded()), 50);
 }
 
 fn an_archive_joins_a_busy_cluster_and_outlasts_its_failures(transport: &str) {

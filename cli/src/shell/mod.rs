@@ -50,7 +50,9 @@ pub fn run(args: Args) -> Result<()> {
             Ok(_) if exiting => {}
             Ok(reply) => output::line(reply.text())?,
             Err(Failure { kind, message }) => {
-                output::remark(format_args!("{}: {}", kind.as_str(), printable(&message)));
+                let label = format!("{}: ", kind.as_str());
+                let message = message.strip_prefix(&label).unwrap_or(&message);
+                output::remark(format_args!("{label}{}", printable(message)));
                 failures += 1;
             }
         }

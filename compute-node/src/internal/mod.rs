@@ -39,6 +39,12 @@ pub fn connect_tool(mut options: Options, addresses: &str) -> Result<Db> {
     options.connect(addresses)
 }
 
+/// The same for a command that changes no table. An archive that has been stopped stays current beside it.
+pub fn connect_inspector(mut options: Options, addresses: &str) -> Result<Db> {
+    options.role = Role::Inspector;
+    options.connect(addresses)
+}
+
 /// A handle to an engine that the caller drives. Only its async calls can be used.
 pub fn simulated(engine: Arc<Engine>) -> Db {
     Db::new(engine, None)

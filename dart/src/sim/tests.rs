@@ -2,7 +2,7 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::time::Duration;
 
-use pandora_rdma::Op;
+use pandora_rdma::{Op, Transport};
 use pandora_txn::{Intent, Tx, catalog};
 
 use super::world::Moment;
@@ -40,9 +40,10 @@ fn random_runs_pass_and_exercise_every_kind_of_recovery() {
 #[test]
 fn what_was_synced_survives_the_loss_of_every_node() {
     let mut tally = Tally::default();
-    // A load is forced while the furthest archive is still looking at its folder; and a reader finds a
-    // removed node's old leaf, which leads to a record that has since been freed.
-    for seed in (0..100).chain([1_161_824_426, 9_008_691]) {
+    // A load is forced while the furthest archive is still looking at its folder; a reader finds a
+    // removed node's old leaf, which leads to a record that has since been freed; and a new cluster
+    // loses data before it has been loaded.
+    for seed in (0..100).chain([1_161_824_426, 9_008_691, 20_068_441]) {
         let report = simulate(seed, FaultSet::Durability, false);
         tally += report.unwrap_or_else(|failure| panic!("{failure}\nseed {seed}")).tally;
     }
@@ -52,7 +53,8 @@ fn what_was_synced_survives_the_loss_of_every_node() {
 #[test]
 fn no_bystander_waits_long_for_a_client_that_is_slow_idle_or_unpolled() {
     let mut tally = Tally::default();
-    for seed in 0..100 {
+    // Waiters that joined after another process had left; and a slow client that passes a line each time.
+    for seed in (0..100).chain([40_000_013, 40_000_529, 40_000_039, 40_000_163]) {
         let report = bystanders(seed, false);
         tally += report.unwrap_or_else(|failure| panic!("{failure}\nseed {seed}")).tally;
     }
@@ -115,6 +117,43 @@ fn a_transaction_keeps_its_latches_while_a_verb_that_failed_may_still_land() {
                 assert_ne!(world.step(), Moment::Verb(pid, Op::Write), "it has unlatched");
             }
             assert!(world.compute(pid).unwrap().is_idle());
+            Ok(())
+        });
+        outcome.unwrap_or_else(|failure| panic!("{failure}"));
+    }
+}
+
+/// Mellanox firmware takes over a quarter of a second for each lost packet.
+#[test]
+fn a_link_that_is_silent_for_seconds_costs_a_process_its_membership_only_without_a_nic() {
+    for (transport, rejoins) in [(Transport::Verbs, false), (Transport::Tcp, true)] {
+        let timeout = Duration::from_secs(10);
+        let config = config::Config { transport, timeout, ..config::Config::calm() };
+        let outcome = run::play(&config, &fastrand::Rng::with_seed(1), false, |run| {
+            run.until("the cluster to form", |world| world.is_at_rest())?;
+            let (pid, compute) = run.world.start_compute();
+            let (handle, commits) = (compute.handle.clone(), Rc::new(Cell::new(0)));
+            let counter = commits.clone();
+            compute.spawn(async move {
+                let table = handle.db.table_async::<u8, u8>("table").await.unwrap();
+                for value in 0..20 {
+                    let put = handle.db.transact_async(async |tx| tx.put(&table, &0, &value)).await;
+                    assert!(put.is_ok() || rejoins, "{put:?}");
+                    counter.set(value);
+                }
+            });
+            run.until("a few commits", |_| commits.get() == 10)?;
+
+            let world = &mut run.world;
+            let joins = |world: &world::World| world.ensemble.view.as_ref().unwrap().next_process;
+            let (before, end) = (joins(world), world.now() + Duration::from_secs(3));
+            let links = world.routes.values_mut().filter(|route| route.owner == pid);
+            links.for_each(|route| route.stalled_until = end);
+            while world.now() < end {
+                world.step();
+            }
+            run.until("the rest", |_| commits.get() == 19)?;
+            assert_eq!(joins(&run.world) != before, rejoins, "on {transport}");
             Ok(())
         });
         outcome.unwrap_or_else(|failure| panic!("{failure}"));

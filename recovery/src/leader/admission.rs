@@ -33,7 +33,8 @@ impl Leader {
         self.follow_load(&mut next, cx);
         for applicant in self.applicants(cx) {
             let view = next.as_ref().unwrap_or(&self.view);
-            let is_kept_out = view.durability.load.is_some() && applicant.role.is_writer();
+            let is_kept_out = (view.durability.load.is_some() && applicant.role.is_user())
+                || (applicant.role.is_writer() && self.is_too_soon_to_write(cx));
             let lacks_seat = applicant.role == Role::Client
                 && view.geometry.is_some_and(|it| planner::free_seat(view, &it).is_none());
             let is_refused = self.refuse_member(view, applicant.role, cx).is_some();
@@ -132,11 +133,14 @@ impl Leader {
         };
         let (limit, what) = match role {
             Role::Client => (geometry.seats.into(), "compute processes"),
-            Role::Tool => (MAX_TOOLS, "commands such as dump running"),
+            Role::Tool | Role::Inspector => (MAX_TOOLS, "commands such as dump running"),
             Role::Rebuilder => (MAX_REBUILDERS, "rebuilders"),
             Role::Archive => (MAX_ARCHIVE_MEMBERS, "archives"),
         };
-        if view.members.iter().filter(|member| member.applicant.role == role).count() >= limit {
+        let quota = |role| if role == Role::Inspector { Role::Tool } else { role };
+        let alike =
+            view.members.iter().filter(|member| quota(member.applicant.role) == quota(role));
+        if alike.count() >= limit {
             return Some(format!("the cluster has {limit} {what}, which is its limit"));
         }
         self.outage.as_ref().map(|outage| outage.message.clone())

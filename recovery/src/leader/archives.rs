@@ -81,6 +81,15 @@ impl Leader {
         all.split_off(durability.attached.len())
     }
 
+    /// Whether a writer has to wait to be admitted. It would cost the last archives their standing, which
+    /// they need if a silent memory node turns out to have taken data with it.
+    pub(super) fn is_too_soon_to_write(&self, cx: &Context<'_>) -> bool {
+        let durability = &self.view.durability;
+        durability.attached.iter().all(|archive| !archive.is_current)
+            && !durability.current.is_empty()
+            && self.view.live_nodes().any(|node| !cx.detector.hears(node.offer.token))
+    }
+
     /// The members that have filled their rings.
     fn busy_members(&self, cx: &Context<'_>) -> Vec<ProcessId> {
         let busy = self.reports(cx).filter(|(_, report)| report.requests.loan);
@@ -147,7 +156,7 @@ impl Leader {
     ) -> Option<&'static str> {
         let durability = &self.view.durability;
         let is_attached = durability.attachment(member.id).is_some();
-        if durability.load.is_some() && (member.applicant.role.is_writer() || is_attached) {
+        if durability.load.is_some() && (member.applicant.role.is_user() || is_attached) {
             return Some("the cluster is to be loaded");
         }
         let report = cx.detector.member(member)?.requests.archive.as_ref()?;

@@ -57,7 +57,7 @@ impl Leader {
         cx: &'a Context<'_>,
     ) -> Result<(ProcessId, &'a Holdings), Want<'a>> {
         let durability = &self.view.durability;
-        assert!(self.view.members.iter().all(|member| !member.applicant.role.is_writer()));
+        assert!(self.view.members.iter().all(|member| !member.applicant.role.is_user()));
         let lineage = if durability.is_unclaimed() {
             self.offered_lineage(cx)
         } else {

@@ -118,7 +118,7 @@ impl Leader {
         }
         let is_it = |member: &Member| member.applicant.token == report.applicant.token;
         if report.process.is_none() && !view.members.iter().any(is_it) {
-            if report.applicant.role.is_writer()
+            if report.applicant.role.is_user()
                 && let Some(why) = self.load_under_way(cx)
             {
                 return Some(Told::Deferred(why));

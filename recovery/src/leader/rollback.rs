@@ -71,7 +71,13 @@ impl Leader {
                 self.check_archives(is_forced, cx)?;
                 let mut next = View::clone(&self.view);
                 if next.durability.is_unclaimed() {
-                    next.durability.lineage = self.offered_lineage(cx).ok_or(NO_ARCHIVE)?;
+                    let is_undecided =
+                        heard_archives(&self.view, cx).len() > self.wishes(cx).count();
+                    next.durability.lineage = match self.offered_lineage(cx) {
+                        Some(lineage) => lineage,
+                        None if is_undecided => return Ok(false),
+                        None => return Err(NO_ARCHIVE.into()),
+                    };
                 }
                 next.durability.load = Some(Load::Awaiting(terms));
                 self.write(next.into(), cx);
@@ -117,12 +123,18 @@ impl Leader {
         let mut forerunners = old.durability.forerunners.clone();
         forerunners.push(old.cluster);
         forerunners.drain(..forerunners.len().saturating_sub(MAX_FORERUNNERS));
+        let cluster = ClusterId(cx.net.random());
+        // If it knows of no folder, it has no database to return to, and is loaded as any new cluster is.
+        let (past, terms) = match old.durability.is_unclaimed() && old.durability.changes == 0 {
+            true => (Durability::new(cluster), Terms::AllFellows),
+            false => (old.durability.clone(), terms),
+        };
         let durability = Durability {
             forerunners,
             load: Some(Load::Awaiting(terms)),
             is_archived: false,
             attached: Vec::new(),
-            ..old.durability.clone()
+            ..past
         };
         let view = View {
             serial: old.serial,
@@ -131,7 +143,7 @@ impl Leader {
             next_node: old.next_node,
             monitors: old.monitors,
             durability,
-            ..View::new(ClusterId(cx.net.random()), old.replicas)
+            ..View::new(cluster, old.replicas)
         };
         *self = Leader::new(Some(Arc::new(view)), cx);
     }
