@@ -53,8 +53,14 @@ fn what_was_synced_survives_the_loss_of_every_node() {
 #[test]
 fn no_bystander_waits_long_for_a_client_that_is_slow_idle_or_unpolled() {
     let mut tally = Tally::default();
-    // Waiters that joined after another process had left; and a slow client that passes a line each time.
-    for seed in (0..100).chain([40_000_013, 40_000_529, 40_000_039, 40_000_163]) {
+    let kept = [
+        40_000_013, // The waiters joined after another process had left.
+        41_011_314, // They take priority one after another.
+        40_000_163, // A slow client passes its own lane's line each time.
+        41_025_007, // The first in another lane's line has to ask for a turn.
+        41_036_300, // Each hold lasts from one audit to the next.
+    ];
+    for seed in (0..100).chain(kept) {
         let report = bystanders(seed, false);
         tally += report.unwrap_or_else(|failure| panic!("{failure}\nseed {seed}")).tally;
     }

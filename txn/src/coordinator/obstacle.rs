@@ -7,7 +7,7 @@ use std::time::Duration;
 use pandora_control::Epoch;
 
 use super::waiting::LONGEST_PAUSE;
-use super::{Backoff, Coordinator, SHORT_TURN, SystemTx};
+use super::{BRIEFLY, Backoff, Coordinator, SHORT_TURN, SystemTx};
 use crate::object::{Latch, STAMP_BYTES};
 use crate::{Address, Conflict, Engine, Error, Result};
 
@@ -30,6 +30,11 @@ pub(crate) struct Obstacle {
 impl Obstacle {
     pub(crate) fn owner(&self) -> Latch {
         self.owner
+    }
+
+    /// Whether a waiter of this process has found it to stay held.
+    pub(crate) fn is_stuck(&self, engine: &Engine) -> bool {
+        engine.is_stuck(self.address, self.owner)
     }
 
     /// Aborts the latch's holder, with a barrier.
@@ -115,10 +120,16 @@ impl Vigil {
         let mut report = None;
         loop {
             let rest = ((looked_at - began) / REST_DIVISOR).clamp(LEAST_REST, LONGEST_REST);
+            let note = |is_stuck| engine.set_stuck(obstacle.address, obstacle.owner, is_stuck);
             match look(engine, obstacle, SHORT_TURN + 2 * (rest + self.lead)).await {
+                Ok(Some(true)) if self.waited >= BRIEFLY => note(true),
                 // After a barrier, the next look tells.
-                Ok(true) | Err(Error::Conflict(_)) => {}
-                Ok(false) => return Ok(()),
+                Ok(Some(true)) | Err(Error::Conflict(_)) => {}
+                Ok(Some(false)) => {
+                    note(false);
+                    return Ok(());
+                }
+                Ok(None) => return Ok(()),
                 Err(error) => return Err(error),
             }
             if self.waited >= engine.shared.settings.timeout {
@@ -138,15 +149,15 @@ impl Vigil {
     }
 }
 
-/// Whether the obstacle is still there. Asks for a `gap` once it has gone.
-async fn look(engine: &Arc<Engine>, obstacle: Obstacle, gap: Duration) -> Result<bool> {
+/// Whether the obstacle is still there, unless its address has lost its meaning. Asks for a `gap` once it has gone.
+async fn look(engine: &Arc<Engine>, obstacle: Obstacle, gap: Duration) -> Result<Option<bool>> {
     let mut tx = SystemTx::begin_nested(engine).await?;
     if !tx.session().view.keeps_addresses_of(obstacle.epoch) {
-        return Ok(false);
+        return Ok(None);
     }
     let stamp = tx.read_bytes(obstacle.address, STAMP_BYTES);
     tx.ask_for_turn(obstacle.address, gap);
     tx.round().await?;
     let (latch, _) = tx.stamp(stamp);
-    Ok(latch == obstacle.owner && !tx.is_stray(latch))
+    Ok(Some(latch == obstacle.owner && !tx.is_stray(latch)))
 }

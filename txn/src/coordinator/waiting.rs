@@ -39,7 +39,9 @@ impl Coordinator {
         if self.is_about_to_unlatch(owner, address) {
             return self.timeout();
         }
-        if self.latch.has_priority() { BRIEFLY.min(self.timeout()) } else { Duration::ZERO }
+        // Otherwise each waiter in turn would take priority, and hold up bystanders while it finds out.
+        let may_hope = self.latch.has_priority() && !self.engine.is_stuck(address, owner);
+        if may_hope { BRIEFLY.min(self.timeout()) } else { Duration::ZERO }
     }
 
     /// Whether `owner` is a transaction of this process that has logged or aborted.

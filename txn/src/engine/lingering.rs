@@ -1,7 +1,7 @@
 //! Noticing the latches that a lane's transactions keep while the application works.
 //!
 //! A client that takes such a latch again at once leaves no gap for a rival to find, so it has to look
-//! whether one is asking for a turn. Audits sample for them, so that a quick transaction reads no
+//! whether one is asking for a turn. Audits and the driver sample for them, so that a quick transaction reads no
 //! clock and posts no verb for it.
 
 use std::time::Duration;
@@ -15,6 +15,8 @@ use crate::Place;
 
 /// Rivals find the gaps between holds that are shorter than this.
 const LINGERING: Duration = Duration::from_micros(200);
+/// The driver samples no more often than this.
+const SAMPLE_EVERY: Duration = Duration::from_millis(1);
 /// How many latches are remembered of one transaction.
 const MOST_PLACES: usize = 64;
 
@@ -24,6 +26,8 @@ pub(super) struct Lingering {
     places: Vec<Place>,
     /// When the latest was added.
     noted_at: Time,
+    /// When the driver last sampled.
+    sampled_at: Time,
 }
 
 impl Slot {
@@ -40,15 +44,25 @@ impl Slot {
 }
 
 impl LaneState {
-    pub(super) fn audit_lingering(&mut self) {
-        let now = self.clock.now();
-        for slot in self
-            .slots
-            .iter_mut()
-            .filter(|slot| slot.awaits_sampling() && slot.is_with_application())
-        {
-            slot.sampled_at = Some(now);
+    fn sample_lingering(&mut self) {
+        let is_due = |slot: &&mut Slot| slot.awaits_sampling() && slot.is_with_application();
+        for slot in self.slots.iter_mut().filter(is_due) {
+            slot.sampled_at = Some(self.clock.now());
         }
+    }
+
+    /// The driver's sample. Audits alone can fall into step with a client, whose return brings on the
+    /// next one just as its hold ends.
+    pub(super) fn tend_lingering(&mut self) {
+        if self.clock.now() - self.lingering.sampled_at >= SAMPLE_EVERY {
+            self.lingering.sampled_at = self.clock.now();
+            self.sample_lingering();
+        }
+    }
+
+    pub(super) fn audit_lingering(&mut self) {
+        self.sample_lingering();
+        let now = self.clock.now();
         // A latch that has been left alone for this long has had its gap.
         if now - self.lingering.noted_at > AUDIT_EVERY {
             self.lingering.places.clear();

@@ -49,7 +49,7 @@ pub use tickets::{Footprint, SyncCommits};
 
 use crate::log::Author;
 use crate::object::{Latch, Version};
-use crate::{Error, Result, Stats, TableId};
+use crate::{Address, Error, Result, Stats, TableId};
 
 /// How long after its last verb on every node a process may go on returning reads. An epoch that a
 /// process did not acknowledge opens this long after that process was fenced.
@@ -166,6 +166,8 @@ struct MemberStatus {
     pulse: Option<Pulse>,
     /// The long waits for latches: since when, and for whom.
     stalls: Vec<(Time, ProcessId)>,
+    /// The latches that waiters have found to stay held, and their owners, the latest last.
+    stuck: Vec<(Address, Latch)>,
     /// How often the process has been evicted.
     rejoins: u64,
     is_shut: bool,

@@ -152,6 +152,7 @@ impl LaneState {
         }
         self.collect();
         self.flush();
+        self.tend_lingering();
         self.driver.is_handed_over = was_handed_over && self.has_work();
         self.driver.is_watched =
             std::mem::take(&mut self.driver.was_used) || self.has_work() || self.needs_audit();

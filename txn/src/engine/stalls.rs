@@ -1,11 +1,16 @@
-//! Saying whom a process is waiting for: to the monitors while it waits, and to the caller after.
+//! Saying whom a process is waiting for: to its other transactions and the monitors while it waits, and
+//! to the caller after.
 
 use std::time::Duration;
 
 use pandora_control::{ProcessId, Stall, Time};
 
 use super::Engine;
-use crate::{Conflict, Error, Wait};
+use crate::object::Latch;
+use crate::{Address, Conflict, Error, Wait};
+
+/// How many latches that stay held a process remembers.
+const MOST_STUCK: usize = 16;
 
 /// Has the process report a wait, until it is dropped.
 pub(crate) struct StallReport<'a> {
@@ -20,6 +25,20 @@ impl Engine {
         let entry = (since, holder);
         self.shared.status.lock().stalls.push(entry);
         StallReport { engine: self, entry }
+    }
+
+    /// Notes whether `owner`, which has been waited for at length, still has the latch of `address`.
+    pub(crate) fn set_stuck(&self, address: Address, owner: Latch, is_stuck: bool) {
+        let stuck = &mut self.shared.status.lock().stuck;
+        stuck.retain(|&known| known != (address, owner));
+        stuck.extend(is_stuck.then_some((address, owner)));
+        stuck.drain(..stuck.len().saturating_sub(MOST_STUCK));
+    }
+
+    /// Whether it had, when a waiter last looked. That is only a hint.
+    #[cold]
+    pub(crate) fn is_stuck(&self, address: Address, owner: Latch) -> bool {
+        self.shared.status.lock().stuck.contains(&(address, owner))
     }
 
     /// The longest of the waits that are being reported.

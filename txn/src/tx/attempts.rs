@@ -244,6 +244,8 @@ impl<'a> Attempts<'a> {
             let mut rng = tx.coordinator.rng.fork();
             let waited = tx.coordinator.waited();
             let obstacle = tx.coordinator.take_obstacle().filter(|_| conflict == Conflict::Latched);
+            let is_stuck = tx.coordinator.has_priority()
+                && obstacle.is_some_and(|it| it.is_stuck(self.engine));
             let is_sweep = tx.dropped_tree.is_some();
             let retirements = tx.plan.retirements;
             let is_slow = tx.coordinator.age() >= DELAY_BEFORE_PRIORITY;
@@ -271,7 +273,7 @@ impl<'a> Attempts<'a> {
             let is_early = self.cost.attempts <= EARLY_ATTEMPTS;
             retries.vigil.waited += if is_early { waited } else { took };
             let is_repeated = std::mem::replace(&mut retries.obstacle, obstacle) == obstacle;
-            let stays_held = waited >= BRIEFLY || (is_repeated && !is_early);
+            let stays_held = is_stuck || waited >= BRIEFLY || (is_repeated && !is_early);
             let is_blocked = stays_held && obstacle.is_some();
             if self.may_use_snapshot
                 && (is_blocked || (is_slow && conflict != Conflict::Reconfigured))
