@@ -5,7 +5,7 @@ use std::time::Duration;
 use pandora_control::Time;
 
 use super::waiting::LONGEST_PAUSE;
-use super::{BRIEFLY, Backoff, Coordinator, SHORT_TURN};
+use super::{BRIEFLY, Backoff, Coordinator};
 use crate::engine::Call;
 use crate::object::{Latch, STAMP_BYTES};
 use crate::{Address, Result};
@@ -13,8 +13,6 @@ use crate::{Address, Result};
 /// A call gives up on lines once its turn came [`BRIEFLY`] ago, or this share of the time-out. A line
 /// does not keep newcomers from the latch, so it may be passed over every time.
 const TIMEOUT_DIVISOR: u32 = 4;
-/// It asks the owner for a turn once its own came this long ago.
-const ASK_AFTER: Duration = Duration::from_millis(10);
 /// An owner that keeps a latch for this long is no quick transaction, and may have to be asked for a turn.
 const STAYS_PUT: Duration = Duration::from_millis(2);
 
@@ -42,7 +40,9 @@ impl Coordinator {
     /// Whether a line is the way to wait for `owner`. Where verbs run at once, a lane's transactions
     /// seldom meet.
     pub(crate) fn may_queue(&self, owner: Latch, queueing: &Queueing) -> bool {
+        // One that has waited in vain has to ask the owner for a turn, which nobody in a line does.
         !queueing.is_over
+            && self.waited_before < BRIEFLY
             && !self.is_direct()
             && !self.has_priority()
             && !self.is_own(owner)
@@ -79,11 +79,7 @@ impl Coordinator {
         let now = self.engine.now();
         self.waited += LONGEST_PAUSE.min(now - joined_at);
         let patience = BRIEFLY.min(self.timeout() / TIMEOUT_DIVISOR);
-        let passed_over = now - *queueing.called_at.get_or_insert(now);
-        queueing.is_over |= passed_over >= patience;
-        if passed_over >= ASK_AFTER {
-            self.ask_for_turn(address, SHORT_TURN);
-        }
+        queueing.is_over |= now - *queueing.called_at.get_or_insert(now) >= patience;
         Ok(())
     }
 

@@ -2,8 +2,8 @@
 //!
 //! Over a network a latch is held for three round trips, and rivals that retry at random leave it idle
 //! for longer than that. So those of one lane stand in line, oldest first and holding nothing. Only
-//! the *head* bids. The next is woken as the head's unlatch is posted, and its CAS runs right behind
-//! that, on the same link.
+//! the *head* bids. The next is woken as the head's images are posted, and is handed the latch. If the
+//! head aborts, the next is woken as its unlatch is posted, and the CAS runs right behind that.
 //!
 //! Those that only want to read the record need no turn of their own. They all go when the head has gone,
 //! just ahead of the next.
@@ -117,6 +117,22 @@ impl LaneState {
         match slot.stage {
             Stage::Executing => slot.standing.call.take().map(Ok),
             _ => Some(Err(slot.interruption().into())),
+        }
+    }
+
+    /// For a slot that has posted its images: calls the next in its line early, for a hand-over.
+    #[inline]
+    pub(super) fn call_heir(&mut self, giver: usize) {
+        let Some(&place) = self.slots[giver].standing.lines.last() else { return };
+        let Some(line) = self.lines.0.get(&place) else { return };
+        // Readers and other lanes need a moment in which the latch is free.
+        let may_hand_over = line.head == giver
+            && line.readers.is_empty()
+            && !(line.heads_so_far + 1).is_multiple_of(STREAK);
+        if let Some(&(_, heir)) = line.waiters.front().filter(|_| may_hand_over) {
+            self.slots[giver].standing.lines.pop();
+            self.leave_line(giver, place);
+            self.slots[heir].handover.offer(giver, place);
         }
     }
 

@@ -7,6 +7,7 @@ mod admission;
 mod archive;
 mod barrier;
 mod chime;
+mod handover;
 mod idle;
 mod lane;
 mod lines;

@@ -135,6 +135,7 @@ impl LaneState {
         assert_eq!(at, entry.len as usize, "an entry is applied whole");
         slot.stage = Stage::Applying(run);
         self.post(index, batch);
+        self.call_heir(index);
     }
 
     /// Releases just the latches that the slot won, where it won them.
@@ -225,16 +226,24 @@ impl LaneState {
         let mut any = false;
         while let Some(batch) = self.links.port.completed() {
             any = true;
-            let index = batch.tag as usize;
-            let slot = &self.slots[index];
-            if let Stage::Executing | Stage::Aborting = slot.stage {
-                self.note_round(index, &batch, slot.posted_at);
+            match self.slots[batch.tag as usize].handover.has_partner() {
+                true => self.meet_partner(batch),
+                false => self.absorb_batch(batch),
             }
-            self.take_back(batch);
-            self.advance(index);
         }
         self.retry_log_queue();
         any
+    }
+
+    #[inline]
+    pub(super) fn absorb_batch(&mut self, batch: Box<Batch>) {
+        let index = batch.tag as usize;
+        let slot = &self.slots[index];
+        if let Stage::Executing | Stage::Aborting = slot.stage {
+            self.note_round(index, &batch, slot.posted_at);
+        }
+        self.take_back(batch);
+        self.advance(index);
     }
 
     /// Returns a batch from the port to its slot.
@@ -268,6 +277,9 @@ impl LaneState {
             self.take_back(batch);
         }
         for index in 0..self.slots.len() {
+            if let Some(batch) = self.cancel_handover(index) {
+                self.take_back(batch);
+            }
             match self.slots[index].stage {
                 Stage::Ended => continue,
                 Stage::Logging(run) => self.answer(index, outcome_of(run, verdict)),

@@ -10,6 +10,7 @@ use pandora_control::{Extents, Time};
 use pandora_rdma::{Batch, Span};
 
 use super::LaneState;
+use super::handover::Handover;
 use super::idle::Idleness;
 use super::lines::Standing;
 use crate::log::Run;
@@ -70,6 +71,7 @@ pub(super) struct Slot {
     pub(super) receipts: Option<Span>,
     pub(super) idleness: Idleness,
     pub(super) standing: Standing,
+    pub(super) handover: Handover,
     /// When an audit first found it holding latches between rounds.
     pub(super) sampled_at: Option<Time>,
     /// The answer to a commit, until the coordinator takes it.
@@ -179,6 +181,9 @@ impl LaneState {
         if !self.links.port.is_direct() {
             if !is_observer {
                 self.note_use();
+            }
+            if !matches!(self.slots[index].handover, Handover::None) {
+                self.take_up_offer(index, verbs);
             }
             self.queue(index, batch.take().expect("it was just seen"));
             return Ok(None);
