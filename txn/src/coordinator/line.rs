@@ -10,9 +10,9 @@ use crate::engine::Call;
 use crate::object::{Latch, STAMP_BYTES};
 use crate::{Address, Result};
 
-/// A call gives up on lines once its turn came [`BRIEFLY`] ago, or this share of the time-out. A line
-/// does not keep newcomers from the latch, so it may be passed over every time.
-const TIMEOUT_DIVISOR: u32 = 4;
+/// The longest that one call stands in lines that move, at most and as a share of the time-out.
+const LONGEST_STAND: Duration = Duration::from_secs(1);
+const STAND_DIVISOR: u32 = 4;
 /// An owner that keeps a latch for this long is no quick transaction, and may have to be asked for a turn.
 const STAYS_PUT: Duration = Duration::from_millis(2);
 
@@ -29,8 +29,9 @@ pub(crate) struct Contested {
 pub(crate) struct Queueing {
     /// Set once lines are of no more use to it.
     is_over: bool,
-    /// When it was first told to go on.
-    called_at: Option<Time>,
+    since: Option<Time>,
+    /// The record at which its turn came last, and when it first did there.
+    turn: Option<(Address, Time)>,
     /// While it is first in a line: who last had the latch.
     last_owner: Option<Latch>,
     backoff: Backoff,
@@ -78,8 +79,12 @@ impl Coordinator {
         queueing.last_owner.take_if(|_| call != Call::First);
         let now = self.engine.now();
         self.waited += LONGEST_PAUSE.min(now - joined_at);
-        let patience = BRIEFLY.min(self.timeout() / TIMEOUT_DIVISOR);
-        queueing.is_over |= now - *queueing.called_at.get_or_insert(now) >= patience;
+        let longest = LONGEST_STAND.min(self.timeout() / STAND_DIVISOR);
+        queueing.is_over |= now - *queueing.since.get_or_insert(joined_at) >= longest;
+        // A line does not keep newcomers from the latch, so it may be passed over every time.
+        queueing.turn.take_if(|(other, _)| *other != address);
+        let (_, came_at) = *queueing.turn.get_or_insert((address, now));
+        queueing.is_over |= now - came_at >= BRIEFLY;
         Ok(())
     }
 
