@@ -66,7 +66,8 @@ impl Options {
     }
 
     /// The most memory for cached record addresses and tree nodes. The default is 64 MiB, which holds
-    /// the addresses of about four million records. It is taken as it is needed.
+    /// the addresses of about four million records at most. For more, 32 bytes a record keep reads
+    /// as fast. It is taken as it is needed.
     pub fn cache_bytes(self, cache_bytes: usize) -> Options {
         Options { cache_bytes: cache_bytes.min(u32::MAX as usize * 16), ..self }
     }

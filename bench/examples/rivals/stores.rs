@@ -52,7 +52,11 @@ pub struct Pandora {
 
 impl Pandora {
     pub fn open(path: &Path, rows: u64, durability: Durability) -> Result<Pandora> {
-        let in_memory = pandora::Options::new().embedded_bytes(SPARE_BYTES + rows * BYTES_PER_ROW);
+        // As its documentation advises; that is the default for up to two million rows.
+        let cache_bytes = (32 * rows as usize).max(64 << 20);
+        let in_memory = pandora::Options::new()
+            .embedded_bytes(SPARE_BYTES + rows * BYTES_PER_ROW)
+            .cache_bytes(cache_bytes);
         Pandora::within(match durability {
             Durability::None => in_memory.embedded()?,
             Durability::Synced => pandora::Db::open(path.join("pandora"))?,
