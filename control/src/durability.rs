@@ -213,7 +213,8 @@ impl Durability {
     /// Whether the cluster could yet take any database, provided that it has never had a table.
     pub fn is_unclaimed(&self) -> bool {
         let is_rollback = self.terms().is_some_and(|terms| terms != Terms::AllFellows);
-        self.ancestry.is_empty() && !is_rollback
+        let has_had_archive = self.changes > 0;
+        self.ancestry.is_empty() && !(is_rollback && has_had_archive)
     }
 
     /// On which terms the cluster is to be loaded, once that has been decided.

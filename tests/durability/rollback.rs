@@ -151,6 +151,30 @@ fn an_archive_that_was_not_current_needs_force() {
 }
 
 #[test]
+fn a_new_cluster_that_loses_its_nodes_before_it_is_loaded_can_be_forced_to_start_again() {
+    let mut first = Cluster::new("tcp");
+    let mut archive = first.archive("data");
+    let db = first.db();
+    count_to(&db, 5);
+    db.sync().unwrap();
+    archive.kill();
+
+    let mut cluster = Cluster::new("tcp");
+    let [from, to] = [&first, &cluster].map(|it| it.directory.path().join("data"));
+    std::fs::rename(from, to).unwrap();
+    drop(cluster.db());
+    let addresses = cluster.lose_nodes();
+    cluster.await_status("the loss is known", |it| it["lost_partitions"][0].is_number());
+    let _archive = cluster.spawn_archive("data");
+    cluster.await_status("the archive is heard", |it| it["archives"][0].is_object());
+    let mut rollback = Process::spawn(&mut cluster.command("rollback --force"));
+    cluster.await_note("the cluster is empty");
+    cluster.spawn_nodes_at(&addresses);
+    rollback.end().ok();
+    assert_eq!(counted(&cluster.await_loaded()), 5);
+}
+
+#[test]
 fn a_commit_that_waits_for_the_disk_in_vain_has_an_unknown_outcome() {
     let cluster = Cluster::new("tcp");
     let archive = cluster.archive("data");

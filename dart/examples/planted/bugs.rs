@@ -246,6 +246,12 @@ bugs! {
         "archive/src/backlog.rs": "self.limit = self.limit.min(stamp);" =>
             "self.limit = self.limit.min(if BUG { Version(u64::MAX - 1) } else { stamp });",
     }
+    "giver-unlatches-for-heir" by COMPUTE => {
+        "txn/src/engine/handover.rs": "held != place" => "OLD || BUG",
+    }
+    "heir-ignores-failed-images" by ALL => {
+        "txn/src/engine/handover.rs": "round.fail_on(images.failed());" => "if !BUG { OLD }",
+    }
     // Replay's copies would hide this one: nothing depends on an entry until it is on all replicas.
     "cut-ignores-partial-entries" by DURABILITY => {
         "recovery/src/replay/logs.rs": "entries.iter().filter(lacks)" => "OLD.filter(|_| !BUG)",

@@ -70,14 +70,9 @@ impl Leader {
             Some(Load::Awaiting(_)) => {
                 self.check_archives(is_forced, cx)?;
                 let mut next = View::clone(&self.view);
-                if next.durability.is_unclaimed() {
-                    let is_undecided =
-                        heard_archives(&self.view, cx).len() > self.wishes(cx).count();
-                    next.durability.lineage = match self.offered_lineage(cx) {
-                        Some(lineage) => lineage,
-                        None if is_undecided => return Ok(false),
-                        None => return Err(NO_ARCHIVE.into()),
-                    };
+                // Otherwise it would return to the empty database that an archive has followed.
+                if next.durability.is_unclaimed() && next.durability.changes > 0 {
+                    next.durability.lineage = self.offered_lineage(cx).ok_or(NO_ARCHIVE)?;
                 }
                 next.durability.load = Some(Load::Awaiting(terms));
                 self.write(next.into(), cx);
@@ -124,11 +119,9 @@ impl Leader {
         forerunners.push(old.cluster);
         forerunners.drain(..forerunners.len().saturating_sub(MAX_FORERUNNERS));
         let cluster = ClusterId(cx.net.random());
-        // If it knows of no folder, it has no database to return to, and is loaded as any new cluster is.
-        let (past, terms) = match old.durability.is_unclaimed() && old.durability.changes == 0 {
-            true => (Durability::new(cluster), Terms::AllFellows),
-            false => (old.durability.clone(), terms),
-        };
+        // If it knows of no folder, it has no database to return to, and takes any that is offered.
+        let has_past = !old.durability.is_unclaimed() || old.durability.changes > 0;
+        let past = if has_past { old.durability.clone() } else { Durability::new(cluster) };
         let durability = Durability {
             forerunners,
             load: Some(Load::Awaiting(terms)),

@@ -86,7 +86,7 @@ impl Coordinator {
         assert_eq!(self.latch_count, 0, "it waits with nothing");
         let before = self.waited_before + backoff.waited();
         let mut vigil = Vigil { waited: before, lead: Duration::ZERO };
-        let result = vigil.outwait(&self.engine, obstacle, &mut self.rng).await;
+        let result = vigil.outwait(&self.engine, obstacle, backoff.waited(), &mut self.rng).await;
         self.waited += vigil.waited - before;
         backoff.catch_up(self.lane.shared.host.now());
         result
@@ -107,11 +107,12 @@ impl Vigil {
         engine.blame(obstacle.owner.process(), self.waited)
     }
 
-    /// Waits until `obstacle` has gone, or fails when the time is up.
+    /// Waits until `obstacle`, which has been in the way for `so_far`, has gone. Fails when the time is up.
     pub(crate) async fn outwait(
         &mut self,
         engine: &Arc<Engine>,
         obstacle: Obstacle,
+        so_far: Duration,
         rng: &mut fastrand::Rng,
     ) -> Result<()> {
         let host = &engine.shared.host;
@@ -122,7 +123,7 @@ impl Vigil {
             let rest = ((looked_at - began) / REST_DIVISOR).clamp(LEAST_REST, LONGEST_REST);
             let note = |is_stuck| engine.set_stuck(obstacle.address, obstacle.owner, is_stuck);
             match look(engine, obstacle, SHORT_TURN + 2 * (rest + self.lead)).await {
-                Ok(Some(true)) if self.waited >= BRIEFLY => note(true),
+                Ok(Some(true)) if so_far + (looked_at - began) >= BRIEFLY => note(true),
                 // After a barrier, the next look tells.
                 Ok(Some(true)) | Err(Error::Conflict(_)) => {}
                 Ok(Some(false)) => {

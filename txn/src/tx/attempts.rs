@@ -295,10 +295,10 @@ impl<'a> Attempts<'a> {
 
             if let Some(obstacle) = obstacle.filter(|_| stays_held) {
                 // Whoever has a latch in a dropped table is bound to abort, but may be idle.
-                if is_sweep && waited >= BRIEFLY {
+                if is_sweep && (is_stuck || waited >= BRIEFLY) {
                     obstacle.recall(self.engine).await?;
                 }
-                retries.vigil.outwait(self.engine, obstacle, &mut rng).await?;
+                retries.vigil.outwait(self.engine, obstacle, waited, &mut rng).await?;
             }
             let paused_at = host.now();
             retries.backoff.pause(&lane, &mut rng).await?;
