@@ -152,7 +152,7 @@ fn an_archive_that_was_not_current_needs_force() {
 
 #[test]
 fn a_new_cluster_that_loses_its_nodes_before_it_is_loaded_can_be_forced_to_start_again() {
-    let mut first = Cluster::new("tcp");
+    let first = Cluster::new("tcp");
     let mut archive = first.archive("data");
     let db = first.db();
     count_to(&db, 5);
