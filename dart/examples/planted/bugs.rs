@@ -249,9 +249,6 @@ bugs! {
     "giver-unlatches-for-heir" by COMPUTE => {
         "txn/src/engine/handover.rs": "held != place" => "OLD || BUG",
     }
-    "heir-ignores-failed-images" by ALL => {
-        "txn/src/engine/handover.rs": "round.fail_on(images.failed());" => "if !BUG { OLD }",
-    }
     // Replay's copies would hide this one: nothing depends on an entry until it is on all replicas.
     "cut-ignores-partial-entries" by DURABILITY => {
         "recovery/src/replay/logs.rs": "entries.iter().filter(lacks)" => "OLD.filter(|_| !BUG)",

@@ -38,6 +38,12 @@ fn random_runs_pass_and_exercise_every_kind_of_recovery() {
 }
 
 #[test]
+fn nothing_is_placed_on_a_new_node_that_follows_the_leader_from_before_a_salvage() {
+    let report = simulate(982, FaultSet::All, false).unwrap_or_else(|failure| panic!("{failure}"));
+    assert!(report.tally.salvages > 0, "{:?}", report.tally);
+}
+
+#[test]
 fn what_was_synced_survives_the_loss_of_every_node() {
     let mut tally = Tally::default();
     // A load is forced while the furthest archive is still looking at its folder; a reader finds a

@@ -30,10 +30,11 @@ pub(super) struct Shortage {
 impl Leader {
     pub(super) fn look_ahead(&mut self, cx: &Context<'_>) {
         let view = &self.view;
+        // One that has heard only from the leader before a salvage would still let that one remove it.
         let is_ready = |node: &&Node| {
-            cx.detector
-                .fresh_node(node)
-                .is_some_and(|r| r.identity == Some((view.cluster, node.id)))
+            cx.detector.fresh_node(node).is_some_and(|r| {
+                r.identity == Some((view.cluster, node.id)) && !self.missed_salvage(r)
+            })
         };
         let ready: Vec<NodeId> = view.live_nodes().filter(is_ready).map(|node| node.id).collect();
         if (self.outlook.serial, &self.outlook.ready) != (view.serial, &ready)

@@ -44,7 +44,7 @@ impl Leader {
         })
     }
 
-    fn missed_salvage(&self, report: &NodeReport) -> bool {
+    pub(super) fn missed_salvage(&self, report: &NodeReport) -> bool {
         generation(report.heard.0) < generation(self.view.term)
     }
 
