@@ -64,6 +64,31 @@ fn a_commit_that_is_left_unpolled_keeps_only_its_records_and_can_go_on_later() {
 }
 
 #[test]
+fn a_read_that_is_left_unpolled_while_the_driver_sleeps_holds_up_no_barrier() {
+    let cluster = tiny(Transport::Tcp);
+    let idler = join(&cluster);
+    let bystander = cluster.connect(impatient()).unwrap();
+    let table: Counters = idler.table("counters").unwrap();
+    fill(&idler, &table, 0..1, &7).unwrap();
+    for polls in 1.. {
+        let _: Counters = bystander.table("doomed").unwrap();
+        // Long enough for the driver to stop watching the lane.
+        thread::sleep(Duration::from_millis(50));
+        let body = async |tx: &mut AsyncTx| tx.get(&table, &0).await;
+        let mut read =
+            pin!(async { assert_eq!(idler.transact_async(body).await.unwrap(), Some(7)) });
+        let has_finished = poll_without_waker(&idler, read.as_mut(), polls);
+
+        bystander.drop_table("doomed").unwrap();
+        if has_finished {
+            assert!(polls > 1, "the read was never in flight");
+            break;
+        }
+        idler.block_on(read);
+    }
+}
+
+#[test]
 fn a_commit_whose_executor_is_always_late_finishes() {
     let cluster = tiny(Transport::Tcp);
     let db = join(&cluster);

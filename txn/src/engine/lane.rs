@@ -91,6 +91,10 @@ impl Lane {
         let next = || self.views.lock().pop_front();
         while let Some((session, membership)) = next() {
             state.install(session, membership);
+            // A barrier waits for quiet rounds too.
+            if !state.is_settled() {
+                state.note_use();
+            }
             state.hand_over();
         }
     }

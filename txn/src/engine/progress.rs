@@ -177,8 +177,8 @@ impl LaneState {
         }
     }
 
-    /// Notes a round that is over and has left no latch. A client that only looks now and then, as a
-    /// waiting consumer does, so lets the driver sleep.
+    /// Notes a round that leaves no latch, and that nobody but a barrier needs to see finished. A client
+    /// that only looks now and then, as a waiting consumer does, so lets the driver sleep.
     #[inline]
     pub(super) fn note_quiet_use(&mut self) {
         if !self.driver.is_watched {

@@ -7,7 +7,7 @@ use std::task::Waker;
 use std::time::Duration;
 
 use pandora_control::{Extents, Time};
-use pandora_rdma::{Batch, Span};
+use pandora_rdma::{Batch, Op, Span};
 
 use super::LaneState;
 use super::handover::Handover;
@@ -179,8 +179,11 @@ impl LaneState {
         let is_observer = slot.is_observer;
         let verbs = batch.as_deref_mut().expect("a transaction has its batch between rounds");
         if !self.links.port.is_direct() {
-            if !is_observer {
-                self.note_use();
+            let only_reads = verbs.verbs().iter().all(|verb| verb.op == Op::Read);
+            match !self.slots[index].held.is_empty() || !only_reads {
+                _ if is_observer => {}
+                true => self.note_use(),
+                false => self.note_quiet_use(),
             }
             if !matches!(self.slots[index].handover, Handover::None) {
                 self.take_up_offer(index, verbs);
