@@ -85,3 +85,22 @@ fn a_read_after_the_lease_has_run_out_first_asks_every_node() {
         assert_eq!(cost(tap, async |tx| mix(tx, table, 1, 0).await), (1, 1));
     });
 }
+
+#[test]
+fn a_batch_of_messages_shares_its_rounds_between_leaves() {
+    const BATCH: u32 = 100;
+    let cluster = ordinary(Transport::Shm);
+    let tap = Tap::join(&cluster);
+    let queue = tap.db.queue::<u32>("queue").unwrap();
+    // Now and then a transaction has to get a slab, or to split an inner node.
+    let median = |mut trips: Vec<u64>| *trips.select_nth_unstable(10).1;
+
+    let push = async |tx: &mut AsyncTx| (0..BATCH).try_for_each(|n| tx.push(&queue, &n));
+    let pushes = (0..21).map(|_| tap.measure(tap.db.transact_async(push)).0).collect();
+    let pop = async |tx: &mut AsyncTx| {
+        assert!(tx.pop_many(&queue, BATCH as usize).await?.into_iter().eq(0..BATCH));
+        Ok(())
+    };
+    let pops = (0..21).map(|_| tap.measure(tap.db.transact_async(pop)).0).collect();
+    assert_eq!((median(pushes), median(pops)), (3, 9));
+}

@@ -113,13 +113,29 @@ impl Allocator {
         coordinator: &Coordinator,
         slot: Address,
     ) -> Result<(), Setback> {
-        // A slot that this transaction has freed is not empty, and waits for the next.
-        let is_empty = coordinator.held().payload(slot).is_empty();
-        if is_empty && self.mark(coordinator, slot, true)? {
-            return Ok(());
+        self.confirm(coordinator, slot)?;
+        if self.mark(coordinator, slot, true)? {
+            Ok(())
+        } else {
+            Err(self.misled(coordinator, slot))
         }
+    }
+
+    /// Checks that a proposed slot, which must be held, is empty. One that this transaction has freed is
+    /// not, and waits for the next.
+    pub(crate) fn confirm(
+        &mut self,
+        coordinator: &Coordinator,
+        slot: Address,
+    ) -> Result<(), Setback> {
+        let is_empty = coordinator.held().payload(slot).is_empty();
+        if is_empty { Ok(()) } else { Err(self.misled(coordinator, slot)) }
+    }
+
+    /// For a proposed slot that has turned out to be in use.
+    fn misled(&mut self, coordinator: &Coordinator, slot: Address) -> Setback {
         self.abandon(coordinator, coordinator.layout().slab_of(slot));
-        Err(Setback::Stale)
+        Setback::Stale
     }
 
     /// Frees the slot of a latched object, which the caller rewrites as free. Its descriptor must be held.

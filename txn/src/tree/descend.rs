@@ -1,5 +1,7 @@
 //! Finding the node that covers one key.
 
+use pandora_rdma::Span;
+
 use super::path::cached_nodes;
 use super::{Node, Path, Seek, Tree, node_payload};
 use crate::coordinator::{Backoff, Coordinator};
@@ -17,8 +19,30 @@ pub(crate) struct Leaf {
 }
 
 impl Leaf {
+    /// Copies the object at `path`, which has been found to be a leaf.
+    fn new(coordinator: &Coordinator, path: Path, stamp: (Latch, Version), payload: &[u8]) -> Leaf {
+        let (latch, version) = stamp;
+        let payload = node_payload(coordinator.layout(), path.address, payload).to_vec();
+        Leaf { table: path.table, address: path.address, version, latch, payload }
+    }
+
     pub(crate) fn node(&self) -> Node<'_> {
         Node::parse(&self.payload).expect("it was checked to be a node")
+    }
+}
+
+/// A READ of a leaf that shares a round with other verbs.
+pub(crate) struct Peek {
+    path: Path,
+    read: Span,
+}
+
+impl Peek {
+    /// After the round: the leaf, unless it was torn or does not cover `seek`.
+    pub(crate) fn leaf(self, coordinator: &Coordinator, seek: Seek<'_>) -> Result<Option<Leaf>> {
+        let Some(payload) = coordinator.payload(self.read) else { return Ok(None) };
+        let node = self.path.arrive(coordinator, payload, seek)?;
+        Ok(node.map(|_| Leaf::new(coordinator, self.path, coordinator.stamp(self.read), payload)))
     }
 }
 
@@ -51,6 +75,12 @@ impl Tree {
     ) -> Result<Leaf> {
         let (_, leaf) = self.walk(coordinator, seek, Goal::Leaf).await?;
         Ok(leaf.expect("the walk ends at a leaf"))
+    }
+
+    /// Adds a READ of the same to the next round, if the cache leads to it.
+    pub(crate) fn post_peek(self, coordinator: &mut Coordinator, seek: Seek<'_>) -> Option<Peek> {
+        let path = Path::root(self).descend(coordinator, seek, 0);
+        (path.level == Some(0)).then(|| Peek { path, read: coordinator.read(path.address) })
     }
 
     /// The leaf that covers `seek`, for the caller to rely on. A transaction with priority latches it
@@ -142,9 +172,8 @@ impl Tree {
                         path = path.down(node, seek);
                         continue;
                     }
-                    let payload = node_payload(coordinator.layout(), address, payload).to_vec();
                     path.level = Some(node.level);
-                    let leaf = Leaf { table: self.table, address, version, latch, payload };
+                    let leaf = Leaf::new(coordinator, path, (latch, version), payload);
                     return Ok((path, Some(leaf)));
                 }
             } else if let Some(read) = read {

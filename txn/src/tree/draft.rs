@@ -206,6 +206,11 @@ impl Draft {
         Draft { high: right.high, old_bytes: 0, added: 0..0, ..self }
     }
 
+    /// About how many pieces [`Draft::cut`] makes.
+    pub(super) fn likely_pieces(&self, class: Class) -> usize {
+        self.bytes().div_ceil(fullest(class))
+    }
+
     /// Cuts the node into pieces that each fit `class`.
     ///
     /// Keys that arrive in ascending order would leave half-empty nodes behind them, so after such
@@ -216,7 +221,7 @@ impl Draft {
         let least = 1 + usize::from(self.level > 0);
         let ascending = self.added.len() > 1 || (self.added.end == count && count > 0);
         let total: usize = (0..count).map(size).sum();
-        let full = class.room() * 15 / 16;
+        let full = fullest(class);
         let target = if ascending { full } else { total / (total / full + 1).max(2) + 1 };
 
         let mut pieces = Vec::new();
@@ -254,6 +259,11 @@ impl Draft {
         let shared = bytes[left].iter().zip(&bytes[right]).take_while(|(a, b)| a == b).count();
         if self.level == 0 { Span { len: shared as u32 + 1, ..right } } else { right }
     }
+}
+
+/// How many bytes of entries a piece gets at most.
+fn fullest(class: Class) -> usize {
+    class.room() * 15 / 16
 }
 
 fn key_bytes(entries: &[(Span, Address)]) -> usize {

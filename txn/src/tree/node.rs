@@ -75,6 +75,12 @@ fn split_entry(entry: &[u8]) -> (&[u8], Address) {
 }
 
 impl<'a> Node<'a> {
+    /// What the entry of `key` takes in a node.
+    #[inline]
+    pub(crate) fn entry_bytes(key: &[u8]) -> usize {
+        key.len() + ENTRY_BYTES
+    }
+
     #[inline]
     pub(crate) fn parse(payload: &'a [u8]) -> Option<Node<'a>> {
         let (header, rest) = payload.split_first_chunk::<HEADER_BYTES>()?;

@@ -4,7 +4,7 @@
 use pandora_rdma::Span;
 
 use super::path::cached_nodes;
-use super::{Draft, Edits, Node, Seek, Tree};
+use super::{Draft, Edits, Node, Path, Seek, Tree};
 use crate::address::Class;
 use crate::alloc::Allocator;
 use crate::coordinator::{Addresses, Coordinator};
@@ -27,6 +27,8 @@ pub(crate) struct Editor<'a> {
     pub(super) allocator: &'a mut Allocator,
     pub(super) edits: &'a mut Edits,
     rebalancing: Rebalancing,
+    /// Free slots that are held for the splits to come.
+    spares: Vec<Address>,
 }
 
 impl<'a> Editor<'a> {
@@ -36,7 +38,7 @@ impl<'a> Editor<'a> {
         edits: &'a mut Edits,
         rebalancing: Rebalancing,
     ) -> Editor<'a> {
-        Editor { coordinator, allocator, edits, rebalancing }
+        Editor { coordinator, allocator, edits, rebalancing, spares: Vec::new() }
     }
 
     /// Holds nodes, descriptors and free slots. If one is refused, stops trusting what led to it, so
@@ -86,23 +88,41 @@ impl<'a> Editor<'a> {
         Ok(())
     }
 
-    /// Makes every drafted leaf, and then each level above, fit its place.
-    pub(crate) async fn rebalance(&mut self) -> Result<(), Setback> {
+    /// Makes every drafted leaf, and then each level above, fit its place. Its first round also holds `others`.
+    pub(crate) async fn rebalance(&mut self, mut others: Addresses) -> Result<(), Setback> {
         let mut level: Vec<Address> = self.edits.drafts.keys().copied().collect();
-        while !level.is_empty() {
-            let mut parents = Vec::new();
-            for address in level {
-                // It may have been joined to a sibling.
-                let is_drafted = self.edits.drafts.contains_key(&address);
-                if is_drafted && (self.must_split(address) || self.should_join(address)) {
-                    parents.extend(Box::pin(self.rebalance_node(address)).await?);
-                }
+        loop {
+            level.retain(|&node| self.is_unbalanced(node));
+            if level.is_empty() && others.is_empty() {
+                return Ok(());
             }
-            parents.sort_unstable();
-            parents.dedup();
-            level = parents;
+            level = Box::pin(self.rebalance_level(&level, std::mem::take(&mut others))).await?;
         }
-        Ok(())
+    }
+
+    /// Returns the parents that have changed.
+    async fn rebalance_level(
+        &mut self,
+        nodes: &[Address],
+        others: Addresses,
+    ) -> Result<Vec<Address>, Setback> {
+        let parents = self.hold_parents(nodes, others).await?;
+        for (&node, &parent) in nodes.iter().zip(&parents) {
+            match parent {
+                // It has been joined to a sibling.
+                _ if !self.is_unbalanced(node) => {}
+                Some(parent) => self.rebalance_child(parent, node).await?,
+                None => self.rebalance_root(node).await?,
+            }
+        }
+        let mut parents = Vec::from_iter(parents.into_iter().flatten());
+        parents.sort_unstable();
+        parents.dedup();
+        Ok(parents)
+    }
+
+    fn is_unbalanced(&self, node: Address) -> bool {
+        self.edits.drafts.contains_key(&node) && (self.must_split(node) || self.should_join(node))
     }
 
     fn must_split(&self, address: Address) -> bool {
@@ -117,31 +137,70 @@ impl<'a> Editor<'a> {
         self.rebalancing == Rebalancing::Eager && self.edits.drafts[&address].has_dwindled(address)
     }
 
-    /// Returns the parent, if that has changed.
-    async fn rebalance_node(&mut self, address: Address) -> Result<Option<Address>, Setback> {
-        let tree = self.edits.tree(self.edits.drafts[&address].table);
-        if address == tree.root {
-            self.rebalance_root(address).await?;
-            return Ok(None);
+    /// Holds the parents of drafted nodes, of which a root has none. The same round holds most of the slots
+    /// and descriptors that the nodes will need, and whatever is `wanted` already.
+    async fn hold_parents(
+        &mut self,
+        nodes: &[Address],
+        mut wanted: Addresses,
+    ) -> Result<Vec<Option<Address>>, Setback> {
+        let mut paths = Vec::with_capacity(nodes.len());
+        for &node in nodes {
+            let path = self.locate_parent(node).await?;
+            if let Some(path) = path {
+                wanted.push(path.address);
+                self.foresee(node, &mut wanted).await?;
+            }
+            paths.push(path);
         }
-        let parent = self.hold_parent(tree, address).await?;
-        self.rebalance_child(parent, address).await?;
-        Ok(self.edits.drafts.contains_key(&parent).then_some(parent))
+        // They are taken from the end, and neighbouring nodes should lie in the order of their keys.
+        self.spares.reverse();
+        self.hold(wanted).await?;
+        for &slot in &self.spares {
+            self.allocator.confirm(self.coordinator, slot)?;
+        }
+        let confirm = |(&node, path): (_, Option<Path>)| {
+            path.map(|path| self.confirm_parent(path, node)).transpose()
+        };
+        nodes.iter().zip(paths).map(confirm).collect()
     }
 
-    /// Holds the parent of a drafted node. No node of that level has been split or joined yet, so
-    /// the stored tree still leads there.
-    async fn hold_parent(&mut self, tree: Tree, child: Address) -> Result<Address, Setback> {
-        let draft = &self.edits.drafts[&child];
-        let level = draft.level + 1;
-        let low = self.coordinator.held().bytes()[draft.low].to_vec();
-        let path = tree.locate(self.coordinator, Seek::At(&low), level).await?;
-        self.hold(vec![path.address]).await?;
-        let payload = self.coordinator.held().payload(path.address);
-        match path.arrive(self.coordinator, payload, Seek::At(&low))? {
-            Some(parent) if parent.level == level => Ok(path.address),
+    /// No node of the parent's level has been split or joined yet, so the stored tree still leads there.
+    async fn locate_parent(&mut self, child: Address) -> Result<Option<Path>> {
+        let Draft { table, level, low, .. } = self.edits.drafts[&child];
+        let tree = self.edits.tree(table);
+        if child == tree.root {
+            return Ok(None);
+        }
+        let low = self.coordinator.held().bytes()[low].to_vec();
+        tree.locate(self.coordinator, Seek::At(&low), level + 1).await.map(Some)
+    }
+
+    /// The address of the held node at `path`, if that is the parent of `child`.
+    fn confirm_parent(&self, path: Path, child: Address) -> Result<Address, Setback> {
+        let Draft { level, low, .. } = self.edits.drafts[&child];
+        let held = self.coordinator.held();
+        let seek = Seek::At(&held.bytes()[low]);
+        match path.arrive(self.coordinator, held.payload(path.address), seek)? {
+            Some(parent) if parent.level == level + 1 => Ok(path.address),
             _ => Err(Setback::Stale),
         }
+    }
+
+    /// Adds what joining or splitting `node` will probably need. Whatever is missing costs a further round.
+    async fn foresee(&mut self, node: Address, wanted: &mut Addresses) -> Result<(), Setback> {
+        if self.should_join(node) {
+            wanted.push(self.coordinator.layout().descriptor_of(node));
+        } else if self.rebalancing == Rebalancing::Eager {
+            let draft = &self.edits.drafts[&node];
+            let class = draft.class(self.coordinator.layout());
+            for _ in 1..draft.likely_pieces(class) {
+                let slot = self.allocator.propose(self.coordinator, class).await?;
+                wanted.extend([slot, self.coordinator.layout().descriptor_of(slot)]);
+                self.spares.push(slot);
+            }
+        }
+        Ok(())
     }
 
     async fn rebalance_child(
@@ -224,7 +283,10 @@ impl<'a> Editor<'a> {
         let mut new = Vec::new();
         for piece in &pieces[usize::from(kept.is_some())..] {
             let class = class.max(Class::holding(piece.bytes()));
-            new.push(self.allocator.propose(self.coordinator, class).await?);
+            new.push(match self.spares.iter().rposition(|spare| spare.class() == class) {
+                Some(at) => self.spares.remove(at),
+                None => self.allocator.propose(self.coordinator, class).await?,
+            });
         }
 
         let layout = self.coordinator.layout();

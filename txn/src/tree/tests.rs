@@ -45,7 +45,7 @@ impl Change {
         for ((key, &record), &path) in writes.iter().zip(&paths) {
             self.edits.set(&mut self.tx, path, key, record);
         }
-        self.editor().rebalance().await
+        self.editor().rebalance(Default::default()).await
     }
 
     async fn withdraw(&mut self) {

@@ -70,7 +70,13 @@ struct Run {
 #[derive(Default)]
 struct Needs {
     addresses: Addresses,
+    /// The slots that records move to, and their descriptors.
+    claims: Addresses,
+    /// Whether some leaf gets more keys than it has room for, whatever it holds.
+    must_split: bool,
     last_leaf: Option<Address>,
+    /// What the new keys of that leaf take.
+    added_bytes: usize,
     last_vacated: Option<Address>,
     last_claimed: Option<Address>,
 }
@@ -104,13 +110,19 @@ impl Transaction {
                 self.list_needs(&planned, &mut needs);
                 self.plan.moves.push(planned);
             }
+            // A split takes a second round anyway. With the many slots in that one, a try costs little
+            // if its leaf is busy or the wrong one.
+            if !needs.must_split {
+                needs.addresses.append(&mut needs.claims);
+            }
             self.editor().hold(needs.addresses).await?;
 
             self.check_leaves()?;
+            self.draft_leaves();
+            self.editor().rebalance(needs.claims).await?;
             for at in 0..self.plan.moves.len() {
-                self.draft_move(at)?;
+                self.draft_slabs(at)?;
             }
-            self.editor().rebalance().await?;
             if let Some(tree) = self.plan.created {
                 Box::pin(self.editor().create(tree)).await?;
             }
@@ -196,16 +208,26 @@ impl Transaction {
         let claimed = planned.target.filter(|&target| Some(target) != stored_at);
         let vacated = stored_at.filter(|&address| Some(address) != planned.target);
         let descriptor = |slot| layout.descriptor_of(slot);
-        let mut need = |address: Option<Address>, last: &mut Option<Address>| {
-            if let Some(address) = address.filter(|&address| last.replace(address) != Some(address))
-            {
-                needs.addresses.push(address);
-            }
+        let news = |address: Option<Address>, last: &mut Option<Address>| {
+            address.filter(|&address| last.replace(address) != Some(address))
         };
-        need(planned.leaf.map(|leaf| leaf.address), &mut needs.last_leaf);
-        need(vacated.map(descriptor), &mut needs.last_vacated);
-        need(claimed.map(descriptor), &mut needs.last_claimed);
-        need(claimed, &mut None);
+        if let Some(leaf) = news(planned.leaf.map(|leaf| leaf.address), &mut needs.last_leaf) {
+            needs.addresses.push(leaf);
+            needs.added_bytes = 0;
+        }
+        if let Some(descriptor) = news(vacated.map(descriptor), &mut needs.last_vacated) {
+            needs.addresses.push(descriptor);
+        }
+        if let Some(descriptor) = news(claimed.map(descriptor), &mut needs.last_claimed) {
+            needs.claims.push(descriptor);
+        }
+        if let Some((slot, leaf)) = claimed.zip(planned.leaf) {
+            needs.claims.push(slot);
+            if stored_at.is_none() {
+                needs.added_bytes += Node::entry_bytes(self.accesses.key(planned.id));
+                needs.must_split |= needs.added_bytes > leaf.address.class().room();
+            }
+        }
         for &chunk in planned.chunks.iter().chain(&self.accesses.stored_chunks(planned.id)) {
             needs.addresses.extend([chunk, descriptor(chunk)]);
         }
@@ -252,10 +274,19 @@ impl Transaction {
         if is_stale || !appeared.is_empty() { Err(Setback::Stale) } else { Ok(()) }
     }
 
-    /// Drafts the changes to slabs and to the leaf for one move.
-    fn draft_move(&mut self, at: usize) -> Result<(), Setback> {
+    fn draft_leaves(&mut self) {
+        for &Move { id, target, leaf, .. } in &self.plan.moves {
+            let is_change = target.is_some() || self.accesses[id].found().is_some();
+            if let Some(leaf) = leaf.filter(|_| is_change) {
+                self.edits.set(&mut self.coordinator, leaf, self.accesses.key(id), target);
+            }
+        }
+    }
+
+    /// Claims and frees the slots of one move.
+    fn draft_slabs(&mut self, at: usize) -> Result<(), Setback> {
         let reusable = self.reusable_chunks(self.plan.moves[at].id);
-        let Transaction { coordinator, allocator, edits, accesses, plan, .. } = self;
+        let Transaction { coordinator, allocator, accesses, plan, .. } = self;
         let Move { id, target, leaf, ref chunks } = plan.moves[at];
         let old_chunks = accesses.stored_chunks(id);
         let is_kept = |at: usize| reusable.get(at).is_some_and(|old| chunks.get(at) == Some(old));
@@ -265,18 +296,17 @@ impl Transaction {
         for at in (0..old_chunks.len()).filter(|&at| !is_kept(at)) {
             allocator.free_held(coordinator, old_chunks[at])?;
         }
-        let stored = accesses[id].found();
-        let Some(leaf) = leaf.filter(|_| stored.is_some() || target.is_some()) else {
+        if leaf.is_none() {
+            // The record stays where it is.
             return Ok(());
-        };
-        if let Some(stored) = stored {
+        }
+        if let Some(stored) = accesses[id].found() {
             assert!(stored.latched, "a record is freed under its latch");
             allocator.free(coordinator, stored.address)?;
         }
         if let Some(target) = target {
             allocator.claim(coordinator, target)?;
         }
-        edits.set(coordinator, leaf, accesses.key(id), target);
         Ok(())
     }
 

@@ -21,7 +21,7 @@ use super::{Found, RecordId, State, Transaction, Write};
 use crate::coordinator::{Backoff, Bid, Outcome, Rival, damaged};
 use crate::object::{self, Latch, Lineage, STAMP_BYTES};
 use crate::record::Record;
-use crate::tree::{Leaf, Node, Seek};
+use crate::tree::{Leaf, Node, Seek, Tree};
 use crate::{Address, Bounds, Conflict, Result, TableId};
 
 /// A row that has been taken.
@@ -45,6 +45,8 @@ struct Taking<'a> {
     passed: Vec<Gap>,
     /// The bids that will steal the stray latches which it has found.
     strays: Vec<(Address, Bid)>,
+    /// The next leaf, if the last round has read it.
+    ahead: Option<Leaf>,
 }
 
 /// A row that is being bid for.
@@ -54,6 +56,8 @@ struct Lot {
     bid: Bid,
     read: Span,
 }
+
+type Lots = SmallVec<[Lot; 4]>;
 
 /// How the attempt at some rows has ended.
 #[derive(Clone, Copy)]
@@ -85,6 +89,7 @@ impl Transaction {
             has_rival: false,
             passed: Vec::new(),
             strays: Vec::new(),
+            ahead: None,
         };
         let mut tx = Call::enter(self)?;
         let result = loop {
@@ -171,6 +176,7 @@ impl Transaction {
         let tree = self.tree(taking.table).await?;
         let end = taking.bounds.high.as_deref();
         taking.passed.clear();
+        taking.ahead = None;
         let mut low = SmallVec::<[u8; 32]>::from_slice(&taking.bounds.low);
         while end.is_none_or(|end| &low[..] < end) {
             if let Some(Stretch { high, .. }) = self.covered.at(tree.table, &low) {
@@ -178,9 +184,12 @@ impl Transaction {
                 low = high.into();
                 continue;
             }
-            let leaf = tree.peek_leaf(&mut self.coordinator, Seek::At(&low)).await?;
+            let leaf = match taking.ahead.take() {
+                Some(leaf) if leaf.node().covers(Seek::At(&low)) => leaf,
+                _ => tree.peek_leaf(&mut self.coordinator, Seek::At(&low)).await?,
+            };
             let high = [leaf.node().high, end].into_iter().flatten().min();
-            let ended = self.take_from_leaf(taking, &leaf, &low, high).await?;
+            let ended = self.take_from_leaf(taking, tree, &leaf, &low, high).await?;
             let has_enough = taking.latched.len() == taking.wanted;
             match high {
                 Some(high) if matches!(ended, End::Through) && !has_enough => low = high.into(),
@@ -193,6 +202,7 @@ impl Transaction {
     async fn take_from_leaf(
         &mut self,
         taking: &mut Taking<'_>,
+        tree: Tree,
         leaf: &Leaf,
         low: &[u8],
         high: Option<&[u8]>,
@@ -202,10 +212,21 @@ impl Transaction {
         let mut rest = ranks.clone();
         let mut predecessor = None;
         while !rest.is_empty() && taking.latched.len() < taking.wanted {
-            let count = rest.len().min(taking.wanted - taking.latched.len());
-            let next = rest.start..rest.start + count;
+            let missing = taking.wanted - taking.latched.len();
+            let goes_on = missing > rest.len() && high != taking.bounds.high.as_deref();
+            let next = rest.start..rest.start + rest.len().min(missing);
             rest.start = next.end;
-            let ended = self.bid_for_rows(taking, node, next, &mut predecessor).await?;
+            let lots = self.post_bids(taking, node, next)?;
+            if lots.is_empty() {
+                continue;
+            }
+            let beyond = high.filter(|_| goes_on).map(Seek::At);
+            let peek = beyond.and_then(|seek| tree.post_peek(&mut self.coordinator, seek));
+            let behind = self.bid_round(taking).await?;
+            if let Some((peek, seek)) = peek.zip(beyond) {
+                taking.ahead = peek.leaf(&self.coordinator, seek)?;
+            }
+            let ended = self.keep_rows(taking, lots, behind, &mut predecessor)?;
             if let End::Blocked(..) = ended {
                 return Ok(ended);
             }
@@ -231,16 +252,14 @@ impl Transaction {
         Ok(End::Through)
     }
 
-    /// Bids for the rows at `ranks`, and keeps those that it wins before the first that blocks it. They are
-    /// marked in the next round.
-    async fn bid_for_rows(
+    /// Adds bids for the rows at `ranks` to the next round.
+    fn post_bids(
         &mut self,
-        taking: &mut Taking<'_>,
+        taking: &Taking<'_>,
         leaf: Node<'_>,
         ranks: Range<usize>,
-        predecessor: &mut Option<End>,
-    ) -> Result<End> {
-        let mut lots = SmallVec::<[Lot; 4]>::new();
+    ) -> Result<Lots> {
+        let mut lots = Lots::new();
         for (key, address) in leaf.entries_at(ranks) {
             let id = self.accesses.touch(taking.table, key)?;
             if self.accesses[id].write.is_none() && !self.accesses[id].is_put_back {
@@ -250,15 +269,16 @@ impl Transaction {
                 lots.push(Lot { id, address, bid, read });
             }
         }
-        if lots.is_empty() {
-            return Ok(End::Through);
-        }
+        Ok(lots)
+    }
+
+    /// Runs the round of the bids, and looks in it at the leaves behind. One that is changing blocks all rows.
+    async fn bid_round(&mut self, taking: &Taking<'_>) -> Result<End> {
         let behind = if taking.has_rival { &[][..] } else { &taking.passed };
         let read_stamp = |gap: &Gap| self.coordinator.read_bytes(gap.leaf, STAMP_BYTES);
         let stamps = SmallVec::<[Span; 4]>::from_iter(behind.iter().map(read_stamp));
         self.coordinator.round().await?;
 
-        let first_new = taking.latched.len();
         let mut end = End::Through;
         for (gap, stamp) in behind.iter().zip(stamps) {
             let (latch, version) = self.coordinator.stamp(stamp);
@@ -266,6 +286,18 @@ impl Transaction {
                 end = End::Blocked(gap.leaf, latch);
             }
         }
+        Ok(end)
+    }
+
+    /// Keeps the rows that it has won before the first that blocks it. They are marked in the next round.
+    fn keep_rows(
+        &mut self,
+        taking: &mut Taking<'_>,
+        lots: Lots,
+        mut end: End,
+        predecessor: &mut Option<End>,
+    ) -> Result<End> {
+        let first_new = taking.latched.len();
         for mut lot in lots {
             let outcome = lot.bid.outcome(&mut self.coordinator);
             taking.strays.retain(|(at, _)| *at != lot.address);
