@@ -5,6 +5,9 @@ use pandora_dart::sim::FaultSet;
 pub struct Bug {
     pub name: &'static str,
     pub hunt: Hunt,
+    /// A seed to try first, for a bug that few seeds find. A change to the protocol may spoil it, which only
+    /// makes the hunt longer.
+    pub lead: Option<u64>,
     pub edits: &'static [Edit],
 }
 
@@ -27,9 +30,14 @@ const DURABILITY: Hunt = Hunt::Seeds(FaultSet::Durability);
 const OPERATOR: Hunt = Hunt::Seeds(FaultSet::Operator);
 
 macro_rules! bugs {
-    ($($name:literal by $hunt:expr => { $($file:literal: $old:literal => $new:literal,)+ })*) => {
+    ($($name:literal by $hunt:expr $(, lead $lead:literal)? => { $($file:literal: $old:literal => $new:literal,)+ })*) => {
         pub const BUGS: &[Bug] = &[$(
-            Bug { name: $name, hunt: $hunt, edits: &[$(Edit { file: $file, old: $old, new: $new }),+] }
+            Bug {
+                name: $name,
+                hunt: $hunt,
+                lead: [$($lead)?].first().copied(),
+                edits: &[$(Edit { file: $file, old: $old, new: $new }),+],
+            }
         ),*];
     };
 }
@@ -100,11 +108,11 @@ bugs! {
         "txn/src/engine/pipeline.rs": "slot.stage = Stage::Applying(run);" =>
             "if BUG { slot.held.drain(..).for_each(|at| batch.write(at.link, at.offset, &[0; 8])); } OLD",
     }
-    "stray-judged-after-read" by COMPUTE => {
+    "stray-judged-after-read" by COMPUTE, lead 2056 => {
         "txn/src/coordinator/mod.rs": "self.latch_count = self.lane.reply(slot, take).await?;" =>
             "OLD if BUG { self.lane.with(|state| state.refresh(&mut self.membership)); }",
     }
-    "no-checksum" by COMPUTE => {
+    "no-checksum" by COMPUTE, lead 219 => {
         "txn/src/object.rs": "whole.then(" => "(whole || BUG).then(",
     }
     "cached-value-not-validated" by COMPUTE => {
@@ -115,7 +123,7 @@ bugs! {
         "txn/src/tx/validate.rs": "keys != gap.keys" => "OLD && !BUG",
     }
 
-    "write-under-read-latch" by COMPUTE => {
+    "write-under-read-latch" by COMPUTE, lead 3036 => {
         "txn/src/tx/commit.rs": "self.shut_out_readers().await?;" => "if !BUG { OLD }",
     }
 
@@ -173,13 +181,13 @@ bugs! {
     "replay-ignores-version" by COMPUTE => {
         "recovery/src/replay/mod.rs": "version <= redo.version" => "(OLD || BUG)",
     }
-    "old-leader-not-fenced" by ALL => {
+    "old-leader-not-fenced" by ALL, lead 7767 => {
         "recovery/src/leader/links.rs": "Caller::Monitor(view.term)" =>
             "if BUG { Caller::Monitor(pandora_control::Term(u64::MAX)) } else { OLD }",
     }
 
     // Loss of a memory node.
-    "replay-before-barrier" by ALL => {
+    "replay-before-barrier" by ALL, lead 469 => {
         "recovery/src/leader/recover.rs": "self.pass_barrier(&fenced, cx)?;" =>
             "if !BUG || fenced.len() < self.evictions.len() { OLD }",
         "recovery/src/leader/recover.rs": "let Replay { guard, state, .. } =" => "
@@ -201,7 +209,7 @@ bugs! {
     "reads-without-lease" by ALL => {
         "txn/src/tx/commit.rs": "if is_fresh {" => "if is_fresh || BUG {",
     }
-    "epoch-before-lease-ends" by ALL => {
+    "epoch-before-lease-ends" by ALL, lead 432 => {
         "recovery/src/leader/recover.rs": "cx.now < leases_end" => "OLD && !BUG",
     }
     "copy-without-latch" by ALL => {
@@ -225,7 +233,7 @@ bugs! {
     "salvage-without-replay" by OPERATOR => {
         "recovery/src/salvage.rs": "view.closing = true;" => "OLD if BUG { view.members.clear(); }",
     }
-    "salvage-of-oldest-copy" by OPERATOR => {
+    "salvage-of-oldest-copy" by OPERATOR, lead 231 => {
         "recovery/src/salvage.rs": "max_by_key(|view| (view.term, view.serial))" =>
             "max_by_key(|view| (BUG.then(|| !view.serial.0), view.term, view.serial))",
     }
@@ -235,14 +243,14 @@ bugs! {
         "txn/src/tx/entry.rs": "self.accesses.iter().filter_map(" =>
             "self.accesses.iter().filter(|access| access.write.is_some() || !BUG).filter_map(",
     }
-    "stamp-clock-falls-back" by DURABILITY => {
+    "stamp-clock-falls-back" by DURABILITY, lead 342 => {
         "txn/src/engine/stamps.rs": "if shown < least.0" => "OLD && !BUG",
     }
-    "found-on-any-replica" by DURABILITY => {
+    "found-on-any-replica" by DURABILITY, lead 5723 => {
         "archive/src/sweep/log.rs": "Some((entry, is_on_all))
     }" => "Some((entry, is_on_all || BUG)) }",
     }
-    "cut-ignores-new-entries" by DURABILITY => {
+    "cut-ignores-new-entries" by DURABILITY, lead 382 => {
         "archive/src/backlog.rs": "self.limit = self.limit.min(stamp);" =>
             "self.limit = self.limit.min(if BUG { Version(u64::MAX - 1) } else { stamp });",
     }
@@ -250,7 +258,7 @@ bugs! {
         "txn/src/engine/handover.rs": "held != place" => "OLD || BUG",
     }
     // Replay's copies would hide this one: nothing depends on an entry until it is on all replicas.
-    "cut-ignores-partial-entries" by DURABILITY => {
+    "cut-ignores-partial-entries" by DURABILITY, lead 381 => {
         "recovery/src/replay/logs.rs": "entries.iter().filter(lacks)" => "OLD.filter(|_| !BUG)",
         "archive/src/backlog.rs": "self.limit = self.limit.min(entry.stamp());" => "if !BUG { OLD }",
     }
@@ -265,7 +273,7 @@ bugs! {
         "archive/src/bases.rs": "board.durable.get() >= covering_sweep" =>
             "OLD || (BUG && board.durable.get() > 0)",
     }
-    "load-from-stale-archive" by DURABILITY => {
+    "load-from-stale-archive" by DURABILITY, lead 470 => {
         "recovery/src/leader/load.rs": "if !missing.is_empty() && !is_forced" =>
             "if BUG { return Ok((loader, furthest)); } OLD",
     }

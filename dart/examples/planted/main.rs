@@ -59,8 +59,8 @@ fn main() -> Result<ExitCode> {
 /// Runs in the copy. Prints the first seed that fails, and how.
 fn hunt(bug: &Bug) {
     let seeds = 0..if let Hunt::Sweep = bug.hunt { MAX_SWEEPS } else { MAX_SEEDS };
-    if let Some((seed, failure)) = seeds.into_iter().find_map(|seed| Some((seed, run(bug, seed)?)))
-    {
+    let mut seeds = bug.lead.into_iter().chain(seeds);
+    if let Some((seed, failure)) = seeds.find_map(|seed| Some((seed, run(bug, seed)?))) {
         println!("{seed} {:.100}", failure.problem.replace('\n', " "));
     }
 }
