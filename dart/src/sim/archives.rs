@@ -20,7 +20,7 @@ use pandora_txn::{Chime, Engine, SyncCommits};
 
 use super::compute::Handle;
 use super::workload::Verdict;
-use super::world::{Pid, World};
+use super::world::{self, Pid, World};
 
 /// A machine with a disk, and the archive that runs there, if one does.
 pub(super) struct Site {
@@ -268,9 +268,16 @@ impl World {
                 view.zip(member).and_then(|(view, it)| view.durability.attachment(it.id));
             let is_sound = !site.is_failing && !site.signals.is_stopping();
             is_sound
+                && site.pid.is_some_and(|pid| self.stays(pid))
                 && attachment.is_some_and(|it| it.is_current)
                 && site.signals.phase() == Phase::Current
         })
+    }
+
+    /// Whether a member runs and means to. The view lists one that has left until a leader hears of it.
+    fn stays(&self, pid: Pid) -> bool {
+        let role = self.processes.get(&pid).map(|process| &process.role);
+        matches!(role, Some(world::Role::Compute(compute)) if !compute.is_leaving())
     }
 }
 

@@ -46,10 +46,13 @@ fn nothing_is_placed_on_a_new_node_that_follows_the_leader_from_before_a_salvage
 #[test]
 fn what_was_synced_survives_the_loss_of_every_node() {
     let mut tally = Tally::default();
-    // A load is forced while the furthest archive is still looking at its folder; a reader finds a
-    // removed node's old leaf, which leads to a record that has since been freed; and a new cluster
-    // loses data before it has been loaded.
-    for seed in (0..100).chain([1_161_824_426, 9_008_691, 20_068_441]) {
+    let kept = [
+        1_161_824_426, // A load is forced while the furthest archive is still looking at its folder.
+        9_008_691,     // A removed node's old leaf leads a reader to a record that has been freed.
+        20_068_441,    // A new cluster loses data before it has been loaded.
+        73_026_607,    // An archive is still leaving when the faults end.
+    ];
+    for seed in (0..100).chain(kept) {
         let report = simulate(seed, FaultSet::Durability, false);
         tally += report.unwrap_or_else(|failure| panic!("{failure}\nseed {seed}")).tally;
     }
