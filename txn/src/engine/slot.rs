@@ -176,15 +176,10 @@ impl LaneState {
             assert_eq!(before - slot.held.len(), releasing.len(), "only its owner frees a latch");
             releasing.clear();
         }
-        let is_observer = slot.is_observer;
         let verbs = batch.as_deref_mut().expect("a transaction has its batch between rounds");
         if !self.links.port.is_direct() {
             let only_reads = verbs.verbs().iter().all(|verb| verb.op == Op::Read);
-            match !self.slots[index].held.is_empty() || !only_reads {
-                _ if is_observer => {}
-                true => self.note_use(),
-                false => self.note_quiet_use(),
-            }
+            self.note_use_by(index, only_reads);
             if !matches!(self.slots[index].handover, Handover::None) {
                 self.take_up_offer(index, verbs);
             }
@@ -195,16 +190,22 @@ impl LaneState {
         self.note_round(index, verbs, self.clock.now());
         let latches = self.slots[index].held.len();
         let has_failed = !verbs.failed().is_empty();
-        match latches > 0 || has_failed {
-            _ if is_observer => {}
-            true => self.note_use(),
-            false => self.note_quiet_use(),
-        }
+        self.note_use_by(index, !has_failed);
         if has_failed {
             self.slots[index].batch = batch.take();
             return Err(Conflict::Reconfigured.into());
         }
         Ok(Some(latches))
+    }
+
+    /// Tells the driver of a slot's round. It is quiet if it `may_be_quiet` and the slot holds no latch.
+    #[inline]
+    fn note_use_by(&mut self, index: usize, may_be_quiet: bool) {
+        let slot = &self.slots[index];
+        if slot.is_observer {
+            return;
+        }
+        if may_be_quiet && slot.held.is_empty() { self.note_quiet_use() } else { self.note_use() }
     }
 
     /// Gives back the batch of a round that is over, and says how many latches the slot now holds.

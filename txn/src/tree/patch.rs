@@ -6,7 +6,7 @@ use std::ops::Range;
 use pandora_rdma::Span;
 
 use super::Node;
-use super::node::{ENTRY_BYTES, HEADER_BYTES};
+use super::node::HEADER_BYTES;
 use crate::Address;
 use crate::coordinator::Coordinator;
 
@@ -63,7 +63,7 @@ impl Patch {
                 room[entry_at + key.len()..][..Address::BYTES].copy_from_slice(&record.to_bytes());
                 self.added = 0..0;
             }
-            (Err(_), Some(_)) if self.bytes + key.len() + ENTRY_BYTES > room.len() => return false,
+            (Err(_), Some(_)) if self.bytes + Node::entry_bytes(key) > room.len() => return false,
             (Err(_), Some(record)) => {
                 room.copy_within(entry_at..self.bytes, entry_at + 2 + size);
                 room.copy_within(end_at..entry_at, end_at + 2);

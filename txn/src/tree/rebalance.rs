@@ -100,7 +100,7 @@ impl<'a> Editor<'a> {
         }
     }
 
-    /// Returns the parents that have changed.
+    /// Returns the nodes' parents, which may now be unbalanced in turn.
     async fn rebalance_level(
         &mut self,
         nodes: &[Address],
