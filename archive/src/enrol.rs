@@ -36,7 +36,7 @@ pub(crate) async fn enrol(term: Term<'_>) -> Result<Enrolment, Setback> {
             (None, _) => Some(ArchiveWish::Attach),
             (Some(_), Some(Load::Running(loader, _))) if loader == term.process => {
                 if loaded.is_none() {
-                    loaded = Some(load::load(term).await?);
+                    loaded = Some(load::load_for(term).await?);
                 }
                 Some(ArchiveWish::Attach)
             }

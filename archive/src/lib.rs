@@ -22,5 +22,6 @@ mod workers;
 
 pub use archive::{Archive, Parting, Settings};
 pub use error::Error;
+pub use load::load;
 pub use signals::{Phase, Signals};
 pub use workers::{Job, Queue, Task, Threads, Workers};

@@ -12,7 +12,7 @@ use pandora_txn::{Engine, Error as ClusterError, TableId};
 use crate::archive::{Setback, Term};
 use crate::folder::{Contents, Cut, Rows, Table};
 use crate::workers::Pending;
-use crate::{Error, Phase, Signals};
+use crate::{Error, Phase, Signals, Workers};
 
 /// The most that one transaction loads.
 const BATCH_ROWS: usize = 2048;
@@ -23,27 +23,33 @@ const STRETCH_BATCHES: usize = 16;
 const TRIES_WHEN_FULL: u32 = 10;
 const REST_WHEN_FULL: Duration = Duration::from_millis(200);
 
-/// Loads all the tables that have names. Returns a cut that drops the others, which a restore was filling.
-pub(crate) async fn load(term: Term<'_>) -> Result<Cut, Setback> {
-    term.archive.signals.set_phase(Phase::Loading(0, 1));
-    let contents = term.archive.with_folder(|folder| folder.contents()).await?;
+/// Loads the tables of `contents` that have names into the cluster of `engine`, which has never had a
+/// table, in so many `tasks` at once. It changes no file and needs no archive. `signals` are told how
+/// far it has come, and can stop it.
+pub async fn load(
+    contents: &Contents,
+    engine: &Arc<Engine>,
+    workers: &dyn Workers,
+    signals: &Arc<Signals>,
+    tasks: usize,
+) -> Result<(), Error> {
+    let (process, _) = engine.membership().await.map_err(Error::Cluster)?;
+    let writer = Writer { engine: engine.clone(), process, signals: signals.clone() };
+    Loader::run(contents, writer, workers, tasks).await
+}
+
+/// Loads the archive's own folder. Returns a cut that drops the tables with no name, which a restore
+/// was filling.
+pub(crate) async fn load_for(term: Term<'_>) -> Result<Cut, Setback> {
+    let Term { archive, engine, process } = term;
+    archive.signals.set_phase(Phase::Loading(0, 1));
+    let contents = archive.with_folder(|folder| folder.contents()).await?;
     let contents = contents.expect("only a folder with a base is offered");
-    let writer = Writer {
-        engine: term.engine.clone(),
-        process: term.process,
-        signals: term.archive.signals.clone(),
-    };
-    let mut loader = Loader { term, contents: &contents, writer, tasks: VecDeque::new() };
-    let mut outcome = loader.load_tables().await;
-    // No task may outlive the term, even after a failure.
-    for task in loader.tasks {
-        outcome = outcome.and(task.take().await);
+    let writer = Writer { engine: engine.clone(), process, signals: archive.signals.clone() };
+    match Loader::run(&contents, writer, &*archive.workers, archive.settings.loaders).await {
+        Err(Error::Cluster(error)) => return Err(error.into()),
+        outcome => outcome?,
     }
-    if let Err(Setback::Fatal(Error::Cluster(ClusterError::Full))) = outcome {
-        let percent = (100 * contents.done_bytes() / contents.total_bytes().max(1)).min(99);
-        return Err(Error::TooSmall { dir: term.archive.name.dir.clone().into(), percent }.into());
-    }
-    outcome?;
 
     let mut left_out = Cut::new();
     for table in contents.tables().iter().filter(|table| !table.is_named) {
@@ -54,18 +60,38 @@ pub(crate) async fn load(term: Term<'_>) -> Result<Cut, Setback> {
 
 /// Reads the folder, and hands its rows to tasks.
 struct Loader<'a> {
-    term: Term<'a>,
     contents: &'a Contents,
     writer: Writer,
+    workers: &'a dyn Workers,
+    max_tasks: usize,
     /// Those that are under way, oldest first.
-    tasks: VecDeque<Pending<Result<(), Setback>>>,
+    tasks: VecDeque<Pending<Result<(), Error>>>,
 }
 
 impl Loader<'_> {
-    async fn load_tables(&mut self) -> Result<(), Setback> {
+    async fn run(
+        contents: &Contents,
+        writer: Writer,
+        workers: &dyn Workers,
+        max_tasks: usize,
+    ) -> Result<(), Error> {
+        let mut loader = Loader { contents, writer, workers, max_tasks, tasks: VecDeque::new() };
+        let mut outcome = loader.load_tables().await;
+        // No task may outlive the load, even after a failure.
+        for task in loader.tasks {
+            outcome = outcome.and(task.take().await);
+        }
+        if let Err(Error::Cluster(ClusterError::Full)) = outcome {
+            let percent = (100 * contents.done_bytes() / contents.total_bytes().max(1)).min(99);
+            return Err(Error::TooSmall { dir: contents.dir().to_owned(), percent });
+        }
+        outcome
+    }
+
+    async fn load_tables(&mut self) -> Result<(), Error> {
         let highest_id = self.contents.highest_table_id();
         if highest_id > 0 {
-            self.writer.persist(|| catalog::reserve_ids(self.term.engine, highest_id)).await?;
+            self.writer.persist(|| catalog::reserve_ids(&self.writer.engine, highest_id)).await?;
         }
         for table in self.contents.tables().iter().filter(|table| table.is_named) {
             self.load_table(table).await?;
@@ -73,8 +99,8 @@ impl Loader<'_> {
         Ok(())
     }
 
-    async fn load_table(&mut self, table: &Table) -> Result<(), Setback> {
-        let Term { archive, engine, .. } = self.term;
+    async fn load_table(&mut self, table: &Table) -> Result<(), Error> {
+        let Writer { engine, signals, .. } = &self.writer;
         let id = TableId(table.id);
         let info = catalog::describe(&table.name, table.key_type.clone(), table.value_type.clone());
         let stored = StoredTable { id, birth: table.birth, info, is_named: true };
@@ -87,18 +113,18 @@ impl Loader<'_> {
             if stretch.is_empty() {
                 return Ok(());
             }
-            if self.tasks.len() == archive.settings.loaders {
+            if self.tasks.len() == self.max_tasks {
                 self.tasks.pop_front().expect("there is a loader").take().await?;
             }
             let task = self.writer.clone().insert_all(id, stretch);
-            self.tasks.push_back(Pending::spawn(&*archive.workers, engine, task));
+            self.tasks.push_back(Pending::spawn(self.workers, engine, task));
             let progress = Phase::Loading(self.contents.done_bytes(), self.contents.total_bytes());
-            archive.signals.set_phase(progress);
+            signals.set_phase(progress);
         }
     }
 }
 
-/// Writes to the cluster for as long as the term lasts, on any thread.
+/// Writes to the cluster under one process id, on any thread.
 #[derive(Clone)]
 struct Writer {
     engine: Arc<Engine>,
@@ -107,7 +133,7 @@ struct Writer {
 }
 
 impl Writer {
-    async fn insert_all(self, table: TableId, batches: Vec<Batch>) -> Result<(), Setback> {
+    async fn insert_all(self, table: TableId, batches: Vec<Batch>) -> Result<(), Error> {
         for batch in batches {
             self.insert(table, &batch).await?;
         }
@@ -115,7 +141,7 @@ impl Writer {
     }
 
     /// Inserts a batch, in smaller and smaller parts while they are too much for the log.
-    async fn insert(&self, table: TableId, batch: &Batch) -> Result<(), Setback> {
+    async fn insert(&self, table: TableId, batch: &Batch) -> Result<(), Error> {
         let all = batch.rows();
         let mut rows = &all[..];
         let mut at_once = rows.len();
@@ -123,33 +149,32 @@ impl Writer {
             let (part, rest) = rows.split_at(at_once.min(rows.len()));
             match self.persist(|| catalog::fill(&self.engine, table, part)).await {
                 Ok(()) => rows = rest,
-                Err(Setback::Fatal(Error::Cluster(ClusterError::TooLarge { .. })))
-                    if at_once > 1 =>
-                {
-                    at_once /= 2
-                }
-                Err(setback) => return Err(setback),
+                Err(Error::Cluster(ClusterError::TooLarge { .. })) if at_once > 1 => at_once /= 2,
+                Err(error) => return Err(error),
             }
         }
         Ok(())
     }
 
     /// Runs one step of the load.
-    async fn persist<F>(&self, step: impl Fn() -> F) -> Result<(), Setback>
+    async fn persist<F>(&self, step: impl Fn() -> F) -> Result<(), Error>
     where
         F: Future<Output = pandora_txn::Result<()>>,
     {
-        for _ in 0..TRIES_WHEN_FULL {
-            // After an eviction the cluster is replaced, with all that this has written to it.
-            if self.signals.is_stopping() || self.engine.membership().await?.0 != self.process {
-                return Err(Setback::Passing("its load was cut short".into()));
+        let tries = async {
+            for _ in 0..TRIES_WHEN_FULL {
+                // After an eviction the cluster is replaced, with all that this has written to it.
+                if self.signals.is_stopping() || self.engine.membership().await?.0 != self.process {
+                    return Err(ClusterError::Unavailable("its load was cut short".into()));
+                }
+                match step().await {
+                    Err(ClusterError::Full) => self.engine.sleep(REST_WHEN_FULL).await?,
+                    result => return result,
+                }
             }
-            match step().await {
-                Err(ClusterError::Full) => self.engine.sleep(REST_WHEN_FULL).await?,
-                result => return Ok(result?),
-            }
-        }
-        Err(ClusterError::Full.into())
+            Err(ClusterError::Full)
+        };
+        tries.await.map_err(Error::Cluster)
     }
 }
 

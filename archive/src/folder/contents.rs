@@ -3,6 +3,7 @@
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -19,6 +20,7 @@ use crate::Error;
 /// The journals have been verified when this exists. A block of the base is verified when its
 /// rows are reached, so all is known to be sound only when every table has been read to its end.
 pub struct Contents {
+    dir: PathBuf,
     base: BaseReader,
     changes: Changes,
     states: BTreeMap<u32, TableState>,
@@ -51,6 +53,7 @@ impl Contents {
         let journal_bytes: u64 = history.journals.iter().map(|journal| journal.end).sum();
         let bytes_per_change = journal_bytes.checked_div(change_count).unwrap_or(0);
         Ok(Contents {
+            dir: files.dir().to_owned(),
             base,
             changes: replay.changes,
             tables: states.values().filter_map(|state| state.table.clone()).collect(),
@@ -61,6 +64,11 @@ impl Contents {
             bytes_per_change,
             done_bytes: AtomicU64::new(0),
         })
+    }
+
+    /// What to call the folder in messages.
+    pub fn dir(&self) -> &Path {
+        &self.dir
     }
 
     /// The position of the last cut.
