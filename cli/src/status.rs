@@ -125,7 +125,8 @@ impl Archive {
     pub fn list(status: &Status) -> impl Iterator<Item = Archive> {
         let durability = &status.view.durability;
         status.archives.iter().map(|archive| {
-            let attachment = archive.process.and_then(|id| durability.attachment(id));
+            let member = archive.process.filter(|id| !status.advice.recovering.contains(id));
+            let attachment = member.and_then(|id| durability.attachment(id));
             let state = match (attachment, durability.load) {
                 (Some(attachment), _) if attachment.is_current => "current",
                 (Some(_), _) => "copying",
@@ -144,8 +145,9 @@ impl Archive {
     }
 }
 
-pub fn is_durable(view: &View) -> bool {
-    view.durability.attached.iter().any(|archive| archive.is_current)
+/// The view is not enough: it lists an archive that has died until that has been recovered.
+pub fn is_durable(status: &Status) -> bool {
+    Archive::list(status).any(|archive| archive.state == "current")
 }
 
 /// Counts of replicas, over all partitions.
@@ -240,7 +242,7 @@ impl Report {
         });
         Report {
             healthy: status.healthy,
-            durable: is_durable(view),
+            durable: is_durable(&status),
             archives: Archive::list(&status).collect(),
             snapshots: Snapshots::of(
                 &status,

@@ -124,7 +124,7 @@ fn cluster(status: &Status) -> impl Iterator<Item = String> {
         ),
         ("removals_total", "Memory nodes that this monitor has removed.", status.removals as usize),
         ("archives", "Archives that are attached.", view.durability.attached.len()),
-        ("durable", "Whether an archive is current.", is_durable(view).into()),
+        ("durable", "Whether an archive is current.", is_durable(status).into()),
         (
             "archive_lag_milliseconds",
             "The age of the oldest commit that may not be on every archive's disk.",
