@@ -1,6 +1,6 @@
 //! Renaming a table, and changing its types.
 
-use pandora::{Db, Error, Result, Table};
+use pandora::{Conflict, Db, Error, Result, Table};
 
 use crate::harness::{TRANSPORTS, check, fill, join, rows, tiny};
 
@@ -170,4 +170,79 @@ fn of_two_migrations_in_one_process_the_earlier_gives_way_and_loses_no_write() {
     assert!(matches!(db.migrate::<_, _, u64, str, _>(&old, convert), Err(Error::Unavailable(_))));
     let new: Table<u64, str> = db.migrate(&old, widen).unwrap();
     assert_eq!(rows(&db, &new)[0], (0, "8".into()));
+}
+
+/// A migration of `checking`, in the middle of which `meanwhile` runs.
+fn migrate_checking(db: &Db, old: &Table<u32, u32>, meanwhile: impl FnOnce()) -> Table<u32, u64> {
+    let mut meanwhile = Some(meanwhile);
+    let convert = |key, value| {
+        meanwhile.take().into_iter().for_each(|meanwhile| meanwhile());
+        Ok::<_, Error>((key, u64::from(value)))
+    };
+    db.migrate(old, convert).unwrap()
+}
+
+#[test]
+fn a_reader_of_a_sealed_table_does_not_outlive_the_swap() {
+    const RECONFIGURED: Error = Error::Conflict(Conflict::Reconfigured);
+    for transport in TRANSPORTS {
+        let cluster = tiny(transport);
+        let db = join(&cluster);
+        let other = join(&cluster);
+        let checking = other.table::<u32, u32>("checking").unwrap();
+        let savings = other.table::<u32, u32>("savings").unwrap();
+        fill(&other, &checking, 0..200, &100).unwrap();
+        fill(&other, &savings, 0..200, &0).unwrap();
+
+        let mut readers = Vec::new();
+        let migrated = migrate_checking(&db, &checking, || {
+            for _ in 0..4 {
+                let mut reader = other.begin().unwrap();
+                assert_eq!(reader.get(&checking, &7), Ok(Some(100)));
+                readers.push(reader);
+            }
+        });
+        db.transact(|tx| tx.put(&migrated, &7, &0).and(tx.put(&savings, &7, &100))).unwrap();
+
+        let [mut sums, mut reads_on, mut scans, mut writes] = readers.try_into().unwrap();
+        assert_eq!(sums.get(&savings, &7), Err(RECONFIGURED));
+        assert_eq!(reads_on.get(&checking, &150), Err(RECONFIGURED));
+        assert_eq!(scans.range(&checking, ..).next(), Some(Err(RECONFIGURED)));
+        writes.put(&savings, &8, &100).unwrap();
+        assert_eq!(writes.commit(), Err(RECONFIGURED));
+    }
+}
+
+/// With a snapshot open the old rows stay, so no version tells the reader that they are gone.
+#[test]
+fn a_reader_of_a_sealed_table_does_not_outlive_a_swap_whose_old_rows_are_kept() {
+    let db = Db::embedded().unwrap();
+    let checking = db.table::<u32, u32>("checking").unwrap();
+    let savings = db.table::<u32, u32>("savings").unwrap();
+    fill(&db, &checking, 0..1, &100).unwrap();
+    let _snapshot = db.snapshot().unwrap();
+    let mut reader = None;
+    let migrated = migrate_checking(&db, &checking, || {
+        let reader = reader.insert(db.begin().unwrap());
+        assert_eq!(reader.get(&checking, &0), Ok(Some(100)));
+    });
+    db.transact(|tx| tx.put(&migrated, &0, &0).and(tx.put(&savings, &0, &100))).unwrap();
+    let mut reader = reader.unwrap();
+    let sum = reader.get(&savings, &0).and_then(|saved| reader.commit().map(|()| saved));
+    assert_eq!(sum, Err(Conflict::Reconfigured.into()));
+}
+
+#[test]
+fn a_transaction_that_met_a_seal_can_write_once_the_migration_has_failed() {
+    let db = Db::embedded().unwrap();
+    let old = scores(&db);
+    let mut writer = None;
+    let give_up = |_, _| {
+        writer.insert(db.begin().unwrap()).get(&old, &1).unwrap();
+        Err(Error::Full)
+    };
+    assert_eq!(db.migrate::<_, _, u64, str, _>(&old, give_up).err(), Some(Error::Full));
+    let mut writer = writer.unwrap();
+    writer.put(&old, &1, &8).unwrap();
+    writer.commit().unwrap();
 }

@@ -3,6 +3,9 @@
 //! The barrier fails the transaction's next round. That unwinds the call which is under way, and with
 //! it every address that was only a step on the way. What is left is the read set and the write set.
 //! They are checked here, and the call is made again, so a commit validates in the epoch that it logs in.
+//!
+//! Validation cannot see that a table has been dropped or sealed, since that changes none of its rows. So
+//! nothing that the transaction knows of a table outlives the barrier: it asks the catalog again.
 
 use std::collections::BTreeSet;
 
@@ -45,6 +48,8 @@ impl Transaction {
             return Ok(false);
         }
         self.restart_lookups();
+        // A table that was sealed may have been replaced since.
+        self.sealed_trees.clear();
         let gaps = self.gaps.iter().map(|gap| gap.table);
         let tables: BTreeSet<TableId> = self.accesses.iter().map(|a| a.table).chain(gaps).collect();
         for table in tables {
