@@ -1,9 +1,11 @@
 //! Archives, and the loss of every node.
 
+mod disks;
 mod fellows;
 mod local;
 mod refusals;
 mod rollback;
+mod stops;
 
 use std::collections::BTreeMap;
 use std::fs;

@@ -27,6 +27,7 @@ mod doors;
 mod durability;
 mod litmus;
 mod memory_failure;
+mod migrations;
 mod monitor_failure;
 mod netns;
 mod newcomers;

@@ -1,13 +1,16 @@
 //! An archive from start to end: one *term* after another, each under one process id.
 
+use std::convert::identity;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
 use pandora_control::{ArchiveWish, FolderId, FolderName, ProcessId, View};
-use pandora_txn::Engine;
+use pandora_txn::{Chime, Engine, Tx};
 use parking_lot::Mutex;
 
 use crate::folder::Folder;
+use crate::pace::Pace;
 use crate::workers::Pending;
 use crate::{Error, Phase, Queue, Signals, Workers, enrol, service};
 
@@ -23,10 +26,17 @@ pub struct Settings {
     pub new_id: FolderId,
     /// Whether to load an empty cluster without the fellows that have not come.
     pub is_forced: bool,
-    /// A new base is taken once the journal is this much more than three quarters of the last.
-    pub journal_allowance_bytes: u64,
-    /// Writers are held up while more than this waits for the disk.
+    /// Whether it belongs to one program, whose process it shares. It then outlasts a failing disk, since
+    /// there is nobody to go on without it, and sleeps while the program does.
+    pub is_private: bool,
+    /// How much the folder may hold beyond what its bound grants for the live data.
+    pub allowance_bytes: u64,
+    /// Writers are held up while more than this waits for the disk, and sooner if that is slow.
     pub max_backlog_bytes: usize,
+    /// The bounds on a *piece*: what is written between two syncs.
+    pub piece_bytes: RangeInclusive<usize>,
+    /// How long a piece should take. The leader must be much more patient.
+    pub piece_time: Duration,
     /// The rest between two sweeps while there are commits, and nobody waits for them.
     pub busy_rest: Duration,
     /// How many tasks load a cluster at once.
@@ -43,8 +53,11 @@ impl Settings {
             host,
             new_id,
             is_forced: false,
-            journal_allowance_bytes: 64 << 20,
-            max_backlog_bytes: 128 << 20,
+            is_private: false,
+            allowance_bytes: 64 << 20,
+            max_backlog_bytes: 32 << 20,
+            piece_bytes: 64 << 10..=2 << 20,
+            piece_time: Duration::from_millis(250),
             busy_rest: Duration::from_millis(5),
             loaders: 2,
             in_place_bytes: 0,
@@ -60,17 +73,15 @@ pub struct Archive {
     pub(crate) settings: Settings,
     pub(crate) workers: Box<dyn Workers>,
     pub(crate) signals: Arc<Signals>,
+    pub(crate) pace: Arc<Pace>,
 }
 
 /// Why an archive has parted from an engine.
 #[derive(Debug, PartialEq)]
 pub enum Parting {
-    /// It was asked to stop, and all that had been acknowledged by then is on its disk.
-    Drained,
-    /// It was current when it was asked to stop, and has lost touch with its cluster, for this reason.
-    Undrained(String),
-    /// It was asked to stop before it was current, or the engine has been shut, for this reason. It can
-    /// go on with another.
+    /// It was asked to stop, and has done all that this takes.
+    Stopped,
+    /// The engine has been shut, for this reason. The archive can go on with another.
     Interrupted(String),
 }
 
@@ -121,7 +132,8 @@ impl Archive {
             host: settings.host.clone(),
             dir: folder.path().display().to_string(),
         };
-        Archive { folder: Arc::new(Mutex::new(folder)), name, settings, workers, signals }
+        let pace = Arc::new(Pace::new(settings.piece_bytes.clone(), settings.piece_time));
+        Archive { folder: Arc::new(Mutex::new(folder)), name, settings, workers, signals, pace }
     }
 
     /// Keeps the folder for the cluster that `engine` joins, in the role of an archive. It first loads
@@ -134,20 +146,24 @@ impl Archive {
                 Ok((process, _)) => {
                     let term = Term { archive: self, engine, process };
                     let why = match term.run().await {
-                        Ok(()) => return Ok(Parting::Drained),
+                        Ok(()) => return Ok(Parting::Stopped),
                         Err(Setback::Fatal(error)) => return Err(error),
                         Err(Setback::Passing(why)) => why,
                     };
-                    if self.signals.is_stopping() && self.signals.phase() == Phase::Current {
-                        return Ok(Parting::Undrained(why));
+                    if self.signals.is_stopping() && term.is_cluster_empty().await {
+                        self.signals.note_all_saved();
+                    }
+                    if self.signals.has_saved_all() {
+                        return Ok(Parting::Stopped);
                     }
                     self.signals.set_phase(Phase::Waiting(why.clone()));
                     term.resign().await;
+                    self.await_base_writes().await;
                     why
                 }
                 Err(error) => error.to_string(),
             };
-            if engine.is_shut() || self.signals.is_stopping() {
+            if engine.is_shut() {
                 return Ok(Parting::Interrupted(why));
             }
             self.signals.set_phase(Phase::Waiting(why));
@@ -160,13 +176,16 @@ impl Archive {
         self.folder.lock().close()
     }
 
-    pub(crate) fn submit<T: Send + 'static>(
+    /// Has `work` done on the folder, and then `conclude` on what it returns.
+    pub(crate) fn submit<W: 'static, T: Send + 'static>(
         &self,
-        chime: Arc<pandora_txn::Chime>,
-        work: impl FnOnce(&mut Folder) -> T + Send + 'static,
+        chime: Arc<Chime>,
+        work: impl FnOnce(&mut Folder) -> W + Send + 'static,
+        conclude: impl FnOnce(W) -> T + Send + 'static,
     ) -> Pending<T> {
         let folder = self.folder.clone();
-        Pending::submit(&*self.workers, Queue::Journal, chime, move || work(&mut folder.lock()))
+        let work = move || work(&mut folder.lock());
+        Pending::submit(&*self.workers, Queue::Journal, chime, work, conclude)
     }
 
     /// The same for work that is done before this returns. No job may be ahead of it.
@@ -175,17 +194,22 @@ impl Archive {
         work(&mut self.folder.lock())
     }
 
+    /// Waits until nothing more is written to a base that has been given up, so that its file can go.
+    pub(crate) async fn await_base_writes(&self) {
+        Pending::submit(&*self.workers, Queue::Base, Arc::default(), || (), identity).take().await;
+    }
+
     /// Has `work` done on the folder, after all that was asked for before.
     pub(crate) fn with_folder<T: Send + 'static, F: FnOnce(&mut Folder) -> T + Send + 'static>(
         &self,
         work: F,
     ) -> impl Future<Output = T> + use<T, F> {
-        self.submit(Arc::default(), work).take()
+        self.submit(Arc::default(), work, identity).take()
     }
 }
 
 impl Term<'_> {
-    /// Returns once the archive has been asked to stop, and has all that it should.
+    /// Returns once the archive has been asked to stop, and has done all that this takes.
     async fn run(self) -> Result<(), Setback> {
         let enrolment = enrol::enrol(self).await?;
         service::serve(self, enrolment).await
@@ -212,15 +236,26 @@ impl Term<'_> {
 
     /// Rests until the view may have changed.
     pub(crate) async fn rest(self) -> Result<(), Setback> {
-        self.check_not_stopping()?;
         Ok(self.engine.nap(LOOK_EVERY).await?)
     }
 
-    pub(crate) fn check_not_stopping(self) -> Result<(), Setback> {
-        match self.archive.signals.is_stopping() {
-            true => Err(Setback::Passing("it was stopped before it was current".into())),
-            false => Ok(()),
+    /// What to call when a write that begins now has ended well, with its size.
+    pub(crate) fn time_write(self) -> impl FnOnce(usize) + Send + use<> {
+        let Archive { pace, signals, .. } = self.archive;
+        let (pace, signals, engine) = (pace.clone(), signals.clone(), self.engine.clone());
+        let began = engine.now();
+        move |bytes| {
+            pace.note(bytes, began, engine.now());
+            signals.count_moved(bytes);
         }
+    }
+
+    /// Whether the cluster has yet to be loaded, and so has acknowledged nothing. The view may be old, but
+    /// a load ends with a barrier, which waits for this process until its verbs fail.
+    async fn is_cluster_empty(self) -> bool {
+        let is_empty = async || self.view().await.is_ok_and(|it| it.durability.terms().is_some());
+        let probe = async { Tx::begin(self.engine).await?.probe().await };
+        is_empty().await && probe.await.is_ok() && is_empty().await
     }
 
     /// Has the leader evict this id, so that nobody goes on counting on it.

@@ -34,6 +34,8 @@ pub(crate) struct Haul {
     /// The lowest stamp that was new, or on only some replicas.
     limit: Version,
     pub(crate) highest: Version,
+    /// How much memory its commits have freed.
+    pub(crate) freed_bytes: u64,
     /// The last sweep that saw nothing of the entries that are on only some replicas, if there are any.
     partial_unseen_by: Option<Mark>,
 }
@@ -52,6 +54,7 @@ impl Haul {
             Change::Delete(table, key) => self.changes.delete(table, key),
             Change::Table(table) => self.changes.set_table(&describe(table)),
             Change::Drop(table) => self.changes.drop_table(table),
+            Change::Free(bytes) => self.freed_bytes += bytes as u64,
         });
         if self.changes.bytes() > start {
             self.commits.push((stamp, start..self.changes.bytes()));
@@ -98,6 +101,12 @@ pub(crate) struct Cuts {
     pub(crate) arrivals: Vec<(Time, u64)>,
 }
 
+impl Cuts {
+    pub(crate) fn commits(&self) -> u64 {
+        self.arrivals.iter().map(|&(_, commits)| commits).sum()
+    }
+}
+
 /// What has been found, and is not in a cut yet.
 #[derive(Default)]
 pub(crate) struct Backlog {
@@ -119,6 +128,7 @@ impl Backlog {
             unseen_by: previous,
             limit: Version(u64::MAX),
             highest: Version(0),
+            freed_bytes: 0,
             partial_unseen_by: None,
         }
     }

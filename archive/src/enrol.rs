@@ -30,6 +30,9 @@ pub(crate) async fn enrol(term: Term<'_>) -> Result<Enrolment, Setback> {
             let identity = identity.filter(|it| it.lineage == durability.lineage);
             return Ok(Enrolment { loaded, fellows: identity.map_or(Vec::new(), |it| it.fellows) });
         }
+        if term.archive.signals.is_stopping() && durability.terms().is_some() {
+            return Err(Setback::Passing("it was stopped before the cluster was loaded".into()));
+        }
         // A folder that has never held a table can follow any database.
         let holdings = holdings.as_ref().filter(|it| !is_blank || it.lineage == durability.lineage);
         let wish = match (holdings, durability.load) {

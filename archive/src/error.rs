@@ -163,6 +163,16 @@ pub enum Error {
         /// What the system said.
         cause: io::Error,
     },
+    /// An archive has stopped, and its folder lacks commits that were acknowledged.
+    #[error("{} lacks {lost}: {cause}", dir.display())]
+    Unsaved {
+        /// The directory.
+        dir: PathBuf,
+        /// Which commits.
+        lost: String,
+        /// Why they could not be written.
+        cause: String,
+    },
     /// An earlier change failed, so nobody knows what the disk holds until it is read again.
     #[error("the folder has stopped after an earlier failure: {first}")]
     Stopped {

@@ -14,9 +14,11 @@ mod enrol;
 mod error;
 pub mod folder;
 mod load;
+mod pace;
 mod scribe;
 mod service;
 mod signals;
+mod stop;
 mod sweep;
 mod workers;
 
@@ -24,4 +26,5 @@ pub use archive::{Archive, Parting, Settings};
 pub use error::Error;
 pub use load::load;
 pub use signals::{Phase, Signals};
+pub use stop::Stop;
 pub use workers::{Job, Queue, Task, Threads, Workers};

@@ -1,16 +1,17 @@
 //! The work of an archive that is attached: sweep, cut, write, answer, and rest.
 
 use std::cell::Cell;
+use std::convert::Infallible;
 use std::future::poll_fn;
 use std::pin::pin;
 use std::task::Poll;
 use std::time::Duration;
 
-use pandora_control::{ArchiveWish, Time};
+use pandora_control::{ArchiveWish, Role, Time};
 use pandora_txn::object::Version;
 use pandora_txn::{Observer, StampClock, yield_now};
 
-use crate::archive::{Setback, Term};
+use crate::archive::{Archive, Setback, Term};
 use crate::backlog::{Backlog, Cuts, Mark};
 use crate::enrol::Enrolment;
 use crate::folder::{BaseKind, Folder, Sizes};
@@ -42,9 +43,14 @@ pub(crate) struct Board {
     /// The folder's sizes after the latest write.
     pub(crate) sizes: Cell<Sizes>,
     pub(crate) base_counts: Cell<bool>,
+    /// How much memory commits have freed since the live data was last measured.
+    pub(crate) freed_bytes: Cell<u64>,
+    /// Whether all that was acknowledged before the stop has been written.
+    pub(crate) is_drained: Cell<bool>,
 }
 
-/// Returns once the archive has been asked to stop, and all that was acknowledged by then is on disk.
+/// Returns once the archive has been asked to stop, all that was acknowledged by then is on disk, and the
+/// folder is within its bound.
 pub(crate) async fn serve(term: Term<'_>, enrolment: Enrolment) -> Result<(), Setback> {
     let Enrolment { loaded, fellows } = enrolment;
     let board = Board::default();
@@ -53,8 +59,13 @@ pub(crate) async fn serve(term: Term<'_>, enrolment: Enrolment) -> Result<(), Se
     let identity = scribe::identity(term, &term.view().await?.durability, &fellows);
     let stored = identity.clone();
     let is_loaded = loaded.is_some();
+    let is_private = term.archive.settings.is_private;
     let first_base = term.archive.with_folder(move |folder: &mut Folder| match is_loaded {
-        true => folder.resume(stored).map(|()| None),
+        // On a full disk the program can still read. The first write tries again, and tells it of the cause.
+        true => match folder.resume(stored) {
+            Err(error) if !is_private => Err(error),
+            _ => Ok(None),
+        },
         false => {
             folder.set_identity(stored).and_then(|()| folder.begin_base(BaseKind::Fresh)).map(Some)
         }
@@ -72,14 +83,17 @@ pub(crate) async fn serve(term: Term<'_>, enrolment: Enrolment) -> Result<(), Se
         latest: start,
         last_sweep: None,
         has_asked_to_be_current: false,
+        is_current: false,
+        told_moved_at: term.archive.pace.moved_at(),
+        may_doze: false,
         news_at: start.began,
         urged_at: start.began,
     };
     let mut sweeps = pin!(service.run());
     let mut bases = pin!(async { bases::keep(term, &board, first_base.await?).await });
     poll_fn(|cx| match sweeps.as_mut().poll(cx) {
-        Poll::Pending => bases.as_mut().poll(cx).map_ok(|never| match never {}),
-        ended => ended,
+        Poll::Pending => bases.as_mut().poll(cx),
+        ended => ended.map_ok(|never| match never {}),
     })
     .await
 }
@@ -97,23 +111,23 @@ struct Service<'a> {
     /// Set once it is to stop: the sweep that has to be on disk by then.
     last_sweep: Option<u64>,
     has_asked_to_be_current: bool,
+    /// Whether a sync can count on the folder.
+    is_current: bool,
+    /// When the last write ended that the members have been told of.
+    told_moved_at: Time,
+    /// Whether only the program that shares the process can bring news, and nothing else is to be done.
+    may_doze: bool,
     /// When a sweep last brought anything, and when anything that somebody waits for.
     news_at: Time,
     urged_at: Time,
 }
 
 impl Service<'_> {
-    async fn run(mut self) -> Result<(), Setback> {
+    async fn run(mut self) -> Result<Infallible, Setback> {
         let engine = self.term.engine;
         loop {
             if self.term.archive.signals.is_stopping() {
-                if !self.board.base_counts.get() {
-                    self.term.check_not_stopping()?;
-                }
-                let last_sweep = *self.last_sweep.get_or_insert(self.latest.sweep + 1);
-                if self.board.durable.get() >= last_sweep {
-                    return Ok(());
-                }
+                self.last_sweep.get_or_insert(self.latest.sweep + 1);
             }
             let rest = match Observer::begin(engine).await {
                 Ok(observer) => self.turn(observer).await?,
@@ -121,11 +135,25 @@ impl Service<'_> {
                 // The cluster may yet come back.
                 Err(_) => self.term.archive.settings.busy_rest,
             };
+            if self.last_sweep.is_some_and(|last| self.scribe.cut.sweep >= last) {
+                let is_written = Some(self.board.durable.get()) >= self.last_sweep;
+                let has_failed = self.scribe.has_failed_since_stop();
+                if has_failed && self.scribe.lag().commits > 0 {
+                    return Err(self.scribe.into_failure().into());
+                }
+                self.board
+                    .is_drained
+                    .update(|was| was || has_failed || (is_written && self.is_current));
+            }
             if rest.is_zero() {
                 yield_now().await;
-            } else {
-                engine.nap(rest).await?;
+                continue;
             }
+            if std::mem::take(&mut self.may_doze) && rest == IDLE_REST {
+                engine.note_pulse(None);
+                engine.chime().activity().await;
+            }
+            engine.nap(rest).await?;
         }
     }
 
@@ -142,6 +170,11 @@ impl Service<'_> {
                 Err(failure) => outcome = Err(failure),
             }
         }
+        let roles = observer.view().members.iter().map(|member| member.applicant.role);
+        self.may_doze = self.term.archive.settings.is_private
+            && roles.filter(|&role| role != Role::Archive).count() <= 1
+            && self.scribe.is_idle()
+            && self.awaited().next().is_none();
         match outcome {
             Ok(signs) => Ok(self.rest_after(&signs)),
             Err(Failure::Interrupted) => Ok(PROMPT_REST),
@@ -161,6 +194,7 @@ impl Service<'_> {
         let mut signs = self.sweeper.sweep(observer, self.latest, &mut haul).await?;
         signs.commits = haul.commits();
         self.latest = mark;
+        self.board.freed_bytes.update(|bytes| bytes + haul.freed_bytes);
         self.clock.at_least(haul.highest, self.term.engine.now());
         if haul.has_news() {
             self.news_at = mark.began;
@@ -193,16 +227,23 @@ impl Service<'_> {
             term.wish(ArchiveWish::Current);
         }
         // A rollback goes by the stored view, so no sync may count on this folder before that does.
-        let is_current = durability.attachment(term.process).is_some_and(|it| it.is_current)
-            && self.scribe.changes > 0;
-        term.archive.signals.set_phase(if is_current { Phase::Current } else { Phase::Copying });
+        let counts = durability.attachment(term.process).is_some_and(|it| it.is_current);
+        self.is_current = counts && self.scribe.changes > 0;
+        let Archive { settings, signals, pace, .. } = term.archive;
+        let is_ready = self.is_current || (counts && self.scribe.is_failing());
+        signals.set_phase(if is_ready { Phase::Current } else { Phase::Copying });
+        if board.base_counts.get() {
+            signals.set_lag(self.scribe.lag());
+        }
+        let moved_at = pace.moved_at();
+        let max_backlog_bytes = settings.max_backlog_bytes.min(pace.max_backlog_bytes());
         Ok(Word {
             stamp: self.clock.at_least(Version(0), now),
             durable: self.scribe.durable.sweep,
             changes: self.scribe.changes,
-            is_current,
-            gives_room: self.backlog.bytes() + self.scribe.bytes()
-                <= term.archive.settings.max_backlog_bytes,
+            is_current: self.is_current,
+            gives_room: self.backlog.bytes() + self.scribe.bytes() <= max_backlog_bytes,
+            has_disk_moved: std::mem::replace(&mut self.told_moved_at, moved_at) < moved_at,
         })
     }
 

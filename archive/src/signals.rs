@@ -1,8 +1,11 @@
 //! What an archive and the process that runs it have to say to each other.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
+use pandora_control::Time;
+use pandora_txn::DiskHealth;
 use parking_lot::{Condvar, Mutex};
 
 /// What an archive is doing.
@@ -23,13 +26,39 @@ pub enum Phase {
     Ended(Option<String>),
 }
 
+impl Phase {
+    /// What keeps the archive from its work, if that is known.
+    pub(crate) fn obstacle(&self) -> Option<&str> {
+        match self {
+            Phase::Starting => Some("it has not heard from its cluster"),
+            Phase::Waiting(why) => Some(why),
+            _ => None,
+        }
+    }
+}
+
+/// How far a folder is behind its cluster.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Lag {
+    /// All that was acknowledged before this is on disk.
+    pub(crate) durable_as_of: Time,
+    /// So many later commits have been found.
+    pub(crate) commits: u64,
+}
+
 /// Shared between an archive and its process.
 #[derive(Debug, Default)]
 pub struct Signals {
     phase: Mutex<Phase>,
     changed: Condvar,
     is_stopping: AtomicBool,
+    has_saved_all: AtomicBool,
+    /// As of the last time that the folder counted.
+    lag: Mutex<Option<Lag>>,
+    moved_bytes: AtomicU64,
     bases: AtomicU64,
+    /// For the program that shares the process, if one does.
+    pub disk: Arc<DiskHealth>,
 }
 
 impl Signals {
@@ -54,15 +83,45 @@ impl Signals {
         }
     }
 
-    /// Asks the archive to put on disk all that has been acknowledged, and then to end. It notices when
-    /// its engine's chime rings, or soon after.
-    pub fn stop(&self) {
+    pub(crate) fn stop(&self) {
         self.is_stopping.store(true, Ordering::SeqCst);
     }
 
-    /// Whether it has been asked to.
+    /// Whether the archive has been asked to [stop](crate::Stop).
     pub fn is_stopping(&self) -> bool {
         self.is_stopping.load(Ordering::SeqCst)
+    }
+
+    /// Whether all that was acknowledged before that is on its disk.
+    pub(crate) fn has_saved_all(&self) -> bool {
+        self.has_saved_all.load(Ordering::SeqCst)
+    }
+
+    pub(crate) fn note_all_saved(&self) {
+        assert!(self.is_stopping(), "only a stop makes an end of what is to be saved");
+        self.has_saved_all.store(true, Ordering::SeqCst);
+    }
+
+    /// Whether the folder has ever counted for the archive's cluster.
+    pub fn has_counted(&self) -> bool {
+        self.lag().is_some()
+    }
+
+    pub(crate) fn lag(&self) -> Option<Lag> {
+        *self.lag.lock()
+    }
+
+    pub(crate) fn set_lag(&self, lag: Lag) {
+        *self.lag.lock() = Some(lag);
+    }
+
+    /// How much the archive has read of the tables, and written to its disk.
+    pub(crate) fn moved_bytes(&self) -> u64 {
+        self.moved_bytes.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn count_moved(&self, bytes: usize) {
+        self.moved_bytes.fetch_add(bytes as u64, Ordering::Relaxed);
     }
 
     /// How many bases the archive has written.

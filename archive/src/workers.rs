@@ -1,17 +1,19 @@
 //! Running what blocks on the disk somewhere else, so that sweeps go on meanwhile.
 
-use std::io;
+use std::collections::VecDeque;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::mpsc::{Sender, channel};
-use std::thread::{self, JoinHandle};
+use std::thread;
+use std::time::Duration;
 
 use pandora_txn::{Chime, Engine};
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
-/// A piece of work that blocks.
-pub type Job = Box<dyn FnOnce() + Send>;
+/// A thread that has had no job for this long ends.
+const LINGER: Duration = Duration::from_millis(200);
+
+/// A piece of work that blocks. It returns what announces its end, which a simulated disk can delay.
+pub type Job = Box<dyn FnOnce() -> Box<dyn FnOnce()> + Send>;
 
 /// A piece of work that runs transactions.
 pub type Task = Pin<Box<dyn Future<Output = ()> + Send>>;
@@ -35,42 +37,73 @@ pub trait Workers {
     fn spawn(&self, engine: &Arc<Engine>, task: Task);
 }
 
-/// A thread for each queue, and one for each task. Dropping this waits for the jobs.
+/// A thread for each queue that has jobs, and one for each task. If there is none to be had, the caller
+/// does the work. Dropping this waits for the jobs.
 pub struct Threads {
-    queues: Vec<(Sender<Job>, JoinHandle<()>)>,
-    /// For each queue, how many jobs have not ended.
-    unfinished: Arc<[AtomicUsize; 2]>,
+    queues: [Arc<JobQueue>; 2],
     block_on: fn(&Engine, Task),
 }
 
+#[derive(Default)]
+struct JobQueue {
+    state: Mutex<QueueState>,
+    changed: Condvar,
+}
+
+#[derive(Default)]
+struct QueueState {
+    jobs: VecDeque<Job>,
+    /// How many jobs have not ended.
+    unfinished: usize,
+    has_worker: bool,
+    is_closed: bool,
+}
+
+impl JobQueue {
+    /// Runs jobs until there has been none for `linger`.
+    fn work(&self, linger: Duration) {
+        let mut state = self.state.lock();
+        loop {
+            let is_waiting = |state: &mut QueueState| state.jobs.is_empty() && !state.is_closed;
+            self.changed.wait_while_for(&mut state, is_waiting, linger);
+            let Some(job) = state.jobs.pop_front() else { break };
+            let announce = MutexGuard::unlocked(&mut state, job);
+            state.unfinished -= 1;
+            MutexGuard::unlocked(&mut state, announce);
+        }
+        state.has_worker = false;
+        self.changed.notify_all();
+    }
+}
+
 impl Threads {
-    /// Starts them. `block_on` runs a task on the calling thread.
-    pub fn start(block_on: fn(&Engine, Task)) -> io::Result<Threads> {
-        let unfinished = Arc::<[AtomicUsize; 2]>::default();
-        let start = |(index, name): (usize, &str)| {
-            let (sender, jobs) = channel::<Job>();
-            let unfinished = unfinished.clone();
-            let work = move || {
-                for job in jobs {
-                    job();
-                    unfinished[index].fetch_sub(1, Ordering::Release);
-                }
-            };
-            Ok((sender, thread::Builder::new().name(name.into()).spawn(work)?))
-        };
-        let queues = ["pandora-journal", "pandora-base"].into_iter().enumerate().map(start);
-        Ok(Threads { queues: queues.collect::<io::Result<_>>()?, unfinished, block_on })
+    /// `block_on` runs a task on the calling thread.
+    pub fn new(block_on: fn(&Engine, Task)) -> Threads {
+        Threads { queues: Default::default(), block_on }
     }
 }
 
 impl Workers for Threads {
     fn submit(&self, queue: Queue, job: Job) {
-        self.unfinished[queue as usize].fetch_add(1, Ordering::Relaxed);
-        self.queues[queue as usize].0.send(job).expect("no job panics");
+        let name = ["pandora-journal", "pandora-base"][queue as usize];
+        let queue = &self.queues[queue as usize];
+        let mut state = queue.state.lock();
+        state.jobs.push_back(job);
+        state.unfinished += 1;
+        let has_worker = std::mem::replace(&mut state.has_worker, true);
+        drop(state);
+        if has_worker {
+            queue.changed.notify_all();
+            return;
+        }
+        let shared = queue.clone();
+        if thread::Builder::new().name(name.into()).spawn(move || shared.work(LINGER)).is_err() {
+            queue.work(Duration::ZERO);
+        }
     }
 
     fn is_idle(&self, queue: Queue) -> bool {
-        self.unfinished[queue as usize].load(Ordering::Acquire) == 0
+        self.queues[queue as usize].state.lock().unfinished == 0
     }
 
     fn spawn(&self, engine: &Arc<Engine>, task: Task) {
@@ -88,10 +121,11 @@ impl Workers for Threads {
 
 impl Drop for Threads {
     fn drop(&mut self) {
-        for (sender, thread) in self.queues.drain(..) {
-            drop(sender);
-            // A panic has been reported already, by the thread itself.
-            let _ = thread.join();
+        for queue in &self.queues {
+            let mut state = queue.state.lock();
+            state.is_closed = true;
+            queue.changed.notify_all();
+            queue.changed.wait_while(&mut state, |state| state.has_worker);
         }
     }
 }
@@ -103,15 +137,20 @@ pub(crate) struct Pending<T> {
 }
 
 impl<T: Send + 'static> Pending<T> {
-    /// Submits `work`, which rings `chime` when it is done.
-    pub(crate) fn submit(
+    /// Submits `work`. When it has ended, `conclude` makes the result of what it returned, and `chime` rings.
+    pub(crate) fn submit<W: 'static>(
         workers: &dyn Workers,
         queue: Queue,
         chime: Arc<Chime>,
-        work: impl FnOnce() -> T + Send + 'static,
+        work: impl FnOnce() -> W + Send + 'static,
+        conclude: impl FnOnce(W) -> T + Send + 'static,
     ) -> Pending<T> {
         let (pending, finish) = Pending::new(chime);
-        workers.submit(queue, Box::new(move || finish(work())));
+        let job = move || -> Box<dyn FnOnce()> {
+            let done = work();
+            Box::new(move || finish(conclude(done)))
+        };
+        workers.submit(queue, Box::new(job));
         pending
     }
 
@@ -130,7 +169,7 @@ impl<T: Send + 'static> Pending<T> {
     }
 
     /// Also returns what hands in the result.
-    fn new(chime: Arc<Chime>) -> (Pending<T>, impl FnOnce(T) + Send) {
+    fn new(chime: Arc<Chime>) -> (Pending<T>, impl FnOnce(T) + Send + 'static) {
         let pending = Pending { result: Arc::default(), chime: chime.clone() };
         let result = pending.result.clone();
         let finish = move |done| {

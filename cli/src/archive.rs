@@ -25,7 +25,8 @@ Examples:
   pandora archive --cluster 10.0.0.1:7400 --dir /srv/pandora --secret-file /etc/pandora/secret
 
 A cluster that has never had a table is first loaded from the folder. SIGTERM or Ctrl-C puts all
-that has been acknowledged on disk, and then stops.";
+that has been acknowledged on disk, for as long as that takes, and then stops. If it cannot, the
+command fails and says what the folder lacks.";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]

@@ -18,6 +18,9 @@ use crate::scratch::Scratch;
 pub const ANY_PORT: &str = "127.0.0.1:0";
 /// An archive says itself what it is doing, or waiting for.
 const LOAD_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
+/// An archive that is started only to be stopped gets this long, and there are so many of them at most.
+const ARCHIVE_START: Duration = Duration::from_secs(2);
+const STOP_TRIES: u32 = 3;
 const MONITORS_WITH_ZOOKEEPER: usize = 3;
 
 /// What a local cluster is made of.
@@ -141,15 +144,37 @@ impl LocalCluster {
         Ok(())
     }
 
-    /// Has the archive put all that is acknowledged on disk, and stop.
+    /// Kills the monitors at once, and nothing else.
+    pub fn kill_monitors(&mut self) {
+        let monitors = self.servers(Role::Monitor);
+        monitors.iter().for_each(|&monitor| _ = self.signal(monitor, Signal::STOP));
+        monitors.iter().for_each(|monitor| self.places[monitor.index].child.kill());
+    }
+
+    /// Has the archive put all that is acknowledged on disk, and stop. If it is not running, or is killed
+    /// meanwhile, another does so.
     pub fn stop_archive(&mut self) -> Result<()> {
-        for server in self.servers(Role::Archive) {
+        let [server] = self.servers(Role::Archive)[..] else { bail!("the cluster has no archive") };
+        let mut tries = 0;
+        let status = loop {
+            if self.exit_status(server).is_some() {
+                self.respawn_archive(server)?;
+                // By then it knows what a signal means. Whether it gets anywhere shows when it has ended.
+                let _ = self.places[server.index].child.await_ready_within(ARCHIVE_START);
+            }
             let status = self.places[server.index].child.stop()?;
-            ensure!(
-                status.success(),
-                "the last commits may not be on disk: the archive ended with {status}"
-            );
-        }
+            tries += 1;
+            if status.code().is_some() || tries == STOP_TRIES {
+                break status;
+            }
+        };
+        ensure!(status.success(), "not all commits are on disk: the archive ended with {status}");
+        Ok(())
+    }
+
+    /// Starts another archive in place of one that has ended, and does not wait for its base.
+    pub fn respawn_archive(&mut self, server: Server) -> Result<()> {
+        self.places[server.index].child = self.spawn(Role::Archive, &self.any_port)?;
         Ok(())
     }
 

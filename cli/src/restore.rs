@@ -10,7 +10,7 @@ use std::{mem, thread};
 
 use anyhow::{Context, Result, bail, ensure};
 use indicatif::ProgressBar;
-use pandora::internal::{RawTable, Staging, table_info};
+use pandora::internal::{RawTable, Staging, staging_lost, table_info};
 use pandora::{Db, Error, TableInfo};
 
 use crate::args::ClusterArgs;
@@ -189,7 +189,8 @@ fn load(db: &Db, next: impl FnMut() -> Result<Next> + Send) -> Result<()> {
             Next::Stretch(table, batches) => {
                 if let Err(error) = batches.iter().try_for_each(|batch| batch.insert(db, &table)) {
                     source.lock().expect("no loader panics").take();
-                    return Err(error.into());
+                    let is_discarded = matches!(error, Error::NoTable(_));
+                    return Err(if is_discarded { staging_lost() } else { error }.into());
                 }
             }
             Next::Nothing => {}

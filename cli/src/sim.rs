@@ -110,6 +110,14 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         if let Tally { snapshots: read @ 1.., expired_snapshots: expired, .. } = tally {
             text += &format!("; {read} snapshots read, {expired} expired");
         }
+        if let Tally { migrations: count @ 1.., .. } = tally {
+            text += &format!("; {count} migrations");
+        }
+        if let Tally { archive_stops: stops @ 1.., failed_archive_stops: failed, visits, .. } =
+            tally
+        {
+            text += &format!("; {visits} visits, {stops} archives stopped, {failed} with a loss");
+        }
         if let Tally { loads, bases, cuts_judged: cuts @ 1.., .. } = tally {
             text += &format!("; {loads} loads, {bases} bases, {cuts} cuts judged");
         }

@@ -3,15 +3,16 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use pandora::internal::{Pause, connect_inspector};
 
-use crate::local::{LocalCluster, Role, Shape};
+use crate::local::{LocalCluster, Role, Server, Shape};
 use crate::{args, interrupt, output, process};
 
 const WATCH_EVERY: Duration = Duration::from_millis(250);
-/// How long a stop waits for the writers to pause.
-const PAUSE_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long a stop waits for the writers to pause, beyond the time that it takes to evict some.
+const PAUSE_TIMEOUT: Duration = Duration::from_secs(10);
+const EVICTION_SUSPICIONS: u32 = 4;
 
 const CUT_SHORT: &str = "stopped at once, on a second signal. The folder has all that was synced";
 
@@ -21,8 +22,9 @@ Examples:
   pandora up --transport tcp --memory-nodes 5 --replicas 3 --memory 256MiB
   pandora up --listen 127.0.0.1:0 --zookeeper zk1:2181,zk2:2181,zk3:2181    (three monitors)
 
-Without --dir, the data lives only as long as this command. With it, Ctrl-C loses nothing, and
-kill -9 or a power cut only the last few milliseconds of what was not synced.";
+Without --dir, the data lives only as long as this command. With it, Ctrl-C waits until all
+is on disk, and the command fails if that cannot be done. kill -9 or a power cut loses only what was
+not synced, which is the last few milliseconds if the disk keeps up.";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -46,32 +48,41 @@ pub fn run(args: Args) -> Result<()> {
     output::line(format_args!("ready {}", cluster.monitors()))?;
     let roles = [Role::Monitor, Role::MemoryNode, Role::Archive];
     let mut alive = roles.map(|role| cluster.servers(role)).concat();
-    while !interrupt::wait(WATCH_EVERY) {
-        alive.retain(|&server| {
-            let Some(status) = cluster.exit_status(server) else { return true };
-            tracing::warn!("the {server} with pid {} ended with {status}", cluster.pid(server));
-            // Nobody else can bring back a lone monitor, whose directory is ours. An archive that has
-            // ended by itself has a failing disk, or was told to.
-            let is_ours = cluster.servers(Role::Monitor) == [server]
-                || (server.role == Role::Archive && status.code().is_none());
-            is_ours
-                && cluster.restart(server).inspect_err(|error| tracing::error!("{error:#}")).is_ok()
-        });
+    loop {
+        let is_stopping = interrupt::wait(WATCH_EVERY);
+        alive.retain(|&server| tend(&mut cluster, server));
+        if is_stopping {
+            break;
+        }
     }
-    if args.dir.is_some() { stop_losing_nothing(cluster) } else { Ok(()) }
+    let pause_timeout = PAUSE_TIMEOUT + EVICTION_SUSPICIONS * args.shape.monitor.suspect_after;
+    if args.dir.is_some() { stop_losing_nothing(cluster, pause_timeout) } else { Ok(()) }
+}
+
+/// Starts a server again if it has ended, and that is for this process to do. Says whether it runs.
+fn tend(cluster: &mut LocalCluster, server: Server) -> bool {
+    let Some(status) = cluster.exit_status(server) else { return true };
+    tracing::warn!("the {server} with pid {} ended with {status}", cluster.pid(server));
+    let restarted = match server.role {
+        // Nobody else can bring back a lone monitor, whose directory is ours.
+        Role::Monitor if cluster.servers(Role::Monitor) == [server] => cluster.restart(server),
+        // An archive that has ended by itself has a failing disk, or was told to.
+        Role::Archive if status.code().is_none() => cluster.respawn_archive(server),
+        _ => return false,
+    };
+    restarted.inspect_err(|error| tracing::error!("{error:#}")).is_ok()
 }
 
 /// Writers are paused until the cluster is gone, so no commit is acknowledged behind the archive's back.
-fn stop_losing_nothing(mut cluster: LocalCluster) -> Result<()> {
-    let db = connect_inspector(
-        process::options().timeout(PAUSE_TIMEOUT),
-        &cluster.monitors().to_string(),
-    );
+fn stop_losing_nothing(mut cluster: LocalCluster, pause_timeout: Duration) -> Result<()> {
+    let options = process::options().timeout(pause_timeout);
+    let db = connect_inspector(options, &cluster.monitors().to_string());
     let pause = db.and_then(|db| Pause::new(&db));
-    if let Err(error) = &pause {
-        tracing::warn!("cannot pause the writers, whose last commits may be lost: {error}");
-    }
-    let stopped = cluster.stop_archive();
+    let saved = cluster.stop_archive();
+    // With no monitor, a pause that has lasted until now lasts for ever.
+    cluster.kill_monitors();
+    let has_lasted = pause.as_ref().map_err(Clone::clone).and_then(Pause::confirm);
     cluster.kill_all();
-    stopped
+    saved?;
+    has_lasted.context("the writers could not be paused, so their last commits may not be on disk")
 }

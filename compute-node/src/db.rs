@@ -6,10 +6,12 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::path::Path;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::task::Poll;
 
 use pandora_txn::catalog::{self, StoredTable};
 use pandora_txn::{Attempts, Engine, Footprint};
+use parking_lot::Mutex;
 
 use crate::codec::check_types;
 use crate::nesting;
@@ -28,12 +30,13 @@ use crate::{
 ///
 /// No call waits for longer than [`Options::timeout`] on any one thing.
 #[derive(Clone)]
-pub struct Db(Arc<Inner>);
+pub struct Db(pub(crate) Arc<Inner>);
 
-struct Inner {
+pub(crate) struct Inner {
     engine: Arc<Engine>,
-    /// `None` in the simulator, which drives the engine itself.
-    runtime: Option<Runtime>,
+    /// `None` once it is closed, and in the simulator, which drives the engine itself.
+    pub(crate) runtime: Mutex<Option<Runtime>>,
+    pub(crate) is_closed: AtomicBool,
 }
 
 impl Db {
@@ -46,8 +49,11 @@ impl Db {
     /// Opens the database in the folder at `path`, which is created if there is none. It runs inside this
     /// process, with all its data in memory, and needs no other.
     ///
-    /// A commit returns when it is on disk, unless [`Options::sync_commits`] says otherwise. Dropping the
-    /// last handle puts the rest there. One handle and its clones can have a folder at a time.
+    /// A commit returns when it is on disk, unless [`Options::sync_commits`] says otherwise.
+    /// [`Db::close`] puts the rest there. One handle and its clones can have a folder at a time.
+    ///
+    /// While the folder cannot be written, as on a full disk, writes fail with the cause and reads go on.
+    /// Writes work again as soon as the cause has gone.
     ///
     /// ```
     /// # fn main() -> pandora::Result<()> {
@@ -56,7 +62,7 @@ impl Db {
     /// let db = pandora::Db::open(&path)?;
     /// let stock = db.table::<str, u64>("stock")?;
     /// db.transact(|tx| tx.put(&stock, "apple", &10))?;
-    /// drop(db);
+    /// db.close()?;
     ///
     /// let db = pandora::Db::open(&path)?;
     /// let stock = db.table::<str, u64>("stock")?;
@@ -73,7 +79,11 @@ impl Db {
     }
 
     pub(crate) fn new(engine: Arc<Engine>, runtime: Option<Runtime>) -> Db {
-        Db(Arc::new(Inner { engine, runtime }))
+        Db(Arc::new(Inner {
+            engine,
+            runtime: Mutex::new(runtime),
+            is_closed: AtomicBool::new(false),
+        }))
     }
 
     #[inline]
@@ -210,7 +220,8 @@ impl Db {
     }
 
     /// Waits until every commit that was acknowledged before the call, to any process, is on the disk of
-    /// every archive. It fails with [`Error::Unavailable`] if no archive is current.
+    /// every archive. It fails with [`Error::Unavailable`] if no archive is current. It outlasts the
+    /// time-out only for a disk that is slow, but gets further.
     pub fn sync(&self) -> Result<()> {
         self.block_on(self.sync_async())
     }
@@ -238,7 +249,8 @@ impl Db {
 
     fn successor(&self) -> Result<Option<Db>> {
         self.engine().lane()?;
-        let runtime = self.0.runtime.as_ref().filter(|_| self.engine().is_rolled_back());
+        let runtime = self.0.runtime.lock();
+        let runtime = runtime.as_ref().filter(|_| self.engine().is_rolled_back());
         runtime
             .map(|Runtime { origin: (options, monitors), .. }| options.start(monitors, None))
             .transpose()
@@ -306,8 +318,8 @@ impl Db {
         value_type: String,
     ) -> Result<Table<K, V>> {
         let wanted = catalog::describe(name, key_type, value_type);
-        let table = catalog::create(self.engine(), &wanted).await?;
-        self.await_disk(Footprint::ANY_READ).await.map_err(Error::after_logging)?;
+        let (table, has_written) = catalog::create(self.engine(), &wanted).await?;
+        self.await_disk(Footprint { has_written, ..Footprint::ANY_READ }).await?;
         check_types(&table.info, &wanted)?;
         self.handle(table).await
     }
@@ -375,7 +387,7 @@ impl Db {
     /// [`Db::drop_table`] for async code.
     pub async fn drop_table_async(&self, name: &str) -> Result<()> {
         catalog::drop(self.engine(), name).await?;
-        self.await_disk(Footprint { has_written: true, ..Footprint::ANY_READ }).await
+        self.await_disk(Footprint::ANY_WRITE).await
     }
 
     /// How full the cluster is.

@@ -25,6 +25,7 @@
 #![forbid(unsafe_code)]
 
 mod blocking;
+mod close;
 mod codec;
 mod db;
 #[doc(hidden)]

@@ -35,7 +35,7 @@ impl Db {
     /// [`Db::rename_table`] for async code.
     pub async fn rename_table_async(&self, old: &str, new: &str) -> Result<()> {
         catalog::rename(self.engine(), old, new).await?;
-        self.await_disk(Footprint { has_written: true, ..Footprint::ANY_READ }).await
+        self.await_disk(Footprint::ANY_WRITE).await
     }
 
     /// Replaces the table `old` by one of other types, with the same name, whose rows `convert` makes from its
@@ -43,7 +43,8 @@ impl Db {
     ///
     /// Meanwhile the old table can be read, and writes to it fail. Afterwards its handles fail with
     /// [`Error::NoTable`]. The cluster needs room for both tables. If two rows are given one key, the error
-    /// is [`Error::KeyExists`].
+    /// is [`Error::KeyExists`]. If the process is evicted meanwhile, as after a pause, it is
+    /// [`Error::Unavailable`], and the migration can be run again.
     ///
     /// ```
     /// # fn main() -> pandora::Result<()> {
@@ -116,7 +117,7 @@ impl Db {
             }
         }
         outcome.unwrap_or_else(|panic| resume_unwind(panic))?;
-        self.await_disk(Footprint { has_written: true, ..Footprint::ANY_READ }).await?;
+        self.await_disk(Footprint::ANY_WRITE).await?;
         Ok(self.handle(staged).await?)
     }
 
@@ -140,7 +141,7 @@ impl Db {
             let mut bytes = 0;
             while batch.len() < BATCH_ROWS
                 && bytes < BATCH_BYTES
-                && let Some((key, value)) = scan.next().await?
+                && let Some((key, value)) = scan.next().await.map_err(lost_snapshot)?
             {
                 let row = convert(key, value)?;
                 bytes += row.key.len() + row.value.len();
@@ -151,11 +152,21 @@ impl Db {
             }
             let rows = Vec::from_iter(batch.iter().map(|row| (&row.key[..], &row.value[..])));
             let insert = async |tx: &mut AsyncTx| tx.insert_all(to, &rows).await;
-            if let Some(at) = self.transact_async(insert).await? {
+            if let Some(at) = self.transact_async(insert).await.map_err(lost_copy)? {
                 return Err(Error::key_exists(to.name(), &batch[at].typed_key).into());
             }
         }
     }
+}
+
+/// The caller has taken no snapshot, so this is a migration that was cut short.
+fn lost_snapshot(error: Error) -> Error {
+    if let Error::Expired(_) = error { catalog::interrupted() } else { error }
+}
+
+/// The copy goes with the process's id. That says nothing of the caller's table.
+fn lost_copy(error: Error) -> Error {
+    if let Error::NoTable(_) = error { catalog::interrupted() } else { error }
 }
 
 impl AsyncTx {

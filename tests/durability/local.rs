@@ -11,7 +11,7 @@ use pandora::{Db, Error, Options};
 use super::{count_to, counted, files};
 use crate::support::*;
 
-fn up(dir: &Path, args: &str) -> (Process, String) {
+pub(super) fn up(dir: &Path, args: &str) -> (Process, String) {
     let args = format!("up --dir {} --listen 127.0.0.1:0 --memory 32MiB {args}", dir.display());
     let up = Process::spawn(&mut pandora(&args));
     let address = up.ready();
@@ -89,6 +89,9 @@ fn a_killed_archive_is_started_again() {
     signal(first[0], Signal::KILL);
     eventually("another archive is current", || {
         let status = status();
+        let archives = status["archives"].as_array().unwrap();
+        let has_current = archives.iter().any(|archive| archive["state"] == "current");
+        assert_eq!(status["durable"], has_current, "{status}");
         pids(&status["archives"]) != first && status["durable"] == true
     });
     Db::connect(&address).unwrap().sync().unwrap();

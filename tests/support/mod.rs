@@ -13,7 +13,10 @@ use std::time::{Duration, Instant};
 pub use bank::Bank;
 pub use cluster::{Cluster, pids};
 pub use hosts::{Host, Network};
-pub use process::{Process, flag_of, is_alive, is_stopped, pandora, pandora_under, run, signal};
+pub use process::{
+    Process, flag_of, is_alive, is_stopped, note_for_this_test, pandora, pandora_under, run,
+    signal, this_test,
+};
 pub use rustix::process::Signal;
 pub use shell::Shell;
 

@@ -8,6 +8,8 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use super::{PATIENCE, assert_has, eventually};
 
+const NOTE: &str = "PANDORA_TEST_NOTE";
+
 /// `pandora ARGS`, with nothing taken from the developer's environment.
 pub fn pandora(args: &str) -> Command {
     pandora_under(&[], args)
@@ -24,6 +26,24 @@ pub fn pandora_under(wrapper: &[String], args: &str) -> Command {
     // The kernel then kills it when this test's thread ends, however that happens.
     command.env("PANDORA_PARENT", std::process::id().to_string());
     command
+}
+
+/// The running test once more, in a process of its own under `wrapper`, with a `note` for it.
+pub fn this_test(wrapper: &[&str], note: &str) -> Command {
+    let mut command = Command::new("env");
+    command.args(wrapper).arg(std::env::current_exe().unwrap()).env(NOTE, note);
+    command.args([
+        "--exact",
+        "--include-ignored",
+        "--nocapture",
+        thread::current().name().unwrap(),
+    ]);
+    command
+}
+
+/// In a process of [`this_test`], its note.
+pub fn note_for_this_test() -> Option<String> {
+    std::env::var(NOTE).ok()
 }
 
 /// Runs a command to its end, with `input` on its standard input.

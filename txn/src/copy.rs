@@ -11,7 +11,6 @@ use pandora_control::Epoch;
 use crate::{Conflict, Cursor, Engine, Error, Result, TableId, Tx};
 
 const PAGE_ROWS: usize = 512;
-const PAGE_BYTES: usize = 1 << 20;
 /// The rest after a page that had to be given up.
 const RETRY_AFTER: Duration = Duration::from_millis(1);
 
@@ -22,12 +21,14 @@ pub struct Copier<'a> {
     began_in: Epoch,
     /// How many rows the next page has at most.
     page_rows: usize,
+    /// A page ends with the row that takes its keys and values past this.
+    pub page_bytes: usize,
 }
 
 impl<'a> Copier<'a> {
     /// For a copy that has to show what was logged up to now, which is in `began_in` or before.
     pub fn new(engine: &'a Arc<Engine>, began_in: Epoch) -> Copier<'a> {
-        Copier { engine, began_in, page_rows: PAGE_ROWS }
+        Copier { engine, began_in, page_rows: PAGE_ROWS, page_bytes: 1 << 20 }
     }
 
     /// Shows `visit` the next rows of a table, from the key `from` on, and moves `from` past them.
@@ -64,10 +65,10 @@ impl<'a> Copier<'a> {
         cursor.limit = self.page_rows;
         let mut records = Vec::new();
         let mut bytes = 0;
-        while bytes < PAGE_BYTES
+        while bytes < self.page_bytes
             && let Some(record) = tx.next(&mut cursor).await?
         {
-            bytes += tx.value(record).map_or(0, <[u8]>::len);
+            bytes += tx.key(record).len() + tx.value(record).map_or(0, <[u8]>::len);
             records.push(record);
         }
         // A latch that stays held may be that of a commit which is logged and not yet applied. After

@@ -5,13 +5,17 @@
 
 use std::sync::Arc;
 
+use pandora_control::ProcessId;
+
 use crate::engine::{Membership, Session};
-use crate::{Engine, Result};
+use crate::{Engine, Error, Result, Tx};
 
 /// Keeps every member from writing until it is dropped, or its process is evicted. A process can have
 /// one at a time.
 pub struct Freeze {
     engine: Arc<Engine>,
+    /// The id that it has begun under.
+    process: Option<ProcessId>,
 }
 
 impl Freeze {
@@ -22,11 +26,25 @@ impl Freeze {
         };
         let thawed = |s: &Session, membership: &Membership| (!is_ours(s, membership)).then_some(());
         engine.wait_until("the last pause to end", thawed).await?;
-        let freeze = Freeze { engine: engine.clone() };
+        let mut freeze = Freeze { engine: engine.clone(), process: None };
         engine.request(|requests| requests.freeze = true);
-        let frozen = |s: &Session, membership: &Membership| is_ours(s, membership).then_some(());
-        engine.wait_until("a monitor to pause writers", frozen).await?;
+        let frozen = |s: &Session, membership: &Membership| {
+            is_ours(s, membership).then_some(s.author.process)
+        };
+        freeze.process = Some(engine.wait_until("a monitor to pause writers", frozen).await?);
         Ok(freeze)
+    }
+
+    /// Fails unless nobody has written since it began. An eviction ends it, and makes verbs fail first.
+    pub async fn confirm(&self) -> Result<()> {
+        let mut tx = Tx::begin(&self.engine).await?;
+        tx.probe().await?;
+        if Some(tx.coordinator().session().author.process) != self.process {
+            return Err(Error::Unavailable(
+                "this process was evicted, which ended the pause".into(),
+            ));
+        }
+        Ok(())
     }
 }
 

@@ -14,7 +14,8 @@ const LONGEST_REST: Duration = Duration::from_millis(2);
 
 impl Engine {
     /// Waits until every commit that was acknowledged anywhere before the call is on the disk of every
-    /// archive, of which one at least is current.
+    /// archive, of which one at least is current. The time-out does not end the wait for a disk that is
+    /// slow, but moving.
     pub async fn sync(self: &Arc<Engine>) -> Result<()> {
         let caller = Caller::new(self)?;
         let began = self.now();
@@ -25,8 +26,9 @@ impl Engine {
                 Ok(_) | Err(Error::Conflict(_)) => {}
                 Err(error) => return Err(error),
             }
+            self.require_disk().await?;
             let waited = self.now() - began;
-            if waited > timeout {
+            if waited > timeout && !self.shared.is_disk_moving() {
                 let otherwise = format!("waited {timeout:?} for an archive that is current");
                 return Err(Error::Unavailable(self.shared.explain(None, &otherwise)));
             }
@@ -55,6 +57,7 @@ impl Engine {
             self.ring_neighbour();
         }
 
+        self.shared.hear_receipts(&session, &tx.membership().view, tx.bytes(read));
         let durability = &tx.membership().view.durability;
         let mut answered = ticket;
         let mut is_vouched_for = false;
@@ -77,6 +80,28 @@ impl Engine {
         if is_alone && self.shared.tickets.is_on_disk(footprint.newest) {
             return Ok(());
         }
-        self.sync().await
+        // Reads go on beside a failing disk. All that they can see and it lacks has an unknown outcome.
+        if self.is_disk_failing() {
+            return Ok(());
+        }
+        self.sync().await.or_else(|error| if self.is_disk_failing() { Ok(()) } else { Err(error) })
+    }
+
+    /// Ends all writing, and waits until what has been acknowledged is on disk, if the cluster has ever had
+    /// an archive. A process that has its own is to stop that instead.
+    pub async fn finish_writing(self: &Arc<Engine>, reason: &Error) -> Result<()> {
+        self.lane()?;
+        self.refuse_writes(reason);
+        let deadline = self.now() + self.shared.settings.timeout;
+        while !self.is_settled() {
+            if self.now() > deadline {
+                let otherwise = "the last commits have not ended";
+                return Err(Error::Unavailable(self.shared.explain(None, otherwise)));
+            }
+            self.sleep(LEAST_REST).await?;
+        }
+        let (_, view) = self.membership().await?;
+        let needs_sync = view.durability.changes > 0 && !self.has_own_archive();
+        if needs_sync { self.sync().await } else { Ok(()) }
     }
 }

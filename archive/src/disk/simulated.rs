@@ -116,6 +116,18 @@ impl Simulated {
         state.faults.death = Some(state.counts.operations + nth);
     }
 
+    /// Calls off all faults, and the limit on the files' lengths.
+    pub fn mend(&self) {
+        let mut state = self.0.lock();
+        state.faults = Faults::default();
+        state.capacity_bytes = None;
+    }
+
+    /// The sum of the files' lengths.
+    pub fn used_bytes(&self) -> u64 {
+        self.0.lock().used_bytes()
+    }
+
     /// The totals so far.
     pub fn counts(&self) -> Counts {
         self.0.lock().counts
@@ -160,9 +172,15 @@ impl State {
     /// How long the file may become.
     fn room(&self, inode: Inode) -> u64 {
         let Some(capacity) = self.capacity_bytes else { return u64::MAX };
-        let length = |inode: &Inode| self.files[inode].0.visible().len() as u64;
-        let used: u64 = self.names.visible().values().map(length).sum();
-        length(&inode) + capacity.saturating_sub(used)
+        self.length(inode) + capacity.saturating_sub(self.used_bytes())
+    }
+
+    fn length(&self, inode: Inode) -> u64 {
+        self.files[&inode].0.visible().len() as u64
+    }
+
+    fn used_bytes(&self) -> u64 {
+        self.names.visible().values().map(|&inode| self.length(inode)).sum()
     }
 
     fn count_sync(&mut self) -> io::Result<()> {

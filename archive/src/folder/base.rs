@@ -15,8 +15,6 @@ pub(super) const BLOCK_HEADER_BYTES: usize = 16;
 const BLOCK_BYTES: usize = 256 << 10;
 /// No block of rows is longer: it is written as soon as one row takes it past its usual size.
 pub(super) const MAX_ROW_BLOCK_BYTES: u64 = 2 << 20;
-/// A cut's sync can queue behind the base's, so the base never has much to sync at once.
-const SYNC_EVERY_BYTES: u64 = 4 << 20;
 
 /// A table of a base, and where its blocks are.
 pub(super) struct Section {
@@ -38,9 +36,9 @@ pub struct BaseWriter {
 }
 
 /// A base that is whole on the disk, for [`Folder::commit_base`](super::Folder::commit_base).
-#[derive(Debug)]
 #[must_use = "a base counts only once it is committed"]
 pub struct FinishedBase {
+    pub(super) file: File,
     pub(super) extent: Extent,
     pub(super) index_offset: u64,
     pub(super) highest_table_id: u32,
@@ -88,6 +86,16 @@ impl BaseWriter {
             .try_for_each(|(key, value)| self.add_row(table, key.as_ref(), value.as_ref()))
     }
 
+    /// Writes and syncs the rows so far, if they have come to `bytes` since the last time.
+    pub fn sync_after(&mut self, bytes: usize) -> Result<(), Error> {
+        if self.extent.end - self.synced + self.block.len() as u64 >= bytes as u64 {
+            self.write_rows()?;
+            self.file.sync()?;
+            self.synced = self.extent.end;
+        }
+        Ok(())
+    }
+
     /// Writes the list of tables, and syncs the file.
     pub fn finish(mut self) -> Result<FinishedBase, Error> {
         self.write_rows()?;
@@ -102,7 +110,7 @@ impl BaseWriter {
         self.write_block()?;
         self.file.sync()?;
         let highest_table_id = self.highest_table_id;
-        Ok(FinishedBase { extent: self.extent, index_offset, highest_table_id })
+        Ok(FinishedBase { file: self.file, extent: self.extent, index_offset, highest_table_id })
     }
 
     fn add_row(&mut self, table: u32, key: &[u8], value: &[u8]) -> Result<(), Error> {
@@ -132,10 +140,6 @@ impl BaseWriter {
         };
         self.write_block()?;
         self.sections.get_mut(&table).expect("it was begun").blocks.end = self.extent.end;
-        if self.extent.end - self.synced >= SYNC_EVERY_BYTES {
-            self.file.sync()?;
-            self.synced = self.extent.end;
-        }
         Ok(())
     }
 

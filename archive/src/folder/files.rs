@@ -1,4 +1,5 @@
-//! The disk as a folder uses it: errors name their file, and the first failed change is the last.
+//! The disk as a folder uses it: errors name their file, and once a change has failed, no file that is
+//! open is changed again.
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
@@ -47,6 +48,17 @@ impl Files {
 
     pub fn check_not_stopped(&self) -> Result<(), Error> {
         self.fuse.check()
+    }
+
+    /// Allows changes again, but only through files that are opened from now on.
+    pub fn start_afresh(&mut self) {
+        let old = std::mem::take(&mut self.fuse);
+        old.0.get_or_init(|| "the file was given up".into());
+    }
+
+    /// Fails if the directory is no longer the one at its path.
+    pub fn check_in_place(&self) -> Result<(), Error> {
+        self.disk.sync().map_err(|cause| Error::io("sync", self.dir(), cause))
     }
 
     pub fn list(&self) -> Result<Vec<String>, Error> {
@@ -99,6 +111,10 @@ impl File {
 
     pub fn damaged(&self, offset: u64, why: &'static str) -> Error {
         Error::Damaged { file: self.path.clone(), offset, why }
+    }
+
+    pub fn check_not_stopped(&self) -> Result<(), Error> {
+        self.fuse.check()
     }
 
     pub fn mixed(&self) -> Error {

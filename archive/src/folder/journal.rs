@@ -3,6 +3,11 @@
 //! Before a cut is written, the file is durably long enough for it and for one more header. So no
 //! crash leaves a cut that runs off the end of the file, or a file that ends right after a cut,
 //! and a reader who finds either knows that the file was truncated.
+//!
+//! A large cut is written in pieces, and its header comes with the last. So one that is left unfinished
+//! is no cut at all, and can be trimmed away.
+
+use std::mem;
 
 use super::Position;
 use super::cut::Cut;
@@ -32,6 +37,10 @@ pub(super) struct Journal {
     allocated: u64,
     /// The size of the small cuts since the last large one. As many zeros are written ahead.
     small_bytes: u64,
+    /// How much of the changes of an unfinished cut is on the disk.
+    written: usize,
+    /// False once a write or a sync has failed, after which nothing beyond the extent can be trusted.
+    is_sound: bool,
     header: Vec<u8>,
 }
 
@@ -56,14 +65,75 @@ impl Journal {
     fn new(file: File, extent: Extent, run: u32) -> Journal {
         let length = extent.min_file_bytes();
         let allocated = extent.end;
-        Journal { file, extent, run, length, allocated, small_bytes: 0, header: Vec::new() }
+        let (small_bytes, written, header) = Default::default();
+        Journal {
+            file,
+            extent,
+            run,
+            length,
+            allocated,
+            small_bytes,
+            written,
+            is_sound: true,
+            header,
+        }
     }
 
     pub fn extent(&self) -> Extent {
         self.extent
     }
 
-    pub fn append(&mut self, cut: &mut Cut, position: Position) -> Result<(), Error> {
+    /// The same journal through `files`, unless a change to it has failed.
+    pub fn renew(self, files: &Files) -> Result<Option<Journal>, Error> {
+        if !self.is_sound {
+            return Ok(None);
+        }
+        Ok(Some(Journal { file: self.extent.label.open(files, self.length)?, ..self }))
+    }
+
+    /// Stores up to `max_bytes` more of the changes of a cut, and returns how many are left.
+    pub fn append(
+        &mut self,
+        cut: &mut Cut,
+        position: Position,
+        max_bytes: usize,
+    ) -> Result<usize, Error> {
+        assert!(mem::take(&mut self.is_sound), "a journal that has failed is replaced");
+        let frame_bytes = cut.frame.len() as u64;
+        if self.written == 0 && frame_bytes < SMALL_CUT_BYTES && cut.bytes() <= max_bytes {
+            self.prepare_for_small(frame_bytes, max_bytes as u64)?;
+        } else if self.written == 0 {
+            self.prepare_for_large(frame_bytes)?;
+        }
+        let offset = self.extent.end;
+        assert!(offset + frame_bytes + HEADER_BYTES as u64 <= self.length);
+
+        let left = (cut.bytes() - self.written).saturating_sub(max_bytes);
+        let piece = HEADER_BYTES + self.written..cut.frame.len() - left;
+        if left == 0 {
+            self.fill_in_header(cut, position);
+        }
+        if left == 0 && self.written == 0 {
+            self.file.write_at(offset, &cut.frame)?;
+        } else {
+            self.file.write_at(offset + piece.start as u64, &cut.frame[piece.clone()])?;
+            if left == 0 {
+                self.file.write_at(offset, &cut.frame[..HEADER_BYTES])?;
+            }
+        }
+        self.file.sync()?;
+
+        self.written += piece.len();
+        if left == 0 {
+            self.written = 0;
+            self.extent.end += frame_bytes;
+            self.allocated = self.allocated.max(self.extent.end);
+        }
+        self.is_sound = true;
+        Ok(left)
+    }
+
+    fn fill_in_header(&mut self, cut: &mut Cut, position: Position) {
         let offset = self.extent.end;
         let salt = self.extent.label.salt;
         let (header_room, body) = cut.frame.split_at_mut(HEADER_BYTES);
@@ -76,19 +146,6 @@ impl Journal {
         };
         header.encode(salt, offset, &mut self.header);
         header_room.copy_from_slice(&self.header);
-
-        let frame_bytes = cut.frame.len() as u64;
-        if frame_bytes < SMALL_CUT_BYTES {
-            self.prepare_for_small(frame_bytes)?;
-        } else {
-            self.prepare_for_large(frame_bytes)?;
-        }
-        assert!(offset + frame_bytes + HEADER_BYTES as u64 <= self.length);
-        self.file.write_at(offset, &cut.frame)?;
-        self.file.sync()?;
-        self.extent.end += frame_bytes;
-        self.allocated = self.allocated.max(self.extent.end);
-        Ok(())
     }
 
     /// Gives back the space ahead. That needs no sync, as the file is valid at either length.
@@ -100,13 +157,14 @@ impl Journal {
         self.file.set_length(self.extent.min_file_bytes())
     }
 
-    fn prepare_for_small(&mut self, frame_bytes: u64) -> Result<(), Error> {
+    fn prepare_for_small(&mut self, frame_bytes: u64, max_bytes: u64) -> Result<(), Error> {
         self.small_bytes += frame_bytes;
         let needed = self.extent.min_file_bytes() + frame_bytes;
         if needed <= self.allocated {
             return Ok(());
         }
-        let target = needed + self.small_bytes.clamp(MIN_ZEROS_BYTES, MAX_ZEROS_BYTES);
+        let target =
+            needed + self.small_bytes.min(max_bytes).clamp(MIN_ZEROS_BYTES, MAX_ZEROS_BYTES);
         // In small pieces, or the page cache may use large pages, and write a whole one per cut.
         while self.allocated < target {
             let zeros = &ZEROS[(self.allocated % MIN_ZEROS_BYTES) as usize..];

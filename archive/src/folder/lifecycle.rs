@@ -10,7 +10,7 @@ use super::contents::Contents;
 use super::cut::Cut;
 use super::files::Files;
 use super::journal::Journal;
-use super::label::{Kind, Label};
+use super::label::{Kind, LABEL_BYTES, Label};
 use super::manifest::{History, Identity, Manifest};
 use super::survey;
 use super::tail::{self, LastCut};
@@ -21,8 +21,8 @@ use crate::disk::Disk;
 ///
 /// Nothing is changed until [`set_identity`](Folder::set_identity), [`resume`](Folder::resume) or
 /// [`begin_base`](Folder::begin_base). Once a change has failed, every call that can fail gives
-/// [`Error::Stopped`], and the folder has to be opened again. Dropping it is like a crash of the
-/// process, which loses nothing that was acknowledged.
+/// [`Error::Stopped`], until the folder is opened again or [recovers](Folder::recover). Dropping it is
+/// like a crash of the process, which loses nothing that was acknowledged.
 pub struct Folder {
     files: Files,
     seed: Salt,
@@ -66,6 +66,13 @@ pub struct Sizes {
     pub base_bytes: u64,
     /// The cuts since that base began.
     pub journal_bytes: u64,
+}
+
+impl Sizes {
+    /// Both together.
+    pub fn total_bytes(self) -> u64 {
+        self.base_bytes + self.journal_bytes
+    }
 }
 
 impl Folder {
@@ -183,6 +190,17 @@ impl Folder {
     /// # Panics
     /// Unless the folder was resumed, or a fresh base has begun and was not abandoned.
     pub fn append(&mut self, cut: &mut Cut, position: Position) -> Result<(), Error> {
+        self.append_piece(cut, position, usize::MAX).map(drop)
+    }
+
+    /// The same for up to `max_bytes` of the changes. Returns how many are left, and until that is
+    /// none the cut does not count, and no other may be appended.
+    pub fn append_piece(
+        &mut self,
+        cut: &mut Cut,
+        position: Position,
+        max_bytes: usize,
+    ) -> Result<usize, Error> {
         self.files.check_not_stopped()?;
         let reached = match &self.destination {
             Destination::Contents(_) => self.position(),
@@ -194,11 +212,13 @@ impl Folder {
             return Err(Error::Backwards { dir, reached, offered: position });
         }
         if cut.is_empty() && reached == Some(position) {
-            return Ok(());
+            return Ok(0);
         }
         match &mut self.destination {
             Destination::Contents(journal) => {
-                journal.append(cut, position)?;
+                if let left @ 1.. = journal.append(cut, position, max_bytes)? {
+                    return Ok(left);
+                }
                 let extent = journal.extent();
                 let history = self.history_mut();
                 *history.last_journal() = extent;
@@ -207,13 +227,80 @@ impl Folder {
                 self.has_unrecorded_cuts = true;
             }
             Destination::Fresh { journal, position: reached, highest_table_id } => {
-                journal.append(cut, position)?;
+                if let left @ 1.. = journal.append(cut, position, max_bytes)? {
+                    return Ok(left);
+                }
                 *reached = Some(position);
                 *highest_table_id = cut.highest_table_id.max(*highest_table_id);
             }
             Destination::Undecided | Destination::Hole => unreachable!(),
         }
-        Ok(())
+        Ok(0)
+    }
+
+    /// Lets cuts extend the contents again, if a failure has stopped that. The draft of a base is given
+    /// up, and a journal whose write or sync has failed is never written again: cuts go on in a new one.
+    ///
+    /// # Panics
+    /// If the folder is empty, or a fresh base has begun.
+    pub fn recover(&mut self) -> Result<(), Error> {
+        let extends_contents = matches!(self.destination, Destination::Contents(_));
+        if extends_contents && self.files.check_not_stopped().is_ok() {
+            return Ok(());
+        }
+        self.files.start_afresh();
+        self.draft = None;
+        let last = self.history_mut().last_journal().label;
+        let sound = match mem::replace(&mut self.destination, Destination::Undecided) {
+            Destination::Contents(it) if it.extent().label == last => it.renew(&self.files)?,
+            Destination::Contents(_) | Destination::Undecided => None,
+            Destination::Fresh { .. } | Destination::Hole => panic!("there is a hole"),
+        };
+        self.verify()?;
+        if !self.has_begun_writing {
+            let identity = self.manifest_mut().identity.clone();
+            self.begin_writing(identity)?;
+        }
+        // From here on a failure stops the folder, so no cut goes where the stored manifest does not look.
+        self.destination = Destination::Contents(match sound {
+            Some(journal) => journal,
+            None => self.add_journal()?,
+        });
+        survey::remove_drafts(&self.files, self.history())?;
+        self.store_manifest()?;
+
+        let Manifest { run, history, .. } = self.manifest.as_ref().expect("it has been stored");
+        let history = history.as_ref().expect("the folder is not empty");
+        survey::remove_superseded(&self.files, history)?;
+        let mut earlier = history.journals.iter().filter(|it| it.label == last);
+        let is_replaced = history.journals.last().is_some_and(|it| it.label != last);
+        match earlier.next().filter(|_| is_replaced) {
+            // That cuts off what was written in vain.
+            Some(&extent) => Journal::reopen(&self.files, extent, *run).map(drop),
+            None => Ok(()),
+        }
+    }
+
+    /// Adds an empty journal to the contents, in place of an empty one if there is one to spare.
+    fn add_journal(&mut self) -> Result<Journal, Error> {
+        survey::remove_drafts(&self.files, self.history())?;
+        let label = self.next_label(Kind::Journal);
+        let run = self.manifest_mut().run;
+        let journal = Journal::create(&self.files, label, run)?;
+        self.files.sync()?;
+        self.manifest_mut().next_number += 1;
+        let journals = &mut self.history_mut().journals;
+        if journals.len() > 1 {
+            journals.pop_if(|last| last.end == LABEL_BYTES);
+        }
+        journals.push(journal.extent());
+        Ok(journal)
+    }
+
+    /// Fails unless the folder is still at its path, with all its files. It works after a failure too.
+    pub fn verify(&self) -> Result<(), Error> {
+        self.files.check_in_place()?;
+        self.history().map_or(Ok(()), |history| survey::check_files(&self.files, history))
     }
 
     /// Starts a new journal and the draft of a base, and abandons any earlier draft. Copy the
@@ -256,7 +343,7 @@ impl Folder {
     /// # Panics
     /// If the base was abandoned, or is a fresh one that no cut, not even an empty one, has followed.
     pub fn commit_base(&mut self, base: FinishedBase) -> Result<(), Error> {
-        self.files.check_not_stopped()?;
+        base.file.check_not_stopped()?;
         assert_eq!(self.draft.take(), Some(base.extent.label), "the base was abandoned");
         let mut highest = self.history().map_or(0, |history| history.highest_table_id);
         let (journal, position) = match mem::replace(&mut self.destination, Destination::Hole) {

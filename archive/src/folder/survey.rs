@@ -26,13 +26,17 @@ pub(super) fn inspect(files: &Files) -> Result<Option<Manifest>, Error> {
         check_is_empty(files, &names, has_manifest)?;
         return Ok(None);
     };
-    for extent in manifest.history.iter().flat_map(History::extents) {
-        extent.label.open(files, extent.min_file_bytes())?;
-    }
+    manifest.history.iter().try_for_each(|history| check_files(files, history))?;
     for name in names.iter().filter(|name| Kind::parse(name).is_some()) {
         check_belongs(files, name, &manifest)?;
     }
     Ok(Some(manifest))
+}
+
+/// Fails unless the manifest is there, and each file of the contents, with its label and its length.
+pub(super) fn check_files(files: &Files, history: &History) -> Result<(), Error> {
+    files.open(manifest::NAME)?;
+    history.extents().try_for_each(|it| it.label.open(files, it.min_file_bytes()).map(drop))
 }
 
 fn check_is_empty(files: &Files, names: &[String], has_manifest: bool) -> Result<(), Error> {
@@ -76,9 +80,13 @@ pub(super) fn remove_drafts(files: &Files, history: Option<&History>) -> Result<
     })
 }
 
-/// Removes the files from before the base. The manifest that names that base must be durable.
+/// Removes the files that an earlier manifest named, and `history` does not. Its own must be durable.
 pub(super) fn remove_superseded(files: &Files, history: &History) -> Result<(), Error> {
-    files.remove_all(|name| {
-        Kind::parse(name).is_some_and(|(_, number)| number < history.base.label.number)
-    })
+    let is_superseded = |(kind, number)| {
+        let numbers =
+            history.extents().filter(|it| it.label.kind == kind).map(|it| it.label.number);
+        let mut later = numbers.skip_while(|&named| named < number);
+        later.next().is_some_and(|named| named > number)
+    };
+    files.remove_all(|name| Kind::parse(name).is_some_and(is_superseded))
 }

@@ -163,9 +163,10 @@ impl Log {
         Some((entry, is_on_all))
     }
 
-    /// Adds the WRITE of its receipt, unless that has nothing new to say but the stamp.
+    /// Adds the WRITE of its receipt, unless that has nothing new to say but the stamp. That alone is
+    /// worth saying to a process that may be waiting for the disk, if the disk has moved.
     pub(super) fn write_receipt(&mut self, batch: &mut Batch, by: &Attachment, word: Word) {
-        let Word { stamp, durable, changes, is_current, gives_room } = word;
+        let Word { stamp, durable, changes, is_current, gives_room, has_disk_moved } = word;
         let mut ticket = self.receipt.map_or(0, |last| last.ticket);
         while let Some((answered, _)) =
             self.tickets.pop_front_if(|&mut (_, sweep)| sweep <= durable)
@@ -175,7 +176,9 @@ impl Log {
         let read_to =
             if gives_room { self.read_to } else { self.receipt.map_or(0, |last| last.read_to) };
         let receipt = Receipt { read_to, stamp, ticket, changes, is_current };
+        let may_be_waiting = !gives_room || !self.tickets.is_empty();
         if !self.has_receipt_landed
+            || (may_be_waiting && has_disk_moved)
             || self.receipt.is_none_or(|last| Receipt { stamp, ..last } != receipt)
         {
             let first = self.links.iter().next().expect("a log with no replica is a hole");

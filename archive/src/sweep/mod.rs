@@ -57,6 +57,8 @@ pub(crate) struct Word {
     pub(crate) is_current: bool,
     /// Whether log space that has been read may be used again.
     pub(crate) gives_room: bool,
+    /// Whether the disk has finished a write since the last receipts.
+    pub(crate) has_disk_moved: bool,
 }
 
 #[derive(Default)]

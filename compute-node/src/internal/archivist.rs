@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use pandora_archive::disk::Directory;
 use pandora_archive::folder::Folder;
-use pandora_archive::{Archive, Parting, Phase, Settings, Signals, Threads};
+use pandora_archive::{Archive, Parting, Phase, Settings, Signals, Stop, Threads};
 use pandora_control::{FolderId, Role, Time, host_name};
 use pandora_txn::Engine;
 use parking_lot::Mutex;
@@ -19,6 +19,8 @@ use crate::{Error, Options, Result};
 const REJOIN_AFTER: Duration = Duration::from_millis(20);
 /// How often a stop looks whether the archive is still on its way.
 const WATCH_EVERY: Duration = Duration::from_millis(20);
+/// How long an archive that has been given up gets to end. One that takes longer hangs on its disk.
+const LAST_WAIT: Duration = Duration::from_secs(1);
 /// More would only queue for the spill slot.
 const MAX_LOADERS: usize = 6;
 const IN_PLACE_BYTES: usize = 16 << 10;
@@ -31,7 +33,7 @@ pub fn open_folder(path: &Path) -> Result<Folder> {
     Directory::create(&path).and_then(|disk| Folder::open(Box::new(disk), seed)).map_err(failure)
 }
 
-fn failure(error: pandora_archive::Error) -> Error {
+pub(super) fn failure(error: pandora_archive::Error) -> Error {
     use pandora_archive::Error::*;
     match error {
         Damaged { .. } | Missing { .. } | Mixed { .. } => Error::Corrupt(error.to_string()),
@@ -46,6 +48,7 @@ fn failure(error: pandora_archive::Error) -> Error {
 /// Keeps a folder until it is finished or dropped.
 pub struct Archivist {
     shared: Arc<Shared>,
+    dir: String,
     timeout: Duration,
     thread: Option<JoinHandle<Result<()>>>,
 }
@@ -55,8 +58,6 @@ struct Shared {
     signals: Arc<Signals>,
     /// The engine that the archive has now.
     engine: Mutex<Option<Arc<Engine>>>,
-    /// The program's, if it shares this process.
-    neighbour: Mutex<Option<Arc<Engine>>>,
 }
 
 impl Archivist {
@@ -70,13 +71,13 @@ impl Archivist {
         let unavailable =
             |error: std::io::Error| Error::Unavailable(format!("cannot start an archive: {error}"));
         let new_id = FolderId(runtime::random().map_err(unavailable)?);
-        let loaders = thread::available_parallelism().map_or(1, usize::from).clamp(2, MAX_LOADERS);
+        let is_private = options.chimes.neighbour.is_some();
         // No other process can be held up.
-        let in_place_bytes = if options.chimes.neighbour.is_some() { IN_PLACE_BYTES } else { 0 };
+        let in_place_bytes = if is_private { IN_PLACE_BYTES } else { 0 };
+        let usual = Settings::new(host_name(), new_id);
         let settings =
-            Settings { is_forced, loaders, in_place_bytes, ..Settings::new(host_name(), new_id) };
-        let workers = Threads::start(|engine, task| runtime::block_on(engine.any_lane(), task))
-            .map_err(unavailable)?;
+            Settings { is_forced, is_private, loaders: loaders(), in_place_bytes, ..usual };
+        let dir = folder.path().display().to_string();
         options.role = Role::Archive;
         options.sync_commits = None;
         // It reads each row once, but goes down the trees often.
@@ -85,17 +86,17 @@ impl Archivist {
         let shared = Arc::<Shared>::default();
         let kept = shared.clone();
         let keep = move || {
-            let archive = Archive::new(folder, settings, Box::new(workers), kept.signals.clone());
+            let archive = Archive::new(folder, settings, Box::new(workers()), kept.signals.clone());
             let served = kept.serve(&archive, &monitors, &options);
             let outcome = served.and(archive.close().map_err(failure));
-            kept.signals.set_phase(Phase::Ended(outcome.as_ref().err().map(ToString::to_string)));
+            kept.signals.set_phase(Phase::Ended(outcome.as_ref().err().map(cause_of)));
             outcome
         };
         let thread = thread::Builder::new()
             .name("pandora-archive".into())
             .spawn(keep)
             .map_err(unavailable)?;
-        Ok(Archivist { shared, timeout, thread: Some(thread) })
+        Ok(Archivist { shared, dir, timeout, thread: Some(thread) })
     }
 
     /// What the archive is doing.
@@ -103,36 +104,65 @@ impl Archivist {
         &self.shared.signals
     }
 
-    /// Has `engine` told of the archive's failure, so that its errors can name the cause.
+    /// Lets `engine` write only while the archive can.
     pub(crate) fn set_neighbour(&self, engine: &Arc<Engine>) {
-        *self.shared.neighbour.lock() = Some(engine.clone());
+        engine.depend_on(self.signals().disk.clone());
     }
 
-    /// Puts on disk all that has been acknowledged, unless the archive has failed or the cluster does not
-    /// answer, and closes the folder.
+    /// Puts on disk all that has been acknowledged, for as long as that takes, and closes the folder. It
+    /// fails, and says what is lost, if the archive has failed or gets no further within the time-out.
     pub fn finish(mut self) -> Result<()> {
         self.stop()
     }
 
     fn stop(&mut self) -> Result<()> {
         let Some(thread) = self.thread.take() else { return Ok(()) };
-        let signals = self.signals();
-        signals.stop();
-        let deadline = Time::real() + self.timeout;
+        let signals = &self.shared.signals;
+        let has_ended = |phase: &Phase| matches!(phase, Phase::Ended(_)) || thread.is_finished();
         let mut phase = signals.phase();
-        while !matches!(phase, Phase::Ended(_)) && !thread.is_finished() {
-            if let Some(engine) = &*self.shared.engine.lock() {
-                engine.chime().ring();
-                if Time::real() > deadline {
-                    engine.shut("the cluster has not answered within the time-out");
-                } else if !matches!(phase, Phase::Current | Phase::Copying) {
-                    engine.shut("it was stopped");
-                }
-            }
+        // What it has refused or failed to do before it had a folder to keep is an error of its own kind.
+        if has_ended(&phase) && !signals.has_counted() {
+            return thread.join().unwrap_or_else(|_| Err(panicked()));
+        }
+
+        let mut stop = Stop::begin(signals.clone(), self.dir.clone(), self.timeout, Time::real());
+        while !has_ended(&phase) && stop.is_getting_on(Time::real()) {
+            self.shared.engine.lock().iter().for_each(|engine| engine.chime().ring());
             phase = signals.next_phase(&phase, WATCH_EVERY);
         }
-        thread.join().unwrap_or_else(|_| Err(Error::Unavailable("the archive has panicked".into())))
+        if has_ended(&phase) {
+            let ending = thread.join().unwrap_or_else(|_| Err(panicked()));
+            return stop
+                .outcome(ending.err().as_ref().map(cause_of), Time::real())
+                .map_err(failure);
+        }
+
+        let outcome = stop.outcome(None, Time::real()).map_err(failure);
+        let deadline = Time::real() + LAST_WAIT;
+        while !has_ended(&phase) && Time::real() < deadline {
+            self.shared.engine.lock().iter().for_each(|engine| engine.shut("it was given up"));
+            phase = signals.next_phase(&phase, WATCH_EVERY);
+        }
+        outcome
     }
+}
+
+/// How many tasks load a cluster at once.
+pub(super) fn loaders() -> usize {
+    thread::available_parallelism().map_or(1, usize::from).clamp(2, MAX_LOADERS)
+}
+
+pub(super) fn workers() -> Threads {
+    Threads::new(|engine, task| runtime::block_on(engine.any_lane(), task))
+}
+
+fn panicked() -> Error {
+    Error::Unavailable("the archive has panicked".into())
+}
+
+/// An error's message, to go inside another's.
+fn cause_of(error: &Error) -> String {
+    if let Error::Unavailable(cause) = error { cause.clone() } else { error.to_string() }
 }
 
 impl Shared {
@@ -142,23 +172,15 @@ impl Shared {
             let (engine, _runtime) =
                 started.map_err(|error| Error::Unavailable(error.to_string()))?;
             *self.engine.lock() = Some(engine.clone());
-            match runtime::block_on(engine.any_lane(), archive.serve(&engine)) {
-                Ok(Parting::Drained) => return Ok(()),
-                Ok(Parting::Undrained(why)) => {
-                    return Err(Error::Unavailable(format!(
-                        "the last commits may not be on disk: {why}"
-                    )));
+            let parting = runtime::block_on(engine.any_lane(), archive.serve(&engine));
+            // This comes before the archive leaves, which is what makes calls fail.
+            let parting = parting.inspect_err(|error| self.signals.disk.give_up(error.to_string()));
+            match parting.map_err(failure)? {
+                Parting::Stopped => return Ok(()),
+                Parting::Interrupted(why) if self.signals.is_stopping() => {
+                    return Err(Error::Unavailable(why));
                 }
-                Ok(Parting::Interrupted(_)) if self.signals.is_stopping() => return Ok(()),
-                Ok(Parting::Interrupted(why)) => self.signals.set_phase(Phase::Waiting(why)),
-                Err(error) => {
-                    // This comes before the archive leaves, which is what makes calls fail.
-                    self.neighbour
-                        .lock()
-                        .iter()
-                        .for_each(|engine| engine.set_archive_trouble(error.to_string()));
-                    return Err(failure(error));
-                }
+                Parting::Interrupted(why) => self.signals.set_phase(Phase::Waiting(why)),
             }
             thread::sleep(REJOIN_AFTER);
         }
@@ -168,7 +190,7 @@ impl Shared {
 impl Drop for Archivist {
     fn drop(&mut self) {
         if let Err(error) = self.stop() {
-            tracing::error!(%error, "the archive has failed");
+            tracing::error!("{error}");
         }
     }
 }

@@ -9,14 +9,19 @@ pub type RawTable = Table<[u8], [u8]>;
 
 /// Keeps every member from writing, while it lives.
 pub struct Pause {
-    _freeze: Freeze,
-    _db: Db,
+    freeze: Freeze,
+    db: Db,
 }
 
 impl Pause {
     /// Waits until all writes have stopped.
     pub fn new(db: &Db) -> Result<Pause> {
-        Ok(Pause { _freeze: db.block_on(Freeze::new(db.engine()))?, _db: db.clone() })
+        Ok(Pause { freeze: db.block_on(Freeze::new(db.engine()))?, db: db.clone() })
+    }
+
+    /// Fails unless it has lasted until now. It needs no monitor.
+    pub fn confirm(&self) -> Result<()> {
+        self.db.block_on(self.freeze.confirm())
     }
 }
 

@@ -16,7 +16,7 @@ pub use cluster::{Cluster, Shape};
 pub(crate) use embedded::Embedded;
 use pandora_control::Role;
 use pandora_txn::Engine;
-pub use pandora_txn::catalog::describe as table_info;
+pub use pandora_txn::catalog::{describe as table_info, staging_lost};
 pub use pandora_txn::{CheckReport, Occupancy};
 pub use rebuilder::Rebuilder;
 

@@ -102,6 +102,14 @@ impl Runtime {
             Some(Runner::spawn("pandora-member", member, None, options.secret.clone(), bell)?);
         Ok((engine, runtime))
     }
+
+    /// Like dropping it, but says whether its own archive, if it has one, has put all on disk.
+    pub(crate) fn close(mut self) -> crate::Result<()> {
+        let mut embedded = self.embedded.take();
+        drop(self);
+        let archivist = embedded.as_mut().and_then(|it| it.archivist.take());
+        archivist.map_or(Ok(()), |archivist| archivist.finish())
+    }
 }
 
 pub(crate) fn random() -> io::Result<u64> {

@@ -163,3 +163,24 @@ fn a_lookup_that_a_failed_call_has_left_pending_hides_no_change_from_a_scan() {
     db.transact(|tx| tx.delete(&table, "k").and(tx.put(&table, "l", &0))).unwrap();
     assert!(matches!(tx.commit(), Err(Error::Conflict(_))));
 }
+
+/// Kept side by side, the values would be more than a transaction can hold.
+#[test]
+fn a_key_can_be_written_any_number_of_times_in_one_transaction() {
+    let db = Db::embedded().unwrap();
+    let table = db.table::<u32, [u8]>("values").unwrap();
+    let mut value = vec![0; 1 << 20];
+    let mut tx = db.begin().unwrap();
+    for round in 0..3200_u32 {
+        value[..4].copy_from_slice(&round.to_le_bytes());
+        tx.put(&table, &0, &value[..]).unwrap();
+        tx.put(&table, &(1 + round), &round.to_le_bytes()[..]).unwrap();
+    }
+    tx.commit().unwrap();
+    let rows = crate::harness::rows(&db, &table);
+    assert!(rows[0].1 == value);
+    assert!(
+        rows[1..].iter().all(|(key, value)| *value == (key - 1).to_le_bytes())
+            && rows.len() == 3201
+    );
+}

@@ -221,6 +221,11 @@ bugs! {
             OLD",
     }
 
+    // Migrations.
+    "seal-outlives-barrier" by COMPUTE => {
+        "txn/src/tx/carry.rs": "self.sealed_trees.clear();" => "if !BUG { OLD }",
+    }
+
     // An operator's actions.
     "stop-with-last-copy" by OPERATOR => {
         "recovery/src/leader/drains.rs": "drain.is_stuck && drain.last == 0" =>
@@ -272,6 +277,24 @@ bugs! {
     "base-counts-too-early" by DURABILITY => {
         "archive/src/bases.rs": "board.durable.get() >= covering_sweep" =>
             "OLD || (BUG && board.durable.get() > 0)",
+    }
+    "stop-abandons-first-base" by DURABILITY => {
+        "archive/src/service.rs": "self.last_sweep.get_or_insert(self.latest.sweep + 1);" => "OLD
+            if BUG && !self.board.base_counts.get() {
+                self.term.archive.signals.note_all_saved();
+                return Err(Setback::Passing(String::new()));
+            }",
+    }
+    "stop-ignores-failed-write" by DURABILITY => {
+        "archive/src/service.rs": "has_failed && self.scribe.lag().commits > 0" => "OLD && !BUG",
+    }
+    "close-leaves-folder-large" by DURABILITY => {
+        "archive/src/bases.rs": "exceeds_bound(term, sizes, archive.settings.allowance_bytes / CLOSING_DIVISOR).await?" =>
+            "!BUG && OLD",
+    }
+    "writes-are-unbounded" by DURABILITY => {
+        "archive/src/scribe.rs": "let max_bytes = archive.pace.piece_bytes();" =>
+            "let max_bytes = if BUG { usize::MAX } else { archive.pace.piece_bytes() };",
     }
     "load-from-stale-archive" by DURABILITY, lead 470 => {
         "recovery/src/leader/load.rs": "if !missing.is_empty() && !is_forced" =>

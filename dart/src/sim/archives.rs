@@ -1,26 +1,24 @@
 //! Simulated archives: the shipped one, on a disk that is slow, fails, and loses what was not synced.
 
 use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
-use std::future::poll_fn;
-use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::task::Poll;
 use std::time::Duration;
 
 use fastrand::Rng;
 use pandora_archive::disk::Simulated;
 use pandora_archive::folder::Folder;
-use pandora_archive::{
-    Archive, Error, Job, Parting, Phase, Queue, Settings, Signals, Task, Workers,
-};
-use pandora_control::{Durability, FolderId, Role, Time};
-use pandora_txn::{Chime, Engine, SyncCommits};
+use pandora_archive::{Archive, Error, Parting, Phase, Queue, Settings, Signals, Stop};
+use pandora_control::{ClusterId, Durability, FolderId, Role, Time};
+use pandora_txn::{Chimes, SyncCommits};
 
-use super::compute::Handle;
+use super::disk_jobs::{Queues, SimWorkers};
 use super::workload::Verdict;
 use super::world::{self, Pid, World};
+
+/// How long an archive waits for any one thing. A load is many transactions, and each time-out would start
+/// it again.
+const TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A machine with a disk, and the archive that runs there, if one does.
 pub(super) struct Site {
@@ -35,74 +33,17 @@ pub(super) struct Site {
     pub(super) is_failing: bool,
     /// How many bases earlier archives have written here.
     earlier_bases: u64,
-}
-
-/// The jobs that wait for the disk.
-#[derive(Default)]
-pub(super) struct Queues {
-    jobs: [RefCell<VecDeque<Job>>; 2],
-    chimes: [Chime; 2],
-    /// The tasks that have yet to begin, and what rings for them.
-    tasks: RefCell<Vec<Task>>,
-    task_chime: Chime,
-    /// No job runs before then.
-    pub(super) stalled_until: Cell<Time>,
-    /// Whether a job has run since the folder was last judged.
-    pub(super) has_run: Cell<bool>,
-}
-
-struct SimWorkers(Rc<Queues>);
-
-impl Workers for SimWorkers {
-    fn submit(&self, queue: Queue, job: Job) {
-        self.0.jobs[queue as usize].borrow_mut().push_back(job);
-        self.0.chimes[queue as usize].ring();
-    }
-
-    fn is_idle(&self, queue: Queue) -> bool {
-        // The caller is about to write.
-        self.0.has_run.set(true);
-        self.0.jobs[queue as usize].borrow().is_empty()
-    }
-
-    fn spawn(&self, _: &Arc<Engine>, task: Task) {
-        self.0.tasks.borrow_mut().push(task);
-        self.0.task_chime.ring();
-    }
-}
-
-impl Queues {
-    fn run_next(&self, queue: Queue) {
-        let job = self.jobs[queue as usize].borrow_mut().pop_front();
-        job.into_iter().for_each(|job| job());
-        self.has_run.update(|has_run| has_run || queue == Queue::Journal);
-    }
-
-    /// Runs all tasks side by side. They die with their process.
-    async fn run_tasks(self: Rc<Queues>) {
-        let mut running = Vec::new();
-        poll_fn(|cx| {
-            while pin!(self.task_chime.heard()).poll(cx).is_ready() {
-                running.append(&mut self.tasks.borrow_mut());
-            }
-            running.retain_mut(|task: &mut Task| task.as_mut().poll(cx).is_pending());
-            Poll::Pending
-        })
-        .await
-    }
-
-    async fn work(self: Rc<Queues>, queue: Queue, handle: Handle, mut rng: Rng) {
-        let usual = Duration::from_micros([50, 500, 4000][rng.usize(..3)]);
-        loop {
-            while self.jobs[queue as usize].borrow().is_empty() {
-                self.chimes[queue as usize].heard().await;
-            }
-            handle
-                .sleep(usual.mul_f32(rng.f32()) + (self.stalled_until.get() - handle.clock.now()))
-                .await;
-            self.run_next(queue);
-        }
-    }
+    /// Its chimes, which have a neighbour if it belongs to one program.
+    pub(super) chimes: Chimes,
+    /// The cluster that the archive has joined, and its allowance.
+    cluster: Rc<Cell<Option<ClusterId>>>,
+    pub(super) allowance_bytes: u64,
+    /// The size of the folder when it was last closed.
+    pub(super) closed_bytes: u64,
+    /// The stop that is under way, and when it began.
+    stop: Option<(Stop, Time)>,
+    /// Set from a stop that succeeds until the folder is judged: its cluster, and when it began.
+    pub(super) vouched_for: Option<(ClusterId, Time)>,
 }
 
 impl Site {
@@ -116,6 +57,12 @@ impl Site {
             ending: Rc::default(),
             is_failing: false,
             earlier_bases: 0,
+            chimes: Chimes::default(),
+            cluster: Rc::default(),
+            allowance_bytes: 0,
+            closed_bytes: 0,
+            stop: None,
+            vouched_for: None,
         }
     }
 
@@ -147,7 +94,24 @@ impl Site {
         self.queues = Rc::default();
         self.signals = Arc::default();
         self.ending = Rc::default();
+        self.stop = None;
         self.is_failing = false;
+    }
+
+    /// Why the archive has ended, if it has and that was an error.
+    pub(super) fn failure(&self) -> Option<String> {
+        self.ending.borrow().as_ref()?.as_ref().err().map(Error::to_string)
+    }
+
+    /// Lets the jobs end, and closes the folder of an archive that has ended.
+    fn close(&mut self) -> Result<(), Error> {
+        for queue in [Queue::Base, Queue::Journal] {
+            while self.queues.run_next(queue).is_some() {}
+        }
+        let closed =
+            self.archive.take().and_then(Rc::into_inner).expect("its task has ended").close();
+        self.closed_bytes = self.disk.used_bytes();
+        closed
     }
 }
 
@@ -162,18 +126,16 @@ impl World {
     /// Starts each archive that does not run, as its operator would.
     pub(super) fn tend_archives(&mut self) -> Verdict {
         for index in 0..self.sites.len() {
+            self.watch_stop(index)?;
             let site = &mut self.sites[index];
-            let has_failed =
-                matches!(*site.ending.borrow(), Some(Err(_))) || site.signals.is_stopping();
+            let has_failed = site.failure().is_some();
             if let Some(ending) = site.ending.take() {
                 let pid = site.pid.expect("it has run");
                 self.note(format_args!("{} ends: {ending:?}", self.name(pid)));
                 ending.err().map_or(Ok(()), |error| self.heed_failure(index, error))?;
                 self.leave(pid);
                 if has_failed {
-                    let loses_power = self.rng.bool();
-                    self.kill(pid, false);
-                    self.sites[index].crash(loses_power, &mut self.rng);
+                    self.end_archive(index);
                 }
             }
             // During an outage nobody answers a farewell, and a real process soon gives up on it.
@@ -187,13 +149,55 @@ impl World {
             let is_dead = site.pid.is_none_or(|pid| !self.processes.contains_key(&pid));
             // One that is late shows whether the others wait for it.
             if is_dead && (self.is_healed || self.rng.u8(..3) == 0) {
-                if site.signals.is_stopping() || self.rng.bool() {
+                let is_mid_job = site.queues.bytes_per_s.get().is_some();
+                if site.signals.is_stopping() || is_mid_job || self.rng.bool() {
                     site.crash(self.rng.bool(), &mut self.rng);
                 }
                 self.start_archive(index)?;
             }
         }
         Ok(())
+    }
+
+    /// Ends the process of an archive, and perhaps its machine.
+    fn end_archive(&mut self, index: usize) {
+        self.sites[index].pid.into_iter().for_each(|pid| self.kill(pid, false));
+        self.sites[index].crash(self.rng.bool(), &mut self.rng);
+    }
+
+    /// Gives an archive its first signal.
+    pub(super) fn stop_archive(&mut self, index: usize) {
+        let now = self.now();
+        let site = &mut self.sites[index];
+        let begin = || Stop::begin(site.signals.clone(), format!("site-{index}"), TIMEOUT, now);
+        site.stop.get_or_insert_with(|| (begin(), now));
+        site.chimes.own.ring();
+        site.pid.into_iter().for_each(|pid| self.wake(pid, now));
+    }
+
+    /// Does for a stop what the archive's process would. Returns its outcome, once it has one.
+    pub(super) fn watch_stop(&mut self, index: usize) -> Result<Option<Result<(), Error>>, String> {
+        let now = self.now();
+        let site = &mut self.sites[index];
+        let runs = site.pid.is_some_and(|pid| self.processes.contains_key(&pid));
+        let is_over = |(stop, _): &mut (Stop, Time)| {
+            site.ending.borrow().is_some() || (runs && !stop.is_getting_on(now))
+        };
+        let Some((stop, began)) = site.stop.take_if(is_over) else { return Ok(None) };
+        let (why, error) = match site.ending.take().map(|ending| (ending, site.close())) {
+            Some((Err(error), _) | (Ok(Parting::Stopped), Err(error))) => {
+                (Some(error.to_string()), Some(error))
+            }
+            Some((Ok(Parting::Interrupted(why)), _)) => (Some(why), None),
+            Some((Ok(Parting::Stopped), Ok(()))) | None => (None, None),
+        };
+        let outcome = stop.outcome(why, now);
+        site.vouched_for = site.cluster.get().filter(|_| outcome.is_ok()).map(|it| (it, began));
+        self.note(format_args!("the stop of site-{index} ends: {outcome:?}"));
+        self.account.archive_stops[usize::from(outcome.is_err())] += 1;
+        error.map_or(Ok(()), |error| self.heed_failure(index, error))?;
+        self.end_archive(index);
+        Ok(Some(outcome))
     }
 
     fn heed_failure(&mut self, index: usize, error: Error) -> Verdict {
@@ -219,11 +223,15 @@ impl World {
         if site.archive.is_none() {
             let folder = Folder::open(Box::new(site.disk.clone()), rng.u64(..));
             let folder = folder.map_err(|error| format!("a folder does not open: {error}"))?;
+            let is_private = site.chimes.neighbour.is_some();
+            site.allowance_bytes = [0, 2 << 10, 32 << 10, 1 << 20][rng.usize(..4)];
             let settings = Settings {
-                journal_allowance_bytes: [0, 2 << 10, 1 << 20][rng.usize(..3)],
-                max_backlog_bytes: [1 << 10, 1 << 20][rng.usize(..2)],
+                is_private,
+                allowance_bytes: site.allowance_bytes,
+                piece_bytes: 128..=[128, 1 << 10, 4 << 10][rng.usize(..3)],
+                piece_time: self.config.link_patience / 5,
                 busy_rest: Duration::from_micros([200, 2000, 5000][rng.usize(..3)]),
-                in_place_bytes: [0, 0, 1 << 10][rng.usize(..3)],
+                in_place_bytes: if is_private || rng.u8(..3) == 0 { 1 << 10 } else { 0 },
                 ..Settings::new(format!("site-{index}"), FolderId(rng.u64(..)))
             };
             let workers = Box::new(SimWorkers(site.queues.clone()));
@@ -233,16 +241,29 @@ impl World {
         site.signals.set_phase(Phase::Starting);
         let archive = site.archive.clone().expect("it was just made");
         let queues = site.queues.clone();
+        let (disk, chimes) = (site.disk.clone(), site.chimes.clone());
         let ending = site.ending.clone();
+        site.cluster = Rc::default();
+        let cluster = site.cluster.clone();
 
-        // A load is many transactions, and each time-out would start it again.
-        let timeout = std::mem::replace(&mut self.config.timeout, Duration::from_secs(2));
-        let (pid, compute) = self.start_member(Role::Archive, SyncCommits::No);
+        let timeout = std::mem::replace(&mut self.config.timeout, TIMEOUT);
+        let (pid, compute) = self.start_neighbour(Role::Archive, SyncCommits::No, chimes);
         for queue in [Queue::Journal, Queue::Base] {
-            compute.spawn(queues.clone().work(queue, compute.handle.clone(), rng.fork()));
+            compute.spawn(queues.clone().work(
+                queue,
+                disk.clone(),
+                compute.handle.clone(),
+                rng.fork(),
+            ));
         }
-        queues.tasks.take();
+        queues.forget_tasks();
         compute.spawn(queues.run_tasks());
+        let engine = compute.handle.engine.clone();
+        compute.spawn(async move {
+            while cluster.get().is_none() && !engine.is_shut() {
+                cluster.set(engine.membership().await.ok().map(|(_, view)| view.cluster));
+            }
+        });
         let engine = compute.handle.engine.clone();
         compute.spawn(async move {
             let outcome = archive.serve(&engine).await;

@@ -15,7 +15,7 @@ use pandora::internal::{Member, simulated};
 use pandora_control::{Applicant, Event, Role as MemberRole, Time, Token};
 use pandora_rdma::Readiness;
 use pandora_txn::object::Version;
-use pandora_txn::{Engine, Host, Lane, Moved, Settings, SyncCommits};
+use pandora_txn::{Chimes, Engine, Host, Lane, Moved, Settings, SyncCommits};
 
 use super::world::{Pid, Role, World};
 
@@ -130,6 +130,11 @@ impl Compute {
         self.tasks.is_empty()
     }
 
+    /// Whether a task has been woken, and has yet to run.
+    pub(super) fn has_ready_task(&self) -> bool {
+        self.tasks.iter().any(|task| task.ready.0.load(Relaxed))
+    }
+
     /// Leaves the cluster at once, with whatever is still in flight.
     pub(super) fn leave(&mut self) {
         self.tasks.clear();
@@ -194,9 +199,8 @@ impl Compute {
             self.driver_due = self.handle.engine.tend(&mut self.driver_sources);
         }
         wake = wake.min(self.driver_due);
-        let is_ready = self.tasks.iter().any(|task| task.ready.0.load(Relaxed));
         let is_alerted = host.driver_alerted.load(Relaxed) || host.member_alerted.load(Relaxed);
-        (if is_ready || is_alerted { now } else { wake }, finished)
+        (if self.has_ready_task() || is_alerted { now } else { wake }, finished)
     }
 }
 
@@ -219,6 +223,16 @@ impl World {
         &mut self,
         role: MemberRole,
         sync_commits: SyncCommits,
+    ) -> (Pid, &mut Compute) {
+        self.start_neighbour(role, sync_commits, Chimes::default())
+    }
+
+    /// The same for a program or an archive that share a process, and so ring each other's `chimes`.
+    pub(super) fn start_neighbour(
+        &mut self,
+        role: MemberRole,
+        sync_commits: SyncCommits,
+        chimes: Chimes,
     ) -> (Pid, &mut Compute) {
         let pid = self.next_pid();
         // Clocks are alike, or milliseconds apart, or days.
@@ -249,7 +263,7 @@ impl World {
             cache_bytes,
             stall_on_dead_owner,
             sync_commits,
-            chimes: Default::default(),
+            chimes,
             first_stamp: Version(first_stamp),
             forks: &NO_FORKS,
             advise_table: |_| (),

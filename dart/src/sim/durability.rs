@@ -2,7 +2,7 @@
 
 use super::archives::{Site, after_power_cut};
 use super::run::Run;
-use super::workload::{Verdict, audit_folder, judge_folder};
+use super::workload::{Verdict, audit_folder, judge_folder, judge_stop};
 
 impl Run {
     /// Starts one more archive, and waits until it is current.
@@ -32,6 +32,12 @@ impl Run {
         if lives.clusters.borrow().len() < world.reboot.lives.len() {
             lives.clusters.replace(world.reboot.lives.clone());
         }
+        for site in &mut self.world.sites {
+            if let Some((cluster, began)) = site.vouched_for.take() {
+                judge_stop(&site.after_power_cut(began.0)?, &self.ledger, cluster, began)?;
+            }
+        }
+        let world = &self.world;
         let has_run = |site: &Site| site.queues.has_run.take();
         let written = Vec::from_iter(world.sites.iter().map(has_run));
         if !lives.has_synced.take() && !written.contains(&true) {

@@ -62,6 +62,8 @@ pub(super) enum Fault {
     /// It gets its first signal.
     StopArchive,
     StallDisk,
+    /// From now on it writes few bytes a second.
+    SlowDisk,
     /// A write or a sync fails soon.
     FailDisk,
 }
@@ -89,7 +91,7 @@ impl World {
             .mul_f32(self.rng.f32() * [0.5, 3.0, 3.0, 7.0][self.rng.usize(..4)])
     }
 
-    fn pause(&mut self, pid: Pid, spell: Duration) {
+    pub(super) fn pause(&mut self, pid: Pid, spell: Duration) {
         self.processes.get_mut(&pid).expect("it was chosen").paused = true;
         self.after(spell, Action::Resume(pid));
     }
@@ -136,7 +138,9 @@ impl World {
                 let archive = self.any_archive()?;
                 return self.strike(*fault, Some(archive));
             }
-            Fault::StopArchive | Fault::StallDisk | Fault::FailDisk => self.any_archive()?,
+            Fault::StopArchive | Fault::StallDisk | Fault::SlowDisk | Fault::FailDisk => {
+                self.any_archive()?
+            }
             Fault::Rollback => self.leader()?,
             Fault::PowerCut | Fault::LoseNodes => self.any(is_node)?,
             Fault::AbandonLeader if self.config.monitors == 1 => return None,
@@ -245,11 +249,16 @@ impl World {
             Fault::LoseNodes => self.lose_nodes(vanishes),
             Fault::Rollback => self.command_rollback(victim, false),
             Fault::ToArchive(_) => unreachable!("it has been aimed"),
-            Fault::StopArchive | Fault::StallDisk | Fault::FailDisk => {
+            Fault::StopArchive => {
+                self.stop_archive(self.sites.iter().position(|site| site.pid == Some(victim))?);
+            }
+            Fault::StallDisk | Fault::SlowDisk | Fault::FailDisk => {
                 let now = self.now();
                 let site = self.sites.iter_mut().find(|site| site.pid == Some(victim))?;
                 match fault {
-                    Fault::StopArchive => site.signals.stop(),
+                    Fault::SlowDisk => {
+                        site.queues.bytes_per_s.set(Some(self.rng.u64(200_000..2_000_000)))
+                    }
                     // It may be for long enough to get the archive evicted.
                     Fault::StallDisk => {
                         site.queues.stalled_until.set(now + spell * self.rng.u32(1..5))
@@ -280,7 +289,11 @@ impl World {
         self.cuts.clear();
         self.ensemble.hiccup = false;
         // A disk that has yet to fail is mended by a restart.
-        self.sites.iter().filter(|site| site.is_failing).for_each(|site| site.signals.stop());
+        for index in 0..self.sites.len() {
+            if self.sites[index].is_failing {
+                self.stop_archive(index);
+            }
+        }
         self.find(|process| process.paused)
             .into_iter()
             .for_each(|pid| self.after(Duration::ZERO, Action::Resume(pid)));

@@ -10,6 +10,7 @@ mod census;
 mod compute;
 mod config;
 mod connections;
+mod disk_jobs;
 mod durability;
 mod faults;
 mod links;
@@ -24,6 +25,7 @@ mod store;
 mod sweep;
 #[cfg(test)]
 mod tests;
+mod visits;
 mod workload;
 mod world;
 

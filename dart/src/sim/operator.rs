@@ -26,6 +26,8 @@ pub(super) struct Account {
     /// The nodes that have crashed, or were removed while they had replicas.
     casualties: BTreeSet<Pid>,
     pub(super) stops: u64,
+    /// How many stops of archives have succeeded, and how many have failed.
+    pub(super) archive_stops: [u64; 2],
     pub(super) partitions_given_back: u64,
     /// How many barriers have moved a primary.
     pub(super) primary_moves: u64,

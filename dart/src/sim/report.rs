@@ -45,6 +45,16 @@ pub struct Tally {
     pub bases: u64,
     /// Times that a folder was judged as a power cut would have left it.
     pub cuts_judged: u64,
+    /// Migrations that succeeded.
+    pub migrations: u64,
+    /// Stops of an archive that succeeded, and were judged.
+    pub archive_stops: u64,
+    /// Those that reported a loss.
+    pub failed_archive_stops: u64,
+    /// Times that a folder was opened for a short visit.
+    pub visits: u64,
+    /// Writes that a failing disk refused.
+    pub refused_writes: u64,
     /// Virtual time.
     pub virtual_ms: u64,
 }
@@ -68,6 +78,11 @@ impl AddAssign for Tally {
         self.loads += other.loads;
         self.bases += other.bases;
         self.cuts_judged += other.cuts_judged;
+        self.migrations += other.migrations;
+        self.archive_stops += other.archive_stops;
+        self.failed_archive_stops += other.failed_archive_stops;
+        self.visits += other.visits;
+        self.refused_writes += other.refused_writes;
         self.virtual_ms += other.virtual_ms;
     }
 }

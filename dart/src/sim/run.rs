@@ -15,6 +15,7 @@ use super::config::{Config, FaultSet};
 use super::neglect::neglect;
 use super::report::{Failure, Report, Tally};
 use super::schedule::{Planned, Schedule};
+use super::visits;
 use super::workload::{self, Ledger, Verdict};
 use super::world::{Action, Moment, Pid, Process, Role, World, is_client, is_monitor, is_node};
 use crate::history::{self, Outcome};
@@ -31,6 +32,9 @@ const OPERATOR_PATIENCE: Duration = Duration::from_millis(300);
 /// Runs one seed.
 pub fn simulate(seed: u64, faults: FaultSet, traced: bool) -> Result<Report, Failure> {
     let mut rng = Rng::with_seed(seed).fork();
+    if faults == FaultSet::Durability && rng.u8(..8) == 0 {
+        return visits::simulate(&mut rng, traced);
+    }
     let config = Config::random(&mut rng, faults);
     let plan = Schedule::random(&mut rng, &config, faults);
     play(&config, &rng, traced, |run| run.endure(|_| plan.clone()))
@@ -293,6 +297,9 @@ impl Run {
             runs_with_moved_nodes: u64::from(self.world.account.moved.get().nodes > 0),
             loads: self.world.reboot.lives.len().saturating_sub(1) as u64,
             bases: self.world.sites.iter().map(|site| site.bases()).sum(),
+            migrations: self.ledger.migrations.get(),
+            archive_stops: self.world.account.archive_stops[0],
+            failed_archive_stops: self.world.account.archive_stops[1],
             virtual_ms: self.world.now().0 / 1_000_000,
             ..self.tally
         };

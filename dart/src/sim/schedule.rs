@@ -79,6 +79,7 @@ const ARCHIVE_FAULTS: &[Fault] = {
         StopArchive,
         StallDisk,
         StallDisk,
+        SlowDisk,
         FailDisk,
         Rollback,
     ]
@@ -253,6 +254,15 @@ fn durability_episodes(rng: &mut Rng, config: &Config) -> Vec<Planned> {
                     delay: SWEEP_OR_TWO,
                     trigger: Trigger::Now,
                     fault: Fault::CrashNode(None),
+                },
+            ]),
+            // The archive is stopped in whatever state a fault has left it, or on its way back.
+            2 | 3 => faults.extend([
+                at(mid_commit, pick(rng, ARCHIVE_FAULTS)),
+                Planned {
+                    delay: config.suspect_after.mul_f32(rng.f32() * 4.0),
+                    trigger: Trigger::Now,
+                    fault: Fault::StopArchive,
                 },
             ]),
             _ => {}

@@ -34,7 +34,7 @@ fn random_runs_pass_and_exercise_every_kind_of_recovery() {
         "{tally:?}"
     );
     assert!(tally.runs_with_moved_records > 10 && tally.runs_with_moved_nodes > 10, "{tally:?}");
-    assert!(tally.runs_with_lost_data < 10, "{tally:?}");
+    assert!(tally.runs_with_lost_data < 10 && tally.migrations > 10, "{tally:?}");
 }
 
 #[test]
@@ -57,6 +57,8 @@ fn what_was_synced_survives_the_loss_of_every_node() {
         tally += report.unwrap_or_else(|failure| panic!("{failure}\nseed {seed}")).tally;
     }
     assert!(tally.loads > 50 && tally.bases > 200 && tally.cuts_judged > 1000, "{tally:?}");
+    assert!(tally.visits > 30 && tally.refused_writes > 5, "{tally:?}");
+    assert!(tally.archive_stops > 40 && tally.failed_archive_stops > 2, "{tally:?}");
 }
 
 #[test]

@@ -87,7 +87,10 @@ pub async fn replace_sealed(engine: &Arc<Engine>, old: TableId, new: TableId) ->
     let replaced_in = transact!(engine, |tx| {
         let mut catalog = Catalog::new(&mut tx);
         let sealed = catalog.entry(old).await?.ok_or_else(dropped)?;
-        let staged = catalog.entry(new).await?.ok_or_else(dropped)?;
+        if let State::Dropped(_) = sealed.state {
+            return Err(dropped());
+        }
+        let staged = catalog.entry(new).await?.ok_or_else(interrupted)?;
         let process = catalog.process();
         let (State::Sealed(was, sealer, heir), State::Staged(info, _)) =
             (&sealed.state, &staged.state)
@@ -106,8 +109,9 @@ pub async fn replace_sealed(engine: &Arc<Engine>, old: TableId, new: TableId) ->
     finish_drop(engine, replaced_in.await?).await
 }
 
-fn interrupted() -> Error {
-    let reason = "the migration has had no effect: this process was evicted or has begun another, \
-                  or the table was dropped";
+/// The error for a migration that has lost its seal, its snapshot or its staged table.
+pub fn interrupted() -> Error {
+    let reason = "the migration has had no effect, and the table is intact: this process was \
+                  evicted, as after a pause, or has begun another; run it again";
     Error::Unavailable(reason.into())
 }

@@ -17,7 +17,7 @@ use std::sync::Arc;
 
 pub(crate) use archive::change_of;
 pub use archive::{fill, inherit, inventory, reinstate, reserve_ids};
-pub use migrate::{rename, replace_sealed, seal, unseal};
+pub use migrate::{interrupted, rename, replace_sealed, seal, unseal};
 use pandora_control::Epoch;
 pub use past::list_in;
 pub(crate) use past::{root_in, trees_in};
@@ -69,6 +69,13 @@ pub fn missing(name: &str) -> Error {
 
 fn dropped() -> Error {
     Error::NoTable("the table has been dropped".into())
+}
+
+/// The error for a staged table that is gone. Nobody else can name it, so it went with its process's id.
+pub fn staging_lost() -> Error {
+    let reason = "no table has changed: this process was evicted, as after a pause, and the tables \
+                  that it was filling were discarded; run it again";
+    Error::Unavailable(reason.into())
 }
 
 /// The root of a table that has not been dropped, and whether it is sealed, for a transaction that waits.
@@ -144,8 +151,8 @@ pub async fn open(engine: &Arc<Engine>, name: &str) -> Result<StoredTable> {
     table.ok_or_else(|| missing(name))
 }
 
-/// The table with this name, which is created if there is none.
-pub async fn create(engine: &Arc<Engine>, info: &TableInfo) -> Result<StoredTable> {
+/// The table with this name, which is created if there is none, and whether it was.
+pub async fn create(engine: &Arc<Engine>, info: &TableInfo) -> Result<(StoredTable, bool)> {
     loop {
         let attempt = transact!(engine, |tx| {
             let mut catalog = Catalog::new(&mut tx);
@@ -154,15 +161,16 @@ pub async fn create(engine: &Arc<Engine>, info: &TableInfo) -> Result<StoredTabl
                 return Ok(ControlFlow::Continue(epoch));
             }
             if let Some(table) = table {
-                return Ok(ControlFlow::Break(table));
+                return Ok(ControlFlow::Break((table, false)));
             }
             let (id, birth) = catalog.add(State::Live(info.clone())).await?;
             catalog.set_name(&info.name, id, None)?;
-            Ok(ControlFlow::Break(StoredTable { id, birth, info: info.clone(), is_named: true }))
+            let table = StoredTable { id, birth, info: info.clone(), is_named: true };
+            Ok(ControlFlow::Break((table, true)))
         });
         match attempt.await? {
             ControlFlow::Continue(epoch) => engine.pass_barrier(epoch).await?,
-            ControlFlow::Break(table) => return Ok(table),
+            ControlFlow::Break(found) => return Ok(found),
         }
     }
 }
@@ -225,8 +233,8 @@ pub async fn publish(engine: &Arc<Engine>, staged: &[TableId], overwrite: bool) 
         let mut catalog = Catalog::new(&mut tx);
         let mut replaced_in = None;
         for &id in staged {
-            let entry = catalog.entry(id).await?.ok_or_else(dropped)?;
-            let State::Staged(info, _) = &entry.state else { return Err(dropped()) };
+            let entry = catalog.entry(id).await?.ok_or_else(staging_lost)?;
+            let State::Staged(info, _) = &entry.state else { return Err(staging_lost()) };
             let mut taken_in = catalog.unsettled_in(&info.name).await?;
             if let Some(StoredTable { id: old, .. }) = catalog.named(&info.name).await? {
                 if !overwrite {

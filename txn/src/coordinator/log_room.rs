@@ -44,7 +44,8 @@ impl Coordinator {
         Ok(has_room && space.has_leave())
     }
 
-    /// Waits until there is room for an entry, for what is left of the time-out.
+    /// Waits until there is room for an entry, for what is left of the time-out. That begins again
+    /// for as long as a slow disk gets further.
     pub(crate) async fn await_log_room(
         &mut self,
         destination: Destination,
@@ -52,8 +53,12 @@ impl Coordinator {
     ) -> Result<()> {
         loop {
             if backoff.waited() >= self.timeout() {
-                return Err(self.slow_archive());
+                if !self.lane.shared.is_disk_moving() {
+                    return Err(self.slow_archive());
+                }
+                *backoff = Backoff::default();
             }
+            self.engine.require_disk().await?;
             self.rest(backoff).await?;
             if self.has_log_room(destination).await? {
                 return Ok(());

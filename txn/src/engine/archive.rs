@@ -57,9 +57,4 @@ impl Engine {
             self.request(|requests| requests.loan = true);
         }
     }
-
-    /// Says why there is no archive, for errors to mention.
-    pub fn set_archive_trouble(&self, trouble: String) {
-        self.shared.status.lock().archive_trouble = Some(trouble);
-    }
 }

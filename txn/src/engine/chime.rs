@@ -19,6 +19,9 @@ pub struct Chime(Mutex<State>);
 struct State {
     has_rung: bool,
     sleeper: Option<Waker>,
+    /// Whether the neighbour has been at work since the last wait for that, and who waits for it.
+    has_activity: bool,
+    idler: Option<Waker>,
 }
 
 impl Chime {
@@ -26,9 +29,30 @@ impl Chime {
     pub fn ring(&self) {
         let mut state = self.0.lock();
         state.has_rung = true;
-        let sleeper = state.sleeper.take();
+        let wakers = [state.sleeper.take(), state.idler.take()];
         drop(state);
-        sleeper.into_iter().for_each(Waker::wake);
+        wakers.into_iter().flatten().for_each(Waker::wake);
+    }
+
+    /// Ends a wait in [`Chime::activity`], but no nap.
+    pub(super) fn note_activity(&self) {
+        let mut state = self.0.lock();
+        state.has_activity = true;
+        let idler = state.idler.take();
+        drop(state);
+        idler.into_iter().for_each(Waker::wake);
+    }
+
+    /// Waits, with no timer, until it rings or the neighbour may have logged something. A ring still ends
+    /// the next nap.
+    pub async fn activity(&self) {
+        poll_fn(|cx| {
+            let mut state = self.0.lock();
+            let is_over = std::mem::take(&mut state.has_activity) || state.has_rung;
+            state.idler = (!is_over).then(|| cx.waker().clone());
+            if is_over { Poll::Ready(()) } else { Poll::Pending }
+        })
+        .await;
     }
 
     /// Waits until it rings, unless it has done so since the last wait.
@@ -43,7 +67,7 @@ impl Chime {
     }
 }
 
-/// The chimes of one engine. Nothing rests on them but speed.
+/// The chimes of one engine.
 #[derive(Clone, Debug, Default)]
 pub struct Chimes {
     /// Ends this engine's naps.

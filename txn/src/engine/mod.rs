@@ -7,6 +7,7 @@ mod admission;
 mod archive;
 mod barrier;
 mod chime;
+mod disk;
 mod handover;
 mod idle;
 mod lane;
@@ -33,6 +34,7 @@ use std::time::Duration;
 
 pub use archive::Pulse;
 pub use chime::{Chime, Chimes};
+pub use disk::DiskHealth;
 pub(crate) use lane::PerLane;
 pub use lane::{Lane, yield_now};
 pub(crate) use lines::Call;
@@ -131,6 +133,10 @@ pub(crate) struct Shared {
     status: Mutex<MemberStatus>,
     stamps: StampClock,
     pub(crate) tickets: tickets::Tickets,
+    /// Set if the process has an archive of its own.
+    disk: OnceLock<Arc<DiskHealth>>,
+    /// When an archive last said that it keeps this process waiting only because its disk is slow.
+    disk_moved_at: Mutex<Option<Time>>,
     /// If this engine has taken over from one that was rolled back: the births of the tables then.
     pub(crate) heritage: OnceLock<BTreeMap<TableId, u64>>,
     /// The change in the number of sparse slabs since the last report.
@@ -161,8 +167,6 @@ struct MemberStatus {
     link_error: Option<String>,
     /// Why no monitor is of use.
     monitor_trouble: Option<String>,
-    /// Why there is no archive.
-    archive_trouble: Option<String>,
     /// Set if the process is an archive that sweeps.
     pulse: Option<Pulse>,
     /// The long waits for latches: since when, and for whom.
@@ -200,7 +204,16 @@ impl Shared {
     /// Takes in the receipts that the archives of `view` have left in the session's log.
     pub(crate) fn hear_receipts(&self, session: &Session, view: &View, receipts: &[u8]) {
         let space = session.ring.as_ref().expect("only an archived epoch has receipts");
-        self.stamp(space.hear(receipts, &view.durability.attached));
+        let news = space.hear(receipts, &view.durability.attached);
+        self.stamp(news.stamp);
+        if news.has_disk_moved {
+            *self.disk_moved_at.lock() = Some(self.host.now());
+        }
+    }
+
+    /// Whether a wait for the archives is making progress, however long it has lasted.
+    pub(crate) fn is_disk_moving(&self) -> bool {
+        self.disk_moved_at.lock().is_some_and(|at| self.host.now() - at < self.settings.timeout)
     }
 
     /// Why the cluster may not be answering.
@@ -221,6 +234,8 @@ impl Engine {
         let shared = Arc::new(Shared {
             stamps: StampClock::new(host.now(), settings.first_stamp),
             tickets: tickets::Tickets::default(),
+            disk: OnceLock::new(),
+            disk_moved_at: Mutex::default(),
             heritage: OnceLock::new(),
             host,
             settings,
@@ -310,6 +325,13 @@ impl Engine {
         self.shared.settings.chimes.own.ring();
     }
 
+    /// Fails, with `reason`, every commit that writes and has not begun to log.
+    pub fn refuse_writes(&self, reason: &Error) {
+        for lane in &self.lanes {
+            lane.with(|state| state.write_refusal = Some(reason.clone()));
+        }
+    }
+
     /// Fails unless a table that was opened in another cluster has survived into this one.
     #[cold]
     pub fn check_inherited(&self, table: TableId, birth: u64) -> Result<()> {
@@ -385,13 +407,19 @@ impl Engine {
     /// For the background driver: moves on whatever no executor is seeing to. Adds what to sleep
     /// on, and returns until when at most.
     pub fn tend(&self, sources: &mut Vec<Readiness>) -> Time {
+        let mut may_have_logged = false;
         let tend = |lane: &Arc<Lane>| {
             lane.with(|state| {
                 lane.install_views(state);
+                may_have_logged |= state.is_watched();
                 state.tend(sources)
             })
         };
-        self.lanes.iter().map(tend).min().unwrap_or(Time::NEVER)
+        let until = self.lanes.iter().map(tend).min().unwrap_or(Time::NEVER);
+        if may_have_logged {
+            self.shared.settings.chimes.neighbour.iter().for_each(|chime| chime.note_activity());
+        }
+        until
     }
 
     /// Whether every transaction has finished or is idle, as far as the network goes.

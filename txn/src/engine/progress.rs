@@ -161,6 +161,11 @@ impl LaneState {
         if self.driver.is_handed_over { self.arm(sources).min(look_again) } else { look_again }
     }
 
+    /// Whether the driver follows the lane. It does from before an entry is logged until after that.
+    pub(super) fn is_watched(&self) -> bool {
+        self.driver.is_watched
+    }
+
     /// The time, to within [`WATCH_EVERY`]. While the lane is in use, that reads no clock.
     #[inline]
     pub(crate) fn rough_time(&self) -> Time {

@@ -242,6 +242,9 @@ impl LaneState {
         batch: &mut Option<Box<Batch>>,
     ) -> Result<Handed> {
         self.note_use();
+        if let Some(refusal) = &self.write_refusal {
+            return Err(refusal.clone());
+        }
         let slot = self.executing(index)?;
         assert!(!slot.held.is_empty(), "a transaction that writes holds latches");
         if slot.behind.is_some() {

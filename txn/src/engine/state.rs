@@ -39,6 +39,8 @@ pub(crate) struct LaneState {
     pub(super) closing: bool,
     /// What every call fails with, once the engine has been shut.
     pub(crate) shut_reason: Option<Error>,
+    /// What a commit fails with instead of logging, if the process may no longer write.
+    pub(super) write_refusal: Option<Error>,
     pub(super) lease: Lease,
 
     pub(crate) admission: Admission,
@@ -82,6 +84,7 @@ impl LaneState {
             membership: None,
             closing: false,
             shut_reason: None,
+            write_refusal: None,
             lease: Lease::expired(),
             admission: Admission::new(),
             slots: Vec::new(),

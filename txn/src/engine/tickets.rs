@@ -50,6 +50,8 @@ pub struct Footprint {
 impl Footprint {
     /// For a call that may have read anything.
     pub const ANY_READ: Footprint = Footprint { has_written: false, newest: Version(u64::MAX - 1) };
+    /// For one that has written.
+    pub const ANY_WRITE: Footprint = Footprint { has_written: true, ..Footprint::ANY_READ };
 }
 
 #[derive(Default)]
@@ -258,10 +260,10 @@ impl Engine {
         }
         let advice =
             "start one with `pandora archive --dir`, or the cluster with `pandora up --dir`";
-        let trouble = self.shared.status.lock().archive_trouble.clone();
-        let trouble = trouble.as_deref().unwrap_or(advice);
+        let cause = self.shared.disk.get().and_then(|disk| disk.cause());
+        let cause = cause.as_deref().unwrap_or(advice);
         Err(Error::Unavailable(format!(
-            "no archive is attached, so nothing reaches a disk: {trouble}"
+            "no archive is attached, so nothing reaches a disk: {cause}"
         )))
     }
 

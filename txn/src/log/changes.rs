@@ -16,6 +16,8 @@ pub enum Change<'a> {
     Table(StoredTable),
     /// A table has been dropped.
     Drop(u32),
+    /// So many bytes of memory are no longer used, so the data may have shrunk by as much.
+    Free(usize),
 }
 
 impl Entry<'_> {
@@ -24,6 +26,9 @@ impl Entry<'_> {
     pub fn changes(&self, mut visit: impl FnMut(Change<'_>)) {
         for (address, payload) in self.payloads() {
             let Some(Record { table, key, body, chunked }) = Record::parse(payload) else {
+                if payload.is_empty() {
+                    visit(Change::Free(address.class().bytes()));
+                }
                 continue;
             };
             if address == Address::TOMBSTONE {

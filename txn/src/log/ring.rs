@@ -45,7 +45,8 @@ pub struct Ring {
 pub struct Receipt {
     /// It has read every entry below this position.
     pub read_to: u64,
-    /// The highest stamp that it knows of.
+    /// The highest stamp that it knows of. A receipt in which nothing else has changed says that the
+    /// archive keeps the process waiting for a disk which is slow, but moving.
     pub stamp: Version,
     /// All that was acknowledged anywhere before this ticket was written is on its disk.
     pub ticket: u64,

@@ -4,9 +4,10 @@ use std::collections::VecDeque;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
-use pandora_control::Attachment;
+use pandora_control::{Attachment, MAX_ARCHIVES};
+use parking_lot::Mutex;
 
-use super::Ring;
+use super::{Receipt, Ring};
 use crate::object::Version;
 
 const NONE: u64 = u64::MAX;
@@ -24,6 +25,17 @@ pub(crate) struct RingSpace {
     window_end: AtomicU64,
     /// For each lane, no more than the position of its oldest entry that is not applied, or [`NONE`].
     oldest: Box<[Padded]>,
+    /// The latest receipt from each desk.
+    receipts: Mutex<[Option<Receipt>; MAX_ARCHIVES]>,
+}
+
+/// What some receipts have shown.
+#[derive(Default)]
+pub(crate) struct News {
+    /// The highest stamp in them.
+    pub(crate) stamp: Version,
+    /// Whether one is new only in its stamp, which is how an archive says that its disk has got further.
+    pub(crate) has_disk_moved: bool,
 }
 
 #[repr(align(128))]
@@ -53,22 +65,27 @@ impl RingSpace {
             credit_end: AtomicU64::new(0),
             window_end: AtomicU64::new(0),
             oldest: (0..lanes).map(|_| Padded(AtomicU64::new(NONE))).collect(),
+            receipts: Mutex::default(),
             ring,
         }
     }
 
-    /// Takes in the `receipts` of the `attached` archives. Returns the highest stamp in them.
-    pub(crate) fn hear(&self, receipts: &[u8], attached: &[Attachment]) -> Version {
+    /// Takes in the `receipts` of the `attached` archives.
+    pub(crate) fn hear(&self, receipts: &[u8], attached: &[Attachment]) -> News {
         let mut credit_end = u64::MAX;
-        let mut stamp = Version(0);
+        let mut news = News::default();
         for archive in attached {
-            let Some(receipt) = self.ring.receipt(receipts, archive) else { return stamp };
+            let Some(receipt) = self.ring.receipt(receipts, archive) else { return news };
             let last_start = receipt.read_to + self.ring.bytes() - self.ring.largest_entry();
             credit_end = credit_end.min(last_start + 1);
-            stamp = stamp.max(receipt.stamp);
+            news.stamp = news.stamp.max(receipt.stamp);
+            let last = self.receipts.lock()[usize::from(archive.desk)].replace(receipt);
+            news.has_disk_moved |= last.is_some_and(|last| {
+                last.stamp < receipt.stamp && Receipt { stamp: receipt.stamp, ..last } == receipt
+            });
         }
         self.credit_end.fetch_max(credit_end, Relaxed);
-        stamp
+        news
     }
 
     /// Whether every archive sweeps this log.

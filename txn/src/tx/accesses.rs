@@ -16,8 +16,10 @@ use crate::{
 
 /// Up to this many keys are found by looking at each.
 const UNINDEXED_KEYS: usize = 8;
-/// The most that a transaction can read and buffer.
+/// The most that a transaction can read.
 const MAX_ARENA_BYTES: usize = 3 << 30;
+/// Values that were written and then replaced are let go once they outweigh the rest by this much.
+const REPLACED_BYTES: usize = 4 << 20;
 
 /// A key that a transaction has touched.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -74,6 +76,7 @@ pub(super) struct Found {
 
 #[derive(Clone, Copy)]
 pub(super) enum Write {
+    /// The value is in [`Accesses::written`].
     Put(Span),
     Delete,
 }
@@ -124,8 +127,10 @@ impl Access {
 /// A transaction's read set and write set, in the order in which it first touched the keys. It uses
 /// no verb.
 pub(super) struct Accesses {
-    /// Every key and value that an access or a gap refers to.
+    /// Every key that an access or a gap refers to, and every value that was read.
     pub(super) arena: Arena,
+    /// The values that are written. Only [`Write::Put`] refers to them, so they can be moved.
+    pub(super) written: Arena,
     list: Vec<Access>,
     /// Indexes `list`, once that is long.
     index: HashTable<usize>,
@@ -142,6 +147,7 @@ impl Accesses {
     pub(super) fn new(hasher: cache::KeyHasher) -> Accesses {
         Accesses {
             arena: Arena::default(),
+            written: Arena::default(),
             list: Vec::new(),
             index: HashTable::new(),
             hasher,
@@ -154,6 +160,7 @@ impl Accesses {
     #[inline]
     pub(super) fn clear(&mut self) {
         self.arena.truncate(0);
+        self.written.truncate(0);
         self.list.clear();
         self.index.clear();
         self.writes = 0;
@@ -234,19 +241,29 @@ impl Accesses {
     /// write, the key joins the read set.
     #[inline]
     pub(super) fn observe(&mut self, id: RecordId) -> Option<&[u8]> {
-        self.observe_span(id).map(|value| &self.arena[value])
-    }
-
-    /// The same as a place in the arena.
-    #[inline]
-    pub(super) fn observe_span(&mut self, id: RecordId) -> Option<Span> {
         let access = &mut self.list[id.0];
         access.observed |= access.write.is_none();
-        match (access.write, access.state) {
-            (Some(Write::Put(value)), _) => Some(value),
+        self.value(id)
+    }
+
+    /// The same for a key that has been observed.
+    #[inline]
+    pub(super) fn value(&self, id: RecordId) -> Option<&[u8]> {
+        match (self[id].write, self[id].state) {
+            (Some(Write::Put(value)), _) => Some(&self.written[value]),
             (Some(Write::Delete), _) | (None, State::Absent) => None,
-            (None, State::Found(found)) => Some(found.value.expect("it was loaded")),
+            (None, State::Found(found)) => Some(&self.arena[found.value.expect("it was loaded")]),
             (None, State::Unknown) => unreachable!("it was fetched"),
+        }
+    }
+
+    /// Observes a key that has a value, and returns a place in the arena where that value stays.
+    #[inline]
+    pub(super) fn keep_value(&mut self, id: RecordId) -> Span {
+        self.observe(id).expect("it has a value");
+        match self[id].write {
+            Some(Write::Put(value)) => self.arena.push(&self.written[value]),
+            _ => self[id].found().and_then(|found| found.value).expect("it was loaded"),
         }
     }
 
@@ -273,13 +290,35 @@ impl Accesses {
         id: RecordId,
         encode: impl FnOnce(&mut Vec<u8>) -> Result<()>,
     ) -> Result<()> {
-        let start = self.arena.len();
-        let result = encode(self.arena.as_vec()).and_then(|()| {
-            within_limit("value", self.arena.len() - start, MAX_VALUE_BYTES)?;
+        if self.written.len() > REPLACED_BYTES {
+            self.forget_replaced_values();
+        }
+        let start = self.written.len();
+        let result = encode(self.written.as_vec()).and_then(|()| {
+            within_limit("value", self.written.len() - start, MAX_VALUE_BYTES)?;
             self.check_size()?;
-            self.write(id, Write::Put(self.arena.since(start)))
+            self.write(id, Write::Put(self.written.since(start)))
         });
-        result.inspect_err(|_| self.arena.truncate(start))
+        result.inspect_err(|_| self.written.truncate(start))
+    }
+
+    /// Buffers a write of a `value` that is in the arena.
+    pub(super) fn put_kept(&mut self, id: RecordId, value: Span) -> Result<()> {
+        let copy = self.written.push(&self.arena[value]);
+        self.write(id, Write::Put(copy))
+    }
+
+    #[cold]
+    fn forget_replaced_values(&mut self) {
+        if self.written.len() <= 2 * self.written_bytes + REPLACED_BYTES {
+            return;
+        }
+        let old = std::mem::take(&mut self.written);
+        for access in &mut self.list {
+            if let Some(Write::Put(value)) = &mut access.write {
+                *value = self.written.push(&old[*value]);
+            }
+        }
     }
 
     /// Buffers a write in place of any earlier one.
@@ -335,5 +374,29 @@ impl IndexMut<RecordId> for Accesses {
     #[inline]
     fn index_mut(&mut self, id: RecordId) -> &mut Access {
         &mut self.list[id.0]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cache::AddressCache;
+
+    #[test]
+    fn values_that_are_replaced_or_deleted_do_not_pile_up() {
+        let mut accesses = Accesses::new(AddressCache::new(0, 1, |_| ()).hasher());
+        for round in 0..200_u8 {
+            let id = accesses.touch(TableId(1), &[round / 2]).unwrap();
+            let grow = |out: &mut Vec<u8>| {
+                out.resize(out.len() + MAX_VALUE_BYTES, round);
+                Ok(())
+            };
+            accesses.put(id, grow).unwrap();
+            assert_eq!(accesses.value(id).unwrap()[..2], [round; 2]);
+            if round % 2 == 1 {
+                accesses.write(id, Write::Delete).unwrap();
+            }
+            assert!(accesses.written.len() <= REPLACED_BYTES + 4 * MAX_VALUE_BYTES);
+        }
     }
 }

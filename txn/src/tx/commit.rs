@@ -40,6 +40,8 @@ pub(super) enum Step {
 pub(super) enum Need {
     /// The end of a pause of all writers, before this step.
     Thaw(Step),
+    /// Another try at the disk of the process's own archive, which is failing.
+    Disk,
     /// The latches of its records.
     Latches(Halt),
     /// Those of tree nodes, descriptors and free slots.
@@ -111,7 +113,9 @@ impl Tx {
             for access in self.accesses.iter() {
                 let key = &arena[access.key];
                 match access.write {
-                    Some(Write::Put(value)) => tx.put_bytes(access.table, key, &arena[value])?,
+                    Some(Write::Put(value)) => {
+                        tx.put_bytes(access.table, key, &self.accesses.written[value])?
+                    }
                     Some(Write::Delete) => tx.delete(access.table, key)?,
                     None => {}
                 }
@@ -183,6 +187,9 @@ impl Transaction {
 
     /// Takes the steps from `next` on. The lane applies and unlatches once the answer has been given.
     fn advance_commit(&mut self, next: Step) -> Progress {
+        if next <= Step::Begin && self.engine().is_disk_failing() {
+            return Ok(Some(Need::Disk));
+        }
         if next <= Step::Begin && self.coordinator.is_frozen() {
             return Ok(Some(Need::Thaw(Step::Latch)));
         }
@@ -226,6 +233,10 @@ impl Transaction {
                 Need::Thaw(next) => {
                     self.coordinator.await_thaw().await?;
                     self.advance_commit(next)
+                }
+                Need::Disk => {
+                    Box::pin(self.engine().require_disk()).await?;
+                    self.advance_commit(Step::Begin)
                 }
                 Need::Latches(halt) => {
                     self.finish_lookups(halt).await?;
@@ -315,7 +326,7 @@ impl Transaction {
     #[inline]
     fn latch_records(&mut self) -> Result<Option<Halt>> {
         let engine = self.coordinator.engine();
-        if engine.syncs_commits() {
+        if engine.syncs_commits() || engine.has_own_archive() {
             engine.require_archive(&self.coordinator.membership().view.durability)?;
         }
         let is_small = self.accesses.writes() <= MAX_SPECULATIVE_WRITES;

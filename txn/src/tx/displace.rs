@@ -4,7 +4,7 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use super::commit::LOG_PATIENCE;
-use super::{RecordId, Transaction, Write};
+use super::{RecordId, Transaction};
 use crate::coordinator::{BRIEFLY, Backoff, Logged};
 use crate::layout::SlabId;
 use crate::setback::Setback;
@@ -41,7 +41,7 @@ impl Transaction {
         let value = access.found().and_then(|found| found.value).expect("it has been fetched");
         access.observed = true;
         access.is_displaced = true;
-        self.accesses.write(record, Write::Put(value))
+        self.accesses.put_kept(record, value)
     }
 
     /// Moves those nodes at `level` that cover `keys` and are in the way, and commits. Returns how

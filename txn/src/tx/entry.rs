@@ -45,8 +45,8 @@ impl Transaction {
             if let (Some(Write::Put(value)), State::Found(found)) = (access.write, access.state) {
                 assert!(found.latched, "a record is written under its latch");
                 let key = &arena[access.key];
-                let record =
-                    Record { table: access.table, key, body: &arena[value], chunked: false };
+                let body = &self.accesses.written[value];
+                let record = Record { table: access.table, key, body, chunked: false };
                 rewrite(&mut entry, arena, access, found, Some(record));
             }
         }
@@ -91,7 +91,7 @@ fn write_moved(entry: &mut EntryWriter<'_>, accesses: &Accesses, moved: &Move) {
         rewrite(entry, &accesses.arena, access, found, None);
     }
     let (Some(target), Some(Write::Put(value))) = (moved.target, access.write) else { return };
-    let value = &accesses.arena[value];
+    let value = &accesses.written[value];
     for (&chunk, part) in moved.chunks.iter().zip(entry.layout().parts(value.len())) {
         entry.write_held(chunk, 1 + part.len(), |payload| {
             payload[0] = Kind::Chunk as u8;

@@ -98,7 +98,7 @@ pub struct Transaction {
     plan: Plan,
     /// The tree of a dropped table, which this transaction may use in order to empty it.
     dropped_tree: Option<Tree>,
-    /// The trees of the sealed tables that it has met, which it may only read.
+    /// The trees of the sealed tables that it has met in this epoch, which it may only read.
     sealed_trees: Vec<Tree>,
     /// Whether each read need only have been current when it was made.
     is_relaxed: bool,
@@ -145,7 +145,8 @@ impl Transaction {
     /// Whether its memory is little enough to keep for another transaction.
     #[inline]
     fn is_small(&self) -> bool {
-        self.accesses.arena.len() + self.coordinator.held().bytes().len() <= KEPT_BYTES
+        let Accesses { arena, written, .. } = &self.accesses;
+        arena.len() + written.len() + self.coordinator.held().bytes().len() <= KEPT_BYTES
     }
 
     /// Makes the state ready for another transaction.

@@ -173,8 +173,9 @@ impl Transaction {
             return Ok(Some(self.row(cursor)));
         }
         let Some(record) = self.next(cursor).await? else { return Ok(None) };
-        let value = self.accesses.observe_span(record).expect("a scan yields what is present");
-        Ok(Some((self.key(record), &self.accesses.arena[value])))
+        self.accesses.observe(record);
+        let value = self.accesses.value(record).expect("a scan yields what is present");
+        Ok(Some((self.key(record), value)))
     }
 
     /// The next record of a scan, with its value loaded.

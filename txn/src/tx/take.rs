@@ -110,7 +110,7 @@ impl Transaction {
             records.extend(self.own_inserts(table, bounds).into_iter().take(wanted));
         }
         let take = |record| {
-            let value = self.accesses.observe_span(record).expect("it has a value");
+            let value = self.accesses.keep_value(record);
             self.accesses.write(record, Write::Delete).map(|()| Taken { record, value })
         };
         let taken: Result<_> = records.into_iter().map(take).collect();
@@ -128,10 +128,7 @@ impl Transaction {
     /// pass it by, unless it is one of its own puts.
     pub fn put_back(&mut self, Taken { record, value }: Taken) -> Result<()> {
         if self.accesses[record].found().is_none() {
-            return self
-                .accesses
-                .write(record, Write::Put(value))
-                .map_err(|error| self.abort_with(error));
+            return self.accesses.put_kept(record, value).map_err(|error| self.abort_with(error));
         }
         self.accesses.undelete(record);
         self.accesses[record].is_put_back = true;

@@ -22,6 +22,8 @@ struct Session {
     /// Whether cuts extend the contents.
     is_current: bool,
     copy: Option<Copy>,
+    /// The cut that is being appended, or has failed.
+    unstored: Option<Cut>,
 }
 
 /// A base that is copied a page at a time, between cuts.
@@ -64,17 +66,41 @@ impl World {
             |it| if resumes { folder.resume(it) } else { folder.set_identity(it) },
         )?;
         self.allowed = vec![found];
-        let mut session = Session { folder, is_current: resumes, copy: None };
+        let mut session = Session { folder, is_current: resumes, copy: None, unstored: None };
         if !resumes {
             self.begin_base(&mut session, BaseKind::Fresh)?;
         }
         for _ in 0..self.rng.u8(..30) {
-            self.step(&mut session).inspect_err(|_| self.check_stopped(&mut session.folder))?;
+            if let Err(error) = self.step(&mut session) {
+                self.check_stopped(&mut session.folder);
+                if !session.is_current || self.rng.bool() {
+                    return Err(error);
+                }
+                self.recover(&mut session).map_err(|_| error)?;
+            }
         }
         if self.rng.bool() {
             session.folder.close()?;
         }
         Ok(())
+    }
+
+    /// Goes on after a failure, perhaps only after more, and stores the cut that has failed, if one has.
+    fn recover(&mut self, session: &mut Session) -> Result<(), Error> {
+        session.copy = None;
+        let mut outcome = Ok(());
+        for _ in 0..3 {
+            match self.rng.u8(..4) {
+                0 => self.disk.fail_write(self.rng.u64(..4)),
+                1 => self.disk.fail_sync(self.rng.u64(..6)),
+                _ => self.disk.mend(),
+            }
+            outcome = session.folder.recover().and_then(|()| self.store_unstored(session));
+            if outcome.is_ok() {
+                break;
+            }
+        }
+        outcome
     }
 
     fn step(&mut self, session: &mut Session) -> Result<(), Error> {
@@ -144,16 +170,28 @@ impl World {
         if session.is_current {
             return session.folder.commit_base(base);
         }
+        self.acknowledge(|| session.folder.commit_base(base))?;
         session.is_current = true;
-        self.acknowledge(|| session.folder.commit_base(base))
+        Ok(())
     }
 
     fn append(&mut self, session: &mut Session) -> Result<(), Error> {
-        let mut cut = self.change_tables();
+        session.unstored = Some(self.change_tables());
         self.live.position.stamp += 1;
+        self.store_unstored(session)
+    }
+
+    fn store_unstored(&mut self, session: &mut Session) -> Result<(), Error> {
+        let Some(cut) = &mut session.unstored else { return Ok(()) };
         let position = self.live.position;
-        let mut append = || session.folder.append(&mut cut, position);
-        if session.is_current { self.acknowledge(append) } else { append() }
+        let piece_bytes = [usize::MAX, usize::MAX, 600 + cut.bytes() / 3][self.rng.usize(..3)];
+        let mut append = || {
+            while session.folder.append_piece(cut, position, piece_bytes)? > 0 {}
+            Ok(())
+        };
+        if session.is_current { self.acknowledge(append) } else { append() }?;
+        session.unstored = None;
+        Ok(())
     }
 
     fn acknowledge(&mut self, store: impl FnOnce() -> Result<(), Error>) -> Result<(), Error> {

@@ -11,7 +11,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use pandora::{AsyncTx, Error, Key, Value};
 use pandora_archive::folder::Folder;
-use pandora_control::ClusterId;
+use pandora_control::{ClusterId, Time};
 use pandora_txn::{Copier, catalog};
 
 use super::{Ledger, Setback, Verdict, ensure};
@@ -109,25 +109,42 @@ pub(in crate::sim) fn judge_folder(
     to_be_loaded: bool,
 ) -> Verdict {
     let lives = ledger.lives.as_ref().expect("the cluster has archives");
+    let verdict = judge_lists(folder, ledger, |txn| to_be_loaded && lives.is_synced(txn));
+    verdict.map_err(|problem| format!("after a power cut now, {problem}"))
+}
+
+/// Judges the folder of an archive of `cluster`, whose stop `began` at that time and has succeeded.
+pub(in crate::sim) fn judge_stop(
+    folder: &Folder,
+    ledger: &Ledger,
+    cluster: ClusterId,
+    began: Time,
+) -> Verdict {
+    let lives = ledger.lives.as_ref().expect("the cluster has archives");
+    let life = lives.clusters.borrow().iter().position(|&known| known == cluster);
+    let is_due = |txn: &Transaction| Some(life_of(txn) as usize) == life && txn.completed < began.0;
+    judge_lists(folder, ledger, is_due)
+        .map_err(|problem| format!("a stop has succeeded, but {problem}"))
+}
+
+fn judge_lists(folder: &Folder, ledger: &Ledger, is_due: impl Fn(&Transaction) -> bool) -> Verdict {
     let rows = rows_of(folder)?.remove("lists").unwrap_or_default();
     let decode = |(key, value): (Vec<u8>, Vec<u8>)| {
         let key = <u64 as Key>::decode(&key).expect("it is a list's key");
         (key, <Vec<u64> as Value>::decode(&value).expect("it is a list"))
     };
     let lists: Survivors = rows.into_iter().map(decode).collect();
-    let verdict = check_survivors(&ledger.history(), &lists, process_of, |txn| {
-        to_be_loaded && lives.is_synced(txn)
-    });
-    verdict.map_err(|problem| format!("after a power cut now, {problem}"))
+    check_survivors(&ledger.history(), &lists, process_of, is_due)
 }
 
-type Tables = BTreeMap<String, Vec<(Vec<u8>, Vec<u8>)>>;
+/// The rows of each table that has a name.
+pub(in crate::sim) type Tables = BTreeMap<String, Vec<(Vec<u8>, Vec<u8>)>>;
 
-fn rows_of(folder: &Folder) -> Result<Tables, String> {
+pub(in crate::sim) fn rows_of(folder: &Folder) -> Result<Tables, String> {
     let read = || -> Result<Tables, pandora_archive::Error> {
         let mut tables = Tables::new();
         let Some(contents) = folder.contents()? else { return Ok(tables) };
-        for table in contents.tables() {
+        for table in contents.tables().iter().filter(|table| table.is_named) {
             let mut rows = contents.rows(table.id);
             let all = tables.entry(table.name.clone()).or_default();
             while let Some((key, value)) = rows.next_row()? {
@@ -139,12 +156,8 @@ fn rows_of(folder: &Folder) -> Result<Tables, String> {
     read().map_err(|error| format!("a folder cannot be read: {error}"))
 }
 
-/// For a quiet cluster: syncs, and checks that each of the `folders` then has just what the cluster has.
-pub(in crate::sim) async fn audit_folder(
-    handle: &Handle,
-    folders: impl Fn() -> Vec<Folder>,
-) -> Result<(), Setback> {
-    handle.db.sync_async().await?;
+/// The same of a quiet cluster.
+pub(super) async fn rows_in(handle: &Handle) -> Result<Tables, Error> {
     let mut tables = Tables::new();
     let mut copier = Copier::new(&handle.engine, handle.engine.epoch().await?);
     for table in catalog::list(&handle.engine).await? {
@@ -155,6 +168,16 @@ pub(in crate::sim) async fn audit_folder(
             .await?
         {}
     }
+    Ok(tables)
+}
+
+/// For a quiet cluster: syncs, and checks that each of the `folders` then has just what the cluster has.
+pub(in crate::sim) async fn audit_folder(
+    handle: &Handle,
+    folders: impl Fn() -> Vec<Folder>,
+) -> Result<(), Setback> {
+    handle.db.sync_async().await?;
+    let tables = rows_in(handle).await?;
     for folder in folders() {
         let stored = rows_of(&folder).map_err(Setback::Violation)?;
         let differs =

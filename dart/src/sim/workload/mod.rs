@@ -8,7 +8,9 @@ mod lists;
 mod ranges;
 mod snapshots;
 mod streams;
+mod tables;
 mod thinned;
+mod visitor;
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -17,11 +19,13 @@ use std::rc::Rc;
 use std::time::Duration;
 
 pub(super) use churn::fill_and_empty;
-pub(super) use durable::{Lives, audit_folder, judge_folder};
+pub(super) use durable::{Lives, Tables, audit_folder, judge_folder, judge_stop, rows_of};
 use fastrand::Rng;
 pub(super) use lists::watcher;
 use pandora::Error;
 use pandora_bench::Name;
+
+pub(super) use visitor::Visitor;
 
 use super::compute::Handle;
 use crate::history::Transaction;
@@ -40,6 +44,7 @@ enum Kind {
     Churn,
     Thinned,
     Streams,
+    Tables,
     Benchmark(Name),
 }
 
@@ -69,6 +74,10 @@ impl Mix {
         ];
         let mut kinds: Vec<Kind> =
             chances.into_iter().filter(|kind| rng.f32() < kind.1).map(|kind| kind.0).collect();
+        // Drawn aside, so that the other runs, which tests and planted bugs name by seed, do not depend on it.
+        if rng.clone().fork().u8(..8) == 0 {
+            kinds.extend([Kind::Tables; 2]);
+        }
         if rng.u8(..100) == 0 {
             kinds = vec![Kind::Benchmark(Name::ALL[rng.usize(..Name::ALL.len())])];
         }
@@ -130,6 +139,8 @@ pub(super) struct Ledger {
     /// How many snapshots have been read to the end, and how many have expired.
     pub(super) snapshots: Cell<u64>,
     pub(super) expiries: Cell<u64>,
+    /// How many migrations have succeeded.
+    pub(super) migrations: Cell<u64>,
     winding_down: Cell<bool>,
     problem: RefCell<Option<String>>,
     notes: Option<RefCell<Vec<String>>>,
@@ -147,6 +158,7 @@ impl Ledger {
             operations,
             snapshots: Cell::new(0),
             expiries: Cell::new(0),
+            migrations: Cell::new(0),
             winding_down,
             problem,
             notes: traced.then(RefCell::default),
@@ -223,6 +235,7 @@ pub(super) async fn load(handle: &Handle, ledger: &Ledger) -> Result<(), Setback
             Kind::Churn => {}
             Kind::Thinned => thinned::load(&handle.db).await?,
             Kind::Streams => drop(streams::Streams::open(&handle.db).await?),
+            Kind::Tables => tables::load(&handle.db).await?,
             &Kind::Benchmark(name) => benchmark::load(&handle.db, name).await?,
         }
     }
@@ -236,6 +249,7 @@ pub(super) async fn client(handle: Handle, ledger: Rc<Ledger>, id: u32, rng: Rng
     let mut bank = None;
     let mut ranges = None;
     let mut streams = None;
+    let mut handles = tables::Handles::default();
     let mut remaining = LAST_OPERATIONS;
     while remaining > 0 {
         let is_last = ledger.winding_down.get();
@@ -248,6 +262,7 @@ pub(super) async fn client(handle: Handle, ledger: Rc<Ledger>, id: u32, rng: Rng
             Kind::Churn => churn::operate(&mut client).await,
             Kind::Thinned => thinned::operate(&mut client).await,
             Kind::Streams => streams::operate(&mut client, &mut streams).await,
+            Kind::Tables => tables::operate(&mut client, &mut handles).await,
             Kind::Benchmark(name) => benchmark::operate(&mut client, name).await,
         };
         let answered = ledger.judge(id, outcome);
@@ -270,6 +285,7 @@ pub(super) async fn audit(handle: &Handle, ledger: &Ledger) -> Result<(), Setbac
             Kind::Churn => churn::audit(handle).await?,
             Kind::Thinned => thinned::audit(&handle.db).await?,
             Kind::Streams => streams::audit(&handle.db).await?,
+            Kind::Tables => tables::audit(&handle.db).await?,
             &Kind::Benchmark(name) => benchmark::audit(&handle.db, name, ledger).await?,
         }
     }
