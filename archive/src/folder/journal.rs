@@ -153,6 +153,13 @@ impl Journal {
         if self.length > self.extent.min_file_bytes() { self.trim() } else { Ok(()) }
     }
 
+    /// The same for a journal that another follows, in case a crash or a failure came between.
+    pub fn trim_finished(files: &Files, extent: &Extent) -> Result<(), Error> {
+        let needed = extent.min_file_bytes();
+        let file = extent.label.open(files, needed)?;
+        if file.length()? > needed { file.set_length(needed) } else { Ok(()) }
+    }
+
     fn trim(&self) -> Result<(), Error> {
         self.file.set_length(self.extent.min_file_bytes())
     }

@@ -268,17 +268,15 @@ impl Folder {
         });
         survey::remove_drafts(&self.files, self.history())?;
         self.store_manifest()?;
+        self.remove_leftovers()
+    }
 
-        let Manifest { run, history, .. } = self.manifest.as_ref().expect("it has been stored");
-        let history = history.as_ref().expect("the folder is not empty");
+    /// Frees what a crash or a failure has left beside the contents. The manifest must be durable.
+    fn remove_leftovers(&self) -> Result<(), Error> {
+        let Some(history) = self.history() else { return Ok(()) };
         survey::remove_superseded(&self.files, history)?;
-        let mut earlier = history.journals.iter().filter(|it| it.label == last);
-        let is_replaced = history.journals.last().is_some_and(|it| it.label != last);
-        match earlier.next().filter(|_| is_replaced) {
-            // That cuts off what was written in vain.
-            Some(&extent) => Journal::reopen(&self.files, extent, *run).map(drop),
-            None => Ok(()),
-        }
+        let mut finished = history.journals.iter().rev().skip(1);
+        finished.try_for_each(|extent| Journal::trim_finished(&self.files, extent))
     }
 
     /// Adds an empty journal to the contents, in place of an empty one if there is one to spare.
@@ -362,9 +360,9 @@ impl Folder {
             journals: vec![journal.extent()],
         };
         self.destination = Destination::Contents(journal);
-        self.manifest_mut().history = Some(history.clone());
+        self.manifest_mut().history = Some(history);
         self.store_manifest()?;
-        survey::remove_superseded(&self.files, &history)
+        self.remove_leftovers()
     }
 
     /// Removes the draft of a base, if there is one. The cuts since a fresh base began go with it,
@@ -408,7 +406,7 @@ impl Folder {
         manifest.run += 1;
         self.store_manifest()?;
         self.has_begun_writing = true;
-        self.history().map_or(Ok(()), |history| survey::remove_superseded(&self.files, history))
+        self.remove_leftovers()
     }
 
     fn store_manifest(&mut self) -> Result<(), Error> {

@@ -50,6 +50,7 @@ fn what_was_synced_survives_the_loss_of_every_node() {
         1_161_824_426, // A load is forced while the furthest archive is still looking at its folder.
         9_008_691,     // A removed node's old leaf leads a reader to a record that has been freed.
         20_068_441,    // A new cluster loses data before it has been loaded.
+        445,           // A power cut undoes the trimming of a journal that another follows.
         73_026_607,    // An archive is still leaving when the faults end.
     ];
     for seed in (0..100).chain(kept) {
