@@ -12,7 +12,7 @@ pub use simulated::{Counts, Simulated};
 
 /// One directory. Every call blocks. A change of names may be lost in a power cut, whatever
 /// becomes of the changes around it, until [`Disk::sync`] has returned.
-pub trait Disk: Send {
+pub trait Disk: Send + Sync {
     /// What to call the directory in messages.
     fn path(&self) -> &Path;
 

@@ -32,14 +32,15 @@ impl Fuse {
     }
 }
 
+#[derive(Clone)]
 pub(super) struct Files {
-    disk: Box<dyn Disk>,
+    disk: Arc<dyn Disk>,
     fuse: Fuse,
 }
 
 impl Files {
     pub fn new(disk: Box<dyn Disk>) -> Files {
-        Files { disk, fuse: Fuse::default() }
+        Files { disk: disk.into(), fuse: Fuse::default() }
     }
 
     pub fn dir(&self) -> &Path {

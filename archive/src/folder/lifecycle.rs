@@ -126,7 +126,7 @@ impl Folder {
         })
     }
 
-    /// Reads the journals into memory, and gives the tables and rows at [`Folder::position`], or
+    /// Verifies the journals, and gives the tables and rows at [`Folder::position`], or
     /// `None` for an empty folder.
     pub fn contents(&self) -> Result<Option<Contents>, Error> {
         self.files.check_not_stopped()?;
