@@ -93,7 +93,7 @@ impl Loader<'_> {
         if highest_id > 0 {
             self.writer.persist(|| catalog::reserve_ids(&self.writer.engine, highest_id)).await?;
         }
-        for table in self.contents.tables().iter().filter(|table| table.is_named) {
+        for table in self.contents.tables_by_name().into_iter().filter(|table| table.is_named) {
             self.load_table(table).await?;
         }
         Ok(())

@@ -116,9 +116,8 @@ fn writer_to(file: &File) -> io::Result<Writer<impl io::Write>> {
 }
 
 fn write_folder(contents: &Contents, mut writer: Writer<impl io::Write>) -> Result<String> {
-    let mut tables =
-        Vec::from_iter(contents.tables().iter().filter(|table| table.is_named).cloned());
-    tables.sort_by(|a, b| a.name.cmp(&b.name));
+    let tables =
+        Vec::from_iter(contents.tables_by_name().into_iter().filter(|it| it.is_named).cloned());
     let count = tables.len();
     let bar = output::progress(ProgressBar::new(contents.total_bytes()), "{percent}%");
     let mut records = 0u64;

@@ -97,9 +97,14 @@ impl<'a> FrameReader<'a> {
         Ok(false)
     }
 
+    /// What computes the checksum of a body that begins at `offset`.
+    pub fn hasher(&self, offset: u64) -> Xxh3 {
+        Xxh3::with_seed(self.salt.0.wrapping_add(offset))
+    }
+
     pub fn is_body_whole(&mut self, offset: u64, header: &Header) -> Result<bool, Error> {
         let body = header.body(offset);
-        let mut hasher = Xxh3::with_seed(self.salt.0.wrapping_add(body.start));
+        let mut hasher = self.hasher(body.start);
         self.for_each_piece(body, |_, piece| {
             hasher.update(piece);
             Ok(())
@@ -120,14 +125,20 @@ impl<'a> FrameReader<'a> {
         Ok(())
     }
 
-    fn view(&mut self, offset: u64, count: usize) -> Result<&[u8], Error> {
+    pub fn view(&mut self, offset: u64, count: usize) -> Result<&[u8], Error> {
+        Ok(&self.ahead(offset, count)?[..count])
+    }
+
+    /// The bytes from `offset` on that are in the window, which are `count` at least.
+    pub fn ahead(&mut self, offset: u64, count: usize) -> Result<&[u8], Error> {
         let end = offset + count as u64;
         assert!(end <= self.length, "ranges are checked against the file's length before reading");
         if offset < self.window_offset || end > self.window_offset + self.window.len() as u64 {
-            self.window.resize((self.length - offset).min(WINDOW_BYTES as u64) as usize, 0);
+            let window_bytes = (self.length - offset).min(WINDOW_BYTES.max(count) as u64);
+            self.window.resize(window_bytes as usize, 0);
             self.window_offset = offset;
             self.file.read_at(offset, &mut self.window)?;
         }
-        Ok(&self.window[(offset - self.window_offset) as usize..][..count])
+        Ok(&self.window[(offset - self.window_offset) as usize..])
     }
 }

@@ -33,6 +33,8 @@
 
 mod base;
 mod base_reader;
+mod changes;
+mod chunks;
 mod codec;
 mod contents;
 mod cut;
@@ -42,6 +44,7 @@ mod journal;
 mod label;
 mod lifecycle;
 mod manifest;
+mod ranges;
 mod replay;
 mod survey;
 mod tail;

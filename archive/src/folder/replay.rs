@@ -1,4 +1,5 @@
-//! Reads the journals into memory, and finds the last change to each key.
+//! The first reading of the journals. It verifies them and finds which tables exist, and keeps of
+//! their rows only an index and a sample.
 //!
 //! A base is copied while cuts go on, so it can show any table or row as it was at any moment of
 //! the copy. Whatever changed during the copy also has a change in the journals, and the last change
@@ -6,121 +7,131 @@
 //! known at that point of the replay.
 
 use std::collections::BTreeMap;
-use std::hint::black_box;
-use std::io::ErrorKind;
 use std::ops::Range;
 
 use super::base::Section;
+use super::chunks::{Chunks, HEADER, UNWANTED};
 use super::codec::Decoder;
-use super::cut::{Change, Table};
+use super::cut::{Change, MAX_KEY_BYTES, MAX_VALUE_BYTES, Table};
 use super::files::Files;
 use super::frame::{FrameReader, HEADER_BYTES};
 use super::label::LABEL_BYTES;
 use super::manifest::{Extent, History};
+use super::ranges::{Samples, UNDIVIDED};
 use crate::Error;
 
-/// How much of a key one round of sorting looks at.
-const DIGIT_BYTES: usize = 7;
-/// Few enough that they stay in the cache until they are used.
-pub(super) const PREFETCH_CHANGES: usize = 256;
+/// No change is longer. A table's names are one value of a cluster's catalog.
+const MAX_CHANGE_BYTES: u64 = (MAX_VALUE_BYTES + 2 * MAX_KEY_BYTES) as u64;
 
-/// The changes of all cuts, as they were stored.
-#[derive(Default)]
-pub(super) struct Changes(Vec<u8>);
-
-/// A put or delete in [`Changes`]. Later changes have higher offsets.
-#[derive(Clone, Copy)]
-pub(super) struct RowChange {
-    /// A part of the key, so that sorting seldom has to fetch the key itself.
-    digit: u64,
-    offset: usize,
-}
-
-/// All that the base and the journals say of one table id.
+/// All that the base and the journals say of one table id, but for its rows.
 #[derive(Default)]
 pub(super) struct TableState {
     pub table: Option<Table>,
     is_dropped: bool,
     /// The base's rows, unless the table has been dropped since.
     pub blocks: Range<u64>,
-    /// After the replay, one for each key, in ascending order.
-    pub changes: Vec<RowChange>,
+    /// Changes before this item are to an earlier table of this id.
+    pub first_item: usize,
 }
 
-#[derive(Default)]
 pub(super) struct Replay {
-    pub changes: Changes,
     pub tables: BTreeMap<u32, TableState>,
     /// The base's rows of tables that were dropped.
     pub dropped_blocks: Vec<Range<u64>>,
+    pub chunks: Chunks,
+    pub samples: Samples,
 }
 
 impl Replay {
     pub fn run(files: &Files, history: &History, base: Vec<Section>) -> Result<Replay, Error> {
-        let mut replay = Replay::default();
-        for Section { table, blocks } in base {
-            let state = replay.tables.entry(table.id).or_default();
-            state.table = Some(table);
-            state.blocks = blocks;
-        }
+        let state = |Section { table, blocks }| {
+            (table.id, TableState { table: Some(table), blocks, ..TableState::default() })
+        };
+        let mut replay = Replay {
+            tables: base.into_iter().map(state).collect(),
+            dropped_blocks: Vec::new(),
+            chunks: Chunks::new(files.clone()),
+            samples: Samples::new(history.journals.iter().map(|journal| journal.end).sum()),
+        };
         for journal in &history.journals {
             replay.read_journal(files, journal)?;
         }
         replay.tables.retain(|_, state| state.table.is_some());
-        for state in replay.tables.values_mut() {
-            let depth = replay.changes.common_prefix_bytes(&state.changes);
-            let kept = replay.changes.keep_last(&mut state.changes, depth);
-            state.changes.truncate(kept);
-            state.changes.shrink_to_fit();
-        }
         Ok(replay)
     }
 
     fn read_journal(&mut self, files: &Files, journal: &Extent) -> Result<(), Error> {
         let file = journal.label.open(files, journal.min_file_bytes())?;
-        if self.changes.0.try_reserve_exact(journal.end as usize).is_err() {
-            return Err(Error::io("load", file.path(), ErrorKind::OutOfMemory.into()));
-        }
-        let salt = journal.label.salt;
-        let mut reader = FrameReader::new(&file, salt, journal.min_file_bytes());
+        let mut reader = FrameReader::new(&file, journal.label.salt, journal.min_file_bytes());
+        self.chunks.begin_journal(*journal);
         let mut offset = LABEL_BYTES;
         while offset < journal.end {
             let header = reader.header(offset)?.filter(|it| it.body(offset).end <= journal.end);
             let header =
                 header.ok_or_else(|| file.damaged(offset, "a cut's header is unreadable"))?;
-            let start = self.changes.0.len();
-            reader.for_each_piece(header.body(offset), |_, piece| {
-                self.changes.0.extend_from_slice(piece);
-                Ok(())
-            })?;
-            let checksum = salt.checksum(offset + HEADER_BYTES as u64, &self.changes.0[start..]);
-            if checksum != header.body_checksum {
-                return Err(file.damaged(offset, "a cut does not match its checksum"));
+            self.chunks.add_item(HEADER);
+            self.chunks.add_bytes(reader.view(offset, HEADER_BYTES)?);
+            match self.read_changes(&mut reader, header.body(offset))? {
+                Some(checksum) if checksum == header.body_checksum => {}
+                None if reader.is_body_whole(offset, &header)? => {
+                    return Err(file.damaged(offset, "a cut's changes make no sense"));
+                }
+                _ => return Err(file.damaged(offset, "a cut does not match its checksum")),
             }
-            self.apply(start)
-                .ok_or_else(|| file.damaged(offset, "a cut's changes make no sense"))?;
             offset = header.body(offset).end;
         }
+        self.chunks.end_chunk();
         Ok(())
     }
 
-    /// Applies the changes from `start` on.
-    fn apply(&mut self, start: usize) -> Option<()> {
-        let bytes = &self.changes.0;
-        let mut from = Decoder::new(&bytes[start..]);
-        while !from.rest.is_empty() {
-            let offset = bytes.len() - from.rest.len();
-            match Change::decode(&mut from)? {
-                Change::Row { table, .. } => {
-                    let state = self.tables.entry(table).or_default();
-                    if !state.is_dropped {
-                        state.changes.push(RowChange { digit: 0, offset });
-                    }
-                }
+    /// Applies a cut's changes, a few at a time. Returns their checksum, unless they make no sense.
+    fn read_changes(
+        &mut self,
+        reader: &mut FrameReader<'_>,
+        mut body: Range<u64>,
+    ) -> Result<Option<u64>, Error> {
+        let mut hasher = reader.hasher(body.start);
+        let mut least_bytes = 1;
+        while !body.is_empty() {
+            let left = body.end - body.start;
+            let bytes = reader.ahead(body.start, left.min(least_bytes) as usize)?;
+            let bytes = &bytes[..left.min(bytes.len() as u64) as usize];
+            let applied = self.apply(bytes);
+            least_bytes = match applied {
+                [] if least_bytes == MAX_CHANGE_BYTES => return Ok(None),
+                // The next change may only reach beyond the window.
+                [] => MAX_CHANGE_BYTES,
+                _ => 1,
+            };
+            hasher.update(applied);
+            self.chunks.add_bytes(applied);
+            body.start += applied.len() as u64;
+        }
+        Ok(Some(hasher.digest()))
+    }
+
+    /// Applies the whole changes that `bytes` begin with, until they fill the chunk, and returns them.
+    fn apply<'a>(&mut self, bytes: &'a [u8]) -> &'a [u8] {
+        let room = self.chunks.room();
+        let mut from = Decoder::new(bytes);
+        let mut done = 0;
+        while done < room
+            && let Some(change) = Change::decode(&mut from)
+        {
+            let index = self.chunks.len();
+            let end = bytes.len() - from.rest.len();
+            self.chunks.add_item(match change {
+                Change::Row { .. } => UNDIVIDED,
+                _ => UNWANTED,
+            });
+            match change {
+                Change::Row { table, key, .. } => self.samples.offer(index, table, key, end - done),
                 Change::SetTable(table) => {
                     let state = self.tables.entry(table.id).or_default();
                     state.table = Some(*table);
-                    state.is_dropped = false;
+                    if std::mem::take(&mut state.is_dropped) {
+                        state.first_item = index;
+                    }
                 }
                 Change::DropTable(id) => {
                     let dropped = TableState { is_dropped: true, ..TableState::default() };
@@ -128,73 +139,8 @@ impl Replay {
                     self.dropped_blocks.extend(earlier.map(|state| state.blocks));
                 }
             }
+            done = end;
         }
-        Some(())
+        &bytes[..done]
     }
-}
-
-impl Changes {
-    /// The key, and the value unless the change is a delete.
-    #[inline]
-    pub fn row(&self, change: RowChange) -> (&[u8], Option<&[u8]>) {
-        match Change::decode(&mut Decoder::new(&self.0[change.offset..])) {
-            Some(Change::Row { key, value, .. }) => (key, value),
-            _ => unreachable!("the replay decoded a row's change here"),
-        }
-    }
-
-    /// Sorted changes lie all over memory. In a loop that does nothing else, the cache misses overlap.
-    pub fn prefetch(&self, changes: &[RowChange]) {
-        black_box(changes.iter().fold(0, |sum, change| sum ^ self.0[change.offset]));
-    }
-
-    /// Numbers and names often begin alike, and a digit spent on that part would sort nothing.
-    fn common_prefix_bytes(&self, changes: &[RowChange]) -> usize {
-        let keys = changes.iter().map(|change| self.row(*change).0);
-        let prefix = keys.reduce(|prefix, key| {
-            &prefix[..prefix.iter().zip(key).take_while(|(a, b)| a == b).count()]
-        });
-        prefix.map_or(0, <[u8]>::len)
-    }
-
-    /// Moves the last change of each key to the front, in the order of keys, and counts them. All
-    /// keys agree in their first `depth` bytes.
-    fn keep_last(&self, changes: &mut [RowChange], depth: usize) -> usize {
-        for batch in changes.chunks_mut(PREFETCH_CHANGES) {
-            self.prefetch(batch);
-            for change in batch {
-                change.digit = digit(&self.row(*change).0[depth..]);
-            }
-        }
-        changes.sort_unstable_by_key(|change| change.digit);
-        let mut kept = 0;
-        let mut start = 0;
-        while let Some(&first) = changes.get(start) {
-            let count = changes[start..].iter().take_while(|it| it.digit == first.digit).count();
-            let tied = &mut changes[start..start + count];
-            if count > 1 && goes_on(first.digit) {
-                let distinct = self.keep_last(tied, depth + DIGIT_BYTES);
-                changes.copy_within(start..start + distinct, kept);
-                kept += distinct;
-            } else {
-                changes[kept] = *tied.iter().max_by_key(|it| it.offset).expect("it has the first");
-                kept += 1;
-            }
-            start += count;
-        }
-        kept
-    }
-}
-
-/// The first bytes of `key`, padded with zeros, and then its length, capped at one more than
-/// those. Digits that differ are in the order of their keys.
-fn digit(key: &[u8]) -> u64 {
-    let byte = |index| u64::from(key.get(index).copied().unwrap_or(0));
-    let first = (0..DIGIT_BYTES).fold(0, |digit, index| digit << 8 | byte(index));
-    first << 8 | key.len().min(DIGIT_BYTES + 1) as u64
-}
-
-/// Whether the key is longer than its digit. If not, equal digits mean equal keys.
-fn goes_on(digit: u64) -> bool {
-    usize::from(digit as u8) > DIGIT_BYTES
 }

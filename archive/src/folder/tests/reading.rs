@@ -78,3 +78,59 @@ fn which_tables_exist_is_decided_after_the_last_cut() {
     folder.commit_base(base).unwrap();
     assert_eq!(load(&disk).unwrap().unwrap().highest_table_id, 9);
 }
+
+/// Tables whose names are in the opposite order of their ids, with changes to them all in every cut.
+fn interleaved(disk: &Simulated) -> BTreeMap<u32, RowMap> {
+    let mut rng = Rng::with_seed(1);
+    let mut folder = start(disk, 1, &[]);
+    let mut tables = BTreeMap::<u32, RowMap>::new();
+    let mut cut = Cut::new();
+    (1..=40).for_each(|id| cut.set_table(&Table { name: (90 - id).to_string(), ..table(id) }));
+    for stamp in 1..=50 {
+        for _ in 0..rng.usize(..800) {
+            let (id, key) = match rng.bool() {
+                true => (7, 0u16.to_be_bytes()),
+                false => (rng.u32(1..=40), rng.u16(..300).to_be_bytes()),
+            };
+            let value = vec![rng.u8(..); rng.usize(..100)];
+            cut.put(id, &key, &value);
+            tables.entry(id).or_default().insert(key.into(), value);
+        }
+        folder.append(&mut cut, at(stamp)).unwrap();
+        cut.clear();
+        if stamp % 10 == 0 {
+            folder.begin_base(BaseKind::Shortening).unwrap();
+        }
+    }
+    folder.close().unwrap();
+    tables
+}
+
+#[test]
+fn tables_can_be_read_in_any_order_and_by_turns() {
+    let disk = Simulated::new(1);
+    let expected = interleaved(&disk);
+    let contents = open(&disk).unwrap().contents().unwrap().unwrap();
+    let mut readers =
+        Vec::from_iter(expected.iter().map(|(id, rows)| (contents.rows(*id), rows.iter())));
+    while !readers.is_empty() {
+        readers.retain_mut(|(found, expected)| {
+            let expected = expected.next().map(|(key, value)| (&key[..], &value[..]));
+            assert_eq!(found.next_row().unwrap(), expected);
+            expected.is_some()
+        });
+    }
+    assert_eq!(contents.done_bytes(), contents.total_bytes());
+}
+
+#[test]
+fn a_journal_that_changes_between_two_readings_is_damaged() {
+    let disk = Simulated::new(1);
+    let mut folder = start(&disk, 1, &[]);
+    put(&mut folder, 1, b"as it was").unwrap();
+    let contents = folder.contents().unwrap().unwrap();
+    let name = "journal-00000001";
+    let place = bytes_of(&disk, name).windows(3).position(|bytes| bytes == b"was").unwrap();
+    disk.open(name).unwrap().write_at(place as u64, b"is.").unwrap();
+    assert!(matches!(contents.rows(1).next_row(), Err(Error::Damaged { .. })));
+}
