@@ -29,6 +29,18 @@ pub enum Error {
         /// The directory.
         dir: PathBuf,
     },
+    /// The directory was to be opened for writing, and can at most be read.
+    #[error(
+        "cannot write to {}: {cause}; {}, or only read it, with `Options::read_only`",
+        dir.display(),
+        remedy(cause)
+    )]
+    NotWritable {
+        /// The directory.
+        dir: PathBuf,
+        /// What the system said.
+        cause: io::Error,
+    },
     /// The path, or a part of it, is a file.
     #[error("{} is a file, or lies under one; give the path of a folder", path.display())]
     NotADirectory {
@@ -204,6 +216,9 @@ fn remedy(cause: &io::Error) -> &'static str {
         ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem => {
             "check its owner, its permissions and how it is mounted"
         }
+        ErrorKind::FileTooLarge => "raise the limit, or use a file system that takes larger files",
+        ErrorKind::StaleNetworkFileHandle => "put it back",
+        ErrorKind::ResourceBusy => "close it there, then open the folder again",
         ErrorKind::OutOfMemory => "open the folder on a host with more free memory",
         _ => "check the disk and the process's limits, then open the folder again",
     }

@@ -1,17 +1,14 @@
-//! The lock and the errors, on a real file system.
+//! What may be opened, and by how many.
 
 use std::fs;
 use std::path::Path;
-use std::process::Command;
 
 use pandora_archive::Error;
 use pandora_archive::disk::Directory;
 use pandora_archive::folder::{Folder, Identity};
 use tempfile::tempdir;
 
-fn open(path: &Path) -> Result<Folder, Error> {
-    Folder::open(Box::new(Directory::create(path)?), 1)
-}
+use crate::{child, open};
 
 #[test]
 fn a_second_open_fails_until_the_first_ends() {
@@ -30,19 +27,13 @@ fn a_second_open_fails_until_the_first_ends() {
 
 #[test]
 fn another_process_is_refused() {
-    const HELD: &str = "PANDORA_TEST_HELD_FOLDER";
-    if let Some(path) = std::env::var_os(HELD) {
-        let Err(Error::InUse { pid, .. }) = Directory::open(path.as_ref()) else { panic!() };
-        // Some file systems list their locks under another device, and then there is no pid.
-        assert!(pid.is_none_or(|pid| pid == std::os::unix::process::parent_id()));
-        return println!("refused, by {pid:?}");
+    if let Some(path) = child::folder() {
+        let Err(Error::InUse { pid, .. }) = Directory::open(&path) else { panic!() };
+        return assert_eq!(pid, Some(std::os::unix::process::parent_id()));
     }
     let root = tempdir().unwrap();
     let _held = Directory::open(root.path()).unwrap();
-    let mut child = Command::new(std::env::current_exe().unwrap());
-    child.args(["--exact", "another_process_is_refused", "--nocapture"]).env(HELD, root.path());
-    let output = String::from_utf8(child.output().unwrap().stdout).unwrap();
-    assert!(output.contains("refused, by "), "{output}");
+    child::run(root.path(), r#"exec "$@""#);
 }
 
 #[test]
@@ -86,7 +77,7 @@ fn what_systems_and_monitors_leave_does_no_harm() {
     drop(folder);
     fs::write(root.path().join("notes.txt"), "").unwrap();
     open(root.path()).unwrap().set_identity(Identity::default()).unwrap();
-    assert_eq!(fs::read_dir(root.path()).unwrap().count(), 6);
+    assert_eq!(fs::read_dir(root.path()).unwrap().count(), 7);
 }
 
 #[test]
