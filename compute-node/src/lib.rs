@@ -62,6 +62,12 @@ struct Readme;
 #[doc = include_str!("../tests/released/b262d90/guide.md")]
 #[doc = concat!("```\n", include_str!("../tests/released/b262d90/shop.rs"), "```")]
 #[doc = concat!("```\n", include_str!("../tests/released/b262d90/tokio_bank.rs"), "```")]
+#[doc = include_str!("../tests/released/ceea049/guide.md")]
+#[doc = concat!("```no_run\n", include_str!("../tests/released/ceea049/bank.rs"), "```")]
+#[doc = concat!("```\n", include_str!("../tests/released/ceea049/orders.rs"), "```")]
+#[doc = concat!("```\n", include_str!("../tests/released/ceea049/sharded_map.rs"), "```")]
+#[doc = concat!("```\n", include_str!("../tests/released/ceea049/shop.rs"), "```")]
+#[doc = concat!("```\n", include_str!("../tests/released/ceea049/tokio_bank.rs"), "```")]
 struct Released;
 
 pub use blocking::{Range, Tx};

@@ -22,6 +22,7 @@ mod migrations;
 mod model;
 mod on_disk;
 mod queues;
+mod released_folders;
 mod slow_disks;
 mod snapshots;
 mod space;
