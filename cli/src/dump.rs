@@ -24,7 +24,8 @@ Examples:
   pandora dump --dir data backup.jsonl
 
 It reads a snapshot, so writers go on. If the cluster has no room to keep one, it starts
-again with writers paused, and says so. Output for a pipe is first gathered in $TMPDIR.";
+again with writers paused, and says so. Output for a pipe is first gathered in $TMPDIR,
+except with --dir.";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -40,8 +41,7 @@ pub struct Args {
 
 enum Source {
     Cluster(Db),
-    /// With the folder, which keeps writers away from it.
-    Folder(Box<(Contents, Folder)>),
+    Folder(Box<Contents>),
 }
 
 impl Source {
@@ -52,11 +52,10 @@ impl Source {
             }
             opened => opened?,
         };
-        let folder = Folder::open(Box::new(directory), 0)?;
-        let contents = folder.contents()?;
+        let contents = Folder::open(Box::new(directory), 0)?.contents()?;
         let contents = contents
             .with_context(|| format!("{} holds no database; check the path", dir.display()))?;
-        Ok(Source::Folder(Box::new((contents, folder))))
+        Ok(Source::Folder(Box::new(contents)))
     }
 }
 
@@ -68,11 +67,10 @@ pub fn run(Args { file: path, cluster, dir }: Args) -> Result<()> {
     let failed = || format!("cannot dump to {}", path.display());
     // The shell may have opened standard output to append, so its file is not ours to replace.
     let summary = if path == Path::new("-") || path == Path::new("/dev/stdout") {
-        let (mut spool, summary) = spool(source)?;
-        io::copy(&mut spool, &mut io::stdout().lock()).map_err(output::failure)?;
-        summary
+        pour(source, io::stdout().lock(), output::failure)?
     } else if fs::metadata(&path).is_ok_and(|metadata| !metadata.is_file()) {
-        pour(source, &path).with_context(failed)?
+        let target = File::create(&path).with_context(failed)?;
+        pour(source, target, anyhow::Error::new).with_context(failed)?
     } else {
         replace(&source, &path).with_context(failed)?
     };
@@ -88,11 +86,19 @@ fn spool(source: Source) -> Result<(File, String)> {
     Ok((file, summary))
 }
 
-/// Dumps to a device or a named pipe, which must not be replaced.
-fn pour(source: Source, path: &Path) -> Result<String> {
-    let mut target = File::create(path)?;
+/// Dumps to a stream or a device, which must not be replaced. `failure` explains an error of its own.
+fn pour(
+    source: Source,
+    mut target: impl io::Write,
+    failure: fn(io::Error) -> anyhow::Error,
+) -> Result<String> {
+    // A slow reader prolongs no snapshot of a folder, and the host may have no room for a copy.
+    if let Source::Folder(contents) = &source {
+        let written = write_folder(contents, writer_to(target).map_err(failure)?);
+        return written.map_err(|error| error.downcast().map_or_else(|other| other, failure));
+    }
     let (mut spool, summary) = spool(source)?;
-    io::copy(&mut spool, &mut target)?;
+    io::copy(&mut spool, &mut target).map_err(failure)?;
     Ok(summary)
 }
 
@@ -107,12 +113,12 @@ fn replace(source: &Source, path: &Path) -> Result<String> {
 fn write(source: &Source, file: &File) -> Result<String> {
     match source {
         Source::Cluster(db) => write_cluster(db, file),
-        Source::Folder(folder) => write_folder(&folder.0, writer_to(file)?),
+        Source::Folder(contents) => write_folder(contents, writer_to(file)?),
     }
 }
 
-fn writer_to(file: &File) -> io::Result<Writer<impl io::Write>> {
-    Writer::new(BufWriter::with_capacity(1 << 20, file))
+fn writer_to(target: impl io::Write) -> io::Result<Writer<impl io::Write>> {
+    Writer::new(BufWriter::with_capacity(1 << 20, target))
 }
 
 fn write_folder(contents: &Contents, mut writer: Writer<impl io::Write>) -> Result<String> {
