@@ -1,24 +1,21 @@
 //! Loading an empty cluster from a folder, in ordinary transactions.
 
+mod batch;
+
 use std::collections::VecDeque;
-use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use pandora_control::ProcessId;
-use pandora_txn::catalog::{self, StoredTable};
+use pandora_txn::catalog::{self, Packing, StoredTable, Tally};
 use pandora_txn::{Engine, Error as ClusterError, TableId};
 
+use self::batch::Batch;
 use crate::archive::{Setback, Term};
-use crate::folder::{Contents, Cut, Rows, Table};
+use crate::folder::{Contents, Cut, Table};
 use crate::workers::Pending;
 use crate::{Error, Phase, Signals, Workers};
 
-/// The most that one transaction loads.
-const BATCH_ROWS: usize = 2048;
-const BATCH_BYTES: usize = 256 << 10;
-/// Each task loads so many batches that are neighbours, so that tasks seldom meet in the index.
-const STRETCH_BATCHES: usize = 16;
 /// Memory nodes that were started together may still be joining, so a full cluster gets a few more tries.
 const TRIES_WHEN_FULL: u32 = 10;
 const REST_WHEN_FULL: Duration = Duration::from_millis(200);
@@ -58,14 +55,12 @@ pub(crate) async fn load_for(term: Term<'_>) -> Result<Cut, Setback> {
     Ok(left_out)
 }
 
-/// Reads the folder, and hands its rows to tasks.
+/// Reads the folder, and has its rows written.
 struct Loader<'a> {
     contents: &'a Contents,
+    /// Those that have names, in the order of those.
+    tables: Vec<&'a Table>,
     writer: Writer,
-    workers: &'a dyn Workers,
-    max_tasks: usize,
-    /// Those that are under way, oldest first.
-    tasks: VecDeque<Pending<Result<(), Error>>>,
 }
 
 impl Loader<'_> {
@@ -75,53 +70,113 @@ impl Loader<'_> {
         workers: &dyn Workers,
         max_tasks: usize,
     ) -> Result<(), Error> {
-        let mut loader = Loader { contents, writer, workers, max_tasks, tasks: VecDeque::new() };
-        let mut outcome = loader.load_tables().await;
-        // No task may outlive the load, even after a failure.
-        for task in loader.tasks {
-            outcome = outcome.and(task.take().await);
+        let mut tables = contents.tables_by_name();
+        tables.retain(|table| table.is_named);
+        let loader = Loader { contents, tables, writer };
+        let mut outcome = loader.create_tables().await;
+        let has_tables = outcome.is_ok();
+        if has_tables {
+            outcome = loader.fill_quickly(workers, max_tasks).await;
         }
-        if let Err(Error::Cluster(ClusterError::Full)) = outcome {
-            let percent = (100 * contents.done_bytes() / contents.total_bytes().max(1)).min(99);
+        let percent = (100 * contents.done_bytes() / contents.total_bytes().max(1)).min(99);
+        if has_tables && is_full(&outcome) {
+            outcome = loader.fill_tightly().await;
+        }
+        if is_full(&outcome) {
             return Err(Error::TooSmall { dir: contents.dir().to_owned(), percent });
         }
         outcome
     }
 
-    async fn load_tables(&mut self) -> Result<(), Error> {
+    async fn create_tables(&self) -> Result<(), Error> {
+        let Writer { engine, .. } = &self.writer;
         let highest_id = self.contents.highest_table_id();
         if highest_id > 0 {
-            self.writer.persist(|| catalog::reserve_ids(&self.writer.engine, highest_id)).await?;
+            self.writer.persist(|| catalog::reserve_ids(engine, highest_id)).await?;
         }
-        for table in self.contents.tables_by_name().into_iter().filter(|table| table.is_named) {
-            self.load_table(table).await?;
+        let stored = |table: &&Table| StoredTable {
+            id: TableId(table.id),
+            birth: table.birth,
+            info: catalog::describe(&table.name, table.key_type.clone(), table.value_type.clone()),
+            is_named: true,
+        };
+        let mut tables = Vec::from_iter(self.tables.iter().map(stored));
+        for table in &tables {
+            self.writer.persist(|| catalog::reinstate_name(engine, table)).await?;
+        }
+        tables.sort_by_key(|table| table.id);
+        for table in &tables {
+            self.writer.persist(|| catalog::reinstate(engine, table)).await?;
         }
         Ok(())
     }
 
-    async fn load_table(&mut self, table: &Table) -> Result<(), Error> {
-        let Writer { engine, signals, .. } = &self.writer;
-        let id = TableId(table.id);
-        let info = catalog::describe(&table.name, table.key_type.clone(), table.value_type.clone());
-        let stored = StoredTable { id, birth: table.birth, info, is_named: true };
-        self.writer.persist(|| catalog::reinstate(engine, &stored)).await?;
-
-        let mut rows = self.contents.rows(table.id);
-        loop {
-            let batches = std::iter::from_fn(|| Batch::read(&mut rows).transpose());
-            let stretch = batches.take(STRETCH_BATCHES).collect::<Result<Vec<_>, _>>()?;
-            if stretch.is_empty() {
-                return Ok(());
+    /// Inserts the rows as any program would, in several tasks at once.
+    async fn fill_quickly(&self, workers: &dyn Workers, max_tasks: usize) -> Result<(), Error> {
+        let mut tasks = VecDeque::<Pending<_>>::new();
+        let hand_out = async {
+            for table in &self.tables {
+                let mut rows = self.contents.rows(table.id);
+                while let Some(stretch) = Batch::read_stretch(&mut rows)? {
+                    if tasks.len() == max_tasks {
+                        tasks.pop_front().expect("there is a loader").take().await?;
+                    }
+                    let task = self.writer.clone().insert_all(TableId(table.id), stretch);
+                    tasks.push_back(Pending::spawn(workers, &self.writer.engine, task));
+                    self.show_progress();
+                }
             }
-            if self.tasks.len() == self.max_tasks {
-                self.tasks.pop_front().expect("there is a loader").take().await?;
-            }
-            let task = self.writer.clone().insert_all(id, stretch);
-            self.tasks.push_back(Pending::spawn(self.workers, engine, task));
-            let progress = Phase::Loading(self.contents.done_bytes(), self.contents.total_bytes());
-            signals.set_phase(progress);
+            Ok(())
+        };
+        let mut outcome = hand_out.await;
+        // No task may outlive the load, even after a failure.
+        for task in tasks {
+            outcome = outcome.and(task.take().await);
         }
+        outcome
     }
+
+    /// Starts again, and leaves no room unused, as the database may have left none while it ran.
+    async fn fill_tightly(&self) -> Result<(), Error> {
+        let Writer { engine, .. } = &self.writer;
+        let tally = self.tally().await?;
+        self.writer.persist(|| tally.check_capacity(engine)).await?;
+        for table in &self.tables {
+            while self.writer.persist(|| catalog::unfill(engine, TableId(table.id))).await? {}
+        }
+        let mut packing = self.writer.persist(|| tally.packing(engine)).await?;
+        self.contents.reset_progress();
+        for table in &self.tables {
+            let mut rows = self.contents.rows(table.id);
+            while let Some(batch) = Batch::read(&mut rows)? {
+                self.writer.insert(TableId(table.id), &batch, Some(&mut packing)).await?;
+                self.show_progress();
+            }
+        }
+        Ok(())
+    }
+
+    async fn tally(&self) -> Result<Tally, Error> {
+        let mut tally = self.writer.persist(|| Tally::new(&self.writer.engine)).await?;
+        for table in &self.tables {
+            let mut rows = self.contents.rows(table.id);
+            while let Some(batch) = Batch::read(&mut rows)? {
+                batch.rows().into_iter().for_each(|row| tally.add(row));
+                self.writer.check_goes_on().await.map_err(Error::Cluster)?;
+            }
+            tally.end_table();
+        }
+        Ok(tally)
+    }
+
+    fn show_progress(&self) {
+        let progress = Phase::Loading(self.contents.done_bytes(), self.contents.total_bytes());
+        self.writer.signals.set_phase(progress);
+    }
+}
+
+fn is_full<T>(outcome: &Result<T, Error>) -> bool {
+    matches!(outcome, Err(Error::Cluster(ClusterError::Full)))
 }
 
 /// Writes to the cluster under one process id, on any thread.
@@ -135,20 +190,32 @@ struct Writer {
 impl Writer {
     async fn insert_all(self, table: TableId, batches: Vec<Batch>) -> Result<(), Error> {
         for batch in batches {
-            self.insert(table, &batch).await?;
+            self.insert(table, &batch, None).await?;
         }
         Ok(())
     }
 
     /// Inserts a batch, in smaller and smaller parts while they are too much for the log.
-    async fn insert(&self, table: TableId, batch: &Batch) -> Result<(), Error> {
+    async fn insert(
+        &self,
+        table: TableId,
+        batch: &Batch,
+        mut packing: Option<&mut Packing>,
+    ) -> Result<(), Error> {
         let all = batch.rows();
         let mut rows = &all[..];
         let mut at_once = rows.len();
         while !rows.is_empty() {
             let (part, rest) = rows.split_at(at_once.min(rows.len()));
-            match self.persist(|| catalog::fill(&self.engine, table, part)).await {
-                Ok(()) => rows = rest,
+            let filled = match &packing {
+                Some(packing) => self.persist(|| packing.fill(&self.engine, table, part)).await,
+                None => self.step(catalog::fill(&self.engine, table, part)).await,
+            };
+            match filled {
+                Ok(()) => {
+                    packing.iter_mut().for_each(|packing| packing.note_filled(part));
+                    rows = rest;
+                }
                 Err(Error::Cluster(ClusterError::TooLarge { .. })) if at_once > 1 => at_once /= 2,
                 Err(error) => return Err(error),
             }
@@ -156,58 +223,34 @@ impl Writer {
         Ok(())
     }
 
-    /// Runs one step of the load.
-    async fn persist<F>(&self, step: impl Fn() -> F) -> Result<(), Error>
+    /// Runs one step of the load, and again a few times if the cluster is full.
+    async fn persist<T, F>(&self, step: impl Fn() -> F) -> Result<T, Error>
     where
-        F: Future<Output = pandora_txn::Result<()>>,
+        F: Future<Output = pandora_txn::Result<T>>,
     {
-        let tries = async {
-            for _ in 0..TRIES_WHEN_FULL {
-                // After an eviction the cluster is replaced, with all that this has written to it.
-                if self.signals.is_stopping() || self.engine.membership().await?.0 != self.process {
-                    return Err(ClusterError::Unavailable("its load was cut short".into()));
-                }
-                match step().await {
-                    Err(ClusterError::Full) => self.engine.sleep(REST_WHEN_FULL).await?,
-                    result => return result,
-                }
+        for _ in 1..TRIES_WHEN_FULL {
+            let outcome = self.step(step()).await;
+            if !is_full(&outcome) {
+                return outcome;
             }
-            Err(ClusterError::Full)
-        };
-        tries.await.map_err(Error::Cluster)
-    }
-}
-
-/// Some rows of one table.
-#[derive(Default)]
-struct Batch {
-    bytes: Vec<u8>,
-    /// Where each key and value is.
-    rows: Vec<(Range<usize>, Range<usize>)>,
-}
-
-impl Batch {
-    /// Takes the next rows, if there are any.
-    fn read(rows: &mut Rows<'_>) -> Result<Option<Batch>, Error> {
-        let mut batch = Batch::default();
-        while batch.rows.len() < BATCH_ROWS
-            && batch.bytes.len() < BATCH_BYTES
-            && let Some((key, value)) = rows.next_row()?
-        {
-            let row = (batch.add(key), batch.add(value));
-            batch.rows.push(row);
+            self.engine.sleep(REST_WHEN_FULL).await.map_err(Error::Cluster)?;
         }
-        Ok((!batch.rows.is_empty()).then_some(batch))
+        self.step(step()).await
     }
 
-    fn add(&mut self, bytes: &[u8]) -> Range<usize> {
-        let start = self.bytes.len();
-        self.bytes.extend_from_slice(bytes);
-        start..self.bytes.len()
+    async fn step<T>(
+        &self,
+        step: impl Future<Output = pandora_txn::Result<T>>,
+    ) -> Result<T, Error> {
+        self.check_goes_on().await.map_err(Error::Cluster)?;
+        step.await.map_err(Error::Cluster)
     }
 
-    fn rows(&self) -> Vec<(&[u8], &[u8])> {
-        let bytes = |range: &Range<usize>| &self.bytes[range.clone()];
-        self.rows.iter().map(|(key, value)| (bytes(key), bytes(value))).collect()
+    /// After an eviction the cluster is replaced, with all that this has written to it.
+    async fn check_goes_on(&self) -> pandora_txn::Result<()> {
+        if self.signals.is_stopping() || self.engine.membership().await?.0 != self.process {
+            return Err(ClusterError::Unavailable("its load was cut short".into()));
+        }
+        Ok(())
     }
 }

@@ -128,6 +128,11 @@ impl Contents {
     pub fn done_bytes(&self) -> u64 {
         self.done_bytes.load(Relaxed).min(self.total_bytes)
     }
+
+    /// For a reader that starts again.
+    pub fn reset_progress(&self) {
+        self.done_bytes.store(0, Relaxed);
+    }
 }
 
 fn by_name(tables: &[Table]) -> Vec<&Table> {

@@ -52,6 +52,8 @@ pub(super) struct Search {
     pub(super) blanks_opened: usize,
     /// Slabs that the last search saw to be blank, for a process that is opening one after another.
     pub(super) blanks: Vec<SlabId>,
+    /// Whether all the slabs that were partly filled have been opened.
+    pub(super) has_opened_begun: bool,
 }
 
 impl SlabPool {

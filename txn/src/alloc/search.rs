@@ -174,6 +174,26 @@ pub(super) async fn find_slab(
     last_resort.ok_or(Setback::NoRoom(class))
 }
 
+/// Opens the slabs that are partly filled, once in an epoch. A search prefers a blank one to those, so a
+/// lane that allocates alone now fills each slab before it begins the next.
+pub(crate) async fn open_begun_slabs(coordinator: &mut Coordinator) -> Result<()> {
+    let session = coordinator.session().clone();
+    if session.slabs.search.lock().has_opened_begun {
+        return Ok(());
+    }
+    let mut begun = Vec::new();
+    let note = |Seen { id, slab, .. }| match slab {
+        Slab::Holding(class, used) if (1..session.layout.slots(class)).contains(&used.count()) => {
+            begun.push(OpenSlab::new(id, class, used));
+        }
+        _ => {}
+    };
+    descriptors::survey(coordinator, note).await?;
+    begun.into_iter().for_each(|slab| session.slabs.adopt(coordinator.lane(), slab));
+    session.slabs.search.lock().has_opened_begun = true;
+    Ok(())
+}
+
 /// The row and the partition to begin with. A process takes the partitions in turn, from a random one.
 fn starting_point(coordinator: &mut Coordinator, partitions: u32) -> (u64, u32) {
     let session = coordinator.session().clone();

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use super::StoredTable;
-use super::rows::{Catalog, State, parse_entry};
+use super::rows::{Catalog, parse_entry};
 use crate::log::Change;
 use crate::tx::transact;
-use crate::{Engine, Result, TableId};
+use crate::{Engine, Result};
 
 /// What a new row of the catalog says of a table, if anything.
 pub(crate) fn change_of(key: &[u8], value: &[u8]) -> Option<Change<'static>> {
@@ -23,27 +23,6 @@ pub async fn inventory(engine: &Arc<Engine>) -> Result<(Vec<StoredTable>, u32)> 
         Ok((tables, catalog.last_id().await?))
     })
     .await
-}
-
-/// For a cluster that is being loaded: makes sure that no id up to `last_id` is given out.
-pub async fn reserve_ids(engine: &Arc<Engine>, last_id: u32) -> Result<()> {
-    transact!(engine, |tx| Catalog::new(&mut tx).reserve_ids(last_id).await).await
-}
-
-/// For a cluster that is being loaded: creates a table as it was, with no rows.
-pub async fn reinstate(engine: &Arc<Engine>, table: &StoredTable) -> Result<()> {
-    transact!(engine, |tx| {
-        let mut catalog = Catalog::new(&mut tx);
-        catalog.add_as(table.id, table.birth, State::Live(table.info.clone())).await?;
-        catalog.set_name(&table.info.name, table.id, None)
-    })
-    .await
-}
-
-/// For a cluster that is being loaded: adds rows to a table, in one transaction.
-pub async fn fill(engine: &Arc<Engine>, table: TableId, rows: &[(&[u8], &[u8])]) -> Result<()> {
-    transact!(engine, |tx| rows.iter().try_for_each(|(key, value)| tx.put_bytes(table, key, value)))
-        .await
 }
 
 /// Remembers which tables there are, so that handles from before a rollback can be told to be theirs.

@@ -7,6 +7,7 @@
 //! then happened either for everybody or, as far as anybody can tell, not yet.
 
 mod archive;
+mod load;
 mod migrate;
 mod past;
 mod rows;
@@ -16,7 +17,8 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 pub(crate) use archive::change_of;
-pub use archive::{fill, inherit, inventory, reinstate, reserve_ids};
+pub use archive::{inherit, inventory};
+pub use load::{Packing, Tally, fill, reinstate, reinstate_name, reserve_ids, unfill};
 pub use migrate::{interrupted, rename, replace_sealed, seal, unseal};
 use pandora_control::Epoch;
 pub use past::list_in;

@@ -10,7 +10,7 @@ use crate::tx::{Transaction, transact};
 use crate::{Cursor, Engine, Error, Result, TableId};
 
 /// How many objects one transaction of a sweep frees, at first.
-const SWEEP_OBJECTS: usize = 512;
+pub(super) const SWEEP_OBJECTS: usize = 512;
 
 /// A sweep that frees fewer objects than this cannot have emptied many slabs.
 const MANY_OBJECTS: usize = 64;
@@ -88,6 +88,20 @@ async fn sweep_some(tx: &mut Transaction, id: TableId, objects: usize) -> Result
     let Some(entry) = Catalog::new(tx).entry(id).await? else { return Ok(0) };
     assert!(matches!(entry.state, State::Dropped(_)), "a table that was dropped stays so");
     tx.open_dropped_tree(id, entry.root());
+    let freed = delete_first(tx, id, objects).await?;
+    if freed == 0 {
+        tx.destroy_dropped_tree();
+        Catalog::new(tx).remove_entry(id)?;
+    }
+    Ok(freed)
+}
+
+/// Deletes the first records of a table, until they come to so many `objects`, and returns how many.
+pub(super) async fn delete_first(
+    tx: &mut Transaction,
+    id: TableId,
+    objects: usize,
+) -> Result<usize> {
     let mut keys = Vec::new();
     let mut freed = 0;
     let mut cursor = Cursor::new(id, Vec::new(), None);
@@ -99,9 +113,5 @@ async fn sweep_some(tx: &mut Transaction, id: TableId, objects: usize) -> Result
         keys.push(tx.key(record).to_vec());
     }
     keys.iter().try_for_each(|key| tx.delete(id, key))?;
-    if keys.is_empty() {
-        tx.destroy_dropped_tree();
-        Catalog::new(tx).remove_entry(id)?;
-    }
     Ok(freed)
 }

@@ -165,12 +165,10 @@ impl Draft {
         }
     }
 
-    /// The class of node that suits these keys: room for eight of the longest at least.
+    /// The class of node that suits these keys.
     pub(super) fn class(&self, layout: &Layout) -> Class {
         let keys = self.entries.iter().map(|entry| entry.0).chain([self.low]).chain(self.high);
-        let longest = keys.map(|key| key.len as usize).max().unwrap_or(0);
-        let bytes = (10 * (longest + ENTRY_BYTES)).next_power_of_two();
-        Class::of(bytes.clamp(layout.geometry.tree_node_bytes as usize, layout.largest.bytes()))
+        class_for(keys.map(|key| key.len as usize).max().unwrap_or(0), layout)
     }
 
     /// Whether the node can stay at `address`.
@@ -215,7 +213,8 @@ impl Draft {
     ///
     /// Keys that arrive in ascending order would leave half-empty nodes behind them, so after such
     /// keys the pieces are filled and the cut follows the last. Otherwise the pieces are equal.
-    pub(super) fn cut(&self, bytes: &Arena, class: Class) -> Vec<Draft> {
+    /// A cut that `is_tight` leaves no room in any but the last.
+    pub(super) fn cut(&self, bytes: &Arena, class: Class, is_tight: bool) -> Vec<Draft> {
         let size = |rank: usize| self.entries[rank].0.len as usize + ENTRY_BYTES;
         let count = self.entries.len();
         let least = 1 + usize::from(self.level > 0);
@@ -237,7 +236,8 @@ impl Draft {
                 let overflows = HEADER_BYTES + fences + filled + size(end) > class.room();
                 let after_run =
                     ascending && end == self.added.end && pieces.is_empty() && filled > full / 2;
-                if end - start >= least && (overflows || filled >= target || after_run) {
+                let is_enough = !is_tight && (filled >= target || after_run);
+                if end - start >= least && (overflows || is_enough) {
                     break;
                 }
                 filled += size(end);
@@ -259,6 +259,12 @@ impl Draft {
         let shared = bytes[left].iter().zip(&bytes[right]).take_while(|(a, b)| a == b).count();
         if self.level == 0 { Span { len: shared as u32 + 1, ..right } } else { right }
     }
+}
+
+/// The class of node that has room for eight keys of so many bytes at least.
+pub(super) fn class_for(key_bytes: usize, layout: &Layout) -> Class {
+    let bytes = (10 * (key_bytes + ENTRY_BYTES)).next_power_of_two();
+    Class::of(bytes.clamp(layout.geometry.tree_node_bytes as usize, layout.largest.bytes()))
 }
 
 /// How many bytes of entries a piece gets at most.

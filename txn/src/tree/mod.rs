@@ -16,6 +16,7 @@ mod patch;
 mod path;
 mod rebalance;
 mod relocate;
+mod size;
 #[cfg(test)]
 mod tests;
 
@@ -27,6 +28,7 @@ pub(crate) use node::{Node, Seek, node_payload, node_payload_at};
 use patch::Patch;
 pub(crate) use path::Path;
 pub(crate) use rebalance::{Editor, Rebalancing};
+pub(crate) use size::KeySizes;
 
 use crate::{Address, TableId};
 

@@ -19,6 +19,8 @@ pub(crate) enum Rebalancing {
     Eager,
     /// For a cluster that is full: split only a node that does not fit its slot, and join none.
     Lazy,
+    /// The same for keys that come in ascending order, and must fit: a split leaves full nodes behind.
+    Tight,
 }
 
 /// Changes the shape of trees. This is all that it needs of a transaction.
@@ -129,7 +131,7 @@ impl<'a> Editor<'a> {
         let draft = &self.edits.drafts[&address];
         match self.rebalancing {
             Rebalancing::Eager => !draft.fits(address, self.coordinator.layout()),
-            Rebalancing::Lazy => draft.bytes() > address.class().room(),
+            Rebalancing::Lazy | Rebalancing::Tight => draft.bytes() > address.class().room(),
         }
     }
 
@@ -277,7 +279,8 @@ impl<'a> Editor<'a> {
         home: Option<Address>,
     ) -> Result<Vec<(Span, Address)>, Setback> {
         let class = draft.class(self.coordinator.layout());
-        let pieces = draft.cut(self.coordinator.held().bytes(), class);
+        let is_tight = self.rebalancing == Rebalancing::Tight;
+        let pieces = draft.cut(self.coordinator.held().bytes(), class, is_tight);
         let kept = home.filter(|home| pieces[0].bytes() <= home.class().room());
         let vacated = home.filter(|_| kept.is_none());
         let mut new = Vec::new();

@@ -10,6 +10,7 @@ use super::accesses::suits;
 use super::lookup::Reach;
 use super::{Access, Intent, RecordId, State, Transaction, Write};
 use crate::address::Class;
+use crate::alloc::Promotions;
 use crate::coordinator::Addresses;
 use crate::record::{Manifest, Record};
 use crate::setback::Setback;
@@ -28,6 +29,8 @@ pub(super) struct Plan {
     pub(super) destroyed: Option<Tree>,
     /// Whether a try has found no room, so that the next must allocate only what it cannot do without.
     pub(super) is_short_of_room: bool,
+    /// Set if it is part of a load that must take the least room.
+    pub(super) packing: Option<Promotions>,
     /// Whether the transaction is itself making room, and so must not ask for any.
     pub(super) is_compaction: bool,
     /// Whether the transaction ended because it had room made for it.
@@ -98,8 +101,9 @@ impl Transaction {
 
             let mut needs = Needs::default();
             let mut run = Run::default();
+            let mut promotions = self.plan.packing.clone().unwrap_or_default();
             for (at, &id) in order.iter().enumerate() {
-                let mut planned = self.propose_slots(id).await?;
+                let mut planned = self.propose_slots(id, &mut promotions).await?;
                 let stored_at = self.accesses[id].found().map(|found| found.address);
                 if stored_at.is_none() || planned.target != stored_at {
                     if at >= run.end {
@@ -134,8 +138,11 @@ impl Transaction {
     }
 
     pub(super) fn editor(&mut self) -> Editor<'_> {
-        let rebalancing =
-            if self.plan.is_short_of_room { Rebalancing::Lazy } else { Rebalancing::Eager };
+        let rebalancing = match self.plan {
+            Plan { packing: Some(_), .. } => Rebalancing::Tight,
+            Plan { is_short_of_room: true, .. } => Rebalancing::Lazy,
+            _ => Rebalancing::Eager,
+        };
         Editor::new(&mut self.coordinator, &mut self.allocator, &mut self.edits, rebalancing)
     }
 
@@ -159,7 +166,11 @@ impl Transaction {
     }
 
     /// Proposes slots for one write.
-    async fn propose_slots(&mut self, id: RecordId) -> Result<Move, Setback> {
+    async fn propose_slots(
+        &mut self,
+        id: RecordId,
+        promotions: &mut Promotions,
+    ) -> Result<Move, Setback> {
         let Access { key, write, .. } = self.accesses[id];
         let stored_at = self.accesses[id].found().map(|found| found.address);
         let mut planned = Move { id, target: None, chunks: Vec::new(), leaf: None };
@@ -169,7 +180,7 @@ impl Transaction {
             if bytes > layout.largest.room() {
                 let reusable = self.reusable_chunks(id);
                 for (at, part) in layout.parts(value.len as usize).enumerate() {
-                    let class = Class::holding(1 + part.len());
+                    let class = promotions.next(Class::holding(1 + part.len()));
                     planned.chunks.push(match reusable.get(at) {
                         Some(&chunk)
                             if part.len() < chunk.class().room() && !self.is_in_the_way(chunk) =>
@@ -186,9 +197,10 @@ impl Transaction {
                 true => bytes <= address.class().room() && !self.is_in_the_way(address),
                 false => suits(address, bytes),
             };
+            let class = promotions.next(Class::holding(bytes));
             planned.target = Some(match stored_at {
                 Some(address) if may_stay(address) => address,
-                _ => self.allocator.propose(&mut self.coordinator, Class::holding(bytes)).await?,
+                _ => self.allocator.propose(&mut self.coordinator, class).await?,
             });
         }
         Ok(planned)

@@ -2,9 +2,9 @@
 
 use super::{Access, Transaction, Write, upcalls};
 use crate::address::Class;
-use crate::alloc::{Demand, Remedy};
+use crate::alloc::{Demand, Promotions, Remedy, open_begun_slabs};
 use crate::record::{Manifest, Record};
-use crate::{Address, Boxed, Conflict, Error};
+use crate::{Address, Boxed, Conflict, Error, Result};
 
 /// As many nodes as one insert is ever likely to split.
 const SPLIT_NODES: usize = 4;
@@ -21,6 +21,14 @@ impl Transaction {
             self.plan.is_short_of_room = true;
             self.allocator.be_frugal();
         }
+    }
+
+    /// Has it leave no room in the slabs that it uses and the nodes that it splits, and give its rows the
+    /// slots that `promotions` say. No other transaction may be allocating.
+    pub(crate) async fn pack(&mut self, promotions: Promotions) -> Result<()> {
+        self.plan.begin();
+        self.plan.packing = Some(promotions);
+        open_begun_slabs(&mut self.coordinator).await
     }
 
     /// Returns a conflict if it has made room, so that the caller tries again, and otherwise why not.
