@@ -2,7 +2,8 @@
 //! record says what it is, so a wrong address costs a round trip and nothing else.
 
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use zerocopy::FromZeros;
 
@@ -104,7 +105,7 @@ impl AddressCache {
     #[inline(always)]
     fn bucket(&self, level: usize, hash: u64) -> &[AtomicU64; WAYS] {
         let Table { buckets, near, entries, .. } = &self.tables[level];
-        let entries = entries.get().map_or_else(|| self.allocate(level), Box::as_ref);
+        let entries = entries.get().map_or_else(|| self.allocate_first(), Box::as_ref);
         let to_line = entries.as_ptr().addr().wrapping_neg() / 8 % WAYS;
         let first = (((hash >> 32) * (buckets - near) as u64) >> 32) as usize;
         let index = first + (hash as usize & near);
@@ -112,17 +113,32 @@ impl AddressCache {
     }
 
     #[cold]
-    fn allocate(&self, level: usize) -> &[AtomicU64] {
-        let Table { buckets, entries, .. } = &self.tables[level];
-        entries.get_or_init(|| {
-            let entries = <[AtomicU64]>::new_box_zeroed_with_elems((buckets + 1) * WAYS);
-            entries.inspect(|entries| (self.advise)(entries)).expect("out of memory")
-        })
+    fn allocate_first(&self) -> &[AtomicU64] {
+        let table = &self.tables[0];
+        table.entries.get_or_init(|| self.new_entries(table).expect("out of memory"))
+    }
+
+    /// Moves on from the table at `level`. If there is no memory for the next, that one will do for a while.
+    #[cold]
+    fn grow(&self, level: usize) {
+        let next = &self.tables[level + 1];
+        match self.new_entries(next) {
+            Some(entries) => {
+                next.entries.get_or_init(|| entries);
+                self.current.fetch_max(level + 1, Release);
+            }
+            None => self.tables[level].filled.0.store(0, Relaxed),
+        }
+    }
+
+    fn new_entries(&self, table: &Table) -> Option<Box<[AtomicU64]>> {
+        let entries = <[AtomicU64]>::new_box_zeroed_with_elems((table.buckets + 1) * WAYS);
+        entries.ok().inspect(|entries| (self.advise)(entries))
     }
 
     #[inline]
     fn level(&self) -> usize {
-        self.current.load(Relaxed)
+        self.current.load(Acquire)
     }
 
     /// Starts the cache miss that [`AddressCache::get`] would have.
@@ -170,8 +186,8 @@ impl AddressCache {
         }
         let Some(way) = bucket.iter().find(|way| way.load(Relaxed) == 0) else { return false };
         way.store(entry, Relaxed);
-        if level + 1 < self.tables.len() && filled.0.fetch_add(1, Relaxed) >= buckets * WAYS / 2 {
-            self.current.fetch_max(level + 1, Relaxed);
+        if level + 1 < self.tables.len() && filled.0.fetch_add(1, Relaxed) == buckets * WAYS / 2 {
+            self.grow(level);
         }
         true
     }
