@@ -3,6 +3,8 @@
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
+use rustix::io::Errno;
+
 use crate::folder::{FORMAT, Position};
 
 const RESTORE: &str = "restore the whole folder from a backup or from another archive";
@@ -220,6 +222,9 @@ fn remedy(cause: &io::Error) -> &'static str {
         ErrorKind::StaleNetworkFileHandle => "put it back",
         ErrorKind::ResourceBusy => "close it there, then open the folder again",
         ErrorKind::OutOfMemory => "open the folder on a host with more free memory",
+        _ if Errno::from_io_error(cause) == Some(Errno::MFILE) => {
+            "raise the limit on file descriptors with ulimit -n"
+        }
         _ => "check the disk and the process's limits, then open the folder again",
     }
 }
