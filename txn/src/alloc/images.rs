@@ -108,7 +108,7 @@ async fn claim(coordinator: &mut Coordinator, wanted_bytes: u64, least_bytes: u6
 
 /// Asks for more partitions, if the cluster has room for them. They come with a barrier, so this fails
 /// as any round does then, and the commit begins again.
-async fn await_growth(coordinator: &mut Coordinator) -> Result<()> {
+pub(crate) async fn await_growth(coordinator: &mut Coordinator) -> Result<()> {
     let partitions = coordinator.session().placement.partitions().len() as u32;
     let mut backoff = Backoff::default();
     while !coordinator.membership().advice.full && backoff.waited() < GROWTH_PATIENCE {

@@ -434,6 +434,9 @@ impl Transaction {
                 }
                 Setback::NoRoom(_) if self.plan.is_compaction => return Err(Error::Full),
                 Setback::NoRoom(class) if self.plan.is_short_of_room => {
+                    if self.is_manual && self.has_scanned() {
+                        self.outlive_growth().await?;
+                    }
                     return Err(self.abort_and_make_room(class).await);
                 }
                 Setback::NoRoom(_) => {

@@ -2,7 +2,7 @@
 
 use super::{Access, Transaction, Write, upcalls};
 use crate::address::Class;
-use crate::alloc::{Demand, Promotions, Remedy, open_begun_slabs};
+use crate::alloc::{Demand, Promotions, Remedy, await_growth, open_begun_slabs};
 use crate::record::{Manifest, Record};
 use crate::{Address, Boxed, Conflict, Error, Result};
 
@@ -29,6 +29,16 @@ impl Transaction {
         self.plan.begin();
         self.plan.packing = Some(promotions);
         open_begun_slabs(&mut self.coordinator).await
+    }
+
+    /// Asks for partitions without aborting, so that the transaction is carried over their barrier. That is
+    /// for one which cannot be repeated. It comes before reusing empty slabs, and so only where no room
+    /// need be kept for lost replicas.
+    pub(super) async fn outlive_growth(&mut self) -> Result<()> {
+        if self.coordinator.session().view.replicas > 1 {
+            return Ok(());
+        }
+        await_growth(&mut self.coordinator).await
     }
 
     /// Returns a conflict if it has made room, so that the caller tries again, and otherwise why not.
