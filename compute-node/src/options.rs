@@ -8,7 +8,7 @@ use pandora_control::Role;
 use pandora_control::io::Secret;
 use pandora_txn::{Chimes, Tx};
 
-use crate::internal::Embedded;
+use crate::internal::{Embedded, LocalCluster, LocalNetwork};
 use crate::runtime::Runtime;
 use crate::{Db, Error, Result};
 
@@ -36,6 +36,10 @@ pub struct Options {
     pub(crate) embedded_bytes: Option<u64>,
     pub(crate) sync_commits: Option<bool>,
     pub(crate) chimes: Chimes,
+    /// Set if the cluster is inside this process.
+    pub(crate) local: Option<LocalNetwork>,
+    /// For an archive: the most that may wait for its disk, if memory is scarce.
+    pub(crate) backlog_bytes: usize,
 }
 
 impl Default for Options {
@@ -56,6 +60,8 @@ impl Options {
             embedded_bytes: None,
             sync_commits: None,
             chimes: Chimes::default(),
+            local: None,
+            backlog_bytes: usize::MAX,
         }
     }
 
@@ -84,9 +90,8 @@ impl Options {
         Options { stall_on_dead_owner, ..self }
     }
 
-    /// The size of the memory node inside this process, of which only what is used takes memory. The
-    /// default is 1 GiB for [`Options::embedded`], and for [`Options::open`] three quarters of the memory
-    /// that the host has available.
+    /// What the memory node inside this process may grow to. The default is three quarters of what the
+    /// host, the container and the process's limits leave, and for [`Options::embedded`] 1 GiB at most.
     pub fn embedded_bytes(self, embedded_bytes: u64) -> Options {
         Options { embedded_bytes: Some(embedded_bytes), ..self }
     }
@@ -134,7 +139,7 @@ impl Options {
     }
 
     fn join_embedded(&self, embedded: Embedded) -> Result<Db> {
-        let monitors = [embedded.cluster.address.clone()];
+        let monitors = [LocalCluster::ADDRESS.into()];
         self.join(&monitors, Some(embedded))
     }
 

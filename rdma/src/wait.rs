@@ -3,6 +3,7 @@
 use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
+use std::task::{Wake, Waker};
 use std::time::Duration;
 
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
@@ -57,5 +58,16 @@ impl Bell {
     /// What to wait on.
     pub fn readiness(&self) -> Readiness {
         Readiness { fd: self.0.clone(), writable: false }
+    }
+
+    /// What rings it.
+    pub fn waker(&self) -> Waker {
+        Arc::new(self.clone()).into()
+    }
+}
+
+impl Wake for Bell {
+    fn wake(self: Arc<Self>) {
+        self.ring();
     }
 }

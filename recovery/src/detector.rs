@@ -25,6 +25,8 @@ pub(crate) struct Detector {
     /// The monitors that stand for election, other than this one.
     pub(crate) others: Vec<String>,
     suspect_after: Duration,
+    /// Whether time proves nothing, so that only a closed connection counts.
+    is_patient: bool,
     now: Time,
     /// Until then, a process that has not been heard from may still be looking for this monitor.
     settled_at: Time,
@@ -61,13 +63,14 @@ fn connected<R>(contacts: &BTreeMap<Token, Contact<R>>) -> impl Iterator<Item = 
 }
 
 impl Detector {
-    pub(crate) fn new(suspect_after: Duration) -> Detector {
+    pub(crate) fn new(suspect_after: Duration, is_patient: bool) -> Detector {
         Detector {
             members: BTreeMap::new(),
             nodes: BTreeMap::new(),
             witnesses: BTreeMap::new(),
             others: Vec::new(),
             suspect_after,
+            is_patient,
             now: Time(0),
             settled_at: Time(0),
             lenient_until: Time(0),
@@ -147,7 +150,7 @@ impl Detector {
         let mut stale = Vec::new();
         if self.is_settled() {
             let mut keep = |peer: Option<Peer>, heard: Time| {
-                let is_stale = now - heard > self.suspect_after + HANG_UP_AFTER;
+                let is_stale = !self.is_patient && now - heard > self.suspect_after + HANG_UP_AFTER;
                 stale.extend(peer.filter(|_| is_stale));
                 peer.is_some() && !is_stale
             };
@@ -160,16 +163,17 @@ impl Detector {
 
     /// How long something has been awaited. What went before a freeze of this monitor does not count.
     pub(crate) fn waited(&self, since: Time) -> Duration {
-        self.now - since.max(self.lenient_until)
+        if self.is_patient { Duration::ZERO } else { self.now - since.max(self.lenient_until) }
     }
 
     /// Whether every process that is running has had time to find this monitor.
     pub(crate) fn is_settled(&self) -> bool {
-        self.now >= self.settled_at.max(self.lenient_until)
+        self.is_patient || self.now >= self.settled_at.max(self.lenient_until)
     }
 
     fn is_fresh<R>(&self, contact: &Contact<R>) -> bool {
-        contact.peer.is_some() && self.now - contact.heard <= self.suspect_after
+        contact.peer.is_some()
+            && (self.is_patient || self.now - contact.heard <= self.suspect_after)
     }
 
     /// Whether this monitor has heard from `token` lately.
@@ -231,7 +235,7 @@ mod tests {
 
     #[test]
     fn a_process_is_condemned_only_when_a_majority_misses_it() {
-        let mut detector = Detector::new(SECOND);
+        let mut detector = Detector::new(SECOND, false);
         let token = Token(7);
         detector.others = vec!["b".into(), "c".into()];
         let testify = |detector: &mut Detector, seconds: u32, hears: Option<Vec<Token>>| {
@@ -258,7 +262,7 @@ mod tests {
 
     #[test]
     fn a_stall_of_the_whole_host_condemns_nobody() {
-        let mut detector = Detector::new(SECOND);
+        let mut detector = Detector::new(SECOND, false);
         let token = Token(7);
         let mut condemns_at = |millis: u64| {
             detector.advance(Time(1) + Duration::from_millis(millis));

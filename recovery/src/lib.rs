@@ -15,6 +15,7 @@ mod server;
 pub mod store;
 
 pub use inquiry::{ask_rollback, ask_status};
+pub use leader::Supply;
 pub use monitor::{Monitor, Settings, Signals};
 pub use salvage::Salvage;
 pub use server::Server;

@@ -4,14 +4,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
-use std::thread::Thread;
 use std::time::Duration;
 
 use pandora_control::{Actor, Dialer, Event, Geometry, Message, Network, Peer, Time, Uplink};
 use pandora_rdma::Readiness;
 
 use crate::detector::Detector;
-use crate::leader::{Context, Leader, Record};
+use crate::leader::{Context, Leader, Record, Supply};
 use crate::office::{Office, cannot_salvage};
 use crate::salvage::Salvage;
 use crate::store::{Store, StoreEvent};
@@ -41,6 +40,11 @@ pub struct Settings {
     pub salvage: Option<Salvage>,
     /// Whether a new cluster keeps clients out until an archive has loaded it.
     pub awaits_load: bool,
+    /// Whether the whole cluster is in the monitor's process. Its parts then cannot fail apart, so none
+    /// is given up for being silent or slow, however long that lasts.
+    pub is_self_contained: bool,
+    /// Set if the only node takes its memory as partitions are made.
+    pub supply: Option<Arc<dyn Supply>>,
 }
 
 impl Settings {
@@ -58,6 +62,8 @@ impl Settings {
             monitors: None,
             salvage: None,
             awaits_load: false,
+            is_self_contained: false,
+            supply: None,
         }
     }
 
@@ -68,12 +74,11 @@ impl Settings {
 }
 
 /// What a monitor has to say to the process that runs it.
-#[derive(Debug, Default)]
+#[derive(Default)]
 pub struct Signals {
     leading: AtomicBool,
     wants_rebuilder: AtomicBool,
-    /// Unparked when `wants_rebuilder` changes.
-    keeper: OnceLock<Thread>,
+    keeper: OnceLock<Box<dyn Fn(bool) + Send + Sync>>,
     outage: AtomicBool,
     failure: OnceLock<String>,
 }
@@ -90,15 +95,14 @@ impl Signals {
         self.wants_rebuilder.load(Ordering::Relaxed)
     }
 
-    /// Has `keeper` unparked whenever that changes, so that it need not poll.
-    pub fn set_keeper(&self, keeper: Thread) {
-        assert!(self.keeper.set(keeper).is_ok(), "one thread keeps the rebuilder");
+    /// Has `keeper` told that whenever the monitor has acted, so that nobody need poll. It must not wait.
+    pub fn set_keeper(&self, keeper: impl Fn(bool) + Send + Sync + 'static) {
+        assert!(self.keeper.set(Box::new(keeper)).is_ok(), "the rebuilder has one keeper");
     }
 
     fn want_rebuilder(&self, is_wanted: bool) {
-        if self.wants_rebuilder.swap(is_wanted, Ordering::Relaxed) != is_wanted {
-            self.keeper.get().into_iter().for_each(Thread::unpark);
-        }
+        self.wants_rebuilder.store(is_wanted, Ordering::Relaxed);
+        self.keeper.get().into_iter().for_each(|keeper| keeper(is_wanted));
     }
 
     /// Whether it leads a cluster that waits for the last replica of something.
@@ -144,7 +148,7 @@ impl Monitor {
         signals: Arc<Signals>,
     ) -> Monitor {
         Monitor {
-            detector: Detector::new(settings.suspect_after),
+            detector: Detector::new(settings.suspect_after, settings.is_self_contained),
             uplink: Uplink::new(&[]),
             guests: BTreeSet::new(),
             askers: BTreeSet::new(),
@@ -326,11 +330,12 @@ impl Actor for Monitor {
         }
         self.follow_store(net);
 
-        self.uplink.learn(net, &self.detector.others);
-        let Settings { address, pid, suspect_after, .. } = &self.settings;
-        let witness = self.detector.testimony(address.clone(), *pid);
-        let mut wake = (net.now() + *suspect_after / 4)
-            .min(self.uplink.report(net, Message::Witness(witness)));
+        let mut wake = net.now() + self.settings.suspect_after / 4;
+        if !self.settings.is_self_contained {
+            self.uplink.learn(net, &self.detector.others);
+            let witness = self.detector.testimony(self.settings.address.clone(), self.settings.pid);
+            wake = wake.min(self.uplink.report(net, Message::Witness(witness)));
+        }
 
         self.await_election(net.now());
         match self.in_office(net, Office::act) {

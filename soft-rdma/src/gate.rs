@@ -6,6 +6,7 @@
 //! the runner's fence for it.
 
 use std::io;
+use std::sync::LazyLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU32, fence};
 
@@ -65,9 +66,10 @@ impl Gate {
         result
     }
 
-    /// For the revoker: promises to run a [`remote_fence`] when it shuts the gate.
+    /// For the revoker: promises to run a [`remote_fence`] when it shuts the gate, if this host can.
     pub(crate) fn offer_remote_fence(&self) {
-        self.is_fenced_remotely.store(1, Relaxed);
+        static IS_POSSIBLE: LazyLock<bool> = LazyLock::new(remote_fence::run);
+        self.is_fenced_remotely.store(u32::from(*IS_POSSIBLE), Relaxed);
     }
 
     /// Whether a sequence has to run a fence of its own.

@@ -1,6 +1,7 @@
 //! One-sided verbs over shared memory, TCP and a simulated network. Internal to Pandora, with no
 //! stable API.
 
+mod arenas;
 mod fork;
 mod gate;
 mod memory;
@@ -9,6 +10,7 @@ mod room;
 pub mod shm;
 pub mod sim;
 pub mod tcp;
+mod vacancy;
 
 use std::io;
 
@@ -22,6 +24,7 @@ fn check_link_count(links: usize) -> io::Result<()> {
     Ok(())
 }
 
+pub use arenas::ration_malloc_arenas;
 pub use fork::forks;
 pub use memory::prefer_huge_pages;
-pub use room::largest_region;
+pub use room::Room;

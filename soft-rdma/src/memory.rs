@@ -2,29 +2,36 @@
 #![allow(unsafe_code)]
 
 use std::ffi::c_void;
-use std::io;
+use std::io::{self, ErrorKind::AddrInUse};
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
-use std::ptr::null_mut;
+use std::ptr::{null_mut, with_exposed_provenance_mut};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicU64, fence};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, fence};
 
 use pandora_rdma::{MAX_DISCARD_BYTES, Op, WORD, prefetch};
+use rustix::io::Errno;
 use rustix::mm::{MapFlags, ProtFlags, mmap, mmap_anonymous, munmap};
 
 use crate::gate::Gate;
+use crate::vacancy;
 
 pub(crate) const HUGE_PAGE_BYTES: usize = 2 << 20;
 /// Linux 6.1 and later. The `libc` crate has it only for glibc.
 const MADV_COLLAPSE: i32 = 25;
+/// Threads that look for a vacancy at the same time find the same one, and one of them gets it.
+const VACANCY_TRIES: u32 = 256;
 
 /// A mapping that others may be changing at any time.
 pub(crate) struct Memory {
     base: *mut u8,
-    bytes: usize,
-    /// The larger range of addresses within which `base` was aligned.
+    /// It only ever grows.
+    bytes: AtomicUsize,
+    /// The larger range of addresses within which `base` was aligned. It is empty if none was reserved.
     reserved: (*mut c_void, usize),
     shared: bool,
+    /// Whether a hole has turned huge pages off.
+    is_thinned: AtomicBool,
 }
 
 // SAFETY: the mapping belongs to no thread, and is accessed only through atomics.
@@ -54,8 +61,7 @@ impl Memory {
         let start =
             unsafe { mmap_anonymous(null_mut(), len, ProtFlags::empty(), MapFlags::PRIVATE) }?;
         let base = start.map_addr(|address| address.next_multiple_of(slack.max(1)));
-        let memory =
-            Memory { base: base.cast(), bytes, reserved: (start, len), shared: file.is_some() };
+        let memory = Memory::at(base, bytes, (start, len), file.is_some());
         let access = ProtFlags::READ | ProtFlags::WRITE;
         // SAFETY: this replaces part of the reservation, to which nothing refers.
         unsafe {
@@ -70,13 +76,91 @@ impl Memory {
         Ok(memory)
     }
 
+    fn at(base: *mut c_void, bytes: usize, reserved: (*mut c_void, usize), shared: bool) -> Memory {
+        Memory {
+            base: base.cast(),
+            bytes: bytes.into(),
+            reserved,
+            shared,
+            is_thinned: false.into(),
+        }
+    }
+
+    /// Like [`Memory::private`], at an address from which it can be extended.
+    pub(crate) fn extensible(bytes: u64) -> io::Result<Memory> {
+        let mut tries = 1..VACANCY_TRIES;
+        loop {
+            let base =
+                with_exposed_provenance_mut(vacancy::find().next_multiple_of(HUGE_PAGE_BYTES));
+            let memory = Memory::at(base, 0, (base, 0), false);
+            match memory.extend(bytes) {
+                Err(error) if error.kind() == AddrInUse && tries.next().is_some() => {}
+                Err(error) => return Err(error),
+                Ok(()) => {
+                    memory.advise(0..memory.bytes(), libc::MADV_NOHUGEPAGE);
+                    return Ok(memory);
+                }
+            }
+        }
+    }
+
+    /// Makes an [extensible](Memory::extensible) mapping `bytes` long, in whole pages. One thread at a time may.
+    pub(crate) fn extend(&self, bytes: u64) -> io::Result<()> {
+        let added = self.bytes()..usize::try_from(bytes).map_err(io::Error::other)?;
+        let wanted = self.base.wrapping_add(added.start).cast();
+        let access = ProtFlags::READ | ProtFlags::WRITE;
+        let flags = MapFlags::PRIVATE | MapFlags::FIXED_NOREPLACE;
+        // SAFETY: this replaces no mapping. A kernel that does not know the flag takes the address as a hint.
+        let mapped = match unsafe { mmap_anonymous(wanted, added.len(), access, flags) } {
+            // SAFETY: nothing refers to what was just mapped.
+            Ok(got) if got != wanted => unsafe { munmap(got, added.len()) }.and(Err(Errno::EXIST)),
+            mapped => mapped.map(drop),
+        };
+        mapped.map_err(|errno| cannot_map(added.len(), errno))?;
+        self.bytes.store(added.end, Release);
+        self.advise(added.clone(), libc::MADV_DONTDUMP);
+        // A forked child may not use it, and sharing it would cost the parent a copy of each page it writes.
+        self.advise(added, libc::MADV_WIPEONFORK);
+        Ok(())
+    }
+
+    /// Makes huge pages of a range of private memory, and has what follows it get them as it is touched.
+    pub(crate) fn use_huge_pages(&self, full: Range<usize>) {
+        let start = full.start.next_multiple_of(HUGE_PAGE_BYTES).min(self.bytes());
+        self.is_thinned.store(false, Relaxed);
+        self.advise(start..self.bytes(), libc::MADV_HUGEPAGE);
+        self.advise(start..start.max(full.end - full.end % HUGE_PAGE_BYTES), MADV_COLLAPSE);
+    }
+
+    /// Whether private memory has had a hole made in it since [`Memory::use_huge_pages`].
+    pub(crate) fn is_thinned(&self) -> bool {
+        self.is_thinned.load(Relaxed)
+    }
+
+    /// Makes the huge page at `index` of [thinned](Memory::is_thinned) memory, if nearly all of it is in use.
+    pub(crate) fn collapse_if_dense(&self, index: usize) {
+        let range = index * HUGE_PAGE_BYTES..(index + 1) * HUGE_PAGE_BYTES;
+        assert!(range.end <= self.bytes());
+        let mut pages = vec![0; HUGE_PAGE_BYTES.div_ceil(rustix::param::page_size())];
+        // SAFETY: the range is mapped, and there is a byte for each of its pages. A failure leaves them zero.
+        unsafe {
+            libc::mincore(self.base.add(range.start).cast(), range.len(), pages.as_mut_ptr())
+        };
+        if pages.iter().filter(|&page| page & 1 == 0).count() <= pages.len() / 8 {
+            self.advise(range.clone(), libc::MADV_HUGEPAGE);
+            self.collapse(index);
+            self.advise(range, libc::MADV_NOHUGEPAGE);
+        }
+    }
+
     #[inline]
     pub(crate) fn base(&self) -> usize {
         self.base.addr()
     }
 
+    #[inline]
     pub(crate) fn bytes(&self) -> usize {
-        self.bytes
+        self.bytes.load(Acquire)
     }
 
     /// The gate at the start of the mapping.
@@ -88,7 +172,7 @@ impl Memory {
 
     #[inline]
     pub(crate) fn words(&self, offset: u64, len: usize) -> io::Result<&[AtomicU64]> {
-        let fits = offset.checked_add(len as u64).is_some_and(|end| end <= self.bytes as u64);
+        let fits = offset.checked_add(len as u64).is_some_and(|end| end <= self.bytes() as u64);
         if !fits || !(offset as usize | len).is_multiple_of(WORD) {
             return Err(self.invalid(offset, len));
         }
@@ -98,7 +182,7 @@ impl Memory {
 
     #[cold]
     fn invalid(&self, offset: u64, len: usize) -> io::Error {
-        let bytes = self.bytes;
+        let bytes = self.bytes();
         let message = format!(
             "{len} bytes at offset {offset} are not whole words of a region of {bytes} bytes"
         );
@@ -168,7 +252,7 @@ impl Memory {
 
     /// The part of `range` that lies within the mapping.
     pub(crate) fn clamp(&self, range: Range<u64>) -> Range<usize> {
-        let clamp = |at: u64| at.min(self.bytes as u64) as usize;
+        let clamp = |at: u64| at.min(self.bytes() as u64) as usize;
         clamp(range.start)..clamp(range.end)
     }
 
@@ -190,7 +274,8 @@ impl Memory {
         if !(pages.start | pages.end).is_multiple_of(HUGE_PAGE_BYTES) {
             // Where huge pages are the default, the kernel would fill the hole again to make one.
             // Advice on just this range would split the mapping, and a process may have only so many.
-            self.advise(0..self.bytes, libc::MADV_NOHUGEPAGE);
+            self.advise(0..self.bytes(), libc::MADV_NOHUGEPAGE);
+            self.is_thinned.store(true, Relaxed);
         }
         self.advise(pages, libc::MADV_DONTNEED)
     }
@@ -211,10 +296,19 @@ impl Memory {
     }
 
     fn advise(&self, range: Range<usize>, advice: i32) -> bool {
-        assert!(range.end <= self.bytes);
+        assert!(range.end <= self.bytes());
         // SAFETY: the range stays mapped. At most its words change, as atomics may at any time.
         unsafe { libc::madvise(self.base.add(range.start).cast(), range.len(), advice) == 0 }
     }
+}
+
+fn cannot_map(bytes: usize, errno: Errno) -> io::Error {
+    let (kind, why) = match errno {
+        Errno::EXIST => (AddrInUse, "the program has mapped something else there".into()),
+        Errno::AGAIN => (errno.kind(), "raise the limit on locked memory with ulimit -l".into()),
+        _ => (errno.kind(), format!("{errno}; check ulimit -v and -d, and the host's overcommit")),
+    };
+    io::Error::new(kind, format!("cannot map {} MiB: {why}", bytes.div_ceil(1 << 20)))
 }
 
 /// Copies as many of the first words as it can two at a time, and says how many.
@@ -258,7 +352,7 @@ fn read_lines(_: &[AtomicU64], _: &mut [[u8; WORD]]) -> usize {
 impl Drop for Memory {
     fn drop(&mut self) {
         // SAFETY: every reference into the mapping borrowed from `self`.
-        let _ = unsafe { munmap(self.reserved.0, self.reserved.1) };
+        let _ = unsafe { munmap(self.reserved.0, self.reserved.1.max(self.bytes())) };
     }
 }
 

@@ -1,48 +1,93 @@
-//! Whether this host has room for a region. Pages are committed as they are touched, so a region
+//! How much memory this process can still get. Pages are committed as they are touched, so a region
 //! that is too large would otherwise fail much later, in whichever process touched it.
 
-use std::io;
 use std::path::Path;
+use std::{fmt, io};
+
+use rustix::process::{Resource, getrlimit};
 
 /// Reads a file, if it is there.
 type Files<'a> = &'a dyn Fn(&Path) -> Option<String>;
 
+/// The stacks of the library's threads, which count as mapped however little of them is touched.
+const STACKS_BYTES: u64 = 16 << 20;
+
+/// What one limit leaves. It is shown with its remedy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Room {
+    /// How much.
+    pub bytes: u64,
+    limit: &'static str,
+    remedy: &'static str,
+}
+
+impl Room {
+    /// What the tightest limit on private memory leaves, if any can be found out.
+    pub fn now() -> Option<Room> {
+        let strict = is_strict().then(|| commit_room(&read)).flatten();
+        let mapped = [
+            (Resource::As, "VmSize:", "the limit on address space", "raise it with ulimit -v"),
+            (Resource::Data, "VmData:", "the limit on data size", "raise it with ulimit -d"),
+        ];
+        let mapped = mapped.into_iter().filter_map(|(resource, name, limit, remedy)| {
+            let most = getrlimit(resource).current?;
+            let used = read(Path::new("/proc/self/status")).and_then(|text| kib(&text, name));
+            Some(Room {
+                bytes: most.saturating_sub(used.unwrap_or(0) + STACKS_BYTES),
+                limit,
+                remedy,
+            })
+        });
+        mapped.chain(strict).chain(resident_room(&read)).min()
+    }
+}
+
+impl fmt::Display for Room {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} leaves {} MiB; {}", self.limit, self.bytes >> 20, self.remedy)
+    }
+}
+
+fn read(path: &Path) -> Option<String> {
+    // A thread's name, in its status, need not be text.
+    std::fs::read(path).ok().map(|bytes| String::from_utf8_lossy(&bytes).into())
+}
+
 /// Fails if `bytes` are more than the host or this process's control groups can give.
 pub(crate) fn check(bytes: u64) -> io::Result<()> {
-    check_with(bytes, &|path| std::fs::read_to_string(path).ok())
+    check_with(bytes, &read)
 }
 
 /// Whether the kernel refuses pages beyond its commit limit, which a mapping of shared memory
 /// reports by SIGBUS.
 pub(crate) fn is_strict() -> bool {
-    std::fs::read_to_string("/proc/sys/vm/overcommit_memory").is_ok_and(|mode| mode.trim() == "2")
+    read(Path::new("/proc/sys/vm/overcommit_memory")).is_some_and(|mode| mode.trim() == "2")
 }
 
-/// The size for a region that is to hold as much as this host can. It leaves a margin, since the
-/// room changes all the time. Where all its pages would be committed at once, it leaves much more.
-pub fn largest_region() -> Option<u64> {
-    let (room, ..) = least_room(&|path| std::fs::read_to_string(path).ok())?;
-    Some(if is_strict() { room / 8 } else { room / 4 * 3 })
+fn commit_room(files: Files<'_>) -> Option<Room> {
+    let text = files(Path::new("/proc/meminfo"))?;
+    let bytes = kib(&text, "CommitLimit:")?.saturating_sub(kib(&text, "Committed_AS:")?);
+    Some(Room { bytes, limit: "this host's commit limit", remedy: "raise vm.overcommit_ratio" })
 }
 
-/// How much room there is, who sets that limit, and what would raise it.
-fn least_room(files: Files<'_>) -> Option<(u64, &'static str, &'static str)> {
+/// The room for pages that are touched.
+fn resident_room(files: Files<'_>) -> Option<Room> {
     let host = files(Path::new("/proc/meminfo"))
-        .and_then(|text| field(&text, "MemAvailable:"))
-        .map(|kib| (kib << 10, "this host has", "free some memory"));
-    let group = group_room(files)
-        .map(|room| (room, "the container's memory limit leaves", "raise the limit"));
+        .and_then(|text| kib(&text, "MemAvailable:"))
+        .map(|bytes| Room { bytes, limit: "this host's memory", remedy: "free some" });
+    let group = group_room(files).map(|bytes| Room {
+        bytes,
+        limit: "the container's memory limit",
+        remedy: "raise it",
+    });
     host.into_iter().chain(group).min()
 }
 
 fn check_with(bytes: u64, files: Files<'_>) -> io::Result<()> {
-    match least_room(files) {
-        Some((room, who, fix)) if room < bytes => {
-            let (needed_mib, room_mib) = (bytes.div_ceil(1 << 20), room >> 20);
-            let message = format!(
-                "cannot make a region of {needed_mib} MiB: {who} {room_mib} MiB available; \
-                 {fix}, or lower --memory"
-            );
+    match resident_room(files) {
+        Some(room) if room.bytes < bytes => {
+            let mib = bytes.div_ceil(1 << 20);
+            let message = format!("cannot make a region of {mib} MiB: {room}, or lower --memory");
             Err(io::Error::new(io::ErrorKind::OutOfMemory, message))
         }
         _ => Ok(()),
@@ -73,6 +118,10 @@ fn group_room(files: Files<'_>) -> Option<u64> {
     rooms.min()
 }
 
+fn kib(text: &str, name: &str) -> Option<u64> {
+    Some(field(text, name)? << 10)
+}
+
 fn field(text: &str, name: &str) -> Option<u64> {
     text.lines().find_map(|line| {
         let mut words = line.split_whitespace();
@@ -100,7 +149,7 @@ mod tests {
             ("/sys/fs/cgroup/memory/memory.limit_in_bytes", "67108864\n"),
         ];
         let cases: [(&[_], u64, _); 3] = [
-            (&[host], 1024, "this host has 1024 MiB"),
+            (&[host], 1024, "this host's memory leaves 1024 MiB"),
             (&version_2, 98, "limit leaves 98 MiB"),
             (&version_1, 64, "limit leaves 64 MiB"),
         ];

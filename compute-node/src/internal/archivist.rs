@@ -8,6 +8,7 @@ use std::time::Duration;
 use pandora_archive::disk::Directory;
 use pandora_archive::folder::Folder;
 use pandora_archive::{Archive, Parting, Phase, Settings, Signals, Stop, Threads};
+use pandora_control::io::spawn;
 use pandora_control::{FolderId, Role, Time, host_name};
 use pandora_txn::Engine;
 use parking_lot::Mutex;
@@ -82,6 +83,8 @@ impl Archivist {
         options.sync_commits = None;
         // It reads each row once, but goes down the trees often.
         options.cache_bytes = 4 << 20;
+        let max_backlog_bytes = settings.max_backlog_bytes.min(options.backlog_bytes);
+        let settings = Settings { max_backlog_bytes, ..settings };
         let timeout = options.timeout;
         let shared = Arc::<Shared>::default();
         let kept = shared.clone();
@@ -92,10 +95,7 @@ impl Archivist {
             kept.signals.set_phase(Phase::Ended(outcome.as_ref().err().map(cause_of)));
             outcome
         };
-        let thread = thread::Builder::new()
-            .name("pandora-archive".into())
-            .spawn(keep)
-            .map_err(unavailable)?;
+        let thread = spawn("pandora-archive", keep).map_err(unavailable)?;
         Ok(Archivist { shared, dir, timeout, thread: Some(thread) })
     }
 

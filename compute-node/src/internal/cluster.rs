@@ -1,4 +1,4 @@
-//! A monitor and memory nodes on threads of this process.
+//! A monitor and memory nodes on threads of this process, and on real sockets.
 
 use std::io;
 use std::sync::Arc;
@@ -35,8 +35,6 @@ pub struct Shape {
     pub suspect_after: Duration,
     /// In place of the usual time between deletes and compaction.
     pub compact_after: Option<Duration>,
-    /// Whether clients are kept out until an archive has loaded it.
-    pub awaits_load: bool,
 }
 
 impl Default for Shape {
@@ -49,7 +47,6 @@ impl Default for Shape {
             geometry: None,
             suspect_after: SUSPECT_AFTER,
             compact_after: None,
-            awaits_load: false,
         }
     }
 }
@@ -72,11 +69,10 @@ impl Cluster {
         let secret = Secret::random();
         let listener = listen("127.0.0.1:0", Some(&secret))?;
         let address = listener.local_addr()?.to_string();
-        let Shape { replicas, geometry, suspect_after, awaits_load, .. } = *shape;
+        let Shape { replicas, geometry, suspect_after, .. } = *shape;
         let usual = Settings::new(&address);
         let compact_after = shape.compact_after.unwrap_or(usual.compact_after);
-        let settings =
-            Settings { replicas, geometry, suspect_after, compact_after, awaits_load, ..usual };
+        let settings = Settings { replicas, geometry, suspect_after, compact_after, ..usual };
         let dialer = Arc::new(Connector::new(Some(secret.clone()), verbs::Options::default()));
         let store = Box::new(MemoryStore::new(&address));
         let monitor = pandora_recovery::Server::start(
@@ -93,7 +89,8 @@ impl Cluster {
             node.wait_joined(JOIN_WITHIN).map(|()| node)
         };
         let nodes = (0..shape.nodes).map(start_node).collect::<io::Result<_>>()?;
-        let keeper = Keeper::start(monitor.signals().clone(), address.clone(), secret.clone())?;
+        let for_rebuilder = Options::new().secret(secret.expose());
+        let keeper = Keeper::start(monitor.signals(), address.clone(), for_rebuilder);
         Ok(Cluster { address, secret, _keeper: keeper, _monitor: monitor, _nodes: nodes })
     }
 

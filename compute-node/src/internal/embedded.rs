@@ -6,67 +6,63 @@ use std::time::Duration;
 
 use pandora_archive::Phase;
 use pandora_archive::folder::Folder;
-use pandora_control::Geometry;
 use pandora_txn::{Chime, Chimes};
 
-use super::{Archivist, Cluster, Shape, open_folder};
+use super::budget::{Budget, Size};
+use super::{Archivist, LocalCluster, open_folder};
 use crate::{Error, Options, Result};
-
-/// The size of a node that keeps nothing on disk, unless it is given.
-const USUAL_BYTES: u64 = 1 << 30;
-/// A node that is as large as its host still has small partitions, unless they would be more than this.
-const MAX_PARTITIONS: u64 = 8192;
 
 pub(crate) struct Embedded {
     /// First, so that it has the last commits before the cluster stops.
     pub(crate) archivist: Option<Archivist>,
-    pub(crate) cluster: Cluster,
+    _cluster: LocalCluster,
 }
 
 impl Embedded {
     /// Starts a cluster, and makes `options` those to join it with.
     pub(crate) fn in_memory(options: &mut Options) -> Result<Embedded> {
-        let node_bytes = options.embedded_bytes.unwrap_or(USUAL_BYTES);
-        let cluster = start(Shape { node_bytes, ..Shape::default() }, options)?;
-        Ok(Embedded { archivist: None, cluster })
+        Ok(Embedded { archivist: None, _cluster: start(Size::Usual, false, options)? })
     }
 
     /// The same, with an archive that has loaded the folder at `path` and is current.
     pub(crate) fn on_disk(path: &Path, options: &mut Options) -> Result<Embedded> {
         let folder = open_folder(path)?;
         refuse_fellows(&folder)?;
-        let shape = match options.embedded_bytes {
-            Some(node_bytes) => Shape { node_bytes, ..Shape::default() },
-            None => as_large_as_the_host(),
-        };
-        let cluster = start(Shape { awaits_load: !folder.is_blank(), ..shape }, options)?;
+        let cluster = start(Size::Largest, !folder.is_blank(), options)?;
 
         let [ours, theirs] = [(); 2].map(|()| Arc::<Chime>::default());
-        let mut for_archive = Options::new();
-        for_archive.secret = options.secret.clone();
-        for_archive.chimes = Chimes { own: theirs.clone(), neighbour: Some(ours.clone()) };
+        let for_archive = Options {
+            local: options.local.clone(),
+            backlog_bytes: cluster.budget.buffer_bytes(),
+            chimes: Chimes { own: theirs.clone(), neighbour: Some(ours.clone()) },
+            ..Options::new()
+        };
         options.chimes = Chimes { own: ours, neighbour: Some(theirs) };
-        let archivist =
-            Archivist::start(folder, vec![cluster.address.clone()], for_archive, false)?;
-        Ok(Embedded { archivist: Some(await_current(archivist)?), cluster })
+        let monitors = vec![LocalCluster::ADDRESS.into()];
+        let archivist = Archivist::start(folder, monitors, for_archive, false)?;
+        let archivist = await_current(archivist).map_err(|error| {
+            match (error, cluster.budget.limit_met()) {
+                (Error::Unavailable(why), Some(limit)) => {
+                    Error::Unavailable(format!("{why}: {limit}"))
+                }
+                (error, _) => error,
+            }
+        })?;
+        Ok(Embedded { archivist: Some(archivist), _cluster: cluster })
     }
 }
 
-fn start(shape: Shape, options: &mut Options) -> Result<Cluster> {
-    let cluster = Cluster::start(&Shape { nodes: 1, replicas: 1, ..shape });
-    let cluster = cluster.map_err(|error| Error::Unavailable(error.to_string()))?;
-    options.secret = Some(cluster.secret.clone());
+/// Starts a cluster of the size in `options`, or else of `size`.
+fn start(size: Size, awaits_load: bool, options: &mut Options) -> Result<LocalCluster> {
+    let cluster = Budget::new(options.embedded_bytes.map_or(size, Size::Given))
+        .and_then(|budget| LocalCluster::start(budget, awaits_load))
+        .map_err(|error| Error::Unavailable(error.to_string()))?;
+    options.local = Some(cluster.network.clone());
+    // Whoever has asked for a larger cache knows what the data needs.
+    if options.cache_bytes <= Options::new().cache_bytes {
+        options.cache_bytes = options.cache_bytes.min(2 * cluster.budget.buffer_bytes());
+    }
     Ok(cluster)
-}
-
-/// Only what is used takes memory.
-fn as_large_as_the_host() -> Shape {
-    let room = pandora_soft_rdma::largest_region().unwrap_or(USUAL_BYTES);
-    let node_bytes = (room >> 20 << 20).max(Geometry::MIN_REGION_BYTES);
-    let usual = Geometry::for_region(node_bytes.min(USUAL_BYTES));
-    let partition_bytes =
-        usual.partition_bytes.max((node_bytes / MAX_PARTITIONS).next_power_of_two());
-    Shape { node_bytes, geometry: Some(Geometry { partition_bytes, ..usual }), ..Shape::default() }
 }
 
 /// No other archive can reach a cluster inside this process, so it would wait for ever.

@@ -1,54 +1,54 @@
-//! Running a rebuilder beside an embedded monitor, for as long as that wants one.
+//! Running a rebuilder beside a monitor of this process, for as long as that wants one.
 
-use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread::{self, JoinHandle};
 
-use pandora_control::io::Secret;
 use pandora_recovery::Signals;
+use parking_lot::Mutex;
 
 use super::Rebuilder;
+use crate::Options;
 
-/// A thread that sleeps until the monitor changes its mind. Dropping this stops it and the rebuilder.
-pub(super) struct Keeper {
-    stopping: Arc<AtomicBool>,
-    thread: Option<JoinHandle<()>>,
+/// Has no thread of its own: the monitor calls it. Dropping this stops the rebuilder, and waits for it.
+pub(super) struct Keeper(Arc<Mutex<Option<Kept>>>);
+
+struct Kept {
+    address: String,
+    options: Options,
+    /// The latest, which may have been told to stop.
+    rebuilder: Option<Rebuilder>,
 }
 
 impl Keeper {
-    pub(super) fn start(
-        signals: Arc<Signals>,
-        address: String,
-        secret: Secret,
-    ) -> io::Result<Keeper> {
-        let stopping = Arc::<AtomicBool>::default();
-        let is_stopping = stopping.clone();
-        let watched = signals.clone();
-        let keep = move || {
-            let mut rebuilder = None;
-            while !is_stopping.load(Ordering::Acquire) {
-                if !watched.wants_rebuilder() {
-                    rebuilder = None;
-                } else if rebuilder.is_none() {
-                    rebuilder = Some(Rebuilder::start(&address, Some(secret.clone())));
-                }
-                thread::park();
+    /// Its rebuilders join the monitor at `address` with `options`.
+    pub(super) fn start(signals: &Signals, address: String, options: Options) -> Keeper {
+        let kept = Arc::new(Mutex::new(Some(Kept { address, options, rebuilder: None })));
+        let keeper = Keeper(kept.clone());
+        signals.set_keeper(move |is_wanted| {
+            kept.lock().iter_mut().for_each(|kept| kept.follow(is_wanted));
+        });
+        keeper
+    }
+}
+
+impl Kept {
+    /// This waits for no rebuilder, since one needs the monitor in order to leave.
+    fn follow(&mut self, is_wanted: bool) {
+        match self.rebuilder.as_ref().filter(|rebuilder| rebuilder.is_working()) {
+            Some(rebuilder) if !is_wanted => rebuilder.stop(),
+            None if is_wanted => {
+                let Kept { address, options, rebuilder } = self;
+                let last = rebuilder.take();
+                *rebuilder = Some(Rebuilder::after(last, address.clone(), options.clone()));
             }
-        };
-        let thread = thread::Builder::new().name("pandora-keeper".into()).spawn(keep)?;
-        signals.set_keeper(thread.thread().clone());
-        Ok(Keeper { stopping, thread: Some(thread) })
+            _ => {}
+        }
     }
 }
 
 impl Drop for Keeper {
     fn drop(&mut self) {
-        self.stopping.store(true, Ordering::Release);
-        if let Some(thread) = self.thread.take() {
-            thread.thread().unpark();
-            // A panic has been reported already, by the thread itself.
-            let _ = thread.join();
-        }
+        let kept = self.0.lock().take();
+        // Not under the lock, which the monitor takes.
+        drop(kept);
     }
 }

@@ -3,9 +3,11 @@
 
 mod archivist;
 mod backup;
+mod budget;
 mod cluster;
 mod embedded;
 mod keeper;
+mod local;
 mod rebuilder;
 
 use std::sync::Arc;
@@ -14,6 +16,7 @@ pub use archivist::{Archivist, open_folder};
 pub use backup::{Pause, RawTable, Staging, scan, tables_in};
 pub use cluster::{Cluster, Shape};
 pub(crate) use embedded::Embedded;
+pub(crate) use local::{LocalCluster, LocalNetwork};
 use pandora_control::Role;
 use pandora_txn::Engine;
 pub use pandora_txn::catalog::{describe as table_info, staging_lost};

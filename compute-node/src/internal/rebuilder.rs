@@ -5,8 +5,8 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use pandora_control::Role;
-use pandora_control::io::Secret;
-use pandora_txn::Moved;
+use pandora_control::io::{Secret, spawn};
+use pandora_txn::{Engine, Moved};
 use parking_lot::Mutex;
 
 use crate::{Db, Options};
@@ -23,19 +23,23 @@ pub struct Rebuilder {
 #[derive(Default)]
 struct State {
     stopping: bool,
-    db: Option<Db>,
+    engine: Option<Arc<Engine>>,
 }
 
 impl Rebuilder {
     /// Joins the cluster of the monitor at `address`.
     pub fn start(address: impl Into<String>, secret: Option<Secret>) -> Rebuilder {
+        Rebuilder::after(None, address.into(), Options { secret, ..Options::new() })
+    }
+
+    /// The same with `options`, once the `last` has left.
+    pub(super) fn after(last: Option<Rebuilder>, address: String, options: Options) -> Rebuilder {
         let state = Arc::<Mutex<State>>::default();
         let shared = state.clone();
-        let monitors = [address.into()];
-        let mut options = Options::new().cache_bytes(0);
-        options.secret = secret;
-        options.role = Role::Rebuilder;
-        let thread = thread::Builder::new().name("pandora-rebuild".into()).spawn(move || {
+        let monitors = [address];
+        let options = Options { role: Role::Rebuilder, ..options.cache_bytes(0) };
+        let thread = spawn("pandora-rebuild", move || {
+            drop(last);
             while !shared.lock().stopping {
                 if let Err(error) = options.join(&monitors, None).and_then(|db| run(&db, &shared)) {
                     tracing::debug!(%error, "the rebuilder starts again");
@@ -47,10 +51,24 @@ impl Rebuilder {
             thread.inspect_err(|error| tracing::error!(%error, "cannot start the rebuilder")).ok();
         Rebuilder { state, thread }
     }
+
+    /// Whether it has started, and has not been told to stop.
+    pub(super) fn is_working(&self) -> bool {
+        self.thread.is_some() && !self.state.lock().stopping
+    }
+
+    /// Tells it to leave the cluster, and does not wait for that.
+    pub(super) fn stop(&self) {
+        let mut state = self.state.lock();
+        state.stopping = true;
+        if let Some(engine) = state.engine.take() {
+            engine.shut("the rebuilder is stopping");
+        }
+    }
 }
 
 fn run(db: &Db, state: &Mutex<State>) -> crate::Result<()> {
-    state.lock().db = Some(db.clone());
+    state.lock().engine = Some(db.engine().clone());
     while !state.lock().stopping {
         if let Err(error) = db.block_on(pandora_txn::rebuild(db.engine(), &mut Moved::default())) {
             if let crate::Error::Corrupt(_) = error {
@@ -65,12 +83,7 @@ fn run(db: &Db, state: &Mutex<State>) -> crate::Result<()> {
 
 impl Drop for Rebuilder {
     fn drop(&mut self) {
-        let mut state = self.state.lock();
-        state.stopping = true;
-        if let Some(db) = &state.db {
-            db.engine().shut("the rebuilder is stopping");
-        }
-        drop(state);
+        self.stop();
         // A panic has been reported already, by the thread itself.
         let _ = self.thread.take().map(JoinHandle::join);
     }

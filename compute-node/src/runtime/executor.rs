@@ -3,81 +3,19 @@
 
 use std::cell::Cell;
 use std::pin::pin;
-use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
 
 use pandora_control::Time;
-use pandora_rdma::{Bell, Poller, Readiness, wait};
+use pandora_control::io::Parker;
+use pandora_rdma::{Poller, Readiness};
 use pandora_soft_rdma::forks;
 use pandora_txn::Lane;
 
-const RUNNING: u8 = 0;
-const NOTIFIED: u8 = 1;
-const PARKED: u8 = 2;
-/// How often a sleeper looks for itself when there is no descriptor left to wake it with.
-const WITHOUT_BELL: Duration = Duration::from_millis(1);
-
-/// Lets one thread sleep on descriptors until another has something for it.
-#[derive(Default)]
-pub(super) struct Parker {
-    state: AtomicU8,
-    bell: OnceLock<Option<Bell>>,
-}
-
-impl Parker {
-    #[inline]
-    pub(super) fn unpark(&self) {
-        if self.state.swap(NOTIFIED, Ordering::AcqRel) == PARKED
-            && let Some(Some(bell)) = self.bell.get()
-        {
-            bell.ring();
-        }
-    }
-
-    #[inline]
-    fn is_notified(&self) -> bool {
-        self.state.load(Ordering::Acquire) == NOTIFIED
-    }
-
-    #[inline]
-    fn take_notice(&self) -> bool {
-        self.state.swap(RUNNING, Ordering::AcqRel) == NOTIFIED
-    }
-
-    /// Sleeps until it is unparked, one of `sources` is ready, or the time has come.
-    pub(super) fn park(&self, sources: &mut Vec<Readiness>, until: Time) {
-        let bell = self.bell.get_or_init(|| Bell::new().ok());
-        let timeout = if bell.is_some() { until } else { until.min(Time::real() + WITHOUT_BELL) }
-            - Time::real();
-        let may_sleep = || {
-            self.state
-                .compare_exchange(RUNNING, PARKED, Ordering::AcqRel, Ordering::Acquire)
-                .is_ok()
-        };
-        if timeout.is_zero() || !may_sleep() {
-            self.take_notice();
-            return;
-        }
-        sources.extend(bell.as_ref().map(Bell::readiness));
-        let rang = wait(sources, Some(timeout));
-        self.take_notice();
-        if let Some(bell) = bell.as_ref().filter(|_| rang) {
-            bell.silence();
-        }
-    }
-}
-
-impl Wake for Parker {
-    fn wake(self: Arc<Self>) {
-        self.unpark();
-    }
-
-    fn wake_by_ref(self: &Arc<Self>) {
-        self.unpark();
-    }
-}
+/// How often a forked child, which may not touch the lane, polls futures that wait for something else.
+const POLL_IN_FORK: Duration = Duration::from_millis(1);
 
 /// One of several futures that share a parker.
 struct Task {
@@ -159,7 +97,7 @@ impl<'a> Attendance<'a> {
         let lane = self.lane;
         let ThreadState { parker, sources, poller, .. } = self.thread();
         if lane.check_fork().is_err() {
-            return parker.park(sources, Time::real() + WITHOUT_BELL);
+            return parker.park(sources, Time::real() + POLL_IN_FORK);
         }
         let in_flight = lane.flush();
         if !parker.take_notice() {

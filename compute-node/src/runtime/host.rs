@@ -1,27 +1,26 @@
 //! The real process, as an engine sees it.
 
-use std::io;
+use std::task::Waker;
 
 use pandora_control::Time;
-use pandora_rdma::Bell;
-
+use pandora_control::io::Parker;
 use pandora_txn::{Host, Lane, MAX_LANES};
 use parking_lot::Mutex;
 
-use super::executor::{self, Parker};
+use super::executor;
 
 pub(super) struct RealHost {
     /// A power of two.
     pub(super) lanes: usize,
     pub(super) driver: Parker,
-    pub(super) member_bell: Bell,
+    member: Waker,
 }
 
 impl RealHost {
-    pub(super) fn new() -> io::Result<RealHost> {
+    pub(super) fn new(member: Waker) -> RealHost {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let lanes = (2 * cores).next_power_of_two().clamp(4, MAX_LANES);
-        Ok(RealHost { lanes, driver: Parker::default(), member_bell: Bell::new()? })
+        RealHost { lanes, driver: Parker::default(), member }
     }
 }
 
@@ -43,7 +42,7 @@ impl Host for RealHost {
     }
 
     fn alert_member(&self) {
-        self.member_bell.ring();
+        self.member.wake_by_ref();
     }
 }
 

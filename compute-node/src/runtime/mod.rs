@@ -2,9 +2,11 @@
 //!
 //! A `Db` has two threads. One talks to the monitors, so that heartbeats never wait behind
 //! transactions. The other, the driver, finishes what no executor is seeing to. Both sleep when idle.
+//! In an embedded cluster the first is the thread of the cluster itself.
 
 mod executor;
 mod host;
+mod route;
 
 use std::io;
 use std::sync::Arc;
@@ -14,12 +16,11 @@ use std::time::{Duration, SystemTime};
 
 pub(crate) use executor::{block_on, run_all};
 use host::RealHost;
-use pandora_control::io::Runner;
+use pandora_control::io::{Runner, spawn};
 use pandora_control::{Applicant, Time, Token, host_name};
-use pandora_memory_node::Connector;
-use pandora_rdma::verbs;
 use pandora_txn::object::Version;
 use pandora_txn::{Engine, Host, Settings, SyncCommits};
+use route::Route;
 
 use crate::Options;
 use crate::internal::Embedded;
@@ -54,7 +55,8 @@ impl Runtime {
         };
         // Clocks that begin alike keep cuts close behind commits.
         let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let host = Arc::new(RealHost::new()?);
+        let route = Route::of(options)?;
+        let host = Arc::new(RealHost::new(route.waker()));
         let settings = Settings {
             lanes: host.lanes,
             timeout: options.timeout,
@@ -68,8 +70,7 @@ impl Runtime {
             forks: pandora_soft_rdma::forks(),
             seed: random()?,
         };
-        let dialer = Arc::new(Connector::new(options.secret.clone(), verbs::Options::from_env()?));
-        let engine = Engine::new(host.clone(), dialer, settings);
+        let engine = Engine::new(host.clone(), route.dialer()?, settings);
         if let Some(archivist) = embedded.as_ref().and_then(|it| it.archivist.as_ref()) {
             archivist.set_neighbour(&engine);
         }
@@ -95,11 +96,8 @@ impl Runtime {
         let driven = engine.clone();
         let host = runtime.host.clone();
         let stop = runtime.leaving.clone();
-        let driver = thread::Builder::new().name("pandora-driver".into());
-        runtime.driver = Some(driver.spawn(move || drive(&driven, &host, &stop))?);
-        let bell = runtime.host.member_bell.clone();
-        runtime.member =
-            Some(Runner::spawn("pandora-member", member, None, options.secret.clone(), bell)?);
+        runtime.driver = Some(spawn("pandora-driver", move || drive(&driven, &host, &stop))?);
+        runtime.member = Some(route.run(member)?);
         Ok((engine, runtime))
     }
 
@@ -109,6 +107,30 @@ impl Runtime {
         drop(self);
         let archivist = embedded.as_mut().and_then(|it| it.archivist.take());
         archivist.map_or(Ok(()), |archivist| archivist.finish())
+    }
+
+    /// Lets the last commits be applied, shuts the engine, and leaves the cluster. A second call does no
+    /// harm. In a forked child it does nothing, since the membership is the parent's.
+    pub(crate) fn leave(&self) {
+        if self.engine.is_forked() || self.leaving.load(Ordering::Acquire) {
+            return;
+        }
+        let deadline = Time::real() + FAREWELL;
+        while !self.engine.is_settled() && Time::real() < deadline {
+            thread::sleep(Duration::from_micros(50));
+        }
+        self.engine.shut("this process has left the cluster");
+        self.leaving.store(true, Ordering::Release);
+        self.host.alert_member();
+        self.host.alert_driver();
+        if let Some(member) = self.member.as_ref().filter(|_| !self.is_on_cluster_thread()) {
+            member.wait(FAREWELL);
+        }
+    }
+
+    /// That thread wakes tasks, and so drops the last handle if only a waker kept its task alive.
+    fn is_on_cluster_thread(&self) -> bool {
+        self.origin.0.local.as_ref().is_some_and(|network| network.hub.is_current())
     }
 }
 
@@ -137,23 +159,19 @@ impl Drop for Runtime {
                 embedded.take(),
             ));
         }
-        let deadline = Time::real() + FAREWELL;
-        while !self.engine.is_settled() && Time::real() < deadline {
-            thread::sleep(Duration::from_micros(50));
-        }
-        self.engine.shut("this process has left the cluster");
-        self.leaving.store(true, Ordering::Release);
-        self.host.alert_member();
-        self.host.alert_driver();
-        if let Some(member) = self.member.take() {
-            member.wait(FAREWELL);
-        }
-        // The driver drops the last handle if that was in a task which only a waker kept alive.
+        self.leave();
+        self.member = None;
+        // The driver, too, may be dropping the last handle.
         if let Some(driver) =
             self.driver.take().filter(|d| d.thread().id() != thread::current().id())
         {
             // A panic has been reported already, by the thread itself.
             let _ = driver.join();
+        }
+        if self.is_on_cluster_thread() {
+            // The archive cannot finish while this thread waits for it.
+            let embedded = self.embedded.take();
+            let _ = spawn("pandora-close", move || drop(embedded));
         }
     }
 }

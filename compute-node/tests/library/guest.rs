@@ -14,19 +14,30 @@ use pandora_control::Transport;
 
 use crate::harness::{TRANSPORTS, check, eventually, fill, join, rows, start, tiny};
 
-fn in_a_process_of_its_own(test: impl FnOnce()) {
+pub fn in_a_process_of_its_own(test: impl FnOnce()) {
+    in_a_process_under(&[], test);
+}
+
+/// The same, run by a wrapper such as `unshare`, or with settings such as `NAME=VALUE`.
+pub fn in_a_process_under(wrapper: &[&str], test: impl FnOnce()) {
     const INSIDE: &str = "PANDORA_TEST_INSIDE";
     const PASSED: &str = "the test has run";
     if env::var_os(INSIDE).is_some() {
         test();
         return print!("{PASSED}");
     }
-    let mut command = Command::new(env::current_exe().unwrap());
-    command.args(["--exact", "--nocapture", thread::current().name().unwrap()]).env(INSIDE, "1");
+    let mut command = Command::new("env");
+    command.args(wrapper).arg(env::current_exe().unwrap()).env(INSIDE, "1");
+    command.args([
+        "--exact",
+        "--nocapture",
+        "--include-ignored",
+        thread::current().name().unwrap(),
+    ]);
     let output = command.output().unwrap();
     let passed =
         output.status.success() && String::from_utf8_lossy(&output.stdout).contains(PASSED);
-    assert!(passed, "{}", String::from_utf8_lossy(&output.stderr));
+    assert!(passed, "{}: {}", output.status, String::from_utf8_lossy(&output.stderr));
     assert_eq!(String::from_utf8_lossy(&output.stderr), "", "the library prints nothing");
 }
 
@@ -65,7 +76,7 @@ fn give_back_to(before: [usize; 3]) {
 }
 
 /// Runs `child` in a forked copy of this process, and says whether it returned.
-fn in_a_fork(child: impl FnOnce()) -> bool {
+pub fn in_a_fork(child: impl FnOnce()) -> bool {
     // SAFETY: the child ends with `_exit`, and glibc keeps its allocator usable across a fork.
     let pid = unsafe { libc::fork() };
     assert!(pid >= 0);

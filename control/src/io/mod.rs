@@ -1,9 +1,12 @@
-//! The control plane on real sockets: handshakes, frames, and a thread that runs an actor.
+//! The control plane in a real process: sockets with their handshakes and frames, and the threads that
+//! run actors, on sockets or without.
 
 mod blocking;
 mod connection;
 mod frame;
 mod handshake;
+mod hub;
+mod parker;
 mod runner;
 mod secret;
 mod sockets;
@@ -12,9 +15,12 @@ mod tests;
 
 use std::io;
 use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
+use std::thread::{self, JoinHandle};
 
 pub use blocking::{admit, greet, read_frame, write_frame};
 pub use handshake::Service;
+pub use hub::Hub;
+pub use parker::Parker;
 pub use runner::Runner;
 pub use secret::Secret;
 
@@ -45,6 +51,20 @@ pub fn listen(address: &str, secret: Option<&Secret>) -> io::Result<TcpListener>
     // The standard backlog would drop connections when many processes start at once.
     rustix::net::listen(&listener, BACKLOG)?;
     Ok(listener)
+}
+
+/// Starts a thread. The error names the limits that can prevent that.
+pub fn spawn<T: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<JoinHandle<T>> {
+    thread::Builder::new().name(name.into()).spawn(work).map_err(|error| {
+        let why = format!(
+            "cannot start a thread: {error}; raise the limit on processes (ulimit -u, or the \
+             container's pids.max), or that on memory (ulimit -v and -d)"
+        );
+        io::Error::new(error.kind(), why)
+    })
 }
 
 /// Adds the remedy to an error that comes of having too few file descriptors.

@@ -1,16 +1,17 @@
-//! The thread that runs an actor on real sockets.
+//! The handle to an actor that runs, and the thread that runs one on real sockets.
 
 use std::net::TcpListener;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::task::Waker;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 use std::{io, mem, process};
 
 use pandora_rdma::Bell;
 
-use super::Secret;
 use super::sockets::Sockets;
+use super::{Secret, spawn};
 use crate::{Actor, Time};
 
 /// How long an ending runner waits for its last messages to leave.
@@ -19,10 +20,11 @@ const LINGER: Duration = Duration::from_millis(200);
 const FRESH: Duration = Duration::from_millis(5);
 const MAX_REFRESHES: usize = 3;
 
-/// Runs an actor on a thread of its own, until it has finished or this is dropped.
+/// An actor that runs until it has finished or this is dropped.
 pub struct Runner {
     shared: Arc<Shared>,
-    bell: Bell,
+    waker: Waker,
+    /// `None` if the thread is a hub's.
     thread: Option<JoinHandle<()>>,
     pid: u32,
 }
@@ -34,10 +36,17 @@ struct Shared {
     on_finish: Condvar,
 }
 
-/// Announces the thread's end, even by a panic.
-struct Farewell(Arc<Shared>);
+/// The other end of a [`Runner`]. Dropping it announces the actor's end, even in a panic.
+pub(super) struct Lifeline(Arc<Shared>);
 
-impl Drop for Farewell {
+impl Lifeline {
+    /// Whether the runner has been dropped.
+    pub(super) fn is_cut(&self) -> bool {
+        self.0.stop.load(Ordering::Acquire)
+    }
+}
+
+impl Drop for Lifeline {
     fn drop(&mut self) {
         *self.0.finished.lock().unwrap_or_else(PoisonError::into_inner) = true;
         self.0.on_finish.notify_all();
@@ -45,8 +54,8 @@ impl Drop for Farewell {
 }
 
 impl Runner {
-    /// Starts the thread. The actor gets the connections that `listener` accepts, and acts whenever
-    /// `bell` rings.
+    /// Starts a thread for `actor`, on sockets. It gets the connections that `listener` accepts, and acts
+    /// whenever `bell` rings.
     pub fn spawn(
         name: &str,
         actor: impl Actor + Send + 'static,
@@ -58,13 +67,21 @@ impl Runner {
             listener.set_nonblocking(true)?;
         }
         let sockets = Sockets::new(listener, secret, bell.clone());
+        let (runner, lifeline) = Runner::new(bell.waker());
+        Ok(runner.on(spawn(name, move || run(actor, sockets, &lifeline))?))
+    }
+
+    /// `waker` has the actor's thread look at the lifeline.
+    pub(super) fn new(waker: Waker) -> (Runner, Lifeline) {
         let shared = Arc::<Shared>::default();
-        let farewell = Farewell(shared.clone());
-        let thread = thread::Builder::new().name(name.into()).spawn(move || {
-            let farewell = farewell;
-            run(actor, sockets, &farewell.0.stop);
-        })?;
-        Ok(Runner { shared, bell, thread: Some(thread), pid: process::id() })
+        let lifeline = Lifeline(shared.clone());
+        (Runner { shared, waker, thread: None, pid: process::id() }, lifeline)
+    }
+
+    /// Makes it wait for `thread` when it is dropped.
+    pub(super) fn on(mut self, thread: JoinHandle<()>) -> Runner {
+        self.thread = Some(thread);
+        self
     }
 
     /// Whether the actor has finished or panicked, and has been dropped.
@@ -82,25 +99,25 @@ impl Runner {
 
 impl Drop for Runner {
     fn drop(&mut self) {
-        let Some(thread) = self.thread.take() else { return };
+        let thread = self.thread.take();
         if process::id() != self.pid {
             // This is a forked child: the thread is not here, and the bell is the parent's.
             return mem::forget(thread);
         }
         self.shared.stop.store(true, Ordering::Release);
-        self.bell.ring();
-        if thread.thread().id() != thread::current().id() {
+        self.waker.wake_by_ref();
+        if let Some(thread) = thread.filter(|it| it.thread().id() != thread::current().id()) {
             // A panic has been reported already, by the thread itself.
             let _ = thread.join();
         }
     }
 }
 
-fn run(mut actor: impl Actor, mut sockets: Sockets, stop: &AtomicBool) {
+fn run(mut actor: impl Actor, mut sockets: Sockets, lifeline: &Lifeline) {
     let mut sources = Vec::new();
     loop {
         // Read before acting, so that the actor sees all that was done before it was stopped.
-        let stopping = stop.load(Ordering::Acquire);
+        let stopping = lifeline.is_cut();
         let wake = actor.act(&mut sockets);
         if stopping || actor.is_finished() {
             break;

@@ -8,7 +8,7 @@ use pandora_rdma::LinkId;
 use pandora_txn::MAX_TRANSACTION_BYTES;
 
 use super::newcomers::Decision;
-use super::{Context, Leader};
+use super::{Context, Leader, supply};
 use crate::planner;
 
 /// How many of an operator's commands can be members at once, beside the clients.
@@ -163,6 +163,7 @@ impl Leader {
             }
             let geometry = cx.settings.geometry.unwrap_or_else(|| choose_geometry(view));
             planner::form(view, geometry, ready);
+            supply::fit(view, cx);
         }
         let geometry = view.geometry.expect("it has formed");
         let seat = planner::free_seat(view, &geometry).filter(|_| applicant.role == Role::Client);

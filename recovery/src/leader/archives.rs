@@ -167,7 +167,8 @@ impl Leader {
         let is_calm = self.outage.is_none() && !self.view.closing;
         let limit = STUCK_UNITS * cx.settings.patience();
         let is_stuck = is_attached && is_calm && u128::from(report.stuck_ms) > limit.as_millis();
-        is_stuck.then_some("it is an archive that makes no progress")
+        (is_stuck && !cx.settings.is_self_contained)
+            .then_some("it is an archive that makes no progress")
     }
 
     /// What would keep the data from surviving the loss of every node, in a cluster that is meant to.

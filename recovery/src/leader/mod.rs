@@ -20,6 +20,7 @@ mod rollback;
 mod snapshots;
 mod status;
 mod succession;
+mod supply;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -41,6 +42,7 @@ use recover::Replay;
 use reorganise::{Outlook, Shortage};
 use snapshots::Ration;
 pub(crate) use status::standstill;
+pub use supply::Supply;
 
 use crate::Settings;
 use crate::detector::Detector;
@@ -95,6 +97,8 @@ pub(crate) struct Leader {
     closing_since: Time,
     /// Since when another monitor would have led better.
     unfit_since: Option<Time>,
+    /// Set while the supply has no memory for the partitions that are wanted: when to ask it again.
+    refused_until: Option<Time>,
     /// Recoveries of memory nodes and of the last leader that are under way.
     open_incidents: Vec<Incident>,
 
@@ -129,6 +133,7 @@ impl Leader {
             outage: None,
             closing_since: cx.now,
             unfit_since: None,
+            refused_until: None,
             open_incidents: Vec::new(),
             links: Links::default(),
             newcomers: Newcomers::default(),
@@ -220,6 +225,7 @@ impl Leader {
         self.publish(cx);
         self.vet_nodes(cx);
         self.look_ahead(cx);
+        self.draw_on_supply(cx);
         self.weigh_compaction(cx);
         self.time_snapshots(cx);
         let failed = self.detect(cx);

@@ -7,7 +7,7 @@ use pandora_control::{Epoch, Incident, NodeReport, ProcessId, Subject, Time, Ver
 use pandora_txn::LEASE;
 use pandora_txn::log::SPILL_SLOT;
 
-use super::{Context, Leader, Step, record};
+use super::{Context, Leader, Step, record, supply};
 use crate::detector::Detector;
 use crate::planner;
 use crate::remote::LinkFailed;
@@ -180,6 +180,7 @@ impl Leader {
         if self.view.closing {
             next = planner::open(&next, &self.outlook.ready, self.wants_growth(cx));
             self.open_archives(&mut next, cx);
+            supply::fit(&mut next, cx);
             self.open_snapshots(&mut next, cx);
             let freezer = self.freezer(cx).filter(|&id| next.member(id).is_some());
             next.frozen_by = next.frozen_by.or(freezer);

@@ -12,7 +12,7 @@ pub(super) struct Outlook {
     serial: Serial,
     /// The nodes that answer and know their ids, and so can take replicas.
     pub(super) ready: Vec<NodeId>,
-    prospects: Prospects,
+    pub(super) prospects: Prospects,
     /// Whether no replica is filling and no frame is dirty, so that no more room is on its way.
     at_rest: bool,
 }
@@ -76,7 +76,7 @@ impl Leader {
 
     /// Whether there is no room for another partition, and none is being made.
     pub(super) fn is_full(&self) -> bool {
-        self.is_settled() && self.is_published() && !self.outlook.prospects.can_grow
+        self.is_settled() && self.is_published() && !self.can_grow()
     }
 
     /// Begins a barrier, if one is wanted. It would pause everybody until the recoveries that are
@@ -86,7 +86,7 @@ impl Leader {
         if view.closing || !self.evictions.is_empty() || self.outlook.serial != view.serial {
             return None;
         }
-        let Prospects { can_improve, can_restore, can_grow } = self.outlook.prospects;
+        let Prospects { can_improve, can_restore, .. } = self.outlook.prospects;
         let leaving = self.node_to_let_go(cx);
         let giving_back = self.partitions_given_back(cx);
         // Replicas are filled a batch at a time, with one barrier after each batch.
@@ -95,7 +95,7 @@ impl Leader {
         let wanted = takes_away
             || improves
             || self.archives_want_barrier(cx)
-            || (can_grow && self.wants_growth(cx))
+            || (self.can_grow() && self.wants_growth(cx))
             || (view.frozen_by.is_none() && self.freezer(cx).is_some())
             || self.reports(cx).any(|(_, report)| report.requests.end_epoch == Some(view.epoch));
         if !wanted && self.optional_barrier_at(cx).is_some_and(|at| at <= cx.now) {

@@ -26,7 +26,8 @@ thread_local! {
 pub(super) struct Access {
     pub(super) region: Arc<Memory>,
     pub(super) gate_page: Arc<Memory>,
-    pub(super) socket: Arc<UnixStream>,
+    /// To the node, unless that is in this process.
+    pub(super) socket: Option<Arc<UnixStream>>,
 }
 
 impl Direct for Access {
@@ -47,10 +48,7 @@ impl Direct for Access {
             }
             Op::Write => self.write(verb.offset, bytes),
             Op::Cas => self.cas(verb.offset, bytes),
-            Op::Discard => {
-                let range = self.region.discardable(verb.offset, verb.op.remote_len(bytes))?;
-                discard::ask(&self.socket, range)
-            }
+            Op::Discard => self.discard(verb.offset, verb.op.remote_len(bytes)),
         }
     }
 }
@@ -95,6 +93,18 @@ impl Access {
             from = &from[done..];
         }
         Ok(())
+    }
+
+    #[cold]
+    fn discard(&self, offset: u64, len: usize) -> io::Result<()> {
+        let range = self.region.discardable(offset, len)?;
+        match &self.socket {
+            Some(socket) => discard::ask(socket, range),
+            None => self.gate_page.gate().pass(|| {
+                self.region.release(range);
+                Ok(())
+            }),
+        }
     }
 
     #[inline]

@@ -11,25 +11,23 @@ use super::access::Access;
 use super::{GATE_BYTES, map_once, socket};
 use crate::memory::Memory;
 
-struct ShmLink {
-    access: Access,
-}
+pub(super) struct ShmLink(pub(super) Access);
 
 /// Takes up the link that [`Region::grant`](super::Region::grant) gives to the other end of `stream`.
 pub fn connect(stream: UnixStream) -> io::Result<Box<dyn Link>> {
     let (id, [region, gate]) = socket::receive_grant(&stream)?;
     let region = map_once(id, region.as_fd())?;
     let gate_page = Arc::new(Memory::shared(gate.as_fd(), GATE_BYTES)?);
-    Ok(Box::new(ShmLink { access: Access { region, gate_page, socket: Arc::new(stream) } }))
+    Ok(Box::new(ShmLink(Access { region, gate_page, socket: Some(Arc::new(stream)) })))
 }
 
 impl Link for ShmLink {
     fn direct(&self) -> Option<Box<dyn Direct>> {
-        Some(Box::new(self.access.clone()))
+        Some(Box::new(self.0.clone()))
     }
 
     fn send(&mut self, queue: &mut Queue<'_>) -> io::Result<()> {
-        queue.run_all(|verb, bytes| self.access.run(verb, bytes))
+        queue.run_all(|verb, bytes| self.0.run(verb, bytes))
     }
 
     /// Nothing is ever in flight, but verbs may have been queued before the link was open.

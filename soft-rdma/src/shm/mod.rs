@@ -2,12 +2,13 @@
 //!
 //! A grant is one message on a Unix socket, with two sealed files: the region, and a page for the
 //! link's gate. The socket then carries only DISCARDs, and its end tells the node that the link is
-//! gone.
+//! gone. A [`LocalRegion`] runs the same verbs with none of that.
 
 mod access;
 mod discard;
 mod grant;
 mod link;
+mod local;
 mod pages;
 mod procfs;
 mod region;
@@ -24,10 +25,12 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, ftruncate, memfd_create};
+use rustix::process::{Resource, getrlimit};
 
 use crate::memory::Memory;
 
 pub use link::connect;
+pub use local::{LocalRegion, Mapping};
 pub use region::Region;
 pub use socket::check_owner;
 
@@ -66,6 +69,11 @@ fn map_once(id: u64, file: BorrowedFd<'_>) -> io::Result<Arc<Memory>> {
 /// is not subject to that mount's size.
 fn sealed_file(name: &str, bytes: u64) -> io::Result<OwnedFd> {
     let file = memfd_create(name, MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?;
+    // The kernel would say so with a signal.
+    if getrlimit(Resource::Fsize).current.is_some_and(|limit| limit < bytes) {
+        let why = "it counts as a file, so raise the limit on file size with ulimit -f";
+        return Err(io::Error::new(io::ErrorKind::FileTooLarge, why));
+    }
     ftruncate(&file, bytes)?;
     fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
     Ok(file)

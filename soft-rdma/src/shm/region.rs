@@ -6,8 +6,8 @@ use std::io;
 use std::ops::Range;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, LazyLock};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -20,7 +20,6 @@ use super::grant::{Grant, ready};
 use super::pages::Pages;
 use super::{GATE_BYTES, check_owner, discard, sealed_file, socket};
 use crate::memory::Memory;
-use crate::remote_fence;
 use crate::{check_link_count, room};
 
 /// The pause between rounds of upkeep: the least while the region fills, the most while it does not.
@@ -86,10 +85,7 @@ impl Region {
         check_link_count(grants.len())?;
         let gate = sealed_file("pandora-gate", GATE_BYTES)?;
         let gate_page = Memory::shared(gate.as_fd(), GATE_BYTES)?;
-        static CAN_FENCE_REMOTELY: LazyLock<bool> = LazyLock::new(remote_fence::run);
-        if *CAN_FENCE_REMOTELY {
-            gate_page.gate().offer_remote_fence();
-        }
+        gate_page.gate().offer_remote_fence();
         // Taken before the gate is shared, so whoever enters the gate still had this pid.
         let process = socket::peer_process(&socket);
         let key = self.next_key;

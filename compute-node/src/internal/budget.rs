@@ -1,0 +1,176 @@
+//! How much of its process's memory an embedded cluster takes, and when.
+//!
+//! The room that the tightest limit leaves is shared out once, at the start: most for the region, and a
+//! *margin* for the heap. The region is mapped a step at a time, and a step is refused if the program has
+//! meanwhile taken so much that the heap would run out. So it is a commit that fails, not an allocation.
+
+use std::{fmt, io};
+
+use pandora_control::{Frame, Geometry};
+use pandora_recovery::Supply;
+use pandora_soft_rdma::Room;
+use pandora_soft_rdma::shm::{LocalRegion, Mapping};
+use parking_lot::Mutex;
+
+const MIB: u64 = 1 << 20;
+/// The size of a region that keeps nothing on disk, unless it is given. None has larger logs than this one.
+const USUAL_BYTES: u64 = 1 << 30;
+/// A region that is as large as its host still has small partitions, unless they would be more than this.
+const MAX_PARTITIONS: u64 = 8192;
+/// The margin is a quarter of the room, and this much if that is no more than half.
+const LEAST_MARGIN_BYTES: u64 = 32 * MIB;
+/// Growth leaves half of the margin free, or this much.
+const MOST_KEPT_FREE_BYTES: u64 = 128 * MIB;
+/// A step adds a quarter to the partitions, and no less than this. Each takes a barrier.
+const LEAST_STEP_BYTES: u64 = 16 * MIB;
+
+/// How large a region is to be.
+#[derive(Clone, Copy)]
+pub(super) enum Size {
+    Given(u64),
+    /// [`USUAL_BYTES`], if there is room for that.
+    Usual,
+    Largest,
+}
+
+/// The memory of one embedded cluster.
+pub(super) struct Budget {
+    pub(super) geometry: Geometry,
+    /// What the region may grow to, and what it may in a load.
+    ceiling_bytes: u64,
+    load_ceiling_bytes: u64,
+    margin_bytes: u64,
+    /// The limit that has set the ceilings, if one has.
+    limit: Option<Room>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    mapping: Option<Mapping>,
+    /// Why the latest step was refused.
+    refusal: Option<String>,
+}
+
+impl Budget {
+    pub(super) fn new(size: Size) -> io::Result<Budget> {
+        let room = Room::now();
+        let room_bytes = room.map_or(4 * USUAL_BYTES, |room| room.bytes) / MIB * MIB;
+        let margin_bytes = (room_bytes / 4).max(LEAST_MARGIN_BYTES.min(room_bytes / 2));
+        let share_bytes = room_bytes - margin_bytes;
+        let (needed_bytes, ceiling_bytes, load_ceiling_bytes) = match size {
+            Size::Given(bytes) => (bytes, bytes, bytes),
+            Size::Usual => (Geometry::MIN_REGION_BYTES, share_bytes.min(USUAL_BYTES), 0),
+            Size::Largest => {
+                (Geometry::MIN_REGION_BYTES, share_bytes, room_bytes - margin_bytes / 8)
+            }
+        };
+        if needed_bytes < Geometry::MIN_REGION_BYTES {
+            let least_mib = Geometry::MIN_REGION_BYTES / MIB;
+            return Err(io::Error::other(format!(
+                "{needed_bytes} bytes are too few for a database; raise `embedded_bytes` to {least_mib} MiB or more"
+            )));
+        }
+        if let Some(room) = room.filter(|room| room.bytes < needed_bytes) {
+            let mib = needed_bytes.div_ceil(MIB);
+            return Err(io::Error::other(format!("the database needs {mib} MiB, and {room}")));
+        }
+        let small = Geometry::for_region(ceiling_bytes.min(USUAL_BYTES));
+        let partition_bytes =
+            small.partition_bytes.max((ceiling_bytes / MAX_PARTITIONS).next_power_of_two());
+        Ok(Budget {
+            geometry: Geometry { partition_bytes, ..small },
+            ceiling_bytes,
+            load_ceiling_bytes: load_ceiling_bytes.max(ceiling_bytes),
+            margin_bytes,
+            limit: room.filter(|_| ceiling_bytes == share_bytes),
+            state: Mutex::default(),
+        })
+    }
+
+    /// The most for any one cache or queue on the heap. A few of them, and transactions, share the margin.
+    pub(super) fn buffer_bytes(&self) -> usize {
+        usize::try_from(self.margin_bytes / 8).unwrap_or(usize::MAX)
+    }
+
+    /// Makes the region, with its logs and its first partitions, in place of any earlier one.
+    pub(super) fn new_region(&self) -> io::Result<LocalRegion> {
+        let mut state = self.state.lock();
+        *state = State::default();
+        let first = self.frames_in_step(0).min(self.geometry.frames(self.ceiling_bytes));
+        let (region, mapping) = LocalRegion::new(self.bytes_with(first))?;
+        state.mapping = Some(mapping);
+        Ok(region)
+    }
+
+    /// See [`Mapping::mend_huge_page`].
+    pub(super) fn mend_huge_page(&self, offset: u64) -> Option<u64> {
+        self.state.lock().mapping.as_ref()?.mend_huge_page(offset)
+    }
+
+    /// The limit that keeps the region from growing, if it has met one.
+    pub(super) fn limit_met(&self) -> Option<String> {
+        let is_at_ceiling =
+            self.geometry.frames(self.bytes()) >= self.geometry.frames(self.load_ceiling_bytes);
+        let limit = self.limit.filter(|_| is_at_ceiling).map(|room| room.to_string());
+        limit.or_else(|| self.state.lock().refusal.clone())
+    }
+
+    fn bytes_with(&self, frames: u32) -> u64 {
+        self.geometry.frame(Frame(frames)).start
+    }
+
+    fn frames_in_step(&self, frames: u32) -> u32 {
+        let least_bytes = LEAST_STEP_BYTES.min(self.ceiling_bytes / 4);
+        (frames / 4).max(least_bytes.div_ceil(self.geometry.partition_bytes) as u32)
+    }
+
+    /// Takes a step, or as much of one as there is room for.
+    fn extend(&self, mapping: &mut Mapping, is_loading: bool) -> Result<(), String> {
+        let old_bytes = mapping.bytes();
+        let frames = self.geometry.frames(old_bytes);
+        let wanted_bytes = self.bytes_with(frames + self.frames_in_step(frames));
+        let mut bytes = wanted_bytes.min(self.ceiling_bytes(is_loading));
+        if let Some(room) = Room::now() {
+            let kept_free_bytes = MOST_KEPT_FREE_BYTES.min(self.margin_bytes / 2);
+            let kept_free_bytes = if is_loading { kept_free_bytes / 2 } else { kept_free_bytes };
+            bytes = bytes.min(old_bytes + room.bytes.saturating_sub(kept_free_bytes));
+            if self.geometry.frames(bytes) <= frames {
+                return Err(room.to_string());
+            }
+        }
+        let bytes = self.bytes_with(self.geometry.frames(bytes));
+        mapping.extend(bytes).map_err(|error| error.to_string())?;
+        // A cluster grows only when its partitions are full, so huge pages now waste little.
+        mapping.use_huge_pages(self.bytes_with(0)..old_bytes);
+        Ok(())
+    }
+}
+
+impl Supply for Budget {
+    fn bytes(&self) -> u64 {
+        self.state.lock().mapping.as_ref().map_or(0, Mapping::bytes)
+    }
+
+    fn ceiling_bytes(&self, is_loading: bool) -> u64 {
+        if is_loading { self.load_ceiling_bytes } else { self.ceiling_bytes }
+    }
+
+    fn grow(&self, is_loading: bool) -> bool {
+        let State { mapping: Some(mapping), refusal } = &mut *self.state.lock() else {
+            return false;
+        };
+        let why = self.extend(mapping, is_loading).err();
+        if let (Some(why), None) = (&why, &refusal) {
+            tracing::warn!("the database cannot grow: {why}");
+        }
+        *refusal = why;
+        refusal.is_none()
+    }
+}
+
+impl fmt::Debug for Budget {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Budget").field("ceiling_bytes", &self.ceiling_bytes).finish_non_exhaustive()
+    }
+}
