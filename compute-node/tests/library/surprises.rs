@@ -167,7 +167,7 @@ fn a_lookup_that_a_failed_call_has_left_pending_hides_no_change_from_a_scan() {
 /// Kept side by side, the values would be more than a transaction can hold.
 #[test]
 fn a_key_can_be_written_any_number_of_times_in_one_transaction() {
-    let db = Db::embedded().unwrap();
+    let db = pandora::Db::embedded().unwrap();
     let table = db.table::<u32, [u8]>("values").unwrap();
     let mut value = vec![0; 1 << 20];
     let mut tx = db.begin().unwrap();
