@@ -158,7 +158,7 @@ pub enum Error {
     Cluster(pandora_txn::Error),
     /// The disk, or the user's quota, has no room.
     #[error(
-        "cannot {action} {}: the disk is full; free some space, then open the folder again",
+        "cannot {action} {}: the disk is full; free some space",
         path.display()
     )]
     Full {
@@ -225,6 +225,6 @@ fn remedy(cause: &io::Error) -> &'static str {
         _ if Errno::from_io_error(cause) == Some(Errno::MFILE) => {
             "raise the limit on file descriptors with ulimit -n"
         }
-        _ => "check the disk and the process's limits, then open the folder again",
+        _ => "check the disk and the process's limits",
     }
 }

@@ -228,7 +228,9 @@ impl Db {
 
     /// [`Db::sync`] for async code.
     pub async fn sync_async(&self) -> Result<()> {
-        self.engine().sync().await
+        self.engine().lane()?;
+        let is_unchanging = self.0.runtime.lock().as_ref().is_some_and(Runtime::is_unchanging);
+        if is_unchanging { Ok(()) } else { self.engine().sync().await }
     }
 
     /// After [`Error::RolledBack`], joins the cluster that has taken the old one's place, and returns a

@@ -35,6 +35,7 @@ pub struct Options {
     pub(crate) role: Role,
     pub(crate) embedded_bytes: Option<u64>,
     pub(crate) sync_commits: Option<bool>,
+    pub(crate) read_only: bool,
     pub(crate) chimes: Chimes,
     /// Set if the cluster is inside this process.
     pub(crate) local: Option<LocalNetwork>,
@@ -59,6 +60,7 @@ impl Options {
             role: Role::Client,
             embedded_bytes: None,
             sync_commits: None,
+            read_only: false,
             chimes: Chimes::default(),
             local: None,
             backlog_bytes: usize::MAX,
@@ -105,6 +107,13 @@ impl Options {
         Options { sync_commits: Some(sync_commits), ..self }
     }
 
+    /// Whether every write is to fail, with [`Error::Usage`]. [`Options::open`] then changes no byte of the
+    /// folder, which must exist, and works on a read-only mount. Any number of readers can have a folder
+    /// at once, but no writer beside them.
+    pub fn read_only(self, read_only: bool) -> Options {
+        Options { read_only, ..self }
+    }
+
     /// [`Db::connect`], with these settings.
     pub fn connect(mut self, addresses: &str) -> Result<Db> {
         let monitors: Vec<String> =
@@ -128,17 +137,29 @@ impl Options {
             ));
         }
         let embedded = Embedded::in_memory(&mut self)?;
-        self.join_embedded(embedded)
+        self.join_embedded(embedded).inspect(|db| self.restrict(db))
     }
 
     /// [`Db::open`], with these settings.
     pub fn open(mut self, path: impl AsRef<Path>) -> Result<Db> {
+        if self.read_only {
+            // All that it can read is on disk already.
+            self.sync_commits = None;
+            return Embedded::read(path.as_ref(), self.clone()).inspect(|db| self.restrict(db));
+        }
         self.sync_commits.get_or_insert(true);
         let embedded = Embedded::on_disk(path.as_ref(), &mut self)?;
         self.join_embedded(embedded)
     }
 
-    fn join_embedded(&self, embedded: Embedded) -> Result<Db> {
+    fn restrict(&self, db: &Db) {
+        if self.read_only {
+            let refusal = "the database was opened with `read_only`, and cannot be written";
+            db.engine().refuse_writes(&Error::Usage(refusal.into()));
+        }
+    }
+
+    pub(crate) fn join_embedded(&self, embedded: Embedded) -> Result<Db> {
         let monitors = [LocalCluster::ADDRESS.into()];
         self.join(&monitors, Some(embedded))
     }
@@ -152,13 +173,19 @@ impl Options {
     /// A handle that has yet to join.
     pub(crate) fn start(&self, monitors: &[String], embedded: Option<Embedded>) -> Result<Db> {
         let mut options = self.clone();
-        if embedded.is_none() {
+        let is_embedded = embedded.is_some();
+        if !is_embedded {
             // Two handles that are made with the same options are not neighbours.
             options.chimes = Chimes::default();
         }
         let (engine, runtime) =
             Runtime::start(&options, monitors, embedded).map_err(unavailable)?;
-        Ok(Db::new(engine, Some(runtime)))
+        let db = Db::new(engine, Some(runtime));
+        // An embedded cluster may have yet to be loaded through this handle.
+        if !is_embedded {
+            self.restrict(&db);
+        }
+        Ok(db)
     }
 }
 

@@ -118,3 +118,19 @@ fn a_folder_on_a_full_disk_opens_and_takes_writes_once_there_is_room() {
         assert_eq!(counted(&Db::open(&dir).unwrap()), 20);
     });
 }
+
+#[test]
+#[ignore = "needs user namespaces; run by scripts/test"]
+fn a_folder_on_a_read_only_mount_opens_for_reading() {
+    on_a_small_disk(|disk| {
+        let dir = disk.join("data");
+        count_to(&Db::open(&dir).unwrap(), 10);
+        let before = files(&dir);
+        mount("-o remount,ro", disk);
+        assert_has(&Db::open(&dir).unwrap_err().to_string(), "read_only");
+        let db = Options::new().read_only(true).open(&dir).unwrap();
+        assert_eq!(counted(&db), 10);
+        db.close().unwrap();
+        assert!(files(&dir) == before);
+    });
+}

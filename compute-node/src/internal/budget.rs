@@ -31,6 +31,8 @@ pub(super) enum Size {
     /// [`USUAL_BYTES`], if there is room for that.
     Usual,
     Largest,
+    /// The same for data that is loaded, and then only read.
+    Loaded,
 }
 
 /// The memory of one embedded cluster.
@@ -58,12 +60,12 @@ impl Budget {
         let room_bytes = room.map_or(4 * USUAL_BYTES, |room| room.bytes) / MIB * MIB;
         let margin_bytes = (room_bytes / 4).max(LEAST_MARGIN_BYTES.min(room_bytes / 2));
         let share_bytes = room_bytes - margin_bytes;
+        let load_share_bytes = room_bytes - margin_bytes / 8;
         let (needed_bytes, ceiling_bytes, load_ceiling_bytes) = match size {
             Size::Given(bytes) => (bytes, bytes, bytes),
             Size::Usual => (Geometry::MIN_REGION_BYTES, share_bytes.min(USUAL_BYTES), 0),
-            Size::Largest => {
-                (Geometry::MIN_REGION_BYTES, share_bytes, room_bytes - margin_bytes / 8)
-            }
+            Size::Largest => (Geometry::MIN_REGION_BYTES, share_bytes, load_share_bytes),
+            Size::Loaded => (Geometry::MIN_REGION_BYTES, load_share_bytes, 0),
         };
         if needed_bytes < Geometry::MIN_REGION_BYTES {
             let least_mib = Geometry::MIN_REGION_BYTES / MIB;
@@ -83,7 +85,7 @@ impl Budget {
             ceiling_bytes,
             load_ceiling_bytes: load_ceiling_bytes.max(ceiling_bytes),
             margin_bytes,
-            limit: room.filter(|_| ceiling_bytes == share_bytes),
+            limit: room.filter(|_| [share_bytes, load_share_bytes].contains(&ceiling_bytes)),
             state: Mutex::default(),
         })
     }

@@ -4,24 +4,49 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pandora_archive::Phase;
+use pandora_archive::disk::Directory;
 use pandora_archive::folder::Folder;
+use pandora_archive::{Phase, load};
 use pandora_txn::{Chime, Chimes};
 
+use super::archivist::{failure, loaders, workers};
 use super::budget::{Budget, Size};
 use super::{Archivist, LocalCluster, open_folder};
-use crate::{Error, Options, Result};
+use crate::{Db, Error, Options, Result};
 
 pub(crate) struct Embedded {
     /// First, so that it has the last commits before the cluster stops.
     pub(crate) archivist: Option<Archivist>,
     _cluster: LocalCluster,
+    /// A folder that is only read. Its lock keeps writers from making the data stale.
+    _folder: Option<Folder>,
 }
 
 impl Embedded {
     /// Starts a cluster, and makes `options` those to join it with.
     pub(crate) fn in_memory(options: &mut Options) -> Result<Embedded> {
-        Ok(Embedded { archivist: None, _cluster: start(Size::Usual, false, options)? })
+        let cluster = start(Size::Usual, false, options)?;
+        Ok(Embedded { archivist: None, _cluster: cluster, _folder: None })
+    }
+
+    /// Starts a cluster with no archive, joins it with `options`, and loads it from the folder at `path`.
+    pub(crate) fn read(path: &Path, mut options: Options) -> Result<Db> {
+        let disk = Directory::open_read_only(path).map_err(failure)?;
+        let folder = Folder::open(Box::new(disk), 0).map_err(failure)?;
+        let contents = folder.contents().map_err(failure)?;
+        let cluster = start(Size::Loaded, false, &mut options)?;
+        let budget = cluster.budget.clone();
+        let db = options.join_embedded(Embedded {
+            archivist: None,
+            _cluster: cluster,
+            _folder: Some(folder),
+        })?;
+        if let Some(contents) = &contents {
+            let (workers, signals) = (workers(), Arc::default());
+            let loaded = db.block_on(load(contents, db.engine(), &workers, &signals, loaders()));
+            loaded.map_err(|error| name_limit(failure(error), &budget))?;
+        }
+        Ok(db)
     }
 
     /// The same, with an archive that has loaded the folder at `path` and is current.
@@ -40,15 +65,16 @@ impl Embedded {
         options.chimes = Chimes { own: ours, neighbour: Some(theirs) };
         let monitors = vec![LocalCluster::ADDRESS.into()];
         let archivist = Archivist::start(folder, monitors, for_archive, false)?;
-        let archivist = await_current(archivist).map_err(|error| {
-            match (error, cluster.budget.limit_met()) {
-                (Error::Unavailable(why), Some(limit)) => {
-                    Error::Unavailable(format!("{why}: {limit}"))
-                }
-                (error, _) => error,
-            }
-        })?;
-        Ok(Embedded { archivist: Some(archivist), _cluster: cluster })
+        let archivist = await_current(archivist).map_err(|it| name_limit(it, &cluster.budget))?;
+        Ok(Embedded { archivist: Some(archivist), _cluster: cluster, _folder: None })
+    }
+}
+
+/// Adds to the error of a load the limit that has kept the cluster from growing, if one has.
+fn name_limit(error: Error, budget: &Budget) -> Error {
+    match (error, budget.limit_met()) {
+        (Error::Unavailable(why), Some(limit)) => Error::Unavailable(format!("{why}: {limit}")),
+        (error, _) => error,
     }
 }
 

@@ -101,6 +101,11 @@ impl Runtime {
         Ok((engine, runtime))
     }
 
+    /// Whether nobody at all can write the data.
+    pub(crate) fn is_unchanging(&self) -> bool {
+        self.embedded.is_some() && self.origin.0.read_only
+    }
+
     /// Like dropping it, but says whether its own archive, if it has one, has put all on disk.
     pub(crate) fn close(mut self) -> crate::Result<()> {
         let mut embedded = self.embedded.take();

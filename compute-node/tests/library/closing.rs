@@ -143,3 +143,41 @@ fn a_close_fails_if_the_folder_or_any_file_of_it_has_been_removed() {
         assert!(error.contains(&format!("{} lacks", dir.display())), "{error}");
     }
 }
+
+#[test]
+fn a_database_that_is_open_for_reading_refuses_writes_and_changes_no_byte() {
+    let dir = tempfile::tempdir().unwrap();
+    let (db, table) = open(dir.path());
+    put(&db, &table, 0..100);
+    let read_only = || Options::new().read_only(true).open(&dir);
+    assert!(read_only().unwrap_err().to_string().contains("is in use"));
+    db.close().unwrap();
+    let before = files(dir.path());
+
+    let [db, _another] = [read_only().unwrap(), read_only().unwrap()];
+    assert!(Db::open(&dir).unwrap_err().to_string().contains("is in use"));
+    let table: Values = db.table("values").unwrap();
+    assert_eq!(rows(&db, &table).len(), 100);
+    assert_eq!(db.snapshot().unwrap().get(&table, &99), Ok(Some(VALUE.into())));
+    let refusals = [
+        fill(&db, &table, 0..1, &[][..]),
+        fill(&db, &table, 500..501, &[][..]),
+        db.transact(|tx| tx.delete(&table, &0)),
+        db.table::<u8, u8>("new").map(drop),
+        db.rename_table("values", "other"),
+        db.drop_table("values"),
+    ];
+    for refusal in refusals {
+        assert!(
+            matches!(&refusal, Err(Error::Usage(why)) if why.contains("read_only")),
+            "{refusal:?}"
+        );
+    }
+    assert_eq!(rows(&db, &table).len(), 100);
+    db.sync().unwrap();
+    db.close().unwrap();
+    assert!(files(dir.path()) == before);
+
+    let missing = dir.path().join("missing");
+    assert!(Options::new().read_only(true).open(&missing).is_err() && !missing.exists());
+}

@@ -145,7 +145,9 @@ impl Run {
         world.find(|_| true).into_iter().for_each(|pid| world.kill(pid, false));
         world.empty_store(None);
         world.reboot.awaits_load = has_data;
-        world.monitor_addresses().into_iter().for_each(|address| world.start_monitor(address));
+        for address in world.monitor_addresses() {
+            world.start_monitor_with(address, |settings| settings.is_self_contained = is_private);
+        }
         world.start_node();
         world.start_archive(0)?;
         self.wait("the archive to be ready", |world| match world.sites[0].failure() {

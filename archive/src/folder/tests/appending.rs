@@ -93,7 +93,7 @@ fn a_draft_that_filled_the_disk_is_removed_only_when_writing_begins() {
     assert_eq!(
         error.to_string(),
         "cannot write simulated/base-00000002: the disk is full; \
-         free some space, then open the folder again"
+         free some space"
     );
     disk.restart();
     let mut folder = open(&disk).unwrap();
