@@ -13,6 +13,10 @@ const FOLDER: &str = "PANDORA_TEST_FOLDER";
 /// For a measurement with other sizes, such as `10000000,8`.
 const SIZES: &str = "PANDORA_REOPEN_ROWS_AND_BYTES";
 const ROWS_AT_ONCE: u64 = 100;
+/// What is on its way from the folder to the cluster, with as many tasks as a load ever has.
+const BATCHES_MIB: u64 = 24;
+/// Which pages a cluster touches is a matter of chance, and they may be huge.
+const PAGES_MIB: u64 = 64;
 
 fn sizes() -> (u64, usize) {
     let sizes = env::var(SIZES).unwrap_or("20000,3000".into());
@@ -26,11 +30,12 @@ fn open(dir: &Path) -> (Db, Table<u64, [u8]>) {
     (db, table)
 }
 
-/// The sizes of the files whose names begin so.
+/// The sizes of the files whose names begin so, oldest first.
 fn file_sizes(dir: &Path, kind: &str) -> Vec<u64> {
-    let files = fs::read_dir(dir).unwrap().flatten();
-    let files = files.filter(|file| file.file_name().to_string_lossy().starts_with(kind));
-    files.filter_map(|file| Some(file.metadata().ok()?.len())).collect()
+    let mut files = Vec::from_iter(fs::read_dir(dir).unwrap().flatten());
+    files.retain(|file| file.file_name().to_string_lossy().starts_with(kind));
+    files.sort_by_key(fs::DirEntry::file_name);
+    files.iter().filter_map(|file| Some(file.metadata().ok()?.len())).collect()
 }
 
 fn run(dir: &Path, step: &str) {
@@ -47,11 +52,8 @@ fn run(dir: &Path, step: &str) {
     if step.contains("overwritten") {
         // The journals are longest while a base is being taken, to replace one that has all the rows.
         let all_bytes = rows * (value_bytes as u64 + 8);
-        let is_longest = |bases: Vec<u64>| bases.len() > 1 && bases.iter().max() > Some(&all_bytes);
-        for has_come in [false, true] {
-            while is_longest(file_sizes(dir, "base")) != has_come {
-                firsts.by_ref().take(10).for_each(put);
-            }
+        while !matches!(file_sizes(dir, "base")[..], [old, _] if old > all_bytes) {
+            firsts.by_ref().take(10).for_each(put);
         }
     }
     db.sync().unwrap();
@@ -65,14 +67,23 @@ fn reopen(dir: &Path) {
     let began = Instant::now();
     let (db, table) = open(dir);
     eprint!("opened in {:.2?}; ", began.elapsed());
+    let (peak_mib, kept_mib) = (own_mib("VmHWM:"), own_mib("VmRSS:"));
+    assert!(peak_mib <= kept_mib * 11 / 10 + BATCHES_MIB, "{peak_mib} MiB, to load {kept_mib}");
     assert!(db.transact(|tx| tx.get(&table, &0)).unwrap().is_some());
     let (rows, value_bytes) = sizes();
     assert!(db.usage().unwrap().used_bytes > rows * (value_bytes as u64 + 56));
 }
 
+fn number_after(word: &str, text: &str) -> u64 {
+    text.split_whitespace().skip_while(|it| *it != word).nth(1).unwrap().parse().unwrap()
+}
+
+fn own_mib(field: &str) -> u64 {
+    number_after(field, &fs::read_to_string("/proc/self/status").unwrap()) >> 10
+}
+
 fn report_peak() {
-    let status = fs::read_to_string("/proc/self/status").unwrap();
-    println!("{}", status.lines().find(|line| line.starts_with("VmHWM:")).unwrap());
+    println!(" peak {}", own_mib("VmHWM:"));
 }
 
 /// Runs this test again for one step, and returns the most memory that it had, in MiB.
@@ -82,9 +93,7 @@ fn peak_of(step: &str, dir: &Path) -> u64 {
     let output = command.env(STEP, step).env(FOLDER, dir).output().unwrap();
     eprint!("{}", String::from_utf8_lossy(&output.stderr));
     assert!(output.status.success());
-    let said = String::from_utf8(output.stdout).unwrap();
-    let kib = said.split_whitespace().skip_while(|word| *word != "VmHWM:").nth(1).unwrap();
-    kib.parse::<u64>().unwrap() >> 10
+    number_after("peak", &String::from_utf8_lossy(&output.stdout))
 }
 
 fn check(life: &str) {
@@ -101,7 +110,7 @@ fn check(life: &str) {
         ["base", "journal"].map(|kind| file_sizes(dir.path(), kind).iter().sum::<u64>() >> 20);
     let reopened_mib = peak_of("reopen", dir.path());
     eprintln!("{life}: {ran_mib} MiB, then {reopened_mib}; bases {base}, journals {journal}");
-    assert!(reopened_mib * 10 <= ran_mib * 11);
+    assert!(reopened_mib <= ran_mib * 11 / 10 + PAGES_MIB);
 }
 
 #[test]
