@@ -74,10 +74,40 @@ fn the_library_the_cluster_and_the_dump_read_one_folder() {
 
     let before = files(&dir);
     run(pandora("dump --dir data file").current_dir(&root), "").ok();
+    let piped = run(pandora("dump --dir data -").current_dir(&root).env("TMPDIR", "/absent"), "");
+    assert_eq!(
+        piped.ok().trim_end(),
+        fs::read_to_string(root.path().join("file")).unwrap().trim_end()
+    );
     assert_eq!(files(&dir), before);
     let other = Cluster::new("tcp");
     other.run(&format!("restore {}", root.path().join("file").display())).ok();
     assert_eq!(counted(&other.db()), 20);
+}
+
+#[test]
+fn a_cluster_that_was_filled_starts_again_in_the_same_memory() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut rows = 0u32;
+    for _ in 0..3 {
+        let (mut cluster, address) = up(dir.path(), "");
+        let db = Db::connect(&address).unwrap();
+        let table = db.table::<u32, [u8]>("ballast").unwrap();
+        assert!(rows == 0 || db.transact(|tx| tx.get(&table, &(rows - 1))).unwrap().is_some());
+        let value = |key: u32| vec![7; 100 << (key % 8)];
+        for at_once in [50, 1] {
+            let put = |first| {
+                let keys = first..first + at_once;
+                db.transact(|tx| keys.clone().try_for_each(|key| tx.put(&table, &key, &value(key))))
+            };
+            while put(rows).inspect_err(|error| assert_eq!(*error, Error::Full)).is_ok() {
+                rows += at_once;
+            }
+        }
+        drop(db);
+        cluster.signal(Signal::TERM);
+        cluster.end().ok();
+    }
 }
 
 #[test]
