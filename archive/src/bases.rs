@@ -93,8 +93,6 @@ async fn keep_short(term: Term<'_>, board: &Board) -> Result<Infallible, Setback
         postponed_to = match shorten(term, board).await {
             Err(Setback::Fatal(error)) if archive.settings.is_private => {
                 tracing::warn!("the folder cannot be made smaller for now: {error}");
-                // That removes the draft. If it fails, the next cut finds out why.
-                let _ = archive.with_folder(Folder::recover).await;
                 sizes.total_bytes() + allowance
             }
             shortened => shortened.map(|()| 0)?,
@@ -135,7 +133,12 @@ async fn shorten(term: Term<'_>, board: &Board) -> Result<(), Setback> {
         }
         folder.begin_base(BaseKind::Shortening)
     };
-    take(term, board, term.archive.with_folder(begin).await?).await
+    let outcome = async { take(term, board, term.archive.with_folder(begin).await?).await }.await;
+    if let Err(Setback::Fatal(_)) = outcome {
+        // The draft may be what has filled the disk. If this fails too, the next cut finds out why.
+        let _ = term.archive.with_folder(Folder::recover).await;
+    }
+    outcome
 }
 
 /// Waits for something on the board.
@@ -149,7 +152,9 @@ async fn take(term: Term<'_>, board: &Board, writer: BaseWriter) -> Result<(), S
     let covering_sweep = board.begun.get() + 1;
     board.awaited.set(covering_sweep);
     term.engine.chime().ring();
-    until(|| board.durable.get() >= covering_sweep).await;
+    // A draft that has been given up holds its space until it is closed, and the cut may need that.
+    until(|| base.check_not_given_up().is_err() || board.durable.get() >= covering_sweep).await;
+    base.check_not_given_up()?;
 
     term.archive.with_folder(|folder| folder.commit_base(base)).await?;
     board.base_counts.set(true);

@@ -55,9 +55,11 @@ struct Write {
     position: Position,
 }
 
+/// The cuts that a piece gives back, with how many of their bytes are left and the folder's sizes.
+type Outcome = (Cuts, Result<(usize, Sizes), Error>);
+
 struct Piece {
-    /// Gives back the cuts, with how many bytes are left and the folder's sizes.
-    outcome: Pending<(Cuts, Result<(usize, Sizes), Error>)>,
+    outcome: Pending<Outcome>,
     /// The latest of the program's requests for another try, and whether the stop had been asked for.
     request: u64,
     is_after_stop: bool,
@@ -245,7 +247,7 @@ impl<'a> Scribe<'a> {
         };
         let bytes = write.left_bytes.min(max_bytes);
         let note_write = self.term.time_write();
-        let conclude = move |done: (Cuts, Result<_, _>)| {
+        let conclude = move |done: Outcome| {
             if done.1.is_ok() {
                 note_write(bytes);
             }

@@ -173,6 +173,7 @@ impl Service<'_> {
         let roles = observer.view().members.iter().map(|member| member.applicant.role);
         self.may_doze = self.term.archive.settings.is_private
             && roles.filter(|&role| role != Role::Archive).count() <= 1
+            && self.scribe.cut == self.latest
             && self.scribe.is_idle()
             && self.awaited().next().is_none();
         match outcome {

@@ -144,11 +144,11 @@ impl LocalCluster {
         Ok(())
     }
 
-    /// Kills the monitors at once, and nothing else.
-    pub fn kill_monitors(&mut self) {
-        let monitors = self.servers(Role::Monitor);
-        monitors.iter().for_each(|&monitor| _ = self.signal(monitor, Signal::STOP));
-        monitors.iter().for_each(|monitor| self.places[monitor.index].child.kill());
+    /// Kills the servers of one kind at once.
+    pub fn kill(&mut self, role: Role) {
+        let servers = self.servers(role);
+        servers.iter().for_each(|&server| _ = self.signal(server, Signal::STOP));
+        servers.iter().for_each(|server| self.places[server.index].child.kill());
     }
 
     /// Has the archive put all that is acknowledged on disk, and stop. If it is not running, or is killed

@@ -1,11 +1,15 @@
 //! `pandora up`
 
 use std::path::PathBuf;
+use std::sync::mpsc::{RecvTimeoutError, channel};
+use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use pandora::Db;
 use pandora::internal::{Pause, connect_inspector};
 
+use crate::args::Monitors;
 use crate::local::{LocalCluster, Role, Server, Shape};
 use crate::{args, interrupt, output, process};
 
@@ -13,6 +17,7 @@ const WATCH_EVERY: Duration = Duration::from_millis(250);
 /// How long a stop waits for the writers to pause, beyond the time that it takes to evict some.
 const PAUSE_TIMEOUT: Duration = Duration::from_secs(10);
 const EVICTION_SUSPICIONS: u32 = 4;
+const REPORT_EVERY: Duration = Duration::from_secs(2);
 
 const CUT_SHORT: &str = "stopped at once, on a second signal. The folder has all that was synced";
 
@@ -77,12 +82,41 @@ fn tend(cluster: &mut LocalCluster, server: Server) -> bool {
 fn stop_losing_nothing(mut cluster: LocalCluster, pause_timeout: Duration) -> Result<()> {
     let options = process::options().timeout(pause_timeout);
     let db = connect_inspector(options, &cluster.monitors().to_string());
-    let pause = db.and_then(|db| Pause::new(&db));
+    let pause = db.clone().and_then(|db| Pause::new(&db));
+    // An archive that had a signal of its own before the pause would succeed without the latest commits.
+    // So unless it is shown to have them, one that has begun since the pause takes its place.
+    if let (Ok(db), Ok(_)) = (&db, &pause)
+        && !has_synced(db, &cluster.monitors())
+    {
+        cluster.kill(Role::Archive);
+    }
     let saved = cluster.stop_archive();
     // With no monitor, a pause that has lasted until now lasts for ever.
-    cluster.kill_monitors();
+    cluster.kill(Role::Monitor);
     let has_lasted = pause.as_ref().map_err(Clone::clone).and_then(Pause::confirm);
     cluster.kill_all();
     saved?;
     has_lasted.context("the writers could not be paused, so their last commits may not be on disk")
+}
+
+/// Syncs, and meanwhile says how far the archive is behind.
+fn has_synced(db: &Db, monitors: &Monitors) -> bool {
+    thread::scope(|scope| {
+        let (sender, outcome) = channel();
+        scope.spawn(move || sender.send(db.sync()));
+        loop {
+            match outcome.recv_timeout(REPORT_EVERY) {
+                Err(RecvTimeoutError::Timeout) => {}
+                outcome => return matches!(outcome, Ok(Ok(()))),
+            }
+            let status = pandora_recovery::ask_status(&monitors.0, process::secret(), REPORT_EVERY);
+            for archive in status.iter().flat_map(|status| &status.archives) {
+                let lag = Duration::from_millis(archive.report.lag_ms);
+                tracing::info!(
+                    "still saving to {}, which is {lag:.1?} behind",
+                    archive.report.folder.dir
+                );
+            }
+        }
+    })
 }

@@ -101,6 +101,26 @@ fn a_close_on_a_full_disk_says_what_is_lost() {
 
 #[test]
 #[ignore = "needs user namespaces; run by scripts/test"]
+fn a_close_with_no_room_for_a_base_succeeds_and_leaves_no_draft() {
+    on_a_small_disk(|disk| {
+        mount("-o remount,size=12m", disk);
+        let dir = disk.join("data");
+        let db = Db::open(&dir).unwrap();
+        let table = db.table::<u32, [u8]>("large").unwrap();
+        for key in (0..125).cycle().take(800) {
+            db.transact(|tx| tx.put(&table, &key, &[7; 10_000][..])).unwrap();
+        }
+        fs::write(disk.join("filler"), vec![1; 12 << 20]).unwrap_err();
+        let filler = fs::File::options().write(true).open(disk.join("filler")).unwrap();
+        filler.set_len(filler.metadata().unwrap().len() - (100 << 10)).unwrap();
+        db.close().unwrap();
+        assert_eq!(files(&dir).keys().filter(|name| name.starts_with("base")).count(), 1);
+        assert_eq!(large_rows(&Db::open(&dir).unwrap()), 125);
+    });
+}
+
+#[test]
+#[ignore = "needs user namespaces; run by scripts/test"]
 fn a_folder_on_a_full_disk_opens_and_takes_writes_once_there_is_room() {
     on_a_small_disk(|disk| {
         let dir = disk.join("data");

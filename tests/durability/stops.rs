@@ -1,8 +1,9 @@
 //! A stop that reports success has put every acknowledged commit on disk, whatever state the archive was in.
 
 use std::fs;
+use std::time::Duration;
 
-use pandora::Db;
+use pandora::{Db, Options};
 use serde_json::Value;
 
 use super::local::up;
@@ -45,6 +46,22 @@ fn up_saves_what_was_written_while_its_archive_was_away() {
         cluster.end().ok();
         assert_eq!(counted(&Db::open(&dir).unwrap()), 2000, "after {absence:?}");
     }
+}
+
+#[test]
+fn up_saves_what_was_written_after_its_archive_had_a_signal_of_its_own() {
+    let dir = tempfile::tempdir().unwrap();
+    let (mut cluster, address) = up(dir.path(), "");
+    let db = Options::new().timeout(Duration::from_secs(2)).connect(&address).unwrap();
+    // The archive then has a folder to tidy, and is still there when the writers are paused.
+    add_ballast(&db);
+    add_ballast(&db);
+    add_ballast(&db);
+    let bank = Bank::open(db);
+    signal(pids(&status(&address)["archives"])[0], Signal::TERM);
+    cluster.signal(Signal::TERM);
+    cluster.end().ok();
+    assert!(Bank::balance(&Db::open(&dir).unwrap()) >= bank.acknowledged());
 }
 
 #[test]

@@ -93,7 +93,7 @@ impl Engine {
         self.lane()?;
         self.refuse_writes(reason);
         let deadline = self.now() + self.shared.settings.timeout;
-        while !self.is_settled() {
+        while !self.has_applied_all() {
             if self.now() > deadline {
                 let otherwise = "the last commits have not ended";
                 return Err(Error::Unavailable(self.shared.explain(None, otherwise)));

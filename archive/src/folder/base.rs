@@ -38,10 +38,17 @@ pub struct BaseWriter {
 /// A base that is whole on the disk, for [`Folder::commit_base`](super::Folder::commit_base).
 #[must_use = "a base counts only once it is committed"]
 pub struct FinishedBase {
-    pub(super) file: File,
+    file: File,
     pub(super) extent: Extent,
     pub(super) index_offset: u64,
     pub(super) highest_table_id: u32,
+}
+
+impl FinishedBase {
+    /// Fails if a change to the folder has failed since the base began. It can then never be committed.
+    pub fn check_not_given_up(&self) -> Result<(), Error> {
+        self.file.check_not_stopped()
+    }
 }
 
 impl BaseWriter {

@@ -341,7 +341,7 @@ impl Folder {
     /// # Panics
     /// If the base was abandoned, or is a fresh one that no cut, not even an empty one, has followed.
     pub fn commit_base(&mut self, base: FinishedBase) -> Result<(), Error> {
-        base.file.check_not_stopped()?;
+        base.check_not_given_up()?;
         assert_eq!(self.draft.take(), Some(base.extent.label), "the base was abandoned");
         let mut highest = self.history().map_or(0, |history| history.highest_table_id);
         let (journal, position) = match mem::replace(&mut self.destination, Destination::Hole) {

@@ -1,5 +1,6 @@
 //! An archive on threads of this process, which joins its cluster again whenever it has to.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
@@ -90,7 +91,8 @@ impl Archivist {
         let kept = shared.clone();
         let keep = move || {
             let archive = Archive::new(folder, settings, Box::new(workers()), kept.signals.clone());
-            let served = kept.serve(&archive, &monitors, &options);
+            let serve = AssertUnwindSafe(|| kept.serve(&archive, &monitors, &options));
+            let served = catch_unwind(serve).unwrap_or_else(|_| Err(panicked()));
             let outcome = served.and(archive.close().map_err(failure));
             kept.signals.set_phase(Phase::Ended(outcome.as_ref().err().map(cause_of)));
             outcome

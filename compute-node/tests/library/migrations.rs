@@ -233,7 +233,7 @@ fn a_reader_of_a_sealed_table_does_not_outlive_a_swap_whose_old_rows_are_kept() 
 }
 
 #[test]
-fn a_transaction_that_met_a_seal_can_write_once_the_migration_has_failed() {
+fn a_seal_that_has_ended_is_forgotten_at_a_barrier() {
     let db = Db::embedded().unwrap();
     let old = scores(&db);
     let mut writer = None;
@@ -242,6 +242,7 @@ fn a_transaction_that_met_a_seal_can_write_once_the_migration_has_failed() {
         Err(Error::Full)
     };
     assert_eq!(db.migrate::<_, _, u64, str, _>(&old, give_up).err(), Some(Error::Full));
+    let _barrier = db.snapshot().unwrap();
     let mut writer = writer.unwrap();
     writer.put(&old, &1, &8).unwrap();
     writer.commit().unwrap();

@@ -427,6 +427,11 @@ impl Engine {
         self.lanes.iter().all(|lane| lane.with_hand_over(|state| state.is_settled()))
     }
 
+    /// Whether every entry that has begun to be logged has been applied.
+    pub(crate) fn has_applied_all(&self) -> bool {
+        self.lanes.iter().all(|lane| lane.with_hand_over(|state| state.has_applied_all()))
+    }
+
     /// Waits until the last unlatches have run. The rebuilder does so before it reports a job done, since
     /// the leader may then stop it at once, which would leave those latches stray.
     pub(crate) async fn settle(&self) -> Result<()> {

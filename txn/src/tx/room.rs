@@ -38,6 +38,8 @@ impl Transaction {
         if self.coordinator.session().view.replicas > 1 {
             return Ok(());
         }
+        self.withdraw_plan();
+        self.coordinator.flush_releases().await?;
         await_growth(&mut self.coordinator).await
     }
 
