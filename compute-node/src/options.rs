@@ -92,7 +92,7 @@ impl Options {
         Options { stall_on_dead_owner, ..self }
     }
 
-    /// What the memory node inside this process may grow to. The default is three quarters of what the
+    /// What the memory node inside this process may grow to. The default is most of what the
     /// host, the container and the process's limits leave, and for [`Options::embedded`] 1 GiB at most.
     pub fn embedded_bytes(self, embedded_bytes: u64) -> Options {
         Options { embedded_bytes: Some(embedded_bytes), ..self }

@@ -1,9 +1,9 @@
 //! One-sided verbs over shared memory, TCP and a simulated network. Internal to Pandora, with no
 //! stable API.
 
-mod arenas;
 mod fork;
 mod gate;
+mod malloc;
 mod memory;
 mod remote_fence;
 mod room;
@@ -24,7 +24,7 @@ fn check_link_count(links: usize) -> io::Result<()> {
     Ok(())
 }
 
-pub use arenas::ration_malloc_arenas;
 pub use fork::forks;
+pub use malloc::{ration_malloc_arenas, trim_heap};
 pub use memory::prefer_huge_pages;
 pub use room::Room;

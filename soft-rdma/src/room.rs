@@ -9,9 +9,6 @@ use rustix::process::{Resource, getrlimit};
 /// Reads a file, if it is there.
 type Files<'a> = &'a dyn Fn(&Path) -> Option<String>;
 
-/// The stacks of the library's threads, which count as mapped however little of them is touched.
-const STACKS_BYTES: u64 = 16 << 20;
-
 /// What one limit leaves. It is shown with its remedy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Room {
@@ -22,8 +19,9 @@ pub struct Room {
 }
 
 impl Room {
-    /// What the tightest limit on private memory leaves, if any can be found out.
-    pub fn now() -> Option<Room> {
+    /// What the tightest limit on private memory leaves, if any can be found out. Threads that are yet to
+    /// start will map `stacks_bytes`, and hardly touch them.
+    pub fn now(stacks_bytes: u64) -> Option<Room> {
         let strict = is_strict().then(|| commit_room(&read)).flatten();
         let mapped = [
             (Resource::As, "VmSize:", "the limit on address space", "raise it with ulimit -v"),
@@ -33,7 +31,7 @@ impl Room {
             let most = getrlimit(resource).current?;
             let used = read(Path::new("/proc/self/status")).and_then(|text| kib(&text, name));
             Some(Room {
-                bytes: most.saturating_sub(used.unwrap_or(0) + STACKS_BYTES),
+                bytes: most.saturating_sub(used.unwrap_or(0) + stacks_bytes),
                 limit,
                 remedy,
             })

@@ -4,12 +4,13 @@
 //! *margin* for the heap. The region is mapped a step at a time, and a step is refused if the program has
 //! meanwhile taken so much that the heap would run out. So it is a commit that fails, not an allocation.
 
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::{fmt, io};
 
 use pandora_control::{Frame, Geometry};
 use pandora_recovery::Supply;
-use pandora_soft_rdma::Room;
 use pandora_soft_rdma::shm::{LocalRegion, Mapping};
+use pandora_soft_rdma::{Room, ration_malloc_arenas, trim_heap};
 use parking_lot::Mutex;
 
 const MIB: u64 = 1 << 20;
@@ -17,12 +18,21 @@ const MIB: u64 = 1 << 20;
 const USUAL_BYTES: u64 = 1 << 30;
 /// A region that is as large as its host still has small partitions, unless they would be more than this.
 const MAX_PARTITIONS: u64 = 8192;
-/// The margin is a quarter of the room, and this much if that is no more than half.
-const LEAST_MARGIN_BYTES: u64 = 32 * MIB;
+/// What a commit of the largest value takes on its way to the disk, or back, however small the buffers.
+const FIXED_HEAP_BYTES: u64 = 32 * MIB;
+/// The smallest logs, and two partitions.
+const LEAST_SHARE_BYTES: u64 = 8 * MIB;
+/// A spill slot that takes a transaction of the full size.
+const AMPLE_SPILL_BYTES: u64 = 16 * MIB;
+/// For the threads of the cluster, its members and its archive.
+const STACKS_BYTES: u64 = 16 * MIB;
 /// Growth leaves half of the margin free, or this much.
 const MOST_KEPT_FREE_BYTES: u64 = 128 * MIB;
 /// A step adds a quarter to the partitions, and no less than this. Each takes a barrier.
 const LEAST_STEP_BYTES: u64 = 16 * MIB;
+
+/// How many clusters have ended and left the stacks of their threads, which glibc keeps for the next.
+static CLOSED: AtomicUsize = AtomicUsize::new(0);
 
 /// How large a region is to be.
 #[derive(Clone, Copy)]
@@ -50,17 +60,28 @@ pub(super) struct Budget {
 #[derive(Default)]
 struct State {
     mapping: Option<Mapping>,
-    /// Why the latest step was refused.
-    refusal: Option<String>,
+    /// What keeps it from taking another step, or kept the region before it.
+    limit_met: Option<String>,
 }
 
 impl Budget {
     pub(super) fn new(size: Size) -> io::Result<Budget> {
-        let room = Room::now();
+        ration_malloc_arenas();
+        let inherits_stacks = CLOSED.fetch_update(Relaxed, Relaxed, |n| n.checked_sub(1)).is_ok();
+        let stacks_bytes = if inherits_stacks { STACKS_BYTES / 8 } else { STACKS_BYTES };
+        let mut room = Room::now(stacks_bytes);
+        if room.is_some_and(|room| room.bytes < USUAL_BYTES) {
+            // What an earlier handle has freed must not keep its folder from opening again.
+            trim_heap();
+            room = Room::now(stacks_bytes);
+        }
         let room_bytes = room.map_or(4 * USUAL_BYTES, |room| room.bytes) / MIB * MIB;
-        let margin_bytes = (room_bytes / 4).max(LEAST_MARGIN_BYTES.min(room_bytes / 2));
+        let margin_bytes = (room_bytes / 4)
+            .max(FIXED_HEAP_BYTES + room_bytes / 8)
+            .min(room_bytes / 8 * 5)
+            .min(room_bytes.saturating_sub(LEAST_SHARE_BYTES));
         let share_bytes = room_bytes - margin_bytes;
-        let load_share_bytes = room_bytes - margin_bytes / 8;
+        let load_share_bytes = share_bytes + margin_bytes / 8 * 3;
         let (needed_bytes, ceiling_bytes, load_ceiling_bytes) = match size {
             Size::Given(bytes) => (bytes, bytes, bytes),
             Size::Usual => (Geometry::MIN_REGION_BYTES, share_bytes.min(USUAL_BYTES), 0),
@@ -77,28 +98,31 @@ impl Budget {
             let mib = needed_bytes.div_ceil(MIB);
             return Err(io::Error::other(format!("the database needs {mib} MiB, and {room}")));
         }
-        let small = Geometry::for_region(ceiling_bytes.min(USUAL_BYTES));
-        let partition_bytes =
-            small.partition_bytes.max((ceiling_bytes / MAX_PARTITIONS).next_power_of_two());
+        let limit = room.filter(|_| [share_bytes, load_share_bytes].contains(&ceiling_bytes));
         Ok(Budget {
-            geometry: Geometry { partition_bytes, ..small },
+            geometry: geometry(ceiling_bytes, limit.is_some()),
             ceiling_bytes,
             load_ceiling_bytes: load_ceiling_bytes.max(ceiling_bytes),
             margin_bytes,
-            limit: room.filter(|_| [share_bytes, load_share_bytes].contains(&ceiling_bytes)),
+            limit,
             state: Mutex::default(),
         })
     }
 
-    /// The most for any one cache or queue on the heap. A few of them, and transactions, share the margin.
-    pub(super) fn buffer_bytes(&self) -> usize {
-        usize::try_from(self.margin_bytes / 8).unwrap_or(usize::MAX)
+    /// The most for the program's cache.
+    pub(super) fn cache_bytes(&self) -> usize {
+        (self.margin_bytes.saturating_sub(FIXED_HEAP_BYTES) / 3).max(MIB) as usize
+    }
+
+    /// The most that may wait for the disk. The archive has several copies of it, in buffers that double.
+    pub(super) fn backlog_bytes(&self) -> usize {
+        (self.margin_bytes.saturating_sub(FIXED_HEAP_BYTES) / 16).max(MIB / 2) as usize
     }
 
     /// Makes the region, with its logs and its first partitions, in place of any earlier one.
     pub(super) fn new_region(&self) -> io::Result<LocalRegion> {
         let mut state = self.state.lock();
-        *state = State::default();
+        state.mapping = None;
         let first = self.frames_in_step(0).min(self.geometry.frames(self.ceiling_bytes));
         let (region, mapping) = LocalRegion::new(self.bytes_with(first))?;
         state.mapping = Some(mapping);
@@ -112,10 +136,7 @@ impl Budget {
 
     /// The limit that keeps the region from growing, if it has met one.
     pub(super) fn limit_met(&self) -> Option<String> {
-        let is_at_ceiling =
-            self.geometry.frames(self.bytes()) >= self.geometry.frames(self.load_ceiling_bytes);
-        let limit = self.limit.filter(|_| is_at_ceiling).map(|room| room.to_string());
-        limit.or_else(|| self.state.lock().refusal.clone())
+        self.state.lock().limit_met.clone()
     }
 
     fn bytes_with(&self, frames: u32) -> u64 {
@@ -131,9 +152,12 @@ impl Budget {
     fn extend(&self, mapping: &mut Mapping, is_loading: bool) -> Result<(), String> {
         let old_bytes = mapping.bytes();
         let frames = self.geometry.frames(old_bytes);
-        let wanted_bytes = self.bytes_with(frames + self.frames_in_step(frames));
-        let mut bytes = wanted_bytes.min(self.ceiling_bytes(is_loading));
-        if let Some(room) = Room::now() {
+        let usual =
+            self.geometry.frames(self.ceiling_bytes).min(frames + self.frames_in_step(frames));
+        // What a load takes from the margin is filled afterwards, and the next load needs it too.
+        let least = frames + frames.div_ceil(128);
+        let mut bytes = self.bytes_with(usual.max(least)).min(self.ceiling_bytes(is_loading));
+        if let Some(room) = Room::now(0) {
             let kept_free_bytes = MOST_KEPT_FREE_BYTES.min(self.margin_bytes / 2);
             let kept_free_bytes = if is_loading { kept_free_bytes / 2 } else { kept_free_bytes };
             bytes = bytes.min(old_bytes + room.bytes.saturating_sub(kept_free_bytes));
@@ -149,6 +173,21 @@ impl Budget {
     }
 }
 
+/// Under a limit the logs are small. They would take room from the data, and all that they hold goes
+/// through the archive's heap at once.
+fn geometry(ceiling_bytes: u64, is_limited: bool) -> Geometry {
+    let usual = Geometry::for_region(ceiling_bytes.min(USUAL_BYTES));
+    let small = if is_limited { Geometry::for_region(ceiling_bytes / 4) } else { usual };
+    Geometry {
+        log_bytes: small.log_bytes,
+        spill_bytes: small.spill_bytes.max(usual.spill_bytes.min(AMPLE_SPILL_BYTES)),
+        partition_bytes: usual
+            .partition_bytes
+            .max((ceiling_bytes / MAX_PARTITIONS).next_power_of_two()),
+        ..usual
+    }
+}
+
 impl Supply for Budget {
     fn bytes(&self) -> u64 {
         self.state.lock().mapping.as_ref().map_or(0, Mapping::bytes)
@@ -159,15 +198,25 @@ impl Supply for Budget {
     }
 
     fn grow(&self, is_loading: bool) -> bool {
-        let State { mapping: Some(mapping), refusal } = &mut *self.state.lock() else {
+        let State { mapping: Some(mapping), limit_met } = &mut *self.state.lock() else {
             return false;
         };
-        let why = self.extend(mapping, is_loading).err();
-        if let (Some(why), None) = (&why, &refusal) {
-            tracing::warn!("the database cannot grow: {why}");
+        let refusal = self.extend(mapping, is_loading).err();
+        let has_grown = refusal.is_none();
+        let is_at_ceiling =
+            mapping.bytes() + self.geometry.partition_bytes > self.ceiling_bytes(is_loading);
+        let limit = refusal.or(self.limit.filter(|_| is_at_ceiling).map(|room| room.to_string()));
+        if let (Some(limit), None) = (&limit, &limit_met) {
+            tracing::warn!("the database can grow no further: {limit}");
         }
-        *refusal = why;
-        refusal.is_none()
+        *limit_met = limit;
+        has_grown
+    }
+}
+
+impl Drop for Budget {
+    fn drop(&mut self) {
+        CLOSED.fetch_add(1, Relaxed);
     }
 }
 

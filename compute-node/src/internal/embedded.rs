@@ -58,7 +58,7 @@ impl Embedded {
         let [ours, theirs] = [(); 2].map(|()| Arc::<Chime>::default());
         let for_archive = Options {
             local: options.local.clone(),
-            backlog_bytes: cluster.budget.buffer_bytes(),
+            backlog_bytes: cluster.budget.backlog_bytes(),
             chimes: Chimes { own: theirs.clone(), neighbour: Some(ours.clone()) },
             ..Options::new()
         };
@@ -86,7 +86,7 @@ fn start(size: Size, awaits_load: bool, options: &mut Options) -> Result<LocalCl
     options.local = Some(cluster.network.clone());
     // Whoever has asked for a larger cache knows what the data needs.
     if options.cache_bytes <= Options::new().cache_bytes {
-        options.cache_bytes = options.cache_bytes.min(2 * cluster.budget.buffer_bytes());
+        options.cache_bytes = options.cache_bytes.min(cluster.budget.cache_bytes());
     }
     Ok(cluster)
 }

@@ -43,7 +43,6 @@ impl LocalCluster {
 
     /// Starts the cluster. If it `awaits_load`, clients are kept out until an archive has loaded it.
     pub(super) fn start(budget: Budget, awaits_load: bool) -> io::Result<LocalCluster> {
-        pandora_soft_rdma::ration_malloc_arenas();
         let budget = Arc::new(budget);
         let supplier = budget.clone();
         let region_bytes = budget.ceiling_bytes(awaits_load);

@@ -5,7 +5,7 @@
 use std::path::Path;
 
 use libc::{RLIMIT_AS, RLIMIT_DATA, RLIMIT_FSIZE, RLIMIT_MEMLOCK, RLIMIT_NOFILE, RLIMIT_NPROC};
-use pandora::{Db, Error, Options, Result, Table};
+use pandora::{Db, Error, MAX_VALUE_BYTES, Options, Result, Table};
 
 use crate::footprint::{bytes, descriptors};
 use crate::guest::{in_a_fork, in_a_process_of_its_own, in_a_process_under};
@@ -87,7 +87,7 @@ fn data_that_outgrows_the_address_space_is_full_and_opens_again() {
     in_a_process_of_its_own(|| {
         let dir = tempfile::tempdir().unwrap();
         set_limit(RLIMIT_AS, bytes("VmSize") + 160 * MIB);
-        outgrow(dir.path(), 160, 70);
+        outgrow(dir.path(), 160, 60);
     });
 }
 
@@ -96,10 +96,28 @@ fn data_that_outgrows_the_data_limit_is_full_and_opens_again() {
     in_a_process_of_its_own(|| {
         let dir = tempfile::tempdir().unwrap();
         set_limit(RLIMIT_DATA, bytes("VmData") + 160 * MIB);
-        outgrow(dir.path(), 160, 70);
+        outgrow(dir.path(), 160, 60);
 
         set_limit(RLIMIT_DATA, bytes("VmData") + 80 * MIB);
         assert!(!works_or_names(Db::open(&dir), "ulimit -d"));
+    });
+}
+
+#[test]
+fn the_largest_values_fill_a_small_limit_and_are_loaded_under_it() {
+    in_a_process_under(LIKE_A_MAIN_THREAD, || {
+        let value = vec![7; MAX_VALUE_BYTES];
+        for room_mib in [64, 96, 128] {
+            let dir = tempfile::tempdir().unwrap();
+            let live = || {
+                set_limit(RLIMIT_AS, bytes("VmSize") + room_mib * MIB);
+                let db = options().sync_commits(false).open(&dir).unwrap();
+                let table: Values = db.table("table").unwrap();
+                let error = (0..).find_map(|key| fill(&db, &table, key..key + 1, &value).err());
+                assert_eq!(error, Some(Error::Full));
+            };
+            assert!((0..3).all(|_| in_a_fork(live)), "with {room_mib} MiB to spare");
+        }
     });
 }
 
