@@ -4,7 +4,7 @@
 //! *margin* for the heap. The region is mapped a step at a time, and a step is refused if the program has
 //! meanwhile taken so much that the heap would run out. So it is a commit that fails, not an allocation.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::{fmt, io};
 
 use pandora_control::{Frame, Geometry};
@@ -33,6 +33,8 @@ const LEAST_STEP_BYTES: u64 = 16 * MIB;
 
 /// How many clusters have ended and left the stacks of their threads, which glibc keeps for the next.
 static CLOSED: AtomicUsize = AtomicUsize::new(0);
+/// The most that a load has been allowed in this process.
+static MOST_LOADED_BYTES: AtomicU64 = AtomicU64::new(0);
 
 /// How large a region is to be.
 #[derive(Clone, Copy)]
@@ -82,6 +84,9 @@ impl Budget {
             .min(room_bytes.saturating_sub(LEAST_SHARE_BYTES));
         let share_bytes = room_bytes - margin_bytes;
         let load_share_bytes = share_bytes + margin_bytes / 8 * 3;
+        // The heap of an earlier handle still counts against a limit, though the next will use it again.
+        let earlier_bytes = MOST_LOADED_BYTES.fetch_max(load_share_bytes, Relaxed);
+        let load_share_bytes = load_share_bytes.max(earlier_bytes.min(room_bytes));
         let (needed_bytes, ceiling_bytes, load_ceiling_bytes) = match size {
             Size::Given(bytes) => (bytes, bytes, bytes),
             Size::Usual => (Geometry::MIN_REGION_BYTES, share_bytes.min(USUAL_BYTES), 0),

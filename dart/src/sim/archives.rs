@@ -38,6 +38,8 @@ pub(super) struct Site {
     /// The cluster that the archive has joined, and its allowance.
     cluster: Rc<Cell<Option<ClusterId>>>,
     pub(super) allowance_bytes: u64,
+    /// The most that it writes at once.
+    pub(super) most_piece_bytes: usize,
     /// The size of the folder when it was last closed.
     pub(super) closed_bytes: u64,
     /// The stop that is under way, and when it began.
@@ -60,6 +62,7 @@ impl Site {
             chimes: Chimes::default(),
             cluster: Rc::default(),
             allowance_bytes: 0,
+            most_piece_bytes: 0,
             closed_bytes: 0,
             stop: None,
             vouched_for: None,
@@ -225,10 +228,11 @@ impl World {
             let folder = folder.map_err(|error| format!("a folder does not open: {error}"))?;
             let is_private = site.chimes.neighbour.is_some();
             site.allowance_bytes = [0, 2 << 10, 32 << 10, 1 << 20][rng.usize(..4)];
+            site.most_piece_bytes = [128, 1 << 10, 4 << 10][rng.usize(..3)];
             let settings = Settings {
                 is_private,
                 allowance_bytes: site.allowance_bytes,
-                piece_bytes: 128..=[128, 1 << 10, 4 << 10][rng.usize(..3)],
+                piece_bytes: 128..=site.most_piece_bytes,
                 piece_time: self.config.link_patience / 5,
                 busy_rest: Duration::from_micros([200, 2000, 5000][rng.usize(..3)]),
                 in_place_bytes: if is_private || rng.u8(..3) == 0 { 1 << 10 } else { 0 },

@@ -51,6 +51,7 @@ fn what_was_synced_survives_the_loss_of_every_node() {
         9_008_691,     // A removed node's old leaf leads a reader to a record that has been freed.
         20_068_441,    // A new cluster loses data before it has been loaded.
         445,           // A power cut undoes the trimming of a journal that another follows.
+        21_003_868,    // A disk that takes small pieces is still at work after a visitor's rest.
         73_026_607,    // An archive is still leaving when the faults end.
     ];
     for seed in (0..100).chain(kept) {

@@ -150,6 +150,8 @@ impl Run {
         }
         world.start_node();
         world.start_archive(0)?;
+        // Each piece takes milliseconds, so small ones make any disk slow.
+        visitor.is_archive_prompt &= world.sites[0].most_piece_bytes >= 4 << 10;
         self.wait("the archive to be ready", |world| match world.sites[0].failure() {
             Some(why) => Err(format!("a folder does not open: {why}")),
             None => Ok(world.sites[0].signals.phase() == Phase::Current),
