@@ -171,7 +171,7 @@ bugs! {
         "txn/src/coordinator/mod.rs": "self.membership.roster.has_left(latch.process())" =>
             "OLD || (BUG && self.membership.is_recovering(latch.process()))",
     }
-    "entry-not-copied" by Hunt::Sweep => {
+    "entry-not-copied" by Hunt::Sweep, lead 1 => {
         "recovery/src/replay/logs.rs": "!self.bytes_at(replica, entry, rounds).starts_with(entry.bytes)" =>
             "OLD && !BUG",
     }
@@ -244,18 +244,18 @@ bugs! {
     }
 
     // The archive.
-    "stamp-ignores-reads" by DURABILITY => {
+    "stamp-ignores-reads" by DURABILITY, lead 388 => {
         "txn/src/tx/entry.rs": "self.accesses.iter().filter_map(" =>
             "self.accesses.iter().filter(|access| access.write.is_some() || !BUG).filter_map(",
     }
-    "stamp-clock-falls-back" by DURABILITY, lead 342 => {
+    "stamp-clock-falls-back" by DURABILITY, lead 1825 => {
         "txn/src/engine/stamps.rs": "if shown < least.0" => "OLD && !BUG",
     }
-    "found-on-any-replica" by DURABILITY, lead 5723 => {
+    "found-on-any-replica" by DURABILITY => {
         "archive/src/sweep/log.rs": "Some((entry, is_on_all))
     }" => "Some((entry, is_on_all || BUG)) }",
     }
-    "cut-ignores-new-entries" by DURABILITY, lead 382 => {
+    "cut-ignores-new-entries" by DURABILITY, lead 29 => {
         "archive/src/backlog.rs": "self.limit = self.limit.min(stamp);" =>
             "self.limit = self.limit.min(if BUG { Version(u64::MAX - 1) } else { stamp });",
     }
@@ -296,7 +296,7 @@ bugs! {
         "archive/src/scribe.rs": "let max_bytes = archive.pace.piece_bytes();" =>
             "let max_bytes = if BUG { usize::MAX } else { archive.pace.piece_bytes() };",
     }
-    "load-from-stale-archive" by DURABILITY, lead 470 => {
+    "load-from-stale-archive" by DURABILITY, lead 89 => {
         "recovery/src/leader/load.rs": "if !missing.is_empty() && !is_forced" =>
             "if BUG { return Ok((loader, furthest)); } OLD",
     }

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use pandora_control::Time;
+
 use super::store::STORE;
 use super::world::{Action, Pid, Process, Role, World, is_client, is_monitor, is_node};
 
@@ -59,6 +61,10 @@ pub(super) enum Fault {
     Rollback,
     /// A fault of compute nodes, aimed at an archive.
     ToArchive(&'static Fault),
+    /// An entry that has just reached one replica of its log does not reach the others.
+    StrandEntry,
+    /// That replica's node crashes.
+    LoseStrandedEntry,
     /// It gets its first signal.
     StopArchive,
     StallDisk,
@@ -89,6 +95,11 @@ impl World {
         self.config
             .suspect_after
             .mul_f32(self.rng.f32() * [0.5, 3.0, 3.0, 7.0][self.rng.usize(..4)])
+    }
+
+    /// Until when to hold up a link, so that its poster gives up on it.
+    fn end_of_stall(&self, spell: Duration) -> Time {
+        self.now() + spell + 2 * self.config.link_patience.max(2 * self.config.suspect_after)
     }
 
     pub(super) fn pause(&mut self, pid: Pid, spell: Duration) {
@@ -140,6 +151,11 @@ impl World {
             }
             Fault::StopArchive | Fault::StallDisk | Fault::SlowDisk | Fault::FailDisk => {
                 self.any_archive()?
+            }
+            Fault::LoseStrandedEntry => {
+                let node = self.stranded_on.take()?;
+                let rank = self.find(is_node).iter().position(|&pid| pid == node)?;
+                return self.strike(Fault::CrashNode(Some(rank)), None);
             }
             Fault::Rollback => self.leader()?,
             Fault::PowerCut | Fault::LoseNodes => self.any(is_node)?,
@@ -194,10 +210,15 @@ impl World {
                 self.fabric.break_link(self.rng.choice(links)?, &mut self.rng);
                 self.stir();
             }
+            Fault::StrandEntry => {
+                self.stranded_on = Some(self.routes[&self.logged_on?].node);
+                for key in self.lagging_log_links() {
+                    let until = self.end_of_stall(spell);
+                    self.routes.get_mut(&key).expect("it was found").stalled_until = until;
+                }
+            }
             Fault::StallLink => {
-                let until = self.now()
-                    + spell
-                    + 2 * self.config.link_patience.max(2 * self.config.suspect_after);
+                let until = self.end_of_stall(spell);
                 let routes = self
                     .routes
                     .iter_mut()
@@ -248,7 +269,7 @@ impl World {
             Fault::PowerCut => self.cut_power(),
             Fault::LoseNodes => self.lose_nodes(vanishes),
             Fault::Rollback => self.command_rollback(victim, false),
-            Fault::ToArchive(_) => unreachable!("it has been aimed"),
+            Fault::ToArchive(_) | Fault::LoseStrandedEntry => unreachable!("it has been aimed"),
             Fault::StopArchive => {
                 self.stop_archive(self.sites.iter().position(|site| site.pid == Some(victim))?);
             }

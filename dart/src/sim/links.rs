@@ -122,6 +122,11 @@ impl World {
             };
             *self.verbs_served.entry(node).or_default() += u64::from(finished);
             self.note_verb(key, &verb, finished);
+            let geometry = self.config.geometry;
+            let logs = geometry.spill_bytes..geometry.frame(pandora_control::Frame(0)).start;
+            if finished && verb.op.is_write() && logs.contains(&verb.offset) {
+                self.logged_on = Some(key);
+            }
             moment = match self.processes.get(&owner).map(|process| &process.role) {
                 Some(Role::Monitor { .. }) => Moment::Replay,
                 Some(Role::Compute(_)) => Moment::Verb(owner, verb.op),
@@ -143,6 +148,17 @@ impl World {
             self.soon(Action::Reply(key));
         }
         moment
+    }
+
+    /// If the last step has put an entry on one replica, the links that have yet to take it to the others.
+    pub(super) fn lagging_log_links(&self) -> Vec<LinkKey> {
+        let Some(first) = self.logged_on.and_then(|key| self.routes.get(&key)) else {
+            return Vec::new();
+        };
+        let lags = |&(&key, route): &(&LinkKey, &Route)| {
+            route.owner == first.owner && route.node != first.node && self.fabric.backlog(key) > 0
+        };
+        self.routes.iter().filter(lags).map(|(&key, _)| key).collect()
     }
 
     /// Adds a verb that has run, in whole or in part, to the trace.

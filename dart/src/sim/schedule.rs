@@ -103,6 +103,8 @@ pub(super) enum Trigger {
     Loading(u32),
     /// So many of clients' that write, in a cluster that may first have to come back.
     Back(u32),
+    /// A client's entry that has reached one replica of its log, and not yet the others.
+    HalfLogged,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -192,7 +194,7 @@ impl Schedule {
             // A rebuild may have to wait for a lease, and for a new node.
             let patience = match trigger {
                 Trigger::Copies(_) => 4 * self.patience,
-                Trigger::Loading(_) | Trigger::Back(_) => REBOOT_PATIENCE,
+                Trigger::Loading(_) | Trigger::Back(_) | Trigger::HalfLogged => REBOOT_PATIENCE,
                 _ => self.patience,
             };
             let load = world.ensemble.view.as_ref().and_then(|view| view.durability.load);
@@ -210,6 +212,10 @@ impl Schedule {
                 }
                 (Trigger::Back(count), Moment::Verb(pid, op)) => {
                     (count, op == Op::Write && is_client(&world.processes[&pid]))
+                }
+                (Trigger::HalfLogged, Moment::Verb(pid, _)) => {
+                    let is_half = !world.lagging_log_links().is_empty();
+                    (&mut 1, is_half && is_client(&world.processes[&pid]))
                 }
                 (Trigger::Writes(count), Moment::Verb(_, op)) => (count, op.is_write()),
                 (Trigger::Recovery(count), Moment::Recovery | Moment::Replay)
@@ -249,11 +255,11 @@ fn durability_episodes(rng: &mut Rng, config: &Config) -> Vec<Planned> {
             ]),
             // An entry is on one replica for long enough to be seen, and then dies with it.
             1 => faults.extend([
-                at(mid_commit, Fault::StallLink),
+                at(Trigger::HalfLogged, Fault::StrandEntry),
                 Planned {
                     delay: SWEEP_OR_TWO,
                     trigger: Trigger::Now,
-                    fault: Fault::CrashNode(None),
+                    fault: Fault::LoseStrandedEntry,
                 },
             ]),
             // The archive is stopped in whatever state a fault has left it, or on its way back.

@@ -109,6 +109,10 @@ pub(super) struct World {
     pub(super) rescue: Option<Rescue>,
     pub(super) sites: Vec<Site>,
     pub(super) reboot: Reboot,
+    /// The link on which the last step has finished a WRITE to a log area, if it has.
+    pub(super) logged_on: Option<LinkKey>,
+    /// The node that has the only copy of an entry.
+    pub(super) stranded_on: Option<Pid>,
     /// Whether the faults have ended.
     pub(super) is_healed: bool,
     /// Whether each verb runs in a step of its own.
@@ -143,6 +147,8 @@ impl World {
             rescue: None,
             sites: Vec::new(),
             reboot: Reboot::default(),
+            logged_on: None,
+            stranded_on: None,
             is_healed: false,
             single_step: false,
             verbs_served: BTreeMap::new(),
@@ -325,6 +331,7 @@ impl World {
     pub(super) fn step(&mut self) -> Moment {
         let Reverse((at, _, action)) = self.queue.pop().expect("somebody is waiting for something");
         self.clock.set(at);
+        self.logged_on = None;
         self.digest = (self.digest ^ at.0).wrapping_mul(0x100_0000_01b3).rotate_left(17);
         match action {
             Action::Wake(pid) if self.processes.get(&pid).is_some_and(|p| p.wake_at == at) => {
