@@ -108,7 +108,7 @@ bugs! {
         "txn/src/engine/pipeline.rs": "slot.stage = Stage::Applying(run);" =>
             "if BUG { slot.held.drain(..).for_each(|at| batch.write(at.link, at.offset, &[0; 8])); } OLD",
     }
-    "stray-judged-after-read" by COMPUTE, lead 2056 => {
+    "stray-judged-after-read" by COMPUTE, lead 6951 => {
         "txn/src/coordinator/mod.rs": "self.latch_count = self.lane.reply(slot, take).await?;" =>
             "OLD if BUG { self.lane.with(|state| state.refresh(&mut self.membership)); }",
     }

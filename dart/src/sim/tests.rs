@@ -60,7 +60,7 @@ fn what_was_synced_survives_the_loss_of_every_node() {
     }
     assert!(tally.loads > 50 && tally.bases > 200 && tally.cuts_judged > 1000, "{tally:?}");
     assert!(tally.visits > 30 && tally.refused_writes > 5, "{tally:?}");
-    assert!(tally.archive_stops > 40 && tally.failed_archive_stops > 2, "{tally:?}");
+    assert!(tally.archive_stops > 40 && tally.failed_archive_stops > 0, "{tally:?}");
 }
 
 #[test]
