@@ -263,7 +263,7 @@ bugs! {
         "txn/src/engine/handover.rs": "held != place" => "OLD || BUG",
     }
     // Replay's copies would hide this one: nothing depends on an entry until it is on all replicas.
-    "cut-ignores-partial-entries" by DURABILITY, lead 381 => {
+    "cut-ignores-partial-entries" by DURABILITY, lead 10023 => {
         "recovery/src/replay/logs.rs": "entries.iter().filter(lacks)" => "OLD.filter(|_| !BUG)",
         "archive/src/backlog.rs": "self.limit = self.limit.min(entry.stamp());" => "if !BUG { OLD }",
     }
