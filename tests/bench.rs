@@ -66,6 +66,14 @@ fn each_workload_verifies_from_the_archive_after_everything_is_killed(transport:
     }
 }
 
+#[test]
+fn an_archive_that_comes_back_as_the_run_ends_is_reported() {
+    let dir = tempfile::tempdir().unwrap();
+    let faults = "--kill all@299ms --warm-up 0 --duration 300ms";
+    let result = bench(&format!("{} --dir {} {faults}", WORKLOADS[0], dir.path().display()));
+    assert!(result["archive"].is_object(), "{result}");
+}
+
 fn frequent_kills_and_pauses_lose_nothing(transport: &str) {
     let faults = "--mttf 100ms --mttf-pauses --pause-for 150ms --threads 2 --coordinators 4";
     let result = bench(&format!("{} --transport {transport} --duration 1s {faults}", WORKLOADS[0]));

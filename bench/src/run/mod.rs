@@ -32,6 +32,9 @@ pub(crate) use progress::{Progress, say};
 use snapshots::Photographer;
 pub use worker::work;
 
+/// An archive that has told of no commit for this long after a run has had none.
+const ARCHIVE_PATIENCE: Duration = Duration::from_secs(5);
+
 /// A cluster, and the power to start processes beside it. Only a local one can signal its servers.
 pub trait Cluster {
     /// Joins the cluster.
@@ -192,10 +195,24 @@ fn drive(
     summary.offered_per_s = plan.rate;
     summary.snapshots = snapshots;
     if let Some(at_start) = at_start {
-        summary.archive = Archival::between(&at_start, &cluster.status()?);
+        summary.archive = archival(cluster, &at_start)?;
     }
     summary.faults = saboteur.report(cluster, &fleet, length_ms)?;
     Ok((summary, clients))
+}
+
+/// How long commits have taken to reach the disk. An archive says so with its heartbeats, so one that was
+/// started as the run ended is waited for.
+fn archival(cluster: &dyn Cluster, at_start: &Status) -> Result<Option<Archival>> {
+    let deadline = Instant::now() + ARCHIVE_PATIENCE;
+    loop {
+        let status = cluster.status()?;
+        let archival = Archival::between(at_start, &status);
+        if archival.is_some() || status.archives.is_empty() || Instant::now() > deadline {
+            return Ok(archival);
+        }
+        std::thread::sleep(ARCHIVE_PATIENCE / 200);
+    }
 }
 
 /// Polls until `test` gives a value, and fails with "`what` within ..." if that takes too long.
