@@ -31,6 +31,54 @@ fn only_those_who_know_the_secret_get_in(transport: &str) {
 }
 
 #[test]
+fn the_secret_is_rotated_with_no_restart() {
+    let directory = tempfile::tempdir().unwrap();
+    let file = directory.path().join("secret");
+    fs::write(&file, "old secret\n").unwrap();
+    let args =
+        "up --listen 127.0.0.1:0 --memory 32MiB --transport tcp --secret-file secret --dir data";
+    let up = Process::spawn(pandora(args).current_dir(&directory));
+    let address = up.ready();
+    let command = |args: &str| pandora(&format!("{args} --cluster {address}"));
+    let shell = Shell::start(command("shell --json").env("PANDORA_SECRET_FILE", &file));
+    shell.ok("create t; put t k v");
+    let status = || run(command("status --json").env("PANDORA_SECRET_FILE", &file), "").json();
+    let nodes = |status: serde_json::Value| pids(&status["memory_nodes"]);
+    let before = nodes(status());
+
+    for (text, accepted) in [
+        ("old secret\nnew secret\n", [true, true]),
+        // An editor may leave the file like this for a moment.
+        ("", [true, true]),
+        ("new secret\nold secret\n", [true, true]),
+        ("new secret\n", [false, true]),
+    ] {
+        fs::write(&file, text).unwrap();
+        for (secret, is_accepted) in ["old secret", "new secret"].into_iter().zip(accepted) {
+            let get = run(command("shell").env("PANDORA_SECRET", secret), "get t k\n");
+            match is_accepted {
+                true => assert_has(&get.ok(), "v"),
+                false => get.fails(1, "a different cluster secret"),
+            }
+        }
+        shell.ok("put t k v");
+    }
+
+    // A node that is replaced makes the monitor, the rebuilder, the archive and the shell open new links.
+    let mut node = command("memory-node --transport tcp --memory 32MiB");
+    let node = Process::spawn(node.env("PANDORA_SECRET", "new secret"));
+    node.ready();
+    assert_eq!(nodes(status()).len(), before.len() + 1);
+    signal(before[0], Signal::KILL);
+    eventually("the cluster is whole again", || {
+        let status = status();
+        let is_sound = status["healthy"] == true && status["durable"] == true;
+        is_sound && !nodes(status).contains(&before[0])
+    });
+    shell.assert_value("get t k", "v");
+}
+
+#[test]
 fn a_secret_from_a_pipe_reaches_every_process_of_a_local_cluster() {
     let args = "up --listen 127.0.0.1:0 --memory 32MiB --secret-file /dev/stdin";
     let mut up = Process::spawn(&mut pandora(args));

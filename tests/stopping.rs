@@ -130,3 +130,21 @@ fn a_node_that_was_taken_for_dead_while_it_drained_does_not_claim_success() {
     cluster.nodes[0].signal(Signal::CONT);
     cluster.nodes[0].end().fails(1, "took this node for dead");
 }
+
+#[test]
+#[ignore = "needs namespaces; run by scripts/test"]
+fn the_first_process_of_a_container_exits_on_a_second_signal() {
+    let cluster = Cluster::with("tcp", 0, "--replicas 1");
+    let unshare = "setpriv --pdeathsig KILL unshare --user --map-root-user --pid --kill-child";
+    let wrapper = Vec::from_iter(unshare.split(' ').map(String::from));
+    let args = format!("memory-node --transport tcp --memory 32MiB --cluster {}", cluster.address);
+    let mut container = Process::spawn(pandora_under(&wrapper, &args).env_remove("PANDORA_PARENT"));
+    container.ready();
+    cluster.shell().ok("create t; put t k v");
+    let children = format!("/proc/{0}/task/{0}/children", container.pid());
+    let node = std::fs::read_to_string(children).unwrap().trim().parse().unwrap();
+    signal(node, Signal::TERM);
+    container.await_log("a second signal");
+    signal(node, Signal::TERM);
+    container.end().fails(128 + Signal::TERM.as_raw(), "stopped without draining");
+}

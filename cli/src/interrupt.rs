@@ -34,14 +34,22 @@ pub fn install() -> io::Result<()> {
             if (state.requested && signal != SIGHUP) || !state.postponed {
                 state.last_words.inspect(|words| tracing::warn!("{words}"));
                 state.litter.iter().for_each(|path| remove(path));
-                // To die of the signal tells a calling script that it was interrupted too.
-                let _ = signal_hook::low_level::emulate_default_handler(signal);
+                die_of(signal);
             }
             state.requested = true;
             ON_REQUEST.notify_all();
         }
     };
     thread::Builder::new().name("pandora-signals".into()).spawn(watch).map(drop)
+}
+
+/// To die of the signal tells a calling script that it was interrupted too. The first process of a container
+/// cannot, since the kernel drops such signals, so it exits with the status that a shell would report.
+fn die_of(signal: i32) -> ! {
+    if std::process::id() != 1 {
+        let _ = signal_hook::low_level::emulate_default_handler(signal);
+    }
+    signal_hook::low_level::exit(128 + signal)
 }
 
 /// From now on the first signal only ends [`wait`]. A second still ends the process.

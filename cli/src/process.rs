@@ -28,8 +28,6 @@ static SETTINGS: OnceLock<Settings> = OnceLock::new();
 
 struct Settings {
     secret: Option<Secret>,
-    /// Where a child can read the secret again. A pipe can be read only once.
-    secret_file: Option<PathBuf>,
     log_level: Level,
 }
 
@@ -58,16 +56,8 @@ pub fn prepare(secret_file: Option<PathBuf>, default_log_level: Level) -> Result
         Some(path) => Some(Secret::from_file(path)?),
         None => Secret::from_env()?,
     };
-    let secret_file = secret_file
-        .or_else(|| variable(SECRET_FILE_VARIABLE).filter(|_| variable(SECRET_VARIABLE).is_none()))
-        .and_then(|path| path.canonicalize().ok())
-        .filter(|path| path.is_file());
-    SETTINGS.get_or_init(|| Settings { secret, secret_file, log_level });
+    SETTINGS.get_or_init(|| Settings { secret, log_level });
     Ok(())
-}
-
-fn variable(name: &str) -> Option<PathBuf> {
-    env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from)
 }
 
 /// The cluster's secret, from `--secret-file` or the environment.
@@ -77,10 +67,7 @@ pub fn secret() -> Option<&'static Secret> {
 
 /// `options`, with this process's secret.
 pub fn with_secret(options: Options) -> Options {
-    match secret() {
-        Some(secret) => options.secret(secret.expose()),
-        None => options,
-    }
+    pandora::internal::with_secret(options, secret().cloned())
 }
 
 /// The library's defaults, with this process's secret.
@@ -98,8 +85,8 @@ pub fn bequeath(command: &mut Command) {
     let Some(settings) = SETTINGS.get() else { return };
     command.env(LOG_VARIABLE, settings.log_level.as_str());
     let Some(secret) = &settings.secret else { return };
-    match &settings.secret_file {
+    match secret.file() {
         Some(path) => command.env_remove(SECRET_VARIABLE).env(SECRET_FILE_VARIABLE, path),
-        None => command.env(SECRET_VARIABLE, OsStr::from_bytes(secret.expose())),
+        None => command.env(SECRET_VARIABLE, OsStr::from_bytes(secret.keys().text())),
     };
 }

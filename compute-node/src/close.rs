@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::thread;
 
+use pandora_control::io::spawn;
 use pandora_txn::Chime;
 use parking_lot::Mutex;
 
@@ -64,7 +64,7 @@ async fn on_a_thread(work: impl FnOnce() -> Result<()> + Send + 'static) -> Resu
         *outcome.lock() = Some(work());
         done.ring();
     };
-    if thread::Builder::new().name("pandora-close".into()).spawn(run.clone()).is_err() {
+    if spawn("pandora-close", run.clone()).is_err() {
         run();
     }
     let (_, outcome, done) = &*shared;

@@ -7,7 +7,7 @@ use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
-use pandora_control::io::{Secret, Service, greet, read_frame, write_frame};
+use pandora_control::io::{Secret, Service, greet, keep_alive, read_frame, write_frame};
 use pandora_control::{ClusterId, Dialer, Node, NodeOffer, Token, Transport};
 use pandora_rdma::{Caller, Link, Port, ProcessId, verbs};
 use pandora_soft_rdma::{shm, tcp};
@@ -126,7 +126,9 @@ fn dial_tcp(offer: &NodeOffer) -> io::Result<TcpStream> {
     let mut failure = io::Error::new(ErrorKind::NotFound, "the name has no address");
     for address in offer.address.to_socket_addrs()? {
         match TcpStream::connect_timeout(&address, CONNECT_TIMEOUT) {
-            Ok(stream) => return stream.set_nodelay(true).map(|()| stream),
+            Ok(stream) => {
+                return stream.set_nodelay(true).and(keep_alive(&stream)).map(|()| stream);
+            }
             Err(error) => failure = error,
         }
     }

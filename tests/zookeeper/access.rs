@@ -223,6 +223,7 @@ fn bad_flags_and_files_are_refused_before_any_server_is_tried() {
         ("--zookeeper-cert client.pem --zookeeper-key client.key", 2, "--zookeeper-ca"),
         (&CLIENT_TLS.replace("client.key", "login"), 1, "holds no private key"),
         (&CLIENT_TLS.replace("client.key", "stranger.key"), 1, "does not go with"),
+        (&CLIENT_TLS.replace("client.pem", "ancient.pem"), 1, "must be of X.509 version 3"),
     ] {
         assert_refused(&mut site.monitor(&location, flags), code, cause);
     }

@@ -12,7 +12,7 @@ use crate::support::run;
 /// - `server`, for 127.0.0.1, and `client`, both signed by `ca`;
 /// - `stranger`, signed by `other-ca`.
 ///
-/// `server.both` holds the server's key and certificate, as ZooKeeper wants them.
+/// `ancient.pem` is a certificate of X.509 version 1 for the client's key. `server.both` holds the server's key and certificate, as ZooKeeper wants them.
 pub fn make(directory: &Path) {
     for authority in ["ca", "other-ca"] {
         issue(directory, authority, "");
@@ -23,6 +23,12 @@ pub fn make(directory: &Path) {
              -addext basicConstraints=critical,CA:FALSE -addext subjectAltName=IP:127.0.0.1"
         );
         issue(directory, name, &signed);
+    }
+    for args in [
+        "req -new -key client.key -subj /CN=client -out ancient.csr",
+        "x509 -req -days 2 -in ancient.csr -CA ca.pem -CAkey ca.key -out ancient.pem",
+    ] {
+        run(Command::new("openssl").args(args.split(' ')).current_dir(directory), "").ok();
     }
     let both = ["server.key", "server.pem"].map(|name| fs::read(directory.join(name)).unwrap());
     fs::write(directory.join("server.both"), both.concat()).unwrap();

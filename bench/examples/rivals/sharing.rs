@@ -48,7 +48,7 @@ impl Shared {
         }
         let address = cluster.address.clone();
         let jobs = [
-            Job::Pandora { address, secret: cluster.secret.expose().into(), rows },
+            Job::Pandora { address, secret: cluster.secret.keys().text().into(), rows },
             Job::Lmdb { path: folder.path().into(), rows },
         ];
         let updates = Default::default();

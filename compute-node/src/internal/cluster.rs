@@ -12,6 +12,7 @@ use pandora_recovery::Settings;
 use pandora_recovery::store::MemoryStore;
 
 use super::keeper::Keeper;
+use super::with_secret;
 use crate::{Db, Options, Result};
 
 /// Its parts can only fail together, so silence means a debugger or a busy host.
@@ -89,13 +90,13 @@ impl Cluster {
             node.wait_joined(JOIN_WITHIN).map(|()| node)
         };
         let nodes = (0..shape.nodes).map(start_node).collect::<io::Result<_>>()?;
-        let for_rebuilder = Options::new().secret(secret.expose());
+        let for_rebuilder = with_secret(Options::new(), Some(secret.clone()));
         let keeper = Keeper::start(monitor.signals(), address.clone(), for_rebuilder);
         Ok(Cluster { address, secret, _keeper: keeper, _monitor: monitor, _nodes: nodes })
     }
 
     /// Joins it as a new member.
     pub fn connect(&self, options: Options) -> Result<Db> {
-        options.secret(self.secret.expose()).connect(&self.address)
+        with_secret(options, Some(self.secret.clone())).connect(&self.address)
     }
 }

@@ -18,6 +18,7 @@ pub use cluster::{Cluster, Shape};
 pub(crate) use embedded::Embedded;
 pub(crate) use local::{LocalCluster, LocalNetwork};
 use pandora_control::Role;
+use pandora_control::io::Secret;
 use pandora_txn::Engine;
 pub use pandora_txn::catalog::{describe as table_info, staging_lost};
 pub use pandora_txn::{CheckReport, Occupancy};
@@ -34,6 +35,11 @@ pub fn check(db: &Db) -> Result<CheckReport> {
 /// How full the cluster is, and how widely its data is spread.
 pub fn occupancy(db: &Db) -> Result<Occupancy> {
     db.block_on(pandora_txn::occupancy(db.engine()))
+}
+
+/// `options` with `secret`, which goes on following its file.
+pub fn with_secret(options: Options, secret: Option<Secret>) -> Options {
+    Options { secret, ..options }
 }
 
 /// Joins as one of an operator's commands, which takes no client's seat.

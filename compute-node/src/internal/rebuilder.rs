@@ -1,6 +1,8 @@
 //! The member that fills new replicas and compacts, for the leading monitor to run.
 
+use std::io;
 use std::sync::Arc;
+use std::sync::mpsc::sync_channel;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
@@ -29,32 +31,42 @@ struct State {
 impl Rebuilder {
     /// Joins the cluster of the monitor at `address`.
     pub fn start(address: impl Into<String>, secret: Option<Secret>) -> Rebuilder {
-        Rebuilder::after(None, address.into(), Options { secret, ..Options::new() })
+        let started =
+            Rebuilder::after(&mut None, address.into(), Options { secret, ..Options::new() });
+        started.unwrap_or_else(|error| {
+            tracing::error!(%error, "cannot start the rebuilder");
+            Rebuilder { state: Arc::default(), thread: None }
+        })
     }
 
-    /// The same with `options`, once the `last` has left.
-    pub(super) fn after(last: Option<Rebuilder>, address: String, options: Options) -> Rebuilder {
+    /// The same with `options`, once the `last` has left. That stays with the caller if there is no thread to
+    /// be had, since to drop it is to wait for it.
+    pub(super) fn after(
+        last: &mut Option<Rebuilder>,
+        address: String,
+        options: Options,
+    ) -> io::Result<Rebuilder> {
+        let (hand_over, handed) = sync_channel(1);
         let state = Arc::<Mutex<State>>::default();
         let shared = state.clone();
         let monitors = [address];
         let options = Options { role: Role::Rebuilder, ..options.cache_bytes(0) };
         let thread = spawn("pandora-rebuild", move || {
-            drop(last);
+            drop(handed.recv());
             while !shared.lock().stopping {
                 if let Err(error) = options.join(&monitors, None).and_then(|db| run(&db, &shared)) {
                     tracing::debug!(%error, "the rebuilder starts again");
                     thread::sleep(RETRY_AFTER);
                 }
             }
-        });
-        let thread =
-            thread.inspect_err(|error| tracing::error!(%error, "cannot start the rebuilder")).ok();
-        Rebuilder { state, thread }
+        })?;
+        let _ = hand_over.send(last.take());
+        Ok(Rebuilder { state, thread: Some(thread) })
     }
 
-    /// Whether it has started, and has not been told to stop.
+    /// Whether it has not been told to stop.
     pub(super) fn is_working(&self) -> bool {
-        self.thread.is_some() && !self.state.lock().stopping
+        !self.state.lock().stopping
     }
 
     /// Tells it to leave the cluster, and does not wait for that.

@@ -83,7 +83,7 @@ fn archive(cluster: &Cluster, dir: &Path, timeout: Duration) -> (Archivist, Arc<
     let throttle = Arc::<Throttle>::default();
     let disk = Slow(Directory::create(dir).unwrap(), throttle.clone());
     let folder = Folder::open(Box::new(disk), 1).unwrap();
-    let options = Options::new().secret(cluster.secret.expose()).timeout(timeout);
+    let options = Options::new().secret(cluster.secret.keys().text()).timeout(timeout);
     let archivist =
         Archivist::start(folder, vec![cluster.address.clone()], options, false).unwrap();
     eventually("it is current", || (archivist.signals().phase() == Phase::Current).then_some(()));

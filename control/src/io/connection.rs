@@ -2,14 +2,13 @@
 
 use std::io::{self, ErrorKind, Read};
 use std::net::{Shutdown, SocketAddr, TcpStream};
-use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags};
 use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, SendFlags, SocketFlags, SocketType, sockopt};
 
 use super::handshake::{Handshake, Side};
-use super::{Secret, Service, frame, hung_up};
+use super::{HOST_TIMEOUT, Secret, Service, frame, hung_up, keep_alive};
 use crate::Message;
 
 const MAX_FRAME_BYTES: usize = 16 << 20;
@@ -18,9 +17,6 @@ const MAX_BACKLOG_BYTES: usize = 4 << 20;
 const READ_BYTES: usize = 16 << 10;
 /// Keeps one talkative peer from starving the others.
 const MAX_READS_PER_TURN: usize = 64;
-/// When the kernel gives up on a host that acknowledges nothing. Dialling again then finds a
-/// mended network sooner than TCP's backoff would.
-const HOST_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) struct Connection {
     /// `None` while a name is being resolved.
@@ -46,9 +42,7 @@ impl Connection {
     pub(super) fn attach(&mut self, stream: TcpStream) -> io::Result<()> {
         stream.set_nonblocking(true)?;
         stream.set_nodelay(true)?;
-        sockopt::set_socket_keepalive(&stream, true)?;
-        sockopt::set_tcp_keepidle(&stream, HOST_TIMEOUT)?;
-        sockopt::set_tcp_keepintvl(&stream, HOST_TIMEOUT)?;
+        keep_alive(&stream)?;
         sockopt::set_tcp_user_timeout(&stream, HOST_TIMEOUT.as_millis() as u32)?;
         self.stream = Some(stream);
         Ok(())

@@ -7,7 +7,8 @@
 //! ```
 //!
 //! Every version begins with the same magic and its number. The acceptor proves nothing until the
-//! dialler has, so a stranger learns nothing with which to guess the secret.
+//! dialler has, so a stranger learns nothing with which to guess the secret. Of two keys the dialler
+//! proves its first, and the acceptor answers with whichever that was.
 
 use std::io;
 use std::time::Duration;
@@ -16,7 +17,7 @@ use hmac::{Hmac, Mac};
 use sha2::Sha256;
 
 use super::secret::random_bytes;
-use super::{Secret, invalid};
+use super::{Keys, Secret, invalid};
 use crate::HOW_TO_UPGRADE;
 
 /// How long a peer has to finish the handshake.
@@ -24,7 +25,7 @@ pub(super) const DEADLINE: Duration = Duration::from_secs(5);
 
 const MAGIC: &[u8; 8] = b"PANDORA\0";
 /// Covers all that processes exchange: control messages, verbs, and the bytes in a region.
-const VERSION: u16 = 2;
+const VERSION: u16 = 3;
 const PREFIX_BYTES: usize = MAGIC.len() + 2;
 const NONCE_BYTES: usize = 32;
 const HELLO_BYTES: usize = PREFIX_BYTES + 2 + NONCE_BYTES;
@@ -49,7 +50,7 @@ pub(super) enum Side {
 pub(super) struct Handshake {
     side: Side,
     service: Service,
-    secret: Option<Secret>,
+    keys: Option<Keys>,
     hello: Vec<u8>,
     heard: Vec<u8>,
 }
@@ -66,7 +67,7 @@ impl Handshake {
         let nonce = random_bytes::<NONCE_BYTES>();
         let hello = [&MAGIC[..], &VERSION.to_le_bytes(), &terms, &nonce].concat();
         out.extend(&hello);
-        Handshake { side, service, secret: secret.cloned(), hello, heard: Vec::new() }
+        Handshake { side, service, keys: secret.map(Secret::keys), hello, heard: Vec::new() }
     }
 
     /// How many bytes the next step needs. Zero once the handshake has succeeded.
@@ -74,7 +75,7 @@ impl Handshake {
         match self.heard.len() {
             0 => PREFIX_BYTES,
             PREFIX_BYTES => HELLO_BYTES - PREFIX_BYTES,
-            HELLO_BYTES if self.secret.is_some() => PROOF_BYTES,
+            HELLO_BYTES if self.keys.is_some() => PROOF_BYTES,
             _ => 0,
         }
     }
@@ -87,8 +88,8 @@ impl Handshake {
             PREFIX_BYTES => check_prefix(bytes),
             HELLO_BYTES => {
                 self.check_terms(bytes[0], bytes[1] != 0)?;
-                if self.side == Side::Dialler && self.secret.is_some() {
-                    out.extend(self.proof(Side::Dialler).finalize().into_bytes());
+                if let (Side::Dialler, Some(keys)) = (self.side, &self.keys) {
+                    out.extend(self.proof(Side::Dialler, keys.first()).finalize().into_bytes());
                 }
                 Ok(())
             }
@@ -104,7 +105,7 @@ impl Handshake {
                 (Side::Acceptor, _) => "the peer dialled the wrong kind of server",
             }));
         }
-        match (self.secret.is_some(), has_secret) {
+        match (self.keys.is_some(), has_secret) {
             (false, true) => Err(denied("the peer has a cluster secret and this process has none")),
             (true, false) => Err(denied("this process has a cluster secret and the peer has none")),
             _ => Ok(()),
@@ -113,22 +114,24 @@ impl Handshake {
 
     fn check_proof(&self, proof: &[u8], out: &mut Vec<u8>) -> io::Result<()> {
         let prover = if self.side == Side::Dialler { Side::Acceptor } else { Side::Dialler };
-        let verdict = self.proof(prover).verify_slice(proof);
-        match (self.side, verdict) {
-            (Side::Acceptor, Ok(())) => out.extend(self.proof(self.side).finalize().into_bytes()),
-            (Side::Acceptor, Err(_)) => out.extend([0; PROOF_BYTES]),
+        let keys = self.keys.as_ref().expect("proofs are exchanged only with a secret");
+        let key = keys.accepted().find(|key| self.proof(prover, key).verify_slice(proof).is_ok());
+        match (self.side, key) {
+            (Side::Acceptor, Some(key)) => {
+                out.extend(self.proof(self.side, key).finalize().into_bytes())
+            }
+            (Side::Acceptor, None) => out.extend([0; PROOF_BYTES]),
             (Side::Dialler, _) => {}
         }
-        verdict.map_err(|_| denied("the peer has a different cluster secret"))
+        key.map(drop).ok_or_else(|| denied("the peer has a different cluster secret"))
     }
 
-    fn proof(&self, prover: Side) -> Hmac<Sha256> {
-        let secret = self.secret.as_ref().expect("proofs are exchanged only with a secret");
+    fn proof(&self, prover: Side, key: &[u8]) -> Hmac<Sha256> {
         let ours = &self.hello[..];
         let theirs = &self.heard[..HELLO_BYTES];
         let (first, second) =
             if self.side == Side::Dialler { (ours, theirs) } else { (theirs, ours) };
-        let mac = Hmac::new_from_slice(secret.expose()).expect("HMAC takes a key of any length");
+        let mac = Hmac::new_from_slice(key).expect("HMAC takes a key of any length");
         Mac::chain_update(mac, [&[prover as u8], first, second].concat())
     }
 }

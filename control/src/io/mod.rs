@@ -14,17 +14,29 @@ mod sockets;
 mod tests;
 
 use std::io;
-use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
+use std::net::{SocketAddr, TcpListener, TcpStream, ToSocketAddrs};
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 pub use blocking::{admit, greet, read_frame, write_frame};
 pub use handshake::Service;
 pub use hub::Hub;
 pub use parker::Parker;
 pub use runner::Runner;
-pub use secret::Secret;
+use rustix::net::sockopt;
+pub use secret::{Keys, Secret};
 
+/// When the kernel gives up on a control connection whose peer acknowledges nothing. Dialling again then
+/// finds a mended network sooner than TCP's backoff would.
+pub const HOST_TIMEOUT: Duration = Duration::from_secs(5);
 const BACKLOG: i32 = 4096;
+
+/// Has the kernel probe a connection that is idle, so that no firewall forgets it.
+pub fn keep_alive(stream: &TcpStream) -> io::Result<()> {
+    sockopt::set_socket_keepalive(stream, true)?;
+    sockopt::set_tcp_keepidle(stream, HOST_TIMEOUT)?;
+    Ok(sockopt::set_tcp_keepintvl(stream, HOST_TIMEOUT)?)
+}
 
 /// Listens on `address`, which must be a loopback address unless there is a secret.
 pub fn listen(address: &str, secret: Option<&Secret>) -> io::Result<TcpListener> {

@@ -30,6 +30,8 @@ pub(super) struct Election {
     ensemble: Ensemble,
     candidate: Candidate,
     secret: Option<Secret>,
+    /// The last that it has accepted.
+    fingerprint: Option<Vec<u8>>,
     /// Of the `view` znode that this monitor started with. Any other is not its cluster's.
     birth: Birth,
     /// What that znode held when last seen.
@@ -57,6 +59,7 @@ impl Election {
             ensemble,
             candidate,
             secret,
+            fingerprint: None,
             birth: admitted.birth,
             holds: Holds::Nothing,
             left_open: admitted.left_open,
@@ -185,11 +188,22 @@ impl Election {
         let session = self.session();
         let path = session.path("monitors");
         let (stored, _) = session.wait(session.client().get_data(&path))?;
-        fingerprint::verify(&stored, self.secret.as_ref(), &path)?;
+        // It has vouched for these bytes before, and its secret may have changed since.
+        if self.fingerprint.as_ref() != Some(&stored) {
+            fingerprint::verify(&stored, self.secret.as_ref(), &path)?;
+        }
+        // The leader keeps it in step with the secret, or no monitor could start after a rotation.
+        let is_outdated = |secret| !fingerprint::is_of_first_key(&stored, secret);
+        let leads = self.register.is_some() && self.holds == Holds::CurrentView;
+        if leads && self.secret.as_ref().is_some_and(is_outdated) {
+            let fresh = fingerprint::make(self.secret.as_ref());
+            session.wait(session.client().set_data(&path, &fresh, None))?;
+        }
         if self.left_open && self.holds == Holds::CurrentView {
             access::close_to_others(session)?;
             self.left_open = false;
         }
+        self.fingerprint = Some(stored);
         Ok(())
     }
 

@@ -4,7 +4,7 @@
 //! would keep them from removing the path.
 
 use hmac::{Hmac, Mac};
-use pandora_control::io::Secret;
+use pandora_control::io::{Keys, Secret};
 use sha2::Sha256;
 
 use super::Trouble;
@@ -19,16 +19,26 @@ pub(super) fn make(secret: Option<&Secret>) -> Vec<u8> {
     let Some(secret) = secret else { return NO_SECRET.into() };
     let mut salt = [0; 16];
     getrandom::fill(&mut salt).expect("the kernel supplies random bytes");
-    salted(secret, &hex(&salt)).into()
+    salted(secret.keys().first(), &hex(&salt)).into()
 }
 
-/// Fails unless `stored` is empty, or was made from `secret`. `path` is where it is kept.
+/// Whether `stored` was made from the first key of `secret`.
+pub(super) fn is_of_first_key(stored: &[u8], secret: &Secret) -> bool {
+    let stored = String::from_utf8_lossy(stored);
+    stored.split(' ').nth(1).is_some_and(|salt| salted(secret.keys().first(), salt) == stored)
+}
+
+/// Fails unless `stored` is empty, or was made from a key of `secret`. `path` is where it is kept.
 pub(super) fn verify(stored: &[u8], secret: Option<&Secret>, path: &str) -> Result<(), Trouble> {
     let stored = String::from_utf8_lossy(stored);
     let words = Vec::from_iter(stored.split(' '));
+    // Earlier releases took two lines for one key.
+    let matches = |keys: Keys, salt| {
+        keys.accepted().chain([keys.text()]).any(|key| salted(key, salt) == stored)
+    };
     let (fault, remedy) = match (words.as_slice(), secret) {
         ([""], _) | ([NO_SECRET], None) => return Ok(()),
-        ([METHOD, salt, _], Some(secret)) if salted(secret, salt) == stored => return Ok(()),
+        ([METHOD, salt, _], Some(secret)) if matches(secret.keys(), salt) => return Ok(()),
         ([METHOD, _, _], Some(_)) => {
             ("belongs to a cluster with another secret", "give that cluster's secret")
         }
@@ -48,8 +58,8 @@ pub(super) fn verify(stored: &[u8], secret: Option<&Secret>, path: &str) -> Resu
     )))
 }
 
-fn salted(secret: &Secret, salt: &str) -> String {
-    let mac = Hmac::<Sha256>::new_from_slice(secret.expose()).expect("HMAC takes any key");
+fn salted(key: &[u8], salt: &str) -> String {
+    let mac = Hmac::<Sha256>::new_from_slice(key).expect("HMAC takes any key");
     let mac = mac.chain_update(PURPOSE).chain_update(salt).finalize();
     format!("{METHOD} {salt} {}", hex(&mac.into_bytes()))
 }

@@ -72,10 +72,6 @@ impl Survey {
         let mark = if may_mark { fingerprint::make(secret) } else { Vec::new() };
 
         let client = session.client();
-        let (parent, _) = session.root().rsplit_once('/').expect("a path begins with a slash");
-        if !parent.is_empty() && stat(session, parent)?.is_none() {
-            session.wait(client.mkdir(parent, &options))?;
-        }
         let mut transaction = client.new_multi_writer();
         for path in &self.missing {
             transaction.add_create(path, &[], &options)?;
@@ -88,8 +84,15 @@ impl Survey {
             }
             Some(_) => {}
         }
+        let root = session.root().to_owned();
+        let (parent, _) = root.rsplit_once('/').expect("a path begins with a slash");
         match session.wait(transaction.commit()).map_err(Error::from) {
             Ok(_) => Ok(()),
+            // Asking whether the parent exists would need the right to read it, since ZooKeeper 3.8.4.
+            Err(Error::NoNode) if !parent.is_empty() && self.missing.first() == Some(&root) => {
+                session.wait(client.mkdir(parent, &options))?;
+                Err(Trouble::Passing("the path's parent had to be made first".into()))
+            }
             Err(Error::NodeExists | Error::BadVersion | Error::NoNode) => {
                 Err(Trouble::Passing("somebody else is changing the cluster's znodes".into()))
             }

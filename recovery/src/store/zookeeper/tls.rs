@@ -15,6 +15,9 @@ use zookeeper_client::TlsOptions;
 
 use super::{TlsFiles, Trouble};
 
+const NEEDS_VERSION_3: &str = "it must be of X.509 version 3. `openssl x509 -req` makes version 1 \
+    unless it is given an extension, so sign it again with an -extfile that has \
+    basicConstraints=CA:FALSE";
 const DEFAULT_PORT: u16 = 2181;
 const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -43,8 +46,19 @@ impl Tls {
         let chain = Pem::read("--zookeeper-cert", chain)?;
         let key = Pem::read("--zookeeper-key", key)?;
         let config = builder.with_client_auth_cert(chain.certificates()?, key.private_key()?);
-        let config = config.map_err(|error| {
-            format!("{} does not go with {} ({error}); give a matching pair", key.name, chain.name)
+        let config = config.map_err(|error| match error {
+            rustls::Error::InconsistentKeys(_) => {
+                format!(
+                    "{} does not go with {} ({error}); give a matching pair",
+                    key.name, chain.name
+                )
+            }
+            rustls::Error::InvalidCertificate(why) => {
+                format!("cannot use {} ({why}); {NEEDS_VERSION_3}", chain.name)
+            }
+            error => {
+                format!("cannot use {} ({error}); give an RSA, ECDSA or Ed25519 key", key.name)
+            }
         })?;
         let options = options.with_pem_identity(&chain.text, &key.text);
         let options = options.map_err(|error| key.unusable(error))?;
@@ -75,8 +89,8 @@ impl Tls {
         let error = self.shake_hands(host).err()?;
         match error.get_ref()?.downcast_ref::<rustls::Error>()? {
             rustls::Error::InvalidCertificate(why) => Some(format!(
-                "the certificate of {host} is rejected ({why}); it must be current, be signed by \
-                 an authority in --zookeeper-ca, and name the host as --zookeeper does"
+                "the certificate of {host} is rejected ({why}); it must be of X.509 version 3, be current, \
+                 be signed by an authority in --zookeeper-ca, and name the host as --zookeeper does"
             )),
             rustls::Error::AlertReceived(alert) if is_about_certificate(*alert) => {
                 Some(match self.has_identity {
