@@ -32,6 +32,7 @@ mod monitor_failure;
 mod netns;
 mod newcomers;
 mod queues;
+mod rebuilding;
 mod redundancy;
 mod salvage;
 mod shell;

@@ -1,6 +1,8 @@
 //! A cluster on several hosts, whose network is cut while clients append to lists. The history
 //! checker judges what they saw.
 
+mod blame;
+
 use std::fs;
 use std::process::Command;
 
@@ -19,50 +21,61 @@ struct Site {
     workers: Vec<Machine>,
     nodes: Vec<Machine>,
     monitors: Vec<Machine>,
-    zookeeper: Machine,
+    /// A lone monitor has none.
+    zookeeper: Option<Machine>,
     /// The operator's host, which no cut affects.
     desk: Host,
     directory: TempDir,
     /// Those of the memory nodes and the workers, when all had started.
     first_ids: Vec<Value>,
-    _network: Network,
+    network: Network,
 }
 
 impl Site {
+    /// Three monitors with a ZooKeeper, three memory nodes and three workers.
     fn start() -> Site {
-        let (mut network, directory) = (Network::new(), tempfile::tempdir().unwrap());
-        let (zookeeper, desk) =
-            (start_zookeeper(network.add_host(), &directory), network.add_host());
-        let mut hosts = Vec::from_iter((0..9).map(|_| network.add_host())).into_iter();
-        let (workers, nodes, monitors, first_ids) = Default::default();
-        let mut site = Site {
-            workers,
-            nodes,
-            monitors,
-            zookeeper,
-            desk,
-            directory,
-            first_ids,
-            _network: network,
-        };
-        for host in hosts.by_ref().take(3) {
-            let (ip, zookeeper) = (&host.ip, &site.zookeeper.host.ip);
-            let args = format!(
-                "monitor --listen {ip}:7400 --zookeeper {zookeeper}:2181 --suspect-after 1s"
-            );
-            site.monitors.push(site.boot(host, &args));
-        }
-        for host in hosts.by_ref().take(3) {
-            let args = "memory-node --listen 0.0.0.0:7401 --transport tcp --memory 64MiB";
-            site.nodes.push(site.boot(host, args));
-        }
-        for (id, host) in (1..).zip(hosts) {
-            let args = format!("litmus-worker list-append --id {id} --journal {id}.jsonl");
-            site.workers.push(site.boot(host, &args));
-        }
-        site.first_ids = ids(&run(&mut site.command(&site.desk, "status --json"), "").json());
+        let mut site = Site::empty();
+        let zookeeper = start_zookeeper(site.network.add_host(), &site.directory);
+        let store = format!("--zookeeper {}:2181", zookeeper.host.ip);
+        site.zookeeper = Some(zookeeper);
+        (0..3).for_each(|_| site.add_monitor(&store));
+        (0..3).for_each(|_| site.add_node());
+        site.add_workers();
+        site.first_ids = ids(&site.status());
         assert_eq!(site.first_ids.len(), 6);
         site
+    }
+
+    fn empty() -> Site {
+        let mut network = Network::new();
+        let desk = network.add_host();
+        let directory = tempfile::tempdir().unwrap();
+        let (workers, nodes, monitors, first_ids) = Default::default();
+        Site { workers, nodes, monitors, zookeeper: None, desk, directory, first_ids, network }
+    }
+
+    fn add_monitor(&mut self, store: &str) {
+        let host = self.network.add_host();
+        let args = format!("monitor --listen {}:7400 {store} --suspect-after 1s", host.ip);
+        self.monitors.push(self.boot(host, &args));
+    }
+
+    fn add_node(&mut self) {
+        let host = self.network.add_host();
+        let args = "memory-node --listen 0.0.0.0:7401 --transport tcp --memory 64MiB";
+        self.nodes.push(self.boot(host, args));
+    }
+
+    fn add_workers(&mut self) {
+        for id in 1..=3 {
+            let host = self.network.add_host();
+            let args = format!("litmus-worker list-append --id {id} --journal {id}.jsonl");
+            self.workers.push(self.boot(host, &args));
+        }
+    }
+
+    fn status(&self) -> Value {
+        run(&mut self.command(&self.desk, "status --json"), "").json()
     }
 
     fn command(&self, host: &Host, args: &str) -> Command {
@@ -80,16 +93,15 @@ impl Site {
     }
 
     fn machines(&self) -> impl Iterator<Item = &Machine> {
-        self.workers.iter().chain(&self.nodes).chain(&self.monitors).chain([&self.zookeeper])
+        self.workers.iter().chain(&self.nodes).chain(&self.monitors).chain(&self.zookeeper)
     }
 
     /// Cuts `island` off from all other machines, in both directions.
     fn isolate(&self, island: &[&Machine]) {
-        for outsider in self.machines().filter(|m| island.iter().all(|i| i.host.ip != m.host.ip)) {
-            for islander in island {
-                islander.host.stop_hearing(&outsider.host);
-                outsider.host.stop_hearing(&islander.host);
-            }
+        let is_outside =
+            |it: &&Machine| island.iter().all(|islander| islander.host.ip != it.host.ip);
+        for islander in island {
+            separate(islander, self.machines().filter(is_outside));
         }
     }
 
@@ -111,8 +123,10 @@ impl Site {
     fn heal_and_judge(mut self) {
         self.machines().for_each(|machine| machine.host.heal());
         self.await_status("the cluster is whole again", |status| {
-            let lists = ["monitors", "memory_nodes", "compute_nodes"];
-            status["healthy"] == true && lists.iter().all(|list| pids(&status[list]).len() == 3)
+            let counts =
+                ["monitors", "memory_nodes", "compute_nodes"].map(|it| pids(&status[it]).len());
+            status["healthy"] == true
+                && counts == [&self.monitors, &self.nodes, &self.workers].map(Vec::len)
         });
         await_commits(&self.workers);
         for worker in &mut self.workers {
@@ -124,6 +138,14 @@ impl Site {
         let verdict = run(&mut self.command(&self.desk, &args), "").json();
         assert!(verdict["committed"].as_u64() > Some(100), "{verdict}");
         run(&mut self.command(&self.desk, "check"), "").ok();
+    }
+}
+
+/// Drops all that goes between `one` and the `others`.
+fn separate<'a>(one: &Machine, others: impl IntoIterator<Item = &'a Machine>) {
+    for other in others {
+        one.host.stop_hearing(&other.host);
+        other.host.stop_hearing(&one.host);
     }
 }
 
@@ -218,7 +240,7 @@ fn a_leading_monitor_that_is_cut_off_is_replaced_and_evicts_nobody() {
 #[ignore = "needs network namespaces and ZooKeeper; run by scripts/test"]
 fn transactions_go_on_while_zookeeper_is_cut_off() {
     let site = Site::start();
-    site.isolate(&[&site.zookeeper]);
+    site.isolate(&[site.zookeeper.as_ref().unwrap()]);
     let leader = &site.monitors[0].process;
     eventually("the leader loses its session", || leader.log().contains("cannot connect"));
     await_commits(&site.workers);

@@ -8,8 +8,10 @@
 use std::ops::Range;
 
 use pandora_control::Time;
+use pandora_marks::{mark, planted};
+use pandora_txn::catalog::Change;
 use pandora_txn::catalog::StoredTable;
-use pandora_txn::log::{Change, Entry};
+use pandora_txn::log::Entry;
 use pandora_txn::object::Version;
 
 use crate::folder::{Cut, Table};
@@ -45,7 +47,8 @@ impl Haul {
     #[inline]
     pub(crate) fn add(&mut self, entry: Entry<'_>, unseen_by: Mark) {
         let stamp = entry.stamp();
-        self.limit = self.limit.min(stamp);
+        let limit = if planted!("cut-ignores-new-entries") { Version(u64::MAX - 1) } else { stamp };
+        self.limit = self.limit.min(limit);
         self.highest = self.highest.max(stamp);
         self.unseen_by = self.unseen_by.min(unseen_by);
         let start = self.changes.bytes();
@@ -64,7 +67,10 @@ impl Haul {
     /// Notes an entry that is whole on only some of its replicas. It may have been acknowledged, if
     /// the others have been removed and the archive has yet to hear of that.
     pub(crate) fn add_partial(&mut self, entry: Entry<'_>, unseen_by: Mark) {
-        self.limit = self.limit.min(entry.stamp());
+        mark!("sweep-finds-partial-entry");
+        if !planted!("cut-ignores-partial-entries") {
+            self.limit = self.limit.min(entry.stamp());
+        }
         self.partial_unseen_by =
             Some(self.partial_unseen_by.map_or(unseen_by, |it| it.min(unseen_by)));
     }

@@ -11,6 +11,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use pandora_control::Epoch;
+use pandora_marks::{mark, planted};
 use pandora_txn::{Copier, TableId, catalog, yield_now};
 
 use crate::archive::{Setback, Term};
@@ -50,7 +51,10 @@ pub(crate) async fn keep(
     let sizes = archive.with_folder(|folder| folder.verify().map(|()| folder.sizes())).await?;
     archive.signals.note_all_saved();
 
-    if exceeds_bound(term, sizes, archive.settings.allowance_bytes / CLOSING_DIVISOR).await? {
+    let allowance_bytes = archive.settings.allowance_bytes / CLOSING_DIVISOR;
+    if !planted!("close-leaves-folder-large") && exceeds_bound(term, sizes, allowance_bytes).await?
+    {
+        mark!("close-takes-base");
         shorten(term, board).await?;
     }
     Ok(())
@@ -152,8 +156,9 @@ async fn take(term: Term<'_>, board: &Board, writer: BaseWriter) -> Result<(), S
     let covering_sweep = board.begun.get() + 1;
     board.awaited.set(covering_sweep);
     term.engine.chime().ring();
+    let awaited = if planted!("base-counts-too-early") { 1 } else { covering_sweep };
     // A draft that has been given up holds its space until it is closed, and the cut may need that.
-    until(|| base.check_not_given_up().is_err() || board.durable.get() >= covering_sweep).await;
+    until(|| base.check_not_given_up().is_err() || board.durable.get() >= awaited).await;
     base.check_not_given_up()?;
 
     term.archive.with_folder(|folder| folder.commit_base(base)).await?;

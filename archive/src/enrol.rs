@@ -2,7 +2,9 @@
 //! load it first. Nothing here changes a file.
 
 use pandora_control::{ArchiveWish, Durability, FolderId, FolderName, Holdings, Load};
-use pandora_txn::catalog;
+use pandora_marks::{mark, planted};
+use pandora_rdma::Batch;
+use pandora_txn::{Observer, catalog};
 
 use crate::archive::{Setback, Term};
 use crate::folder::{Cut, Fellow, Folder};
@@ -45,17 +47,36 @@ pub(crate) async fn enrol(term: Term<'_>) -> Result<Enrolment, Setback> {
             }
             (Some(holdings), _) => wish_for(term, holdings, durability).await?,
         };
-        match wish {
+        let is_unreached = wish == Some(ArchiveWish::Attach) && !reaches_every_node(term).await;
+        match wish.filter(|_| !is_unreached) {
             Some(wish) => term.wish(wish),
             None => term.engine.wish(&term.archive.name, None),
         }
         if loaded.is_none() {
-            let why =
-                if durability.load.is_some() { "the cluster to be loaded" } else { "the leader" };
+            let why = match durability.load {
+                _ if is_unreached => "an answer from every memory node",
+                Some(_) => "the cluster to be loaded",
+                None => "the leader",
+            };
             term.archive.signals.set_phase(Phase::Waiting(format!("it waits for {why}")));
         }
         term.rest().await?;
     }
+}
+
+/// Writers wait for an archive that is attached, so one that could not read their logs must not be.
+async fn reaches_every_node(term: Term<'_>) -> bool {
+    let probe = async {
+        let mut observer = Observer::begin(term.engine).await?;
+        let view = observer.view();
+        let bytes = view.geometry.expect("a cluster with a member has formed").probe_bytes();
+        let mut batch = Batch::default();
+        view.live_nodes().for_each(|node| _ = batch.read(node.link, 0, bytes));
+        observer.round(&mut batch).await
+    };
+    let has_reached = planted!("archive-attaches-unreached") || probe.await.is_ok();
+    mark!("archive-misses-a-node" if !has_reached);
+    has_reached
 }
 
 /// What an archive whose folder has `holdings` asks for, unless it is the one to load.

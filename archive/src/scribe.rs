@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use pandora_control::{Delays, Durability, Time};
+use pandora_marks::planted;
 use pandora_txn::Pulse;
 
 use crate::archive::Term;
@@ -201,6 +202,9 @@ impl<'a> Scribe<'a> {
         let position =
             Position { incarnation: durability.incarnation, changes: durability.changes, stamp };
         self.position = Some(position);
+        if planted!("report-before-sync") {
+            self.durable = self.cut;
+        }
         let cuts = std::mem::replace(&mut self.cuts, std::mem::take(&mut self.spare));
         let (commits, left_bytes) = (cuts.commits(), cuts.changes.bytes());
         let cuts = Some(cuts);
@@ -230,7 +234,8 @@ impl<'a> Scribe<'a> {
 
         let (position, identity) = (write.position, self.identity.clone());
         let may_recover = self.outlasts_failure;
-        let max_bytes = archive.pace.piece_bytes();
+        let max_bytes =
+            if planted!("writes-are-unbounded") { usize::MAX } else { archive.pace.piece_bytes() };
         let work = move |folder: &mut Folder| {
             let append = || {
                 if may_recover {

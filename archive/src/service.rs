@@ -8,6 +8,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use pandora_control::{ArchiveWish, Role, Time};
+use pandora_marks::{mark, planted};
 use pandora_txn::object::Version;
 use pandora_txn::{Observer, StampClock, yield_now};
 
@@ -128,6 +129,11 @@ impl Service<'_> {
         loop {
             if self.term.archive.signals.is_stopping() {
                 self.last_sweep.get_or_insert(self.latest.sweep + 1);
+                mark!("stop-during-first-base" if !self.board.base_counts.get());
+                if planted!("stop-abandons-first-base") && !self.board.base_counts.get() {
+                    self.term.archive.signals.note_all_saved();
+                    return Err(Setback::Passing(String::new()));
+                }
             }
             let rest = match Observer::begin(engine).await {
                 Ok(observer) => self.turn(observer).await?,
@@ -138,7 +144,9 @@ impl Service<'_> {
             if self.last_sweep.is_some_and(|last| self.scribe.cut.sweep >= last) {
                 let is_written = Some(self.board.durable.get()) >= self.last_sweep;
                 let has_failed = self.scribe.has_failed_since_stop();
-                if has_failed && self.scribe.lag().commits > 0 {
+                let has_lost = has_failed && self.scribe.lag().commits > 0;
+                if has_lost && !planted!("stop-ignores-failed-write") {
+                    mark!("stop-reports-loss");
                     return Err(self.scribe.into_failure().into());
                 }
                 self.board
@@ -180,6 +188,7 @@ impl Service<'_> {
             Ok(signs) => Ok(self.rest_after(&signs)),
             Err(Failure::Interrupted) => Ok(PROMPT_REST),
             Err(Failure::Hole) => {
+                mark!("hole-in-log");
                 tracing::warn!(
                     "a log has gone before the archive had read it, so it takes a new base"
                 );

@@ -1,16 +1,19 @@
 //! `pandora sim`
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use anyhow::{anyhow, ensure};
+use anyhow::{anyhow, bail, ensure};
 use clap::ValueEnum;
 use indicatif::ProgressBar;
-use pandora_dart::sim::{self, Failure, FaultSet, Tally};
+use pandora_dart::sim::{self, Failure, FaultSet, Report, Tally};
 use parking_lot::Mutex;
+use serde::Serialize;
 use serde_json::json;
 use tracing::subscriber::{NoSubscriber, set_default};
 
+use crate::args::Usage;
 use crate::litmus::judge;
 use crate::output;
 
@@ -54,6 +57,9 @@ pub struct Args {
     /// Count verbs, and their spread over memory nodes, as the cluster grows
     #[arg(long, group = "mode", conflicts_with_all = ["seed", "seeds"])]
     scale_out: bool,
+    /// List how often each rare branch was reached, and by which seed first; needs a debug build
+    #[arg(long, conflicts_with_all = ["sweep", "joins", "scale_out"])]
+    marks: bool,
     /// Print the result as JSON
     #[arg(long)]
     json: bool,
@@ -69,12 +75,27 @@ enum Faults {
     Operator,
     /// Those of `all`, with archives and disks that fail too, and the loss of every node
     Durability,
+    /// Those too, and cuts between any sets of processes, after which connections are slow to come back
+    Partitions,
 }
+
+/// How often one mark was reached.
+#[derive(Default, Serialize)]
+struct Coverage {
+    times: u64,
+    runs: u64,
+    first_seed: Option<u64>,
+}
+
+type Marks = BTreeMap<&'static str, Coverage>;
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     // What simulated processes log is in the trace, with virtual times.
     let _quiet = set_default(NoSubscriber::default());
     let failed = |failure: Failure| anyhow!("{failure}");
+    if args.marks && !pandora_marks::ARE_COUNTED {
+        bail!(Usage("a release build has no marks; use `cargo run -- sim --marks`".into()));
+    }
     if let Some(count) = args.joins {
         let [early, late] = sim::joins_and_exits(count).map_err(failed)?;
         let text = format!(
@@ -95,8 +116,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             )?;
         }
     } else {
-        let tally = if args.sweep {
-            sim::crash_sweep(args.seed.unwrap_or(0), 1).map_err(failed)?
+        let (tally, marks) = if args.sweep {
+            (sim::crash_sweep(args.seed.unwrap_or(0), 1).map_err(failed)?, Marks::new())
         } else {
             run_seeds(&args)?
         };
@@ -121,18 +142,31 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         if let Tally { loads, bases, cuts_judged: cuts @ 1.., .. } = tally {
             text += &format!("; {loads} loads, {bases} bases, {cuts} cuts judged");
         }
-        args.print(&tally, text)?;
+        let mut json = json!(tally);
+        if args.marks {
+            json["marks"] = json!(marks);
+            text = list(&marks) + &text;
+        }
+        args.print(&json, text)?;
     }
     Ok(())
 }
 
+fn list(marks: &Marks) -> String {
+    let line = |(name, Coverage { times, runs, first_seed }): (_, &Coverage)| match first_seed {
+        Some(seed) => format!("{name:40} {times:9} times in {runs:6} runs, first by seed {seed}\n"),
+        None => format!("{name:40}     never\n"),
+    };
+    marks.iter().map(line).collect()
+}
+
 impl Args {
-    fn print(&self, value: &impl serde::Serialize, text: String) -> anyhow::Result<()> {
+    fn print(&self, value: &impl Serialize, text: String) -> anyhow::Result<()> {
         if self.json { output::json(value) } else { output::line(text) }
     }
 }
 
-fn run_seeds(args: &Args) -> anyhow::Result<Tally> {
+fn run_seeds(args: &Args) -> anyhow::Result<(Tally, Marks)> {
     let (first, count) =
         (args.seed.unwrap_or(0), args.seeds.unwrap_or(if args.seed.is_some() { 1 } else { 100 }));
     let threads = args
@@ -140,16 +174,22 @@ fn run_seeds(args: &Args) -> anyhow::Result<Tally> {
         .map_or_else(|| std::thread::available_parallelism().map_or(1, usize::from), usize::from);
     let bar =
         output::progress(ProgressBar::new(count), "{human_pos} of {human_len} seeds, {eta} left");
-    let (next, outcome) = (AtomicU64::new(0), Mutex::new(Ok(Tally::default())));
+    let marks = pandora_marks::all().into_iter().map(|name| (name, Coverage::default())).collect();
+    let next = AtomicU64::new(0);
+    let outcome = Mutex::new(Ok((Tally::default(), marks)));
     let work = || {
         let _quiet = set_default(NoSubscriber::default());
         while let index = next.fetch_add(1, Ordering::Relaxed)
             && index < count
         {
-            let result = run_seed(args, first.wrapping_add(index));
+            let seed = first.wrapping_add(index);
+            let result = run_seed(args, seed);
             let mut outcome = outcome.lock();
             match (&mut *outcome, result) {
-                (Ok(total), Ok(tally)) => *total += tally,
+                (Ok((total, marks)), Ok(report)) => {
+                    *total += report.tally;
+                    cover(marks, &report, seed);
+                }
                 (Ok(_), Err(error)) => *outcome = Err(error),
                 (Err(_), _) => return,
             }
@@ -160,12 +200,22 @@ fn run_seeds(args: &Args) -> anyhow::Result<Tally> {
     outcome.into_inner()
 }
 
-fn run_seed(args: &Args, seed: u64) -> anyhow::Result<Tally> {
+fn cover(marks: &mut Marks, report: &Report, seed: u64) {
+    for (name, times) in &report.marks {
+        let coverage = marks.entry(name).or_default();
+        coverage.times += times;
+        coverage.runs += 1;
+        coverage.first_seed = Some(coverage.first_seed.map_or(seed, |first| first.min(seed)));
+    }
+}
+
+fn run_seed(args: &Args, seed: u64) -> anyhow::Result<Report> {
     let (faults, flag) = match args.faults {
         Faults::Compute => (FaultSet::Compute, " --faults compute"),
         Faults::All => (FaultSet::All, ""),
         Faults::Operator => (FaultSet::Operator, " --faults operator"),
         Faults::Durability => (FaultSet::Durability, " --faults durability"),
+        Faults::Partitions => (FaultSet::Partitions, " --faults partitions"),
     };
     let (outcome, flag) = if args.bystanders {
         (sim::bystanders(seed, args.trace), " --bystanders")
@@ -185,5 +235,5 @@ fn run_seed(args: &Args, seed: u64) -> anyhow::Result<Tally> {
     if let Some(path) = &args.history {
         judge::export(&report.history, path)?;
     }
-    Ok(report.tally)
+    Ok(report)
 }

@@ -182,7 +182,11 @@ pub fn run(args: Args) -> Result<()> {
 /// Only a member can read how much memory is used, so this joins for a moment, if that can be
 /// expected to work.
 fn measure(status: &Status, monitors: Monitors) -> Option<Occupancy> {
-    let is_whole = status.advice.outage.is_none() && status.lost_partitions.is_empty();
+    // A join needs every node, and could be what gets a silent one removed.
+    let is_whole = status.advice.outage.is_none()
+        && status.lost_partitions.is_empty()
+        && status.silent_nodes.is_empty()
+        && status.advice.doubted.is_empty();
     let readable = is_whole && status.view.durability.load.is_none();
     let is_stuck = status.view.closing && !status.view.is_closing_optionally();
     if status.view.geometry.is_none() || is_stuck || !readable {

@@ -36,6 +36,7 @@ mod migrate;
 mod nesting;
 mod options;
 mod patience;
+mod probes;
 mod queue;
 mod range;
 mod reads;

@@ -8,7 +8,10 @@ use pandora_control::{
     Actor, Advice, Applicant, Backoff, ClusterId, Event, Geometry, MemberReport, Message, Network,
     ProcessId, Serial, Time, Token, Uplink, View,
 };
+use pandora_rdma::Readiness;
 use pandora_txn::{Engine, Error, Report};
+
+use crate::probes::Probes;
 
 /// How long a process that has never been a member goes on asking a leader that refuses it. Memory
 /// nodes that were started at the same time have joined by then.
@@ -24,6 +27,7 @@ pub struct Member {
     first_process: Option<ProcessId>,
     /// The latest view that it has acted on.
     view: Option<Arc<View>>,
+    probes: Probes,
     evictions: Backoff,
     /// Set while it waits before it asks to join again: why.
     resting: Option<String>,
@@ -54,6 +58,7 @@ impl Member {
             process: None,
             first_process: None,
             view: None,
+            probes: Probes::default(),
             evictions: Backoff::default(),
             resting: None,
             refusal: None,
@@ -106,16 +111,30 @@ impl Member {
             }
         }
         self.view = Some(view.clone());
+        self.install(view, advice, net.now());
+    }
+
+    fn install(&mut self, view: &Arc<View>, advice: Advice, now: Time) {
+        self.probes.aim(&advice.doubted, now);
         self.engine.install(view, advice, self.process, self.uplink.suspect_after());
     }
 
     /// Acts on advice from a leader whose latest view is `serial`.
-    fn heed(&mut self, serial: Serial, advice: Advice) {
-        if let Some(view) = self.view.as_ref().filter(|view| view.serial <= serial)
+    fn heed(&mut self, serial: Serial, advice: Advice, now: Time) {
+        if let Some(view) = self.view.clone().filter(|view| view.serial <= serial)
             && self.process.is_some()
         {
-            self.engine.install(view, advice, self.process, self.uplink.suspect_after());
+            self.install(&view, advice, now);
         }
+    }
+
+    /// Moves the probes on, while there is a member for them to speak for. Returns when to do so again.
+    fn probe(&mut self, now: Time) -> Time {
+        let Some(member) = self.process.zip(self.view.as_deref()) else {
+            self.probes = Probes::default();
+            return Time::NEVER;
+        };
+        self.probes.advance(member, self.engine.dialer(), now, self.uplink.suspect_after())
     }
 
     /// Counts an eviction. Each one holds up the keys that the process had latched, so one that is
@@ -158,7 +177,7 @@ impl Actor for Member {
     fn handle(&mut self, net: &mut dyn Network, event: Event) {
         match self.uplink.handle(net, event).filter(|_| !self.is_replaced) {
             Some(Message::View(view, advice)) => self.follow(net, &view, advice),
-            Some(Message::Advice(serial, advice)) => self.heed(serial, advice),
+            Some(Message::Advice(serial, advice)) => self.heed(serial, advice, net.now()),
             Some(Message::Refused(reason)) => self.refusal = Some((reason, Duration::ZERO)),
             Some(Message::Deferred(reason)) => {
                 self.refusal = None;
@@ -175,6 +194,7 @@ impl Actor for Member {
     fn act(&mut self, net: &mut dyn Network) -> Time {
         self.resting.take_if(|_| net.now() >= self.evictions.until());
         self.note_trouble(net.now());
+        let probe_at = self.probe(net.now());
         let Report { finished, paused, broken, requests } = self.engine.report();
         let report = MemberReport {
             applicant: self.applicant.clone(),
@@ -185,16 +205,21 @@ impl Actor for Member {
             finished,
             paused,
             broken,
+            probed: self.probes.findings(),
             leaving: self.leaving.load(Ordering::Acquire),
             resting: self.resting.clone(),
             requests,
             stall: self.engine.longest_stall(),
         };
-        let mut wake = self.uplink.report(net, Message::Member(report));
+        let mut wake = self.uplink.report(net, Message::Member(report)).min(probe_at);
         if self.resting.is_some() {
             wake = wake.min(self.evictions.until());
         }
         if self.refusal.is_some() { wake.min(net.now() + REFUSAL_PATIENCE / 4) } else { wake }
+    }
+
+    fn arm(&mut self, sources: &mut Vec<Readiness>) -> bool {
+        self.probes.arm(sources)
     }
 
     fn is_finished(&self) -> bool {

@@ -54,6 +54,12 @@ impl Geometry {
     /// The size of a log's header.
     pub const HEADER_BYTES: u64 = 832;
 
+    /// How much a probe reads from the start of a region. Where it can, that is more than one packet holds,
+    /// since some paths drop only the large ones.
+    pub fn probe_bytes(&self) -> usize {
+        self.log_bytes.min(16 << 10) as usize
+    }
+
     /// The geometry for a cluster whose smallest node has `region_bytes`.
     pub fn for_region(region_bytes: u64) -> Geometry {
         let share = |divisor: u64, least, most| {

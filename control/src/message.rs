@@ -17,6 +17,7 @@ use crate::{
 
 /// A control message.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[expect(clippy::large_enum_variant, reason = "most messages are members' reports")]
 pub enum Message {
     /// Any monitor to a peer, first of all, and again when the monitors change.
     Welcome {
@@ -79,6 +80,9 @@ pub struct MemberReport {
     pub paused: Option<Barrier>,
     /// Nodes to which one of its links has failed.
     pub broken: Vec<NodeId>,
+    /// What its probes have found of the nodes that the leader doubts. Those that it has yet to find out
+    /// about are left out.
+    pub probed: Vec<(NodeId, Reach)>,
     /// It wants to be recovered and forgotten.
     pub leaving: bool,
     /// Set while it waits before it asks to join again: why.
@@ -87,6 +91,22 @@ pub struct MemberReport {
     pub requests: Requests,
     /// The longest of its waits for a latch, once that has lasted a second.
     pub stall: Option<Stall>,
+}
+
+impl MemberReport {
+    /// Whether its probes get to `node`, if it knows.
+    pub fn reach(&self, node: NodeId) -> Option<Reach> {
+        self.probed.iter().find(|&&(id, _)| id == node).map(|&(_, reach)| reach)
+    }
+}
+
+/// How a member's probes of a memory node fare.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Reach {
+    /// A READ has lately succeeded.
+    Reached,
+    /// The last has failed, or none has succeeded for the failure detector's time-out.
+    Missed,
 }
 
 /// A long wait for another transaction's latch.
@@ -122,6 +142,8 @@ pub struct Requests {
     /// That the barrier which ends this epoch take these partitions away. They are empty, and
     /// nothing can be allocated in them until then. The list is empty if it has looked in vain.
     pub give_back: Option<(Epoch, Vec<PartitionId>)>,
+    /// That other members keep out of these partitions, which it is emptying.
+    pub evacuating: Vec<PartitionId>,
     /// That it be counted towards a compaction: by how many the commits under its present id have
     /// changed the number of sparse slabs.
     pub sparse_slabs: i64,
@@ -138,9 +160,14 @@ pub struct Advice {
     pub full: bool,
     /// How many partitions would have to be given back for the others to have their replicas.
     pub surplus_partitions: u32,
+    /// Partitions that are being emptied for that. Only a transaction that finds no other room allocates there.
+    pub evacuating: Vec<PartitionId>,
+    /// Memory nodes that the leader is unsure of. Members probe them, and report what they find.
+    pub doubted: Vec<NodeId>,
     /// Set while the rebuilder is to compact: a name for this compaction.
     pub compaction: Option<u64>,
-    /// Set while the last replica of some data or log does not answer: what is missing.
+    /// Set while the last replica of some data or log does not answer: what is missing. A member is told
+    /// only once its own probes have failed too.
     pub outage: Option<String>,
 }
 
@@ -264,9 +291,10 @@ pub struct Witness {
     pub address: String,
     /// The operating system's id for its process.
     pub pid: u32,
-    /// The processes and nodes that it does not suspect, ascending. `None` while it has not listened
-    /// for long enough to suspect those that it has never heard from.
-    pub hears: Option<Vec<Token>>,
+    /// The processes and nodes that it has heard from and does not suspect, ascending.
+    pub hears: Vec<Token>,
+    /// Whether it has listened for long enough to suspect those that it has never heard from.
+    pub is_settled: bool,
     /// Those that it has heard from and now suspects.
     pub misses: Vec<Token>,
 }

@@ -1,5 +1,6 @@
 //! What the view says of snapshots, and what members ask of them.
 
+use pandora_marks::planted;
 use serde::{Deserialize, Serialize};
 
 use crate::{Epoch, ProcessId};
@@ -25,6 +26,9 @@ pub struct OpenSnapshot {
 impl Snapshots {
     /// The epoch of the oldest that is open.
     pub fn oldest(&self) -> Option<Epoch> {
+        if planted!("image-freed-too-early") {
+            return self.newest();
+        }
         Some(self.open.first()?.epoch)
     }
 

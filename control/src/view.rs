@@ -223,6 +223,16 @@ impl fmt::Display for Node {
 }
 
 impl Role {
+    /// What such a member is called.
+    pub fn noun(self) -> &'static str {
+        match self {
+            Role::Client => "compute node",
+            Role::Tool | Role::Inspector => "command",
+            Role::Rebuilder => "rebuilder",
+            Role::Archive => "archive",
+        }
+    }
+
     /// Whether such a member can change what the tables hold.
     pub fn is_writer(self) -> bool {
         matches!(self, Role::Client | Role::Tool)

@@ -4,6 +4,10 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use pandora_control::{Member, MemberReport, Node, NodeReport, Peer, Time, Token, Witness};
+use pandora_marks::{mark, planted};
+
+use crate::Settings;
+use crate::doubt::Doubt;
 
 /// The time that running processes need to find a monitor that has just started.
 const REDIAL_ALLOWANCE: Duration = Duration::from_millis(150);
@@ -22,6 +26,9 @@ pub(crate) struct Detector {
     members: BTreeMap<Token, Contact<MemberReport>>,
     nodes: BTreeMap<Token, Contact<NodeReport>>,
     witnesses: BTreeMap<String, Contact<Witness>>,
+    /// The processes and nodes that have lately closed a connection which worked, and when.
+    hung_up: BTreeMap<Token, Time>,
+    doubt: Doubt,
     /// The monitors that stand for election, other than this one.
     pub(crate) others: Vec<String>,
     suspect_after: Duration,
@@ -63,14 +70,17 @@ fn connected<R>(contacts: &BTreeMap<Token, Contact<R>>) -> impl Iterator<Item = 
 }
 
 impl Detector {
-    pub(crate) fn new(suspect_after: Duration, is_patient: bool) -> Detector {
+    pub(crate) fn new(settings: &Settings) -> Detector {
+        let Settings { suspect_after, reconnect_within, is_self_contained, .. } = *settings;
         Detector {
             members: BTreeMap::new(),
             nodes: BTreeMap::new(),
             witnesses: BTreeMap::new(),
+            hung_up: BTreeMap::new(),
+            doubt: Doubt::new(suspect_after, reconnect_within),
             others: Vec::new(),
             suspect_after,
-            is_patient,
+            is_patient: is_self_contained,
             now: Time(0),
             settled_at: Time(0),
             lenient_until: Time(0),
@@ -78,10 +88,12 @@ impl Detector {
     }
 
     pub(crate) fn hear_member(&mut self, peer: Peer, report: MemberReport, now: Time) {
+        self.hung_up.remove(&report.applicant.token);
         hear(&mut self.members, report.applicant.token, peer, report, now);
     }
 
     pub(crate) fn hear_node(&mut self, peer: Peer, report: NodeReport, now: Time) {
+        self.hung_up.remove(&report.offer.token);
         hear(&mut self.nodes, report.offer.token, peer, report, now);
     }
 
@@ -89,7 +101,17 @@ impl Detector {
         hear(&mut self.witnesses, witness.address.clone(), peer, witness, now);
     }
 
+    /// Notes that a connection has ended. If it had fallen silent before, that is only more silence: both
+    /// ends give up on a connection that is cut, and each finds out when the network is mended.
     pub(crate) fn lose(&mut self, peer: Peer) {
+        let members = self.members.iter().map(|(&token, contact)| (token, contact.peer));
+        let nodes = self.nodes.iter().map(|(&token, contact)| (token, contact.peer));
+        if let Some((token, _)) = members.chain(nodes).find(|&(_, its)| its == Some(peer)) {
+            mark!("connection-ends-in-silence" if !self.hears(token));
+            if !self.is_patient && (self.hears(token) || planted!("time-out-counts-as-hang-up")) {
+                self.hung_up.insert(token, self.now);
+            }
+        }
         lose(&mut self.members, peer);
         lose(&mut self.nodes, peer);
         lose(&mut self.witnesses, peer);
@@ -133,11 +155,12 @@ impl Detector {
     }
 
     pub(crate) fn tracked(&self) -> usize {
-        self.members.len() + self.nodes.len()
+        self.members.len() + self.nodes.len() + self.hung_up.len()
     }
 
-    /// Moves time on, forgets those who are gone, and returns the connections to close.
-    pub(crate) fn advance(&mut self, now: Time) -> Vec<Peer> {
+    /// Moves time on, forgets those who are gone, and returns the connections to close. A monitor doubts
+    /// itself if it hears no memory node, and also if it leads and `seems_cut_off`.
+    pub(crate) fn advance(&mut self, now: Time, seems_cut_off: bool) -> Vec<Peer> {
         if self.now == Time(0) {
             self.settled_at = now + self.suspect_after + REDIAL_ALLOWANCE;
         } else if now - self.now > self.suspect_after / 2 {
@@ -147,6 +170,11 @@ impl Detector {
             self.lenient_until = self.lenient_until.max(now + grace);
         }
         self.now = now;
+        let is_deaf = self.nodes.values().all(|contact| !self.is_prompt(contact));
+        self.doubt.note(!self.is_patient && (is_deaf || seems_cut_off), now);
+        let kept_for = if self.trusts_silence() { self.suspect_after } else { HANG_UP_AFTER };
+        self.hung_up.retain(|_, at| now - *at <= kept_for);
+
         let mut stale = Vec::new();
         if self.is_settled() {
             let mut keep = |peer: Option<Peer>, heard: Time| {
@@ -176,6 +204,37 @@ impl Detector {
             && (self.is_patient || self.now - contact.heard <= self.suspect_after)
     }
 
+    fn is_prompt<R>(&self, contact: &Contact<R>) -> bool {
+        contact.peer.is_some() && self.now - contact.heard <= self.suspect_after / 2
+    }
+
+    /// Whether a node has been silent for half the time-out or more. Those that one cut has silenced are
+    /// all quiet before the first is suspected.
+    pub(crate) fn is_quiet(&self, node: &Node) -> bool {
+        let token = node.offer.token;
+        let is_prompt = self.nodes.get(&token).is_some_and(|contact| self.is_prompt(contact));
+        !self.is_patient && !is_prompt && !self.has_hung_up(token)
+    }
+
+    /// Whether `token` has closed its connection, which is no silence, and counts at once.
+    pub(crate) fn has_hung_up(&self, token: Token) -> bool {
+        self.hung_up.contains_key(&token)
+    }
+
+    /// Whether this monitor is sure enough of its own hearing to act on another's silence.
+    pub(crate) fn trusts_silence(&self) -> bool {
+        self.doubt.is_over(self.now)
+    }
+
+    /// Whether another monitor hears more of `nodes` than this one.
+    pub(crate) fn is_outheard<'a>(&self, nodes: impl Iterator<Item = &'a Node>) -> bool {
+        let tokens = Vec::from_iter(nodes.map(|node| node.offer.token));
+        let ours = tokens.iter().filter(|&&token| !self.suspects(token)).count();
+        self.witnesses().any(|witness| {
+            tokens.iter().filter(|token| witness.hears.binary_search(token).is_ok()).count() > ours
+        })
+    }
+
     /// Whether this monitor has heard from `token` lately.
     pub(crate) fn hears(&self, token: Token) -> bool {
         self.members.get(&token).is_some_and(|contact| self.is_fresh(contact))
@@ -199,7 +258,7 @@ impl Detector {
         let (misses, mut hears): (Vec<Token>, Vec<Token>) =
             known.partition(|&&token| self.suspects(token));
         hears.sort_unstable();
-        Witness { address, pid, hears: self.is_settled().then_some(hears), misses }
+        Witness { address, pid, hears, is_settled: self.is_settled(), misses }
     }
 
     /// The other monitors that this one has heard from lately.
@@ -221,7 +280,7 @@ impl Detector {
     pub(crate) fn condemns(&self, token: Token) -> bool {
         let misses = |witness: &&Witness| {
             witness.misses.contains(&token)
-                || witness.hears.as_ref().is_some_and(|h| h.binary_search(&token).is_err())
+                || (witness.is_settled && witness.hears.binary_search(&token).is_err())
         };
         self.suspects(token) && self.is_majority(self.witnesses().filter(misses).count())
     }
@@ -233,22 +292,32 @@ mod tests {
 
     const SECOND: Duration = Duration::from_secs(1);
 
+    fn detector() -> Detector {
+        Detector::new(&Settings { suspect_after: SECOND, ..Settings::new("a") })
+    }
+
     #[test]
     fn a_process_is_condemned_only_when_a_majority_misses_it() {
-        let mut detector = Detector::new(SECOND, false);
+        let mut detector = detector();
         let token = Token(7);
         detector.others = vec!["b".into(), "c".into()];
         let testify = |detector: &mut Detector, seconds: u32, hears: Option<Vec<Token>>| {
             let now = Time(1) + seconds * SECOND;
             detector.hear_witness(
                 Peer(1),
-                Witness { address: "b".into(), pid: 0, hears, misses: Vec::new() },
+                Witness {
+                    address: "b".into(),
+                    pid: 0,
+                    is_settled: hears.is_some(),
+                    hears: hears.unwrap_or_default(),
+                    misses: Vec::new(),
+                },
                 now,
             );
-            detector.advance(now);
+            detector.advance(now, false);
             let condemned = detector.condemns(token);
             // A gap of a whole second would count as a stall.
-            detector.advance(now + SECOND / 2);
+            detector.advance(now + SECOND / 2, false);
             condemned
         };
         assert!(!testify(&mut detector, 0, Some(vec![])), "this monitor has only just started");
@@ -262,16 +331,16 @@ mod tests {
 
     #[test]
     fn a_stall_of_the_whole_host_condemns_nobody() {
-        let mut detector = Detector::new(SECOND, false);
+        let mut detector = detector();
         let token = Token(7);
         let mut condemns_at = |millis: u64| {
-            detector.advance(Time(1) + Duration::from_millis(millis));
+            detector.advance(Time(1) + Duration::from_millis(millis), false);
             detector.condemns(token)
         };
         assert!((0..10).any(|beat| condemns_at(beat * 250)));
         assert!(!condemns_at(2150), "it has had no time to speak since the stall");
         assert!((9..16).any(|beat| condemns_at(beat * 250)));
-        detector.advance(Time(1) + 60 * SECOND);
+        detector.advance(Time(1) + 60 * SECOND, false);
         assert_eq!(
             detector.waited(Time(1)),
             Duration::ZERO,

@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod detector;
+mod doubt;
 mod inquiry;
 mod leader;
 mod monitor;

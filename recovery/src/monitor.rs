@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use pandora_control::io::HOST_TIMEOUT;
 use pandora_control::{Actor, Dialer, Event, Geometry, Message, Network, Peer, Time, Uplink};
 use pandora_rdma::Readiness;
 
@@ -28,6 +29,8 @@ pub struct Settings {
     pub suspect_after: Duration,
     /// The least time for which a memory node must leave verbs or orders unanswered to count as failed.
     pub link_patience: Duration,
+    /// The longest that a connection takes to come back, once a network that was cut is mended.
+    pub reconnect_within: Duration,
     /// For how long deletes must have stopped before the slabs that they left sparse are compacted.
     pub compact_after: Duration,
     /// Slows each recovery down, for experiments.
@@ -56,6 +59,7 @@ impl Settings {
             replicas: 2,
             suspect_after: Duration::from_millis(500),
             link_patience: Duration::from_millis(500),
+            reconnect_within: HOST_TIMEOUT,
             compact_after: Duration::from_secs(1),
             replay_delay: Duration::ZERO,
             geometry: None,
@@ -148,7 +152,7 @@ impl Monitor {
         signals: Arc<Signals>,
     ) -> Monitor {
         Monitor {
-            detector: Detector::new(settings.suspect_after, settings.is_self_contained),
+            detector: Detector::new(&settings),
             uplink: Uplink::new(&[]),
             guests: BTreeSet::new(),
             askers: BTreeSet::new(),
@@ -324,7 +328,8 @@ impl Actor for Monitor {
     }
 
     fn act(&mut self, net: &mut dyn Network) -> Time {
-        for peer in self.detector.advance(net.now()) {
+        let seems_cut_off = self.office.leader().is_some_and(Leader::seems_cut_off);
+        for peer in self.detector.advance(net.now(), seems_cut_off) {
             net.close(peer);
             self.part_from(peer);
         }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use pandora_control::{Geometry, HOW_TO_UPGRADE, Message, Peer, Status, Time, View};
+use pandora_marks::mark;
 
 use crate::leader::{Context, Leader, standstill};
 use crate::salvage::{Salvage, Salvager};
@@ -57,6 +58,7 @@ impl Office {
                 }
             }
             Office::Leading(leader) if leader.is_superseded(cx) => {
+                mark!("leader-superseded-by-salvage");
                 let why = "another monitor has salvaged this cluster, so this one's state is out of \
                     date. If that monitor is gone too, salvage again, with an empty state";
                 return Err(why.into());

@@ -15,6 +15,7 @@ use std::time::Duration;
 use pandora_control::{
     Kept, Message, Node, NodeReport, NodeState, Partition, Peer, Term, Time, Token, View, ViewId,
 };
+use pandora_marks::{mark, planted};
 
 use crate::leader::{Context, Loss, loss};
 use crate::store::format;
@@ -109,6 +110,9 @@ impl Salvager {
         // Members may have seen a recovery end that this view has not, and be taking its latches.
         // Only behind a barrier is it safe to replay that log again.
         view.closing = true;
+        if planted!("salvage-without-replay") {
+            view.members.clear();
+        }
         view.soft_barrier = None;
         view.next_process.0 += PROCESS_LEAP;
         view.evict_below = view.next_process;
@@ -161,7 +165,11 @@ impl Salvager {
     fn newest(&self, cx: &Context<'_>) -> Result<&View, String> {
         let views = self.answers.values().filter_map(|answer| answer.view.as_ref());
         let formed = views.filter(|view| view.geometry.is_some());
-        let newest = formed.clone().max_by_key(|view| (view.term, view.serial));
+        let mut newest = formed.clone().max_by_key(|view| (view.term, view.serial));
+        mark!("salvage-finds-older-copy" if formed.clone().any(|view| Some(view) != newest));
+        if planted!("salvage-of-oldest-copy") {
+            newest = formed.clone().min_by_key(|view| view.serial);
+        }
         let Some(newest) = newest else {
             return Err(match self.answers.len() {
                 0 => format!(

@@ -47,6 +47,11 @@ impl Cluster {
         cluster
     }
 
+    /// For the nodes that are added from now on.
+    pub fn set_node_memory(&mut self, size: &str) {
+        self.node_args = self.node_args.replace("32MiB", size);
+    }
+
     pub fn add_node(&mut self) {
         self.add_node_with("");
     }

@@ -79,6 +79,15 @@ impl Host {
         self.sh(&format!("nft add rule ip cut input ip saddr {} drop", sender.ip));
     }
 
+    /// Acts as a firewall that drops the packets of a connection once that has been idle for so long.
+    pub fn forget_connections_after(&self, seconds: u32) {
+        self.sh(&format!(
+            "nft add rule ip cut input ct state invalid drop
+             echo 0 >/proc/sys/net/netfilter/nf_conntrack_tcp_loose
+             echo {seconds} >/proc/sys/net/netfilter/nf_conntrack_tcp_timeout_established"
+        ));
+    }
+
     pub fn heal(&self) {
         self.sh("nft flush chain ip cut input");
     }

@@ -42,7 +42,6 @@ mod check;
 mod copy;
 mod freeze;
 mod rebuild;
-mod sync;
 mod usage;
 
 #[cfg(test)]

@@ -17,6 +17,7 @@
 use std::fmt;
 
 use pandora_control::Epoch;
+use pandora_marks::planted;
 use pandora_rdma::{ProcessId, WORD};
 
 use crate::Address;
@@ -229,7 +230,7 @@ pub(crate) fn payload(object: &[u8]) -> Option<&[u8]> {
     let len = usize::from(u16::from_le_bytes(field(object, 24)));
     let covered = object.get(24..HEADER_BYTES + len)?;
     let is_blank = || version | checksum | word(object, 24) | word(object, 32) == 0;
-    let whole = checksum == hash(covered, version) || is_blank();
+    let whole = checksum == hash(covered, version) || is_blank() || planted!("no-checksum");
     whole.then(|| &covered[HEADER_BYTES - 24..])
 }
 

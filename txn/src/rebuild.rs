@@ -1,17 +1,21 @@
 //! The rebuilder's work, which is above all to fill new replicas. They already take every apply, so
 //! copying each object once, under its primary's latch, makes them whole.
 
+use std::future::poll_fn;
 use std::ops::Range;
+use std::pin::pin;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
-use pandora_control::{Advice, Epoch, PartitionId};
+use pandora_control::{Epoch, PartitionId, View};
+use pandora_marks::{mark, planted};
 
 use crate::address::Class;
-use crate::alloc::{Slab, free_images, give_back, horizon};
+use crate::alloc::{Slab, free_images, give_back, horizon, unpin};
 use crate::compact::{Moved, compact_gently, evacuate};
 use crate::coordinator::{BRIEFLY, Backoff, Bids, Coordinator, Outcome, damaged};
-use crate::engine::{Membership, Session};
+use crate::engine::{LaneState, Membership, Session};
 use crate::layout::SlabId;
 use crate::object::{self, IMAGE_OFFSET, Version};
 use crate::tx::transact;
@@ -43,20 +47,19 @@ struct Filling {
     since: Epoch,
 }
 
-/// Does the next thing that the leader wants: fills a replica, gives back partitions to make room for
-/// one, or else compacts. It first frees what snapshots have left. Adds what it moves to `moved`. Fails if
-/// nothing turns up within the time-out.
+/// Does the next thing that the leader wants. Lost replicas come first: it fills one, or gives back partitions
+/// to make room for one. Otherwise it frees what snapshots have left, and compacts. Adds what it moves to
+/// `moved`. Fails if nothing turns up within the time-out.
 pub async fn rebuild(engine: &Arc<Engine>, moved: &mut Moved) -> Result<()> {
     let requests = engine.report().requests;
-    let job = |session: &Session, membership: &Membership| {
-        let mut filling = membership.view.filling();
-        if let Some((partition, since)) = filling.find(|it| !requests.filled.contains(it)) {
+    let job = |session: &Session, Membership { view, advice, .. }: &Membership| {
+        if let Some((partition, since)) = view.filling().find(|it| !requests.filled.contains(it)) {
             return Some(Job::Fill(Filling { partition, since }, session.layout.slabs(partition)));
         }
-        match membership.advice {
-            Advice { surplus_partitions: wanted @ 1.., .. } => Some(Job::GiveBack(wanted as usize)),
-            Advice { compaction, .. } if compaction == requests.compacted => None,
-            Advice { compaction, .. } => compaction.map(Job::Compact),
+        let order = advice.compaction.filter(|_| advice.compaction != requests.compacted);
+        match advice.surplus_partitions {
+            0 => order.map(Job::Compact),
+            wanted => Some(Job::GiveBack(wanted as usize)),
         }
     };
     let next = |session: &Session, membership: &Membership| {
@@ -66,18 +69,50 @@ pub async fn rebuild(engine: &Arc<Engine>, moved: &mut Moved) -> Result<()> {
         let job = job(session, membership);
         (horizon.is_some() || job.is_some()).then_some((horizon, job))
     };
-    // It does one of each, so that a stream of snapshots and a long rebuild do not starve each other.
     let (horizon, job) = engine.wait_until("a replica to fill", next).await?;
-    let freed = match horizon {
+    let free_leftovers = async || match horizon {
         Some(horizon) => free(engine, horizon).await,
         None => Ok(()),
     };
+    let is_filling = |view: &View| view.filling().any(|it| !requests.filled.contains(&it));
     match job {
         Some(Job::Fill(filling, slabs)) => fill(engine, filling, slabs).await,
-        Some(Job::GiveBack(wanted)) => make_room(engine, wanted, moved).await,
-        Some(Job::Compact(order)) => compact(engine, order, moved).await,
-        None => freed,
+        Some(Job::GiveBack(wanted)) => {
+            // What that frees is room too, but others may leave it faster than it can be freed.
+            let _ = unless(engine, |it| is_filling(&it.view), free_leftovers()).await;
+            unless(engine, |it| is_filling(&it.view), make_room(engine, wanted, moved)).await
+        }
+        job => {
+            // It does one of each, so that a stream of snapshots does not starve a compaction.
+            let chores = async {
+                let freed = free_leftovers().await;
+                let Some(Job::Compact(order)) = job else { return freed };
+                compact(engine, order, moved).await
+            };
+            let is_short =
+                |it: &Membership| is_filling(&it.view) || it.advice.surplus_partitions > 0;
+            unless(engine, is_short, chores).await
+        }
     }
+}
+
+/// Does `work`, but drops it as soon as there `is_more_urgent` work.
+async fn unless(
+    engine: &Engine,
+    is_more_urgent: impl Fn(&Membership) -> bool,
+    work: impl Future<Output = Result<()>>,
+) -> Result<()> {
+    let mut work = pin!(work);
+    poll_fn(|cx| {
+        let is_due =
+            |state: &mut LaneState| state.open_epoch().is_some_and(|it| is_more_urgent(it.1));
+        if engine.lane()?.with(is_due) {
+            mark!("rebuilder-drops-chore");
+            return Poll::Ready(Ok(()));
+        }
+        work.as_mut().poll(cx)
+    })
+    .await
 }
 
 /// Frees the saved images and the dropped tables that no snapshot needs, and tells the leader.
@@ -115,10 +150,12 @@ async fn make_room(engine: &Arc<Engine>, wanted: usize, moved: &mut Moved) -> Re
     let began = host.now();
     catalog::sweep(engine).await?;
     // This comes first, because a drain gives up once a search has found nothing.
-    evacuate(engine, wanted, moved).await?;
+    let emptied = evacuate(engine, wanted, moved).await?;
+    unpin(engine, &emptied).await?;
     if give_back(engine).await? {
         return Ok(());
     }
+    engine.request(|requests| requests.evacuating.clear());
     let rest = (REST_FACTOR * (host.now() - began)).clamp(LEAST_REST, LONGEST_REST);
     let rested_at = host.now() + rest;
     let is_wanted =
@@ -134,7 +171,8 @@ async fn fill(engine: &Arc<Engine>, filling: Filling, slabs: Range<u64>) -> Resu
     let slabs: Vec<SlabId> = slabs.map(SlabId).collect();
     for (index, slabs) in slabs.chunks(SLABS_AT_ONCE).enumerate() {
         let with_root = filling.partition == PartitionId(0) && index == 0;
-        transact!(engine, |tx| match Copier::new(tx.coordinator(), filling) {
+        let mut done = Done::default();
+        transact!(engine, |tx| match Copier::new(tx.coordinator(), filling, &mut done) {
             Some(mut copier) => copier.copy_slabs(slabs, with_root).await,
             // The replica has been dropped, and perhaps its whole partition.
             None => Ok(()),
@@ -146,20 +184,35 @@ async fn fill(engine: &Arc<Engine>, filling: Filling, slabs: Range<u64>) -> Resu
     Ok(())
 }
 
+/// What earlier attempts at some slabs have copied. Each barrier ends an attempt, and the next goes on from
+/// here. A slab that has changed its class meanwhile has been zeroed and written on every replica.
+#[derive(Default)]
+struct Done {
+    /// The position below which all slots have been.
+    slots_below: u64,
+    /// The descriptors of the slabs of saved images that have been.
+    images: Vec<Address>,
+}
+
 /// Copies objects from their primary to the replicas that are filling.
 struct Copier<'a> {
     coordinator: &'a mut Coordinator,
     /// Which of the partition's replicas those are.
     targets: Vec<usize>,
+    done: &'a mut Done,
 }
 
 impl<'a> Copier<'a> {
-    fn new(coordinator: &'a mut Coordinator, filling: Filling) -> Option<Copier<'a>> {
+    fn new(
+        coordinator: &'a mut Coordinator,
+        filling: Filling,
+        done: &'a mut Done,
+    ) -> Option<Copier<'a>> {
         let partition = &coordinator.session().view.partitions[filling.partition.0 as usize];
         let is_target = |&at: &usize| partition.replicas[at].filling_since == Some(filling.since);
         let targets: Vec<usize> = (0..partition.replicas.len()).filter(is_target).collect();
         assert!(!targets.contains(&0), "a primary is whole");
-        (!targets.is_empty()).then_some(Copier { coordinator, targets })
+        (!targets.is_empty()).then_some(Copier { coordinator, targets, done })
     }
 
     async fn copy_slabs(&mut self, slabs: &[SlabId], with_root: bool) -> Result<()> {
@@ -178,8 +231,12 @@ impl<'a> Copier<'a> {
             }
         };
         self.copy(&descriptors, note_slots).await?;
+        mark!("copy-resumed" if self.done.slots_below > 0);
+        slots.retain(|slot| slot.position() >= self.done.slots_below);
+        slots.sort_unstable_by_key(|slot| slot.position());
         for slots in slots.chunks(OBJECTS_AT_ONCE) {
             self.copy(slots, |_, _| ()).await?;
+            self.done.slots_below = slots[slots.len() - 1].position() + 1;
         }
         Ok(())
     }
@@ -215,6 +272,10 @@ impl<'a> Copier<'a> {
             };
             bids.round(self.coordinator, take_image).await?;
             self.copy_saved_images(&saved).await?;
+            if planted!("copy-without-latch") {
+                won.drain(..).for_each(|address| self.coordinator.release(address));
+                self.coordinator.flush_releases().await?;
+            }
             self.write(&images).await?;
             won.into_iter().for_each(|address| self.coordinator.release(address));
             self.coordinator.flush_releases().await?;
@@ -236,6 +297,9 @@ impl<'a> Copier<'a> {
     async fn copy_saved_images(&mut self, descriptors: &[(Address, u64)]) -> Result<()> {
         let session = self.coordinator.session().clone();
         for &(descriptor, claimed) in descriptors {
+            if self.done.images.contains(&descriptor) {
+                continue;
+            }
             let slab = session.layout.described_by(descriptor);
             let start = Address::new(session.layout.extent(slab).start, Class(0));
             let read = self.coordinator.read_bytes(start, claimed as usize);
@@ -246,6 +310,7 @@ impl<'a> Copier<'a> {
                 self.coordinator.next_batch().write(place.link, place.offset, &bytes);
             }
             self.coordinator.round().await?;
+            self.done.images.push(descriptor);
         }
         Ok(())
     }

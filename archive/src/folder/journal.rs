@@ -9,6 +9,8 @@
 
 use std::mem;
 
+use pandora_marks::mark;
+
 use super::Position;
 use super::cut::Cut;
 use super::files::{File, Files};
@@ -157,7 +159,11 @@ impl Journal {
     pub fn trim_finished(files: &Files, extent: &Extent) -> Result<(), Error> {
         let needed = extent.min_file_bytes();
         let file = extent.label.open(files, needed)?;
-        if file.length()? > needed { file.set_length(needed) } else { Ok(()) }
+        if file.length()? <= needed {
+            return Ok(());
+        }
+        mark!("finished-journal-trimmed-late");
+        file.set_length(needed)
     }
 
     fn trim(&self) -> Result<(), Error> {

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use pandora_control::{Attachment, Member, NodeId, View};
+use pandora_marks::planted;
 use pandora_rdma::{Batch, LinkSet, Span, WORD};
 use pandora_txn::log::{Entry, Receipt, Ring};
 
@@ -160,7 +161,7 @@ impl Log {
         let (index, entry) = replicas.iter().enumerate().find_map(parse)?;
         let is_on_all =
             index == 0 && replicas[1..].iter().all(|other| other[at..].starts_with(entry.bytes));
-        Some((entry, is_on_all))
+        Some((entry, is_on_all || planted!("found-on-any-replica")))
     }
 
     /// Adds the WRITE of its receipt, unless that has nothing new to say but the stamp. That alone is

@@ -4,8 +4,9 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
 
-use pandora::{AsyncTx, Cost, Db, Error, Options, Result, Table};
+use pandora::{AsyncTx, Cost, Db, Error, Options, Result, Table, Tx};
 use pandora_control::Transport;
+use pandora_marks::assert_reached;
 
 use crate::harness::{TRANSPORTS, check, eventually, fill, join, ordinary, rows, tiny};
 
@@ -121,6 +122,7 @@ fn a_slow_transaction_gets_priority_before_its_time_runs_out() {
         tx.put(&table, &1, &1)
     });
     assert_eq!(slow, Ok(()));
+    assert_reached(&pandora_marks::take(), "priority-taken");
 }
 
 /// Each transaction moves a token between keys, which come and go, and scans see every token once.
@@ -165,13 +167,18 @@ impl Drop for Stop<'_> {
     }
 }
 
-fn read_beside_writers(transport: Transport, read: fn(&Db, &Table<u32, i64>, u32) -> Vec<i64>) {
+/// Runs `read` twice: by itself, when it gets through on a snapshot, and with a write, when that takes priority.
+fn read_beside_writers(
+    transport: Transport,
+    read: impl Fn(&mut Tx, &Table<u32, i64>, u32) -> Result<Vec<i64>>,
+) {
     const KEYS: u32 = 100_000;
     let cluster = ordinary(transport);
     let reader = join(&cluster);
     let writer = join(&cluster);
     let table = writer.table("accounts").unwrap();
     fill(&writer, &table, 0..KEYS, &0).unwrap();
+    let notes: Counters = reader.table("notes").unwrap();
     let stop = AtomicBool::new(false);
     let commits = AtomicU64::new(0);
     let transfer = async |seed| {
@@ -191,8 +198,21 @@ fn read_beside_writers(transport: Transport, read: fn(&Db, &Table<u32, i64>, u32
         let _stop = Stop(&stop);
         scope.spawn(|| writer.run_all((0..4).map(transfer)));
         eventually("the writers run", || (commits.load(Relaxed) > 100).then_some(()));
-        let balances = read(&reader, &table, KEYS);
-        assert_eq!((balances.len(), balances.iter().sum()), (KEYS as usize, 0));
+        for (writes, mark) in [(false, "retry-on-snapshot"), (true, "priority-taken")] {
+            let body = |tx: &mut Tx| {
+                if writes {
+                    tx.put(&notes, &0, &0)?;
+                }
+                read(tx, &table, KEYS)
+            };
+            // The writers may happen to leave one read alone.
+            eventually(mark, || {
+                let balances = reader.transact(body).unwrap();
+                assert_eq!((balances.len(), balances.iter().sum()), (KEYS as usize, 0));
+                (pandora_marks::take().contains_key(mark) || !pandora_marks::ARE_COUNTED)
+                    .then_some(())
+            });
+        }
         let so_far = commits.load(Relaxed);
         eventually("the writers go on", || (commits.load(Relaxed) > so_far + 100).then_some(()));
     });
@@ -200,16 +220,16 @@ fn read_beside_writers(transport: Transport, read: fn(&Db, &Table<u32, i64>, u32
 
 #[test]
 fn a_read_of_100_000_keys_finishes_beside_steady_writers() {
-    read_beside_writers(Transport::Tcp, |db, table, keys| {
-        let reads = || (0..keys).map(|key| table.key(&key)).collect::<Vec<_>>();
-        db.transact(|tx| tx.get_many(reads())).unwrap().into_iter().flatten().collect()
+    read_beside_writers(Transport::Tcp, |tx, table, keys| {
+        let reads = Vec::from_iter((0..keys).map(|key| table.key(&key)));
+        Ok(tx.get_many(reads)?.into_iter().flatten().collect())
     });
 }
 
 #[test]
 fn a_scan_of_100_000_keys_finishes_beside_steady_writers() {
-    read_beside_writers(Transport::Shm, |db, table, _| {
-        rows(db, table).into_iter().map(|row| row.1).collect()
+    read_beside_writers(Transport::Shm, |tx, table, _| {
+        tx.range(table, ..).map(|row| Ok(row?.1)).collect()
     });
 }
 

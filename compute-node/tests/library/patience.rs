@@ -123,6 +123,7 @@ impl Actor for Script {
             finished: passed,
             paused: passed,
             broken: Vec::new(),
+            probed: Vec::new(),
             leaving: false,
             resting: None,
             requests: Requests { archive: Some(archive.into()), end_epoch, ..Requests::default() },

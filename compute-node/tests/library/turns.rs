@@ -11,7 +11,8 @@ use crate::bystanders::Counters;
 use crate::harness::{TRANSPORTS, eventually, fill, join, rows, tiny};
 
 /// Runs `rival` beside one client for each of the first `keys`, which adds one to it for ever and
-/// works for `hold` under its latch. Returns how often the busiest of them committed meanwhile.
+/// works for `hold` under its latch. Returns how often the busiest of them committed meanwhile. One of them
+/// must have given the rival a turn.
 fn beside_loopers(
     transport: Transport,
     keys: u32,
@@ -35,14 +36,18 @@ fn beside_loopers(
             looper.transact(add).unwrap();
             commits[key as usize].fetch_add(1, Relaxed);
         }
+        pandora_marks::take()
     };
     let (result, meanwhile) = thread::scope(|scope| {
-        (0..keys).for_each(|key| drop(scope.spawn(move || run(key))));
+        let loopers = Vec::from_iter((0..keys).map(|key| scope.spawn(move || run(key))));
         eventually("they loop", || commits.iter().all(|n| n.load(Relaxed) > 1).then_some(()));
         commits.iter().for_each(|count| count.store(0, Relaxed));
         let result = rival(&db, &table);
         stop.store(true, Relaxed);
-        (result, commits.iter().map(|count| count.load(Relaxed)).max().unwrap())
+        let meanwhile = commits.iter().map(|count| count.load(Relaxed)).max().unwrap();
+        let marks = loopers.into_iter().flat_map(|looper| looper.join().unwrap()).collect();
+        pandora_marks::assert_reached(&marks, "turn-given");
+        (result, meanwhile)
     });
     result.unwrap();
     assert!(rows(&db, &table)[0].1 > 1);
@@ -72,7 +77,11 @@ fn a_client_that_loops_on_a_key_gives_a_rival_its_turn() {
 fn a_scan_gets_past_several_clients_that_loop_on_its_keys() {
     for transport in TRANSPORTS {
         let scan = |db: &Db, table: &Counters| {
-            db.transact(|tx| tx.range(table, ..).try_for_each(|row| row.map(drop)))
+            db.transact(|tx| {
+                // This keeps it from running on a snapshot, which needs no turn.
+                tx.put(table, &100, &0)?;
+                tx.range(table, ..).try_for_each(|row| row.map(drop))
+            })
         };
         let meanwhile = beside_loopers(transport, 3, Duration::from_millis(20), scan);
         assert!(meanwhile <= 60, "{meanwhile} commits on {transport:?}");

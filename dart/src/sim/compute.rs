@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use pandora::Db;
 use pandora::internal::{Member, simulated};
-use pandora_control::{Applicant, Event, Role as MemberRole, Time, Token};
+use pandora_control::{Actor, Applicant, Event, Role as MemberRole, Time, Token};
 use pandora_rdma::Readiness;
 use pandora_txn::object::Version;
 use pandora_txn::{Chimes, Engine, Host, Lane, Moved, Settings, SyncCommits};
@@ -110,6 +110,8 @@ pub(super) struct Compute {
     lanes: Vec<Arc<Lane>>,
     attended: bool,
     member: Member,
+    /// What the member sleeps on beside its connections, and until when.
+    member_sources: Vec<Readiness>,
     member_due: Time,
     /// What the driver sleeps on, and until when.
     driver_sources: Vec<Readiness>,
@@ -154,8 +156,11 @@ impl Compute {
             self.leave();
         }
         let (now, host, mut finished) = (world.now(), &*self.host, false);
-        if host.member_alerted.swap(false, Relaxed) || !inbox.is_empty() || now >= self.member_due {
+        let has_news = !inbox.is_empty() || !self.member_sources.is_empty();
+        if host.member_alerted.swap(false, Relaxed) || has_news || now >= self.member_due {
             (self.member_due, finished) = world.run_actor(&mut self.member, inbox);
+            self.member_sources.clear();
+            self.member.arm(&mut self.member_sources);
         }
         let executor_lanes = if self.attended { &self.lanes[..] } else { &[] };
         for lane in executor_lanes {
@@ -293,6 +298,7 @@ impl World {
                 applicant,
                 Arc::clone(&leaving),
             ),
+            member_sources: Vec::new(),
             member_due: Time(0),
             driver_sources: Vec::new(),
             driver_due: Time(0),

@@ -18,6 +18,9 @@ pub enum FaultSet {
     Operator,
     /// Those of `All`, in a cluster with archives that fail too, and the loss of every node.
     Durability,
+    /// Those of `All` or `Durability`, and cuts between any sets of processes, after which connections take
+    /// time to come back. In some runs there is only one cut, and what it may cost is checked.
+    Partitions,
 }
 
 /// What a memory node's verbs do when the node does not run.
@@ -60,6 +63,9 @@ pub(super) struct Config {
     pub(super) suspect_after: Duration,
     pub(super) link_patience: Duration,
     pub(super) timeout: Duration,
+    /// If set, connections behave as TCP's do: one that is cut stalls both ways, ends after so long, and
+    /// otherwise comes back only with a retransmission.
+    pub(super) host_timeout: Option<Duration>,
     /// The usual time for a verb or a message to arrive.
     pub(super) latency: Duration,
     /// The chance that one takes far longer.
@@ -107,6 +113,7 @@ impl Config {
             suspect_after: Duration::from_millis(50),
             link_patience: Duration::from_millis(200),
             timeout: Duration::from_secs(2),
+            host_timeout: None,
             latency: Duration::from_micros(20),
             straggling: 0.0,
             tearing: 0.0,
@@ -163,6 +170,7 @@ impl Config {
             suspect_after: Duration::from_millis(rng.u64(15..=40)),
             link_patience: Duration::from_millis(one_of(rng, &[20, 150])),
             timeout: Duration::from_millis(one_of(rng, &[60, 2000, 2000])),
+            host_timeout: None,
             latency: Duration::from_micros(one_of(rng, &[40, 100, 200])),
             straggling: one_of(rng, &[0.0, 0.005, 0.03]),
             tearing: one_of(rng, &[0.0, 0.3, 0.7]),
@@ -171,6 +179,16 @@ impl Config {
             mix,
             archives: if is_durable { one_of(rng, &[1, 1, 2]) } else { 0 },
         }
+    }
+
+    /// The same with connections that behave as TCP's do.
+    pub(super) fn with_tcp(self) -> Config {
+        Config { host_timeout: Some(4 * self.suspect_after), ..self }
+    }
+
+    /// The longest that a connection takes to come back. After a time-out it has to be dialled again.
+    pub(super) fn reconnect_within(&self) -> Duration {
+        2 * self.host_timeout.unwrap_or(self.suspect_after)
     }
 
     pub(super) fn region_bytes(&self) -> u64 {

@@ -13,6 +13,10 @@ pub(super) struct Connection {
     hosts: [Pid; 2],
     /// What is on its way to each end. `None` is the end of the stream.
     queues: [VecDeque<Option<Message>>; 2],
+    /// Since when something has not been acknowledged.
+    stalled_since: Option<Time>,
+    /// When each end's messages come again, after a stall.
+    resumes_at: [Time; 2],
 }
 
 impl Network for World {
@@ -29,8 +33,13 @@ impl Network for World {
         let (peer, listener) =
             (Peer(self.last_peer), self.find(|process| process.name == address).pop());
         let hosts = [self.current, listener.unwrap_or(self.current)];
-        let connection =
-            Connection { ends: [Some(self.current), listener], hosts, queues: Default::default() };
+        let connection = Connection {
+            ends: [Some(self.current), listener],
+            hosts,
+            queues: Default::default(),
+            stalled_since: None,
+            resumes_at: [Time(0); 2],
+        };
         self.connections.insert(peer, connection);
         if listener.is_none() {
             self.transmit(peer, 0, None);
@@ -115,17 +124,65 @@ impl World {
         peers.into_iter().for_each(|peer| self.hang_up(peer, pid));
     }
 
+    /// When the next message can get to one end of a connection, which is never while that is cut off.
+    fn arrival(&mut self, peer: Peer, to: usize) -> Time {
+        let now = self.now();
+        let Connection { hosts, stalled_since, .. } = self.connections[&peer];
+        let is_cut = self.is_cut(hosts[1 - to], hosts[to]);
+        let Some(timeout) = self.config.host_timeout else {
+            return if is_cut { Time::NEVER } else { now };
+        };
+        let is_stalled = is_cut || self.is_cut(hosts[to], hosts[1 - to]);
+        if is_stalled && stalled_since.is_none() {
+            self.after(timeout, Action::TimeOut(peer, now));
+        }
+        let connection = self.connections.get_mut(&peer).expect("it is there");
+        if is_stalled {
+            // For a moment a sender goes on without acknowledgements.
+            let stalled_for = now - *connection.stalled_since.get_or_insert(now);
+            if is_cut || stalled_for > self.config.suspect_after / 8 {
+                return Time::NEVER;
+            }
+        } else if let Some(since) = connection.stalled_since.take() {
+            // Retransmissions back off, so the next may be as far off as the stall was long.
+            let backoff = (now - since).min(timeout);
+            connection.resumes_at = [(); 2].map(|()| now + backoff.mul_f32(self.rng.f32()));
+        }
+        connection.resumes_at[to]
+    }
+
+    /// One end gives up on a stalled connection. The other finds out when the network is mended.
+    pub(super) fn time_out(&mut self, peer: Peer, since: Time) {
+        let end = self.rng.usize(..2);
+        let Some(connection) = self.connections.get_mut(&peer) else { return };
+        if connection.stalled_since != Some(since) {
+            return;
+        }
+        connection.queues = Default::default();
+        let Some(pid) = connection.ends[end].or(connection.ends[1 - end]) else { return };
+        self.hang_up(peer, pid);
+        self.receive(pid, Event::Closed(peer, "it timed out".into()));
+    }
+
     pub(super) fn deliver(&mut self, peer: Peer, to: usize) -> Moment {
-        let Some(&Connection { ends, hosts, .. }) = self.connections.get(&peer) else {
+        let Some(&Connection { ends, .. }) = self.connections.get(&peer) else {
             return Moment::Other;
         };
         let Some(pid) = ends[to] else { return Moment::Other };
-        if self.is_cut(hosts[1 - to], hosts[to]) {
-            self.hold(Action::Deliver(peer, to));
-            return Moment::Other;
+        match self.arrival(peer, to) {
+            Time::NEVER => {
+                self.hold(Action::Deliver(peer, to));
+                return Moment::Other;
+            }
+            later if later > self.now() => {
+                self.after(later - self.now(), Action::Deliver(peer, to));
+                return Moment::Other;
+            }
+            _ => {}
         }
-        let message =
-            self.connections.get_mut(&peer).and_then(|c| c.queues[to].pop_front()).flatten();
+        // What was on its way when a connection timed out has been lost.
+        let queued = self.connections.get_mut(&peer).and_then(|c| c.queues[to].pop_front());
+        let Some(message) = queued else { return Moment::Other };
         let is_order = matches!(message, Some(Message::Orders(_)));
         let event = message
             .map_or_else(|| Event::Closed(peer, "it hung up".into()), |m| Event::Message(peer, m));

@@ -19,6 +19,8 @@ pub(super) enum Fault {
     BreakLink,
     /// The verbs in flight on one link arrive long after their poster has given up on them.
     StallLink,
+    /// None of its verbs runs for a while.
+    DelayLinks,
     /// One direction between two processes fails.
     CutOneWay,
     /// Verbs run, but for a while no compute node hears that they have.
@@ -37,6 +39,8 @@ pub(super) enum Fault {
     PauseNode,
     /// A compute node and a memory node are cut off together.
     Island,
+    /// Some processes are cut off from some others, one way or both.
+    Partition,
 
     /// A memory node gets its first signal.
     StopNode,
@@ -119,6 +123,32 @@ impl World {
         {
             self.cut(a, b, spell);
             self.cut(b, a, spell);
+        }
+    }
+
+    /// Drops all that `senders` send to `receivers`, and unless it `is_one_way` all that comes back.
+    pub(super) fn partition(
+        &mut self,
+        senders: &[Pid],
+        receivers: &[Pid],
+        is_one_way: bool,
+        spell: Duration,
+    ) {
+        let names = |side: &[Pid]| Vec::from_iter(side.iter().map(|&pid| self.name(pid)));
+        let (from, to) = (names(senders), names(receivers));
+        self.note(format_args!("CUT from {from:?} to {to:?} for {spell:?}, one way: {is_one_way}"));
+        for &sender in senders {
+            for &receiver in receivers {
+                self.cut(sender, receiver, spell);
+                if !is_one_way {
+                    self.cut(receiver, sender, spell);
+                }
+            }
+        }
+        for monitor in self.find(is_monitor) {
+            if self.is_cut(monitor, STORE) || self.is_cut(STORE, monitor) {
+                self.close_store(monitor);
+            }
         }
     }
 
@@ -225,6 +255,11 @@ impl World {
                     .filter(|(key, route)| route.owner == victim && self.fabric.backlog(**key) > 0);
                 self.rng.choice(routes.collect::<Vec<_>>())?.1.stalled_until = until;
             }
+            Fault::DelayLinks => {
+                let until = self.now() + spell;
+                let routes = self.routes.values_mut().filter(|route| route.owner == victim);
+                routes.for_each(|route| route.stalled_until = until);
+            }
             Fault::CutOneWay => {
                 let other = self.rng.choice(everybody)?;
                 let (from, to) = if self.rng.bool() { (victim, other) } else { (other, victim) };
@@ -256,6 +291,16 @@ impl World {
                 if !vanishes {
                     [victim, node].into_iter().for_each(|pid| self.drop_connections(pid));
                 }
+            }
+            Fault::Partition => {
+                let mut sides = [(); 3].map(|()| Vec::new());
+                // In half of the cuts nobody is left who hears both sides.
+                let count = self.rng.usize(2..=3);
+                for pid in everybody.into_iter().chain([STORE]) {
+                    sides[self.rng.usize(..count)].push(pid);
+                }
+                let is_one_way = self.rng.u8(..3) == 0;
+                self.partition(&sides[0], &sides[1], is_one_way, 2 * spell);
             }
             Fault::StopNode => self.stop_node(victim),
             Fault::StopAllNodes => self.find(is_node).into_iter().for_each(|n| self.stop_node(n)),

@@ -14,6 +14,7 @@ mod disk_jobs;
 mod durability;
 mod faults;
 mod links;
+mod lone_cut;
 mod neglect;
 mod operator;
 mod reboot;

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::ops::AddAssign;
 
+use pandora_marks::Counts;
 use serde::Serialize;
 
 use crate::history::Transaction;
@@ -92,6 +93,8 @@ impl AddAssign for Tally {
 pub struct Report {
     /// What happened in it.
     pub tally: Tally,
+    /// The rare branches that it reached.
+    pub marks: Counts,
     /// A hash of its whole schedule.
     pub digest: u64,
     /// Its list-append transactions.

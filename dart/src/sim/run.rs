@@ -15,9 +15,9 @@ use super::config::{Config, FaultSet};
 use super::neglect::neglect;
 use super::report::{Failure, Report, Tally};
 use super::schedule::{Planned, Schedule};
-use super::visits;
 use super::workload::{self, Ledger, Verdict};
 use super::world::{Action, Moment, Pid, Process, Role, World, is_client, is_monitor, is_node};
+use super::{lone_cut, visits};
 use crate::history::{self, Outcome};
 
 /// In virtual time, how long a healed cluster may take over any one thing.
@@ -35,8 +35,21 @@ pub fn simulate(seed: u64, faults: FaultSet, traced: bool) -> Result<Report, Fai
     if faults == FaultSet::Durability && rng.u8(..8) == 0 {
         return visits::simulate(&mut rng, traced);
     }
-    let config = Config::random(&mut rng, faults);
-    let plan = Schedule::random(&mut rng, &config, faults);
+    let others = match faults {
+        FaultSet::Partitions => match rng.u8(..16) {
+            0..6 => return lone_cut::simulate(&mut rng, traced),
+            6 => FaultSet::Durability,
+            7 => FaultSet::Operator,
+            _ => FaultSet::All,
+        },
+        faults => faults,
+    };
+    let mut config = Config::random(&mut rng, others);
+    let mut plan = Schedule::random(&mut rng, &config, others);
+    if faults == FaultSet::Partitions {
+        config = config.with_tcp();
+        Schedule::add_partitions(&mut rng, &config, &mut plan);
+    }
     play(&config, &rng, traced, |run| run.endure(|_| plan.clone()))
 }
 
@@ -47,6 +60,7 @@ pub(super) fn play(
     traced: bool,
     script: impl Fn(&mut Run) -> Verdict,
 ) -> Result<Report, Failure> {
+    pandora_marks::take();
     let world = World::new(config.clone(), rng.clone(), traced);
     let mut run = Run {
         ledger: Rc::new(Ledger::new(config.mix.clone(), config.archives > 0, traced)),
@@ -303,7 +317,7 @@ impl Run {
             virtual_ms: self.world.now().0 / 1_000_000,
             ..self.tally
         };
-        Report { tally, digest: self.world.digest, history, trace }
+        Report { tally, marks: pandora_marks::take(), digest: self.world.digest, history, trace }
     }
 }
 

@@ -105,7 +105,7 @@ impl World {
     fn start_rescuer(&mut self, salvages: bool, force: bool) -> Pid {
         let is_free = |address: &String| self.find(|process| process.name == *address).is_empty();
         let address = self.monitor_addresses().into_iter().find(is_free).expect("one is free");
-        let patience = PATIENCE + 2 * self.config.suspect_after;
+        let patience = PATIENCE + self.config.reconnect_within();
         self.start_monitor_with(address, |settings: &mut Settings| {
             if salvages {
                 settings.salvage = Some(Salvage { patience, force });

@@ -101,6 +101,8 @@ pub(super) enum Trigger {
     Replay(u32),
     /// So many steps of verbs while the cluster is being loaded.
     Loading(u32),
+    /// A cluster that has formed, and waits to be loaded.
+    Unloaded,
     /// So many of clients' that write, in a cluster that may first have to come back.
     Back(u32),
     /// A client's entry that has reached one replica of its log, and not yet the others.
@@ -183,6 +185,20 @@ impl Schedule {
         faults
     }
 
+    /// Puts a few partitions among `faults`, at the moment of another or some time after.
+    pub(super) fn add_partitions(rng: &mut Rng, config: &Config, faults: &mut Vec<Planned>) {
+        for _ in 0..rng.u8(1..=3) {
+            let (patiences, trigger) = match rng.u8(..4) {
+                0 => (0.0, Trigger::Recovery(rng.u32(1..16))),
+                1 => (0.0, Trigger::Writes(rng.u32(1..12))),
+                _ => (rng.f32().powi(2) * 4.0, Trigger::Now),
+            };
+            let delay = config.suspect_after.mul_f32(patiences);
+            let partition = Planned { delay, trigger, fault: Fault::Partition };
+            faults.insert(rng.usize(..=faults.len()), partition);
+        }
+    }
+
     pub(super) fn is_done(&self) -> bool {
         self.pending.is_empty()
     }
@@ -194,7 +210,10 @@ impl Schedule {
             // A rebuild may have to wait for a lease, and for a new node.
             let patience = match trigger {
                 Trigger::Copies(_) => 4 * self.patience,
-                Trigger::Loading(_) | Trigger::Back(_) | Trigger::HalfLogged => REBOOT_PATIENCE,
+                Trigger::Loading(_)
+                | Trigger::Unloaded
+                | Trigger::Back(_)
+                | Trigger::HalfLogged => REBOOT_PATIENCE,
                 _ => self.patience,
             };
             let load = world.ensemble.view.as_ref().and_then(|view| view.durability.load);
@@ -209,6 +228,11 @@ impl Schedule {
                 }
                 (Trigger::Loading(count), Moment::Verb(..)) => {
                     (count, matches!(load, Some(Load::Running(..))))
+                }
+                (Trigger::Unloaded, Moment::Recovery) => {
+                    let has_formed =
+                        world.ensemble.view.as_ref().is_some_and(|it| it.geometry.is_some());
+                    (&mut 1, has_formed && matches!(load, Some(Load::Awaiting(_))))
                 }
                 (Trigger::Back(count), Moment::Verb(pid, op)) => {
                     (count, op == Op::Write && is_client(&world.processes[&pid]))
@@ -271,6 +295,13 @@ fn durability_episodes(rng: &mut Rng, config: &Config) -> Vec<Planned> {
                     fault: Fault::StopArchive,
                 },
             ]),
+            // Logs move off their nodes, which go before the archive has read them.
+            4 if config.replicas < 3 && rng.bool() => {
+                let replicas = 0..config.replicas;
+                faults.extend(replicas.clone().map(|_| at(Trigger::Now, Fault::AddNode)));
+                faults.push(at(mid_commit, Fault::ToArchive(&Fault::DelayLinks)));
+                faults.extend(replicas.map(|_| at(Trigger::Now, Fault::StopNode)));
+            }
             _ => {}
         }
         if rng.bool() {
@@ -285,6 +316,8 @@ fn durability_episodes(rng: &mut Rng, config: &Config) -> Vec<Planned> {
                 let kinds = [&losses[..], ARCHIVE_FAULTS, CLUSTER_FAULTS, LEADER_FAULTS];
                 let kind = kinds[rng.usize(..kinds.len())];
                 faults.push(at(Trigger::Loading(rng.u32(1..60)), pick(rng, kind)));
+            } else if rng.u8(..8) == 0 {
+                faults.push(at(Trigger::Unloaded, Fault::LoseNodes));
             }
         }
     }

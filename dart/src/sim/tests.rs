@@ -1,3 +1,5 @@
+mod coverage;
+
 use std::cell::Cell;
 use std::rc::Rc;
 use std::time::Duration;
@@ -22,65 +24,6 @@ fn a_seed_replays_exactly_and_another_differs() {
 }
 
 #[test]
-fn random_runs_pass_and_exercise_every_kind_of_recovery() {
-    let mut tally = Tally::default();
-    for (seed, faults) in (100..300).zip([FaultSet::Compute, FaultSet::All].into_iter().cycle()) {
-        tally += simulate(seed, faults, false)
-            .unwrap_or_else(|failure| panic!("{failure}\nseed {seed}"))
-            .tally;
-    }
-    assert!(
-        tally.evictions > 100 && tally.barriers > 100 && tally.unknown_outcomes > 10,
-        "{tally:?}"
-    );
-    assert!(tally.runs_with_moved_records > 10 && tally.runs_with_moved_nodes > 10, "{tally:?}");
-    assert!(tally.runs_with_lost_data < 10 && tally.migrations > 10, "{tally:?}");
-}
-
-#[test]
-fn nothing_is_placed_on_a_new_node_that_follows_the_leader_from_before_a_salvage() {
-    let report = simulate(982, FaultSet::All, false).unwrap_or_else(|failure| panic!("{failure}"));
-    assert!(report.tally.salvages > 0, "{:?}", report.tally);
-}
-
-#[test]
-fn what_was_synced_survives_the_loss_of_every_node() {
-    let mut tally = Tally::default();
-    let kept = [
-        1_161_824_426, // A load is forced while the furthest archive is still looking at its folder.
-        9_008_691,     // A removed node's old leaf leads a reader to a record that has been freed.
-        20_068_441,    // A new cluster loses data before it has been loaded.
-        445,           // A power cut undoes the trimming of a journal that another follows.
-        21_003_868,    // A disk that takes small pieces is still at work after a visitor's rest.
-        73_026_607,    // An archive is still leaving when the faults end.
-    ];
-    for seed in (0..100).chain(kept) {
-        let report = simulate(seed, FaultSet::Durability, false);
-        tally += report.unwrap_or_else(|failure| panic!("{failure}\nseed {seed}")).tally;
-    }
-    assert!(tally.loads > 50 && tally.bases > 200 && tally.cuts_judged > 1000, "{tally:?}");
-    assert!(tally.visits > 30 && tally.refused_writes > 5, "{tally:?}");
-    assert!(tally.archive_stops > 40 && tally.failed_archive_stops > 0, "{tally:?}");
-}
-
-#[test]
-fn no_bystander_waits_long_for_a_client_that_is_slow_idle_or_unpolled() {
-    let mut tally = Tally::default();
-    let kept = [
-        40_000_013, // The waiters joined after another process had left.
-        41_011_314, // They take priority one after another.
-        40_000_163, // A slow client passes its own lane's line each time.
-        41_025_007, // The first in another lane's line has to ask for a turn.
-        41_036_300, // Each hold lasts from one audit to the next.
-    ];
-    for seed in (0..100).chain(kept) {
-        let report = bystanders(seed, false);
-        tally += report.unwrap_or_else(|failure| panic!("{failure}\nseed {seed}")).tally;
-    }
-    assert!(tally.operations > 1000, "{tally:?}");
-}
-
-#[test]
 fn a_commit_survives_a_crash_at_each_verb() {
     let tally = crash_sweep(1, 7).unwrap_or_else(|failure| panic!("{failure}"));
     assert!(tally.runs > 200 && tally.faults > 2 * tally.runs, "{tally:?}");
@@ -98,6 +41,19 @@ fn a_large_cluster_needs_no_more_verbs_and_spreads_them_evenly() {
         [(2, 2), (64, 16)].map(|(c, m)| spread(c, m).unwrap_or_else(|failure| panic!("{failure}")));
     assert!(large.verbs_per_txn <= 1.05 * small.verbs_per_txn, "{small:?} {large:?}");
     assert!(large.busiest_over_mean <= 1.3, "{large:?}");
+}
+
+#[test]
+fn an_archive_that_is_leaving_does_not_count_as_current() {
+    let config = config::Config::random(&mut fastrand::Rng::with_seed(1), FaultSet::Durability);
+    let outcome = run::play(&config, &fastrand::Rng::with_seed(1), false, |run| {
+        run.until("the cluster to form", |world| world.is_at_rest())?;
+        run.add_archive()?;
+        run.world.leave(run.world.sites[0].pid.unwrap());
+        assert!(!run.world.are_archives_current());
+        Ok(())
+    });
+    outcome.unwrap_or_else(|failure| panic!("{failure}"));
 }
 
 /// Otherwise a rebuilder's copy that had timed out could land on top of a later commit.

@@ -13,6 +13,7 @@ use fastrand::Rng;
 use pandora_archive::Phase;
 use pandora_archive::folder::Folder;
 use pandora_control::{Geometry, Role};
+use pandora_marks::mark;
 use pandora_txn::{Chime, Chimes, SyncCommits};
 
 use super::archives::Site;
@@ -25,6 +26,7 @@ use super::world::{Pid, World};
 /// At this rate two large commits take longer than a client's time-out, and than the leader's patience
 /// with an archive.
 const SLOW_BYTES_PER_S: u64 = 60_000;
+const HANG: Duration = Duration::from_millis(20);
 /// A manifest, the labels, a list of tables and a few empty cuts.
 const OVERHEAD_BYTES: u64 = 1500;
 
@@ -82,6 +84,13 @@ impl Run {
             Trouble::Evicted => self.world.pause(archive, 2 * self.world.config.suspect_after),
             Trouble::Killed => self.world.kill(archive, false),
             Trouble::SlowDisk => self.world.sites[0].queues.bytes_per_s.set(Some(SLOW_BYTES_PER_S)),
+            // A disk may hang before it fails, and the log then fills with no cause known.
+            Trouble::BrokenDisk if self.world.rng.u8(..3) == 0 => {
+                let site = &self.world.sites[0];
+                site.queues.stalled_until.set(self.world.now() + HANG);
+                site.disk.die_at(0);
+                visitor.is_disk_broken = true;
+            }
             Trouble::None | Trouble::BrokenDisk => {}
         }
         visitor = self.run_visitor(visitor, chimes)?;
@@ -151,7 +160,9 @@ impl Run {
         world.start_node();
         world.start_archive(0)?;
         // Each piece takes milliseconds, so small ones make any disk slow.
-        visitor.is_archive_prompt &= world.sites[0].most_piece_bytes >= 4 << 10;
+        let has_small_pieces = world.sites[0].most_piece_bytes < 4 << 10;
+        mark!("visit-with-small-pieces" if has_small_pieces && visitor.is_archive_prompt);
+        visitor.is_archive_prompt &= !has_small_pieces;
         self.wait("the archive to be ready", |world| match world.sites[0].failure() {
             Some(why) => Err(format!("a folder does not open: {why}")),
             None => Ok(world.sites[0].signals.phase() == Phase::Current),

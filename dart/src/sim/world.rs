@@ -60,6 +60,8 @@ pub(super) enum Action {
     Wake(Pid),
     /// The next message of a connection arrives at one of its two ends.
     Deliver(Peer, usize),
+    /// A connection ends, if it is still stalled as it has been since then.
+    TimeOut(Peer, Time),
     /// Verbs of a link run.
     Run(LinkKey),
     /// Their poster hears of it.
@@ -252,6 +254,7 @@ impl World {
             replicas,
             suspect_after,
             link_patience,
+            reconnect_within: self.config.reconnect_within(),
             geometry: Some(geometry),
             // Runs are short, and faults should strike while it compacts.
             compact_after: Duration::from_millis(3),
@@ -345,6 +348,7 @@ impl World {
                 }
             }
             Action::Deliver(peer, end) => return self.deliver(peer, end),
+            Action::TimeOut(peer, since) => self.time_out(peer, since),
             Action::Run(link) => return self.run_link(link),
             Action::Reply(link) => self.reply(link),
             Action::Store(action) => return self.run_store(action),

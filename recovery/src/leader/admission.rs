@@ -143,7 +143,8 @@ impl Leader {
         if alike.count() >= limit {
             return Some(format!("the cluster has {limit} {what}, which is its limit"));
         }
-        self.outage.as_ref().map(|outage| outage.message.clone())
+        let outage = self.outage.as_ref().map(|outage| outage.message.clone());
+        outage.or_else(|| self.account_of_cut().filter(|_| self.hearing.is_cut_off))
     }
 
     /// Whether a log can be placed now on as many nodes as it should be.

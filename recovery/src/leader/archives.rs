@@ -1,8 +1,8 @@
 //! Attaching archives, and keeping track of which folders have all that was synced.
 
 use pandora_control::{
-    ArchiveReport, ArchiveStatus, ArchiveWish, Attachment, Load, MAX_ARCHIVES, Member, ProcessId,
-    Role, View,
+    ArchiveReport, ArchiveStatus, ArchiveWish, Attachment, Load, MAX_ARCHIVES, Member,
+    MemberReport, ProcessId, Role, View,
 };
 
 use super::{Context, Leader};
@@ -180,6 +180,21 @@ impl Leader {
                 "the last archive has gone, so nothing reaches a disk; start `pandora archive` again".into()
             })
         })
+    }
+
+    /// A note for each archive that has been evicted, and has not got as far as being attached again.
+    pub(super) fn failing_archives(&self, cx: &Context<'_>) -> Vec<String> {
+        let explain = |(_, report): (_, &MemberReport)| {
+            let folder = &report.requests.archive.as_ref()?.folder;
+            let attachment = report.process.and_then(|id| self.view.durability.attachment(id));
+            (report.first_process != report.process && attachment.is_none()).then(|| {
+                format!(
+                    "the archive of {folder} was evicted, and is not attached again; it has to reach \
+                     every memory node"
+                )
+            })
+        };
+        cx.detector.members().filter_map(explain).collect()
     }
 
     /// Why archives that could be attached are not.

@@ -5,6 +5,7 @@
 //! node at a time, so two nodes cannot each count on the other's copy.
 
 use pandora_control::{Drain, Node, NodeId, NodeState};
+use pandora_marks::{mark, planted};
 
 use super::{Context, Leader};
 
@@ -46,7 +47,9 @@ impl Leader {
         }
         let may_go = |node: &&Node| {
             let drain = self.drain(node.id, cx);
-            let is_over = drain.left == 0 || (drain.is_stuck && drain.last == 0);
+            let is_dispensable = drain.last == 0 || planted!("stop-with-last-copy");
+            mark!("drain-keeps-last-copy" if drain.is_stuck && !is_dispensable);
+            let is_over = drain.left == 0 || (drain.is_stuck && is_dispensable);
             // It reports how its drain has ended by the last that it heard.
             is_over && self.notices.has_told(node.offer.token, drain)
         };

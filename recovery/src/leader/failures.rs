@@ -1,6 +1,9 @@
 //! Deciding who has failed.
 
-use pandora_control::{Member, Node, NodeId, NodeState, PartitionId, Subject, Time, View};
+use pandora_control::{
+    Member, Node, NodeId, NodeState, PartitionId, ProcessId, Subject, Time, View,
+};
+use pandora_marks::{mark, planted};
 
 use super::{Context, Leader, record};
 
@@ -24,52 +27,95 @@ pub(super) struct Outage {
 impl Leader {
     /// Begins the evictions that are due, and returns the memory nodes to remove.
     pub(super) fn detect(&mut self, cx: &mut Context<'_>) -> Vec<NodeId> {
+        let view = self.view.clone();
         let has_quorum = cx.detector.has_quorum();
-        let mut failed: Vec<&Node> =
-            self.view.live_nodes().filter(|node| has_quorum && self.has_failed(node, cx)).collect();
-        let outage = outage(&self.view, &failed);
-        if failed.is_empty() {
-            failed.extend(self.unreachable_newcomer(cx));
-        }
-        let others_hear_them = failed.iter().any(|node| {
-            cx.detector.suspects(node.offer.token) && !cx.detector.condemns(node.offer.token)
-        });
-        let mut failed: Vec<NodeId> = failed.iter().map(|node| node.id).collect();
+        let suspects = Vec::from_iter(
+            view.live_nodes().filter(|node| has_quorum && self.has_failed(node, cx)),
+        );
+        self.hearing = self.weigh_silence(&suspects, cx);
+        let mut failed = suspects.clone();
+        failed.retain(|node| !self.hearing.reached.contains(&node.id));
+        self.note_outage(outage(&view, &failed));
 
-        if let Some(outage) = outage.as_ref().filter(|&outage| Some(outage) != self.outage.as_ref())
-        {
-            tracing::error!("{}", outage.message);
-        }
-        self.consider_resigning(!has_quorum || (outage.is_some() && others_hear_them), cx);
-        self.outage = outage;
-        if self.outage.is_some() || !has_quorum {
+        let is_outheard = cx.detector.is_outheard(view.live_nodes());
+        self.consider_resigning(!has_quorum || is_outheard, cx);
+        if self.outage.is_some() || self.hearing.is_cut_off {
+            mark!("leader-finds-itself-cut-off" if self.hearing.is_cut_off);
             failed.clear();
+        } else if !self.trusts_silence(cx) || is_outheard {
+            mark!("node-gets-time-to-reconnect" if failed.iter().any(|it| !self.is_dead(it, cx)));
+            failed.retain(|node| self.is_dead(node, cx));
+        } else if !self.hearing.reached.is_empty() {
+            let must_go = self.needs_every_node(cx) && loss(&view, &suspects).is_none();
+            mark!("reached-node-is-kept" if !must_go);
+            mark!("reached-node-is-removed" if must_go);
+            if must_go {
+                failed = suspects;
+            }
         }
+        let mut failed = Vec::from_iter(failed.iter().map(|node| node.id));
+
         // Members cannot pass the barrier while a node that is still in the view does not answer.
-        let has_silent = self.view.live_nodes().any(|node| !cx.detector.hears(node.offer.token));
-        if !has_quorum || has_silent || !self.is_barrier_shown() {
+        let has_silent = view.live_nodes().any(|node| !cx.detector.hears(node.offer.token));
+        if !has_quorum || has_silent || !self.trusts_silence(cx) || !self.is_barrier_shown() {
             self.closing_since = cx.now;
         }
         if has_quorum {
-            self.detect_members(&failed, cx);
+            let pending = self.hear_complaints(&mut failed, cx);
+            self.detect_members(&failed, &pending, cx);
         }
         failed
     }
 
     fn has_failed(&self, node: &Node, cx: &Context<'_>) -> bool {
-        // A region that was admitted twice keeps its first id.
-        let is_another = cx
-            .detector
-            .node(node)
-            .and_then(|report| report.identity)
-            .is_some_and(|(_, id)| id != node.id);
-        cx.detector.condemns(node.offer.token)
-            || is_another
-            || self
-                .notices
-                .unanswered_since(node.offer.token)
-                .is_some_and(|since| cx.detector.waited(since) > cx.settings.patience())
+        let is_overdue = |since| cx.detector.waited(since) > cx.settings.patience();
+        self.is_dead(node, cx)
+            || cx.detector.condemns(node.offer.token)
+            || self.notices.unanswered_since(node.offer.token).is_some_and(is_overdue)
             || self.links.blames(node.id)
+    }
+
+    /// Whether a node has failed in a way that no cut of the network explains.
+    pub(super) fn is_dead(&self, node: &Node, cx: &Context<'_>) -> bool {
+        let token = node.offer.token;
+        // A region that was admitted twice keeps its first id.
+        let identity = cx.detector.node(node).and_then(|report| report.identity);
+        identity.is_some_and(|(_, id)| id != node.id)
+            || (cx.detector.has_hung_up(token) && cx.detector.condemns(token))
+    }
+
+    fn note_outage(&mut self, outage: Option<Outage>) {
+        if let Some(outage) = &outage {
+            if Some(outage) != self.outage.as_ref() {
+                tracing::error!("{}", outage.message);
+            }
+            // Each member finds out for itself whether it has to stop.
+            self.hearing.doubted.retain(|id| !outage.failed.contains(id));
+            self.hearing.doubted.extend(&outage.failed);
+        }
+        self.outage = outage;
+    }
+
+    /// Adds to `failed` a newcomer that is out of the members' reach. A link is never mended, so one end
+    /// must go. Returns the members that may be right to complain of one, and so stay for now.
+    fn hear_complaints(&mut self, failed: &mut Vec<NodeId>, cx: &Context<'_>) -> Vec<ProcessId> {
+        let mut complaints = self.complaints(cx);
+        let is_any = !complaints.is_empty();
+        mark!("complaint-of-newcomer-dismissed" if complaints.iter().any(|it| it.is_upheld == Some(false)));
+        complaints.retain(|complaint| complaint.is_upheld != Some(false));
+        if let Some(upheld) = complaints.iter().find(|complaint| complaint.is_upheld.is_some())
+            && failed.is_empty()
+            && self.outage.is_none()
+            && !self.seems_cut_off()
+        {
+            mark!("complaint-of-newcomer-upheld");
+            failed.push(upheld.node.id);
+        }
+        let pending = complaints.iter().map(|complaint| complaint.member.id).collect();
+        if is_any {
+            self.hearing.doubted = self.view.live_nodes().map(|node| node.id).collect();
+        }
+        pending
     }
 
     /// Whether members have been shown that the epoch is closing.
@@ -81,18 +127,6 @@ impl Leader {
         })
     }
 
-    /// A node that has just joined, that alone is out of reach of an older member, and that the
-    /// cluster can do without. A link is never mended, and the end to go is the newer one.
-    fn unreachable_newcomer(&self, cx: &Context<'_>) -> Option<&Node> {
-        let mut members = self.reports(cx).filter(|(m, _)| !self.evictions.contains_key(&m.id));
-        members.find_map(|(_, report)| {
-            let is_newer = |&id: &NodeId| self.newcomers.is_newer(id, report);
-            let only_newcomers = report.broken.iter().all(is_newer);
-            let node = self.view.node(*report.broken.first().filter(|_| only_newcomers)?)?;
-            loss(&self.view, &[node]).is_none().then_some(node)
-        })
-    }
-
     fn consider_resigning(&mut self, is_unfit: bool, cx: &mut Context<'_>) {
         self.unfit_since = is_unfit.then(|| self.unfit_since.unwrap_or(cx.now));
         if self.writing.is_none()
@@ -100,16 +134,18 @@ impl Leader {
                 .unfit_since
                 .is_some_and(|since| cx.detector.waited(since) > 2 * cx.settings.patience())
         {
+            mark!("leader-gives-way" if cx.detector.has_quorum());
             tracing::warn!(
-                "this monitor is cut off from much of the cluster, and lets another lead"
+                "this monitor is cut off from some of the cluster, and lets another lead"
             );
             self.established = false;
             cx.store.resign();
         }
     }
 
-    /// Begins the evictions that are due. The `failed` nodes are about to be removed.
-    fn detect_members(&mut self, failed: &[NodeId], cx: &Context<'_>) {
+    /// Begins the evictions that are due. The `failed` nodes are about to be removed, and the broken links of the
+    /// `complainants` may yet turn out to be a node's fault.
+    fn detect_members(&mut self, failed: &[NodeId], complainants: &[ProcessId], cx: &Context<'_>) {
         let view = self.view.clone();
         let mut probes = std::mem::take(&mut self.probes);
         for member in &view.members {
@@ -130,15 +166,19 @@ impl Leader {
                 self.probes.insert(key, orders);
             }
             let clean = cx.detector.is_leaving(member);
+            let token = member.applicant.token;
+            let may_condemn = self.trusts_silence(cx) || cx.detector.has_hung_up(token);
             let reason = if clean {
                 "it is leaving"
             } else if member.id < view.evict_below {
                 "it joined before the cluster was salvaged"
-            } else if cx.detector.condemns(member.applicant.token) {
+            } else if may_condemn && cx.detector.condemns(token) {
                 "it is silent or has hung up"
-            } else if blames_member {
+            } else if blames_member && !complainants.contains(&member.id) {
+                mark!("evicted-for-broken-link");
                 "one of its links is broken"
             } else if self.holds_up_barrier(member, cx) {
+                mark!("evicted-for-holding-up-barrier");
                 "it holds up a barrier"
             } else if let Some(reason) = self.archival_reason_to_evict(member, cx) {
                 reason
@@ -150,7 +190,8 @@ impl Leader {
                     process = member.id.0,
                     pid = member.applicant.pid,
                     reason,
-                    "evicting a compute node"
+                    "evicting the {}",
+                    member.applicant.role.noun()
                 );
             }
             self.evictions.insert(member.id, Eviction { detected: cx.now, fenced: None, clean });
@@ -178,6 +219,7 @@ impl Leader {
             false => report.finished,
         });
         acknowledged == Some(self.view.barrier)
+            || (planted!("commit-straddles-barrier") && self.view.is_closing_optionally())
     }
 
     /// Begins the barrier that replaces the primaries on `failed`, or widens the one under way.

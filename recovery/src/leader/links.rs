@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use pandora_control::{NodeId, Time, View};
+use pandora_control::{NodeId, Term, Time, View};
+use pandora_marks::planted;
 use pandora_rdma::{Caller, LinkId};
 
 use super::Context;
@@ -17,7 +18,7 @@ pub(super) struct Links {
     dialled: Vec<(LinkId, NodeId)>,
     /// How many times the link to a node has failed since a replay last succeeded.
     failures: BTreeMap<NodeId, u32>,
-    /// In an outage, new terms are not tried sooner than this.
+    /// While no node can be removed, new terms are not tried sooner than this.
     retry_at: Time,
 }
 
@@ -26,7 +27,9 @@ impl Links {
     pub(super) fn open(&mut self, view: &View, cx: &Context<'_>) {
         for node in view.live_nodes().filter(|node| cx.detector.hears(node.offer.token)) {
             if !self.dialled.contains(&(node.link, node.id)) {
-                let caller = Caller::Monitor(view.term);
+                let term =
+                    if planted!("old-leader-not-fenced") { Term(u64::MAX) } else { view.term };
+                let caller = Caller::Monitor(term);
                 cx.dialer.dial(&mut self.remote.port(), view.cluster, node, caller);
                 self.dialled.push((node.link, node.id));
             }
@@ -46,9 +49,9 @@ impl Links {
 
     /// Counts the links that have failed, and says whether it is time for a new term. A verb on such
     /// a link may yet take effect, and nothing else can prevent that.
-    pub(super) fn note_broken(&mut self, view: &View, in_outage: bool, cx: &Context<'_>) -> bool {
+    pub(super) fn note_broken(&mut self, view: &View, is_stuck: bool, cx: &Context<'_>) -> bool {
         let port = self.remote.port();
-        if port.broken().is_empty() || (in_outage && cx.now < self.retry_at) {
+        if port.broken().is_empty() || (is_stuck && cx.now < self.retry_at) {
             return false;
         }
         self.retry_at = cx.now + cx.settings.patience();

@@ -3,6 +3,7 @@
 use pandora_control::{
     ArchiveWish, Durability, FolderName, Holdings, Load, ProcessId, Role, Terms, View,
 };
+use pandora_marks::{mark, planted};
 
 use super::{Context, Leader};
 
@@ -86,7 +87,11 @@ impl Leader {
         }
         // A folder forgets a fellow only once it has all that the fellow has synced.
         let missing = Vec::from_iter(furthest.fellows.iter().filter(|it| !come.contains(&it.id)));
+        if planted!("load-from-stale-archive") {
+            return Ok((loader, furthest));
+        }
         if !missing.is_empty() && !is_forced && terms != Terms::AnyCurrent {
+            mark!("load-waits-for-fellow");
             return Err(Want::Fellows(missing));
         }
         // No folder names an archive that was attached only while that folder was away.
@@ -94,6 +99,7 @@ impl Leader {
         let is_one_undecided = archives.count() > self.wishes(cx).count();
         let may_be_outdone = !missing.is_empty() || is_one_undecided || (is_forced && !has_current);
         if may_be_outdone && cx.detector.waited(self.load_changed_at) < 2 * cx.settings.patience() {
+            mark!("forced-load-waits-for-undecided-archive" if is_forced && is_one_undecided);
             return Err(Want::Stragglers);
         }
         Ok((loader, furthest))

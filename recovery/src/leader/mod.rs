@@ -7,6 +7,7 @@ mod archives;
 mod compaction;
 mod drains;
 mod failures;
+mod hearing;
 mod invariants;
 mod links;
 mod load;
@@ -28,6 +29,7 @@ use std::sync::Arc;
 use compaction::Compaction;
 use failures::{Eviction, Outage};
 pub(crate) use failures::{Loss, loss};
+use hearing::Hearing;
 use links::Links;
 use newcomers::Newcomers;
 use notices::Notices;
@@ -35,6 +37,7 @@ use pandora_control::{
     ClusterId, Dialer, Incident, Load, Member, MemberReport, Network, NodeId, ProcessId, Serial,
     Subject, Terms, Time, Token, View,
 };
+use pandora_marks::{mark, planted};
 use pandora_rdma::Readiness;
 use publication::Publication;
 pub(crate) use record::Record;
@@ -92,9 +95,12 @@ pub(crate) struct Leader {
     /// For each broken link that a member reports, the orders that the node must answer to show that
     /// the fault is not its own.
     probes: BTreeMap<(ProcessId, NodeId), u64>,
+    hearing: Hearing,
     outage: Option<Outage>,
     /// Since when the barrier has had all that it needs but the members.
     closing_since: Time,
+    /// When the epoch opened, as far as this leader has seen.
+    opened_at: Time,
     /// Since when another monitor would have led better.
     unfit_since: Option<Time>,
     /// Set while the supply has no memory for the partitions that are wanted: when to ask it again.
@@ -130,8 +136,10 @@ impl Leader {
             load_changed_at: cx.now,
             evictions: BTreeMap::new(),
             probes: BTreeMap::new(),
+            hearing: Hearing::default(),
             outage: None,
             closing_since: cx.now,
+            opened_at: cx.now,
             unfit_since: None,
             refused_until: None,
             open_incidents: Vec::new(),
@@ -184,7 +192,9 @@ impl Leader {
         step.view.barrier.0 += u64::from(step.view.closing && !self.view.closing);
         archives::normalise(&mut step.view);
         snapshots::normalise(&mut step.view);
-        invariants::check_step(&self.view, &step.view);
+        if !planted!("stop-with-last-copy") {
+            invariants::check_step(&self.view, &step.view);
+        }
         cx.store.write(Arc::new(step.view.clone()));
         self.writing = Some((step, cx.now));
     }
@@ -210,6 +220,9 @@ impl Leader {
         if !old.closing || old.live_nodes().count() > view.live_nodes().count() {
             self.closing_since = cx.now;
         }
+        if old.epoch != view.epoch {
+            self.opened_at = cx.now;
+        }
         if old.term != view.term {
             tracing::info!(term = view.term.0, "this monitor leads");
         }
@@ -228,6 +241,7 @@ impl Leader {
         self.draw_on_supply(cx);
         self.weigh_compaction(cx);
         self.time_snapshots(cx);
+        self.wake = self.rebuilder_keeps_epoch_until(cx).map_or(self.wake, |at| at.min(self.wake));
         let failed = self.detect(cx);
         // Revocations go out before anything is stored, and the view as soon as it is.
         self.send_notices(cx);
@@ -248,7 +262,8 @@ impl Leader {
         if !failed.is_empty() {
             return Some(self.remove_nodes(failed, cx).into());
         }
-        if self.links.note_broken(&self.view, self.outage.is_some(), cx) {
+        if self.links.note_broken(&self.view, self.outage.is_some() || self.seems_cut_off(), cx) {
+            mark!("new-term-for-broken-link");
             self.replay = None;
             return Some(self.new_term().into());
         }
@@ -263,7 +278,7 @@ impl Leader {
     fn reports<'a>(
         &'a self,
         cx: &'a Context<'_>,
-    ) -> impl Iterator<Item = (&'a Member, &'a MemberReport)> {
+    ) -> impl Iterator<Item = (&'a Member, &'a MemberReport)> + Clone {
         self.view.members.iter().filter_map(|member| Some((member, cx.detector.member(member)?)))
     }
 

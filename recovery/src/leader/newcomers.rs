@@ -10,6 +10,7 @@ use std::time::Duration;
 use pandora_control::{
     Backoff, MemberReport, Node, NodeId, NodeOffer, NodeState, ProcessId, Time, Token, View,
 };
+use pandora_marks::planted;
 use pandora_rdma::{Batch, Caller, LinkId, Port, Readiness, WORD};
 
 use super::Context;
@@ -165,7 +166,9 @@ impl Trial {
         port.receive();
         port.send();
         let error = match port.completed() {
-            Some(batch) if batch.failed().is_empty() => return *self = Trial::Passed,
+            Some(batch) if batch.failed().is_empty() || planted!("node-admitted-unreached") => {
+                return *self = Trial::Passed;
+            }
             Some(_) => port.error(LINK).map(ToString::to_string).unwrap_or_default(),
             None if cx.detector.waited(*since) > TRIAL_TIMEOUT => "it does not answer".into(),
             None => return,

@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 
 use pandora_control::{
     Advice, ClusterId, Drain, Member, MemberReport, Message, NodeReport, NodeState, Orders, Peer,
-    Serial, Standing, Time, Token,
+    Reach, Serial, Standing, Time, Token,
 };
+use pandora_marks::planted;
 
 use super::newcomers::Decision;
 use super::{Context, Leader};
@@ -78,7 +79,7 @@ impl Leader {
         self.release_strays(cx);
     }
 
-    pub(super) fn advice(&self) -> Advice {
+    pub(super) fn advice(&self, cx: &Context<'_>) -> Advice {
         Advice {
             recovering: self
                 .evictions
@@ -88,13 +89,15 @@ impl Leader {
                 .collect(),
             full: self.is_full(),
             surplus_partitions: self.shortage.surplus_partitions,
+            evacuating: self.evacuating(cx),
+            doubted: self.hearing.doubted.clone(),
             compaction: self.compaction.order,
             outage: self.outage.as_ref().map(|outage| outage.message.clone()),
         }
     }
 
     fn send_views(&mut self, cx: &mut Context<'_>) {
-        let advice = self.advice();
+        let advice = self.advice(cx);
         let mut told = std::mem::take(&mut self.notices.members);
         for (peer, report) in cx.detector.members() {
             let token = report.applicant.token;
@@ -125,9 +128,14 @@ impl Leader {
             }
             return self.refuse_member(view, report.applicant.role, cx).map(Told::Refused);
         }
+        // An outage stops a member, and it may be only this monitor that the nodes are lost to.
+        let mut failed = self.outage.iter().flat_map(|outage| &outage.failed);
+        let is_affected = failed.any(|&node| report.reach(node) == Some(Reach::Missed));
+        let mut advice = advice.clone();
+        advice.outage.take_if(|_| !is_affected && !planted!("outage-told-unprobed"));
         match &self.publication.shown {
-            Some(shown) => Some(Told::View(shown.whole.serial, advice.clone())),
-            None => Some(Told::Advice(advice.clone())),
+            Some(shown) => Some(Told::View(shown.whole.serial, advice)),
+            None => Some(Told::Advice(advice)),
         }
     }
 
@@ -240,6 +248,7 @@ impl Leader {
             }
             node => Standing::Serving(node?.id),
         };
+        let revoked = self.evictions.keys().filter(|_| !planted!("replay-before-revocation"));
         Some(Orders {
             token,
             cluster: view.cluster,
@@ -250,7 +259,7 @@ impl Leader {
             view: None,
             standing,
             roster: view.roster(),
-            revoke: self.evictions.keys().copied().collect(),
+            revoke: revoked.copied().collect(),
             wipe: node.into_iter().flat_map(|node| self.wipes(node)).collect(),
         })
     }

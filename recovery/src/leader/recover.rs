@@ -4,6 +4,7 @@ use std::pin::Pin;
 use std::task::{Context as TaskContext, Poll, Waker};
 
 use pandora_control::{Epoch, Incident, NodeReport, ProcessId, Subject, Time, Verdict, View};
+use pandora_marks::{mark, planted};
 use pandora_txn::LEASE;
 use pandora_txn::log::SPILL_SLOT;
 
@@ -41,14 +42,22 @@ impl Leader {
         if self.replay.is_none() {
             let fenced = self.terminate_links(cx)?;
             if self.view.closing {
-                self.pass_barrier(&fenced, cx)?;
+                if !planted!("replay-before-barrier") || fenced.len() < self.evictions.len() {
+                    self.pass_barrier(&fenced, cx)?;
+                }
                 // Live members keep their latches through a soft barrier, and so do dead ones.
                 let is_soft = self.view.soft_barrier.is_some();
                 let guard = if is_soft { Guard::Latch } else { Guard::None };
-                self.begin_replay(fenced, guard, cx);
+                mark!("replay-in-soft-barrier" if is_soft && !fenced.is_empty());
+                mark!("replay-in-hard-barrier" if !is_soft && !fenced.is_empty());
+                let replayed = if planted!("epoch-before-replay") { Vec::new() } else { fenced };
+                self.begin_replay(replayed, guard, cx);
             } else if !fenced.is_empty() {
                 self.begin_replay(fenced, Guard::Latch, cx);
             }
+        }
+        if planted!("replay-before-barrier") && self.view.closing {
+            self.pass_barrier_after_replay(cx)?;
         }
         let Replay { guard, state, .. } = self.replay.take_if(|replay| !replay.is_running())?;
         let State::Done(verdicts, replayed) = state else { unreachable!("it is not running") };
@@ -61,7 +70,8 @@ impl Leader {
         let reports = self.fenced_nodes(cx.detector)?;
         let mut fenced = Vec::new();
         for (&id, eviction) in &mut self.evictions {
-            if reports.iter().all(|report| report.revoked.contains(&id)) {
+            let is_revoked = reports.iter().all(|report| report.revoked.contains(&id));
+            if is_revoked || planted!("replay-before-revocation") {
                 let due = *eviction.fenced.get_or_insert(cx.now) + cx.settings.replay_delay;
                 if eviction.clean || cx.now >= due {
                     fenced.push(id);
@@ -90,12 +100,24 @@ impl Leader {
                 leases_end = leases_end.max(eviction.fenced? + LEASE);
             }
         }
-        if cx.now < leases_end {
+        if cx.now < leases_end && !planted!("epoch-before-lease-ends") {
+            mark!("epoch-waits-for-lease");
             self.wake = self.wake.min(leases_end);
             return None;
         }
         self.open_incidents.iter_mut().for_each(|incident| incident.fenced = cx.now);
         Some(())
+    }
+
+    /// Only a planted bug does this.
+    fn pass_barrier_after_replay(&mut self, cx: &Context<'_>) -> Option<()> {
+        let State::Done(verdicts, _) = &self.replay.as_ref()?.state else { return None };
+        let replayed = Vec::from_iter(verdicts.iter().map(|verdict| verdict.process));
+        if replayed.len() != self.evictions.len() {
+            self.replay = None;
+            return None;
+        }
+        self.pass_barrier(&replayed, cx)
     }
 
     fn begin_replay(&mut self, processes: Vec<ProcessId>, guard: Guard, cx: &Context<'_>) {
@@ -122,6 +144,7 @@ impl Leader {
                     State::Done(verdicts, cx.net.now());
             }
             Poll::Ready(Err(LinkFailed)) => {
+                mark!("replay-cut-short");
                 self.replay = None;
                 self.wake = self.wake.min(cx.now + cx.settings.suspect_after / 100);
             }

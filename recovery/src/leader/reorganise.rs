@@ -1,9 +1,15 @@
 //! The barriers that no failure calls for: moving replicas, growing, and what members ask for.
 
-use pandora_control::{Node, NodeId, NodeState, PartitionId, ProcessId, Serial, SoftBarrier, View};
+use pandora_control::{
+    Node, NodeId, NodeState, PartitionId, ProcessId, Role, Serial, SoftBarrier, Time, View,
+};
+use pandora_marks::mark;
 
 use super::{Context, Leader};
 use crate::planner::{self, Prospects};
+
+/// While replicas are rebuilt, an epoch lasts for this share of the leader's patience at least.
+const REBUILDING_EPOCH_DIVISOR: u32 = 20;
 
 /// What the planner thinks of the view. It is asked again only when its inputs change.
 #[derive(Default)]
@@ -33,7 +39,9 @@ impl Leader {
         // One that has heard only from the leader before a salvage would still let that one remove it.
         let is_ready = |node: &&Node| {
             cx.detector.fresh_node(node).is_some_and(|r| {
-                r.identity == Some((view.cluster, node.id)) && !self.missed_salvage(r)
+                let knows_id = r.identity == Some((view.cluster, node.id));
+                mark!("node-missed-salvage" if knows_id && self.missed_salvage(r));
+                knows_id && !self.missed_salvage(r)
             })
         };
         let ready: Vec<NodeId> = view.live_nodes().filter(is_ready).map(|node| node.id).collect();
@@ -86,18 +94,30 @@ impl Leader {
         if view.closing || !self.evictions.is_empty() || self.outlook.serial != view.serial {
             return None;
         }
+        if self.awaits_reconnections(cx) {
+            return None;
+        }
         let Prospects { can_improve, can_restore, .. } = self.outlook.prospects;
         let leaving = self.node_to_let_go(cx);
         let giving_back = self.partitions_given_back(cx);
         // Replicas are filled a batch at a time, with one barrier after each batch.
         let improves = can_restore || (can_improve && !self.is_rebuilding());
         let takes_away = leaving.is_some() || !giving_back.is_empty();
-        let wanted = takes_away
+        let mut askers =
+            self.reports(cx).filter(|(_, it)| it.requests.end_epoch == Some(view.epoch));
+        let is_asked = askers.clone().next().is_some();
+        let is_for_replicas = takes_away
             || improves
+            || askers.any(|(member, _)| member.applicant.role == Role::Rebuilder);
+        if !is_for_replicas && self.rebuilder_keeps_epoch_until(cx).is_some() {
+            mark!("barrier-waits-for-rebuilder" if is_asked);
+            return None;
+        }
+        let wanted = is_for_replicas
+            || is_asked
             || self.archives_want_barrier(cx)
             || (self.can_grow() && self.wants_growth(cx))
-            || (view.frozen_by.is_none() && self.freezer(cx).is_some())
-            || self.reports(cx).any(|(_, report)| report.requests.end_epoch == Some(view.epoch));
+            || (view.frozen_by.is_none() && self.freezer(cx).is_some());
         if !wanted && self.optional_barrier_at(cx).is_some_and(|at| at <= cx.now) {
             let soft_barrier = Some(SoftBarrier { is_optional: true, ..SoftBarrier::default() });
             return Some(View { closing: true, soft_barrier, ..View::clone(view) });
@@ -114,6 +134,22 @@ impl Leader {
             }
             next
         })
+    }
+
+    /// Until when the epoch stays open for the sake of lost replicas, if it does. Each barrier interrupts the
+    /// rebuilder, so a stream of them could keep it from ever getting on.
+    pub(super) fn rebuilder_keeps_epoch_until(&self, cx: &Context<'_>) -> Option<Time> {
+        let until = self.opened_at + cx.settings.patience() / REBUILDING_EPOCH_DIVISOR;
+        let is_at_work = || self.is_rebuilding() || !self.evacuating(cx).is_empty();
+        (cx.now < until && is_at_work()).then_some(until)
+    }
+
+    /// The partitions that the rebuilder is emptying, to make room for lost replicas.
+    pub(super) fn evacuating(&self, cx: &Context<'_>) -> Vec<PartitionId> {
+        if self.shortage.surplus_partitions == 0 {
+            return Vec::new();
+        }
+        self.reports(cx).flat_map(|(_, report)| &report.requests.evacuating).copied().collect()
     }
 
     /// The partitions that a member has emptied and sealed in this epoch.

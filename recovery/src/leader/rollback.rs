@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use pandora_control::{ClusterId, Durability, Load, Node, Terms, View};
+use pandora_marks::mark;
 
 use super::archives::heard_archives;
 use super::{Context, Leader};
@@ -24,7 +25,10 @@ impl Leader {
             matches!(durability.load, Some(Load::Running(id, _)) if self.view.member(id).is_none());
         match (&self.outage, durability.terms()) {
             // No client has been let in, so nothing is lost by starting again.
-            (Some(_), Some(terms)) => Some(terms),
+            (Some(_), Some(terms)) => {
+                mark!("data-lost-before-first-load" if durability.is_unclaimed());
+                Some(terms)
+            }
             (None, terms) => terms.filter(|_| has_lost_loader),
             (Some(outage), None) => {
                 let mut failed = outage.failed.iter().filter_map(|&id| self.view.node(id));

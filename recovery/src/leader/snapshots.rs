@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use pandora_control::{Epoch, Member, MemberReport, OpenSnapshot, Time, View};
+use pandora_marks::mark;
 
 use super::{Context, Leader};
 
@@ -115,6 +116,7 @@ impl Leader {
             return None;
         }
         self.ration.is_called_off = true;
+        mark!("snapshot-barrier-called-off");
         Some(View { closing: false, soft_barrier: None, ..View::clone(&self.view) })
     }
 
@@ -123,6 +125,7 @@ impl Leader {
         let ended = self.view.epoch;
         let any = |test: &dyn Fn(&MemberReport) -> bool| self.reports(cx).any(|(_, it)| test(it));
         if any(&|report| report.requests.snapshots.expire_in == Some(ended)) {
+            mark!("snapshots-expired-on-request");
             next.snapshots.open.clear();
         }
         for (member, report) in self.reports(cx) {

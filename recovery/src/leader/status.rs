@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pandora_control::{
-    Advice, Geometry, MonitorStatus, NodeId, NodeState, Partition, ProcessId, Role, Status, View,
+    Advice, Applicant, Geometry, MonitorStatus, NodeId, NodeState, Partition, ProcessId, Role,
+    Status, View,
 };
 
 use super::admission::transaction_limit;
@@ -60,6 +61,7 @@ impl Leader {
         notes.extend(self.problems_of_members(cx));
         notes.extend(self.problems_of_monitors(cx));
         notes.extend(self.problem_of_archives(cx));
+        notes.extend(self.failing_archives(cx));
         let healthy = notes.is_empty();
         notes.extend(self.waits(cx));
         notes.extend(self.outsiders(cx));
@@ -68,7 +70,7 @@ impl Leader {
         Status {
             healthy,
             notes,
-            advice: self.advice(),
+            advice: self.advice(cx),
             oldest_snapshot_age: self.ration.oldest_age(cx.now),
             lost_partitions: self.outage.as_ref().map_or(Vec::new(), |outage| outage.lost.clone()),
             ..status
@@ -79,13 +81,22 @@ impl Leader {
         let view = &self.view;
         let replicas = usize::from(view.replicas);
         let mut notes = Vec::from_iter(self.outage.as_ref().map(|outage| outage.message.clone()));
+        notes.extend(self.account_of_cut());
+        if self.outage.is_some() && self.probers(cx).next().is_none() {
+            let caution = "no member has confirmed that, so it may be this monitor that is cut off; \
+                check its network before you give anything up";
+            notes.push(caution.into());
+        }
         if view.geometry.is_none() {
             notes.extend(self.refuse_member(view, Role::Client, cx));
         }
         for node in &view.nodes {
             if node.state == NodeState::Removed {
                 notes.push(format!("memory node {node} is being removed"));
-            } else if silent.contains(&node.id) && self.outage.is_none() {
+            } else if silent.contains(&node.id)
+                && self.outage.is_none()
+                && !self.hearing.reached.contains(&node.id)
+            {
                 notes.push(format!("memory node {node} does not answer"));
             }
         }
@@ -110,15 +121,17 @@ impl Leader {
     }
 
     fn name(&self, id: ProcessId) -> String {
-        let pid = self.view.member(id).map_or(0, |member| member.applicant.pid);
-        format!("compute node {} (pid {pid})", id.0)
+        match self.view.member(id).map(|member| &member.applicant) {
+            Some(it) => format!("{} {} (pid {})", it.role.noun(), id.0, it.pid),
+            None => format!("compute node {}", id.0),
+        }
     }
 
     /// A member's name, with the machine to look for it on.
     fn locate(&self, id: ProcessId) -> String {
         match self.view.member(id).map(|member| &member.applicant) {
-            Some(it) => format!("compute node {} (pid {} on {})", id.0, it.pid, it.host),
-            None => format!("compute node {}", id.0),
+            Some(it) => format!("{} {} (pid {} on {})", it.role.noun(), id.0, it.pid, it.host),
+            None => self.name(id),
         }
     }
 
@@ -204,12 +217,13 @@ impl Leader {
     fn outsiders(&self, cx: &Context<'_>) -> Vec<String> {
         let view = &self.view;
         let mut notes = Vec::new();
-        if view.geometry.is_some() && self.outage.is_none() {
+        if view.geometry.is_some() && self.outage.is_none() && !self.hearing.is_cut_off {
             notes.extend(self.refuse_member(view, Role::Client, cx));
         }
         for (_, report) in cx.detector.members() {
             if let Some(why) = &report.resting {
-                notes.push(format!("the compute node with pid {} {why}", report.applicant.pid));
+                let Applicant { role, pid, .. } = report.applicant;
+                notes.push(format!("the {} with pid {pid} {why}", role.noun()));
             }
         }
         for (_, offer) in self.offers(cx) {

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use pandora_control::{Geometry, Member, View};
+use pandora_marks::{mark, planted};
 use pandora_rdma::{Batch, LinkId, Span, WORD};
 use pandora_txn::log::{self, Author, CELL_BYTES, Entry, Ring, SPILL_SLOT};
 use pandora_txn::object::Latch;
@@ -86,6 +87,7 @@ impl Log {
         for replica in &mut self.replicas {
             let claimed = Entry::claimed_len(first.bytes(replica.spill_header), self.author);
             if let Some(len) = claimed.filter(|&len| len as u64 <= spill.end - spill.start) {
+                mark!("spilled-entry-replayed");
                 replica.spilled = batch.read(replica.link, spill.start, len);
             }
         }
@@ -146,6 +148,10 @@ impl Log {
     /// Puts each of `entries` on every replica. Otherwise the only copy of a half-replayed entry could
     /// die with its node, and no archive would ever take it for committed.
     pub(super) fn copy(&self, batch: &mut Batch, entries: &[Entry<'_>], rounds: Rounds<'_>) {
+        // The copies would hide the second of these bugs.
+        if planted!("entry-not-copied") || planted!("cut-ignores-partial-entries") {
+            return;
+        }
         for replica in &self.replicas {
             let lacks = |entry: &&Entry<'_>| {
                 !self.bytes_at(replica, entry, rounds).starts_with(entry.bytes)
@@ -157,6 +163,7 @@ impl Log {
                 ring.write_tail(batch, replica.link, 0, positions.end, true);
             }
             for entry in lacking {
+                mark!("entry-copied-to-log-replica");
                 match &self.area {
                     _ if entry.id.slot == SPILL_SLOT => {
                         batch.write(replica.link, self.geometry.spill().start, entry.bytes);

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use logs::{Log, Rounds};
 use pandora_control::{ProcessId, Verdict, View};
+use pandora_marks::{mark, planted};
 use pandora_rdma::{Batch, Span};
 use pandora_txn::log::Entry;
 use pandora_txn::object::{self, IMAGE_OFFSET, Latch, STAMP_BYTES, Version};
@@ -112,10 +113,15 @@ fn rewrite(
     for redo in images {
         let &(primary_latch, _) = stamps.peek().expect("a partition keeps its last replica");
         // A saved image has no latch. Nobody else writes there within the epoch.
-        let is_guarded = guard == Guard::Latch && !object::is_saved_image(redo.image);
+        let has_latch = !object::is_saved_image(redo.image) || planted!("image-not-replayed");
+        mark!("saved-image-replayed" if !has_latch);
+        let is_guarded = guard == Guard::Latch && has_latch && !planted!("replay-ignores-latch");
         let is_barred = is_guarded && primary_latch.process() != redo.process;
         for (place, (_, version)) in placement.replicas(redo.address).zip(&mut stamps) {
-            if version <= redo.version && !is_barred {
+            let is_newer = version > redo.version && !planted!("replay-ignores-version");
+            mark!("replay-meets-newer-version" if is_newer && !is_barred);
+            if !is_newer && !is_barred {
+                mark!("replay-finishes-a-commit" if version < redo.version);
                 batch.write(place.link, place.offset + IMAGE_OFFSET, redo.image);
             }
         }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use hashbrown::hash_map::Entry;
 
 use super::pool::OpenSlab;
-use super::search::{Scope, find_slab};
+use super::search::{Scope, find_slab, is_evacuating};
 use super::{Shortage, Slab, descriptors};
 use crate::address::{Class, WordMap};
 use crate::coordinator::{Coordinator, EntryWriter, Refusal};
@@ -55,6 +55,10 @@ impl Allocator {
             }
             let pool = self.frugality.is_none().then_some(&coordinator.session().slabs);
             let slab = match pool.and_then(|pool| pool.take(coordinator.lane(), class)) {
+                Some(slab) if is_evacuating(coordinator)(slab.id) => {
+                    coordinator.session().slabs.close(slab.id);
+                    continue;
+                }
                 Some(slab) => slab,
                 None => Box::pin(self.search(coordinator, class)).await?,
             };
@@ -73,13 +77,17 @@ impl Allocator {
         class: Class,
     ) -> Result<OpenSlab, Setback> {
         let at = usize::from(class.0);
+        let is_evacuating = is_evacuating(coordinator);
+        let mut keeps_out = !coordinator.membership().advice.evacuating.is_empty();
         loop {
             let scope = self.frugality.as_ref().map_or(Scope::Any, |scopes| scopes[at]);
-            let found = find_slab(coordinator, class, scope, |id| self.excludes(id)).await;
+            let is_excluded = |id| self.excludes(id) || (keeps_out && is_evacuating(id));
+            let found = find_slab(coordinator, class, scope, is_excluded).await;
             match (found, &mut self.frugality) {
                 (Err(Setback::NoRoom(_)), Some(scopes)) if scope != Scope::Any => {
                     scopes[at] = scope.widened();
                 }
+                (Err(Setback::NoRoom(_)), _) if keeps_out => keeps_out = false,
                 (found, _) => return found,
             }
         }

@@ -6,15 +6,20 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use pandora_control::{Epoch, PartitionId};
+use pandora_marks::mark;
 
-use super::Slab;
 use super::descriptors::{self, Seen, WINDOW};
+use super::{Slab, free_images, horizon};
 use crate::coordinator::SystemTx;
 use crate::engine::{Membership, Session};
 use crate::layout::{Layout, SlabId};
 use crate::{Engine, Result};
+
+/// For how long a snapshot may keep lost replicas from being rebuilt.
+const SNAPSHOT_PATIENCE: Duration = Duration::from_millis(500);
 
 /// Gives back as many empty partitions as the leader wants. Says whether there was one.
 pub(crate) async fn give_back(engine: &Arc<Engine>) -> Result<bool> {
@@ -38,9 +43,36 @@ pub(crate) async fn give_back(engine: &Arc<Engine>) -> Result<bool> {
     // That there are none is news too: a drain waits for it.
     engine.request(|requests| requests.give_back = Some((epoch, retired)));
     if has_found {
+        mark!("partition-given-back");
         engine.pass_barrier(epoch).await?;
     }
     Ok(has_found)
+}
+
+/// Gets rid of what snapshots keep in partitions that have been `emptied`: their saved images, and the slabs
+/// that they can still reach. Snapshots that do not end soon expire, since lost replicas come first.
+pub(crate) async fn unpin(engine: &Arc<Engine>, emptied: &[PartitionId]) -> Result<()> {
+    let epoch = engine.epoch().await?;
+    let mut is_pinned = false;
+    for &partition in emptied {
+        is_pinned = is_pinned || !looks_empty(engine, partition, epoch).await?;
+    }
+    if !is_pinned {
+        return Ok(());
+    }
+    mark!("emptied-partition-is-pinned");
+    engine.pass_barrier(epoch).await?;
+    let deadline = engine.now() + SNAPSHOT_PATIENCE;
+    loop {
+        let state = |session: &Session, membership: &Membership| {
+            Some((session.author.epoch, horizon(session, membership)))
+        };
+        match engine.wait_until("an epoch to open", state).await? {
+            (_, horizon) if horizon > epoch => return free_images(engine, horizon).await.map(drop),
+            (now, _) if engine.now() >= deadline => engine.expire_snapshots(now).await?,
+            _ => engine.sleep(SNAPSHOT_PATIENCE / 100).await?,
+        }
+    }
 }
 
 /// The slabs of a partition, as many at a time as one READ takes.
@@ -85,7 +117,8 @@ async fn retire(engine: &Arc<Engine>, partition: PartitionId, epoch: Epoch) -> R
             }
         }
         let retired = Slab::Retired(epoch);
-        tx.commit(|entry| slabs.for_each(|id| descriptors::write(entry, id, &retired))).await?;
+        tx.commit(|entry| slabs.clone().for_each(|id| descriptors::write(entry, id, &retired)))
+            .await?;
     }
     Ok(true)
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use pandora_control::{Epoch, Time};
 
 use super::descriptors::{self, Seen};
-use super::search::{Pass, assign};
+use super::search::{Pass, assign, is_evacuating};
 use super::{Slab, retire};
 use crate::coordinator::{Backoff, Coordinator, Shortfall, SystemTx};
 use crate::engine::{Membership, Session};
@@ -82,8 +82,10 @@ async fn claim(coordinator: &mut Coordinator, wanted_bytes: u64, least_bytes: u6
         _ => None,
     };
     let mut got_bytes = 0;
+    let is_evacuating = is_evacuating(coordinator);
     let mut pass = Pass::begin(coordinator);
     while let Some(mut slabs) = pass.next(coordinator).await? {
+        slabs.retain(|seen| !is_evacuating(seen.id));
         // Slabs that have been begun come first, and processes should not all pick the same blank one.
         coordinator.rng.shuffle(&mut slabs);
         slabs.sort_by_key(|seen| seen.slab == Slab::Blank);

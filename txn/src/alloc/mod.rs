@@ -22,7 +22,7 @@ mod tests;
 
 pub(crate) use allocator::Allocator;
 pub(crate) use descriptors::{Seen, survey};
-pub(crate) use give_back::give_back;
+pub(crate) use give_back::{give_back, unpin};
 pub(crate) use images::{await_growth, find_image_room, free_images, horizon};
 pub(crate) use pool::SlabPool;
 pub(crate) use promotions::Promotions;

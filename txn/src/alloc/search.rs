@@ -125,6 +125,13 @@ impl Pass {
     }
 }
 
+/// Tells whether a slab is in a partition that the rebuilder is emptying, as far as is known now.
+pub(super) fn is_evacuating(coordinator: &Coordinator) -> impl Fn(SlabId) -> bool + use<> {
+    let partitions = coordinator.membership().advice.evacuating.iter();
+    let slabs = Vec::from_iter(partitions.map(|&id| coordinator.layout().slabs(id)));
+    move |id| slabs.iter().any(|slabs| slabs.contains(&id.0))
+}
+
 /// Opens a slab of `class` that has room and is within `scope`, unless it `is_excluded`.
 pub(super) async fn find_slab(
     coordinator: &mut Coordinator,

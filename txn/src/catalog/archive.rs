@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
+use super::Change;
 use super::StoredTable;
 use super::rows::{Catalog, parse_entry};
-use crate::log::Change;
 use crate::tx::transact;
 use crate::{Engine, Result};
 

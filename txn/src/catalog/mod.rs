@@ -7,6 +7,7 @@
 //! then happened either for everybody or, as far as anybody can tell, not yet.
 
 mod archive;
+mod changes;
 mod load;
 mod migrate;
 mod past;
@@ -16,8 +17,8 @@ mod sweep;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-pub(crate) use archive::change_of;
 pub use archive::{inherit, inventory};
+pub use changes::Change;
 pub use load::{Packing, Tally, fill, reinstate, reinstate_name, reserve_ids, unfill};
 pub use migrate::{interrupted, rename, replace_sealed, seal, unseal};
 use pandora_control::Epoch;

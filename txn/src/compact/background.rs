@@ -15,8 +15,7 @@ use crate::{Engine, Result};
 /// It is worth it if it frees one slab in so many, and two at least.
 const LEAST_GAIN_DIVISOR: usize = 32;
 
-/// Empties sparse slabs, and hands back their memory. Fails with a conflict if the rebuilder is
-/// needed for a lost replica.
+/// Empties sparse slabs, and hands back their memory.
 pub(crate) async fn compact_gently(engine: &Arc<Engine>, moved: &mut Moved) -> Result<()> {
     let pace = Pace::begin(engine);
     let census = Census::take(engine).await?;

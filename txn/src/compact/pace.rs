@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use pandora_control::Time;
 
-use crate::engine::{Membership, Session};
-use crate::{Conflict, Engine, Result};
+use crate::{Engine, Result};
 
 /// Each rest is so many times as long as the work before it.
 const REST_FACTOR: u32 = 9;
@@ -23,7 +22,7 @@ impl Pace {
         Pace { rested_at: engine.shared.host.now() }
     }
 
-    /// Rests, if it is time to. Fails with a conflict if replicas are short, since that comes first.
+    /// Rests, if it is time to.
     pub(super) async fn keep(&mut self, engine: &Engine) -> Result<()> {
         let host = &engine.shared.host;
         let stint = host.now() - self.rested_at;
@@ -31,13 +30,6 @@ impl Pace {
             return Ok(());
         }
         engine.lane()?.sleep(REST_FACTOR * stint.min(LONGEST_STINT)).await?;
-        let is_needed = |_: &Session, membership: &Membership| {
-            let is_filling = membership.view.filling().next().is_some();
-            Some(is_filling || membership.advice.surplus_partitions > 0)
-        };
-        if engine.wait_until("an epoch to open", is_needed).await? {
-            return Err(Conflict::Reconfigured.into());
-        }
         self.rested_at = host.now();
         Ok(())
     }

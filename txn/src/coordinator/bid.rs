@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use pandora_marks::mark;
 use pandora_rdma::Span;
 use smallvec::SmallVec;
 
@@ -75,6 +76,7 @@ impl Bid {
         let found = Latch(coordinator.batch().found(self.cas));
         let expected = std::mem::replace(&mut self.expected, Latch::FREE);
         if found == expected {
+            mark!("stray-latch-stolen" if found != Latch::FREE);
             coordinator.stats.steals += u64::from(found != Latch::FREE);
             Outcome::Won
         } else if found == Latch::FREE || coordinator.is_stray(found) {
@@ -170,6 +172,8 @@ impl Coordinator {
             self.latch = ordinary;
             self.lane.with(|state| state.set_priority_grace(slot, None));
         }
+        mark!("priority-taken" if self.has_priority());
+        mark!("priority-refused" if !self.has_priority());
         Ok(())
     }
 

@@ -1,5 +1,6 @@
 //! Telling an object that is being written from one that is damaged.
 
+use pandora_marks::mark;
 use pandora_rdma::Span;
 
 use super::Coordinator;
@@ -51,6 +52,7 @@ impl Coordinator {
     /// Notes that an object failed its checksum, and fails if no writer can explain that.
     #[cold]
     pub(crate) fn note_torn(&mut self, address: Address, object: Span) -> Result<()> {
+        mark!("torn-read");
         let version = self.unlatched_version(object);
         let lasts = version.is_some_and(|v| self.torn.note(address, v, self.stats.round_trips));
         if lasts { Err(damaged(address)) } else { Ok(()) }

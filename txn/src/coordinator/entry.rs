@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use pandora_control::{Epoch, Geometry};
+use pandora_marks::planted;
 use pandora_rdma::Batch;
 
 use super::{Backoff, Coordinator, Held, Saving};
@@ -85,7 +86,8 @@ impl<'a> EntryWriter<'a> {
         let version = self.stamp.unwrap_or(Version(old.version.0 + 1));
         assert!(version > old.version, "a version never goes down");
         let epoch = self.session.author.epoch;
-        let lineage = match old.lineage.epoch < self.newest_snapshot && old_bytes > 0 {
+        let is_seen = old.lineage.epoch < self.newest_snapshot && old_bytes > 0;
+        let lineage = match is_seen && !(planted!("image-not-saved") && payload_bytes == 0) {
             true => Lineage::new(epoch, self.save(address, old, old_bytes, fill_old)),
             false => old.lineage.skipping(epoch),
         };

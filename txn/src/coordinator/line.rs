@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use pandora_control::Time;
+use pandora_marks::mark;
 
 use super::waiting::LONGEST_PAUSE;
 use super::{BRIEFLY, Backoff, Coordinator};
@@ -74,7 +75,10 @@ impl Coordinator {
                 self.round().await?;
             }
             Call::First => self.watch_remote_owner(owner, queueing).await?,
-            Call::Stalled => queueing.is_over = true,
+            Call::Stalled => {
+                mark!("line-dissolved");
+                queueing.is_over = true;
+            }
         }
         queueing.last_owner.take_if(|_| call != Call::First);
         let now = self.engine.now();
@@ -84,6 +88,7 @@ impl Coordinator {
         // A line does not keep newcomers from the latch, so it may be passed over every time.
         queueing.turn.take_if(|(other, _)| *other != address);
         let (_, came_at) = *queueing.turn.get_or_insert((address, now));
+        mark!("line-passed-over" if now - came_at >= BRIEFLY);
         queueing.is_over |= now - came_at >= BRIEFLY;
         Ok(())
     }
@@ -94,6 +99,7 @@ impl Coordinator {
         if queueing.last_owner.replace(owner) != Some(owner) {
             queueing.backoff = Backoff::default();
         }
+        mark!("line-left-to-ask-for-turn" if queueing.backoff.waited() >= STAYS_PUT);
         queueing.is_over |= queueing.backoff.waited() >= STAYS_PUT;
         queueing.backoff.pause(&self.lane, &mut self.rng).await
     }

@@ -1,11 +1,16 @@
 //! Waiting for the archives to read what a new entry would overwrite.
 
+use std::time::Duration;
+
 use pandora_control::MAX_ARCHIVES;
 use pandora_rdma::WORD;
 
 use super::{Backoff, Coordinator, Destination};
 use crate::object::word;
 use crate::{Error, Result};
+
+/// How long a commit keeps its entry while it waits for an archive to read the log.
+pub(crate) const ARCHIVE_PATIENCE: Duration = Duration::from_millis(2);
 
 impl Coordinator {
     /// Reads the archives' receipts, and says whether they leave room for an entry. For the spill slot
@@ -67,7 +72,7 @@ impl Coordinator {
     }
 
     /// The error for a commit that has waited for log space until the time-out.
-    pub(super) fn slow_archive(&self) -> Error {
+    fn slow_archive(&self) -> Error {
         let timeout = self.settings().timeout;
         let archives = self.membership.view.durability.attached.iter();
         let names = Vec::from_iter(archives.map(|it| it.folder.to_string()));

@@ -12,6 +12,7 @@ mod line;
 mod log_room;
 mod obstacle;
 mod saving;
+mod sync;
 mod system;
 mod turns;
 mod waiting;
@@ -26,8 +27,10 @@ pub(crate) use damage::damaged;
 pub(crate) use entry::{Destination, EntryWriter, Logged, Old, WrittenEntry};
 pub(crate) use hold::{Addresses, Held, Refusal};
 pub(crate) use line::{Contested, Queueing};
+pub(crate) use log_room::ARCHIVE_PATIENCE;
 pub(crate) use obstacle::{Obstacle, Vigil};
 use pandora_control::{Epoch, Extents, Geometry, Time};
+use pandora_marks::planted;
 use pandora_rdma::{Batch, Prefetcher, Span, WORD};
 use saving::Saving;
 pub(crate) use saving::Shortfall;
@@ -319,6 +322,9 @@ impl Coordinator {
             let slot = self.slot()?;
             let take = |state: &mut LaneState| state.take_reply(slot, &mut self.batch);
             self.latch_count = self.lane.reply(slot, take).await?;
+            if planted!("stray-judged-after-read") {
+                self.lane.with(|state| state.refresh(&mut self.membership));
+            }
         }
         Ok(())
     }
@@ -380,6 +386,7 @@ impl Coordinator {
     #[inline]
     pub(crate) fn is_stray(&self, latch: Latch) -> bool {
         self.membership.roster.has_left(latch.process())
+            || (planted!("notify-before-replay") && self.membership.is_recovering(latch.process()))
     }
 
     /// Whether a latch read in the last round means that its object may be changing.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pandora_control::Epoch;
+use pandora_marks::mark;
 
 use super::waiting::LONGEST_PAUSE;
 use super::{BRIEFLY, Backoff, Coordinator, SHORT_TURN, SystemTx};
@@ -115,6 +116,7 @@ impl Vigil {
         so_far: Duration,
         rng: &mut fastrand::Rng,
     ) -> Result<()> {
+        mark!("wait-with-nothing");
         let host = &engine.shared.host;
         let began = host.now();
         let mut looked_at = began;

@@ -1,5 +1,6 @@
 //! Where one transaction saves the old images that snapshots can see.
 
+use pandora_marks::mark;
 use parking_lot::Mutex;
 
 use super::{Coordinator, WrittenEntry};
@@ -100,6 +101,7 @@ impl Coordinator {
 
     /// From now on, marks as lost the old images for which there is no room.
     pub(crate) fn make_do(&mut self) {
+        mark!("no-room-for-saved-image");
         self.saving.policy = Policy::MakeDo;
     }
 

@@ -3,7 +3,9 @@
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
-use super::{Coordinator, EntryWriter, Logged};
+use pandora_marks::mark;
+
+use super::{ARCHIVE_PATIENCE, Backoff, Coordinator, EntryWriter, Logged};
 use crate::engine::{LaneState, Nesting};
 use crate::object::Version;
 use crate::{Engine, Result};
@@ -37,18 +39,23 @@ impl SystemTx {
 
     /// Commits the images that `write` adds, of which there must be one at least. No snapshot may need
     /// what they replace.
-    pub(crate) async fn commit(&mut self, write: impl FnOnce(&mut EntryWriter<'_>)) -> Result<()> {
-        if self.is_frozen() {
-            self.await_thaw().await?;
-        }
-        let mut writer = self.begin_entry(Version(0));
-        write(&mut writer);
-        let entry = writer.finish();
-        // Nobody who could commit needs what it holds.
-        let patience = self.timeout();
-        match self.log(entry, patience).await? {
-            Logged::Committed => Ok(()),
-            Logged::NoRoom(_) => Err(self.slow_archive()),
+    pub(crate) async fn commit(&mut self, write: impl Fn(&mut EntryWriter<'_>)) -> Result<()> {
+        let mut backoff = Backoff::default();
+        loop {
+            if self.is_frozen() {
+                self.await_thaw().await?;
+            }
+            let mut writer = self.begin_entry(Version(0));
+            write(&mut writer);
+            let entry = writer.finish();
+            let Logged::NoRoom(destination) = self.log(entry, ARCHIVE_PATIENCE).await? else {
+                return Ok(());
+            };
+            // It keeps its latches, since nobody who could commit needs them.
+            self.next_batch().clear();
+            let waited = self.await_log_room(destination, &mut backoff).await;
+            mark!("system-commit-meets-failing-disk" if waited.is_err() && self.engine.is_disk_failing());
+            waited?;
         }
     }
 }

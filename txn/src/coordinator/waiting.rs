@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use pandora_control::Time;
+use pandora_marks::{mark, planted};
 
 use super::Coordinator;
 use crate::engine::Lane;
@@ -41,6 +42,10 @@ impl Coordinator {
         }
         // Otherwise each waiter in turn would take priority, and hold up bystanders while it finds out.
         let may_hope = self.latch.has_priority() && !self.engine.is_stuck(address, owner);
+        mark!("priority-meets-stuck-latch" if self.latch.has_priority() && !may_hope);
+        if may_hope && planted!("waiter-keeps-latches") {
+            return self.timeout();
+        }
         if may_hope { BRIEFLY.min(self.timeout()) } else { Duration::ZERO }
     }
 

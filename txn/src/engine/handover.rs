@@ -6,6 +6,7 @@
 //! just as if it had been released and won again. In between, the latch names one or the other, and
 //! recovery asks only for the process.
 
+use pandora_marks::{mark, planted};
 use pandora_rdma::{Batch, Op, Span, WORD};
 
 use super::LaneState;
@@ -109,7 +110,10 @@ impl LaneState {
             let has_run = !round.failed().contains(place.link);
             assert!(!has_run || round.found(cas) != Latch::FREE.0, "the giver had the latch");
             if has_run && round.swapped(cas) {
-                self.slots[giver].held.retain(|&held| held != place);
+                mark!("latch-handed-over");
+                if !planted!("giver-unlatches-for-heir") {
+                    self.slots[giver].held.retain(|&held| held != place);
+                }
                 set_word(&mut round, cas, FOUND, Latch::FREE);
             }
             set_word(&mut round, cas, EXPECTED, Latch::FREE);

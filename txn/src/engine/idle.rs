@@ -8,6 +8,7 @@
 
 use std::time::Duration;
 
+use pandora_marks::{mark, planted};
 use pandora_rdma::Batch;
 
 use super::LaneState;
@@ -93,9 +94,12 @@ impl LaneState {
                 // It may be the barrier that keeps it from posting.
                 slot.idleness.audits = 0;
             } else if priority_grace.is_some_and(|grace| audits > grace) {
+                mark!("idle-priority-aborted");
                 slot.idleness.is_deposed = true;
                 self.abort(index);
-            } else if let Some(suspension) = suspension.filter(|it| audits > it.grace) {
+            } else if let Some(suspension) = suspension.filter(|it| audits > it.grace)
+                && !planted!("unpolled-commit-keeps-nodes")
+            {
                 self.revoke(index, suspension.kept);
             }
         }
@@ -109,6 +113,7 @@ impl LaneState {
         if slot.held.len() <= kept || slot.batch.as_deref().is_some_and(has_failed) {
             return;
         }
+        mark!("unpolled-commit-loses-nodes");
         slot.idleness.is_revoked = true;
         slot.waiting_since = self.clock.busy_time();
         self.post_unlatches(index, kept);

@@ -7,6 +7,7 @@
 use std::time::Duration;
 
 use pandora_control::Time;
+use pandora_marks::mark;
 
 use super::LaneState;
 use super::slot::{Slot, Stage};
@@ -37,6 +38,10 @@ impl Slot {
         has_latches && self.sampled_at.is_none()
     }
 
+    fn is_due_for_sampling(&self) -> bool {
+        self.awaits_sampling() && self.is_with_application()
+    }
+
     /// Whether the application has it: it has taken its last reply, or is slow to.
     fn is_with_application(&self) -> bool {
         !self.in_flight && (self.batch.is_none() || self.idleness.audits > 1)
@@ -45,8 +50,7 @@ impl Slot {
 
 impl LaneState {
     fn sample_lingering(&mut self) {
-        let is_due = |slot: &&mut Slot| slot.awaits_sampling() && slot.is_with_application();
-        for slot in self.slots.iter_mut().filter(is_due) {
+        for slot in self.slots.iter_mut().filter(|slot| slot.is_due_for_sampling()) {
             slot.sampled_at = Some(self.clock.now());
         }
     }
@@ -56,6 +60,7 @@ impl LaneState {
     pub(super) fn tend_lingering(&mut self) {
         if self.clock.now() - self.lingering.sampled_at >= SAMPLE_EVERY {
             self.lingering.sampled_at = self.clock.now();
+            mark!("driver-samples-long-hold" if self.slots.iter().any(Slot::is_due_for_sampling));
             self.sample_lingering();
         }
     }

@@ -342,6 +342,11 @@ impl Engine {
         }
     }
 
+    /// What opens its links.
+    pub fn dialer(&self) -> &dyn Dialer {
+        &*self.shared.dialer
+    }
+
     /// Whether this is a forked copy of the process.
     pub fn is_forked(&self) -> bool {
         self.shared.is_forked()

@@ -7,6 +7,7 @@
 use std::time::Duration;
 
 use pandora_control::{Time, Verdict};
+use pandora_marks::{mark, planted};
 use pandora_rdma::{Batch, LinkSet, Op, Span, WORD};
 
 use super::LaneState;
@@ -90,6 +91,7 @@ impl LaneState {
     fn note_log_refusal(&mut self) {
         let now = self.clock.now();
         if now - *self.log_refused_since.get_or_insert(now) >= LOG_PATIENCE {
+            mark!("log-space-reserved");
             self.session.as_ref().expect("a member logs").log_space.reserve(self.index);
         }
     }
@@ -133,6 +135,9 @@ impl LaneState {
             }
         }
         assert_eq!(at, entry.len as usize, "an entry is applied whole");
+        if planted!("unlatch-before-backups") {
+            slot.held.drain(..).for_each(|at| batch.write(at.link, at.offset, &[0; WORD]));
+        }
         slot.stage = Stage::Applying(run);
         self.post(index, batch);
         self.call_heir(index);
@@ -262,7 +267,9 @@ impl LaneState {
         let failed = batch.failed();
         for verb in batch.verbs().iter().filter(|verb| !failed.contains(verb.link)) {
             self.lease.confirm(verb.link, posted_at);
-            if verb.op == Op::Cas && batch.swapped(verb.span) {
+            if verb.op == Op::Cas
+                && (batch.swapped(verb.span) || planted!("abort-frees-others-latches"))
+            {
                 held.push(Place { link: verb.link, offset: verb.offset });
             }
         }
@@ -298,8 +305,14 @@ impl LaneState {
 /// What became of an entry that was being logged when its process left the cluster.
 fn outcome_of(run: log::Run, verdict: Option<&Verdict>) -> Result<()> {
     match verdict {
-        Some(verdict) if verdict.committed.contains(&run.id) => Ok(()),
-        Some(_) => Err(Conflict::Reconfigured.into()),
+        Some(verdict) if verdict.committed.contains(&run.id) => {
+            mark!("verdict-commits");
+            Ok(())
+        }
+        Some(_) => {
+            mark!("verdict-aborts");
+            Err(Conflict::Reconfigured.into())
+        }
         None => {
             let reason = "this process left the cluster, and no verdict on its log is kept";
             Err(Error::UnknownOutcome(reason.into()))

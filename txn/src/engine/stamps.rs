@@ -4,6 +4,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
 use pandora_control::Time;
+use pandora_marks::planted;
 
 use crate::object::Version;
 
@@ -27,7 +28,7 @@ impl StampClock {
     pub fn at_least(&self, least: Version, now: Time) -> Version {
         let elapsed = now.0.saturating_sub(self.began.0);
         let shown = elapsed + self.lead.load(SeqCst);
-        if shown < least.0 {
+        if shown < least.0 && !planted!("stamp-clock-falls-back") {
             self.lead.fetch_max(least.0 - elapsed, SeqCst);
         }
         Version(shown).max(least)

@@ -6,6 +6,7 @@ use std::task::Waker;
 use std::time::Duration;
 
 use pandora_control::{Time, Verdict};
+use pandora_marks::planted;
 use pandora_rdma::{LinkSet, Prefetcher};
 
 use super::admission::Admission;
@@ -140,7 +141,10 @@ impl LaneState {
         if self.session.as_ref().map(|session| session.author) != new_author {
             let was_soft = self.membership.as_ref().is_some_and(|m| m.view.soft_barrier.is_some());
             let has_finished = if was_soft { self.has_applied_all() } else { self.is_quiet() };
-            assert!(has_finished, "an epoch opens only after its members have finished the last");
+            assert!(
+                has_finished || planted!("commit-straddles-barrier"),
+                "an epoch opens only after its members have finished the last"
+            );
             self.session = session;
             self.ring = RingState::default();
             self.spare.clear();
@@ -152,6 +156,7 @@ impl LaneState {
         self.membership = Some(membership.clone());
         match &view.soft_barrier {
             _ if !self.closing => self.links.forget_removed(),
+            Some(_) if planted!("soft-barrier-aborts") => self.drain_for_barrier(),
             Some(barrier) => self.pause_for_barrier(barrier),
             None => self.drain_for_barrier(),
         }

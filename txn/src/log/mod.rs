@@ -13,13 +13,12 @@
 //! version, its *stamp*; the keys that it deletes follow as *tombstones*; and in place of the slot
 //! stands its *backlog*: how many words before it its lane's oldest unapplied entry began.
 
-mod changes;
 mod ring;
 mod ring_space;
 mod space;
 
-pub use changes::Change;
 use pandora_control::{ClusterId, EntryId, Epoch, Geometry, ProcessId};
+use pandora_marks::planted;
 use pandora_rdma::{Batch, Span, WORD};
 pub use ring::{Receipt, Ring};
 pub(crate) use ring_space::{RingLane, RingSpace};
@@ -197,6 +196,7 @@ impl<'a> Entry<'a> {
         let bytes = self.bytes;
         let next = move |image: &Image| image_at(bytes, image.span.range().end);
         std::iter::successors(image_at(bytes, HEADER_BYTES), next)
+            .filter(|image| !(planted!("inserts-not-logged") && image.version == Version(1)))
     }
 }
 

@@ -5,6 +5,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 use pandora_control::{Attachment, MAX_ARCHIVES};
+use pandora_marks::planted;
 use parking_lot::Mutex;
 
 use super::{Receipt, Ring};
@@ -83,6 +84,9 @@ impl RingSpace {
             news.has_disk_moved |= last.is_some_and(|last| {
                 last.stamp < receipt.stamp && Receipt { stamp: receipt.stamp, ..last } == receipt
             });
+        }
+        if planted!("unread-log-reused") {
+            credit_end = u64::MAX;
         }
         self.credit_end.fetch_max(credit_end, Relaxed);
         news

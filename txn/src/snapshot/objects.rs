@@ -1,5 +1,6 @@
 //! Reading objects as they were, by following the chains of their saved images.
 
+use pandora_marks::mark;
 use pandora_rdma::Span;
 
 use super::Snapshot;
@@ -90,6 +91,7 @@ impl Chase {
         if address == self.object {
             return coordinator.note_torn(address, self.read);
         }
+        mark!("reader-ahead-of-saved-image");
         // A commit that ends without a removed node saves no image there, and this process may have yet to
         // hear of the removal.
         let would_have_heard = backoff.waited() >= coordinator.timeout() / 2;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pandora_control::Time;
+use pandora_marks::{mark, planted};
 
 use super::{Owner, Tx, Written};
 use crate::coordinator::{BRIEFLY, Backoff, Obstacle, Vigil};
@@ -189,6 +190,7 @@ impl<'a> Attempts<'a> {
         let Ok(snapshot) = Snapshot::open_within(self.engine, patience).await else {
             return Ok(None);
         };
+        mark!("retry-on-snapshot");
         let mut tx = Tx::reading(&snapshot).await?;
         tx.is_manual = false;
         Ok(Some(tx))
@@ -293,9 +295,12 @@ impl<'a> Attempts<'a> {
                 });
             }
 
-            if let Some(obstacle) = obstacle.filter(|_| stays_held) {
+            if let Some(obstacle) = obstacle.filter(|_| stays_held)
+                && !planted!("waiter-keeps-latches")
+            {
                 // Whoever has a latch in a dropped table is bound to abort, but may be idle.
                 if is_sweep && (is_stuck || waited >= BRIEFLY) {
+                    mark!("sweep-recalls-latch");
                     obstacle.recall(self.engine).await?;
                 }
                 retries.vigil.outwait(self.engine, obstacle, waited, &mut rng).await?;

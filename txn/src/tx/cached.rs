@@ -3,6 +3,8 @@
 //! It pays only over a network, and only for reads that follow one another, each with a round trip of its
 //! own. So only transactions that make such reads fill it.
 
+use pandora_marks::planted;
+
 use super::lookup::Step;
 use super::validate::stamps_from;
 use super::{Access, Found, Intent, State, Transaction};
@@ -91,7 +93,7 @@ impl Transaction {
     /// Whether it has read anything that was not current when it did.
     #[inline]
     pub(super) fn may_have_read_stale(&self) -> bool {
-        self.saw_latch || self.cache_use.has_hit
+        self.saw_latch || (self.cache_use.has_hit && !planted!("cached-value-not-validated"))
     }
 
     /// Tells the cache what a round of validation has shown of the records, whose stamps begin at `start`.

@@ -10,6 +10,7 @@
 use std::collections::BTreeSet;
 
 use pandora_control::Extents;
+use pandora_marks::{mark, planted};
 
 use super::lookup::Step;
 use super::{State, Transaction};
@@ -25,7 +26,10 @@ impl Transaction {
                 && self.coordinator.is_behind()
             {
                 match self.enter_next_epoch().await {
-                    Ok(true) => return Ok(()),
+                    Ok(true) => {
+                        mark!("carried-over-barrier");
+                        return Ok(());
+                    }
                     Ok(false) => break,
                     Err(next) => error = next,
                 }
@@ -45,17 +49,24 @@ impl Transaction {
         self.inherit_retirements(self.plan.retirements);
         let recalled = self.coordinator.catch_up().await?;
         if self.has_touched(&recalled) {
+            mark!("aborted-by-recall");
             return Ok(false);
         }
         self.restart_lookups();
         // A table that was sealed may have been replaced since.
-        self.sealed_trees.clear();
+        mark!("seal-meets-barrier" if !self.sealed_trees.is_empty());
+        if !planted!("seal-outlives-barrier") {
+            self.sealed_trees.clear();
+        }
         let gaps = self.gaps.iter().map(|gap| gap.table);
         let tables: BTreeSet<TableId> = self.accesses.iter().map(|a| a.table).chain(gaps).collect();
         for table in tables {
             match self.tree(table).await {
                 Ok(_) => {}
-                Err(Error::NoTable(_)) => return Ok(false),
+                Err(Error::NoTable(_)) => {
+                    mark!("aborted-by-drop");
+                    return Ok(false);
+                }
                 Err(error) => return Err(error),
             }
         }

@@ -7,11 +7,13 @@ use std::pin::pin;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use pandora_marks::{mark, planted};
+
 use super::fetch::Halt;
 use super::lookup::Reach;
 use super::validate::Validation;
 use super::{Access, Found, Intent, State, Status, Transaction, Tx, Write};
-use crate::coordinator::{BRIEFLY, Backoff, Logged, WrittenEntry};
+use crate::coordinator::{ARCHIVE_PATIENCE, BRIEFLY, Backoff, Logged, WrittenEntry};
 use crate::engine::{Footprint, Handed};
 use crate::setback::Setback;
 use crate::{Boxed, Conflict, Error, Result};
@@ -20,8 +22,6 @@ use crate::{Boxed, Conflict, Error, Result};
 /// With more, finding the keys that exist first saves latching leaves and free slots for nothing, unless
 /// the last such commit was a *load*: one that found none.
 const MAX_SPECULATIVE_WRITES: usize = 64;
-/// How long a commit keeps its latches while it waits for an archive to read the log.
-pub(super) const LOG_PATIENCE: Duration = Duration::from_millis(2);
 
 /// The steps of a commit that writes, in their order.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -133,6 +133,10 @@ impl Transaction {
         if !matches!(self.status, Status::Idle) {
             return false;
         }
+        #[cfg(feature = "planted")]
+        if super::planted::is_commit_misordered() {
+            return false;
+        }
         let progress = self.begin_commit(self.scope());
         if let Ok(None) = progress {
             self.coordinator.stats.commits += 1;
@@ -158,6 +162,10 @@ impl Transaction {
     async fn conclude(&mut self, scope: Scope) -> Result<()> {
         let mut backoff = Backoff::default();
         loop {
+            #[cfg(feature = "planted")]
+            if scope == Scope::Writes {
+                self.misorder_commit().await?;
+            }
             let progress = self.halted_commit.take().unwrap_or_else(|| self.begin_commit(scope));
             let Err(setback) = self.complete(progress, scope).await else { return Ok(()) };
             if let Err(error) = self.prepare_retry(setback, &mut backoff).await {
@@ -210,7 +218,8 @@ impl Transaction {
         if next <= Step::ShutOutReaders && self.coordinator.has_priority() {
             return Ok(Some(Need::Exclusion));
         }
-        if next <= Step::Validate && self.needs_validation() {
+        let skips_validation = planted!("validate-before-latching") && self.gaps.is_empty();
+        if next <= Step::Validate && self.needs_validation() && !skips_validation {
             let validation = self.begin_validation()?;
             if !matches!(validation, Validation::Passed) {
                 return Ok(Some(Need::Validation(validation)));
@@ -244,7 +253,9 @@ impl Transaction {
                 }
                 Need::Plan => return self.finish_under_watch(None).await,
                 Need::Exclusion => {
-                    self.shut_out_readers().await?;
+                    if !planted!("write-under-read-latch") {
+                        self.shut_out_readers().await?;
+                    }
                     self.advance_commit(Step::Validate)
                 }
                 Need::Validation(so_far) => {
@@ -264,7 +275,7 @@ impl Transaction {
                     return self.finish_under_watch(Some(entry)).await;
                 }
                 Need::LogRoom(entry) => {
-                    match Box::pin(self.coordinator.log(entry, LOG_PATIENCE)).await? {
+                    match Box::pin(self.coordinator.log(entry, ARCHIVE_PATIENCE)).await? {
                         Logged::Committed => self.note_commit(),
                         Logged::NoRoom(destination) => Err(Setback::LogFull(destination)),
                     }
@@ -324,7 +335,7 @@ impl Transaction {
     /// Latches the written records that exist, as far as they are known. Fails if one that was read
     /// has changed.
     #[inline]
-    fn latch_records(&mut self) -> Result<Option<Halt>> {
+    pub(super) fn latch_records(&mut self) -> Result<Option<Halt>> {
         let engine = self.coordinator.engine();
         if engine.syncs_commits() || engine.has_own_archive() {
             engine.require_archive(&self.coordinator.membership().view.durability)?;
@@ -402,7 +413,7 @@ impl Transaction {
 
     #[inline]
     fn confirm_lease(&mut self) -> Progress {
-        let is_fresh = self.coordinator.has_lease()?;
+        let is_fresh = self.coordinator.has_lease()? || planted!("reads-without-lease");
         Ok(if is_fresh { None } else { Some(Need::Lease) })
     }
 
@@ -430,6 +441,7 @@ impl Transaction {
             let limit = match setback {
                 Setback::Failed(error) => return Err(error),
                 Setback::LogFull(destination) => {
+                    mark!("commit-waits-for-archive");
                     return self.await_log_room(destination, backoff).await;
                 }
                 Setback::NoRoom(_) if self.plan.is_compaction => return Err(Error::Full),

@@ -3,9 +3,8 @@
 use std::pin::pin;
 use std::sync::Arc;
 
-use super::commit::LOG_PATIENCE;
 use super::{RecordId, Transaction};
-use crate::coordinator::{BRIEFLY, Backoff, Logged};
+use crate::coordinator::{ARCHIVE_PATIENCE, BRIEFLY, Backoff, Logged};
 use crate::layout::SlabId;
 use crate::setback::Setback;
 use crate::tree::Tree;
@@ -102,7 +101,7 @@ impl Transaction {
         if moved > 0 {
             let entry = self.write_entry();
             let entry = self.settle_images(entry).await?;
-            if let Logged::NoRoom(log) = self.coordinator.log(entry, LOG_PATIENCE).await? {
+            if let Logged::NoRoom(log) = self.coordinator.log(entry, ARCHIVE_PATIENCE).await? {
                 return Err(Setback::LogFull(log));
             }
             self.note_committed_plan();

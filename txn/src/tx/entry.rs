@@ -1,5 +1,7 @@
 //! From a transaction's writes, and its plan for the index, to the images of its log entry.
 
+use pandora_marks::planted;
+
 use super::restructure::Move;
 use super::{Access, Accesses, Found, State, Transaction, Write};
 use crate::alloc::find_image_room;
@@ -43,7 +45,8 @@ impl Transaction {
         let arena = &self.accesses.arena;
         for access in self.accesses.iter().filter(|access| !access.moves()) {
             if let (Some(Write::Put(value)), State::Found(found)) = (access.write, access.state) {
-                assert!(found.latched, "a record is written under its latch");
+                let may_write = found.latched || planted!("log-before-latching");
+                assert!(may_write, "a record is written under its latch");
                 let key = &arena[access.key];
                 let body = &self.accesses.written[value];
                 let record = Record { table: access.table, key, body, chunked: false };
@@ -67,7 +70,9 @@ impl Transaction {
     /// The highest version of the records and leaves that it has found.
     #[inline]
     pub(super) fn newest_version(&self) -> Version {
-        let records = self.accesses.iter().filter_map(|access| Some(access.found()?.version));
+        let counts = |access: &&Access| access.write.is_some() || !planted!("stamp-ignores-reads");
+        let accesses = self.accesses.iter().filter(counts);
+        let records = accesses.filter_map(|access| Some(access.found()?.version));
         let rows = self.scanned.rows().iter().map(|row| row.version);
         records.chain(rows).chain(self.gaps.iter().map(|gap| gap.version)).max().unwrap_or_default()
     }

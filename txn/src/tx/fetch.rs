@@ -4,6 +4,8 @@
 //! once, and then says what it needs. So on a direct port no future is made. What one round does for one
 //! key is in `lookup`.
 
+use pandora_marks::planted;
+
 use super::call::Call;
 use super::lookup::{Lookup, Reach, Step, Waiting};
 use super::{Found, Intent, RecordId, State, Status, Transaction};
@@ -186,7 +188,7 @@ impl Transaction {
             }
             self.check_round_size()?;
             self.post_lookups();
-            if self.coordinator.may_owe_turn() {
+            if self.coordinator.may_owe_turn() && !planted!("looper-gives-no-turn") {
                 return Ok(Some(Need::CourteousRound));
             }
             if self.coordinator.is_yield_due() {

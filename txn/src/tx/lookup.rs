@@ -1,6 +1,7 @@
 //! One round in the search for each key: which verbs to post, and what their results mean. Nothing
 //! here waits.
 
+use pandora_marks::{mark, planted};
 use pandora_rdma::Span;
 use smallvec::SmallVec;
 
@@ -175,7 +176,7 @@ impl Transaction {
             return self.await_commit(latch, address, waiting);
         };
         let seen = access.found().filter(|_| access.observed);
-        if seen.is_some_and(|seen| seen.version != version) {
+        if seen.is_some_and(|seen| seen.version != version) && !planted!("latch-ignores-change") {
             self.expire_cached(access);
             return Err(Conflict::Changed.into());
         }
@@ -223,6 +224,7 @@ impl Transaction {
         is_from_leaf: bool,
         waiting: &Waiting,
     ) -> Result<Progress> {
+        mark!("latched-leaf-leads-to-freed-record" if is_from_leaf && lookup.is_leaf_changing);
         // A record is unlatched only once its leaf has let go of it, so this cannot last. But a commit that
         // ends without a removed node leaves the leaf there latched and old.
         if is_from_leaf

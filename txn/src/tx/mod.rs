@@ -18,6 +18,8 @@ mod handle;
 mod lookup;
 mod nesting;
 mod on_snapshot;
+#[cfg(feature = "planted")]
+mod planted;
 mod range;
 mod restructure;
 mod room;

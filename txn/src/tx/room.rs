@@ -1,5 +1,7 @@
 //! What a transaction does when the cluster has no room for it.
 
+use pandora_marks::mark;
+
 use super::{Access, Transaction, Write, upcalls};
 use crate::address::Class;
 use crate::alloc::{Demand, Promotions, Remedy, await_growth, open_begun_slabs};
@@ -70,6 +72,7 @@ impl Transaction {
                 }
             };
             let made = made.await;
+            mark!("slabs-retired-for-room" if made == Ok(Remedy::Retirement));
             self.plan.retirements += u8::from(made == Ok(Remedy::Retirement));
             if made == Ok(Remedy::Expiry) {
                 // Saved images may have taken the slabs that it had retired.

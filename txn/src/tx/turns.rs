@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use pandora_marks::mark;
+
 use super::lookup::{Step, Waiting};
 use super::{Intent, RecordId, Transaction};
 use crate::coordinator::{Inquiry, SHORT_TURN};
@@ -43,6 +45,7 @@ impl Transaction {
                 return if must_wait { self.wait(waiting).await } else { Ok(()) };
             };
 
+            mark!("turn-given");
             waiting.line = None;
             for &(id, inquiry, _) in &requests {
                 self.coordinator.clear_request(inquiry);

@@ -1,5 +1,6 @@
 //! Checking that what was read still holds.
 
+use pandora_marks::{mark, planted};
 use pandora_rdma::Span;
 
 use super::scanned::Row;
@@ -193,7 +194,7 @@ impl Transaction {
         // Says whether the version is the one that was `seen`, or returns a latch that it may not wait for.
         let mut check = |coordinator: &mut Coordinator, address, seen, stamp| {
             let (latch, version) = coordinator.stamp(stamp);
-            if coordinator.blocks(latch) {
+            if coordinator.blocks(latch) && !planted!("validation-ignores-latches") {
                 is_unlatched = false;
                 if version == seen && !coordinator.may_wait(latch, address, false, backoff) {
                     coordinator.note_obstacle(address, latch);
@@ -234,7 +235,8 @@ impl Transaction {
                 let gap = self.gaps[at];
                 let before = self.gaps.len();
                 let keys = self.count_again(gap).await?;
-                if keys != gap.keys {
+                if keys != gap.keys && !planted!("phantoms") {
+                    mark!("phantom-found");
                     self.gaps.truncate(before);
                     return Err(Conflict::Phantom.into());
                 }

@@ -1,7 +1,8 @@
 //! What an entry did to tables, keys and values, for an archive.
 
-use super::{Entry, Image};
-use crate::catalog::{self, StoredTable};
+use super::StoredTable;
+use super::archive::change_of;
+use crate::log::{Entry, Image};
 use crate::object;
 use crate::record::{Manifest, Record, chunk_part};
 use crate::{Address, TableId};
@@ -43,7 +44,7 @@ impl Entry<'_> {
                 Some(None) => continue,
             };
             match table {
-                TableId::CATALOG => catalog::change_of(key, value).into_iter().for_each(&mut visit),
+                TableId::CATALOG => change_of(key, value).into_iter().for_each(&mut visit),
                 _ => visit(Change::Put(table.0, key, value)),
             }
         }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::coordinator::SystemTx;
+use super::SystemTx;
 use crate::engine::Caller;
 use crate::{Engine, Error, Footprint, Result, SyncCommits, yield_now};
 

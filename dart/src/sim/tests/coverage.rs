@@ -1,0 +1,168 @@
+//! Fixed seeds, which must pass, and between them reach every mark.
+//!
+//! A change to the protocol changes what a seed does. To find another for a mark, use
+//! `cargo run -- sim --marks --seeds 2000`, with the flag for its kind of run.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use fastrand::Rng;
+use pandora_marks::{Counts, assert_reached};
+use pandora_txn::DiskHealth;
+
+use super::*;
+use crate::sim::config::Config;
+use crate::sim::run::{Run, play};
+use crate::sim::workload::Verdict;
+
+#[derive(Clone, Copy, Debug)]
+enum Kind {
+    Faults(FaultSet),
+    Bystanders,
+    /// For what random clients hardly ever do.
+    Script(fn(&mut Run) -> Verdict),
+}
+
+const COMPUTE: Kind = Kind::Faults(FaultSet::Compute);
+const ALL: Kind = Kind::Faults(FaultSet::All);
+const OPERATOR: Kind = Kind::Faults(FaultSet::Operator);
+const DURABILITY: Kind = Kind::Faults(FaultSet::Durability);
+const PARTITIONS: Kind = Kind::Faults(FaultSet::Partitions);
+const BYSTANDERS: Kind = Kind::Bystanders;
+
+/// The scenarios in which faults have been found, and others that few seeds have.
+const PINNED: &[(&str, Kind, u64)] = &[
+    // Nothing may be placed on a new node that follows the leader from before a salvage.
+    ("node-missed-salvage", OPERATOR, 7),
+    ("forced-load-waits-for-undecided-archive", DURABILITY, 157),
+    ("latched-leaf-leads-to-freed-record", DURABILITY, 105),
+    ("data-lost-before-first-load", DURABILITY, 133),
+    // A power cut has undone the trimming of a journal that another follows.
+    ("finished-journal-trimmed-late", DURABILITY, 445),
+    // The disk is still at work after a visitor's rest.
+    ("visit-with-small-pieces", DURABILITY, 21_003_868),
+    // The waiters have joined after another process had left.
+    ("wait-with-nothing", BYSTANDERS, 40_000_013),
+    // Waiters would take priority one after another.
+    ("priority-meets-stuck-latch", BYSTANDERS, 41_011_314),
+    // A slow client passes its own lane's line each time.
+    ("line-passed-over", BYSTANDERS, 40_000_163),
+    ("line-left-to-ask-for-turn", BYSTANDERS, 3),
+    // Each hold lasts from one audit to the next.
+    ("driver-samples-long-hold", BYSTANDERS, 41_036_300),
+    // Probes that began earlier go on reading the memory of nodes that have died.
+    ("reached-node-is-kept", PARTITIONS, 23_002_637),
+    // One of two nodes comes back just as the other becomes a suspect.
+    ("leader-finds-itself-cut-off", PARTITIONS, 23_010_410),
+    ("hole-in-log", DURABILITY, 255),
+    ("log-space-reserved", DURABILITY, 162),
+    ("priority-refused", BYSTANDERS, 144),
+    ("reader-ahead-of-saved-image", ALL, 318),
+    ("snapshots-expired-on-request", OPERATOR, 379),
+    ("sweep-recalls-latch", Kind::Script(drop_a_table_under_an_idle_latch), 0),
+    ("system-commit-meets-failing-disk", Kind::Script(need_a_slab_with_a_full_log), 0),
+];
+
+fn drop_a_table_under_an_idle_latch(run: &mut Run) -> Verdict {
+    run.until("the cluster to form", |world| world.is_at_rest())?;
+    let (_, compute) = run.world.start_compute();
+    let (handle, is_latched) = (compute.handle.clone(), Rc::new(Cell::new(false)));
+    let latched = is_latched.clone();
+    compute.spawn(async move {
+        let table = handle.db.table_async::<u8, u8>("table").await.unwrap();
+        handle.db.transact_async(async |tx| tx.put(&table, &0, &0)).await.unwrap();
+        let mut tx = handle.db.begin_async().await.unwrap();
+        tx.get_for_update(&table, &0).await.unwrap();
+        latched.set(true);
+        handle.sleep(Duration::from_secs(60)).await;
+    });
+    run.until("the latch", |_| is_latched.get())?;
+    run.complete("the drop", async |handle| {
+        Ok(handle.db.drop_table_async("table").await.map(drop)?)
+    })
+}
+
+/// The commit that takes the slab must hear that the disk is failing, and not wait for its time-out.
+fn need_a_slab_with_a_full_log(run: &mut Run) -> Verdict {
+    run.until("the cluster to form", |world| world.is_at_rest())?;
+    run.add_archive()?;
+    run.world.config.timeout = Duration::from_millis(20);
+    let queues = run.world.sites[0].queues.clone();
+    let (pid, compute) = run.world.start_compute();
+    let handle = compute.handle.clone();
+    let disk = Arc::<DiskHealth>::default();
+    handle.engine.depend_on(disk.clone());
+    let is_full = Rc::new(Cell::new(false));
+    let full = is_full.clone();
+    compute.spawn(async move {
+        let table = handle.db.table_async::<u8, [u8]>("table").await.unwrap();
+        let put = async |key, bytes| {
+            handle.db.transact_async(async |tx| tx.put(&table, &key, &vec![0; bytes][..])).await
+        };
+        put(0, 100).await.unwrap();
+        queues.stalled_until.set(handle.clock.now() + Duration::from_secs(60));
+        while put(0, 100).await.is_ok() {}
+        full.set(true);
+        let error = put(1, 700).await.unwrap_err().to_string();
+        assert!(error.contains("nothing reaches the disk"), "{error}");
+    });
+    run.until("the log to fill", |_| is_full.get())?;
+    let fails_at = run.world.now() + Duration::from_millis(8);
+    run.until("the disk to fail", |world| world.now() >= fails_at)?;
+    disk.give_up("it is broken".into());
+    run.until("the error", |world| world.compute(pid).is_some_and(|it| it.is_idle()))
+}
+
+fn run(kind: Kind, seed: u64) -> Report {
+    let outcome = match kind {
+        Kind::Faults(faults) => simulate(seed, faults, false),
+        Kind::Bystanders => bystanders(seed, false),
+        Kind::Script(script) => {
+            let random = Config::random(&mut Rng::with_seed(seed), FaultSet::Durability);
+            let config = Config { geometry: random.geometry, ..Config::calm() };
+            play(&config, &Rng::with_seed(seed), false, script)
+        }
+    };
+    outcome.unwrap_or_else(|failure| panic!("{failure}\nseed {seed} of {kind:?}"))
+}
+
+fn run_all(kind: Kind, seeds: Range<u64>, reached: &mut Counts) -> Tally {
+    let mut tally = Tally::default();
+    for seed in seeds {
+        let report = run(kind, seed);
+        tally += report.tally;
+        reached.extend(report.marks);
+    }
+    tally
+}
+
+#[test]
+fn each_pinned_seed_still_has_its_scenario() {
+    for &(mark, kind, seed) in PINNED {
+        assert_reached(&run(kind, seed).marks, mark);
+    }
+}
+
+#[test]
+fn random_runs_pass_and_reach_every_other_mark() {
+    let mut reached = Counts::new();
+    let mut tally = run_all(COMPUTE, 0..100, &mut reached);
+    tally += run_all(ALL, 0..100, &mut reached);
+    assert!(tally.evictions > 100 && tally.barriers > 100, "{tally:?}");
+    assert!(tally.unknown_outcomes > 10 && tally.runs_with_lost_data < 10, "{tally:?}");
+    assert!(tally.runs_with_moved_records > 10 && tally.runs_with_moved_nodes > 10, "{tally:?}");
+    assert!(tally.migrations > 10, "{tally:?}");
+
+    let tally = run_all(DURABILITY, 0..100, &mut reached);
+    assert!(tally.loads > 50 && tally.bases > 200 && tally.cuts_judged > 1000, "{tally:?}");
+    assert!(tally.visits > 30 && tally.refused_writes > 5, "{tally:?}");
+    assert!(tally.archive_stops > 40 && tally.failed_archive_stops > 0, "{tally:?}");
+
+    assert!(run_all(OPERATOR, 0..50, &mut reached).salvages > 10);
+    assert!(run_all(PARTITIONS, 0..100, &mut reached).faults > 200);
+    assert!(run_all(BYSTANDERS, 0..100, &mut reached).operations > 1000);
+
+    let mut missed = pandora_marks::all();
+    missed.retain(|mark| !reached.contains_key(mark) && PINNED.iter().all(|it| it.0 != *mark));
+    assert!(missed.is_empty(), "no seed reaches {missed:?}");
+}
