@@ -11,9 +11,10 @@ use pandora_marks::{Counts, assert_reached};
 use pandora_txn::DiskHealth;
 
 use super::*;
-use crate::sim::config::Config;
+use crate::sim::config::{Config, Hardware};
 use crate::sim::run::{Run, play};
 use crate::sim::workload::Verdict;
+use crate::sim::world::{is_monitor, is_node};
 
 #[derive(Clone, Copy, Debug)]
 enum Kind {
@@ -50,8 +51,6 @@ const PINNED: &[(&str, Kind, u64)] = &[
     ("line-left-to-ask-for-turn", BYSTANDERS, 3),
     // Each hold lasts from one audit to the next.
     ("driver-samples-long-hold", BYSTANDERS, 41_036_300),
-    // Probes that began earlier go on reading the memory of nodes that have died.
-    ("reached-node-is-kept", PARTITIONS, 23_002_637),
     // One of two nodes comes back just as the other becomes a suspect.
     ("leader-finds-itself-cut-off", PARTITIONS, 23_010_410),
     ("hole-in-log", DURABILITY, 255),
@@ -61,6 +60,7 @@ const PINNED: &[(&str, Kind, u64)] = &[
     ("snapshots-expired-on-request", OPERATOR, 379),
     ("sweep-recalls-latch", Kind::Script(drop_a_table_under_an_idle_latch), 0),
     ("system-commit-meets-failing-disk", Kind::Script(need_a_slab_with_a_full_log), 0),
+    ("leader-finds-itself-cut-off", Kind::Script(lose_nodes_that_are_being_probed), 0),
 ];
 
 fn drop_a_table_under_an_idle_latch(run: &mut Run) -> Verdict {
@@ -111,6 +111,30 @@ fn need_a_slab_with_a_full_log(run: &mut Run) -> Verdict {
     run.until("the disk to fail", |world| world.now() >= fails_at)?;
     disk.give_up("it is broken".into());
     run.until("the error", |world| world.compute(pid).is_some_and(|it| it.is_idle()))
+}
+
+/// Their memory outlives them, so the probes go on succeeding for as long as they keep their links.
+fn lose_nodes_that_are_being_probed(run: &mut Run) -> Verdict {
+    run.world.config.hardware = Hardware::SharedMemory;
+    run.until("the cluster to form", |world| world.is_at_rest())?;
+    let (pid, compute) = run.world.start_compute();
+    let handle = compute.handle.clone();
+    compute.spawn(async move {
+        let table = handle.db.table_async::<u8, u8>("table").await.unwrap();
+        while handle.db.transact_async(async |tx| tx.put(&table, &0, &0)).await.is_ok() {
+            handle.sleep(Duration::from_millis(10)).await;
+        }
+    });
+    let rest = |run: &mut Run| {
+        let end = run.world.now() + Duration::from_millis(300);
+        run.until("a while", |world| world.now() >= end)
+    };
+    rest(run)?;
+    let (monitors, nodes) = (run.world.find(is_monitor), run.world.find(is_node));
+    run.world.partition(&monitors, &nodes, false, Duration::from_secs(60));
+    rest(run)?;
+    nodes.into_iter().for_each(|node| run.world.kill(node, true));
+    run.until("a call to fail", |world| world.compute(pid).is_some_and(|it| it.is_idle()))
 }
 
 fn run(kind: Kind, seed: u64) -> Report {
