@@ -67,7 +67,7 @@ pub const BUGS: &[(&str, Hunt, u64)] = &[
     ("salvage-of-oldest-copy", OPERATOR, 231),
     // The archive.
     ("stamp-ignores-reads", DURABILITY, 435),
-    ("stamp-clock-falls-back", DURABILITY, 2062),
+    ("stamp-clock-falls-back", DURABILITY, 3565),
     ("found-on-any-replica", DURABILITY, 130),
     ("cut-ignores-new-entries", DURABILITY, 233),
     ("giver-unlatches-for-heir", COMPUTE, 0),
@@ -76,7 +76,7 @@ pub const BUGS: &[(&str, Hunt, u64)] = &[
     ("unread-log-reused", DURABILITY, 95),
     ("base-counts-too-early", DURABILITY, 0),
     ("stop-abandons-first-base", DURABILITY, 0),
-    ("stop-ignores-failed-write", DURABILITY, 126),
+    ("stop-ignores-failed-write", DURABILITY, 168),
     ("close-leaves-folder-large", DURABILITY, 0),
     ("writes-are-unbounded", DURABILITY, 0),
     ("load-from-stale-archive", DURABILITY, 113),
