@@ -29,6 +29,8 @@ pub(crate) struct Detector {
     /// The processes and nodes that have lately closed a connection which worked, and when.
     hung_up: BTreeMap<Token, Time>,
     doubt: Doubt,
+    /// The most memory nodes that it has heard at once, less those that have hung up since.
+    most_nodes: usize,
     /// The monitors that stand for election, other than this one.
     pub(crate) others: Vec<String>,
     suspect_after: Duration,
@@ -65,6 +67,10 @@ fn lose<K, R>(contacts: &mut BTreeMap<K, Contact<R>>, peer: Peer) {
         .for_each(|contact| contact.peer = None);
 }
 
+fn speaker<R>(contacts: &BTreeMap<Token, Contact<R>>, peer: Peer) -> Option<Token> {
+    contacts.iter().find(|(_, contact)| contact.peer == Some(peer)).map(|(&token, _)| token)
+}
+
 fn connected<R>(contacts: &BTreeMap<Token, Contact<R>>) -> impl Iterator<Item = (Peer, &R)> {
     contacts.values().filter_map(|contact| Some((contact.peer?, &contact.report)))
 }
@@ -78,6 +84,7 @@ impl Detector {
             witnesses: BTreeMap::new(),
             hung_up: BTreeMap::new(),
             doubt: Doubt::new(suspect_after, reconnect_within),
+            most_nodes: 0,
             others: Vec::new(),
             suspect_after,
             is_patient: is_self_contained,
@@ -104,12 +111,12 @@ impl Detector {
     /// Notes that a connection has ended. If it had fallen silent before, that is only more silence: both
     /// ends give up on a connection that is cut, and each finds out when the network is mended.
     pub(crate) fn lose(&mut self, peer: Peer) {
-        let members = self.members.iter().map(|(&token, contact)| (token, contact.peer));
-        let nodes = self.nodes.iter().map(|(&token, contact)| (token, contact.peer));
-        if let Some((token, _)) = members.chain(nodes).find(|&(_, its)| its == Some(peer)) {
+        let node = speaker(&self.nodes, peer);
+        if let Some(token) = node.or_else(|| speaker(&self.members, peer)) {
             mark!("connection-ends-in-silence" if !self.hears(token));
             if !self.is_patient && (self.hears(token) || planted!("time-out-counts-as-hang-up")) {
                 self.hung_up.insert(token, self.now);
+                self.most_nodes = self.most_nodes.saturating_sub(node.is_some().into());
             }
         }
         lose(&mut self.members, peer);
@@ -158,9 +165,11 @@ impl Detector {
         self.members.len() + self.nodes.len() + self.hung_up.len()
     }
 
-    /// Moves time on, forgets those who are gone, and returns the connections to close. A monitor doubts
-    /// itself if it hears no memory node, and also if it leads and `seems_cut_off`.
-    pub(crate) fn advance(&mut self, now: Time, seems_cut_off: bool) -> Vec<Peer> {
+    /// Moves time on, forgets those who are gone, and returns the connections to close.
+    ///
+    /// A leader knows whether it `seems_cut_off`. Any other monitor has no view and no probes, so it doubts
+    /// itself once it has lost half the nodes. It may be elected while their connections come back.
+    pub(crate) fn advance(&mut self, now: Time, seems_cut_off: Option<bool>) -> Vec<Peer> {
         if self.now == Time(0) {
             self.settled_at = now + self.suspect_after + REDIAL_ALLOWANCE;
         } else if now - self.now > self.suspect_after / 2 {
@@ -170,8 +179,10 @@ impl Detector {
             self.lenient_until = self.lenient_until.max(now + grace);
         }
         self.now = now;
-        let is_deaf = self.nodes.values().all(|contact| !self.is_prompt(contact));
-        self.doubt.note(!self.is_patient && (is_deaf || seems_cut_off), now);
+        let heard = self.nodes.values().filter(|contact| self.is_prompt(contact)).count();
+        self.most_nodes = self.most_nodes.max(heard);
+        let has_cause = heard == 0 || seems_cut_off.unwrap_or(2 * heard <= self.most_nodes);
+        self.doubt.note(!self.is_patient && has_cause, now);
         let kept_for = if self.trusts_silence() { self.suspect_after } else { HANG_UP_AFTER };
         self.hung_up.retain(|_, at| now - *at <= kept_for);
 
@@ -314,10 +325,10 @@ mod tests {
                 },
                 now,
             );
-            detector.advance(now, false);
+            detector.advance(now, None);
             let condemned = detector.condemns(token);
             // A gap of a whole second would count as a stall.
-            detector.advance(now + SECOND / 2, false);
+            detector.advance(now + SECOND / 2, None);
             condemned
         };
         assert!(!testify(&mut detector, 0, Some(vec![])), "this monitor has only just started");
@@ -334,13 +345,13 @@ mod tests {
         let mut detector = detector();
         let token = Token(7);
         let mut condemns_at = |millis: u64| {
-            detector.advance(Time(1) + Duration::from_millis(millis), false);
+            detector.advance(Time(1) + Duration::from_millis(millis), None);
             detector.condemns(token)
         };
         assert!((0..10).any(|beat| condemns_at(beat * 250)));
         assert!(!condemns_at(2150), "it has had no time to speak since the stall");
         assert!((9..16).any(|beat| condemns_at(beat * 250)));
-        detector.advance(Time(1) + 60 * SECOND, false);
+        detector.advance(Time(1) + 60 * SECOND, None);
         assert_eq!(
             detector.waited(Time(1)),
             Duration::ZERO,

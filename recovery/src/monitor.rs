@@ -328,7 +328,7 @@ impl Actor for Monitor {
     }
 
     fn act(&mut self, net: &mut dyn Network) -> Time {
-        let seems_cut_off = self.office.leader().is_some_and(Leader::seems_cut_off);
+        let seems_cut_off = self.office.leader().map(Leader::seems_cut_off);
         for peer in self.detector.advance(net.now(), seems_cut_off) {
             net.close(peer);
             self.part_from(peer);

@@ -5,6 +5,7 @@ use pandora_control::{
 };
 use pandora_marks::{mark, planted};
 
+use super::hearing::Complaint;
 use super::{Context, Leader, record};
 
 /// A member on its way out.
@@ -60,9 +61,12 @@ impl Leader {
         if !has_quorum || has_silent || !self.trusts_silence(cx) || !self.is_barrier_shown() {
             self.closing_since = cx.now;
         }
+        let complaints = if has_quorum { self.complaints(cx) } else { Vec::new() };
+        let doubted = self.nodes_to_probe(!complaints.is_empty());
+        let pending = self.hear_complaints(complaints, &mut failed);
+        self.hearing.doubted = doubted;
         if has_quorum {
-            let pending = self.hear_complaints(&mut failed, cx);
-            self.detect_members(&failed, &pending, cx);
+            self.detect_members(&view, &failed, &pending, cx);
         }
         failed
     }
@@ -85,22 +89,19 @@ impl Leader {
     }
 
     fn note_outage(&mut self, outage: Option<Outage>) {
-        if let Some(outage) = &outage {
-            if Some(outage) != self.outage.as_ref() {
-                tracing::error!("{}", outage.message);
-            }
-            // Each member finds out for itself whether it has to stop.
-            self.hearing.doubted.retain(|id| !outage.failed.contains(id));
-            self.hearing.doubted.extend(&outage.failed);
+        if let Some(news) = outage.as_ref().filter(|_| outage != self.outage) {
+            tracing::error!("{}", news.message);
         }
         self.outage = outage;
     }
 
     /// Adds to `failed` a newcomer that is out of the members' reach. A link is never mended, so one end
     /// must go. Returns the members that may be right to complain of one, and so stay for now.
-    fn hear_complaints(&mut self, failed: &mut Vec<NodeId>, cx: &Context<'_>) -> Vec<ProcessId> {
-        let mut complaints = self.complaints(cx);
-        let is_any = !complaints.is_empty();
+    fn hear_complaints(
+        &self,
+        mut complaints: Vec<Complaint<'_>>,
+        failed: &mut Vec<NodeId>,
+    ) -> Vec<ProcessId> {
         mark!("complaint-of-newcomer-dismissed" if complaints.iter().any(|it| it.is_upheld == Some(false)));
         complaints.retain(|complaint| complaint.is_upheld != Some(false));
         if let Some(upheld) = complaints.iter().find(|complaint| complaint.is_upheld.is_some())
@@ -111,11 +112,7 @@ impl Leader {
             mark!("complaint-of-newcomer-upheld");
             failed.push(upheld.node.id);
         }
-        let pending = complaints.iter().map(|complaint| complaint.member.id).collect();
-        if is_any {
-            self.hearing.doubted = self.view.live_nodes().map(|node| node.id).collect();
-        }
-        pending
+        complaints.iter().map(|complaint| complaint.member.id).collect()
     }
 
     /// Whether members have been shown that the epoch is closing.
@@ -145,8 +142,13 @@ impl Leader {
 
     /// Begins the evictions that are due. The `failed` nodes are about to be removed, and the broken links of the
     /// `complainants` may yet turn out to be a node's fault.
-    fn detect_members(&mut self, failed: &[NodeId], complainants: &[ProcessId], cx: &Context<'_>) {
-        let view = self.view.clone();
+    fn detect_members(
+        &mut self,
+        view: &View,
+        failed: &[NodeId],
+        complainants: &[ProcessId],
+        cx: &Context<'_>,
+    ) {
         let mut probes = std::mem::take(&mut self.probes);
         for member in &view.members {
             if self.evictions.contains_key(&member.id) {

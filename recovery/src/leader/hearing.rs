@@ -11,6 +11,8 @@ use super::{Context, Leader, loss};
 /// What the leader last made of the memory nodes that it does not hear.
 #[derive(Default)]
 pub(super) struct Hearing {
+    /// Those that it suspects, or soon may, and that are not known to be dead.
+    lost: Vec<NodeId>,
     /// Those that members are asked to probe.
     pub(super) doubted: Vec<NodeId>,
     /// Those that it would take for failed, if members did not reach them.
@@ -51,31 +53,41 @@ impl Leader {
 
     /// Weighs what members have found of the `suspects`, and of the nodes that may soon be such.
     pub(super) fn weigh_silence(&self, suspects: &[&Node], cx: &Context<'_>) -> Hearing {
+        let is_suspect = |id: NodeId| suspects.iter().any(|suspect| suspect.id == id);
         let is_lost = |node: &&Node| {
             let is_late = |since| cx.detector.waited(since) > cx.settings.patience() / 2;
             let is_unanswered =
                 self.notices.unanswered_since(node.offer.token).is_some_and(is_late);
-            let is_suspect = suspects.iter().any(|suspect| suspect.id == node.id);
-            (cx.detector.is_quiet(node) || is_unanswered || is_suspect) && !self.is_dead(node, cx)
+            (cx.detector.is_quiet(node) || is_unanswered || is_suspect(node.id))
+                && !self.is_dead(node, cx)
         };
         let lost = Vec::from_iter(self.view.live_nodes().filter(is_lost));
-        let is_reached = |node: &&&Node| {
-            let mut reports = self.probers(cx);
-            !self.is_dead(node, cx)
-                && reports.any(|report| report.reach(node.id) == Some(Reach::Reached))
+        let is_reached = |id: &NodeId| {
+            self.probers(cx).any(|report| report.reach(*id) == Some(Reach::Reached))
                 && !planted!("probes-ignored")
         };
-        let reached = Vec::from_iter(suspects.iter().filter(is_reached).map(|node| node.id));
+        let mut reached = Vec::from_iter(lost.iter().map(|node| node.id).filter(is_reached));
+        let is_cut_off = !reached.is_empty() && 2 * lost.len() >= self.view.live_nodes().count();
+        reached.retain(|&id| is_suspect(id));
         // Monitors find out about a node's death at slightly different times.
         let is_lasting = |since| cx.detector.waited(since) > cx.settings.suspect_after / 2;
         Hearing {
-            is_cut_off: lost.iter().any(|node| is_reached(&node))
-                && 2 * lost.len() >= self.view.live_nodes().count(),
+            is_cut_off,
             has_lost_too_many: !lost.is_empty() && loss(&self.view, &lost).is_some(),
             is_unfit: self.unfit_since.is_some_and(is_lasting),
-            doubted: lost.iter().map(|node| node.id).collect(),
+            lost: lost.iter().map(|node| node.id).collect(),
+            doubted: Vec::new(),
             reached,
         }
+    }
+
+    /// The nodes that members are to probe. A complaint is judged by probes of them all. In an outage, each
+    /// member finds out for itself whether it has to stop.
+    pub(super) fn nodes_to_probe(&self, has_complaints: bool) -> Vec<NodeId> {
+        let failed = self.outage.as_ref().map_or(&[][..], |outage| &outage.failed);
+        let is_doubted =
+            |id: &NodeId| has_complaints || self.hearing.lost.contains(id) || failed.contains(id);
+        self.view.live_nodes().map(|node| node.id).filter(is_doubted).collect()
     }
 
     /// The reports of the members whose probes are evidence. The rebuilder's are not: it shares the leader's network.

@@ -53,6 +53,9 @@ const PINNED: &[(&str, Kind, u64)] = &[
     ("driver-samples-long-hold", BYSTANDERS, 41_036_300),
     // One of two nodes comes back just as the other becomes a suspect.
     ("leader-finds-itself-cut-off", PARTITIONS, 23_010_410),
+    // Another monitor is elected while the nodes' connections come back.
+    ("leader-gives-way", PARTITIONS, 24_008_596),
+    ("node-gets-time-to-reconnect", PARTITIONS, 24_013_662),
     ("hole-in-log", DURABILITY, 255),
     ("log-space-reserved", DURABILITY, 162),
     ("priority-refused", BYSTANDERS, 144),
