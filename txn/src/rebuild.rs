@@ -52,8 +52,9 @@ struct Filling {
 /// `moved`. Fails if nothing turns up within the time-out.
 pub async fn rebuild(engine: &Arc<Engine>, moved: &mut Moved) -> Result<()> {
     let requests = engine.report().requests;
+    let unfilled = |view: &View| view.filling().find(|it| !requests.filled.contains(it));
     let job = |session: &Session, Membership { view, advice, .. }: &Membership| {
-        if let Some((partition, since)) = view.filling().find(|it| !requests.filled.contains(it)) {
+        if let Some((partition, since)) = unfilled(view) {
             return Some(Job::Fill(Filling { partition, since }, session.layout.slabs(partition)));
         }
         let order = advice.compaction.filter(|_| advice.compaction != requests.compacted);
@@ -74,7 +75,7 @@ pub async fn rebuild(engine: &Arc<Engine>, moved: &mut Moved) -> Result<()> {
         Some(horizon) => free(engine, horizon).await,
         None => Ok(()),
     };
-    let is_filling = |view: &View| view.filling().any(|it| !requests.filled.contains(&it));
+    let is_filling = |view: &View| unfilled(view).is_some();
     match job {
         Some(Job::Fill(filling, slabs)) => fill(engine, filling, slabs).await,
         Some(Job::GiveBack(wanted)) => {

@@ -25,6 +25,30 @@ pub struct Secret {
 pub struct Keys(Arc<[u8]>);
 
 impl Keys {
+    fn new(bytes: &[u8]) -> Keys {
+        Keys(bytes.trim_ascii().into())
+    }
+
+    fn read(path: &Path) -> io::Result<Keys> {
+        let name = format!("the secret file {}", path.display());
+        let mut bytes = Vec::new();
+        File::open(path)
+            .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
+            .map_err(|e| io::Error::new(e.kind(), format!("cannot read {name}: {e}")))?;
+        if bytes.len() as u64 > MAX_FILE_BYTES {
+            return Err(super::invalid(format!("{name} is longer than {MAX_FILE_BYTES} bytes")));
+        }
+        Keys::new(&bytes).unless_blank(&name)
+    }
+
+    fn unless_blank(self, source: &str) -> io::Result<Keys> {
+        if self.0.is_empty() {
+            let remedy = "make a secret with `head -c 32 /dev/urandom | base64`";
+            return Err(super::invalid(format!("{source} is blank; {remedy}")));
+        }
+        Ok(self)
+    }
+
     /// The key that this process proves.
     pub fn first(&self) -> &[u8] {
         self.pair().map_or(&self.0, |[first, _]| first)
@@ -61,7 +85,10 @@ impl Keys {
 impl Secret {
     /// These bytes, less any white space around them, so that a file's last newline does not count.
     pub fn new(bytes: impl AsRef<[u8]>) -> Secret {
-        let keys = Keys(bytes.as_ref().trim_ascii().into());
+        Secret::fixed(Keys::new(bytes.as_ref()))
+    }
+
+    fn fixed(keys: Keys) -> Secret {
         Secret { keys: Arc::new(Mutex::new(keys)), file: None }
     }
 
@@ -74,7 +101,10 @@ impl Secret {
     pub fn from_env() -> io::Result<Option<Secret>> {
         let variable = |name| env::var_os(name).filter(|value| !value.is_empty());
         match variable("PANDORA_SECRET") {
-            Some(value) => Secret::new(value.into_vec()).unless_blank("PANDORA_SECRET").map(Some),
+            Some(value) => {
+                let keys = Keys::new(&value.into_vec()).unless_blank("PANDORA_SECRET")?;
+                Ok(Some(Secret::fixed(keys)))
+            }
             None => variable("PANDORA_SECRET_FILE").map(Secret::from_file).transpose(),
         }
     }
@@ -82,27 +112,15 @@ impl Secret {
     /// The contents of a file.
     pub fn from_file(path: impl AsRef<Path>) -> io::Result<Secret> {
         let path = path.as_ref();
-        let secret = Secret::read(path)?;
+        let secret = Secret::fixed(Keys::read(path)?);
         Ok(Secret { file: lasting_name(path).map(Arc::from), ..secret })
-    }
-
-    fn read(path: &Path) -> io::Result<Secret> {
-        let name = format!("the secret file {}", path.display());
-        let mut bytes = Vec::new();
-        File::open(path)
-            .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
-            .map_err(|e| io::Error::new(e.kind(), format!("cannot read {name}: {e}")))?;
-        if bytes.len() as u64 > MAX_FILE_BYTES {
-            return Err(super::invalid(format!("{name} is longer than {MAX_FILE_BYTES} bytes")));
-        }
-        Secret::new(bytes).unless_blank(&name)
     }
 
     /// The keys as they are now. While the file is missing or blank, they stay as they were.
     pub fn keys(&self) -> Keys {
-        let fresh = self.file.as_deref().and_then(|path| Secret::read(path).ok());
+        let fresh = self.file.as_deref().and_then(|path| Keys::read(path).ok());
         let mut keys = self.keys.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(fresh) = fresh.map(|fresh| fresh.keys()).filter(|fresh| *fresh != *keys) {
+        if let Some(fresh) = fresh.filter(|fresh| *fresh != *keys) {
             tracing::info!(keys = fresh.accepted().count(), "the secret file has changed");
             *keys = fresh;
         }
@@ -112,14 +130,6 @@ impl Secret {
     /// The file that it follows, if any.
     pub fn file(&self) -> Option<&Path> {
         self.file.as_deref()
-    }
-
-    fn unless_blank(self, source: &str) -> io::Result<Secret> {
-        if self.keys().text().is_empty() {
-            let remedy = "make a secret with `head -c 32 /dev/urandom | base64`";
-            return Err(super::invalid(format!("{source} is blank; {remedy}")));
-        }
-        Ok(self)
     }
 }
 
