@@ -8,7 +8,7 @@ use pandora::{AsyncTx, Cost, Db, Error, Options, Result, Table, Tx};
 use pandora_control::Transport;
 use pandora_marks::assert_reached;
 
-use crate::harness::{TRANSPORTS, check, eventually, fill, join, ordinary, rows, tiny};
+use crate::harness::{Stop, TRANSPORTS, check, eventually, fill, join, ordinary, rows, tiny};
 
 type Counters = Table<u32, u64>;
 
@@ -155,15 +155,6 @@ fn scans_see_no_phantom_while_the_tree_is_reshaped() {
             }
         });
         assert_eq!(check(&members[0]).records, TOKENS as u64);
-    }
-}
-
-/// Stops the writers however the test ends.
-struct Stop<'a>(&'a AtomicBool);
-
-impl Drop for Stop<'_> {
-    fn drop(&mut self) {
-        self.0.store(true, Relaxed);
     }
 }
 

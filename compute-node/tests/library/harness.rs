@@ -1,5 +1,6 @@
 //! Clusters to test on, and what is asserted of all of them.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use pandora::internal::{self, CheckReport, Cluster, Shape};
@@ -52,6 +53,15 @@ pub fn eventually<T>(what: &str, mut test: impl FnMut() -> Option<T>) -> T {
         }
         assert!(start.elapsed() < DEADLINE, "waited in vain until {what}");
         std::thread::sleep(Duration::from_millis(1));
+    }
+}
+
+/// Raises a flag that stops other threads, however the test ends.
+pub struct Stop<'a>(pub &'a AtomicBool);
+
+impl Drop for Stop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Relaxed);
     }
 }
 

@@ -8,22 +8,23 @@ use pandora::{Cost, Db, Result};
 use pandora_control::Transport;
 
 use crate::bystanders::Counters;
-use crate::harness::{TRANSPORTS, eventually, fill, join, rows, tiny};
+use crate::harness::{Stop, TRANSPORTS, eventually, fill, join, rows, tiny};
 
 /// Runs `rival` beside one client for each of the first `keys`, which adds one to it for ever and
-/// works for `hold` under its latch. Returns how often the busiest of them committed meanwhile. One of them
-/// must have given the rival a turn.
+/// works for `hold` under its latch. The rival may find a gap by luck, so it is run until one of them has
+/// given it a turn. Returns the most that one of them committed during one run.
 fn beside_loopers(
     transport: Transport,
     keys: u32,
     hold: Duration,
-    rival: impl FnOnce(&Db, &Counters) -> Result<()>,
+    rival: impl Fn(&Db, &Counters) -> Result<()>,
 ) -> u64 {
     let cluster = tiny(transport);
     let db = join(&cluster);
     let table: Counters = db.table("counters").unwrap();
     fill(&db, &table, 0..100, &0).unwrap();
     let stop = AtomicBool::new(false);
+    let has_given_turn = AtomicBool::new(!pandora_marks::ARE_COUNTED);
     let commits: Vec<AtomicU64> = (0..keys).map(|_| AtomicU64::new(0)).collect();
     let run = |key: u32| {
         let looper = join(&cluster);
@@ -35,21 +36,28 @@ fn beside_loopers(
             };
             looper.transact(add).unwrap();
             commits[key as usize].fetch_add(1, Relaxed);
+            has_given_turn.fetch_or(pandora_marks::take().contains_key("turn-given"), Relaxed);
         }
-        pandora_marks::take()
     };
-    let (result, meanwhile) = thread::scope(|scope| {
-        let loopers = Vec::from_iter((0..keys).map(|key| scope.spawn(move || run(key))));
-        eventually("they loop", || commits.iter().all(|n| n.load(Relaxed) > 1).then_some(()));
-        commits.iter().for_each(|count| count.store(0, Relaxed));
-        let result = rival(&db, &table);
-        stop.store(true, Relaxed);
-        let meanwhile = commits.iter().map(|count| count.load(Relaxed)).max().unwrap();
-        let marks = loopers.into_iter().flat_map(|looper| looper.join().unwrap()).collect();
-        pandora_marks::assert_reached(&marks, "turn-given");
-        (result, meanwhile)
+    let mut meanwhile = 0;
+    thread::scope(|scope| {
+        let _stop = Stop(&stop);
+        for key in 0..keys {
+            scope.spawn(move || run(key));
+        }
+        let await_looping = || {
+            commits.iter().for_each(|count| count.store(0, Relaxed));
+            eventually("they loop", || commits.iter().all(|n| n.load(Relaxed) > 1).then_some(()));
+            commits.iter().for_each(|count| count.store(0, Relaxed));
+        };
+        await_looping();
+        eventually("the rival is given a turn", || {
+            rival(&db, &table).unwrap();
+            meanwhile = commits.iter().map(|count| count.load(Relaxed)).fold(meanwhile, u64::max);
+            await_looping();
+            has_given_turn.load(Relaxed).then_some(())
+        });
     });
-    result.unwrap();
     assert!(rows(&db, &table)[0].1 > 1);
     meanwhile
 }
