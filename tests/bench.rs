@@ -67,6 +67,19 @@ fn each_workload_verifies_from_the_archive_after_everything_is_killed(transport:
 }
 
 #[test]
+fn every_process_of_a_crowd_commits_and_rests() {
+    for writes in ["own", "new", "shared"] {
+        let crowd = "crowd --transport tcp --compute-nodes 5 --rest 50ms --duration 1s";
+        let result = bench(&format!("{crowd} --writes {writes}"));
+        let shares = result["committed_by_compute_node"].as_array().unwrap();
+        let shares = Vec::from_iter(shares.iter().map(|share| share.as_u64().unwrap()));
+        assert_eq!(shares.len(), 5);
+        assert_eq!(result["committed"], shares.iter().sum::<u64>());
+        assert!(shares.iter().all(|share| (1..=21).contains(share)), "{shares:?}");
+    }
+}
+
+#[test]
 fn an_archive_that_comes_back_as_the_run_ends_is_reported() {
     let dir = tempfile::tempdir().unwrap();
     let faults = "--kill all@299ms --warm-up 0 --duration 300ms";

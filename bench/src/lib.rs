@@ -20,6 +20,6 @@ pub use error::{Error, Result};
 pub use summary::Summary;
 pub use verbs::Profile;
 pub use workload::{
-    Acknowledged, Bench, Client, ClientId, Done, Effect, Ending, Kind, Log, Micro, Name, Outcome,
-    Queue, SmallBank, Spec, Tatp, Tpcc, Workload,
+    Acknowledged, Bench, Client, ClientId, Crowd, Done, Effect, Ending, Kind, Log, Micro, Name,
+    Outcome, Queue, SmallBank, Spec, Tatp, Tpcc, Workload, Writes,
 };

@@ -51,6 +51,8 @@ pub struct Summary {
     /// Only if snapshots were taken.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) snapshots: Option<Snapshots>,
+    #[serde(default)]
+    pub(crate) committed_by_compute_node: Vec<u64>,
     /// The commits in each millisecond.
     pub(crate) series_per_ms: Vec<u64>,
 }
@@ -300,6 +302,7 @@ impl Summary {
         let later = |fault: Fault| Fault { at_ms: fault.at_ms + lag_ms as f64, ..fault };
         first.faults.extend(second.faults.into_iter().map(later));
         first.origins.extend(second.origins);
+        first.committed_by_compute_node.extend(second.committed_by_compute_node);
         first.offered_per_s =
             first.offered_per_s.zip(second.offered_per_s).map(|(a, b)| a.saturating_add(b));
         first.rounds.clear();

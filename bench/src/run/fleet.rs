@@ -153,6 +153,14 @@ impl<'a> Fleet<'a> {
         counts
     }
 
+    /// How many transactions each compute node has committed, with those that it took the place of.
+    pub fn committed_by_post(&self) -> Vec<u64> {
+        let kinds = self.plan.work.kinds().len();
+        let of_sheet =
+            |sheet: Sheet<'_>| (0..kinds).map(|kind| sheet.counts(kind).committed).sum::<u64>();
+        self.posts.iter().map(|post| post.board.sheets().map(of_sheet).sum()).collect()
+    }
+
     /// How many transactions committed in one millisecond.
     pub fn committed(&self, ms: usize) -> u64 {
         self.sheets(None).map(|sheet| sheet.millisecond(ms).0).sum()

@@ -192,6 +192,7 @@ fn drive(
     let mut summary = Summary::new(plan.work.name(), started.as_millis() as u64, counts, series);
     summary.config = config;
     summary.origins = vec![Origin::here()];
+    summary.committed_by_compute_node = fleet.committed_by_post();
     summary.offered_per_s = plan.rate;
     summary.snapshots = snapshots;
     if let Some(at_start) = at_start {

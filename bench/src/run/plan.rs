@@ -8,10 +8,12 @@ use serde::{Deserialize, Serialize};
 use super::Needs;
 use crate::error::ensure;
 use crate::report::size;
-use crate::{Name, Profile, Result, Spec, Workload, with_workload};
+use crate::{Name, Profile, Result, Spec, Workload, Writes, with_workload};
 
 /// The most that the series of a run can hold.
 pub const MAX_DURATION: Duration = Duration::from_secs(2 * 3600);
+/// A coordinator hears that the run is over only between its rests.
+const MAX_REST: Duration = Duration::from_secs(10);
 /// A generous guess at how fast one core can make TPC-C's tables, or a log, grow.
 const GROWTH_BYTES_PER_MS: u64 = 96_000;
 
@@ -74,6 +76,8 @@ pub struct Plan {
     pub coordinators: u32,
     /// How many transactions to offer a second. Otherwise each coordinator begins one when its last has ended.
     pub rate: Option<u64>,
+    /// How long each coordinator sleeps after a transaction.
+    pub rest: Duration,
     /// How long to run before counting.
     pub warm_up: Duration,
     /// How long to count.
@@ -126,7 +130,9 @@ impl Work {
 impl Plan {
     /// A run without faults, with as many transactions in flight as suits the transport.
     pub fn new(work: Work, transport: Transport) -> Plan {
+        let is_crowd = matches!(work, Work::Workload(Spec { name: Name::Crowd, .. }));
         let coordinators = match (&work, transport) {
+            _ if is_crowd => 1,
             // Nothing waits there, so more would only take turns.
             (_, Transport::Shm) => 1,
             (Work::Workload(Spec { name: Name::Tpcc | Name::Log, .. }), _) => 8,
@@ -137,10 +143,11 @@ impl Plan {
         };
         Plan {
             work,
-            compute_nodes: 2,
+            compute_nodes: if is_crowd { 25 } else { 2 },
             threads: 1,
             coordinators,
             rate: None,
+            rest: Duration::from_millis(if is_crowd { 20 } else { 0 }),
             warm_up: Duration::from_secs(1),
             duration: Duration::from_secs(5),
             seed: 1,
@@ -166,6 +173,7 @@ impl Plan {
         ensure!(fits, Usage, "--duration must be from 1ms to 1h");
         ensure!(self.warm_up <= MAX_DURATION / 2, Usage, "--warm-up must be at most 1h");
         ensure!(mttf.is_none_or(|mttf| mttf >= millisecond), Usage, "--mttf must be at least 1ms");
+        ensure!(self.rest <= MAX_REST, Usage, "--rest must be at most {MAX_REST:?}");
         for Fault { at, .. } in &self.faults {
             ensure!(
                 *at < duration,
@@ -222,7 +230,12 @@ impl Plan {
             Work::Verbs(_, accounts) => accounts * 2 * 64 * 3,
             Work::Workload(spec) => with_workload!(spec.name, W => W::loaded_bytes(spec)),
         };
-        let grows = matches!(self.work, Work::Workload(Spec { name: Name::Tpcc | Name::Log, .. }));
+        let grows = matches!(
+            self.work,
+            Work::Workload(
+                Spec { name: Name::Tpcc | Name::Log, .. } | Spec { writes: Writes::New, .. }
+            )
+        );
         let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32);
         let core_time =
             (self.warm_up + self.duration) * cores.min(self.compute_nodes * self.threads);
@@ -243,6 +256,10 @@ impl Plan {
             Work::Verbs(profile, accounts) => {
                 note("profile", &profile.workload());
                 note("scale", accounts);
+            }
+            Work::Workload(Spec { name: Name::Crowd, writes, .. }) => {
+                note("writes", &format!("{writes:?}").to_lowercase());
+                note("rest", &format!("{:?}", self.rest));
             }
             Work::Workload(spec) => {
                 note("scale", &spec.scale);

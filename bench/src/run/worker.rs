@@ -95,6 +95,10 @@ fn coordinate<W: Workload>(
                 }
             }
             began = now;
+            if !job.plan.rest.is_zero() {
+                pandora::internal::sleep(db, job.plan.rest).await?;
+                began = Time::real();
+            }
         }
         client.finish().await
     }));

@@ -138,7 +138,7 @@ impl<W: Workload> Client<'_, W> {
     /// Runs one transaction. After an error, only a mortal client can go on.
     #[inline]
     pub async fn step(&mut self) -> Result<Done> {
-        let (kind, request) = self.bench.workload.draw(&mut self.rng);
+        let (kind, request) = self.bench.workload.draw(self.id, &mut self.rng);
         let (mut cost, writes) = (Cost::default(), W::KINDS[kind].writes);
         let attempt = async |tx: &mut AsyncTx| self.attempt(tx, &request, writes).await;
         let ending = match self.bench.db.transact_metered(&mut cost, attempt).await {

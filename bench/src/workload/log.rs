@@ -3,7 +3,7 @@
 use fastrand::Rng;
 use pandora::{AsyncPlay, AsyncTx, Db};
 
-use super::{Effect, Kind, Outcome, Spec, Workload};
+use super::{ClientId, Effect, Kind, Outcome, Spec, Workload};
 use crate::Result;
 use crate::error::ensure;
 
@@ -57,7 +57,7 @@ impl Workload for Log {
         unreachable!("it has no parts")
     }
 
-    fn draw(&self, rng: &mut Rng) -> (usize, Entry) {
+    fn draw(&self, _: ClientId, rng: &mut Rng) -> (usize, Entry) {
         let count = self.colours.len() as u16;
         let first = rng.u16(..count);
         (0, (rng.u32(..), [first, (first + rng.u16(1..count)) % count]))

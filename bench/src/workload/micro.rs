@@ -4,7 +4,7 @@ use fastrand::Rng;
 use pandora::{AsyncTx, Db, Table};
 use smallvec::SmallVec;
 
-use super::{Effect, Kind, Outcome, Spec, Workload, present, scan, span};
+use super::{ClientId, Effect, Kind, Outcome, Spec, Workload, present, scan, span};
 use crate::Result;
 use crate::error::ensure;
 
@@ -67,7 +67,7 @@ impl Workload for Micro {
         Ok(())
     }
 
-    fn draw(&self, rng: &mut Rng) -> (usize, Request) {
+    fn draw(&self, _: ClientId, rng: &mut Rng) -> (usize, Request) {
         let mut request = Request::new();
         let writes = |rng: &mut Rng| rng.f64() < self.spec.write_share;
         let is_writer = self.writers_keys.as_ref().map(|_| writes(rng));

@@ -3,6 +3,7 @@
 //! They use only the library's async API, and no clock or thread, so the simulator can run them.
 
 mod client;
+mod crowd;
 mod log;
 mod micro;
 mod queue;
@@ -23,6 +24,7 @@ use serde::{Deserialize, Serialize};
 use crate::{Error, Result};
 
 pub use client::{Acknowledged, Bench, Client, ClientId, Done, Ending};
+pub use crowd::{Crowd, Writes};
 pub use log::Log;
 pub use micro::Micro;
 pub use queue::Queue;
@@ -58,8 +60,8 @@ pub trait Workload: Sized + Sync {
         Ok(false)
     }
 
-    /// Picks the next transaction: its place in [`Self::KINDS`], and its inputs.
-    fn draw(&self, rng: &mut Rng) -> (usize, Self::Request);
+    /// Picks a client's next transaction: its place in [`Self::KINDS`], and its inputs.
+    fn draw(&self, client: ClientId, rng: &mut Rng) -> (usize, Self::Request);
 
     /// Makes one attempt at a transaction.
     async fn execute(&self, tx: &mut AsyncTx, request: &Self::Request) -> Result<Outcome>;
@@ -134,7 +136,7 @@ impl Outcome {
 #[macro_export]
 macro_rules! with_workload {
     ($name:expr, $type:ident => $body:expr) => {
-        $crate::with_workload!($name, $type => $body; SmallBank Tatp Tpcc Micro Queue Log)
+        $crate::with_workload!($name, $type => $body; SmallBank Tatp Tpcc Micro Queue Log Crowd)
     };
     ($name:expr, $type:ident => $body:expr; $($workload:ident)*) => {
         match $name {

@@ -6,7 +6,7 @@
 use fastrand::Rng;
 use pandora::{AsyncTx, Db, Table};
 
-use super::{Effect, Kind, Outcome, Spec, Workload, scan, span};
+use super::{ClientId, Effect, Kind, Outcome, Spec, Workload, scan, span};
 use crate::Result;
 
 const MESSAGES_PER_PART: u64 = 250;
@@ -84,7 +84,7 @@ impl Workload for Queue {
         Ok(tx.get(&self.loaded, &part).await?.is_some())
     }
 
-    fn draw(&self, rng: &mut Rng) -> (usize, Request) {
+    fn draw(&self, _: ClientId, rng: &mut Rng) -> (usize, Request) {
         if rng.bool() { (0, Request::Push(rng.u64(..))) } else { (1, Request::Pop) }
     }
 

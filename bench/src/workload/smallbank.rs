@@ -3,7 +3,7 @@
 use fastrand::Rng;
 use pandora::{AsyncTx, Db, Table, Tx};
 
-use super::{Effect, Kind, Outcome, Spec, Workload, pick, present, scan, span};
+use super::{ClientId, Effect, Kind, Outcome, Spec, Workload, pick, present, scan, span};
 use crate::Result;
 use crate::error::ensure;
 use Action::*;
@@ -170,7 +170,7 @@ impl Workload for SmallBank {
     }
 
     #[inline]
-    fn draw(&self, rng: &mut Rng) -> (usize, Request) {
+    fn draw(&self, _: ClientId, rng: &mut Rng) -> (usize, Request) {
         let request = Request::draw(rng, self.accounts);
         (request.action as usize, request)
     }

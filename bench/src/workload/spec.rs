@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::Writes;
 use crate::Result;
 use crate::error::ensure;
 
@@ -21,18 +22,20 @@ pub enum Name {
     Queue,
     /// [`Log`](super::Log).
     Log,
+    /// [`Crowd`](super::Crowd).
+    Crowd,
 }
 
 impl Name {
     /// Every workload.
-    pub const ALL: [Name; 6] =
-        [Name::SmallBank, Name::Tatp, Name::Tpcc, Name::Micro, Name::Queue, Name::Log];
+    pub const ALL: [Name; 7] =
+        [Name::SmallBank, Name::Tatp, Name::Tpcc, Name::Micro, Name::Queue, Name::Log, Name::Crowd];
     /// Those that the thesis measures.
     pub const OF_THE_THESIS: [Name; 4] = [Name::SmallBank, Name::Tatp, Name::Tpcc, Name::Micro];
 
     /// Its name on the command line.
     pub fn as_str(self) -> &'static str {
-        ["smallbank", "tatp", "tpcc", "micro", "queue", "log"][self as usize]
+        ["smallbank", "tatp", "tpcc", "micro", "queue", "log", "crowd"][self as usize]
     }
 }
 
@@ -66,6 +69,9 @@ pub struct Spec {
     /// Queue: how many messages a transaction pushes or pops.
     #[serde(default = "one")]
     pub batch: u64,
+    /// Crowd: what each client writes.
+    #[serde(default)]
+    pub writes: Writes,
 }
 
 fn one() -> u64 {
@@ -77,7 +83,7 @@ impl Spec {
     pub fn new(name: Name) -> Spec {
         Spec {
             name,
-            scale: [100_000, 100_000, 4, 1_000_000, 10_000, 256][name as usize],
+            scale: [100_000, 100_000, 4, 1_000_000, 10_000, 256, 1][name as usize],
             seed: 1,
             shrink: 1,
             write_share: 0.5,
@@ -88,12 +94,13 @@ impl Spec {
             dependent: false,
             write_zipf: None,
             batch: 1,
+            writes: Writes::default(),
         }
     }
 
     /// The workload with at most a few thousand rows, for tests and the simulator.
     pub fn tiny(name: Name) -> Spec {
-        Spec { scale: [50, 30, 2, 50, 5, 4][name as usize], shrink: 1000, ..Spec::new(name) }
+        Spec { scale: [50, 30, 2, 50, 5, 4, 1][name as usize], shrink: 1000, ..Spec::new(name) }
     }
 
     /// Refuses parameters that the workload cannot run with.
@@ -110,6 +117,7 @@ impl Spec {
             Name::Micro => (1.0, 1e12),
             Name::Queue => (1.0, 1e7),
             Name::Log => (2.0, 1e4),
+            Name::Crowd => (1.0, 1.0),
         };
         within("batch", self.batch as f64, 1.0, 1e4)?;
         within("scale", self.scale as f64, least, most)?;

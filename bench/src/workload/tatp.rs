@@ -6,7 +6,9 @@ use fastrand::Rng;
 use pandora::{AsyncTx, Db, Table};
 
 use super::row::{Text, rows};
-use super::{Effect, Kind, Outcome, Spec, Workload, non_uniform, pick, present, scan, span};
+use super::{
+    ClientId, Effect, Kind, Outcome, Spec, Workload, non_uniform, pick, present, scan, span,
+};
 use crate::Result;
 use crate::error::ensure;
 
@@ -249,7 +251,7 @@ impl Workload for Tatp {
     }
 
     #[inline]
-    fn draw(&self, rng: &mut Rng) -> (usize, Request) {
+    fn draw(&self, _: ClientId, rng: &mut Rng) -> (usize, Request) {
         let kind = pick(rng, MIX.map(|(_, share, _)| share));
         let mask = match self.subscribers {
             ..=1_000_000 => 65_535,

@@ -117,6 +117,17 @@ fn log_notices_an_entry_too_many_and_colours_that_disagree() {
 }
 
 #[test]
+fn a_crowd_writes_the_rows_that_it_is_told_to_and_notices_a_lost_increment() {
+    for (writes, rows) in [(Writes::Shared, 1), (Writes::Own, 1 + 4), (Writes::New, 1 + 4 * 10)] {
+        let (bench, _) = after_run::<Crowd>(&Spec { writes, ..Spec::tiny(Name::Crowd) }, 10);
+        let counters = &bench.workload.counters;
+        assert_eq!(bench.db.block_on(scan(&bench.db, counters, |_, _| Ok(()))).unwrap(), rows);
+        let last = bench.db.transact(|tx| tx.range(counters, ..).rev().next().unwrap());
+        bench.notices("increments", (counters, last.unwrap().0), edit(|count| *count -= 1));
+    }
+}
+
+#[test]
 fn tatp_notices_broken_references_and_wrong_success_rates() {
     let (bench, _) = after_run::<Tatp>(&Spec::tiny(Name::Tatp), 500);
     let Tatp { by_number, facility, forwarding, .. } = &bench.workload;
@@ -136,7 +147,7 @@ fn tatp_finds_more_destinations_as_its_rows_are_replaced() {
     let (bench, _) = after_run::<Tatp>(&Spec { scale: 2000, ..Spec::new(Name::Tatp) }, 0);
     let (tatp, mut rng) = (&bench.workload, Rng::with_seed(1));
     let mut hits_of = |kinds: &[usize], count| {
-        let draws = std::iter::repeat_with(|| tatp.draw(&mut rng));
+        let draws = std::iter::repeat_with(|| tatp.draw((0, 0), &mut rng));
         let requests = draws.filter(|(kind, _)| kinds.contains(kind)).take(count);
         let is_hit = |(_, request): &(usize, _)| {
             let run = bench.db.transact_async(async |tx| tatp.execute(tx, request).await);

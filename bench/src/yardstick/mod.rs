@@ -153,7 +153,7 @@ fn one_at_a_time(launcher: &dyn Launcher, plan: &Plan, spec: &Spec) -> Result<Sc
     let mut run = |duration| {
         let (mut meter, mut began) = (Meter::start(duration), Instant::now());
         while !meter.is_over(began) {
-            let (_, request) = bank.draw(&mut rng);
+            let (_, request) = bank.draw((0, 0), &mut rng);
             added = added + db.transact(|tx| bank.execute_blocking(tx, &request))?.effect;
             let now = Instant::now();
             meter.count(1, now - std::mem::replace(&mut began, now));

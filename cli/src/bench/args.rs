@@ -21,6 +21,7 @@ Examples:
   pandora bench smallbank --kill compute@2s --restart --kill memory@4s --report failover.html
   pandora bench smallbank --transport tcp --rate 20000 --kill memory@2s --rounds 5
   pandora bench micro --write-share 1 --zipf 0.99 --coordinators 64
+  pandora bench crowd --transport tcp --writes new --compute-nodes 100
   pandora bench smallbank --dir data --sync --coordinators 2048 --kill all@2s
   pandora bench experiments --quick --report experiments.html
 
@@ -45,6 +46,8 @@ pub enum What {
     Queue,
     /// Appends to two colours of one log
     Log,
+    /// Many processes, each of which commits and then rests
+    Crowd,
     /// SmallBank's verbs with no transaction logic: the transport's limit
     Verbs,
     /// SmallBank beside its verbs alone and beside Redis, which must be installed; with --dir, what durability costs; with --queue, a queue beside Redis Streams
@@ -68,6 +71,16 @@ pub enum Phase {
 enum Ending {
     Kill,
     Drain,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Writes {
+    /// A counter of its own
+    Own,
+    /// New keys
+    New,
+    /// The one counter that all share
+    Shared,
 }
 
 #[derive(clap::Args)]
@@ -108,9 +121,9 @@ pub struct Args {
     /// How long to run before measuring [default: a fifth of the duration, at most 2s]
     #[arg(long, help_heading = "Load", value_name = "TIME", value_parser = units::time)]
     warm_up: Option<Duration>,
-    /// How many processes run transactions
-    #[arg(long, help_heading = "Load", value_name = "N", default_value_t = 2, value_parser = value_parser!(u32).range(1..=250))]
-    compute_nodes: u32,
+    /// How many processes run transactions [default: 2; for crowd, 25]
+    #[arg(long, help_heading = "Load", value_name = "N", value_parser = value_parser!(u32).range(1..=250))]
+    compute_nodes: Option<u32>,
     /// How many threads each has
     #[arg(long, help_heading = "Load", value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..=256))]
     threads: u32,
@@ -188,6 +201,12 @@ pub struct Args {
     /// queue: how many messages a transaction pushes or pops [default: 1]
     #[arg(long, help_heading = "Workloads", value_name = "N")]
     batch: Option<u64>,
+    /// crowd: what each client writes [default: shared]
+    #[arg(long, help_heading = "Workloads", value_name = "WHAT")]
+    writes: Option<Writes>,
+    /// crowd: how long each client sleeps after a commit [default: 20ms]
+    #[arg(long, help_heading = "Workloads", value_name = "TIME", value_parser = units::time)]
+    rest: Option<Duration>,
     /// yardstick: compare two producers and two consumers of a queue with Redis Streams
     #[arg(long, help_heading = "Workloads", conflicts_with = "dir")]
     pub queue: bool,
@@ -213,12 +232,14 @@ impl Args {
         const SHAPE: &str =
             "memory_nodes transport memory shm_fence replicas suspect_after zookeeper";
         let what = self.what;
-        let is_workload = matches!(what, Smallbank | Tatp | Tpcc | Micro | Queue | Log);
+        let is_workload = matches!(what, Smallbank | Tatp | Tpcc | Micro | Queue | Log | Crowd);
         let is_loaded = matches!(self.phase, Some(Phase::Run | Phase::Verify));
         let runs = matches!(self.phase, None | Some(Phase::Run));
         for (ids, applies, to) in [
             (MIX, what == Micro, "micro"),
             ("shrink", what == Tpcc, "tpcc"),
+            ("writes rest", what == Crowd, "crowd"),
+            ("scale rate", what != Crowd, "other workloads than crowd"),
             ("profile", what == Verbs, "verbs"),
             ("queue", what == Yardstick, "yardstick"),
             (
@@ -268,6 +289,11 @@ impl Args {
             dependent: self.dependent,
             write_zipf: self.write_zipf,
             batch: self.batch.unwrap_or(1),
+            writes: self.writes.map_or(base.writes, |writes| match writes {
+                Writes::Own => pandora_bench::Writes::Own,
+                Writes::New => pandora_bench::Writes::New,
+                Writes::Shared => pandora_bench::Writes::Shared,
+            }),
         }
     }
 
@@ -275,10 +301,11 @@ impl Args {
         let base = Plan::new(work, transport);
         Plan {
             work: base.work,
-            compute_nodes: self.compute_nodes,
+            compute_nodes: self.compute_nodes.unwrap_or(base.compute_nodes),
             threads: self.threads,
             coordinators: self.coordinators.unwrap_or(base.coordinators),
             rate: self.rate,
+            rest: self.rest.unwrap_or(base.rest),
             warm_up: self.warm_up.unwrap_or((self.duration / 5).min(Duration::from_secs(2))),
             duration: self.duration,
             seed: self.seed.unwrap_or(base.seed),

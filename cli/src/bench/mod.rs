@@ -32,6 +32,7 @@ pub fn run(args: Args) -> Result<()> {
         What::Micro => workload(&args, &local, Name::Micro),
         What::Queue => workload(&args, &local, Name::Queue),
         What::Log => workload(&args, &local, Name::Log),
+        What::Crowd => workload(&args, &local, Name::Crowd),
         What::Verbs => verbs(&args, &local),
         What::Yardstick => yardstick(&args, &local),
         What::Experiments => experiments(&args, &local),

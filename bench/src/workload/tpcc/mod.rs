@@ -9,7 +9,7 @@ use fastrand::Rng;
 use pandora::{AsyncTx, Db, Table};
 
 use super::row::{Text, rows};
-use super::{Effect, Kind, Outcome, Spec, Workload};
+use super::{ClientId, Effect, Kind, Outcome, Spec, Workload};
 use crate::Result;
 use request::Request;
 
@@ -161,7 +161,7 @@ impl Workload for Tpcc {
         self.load_part(tx, part, rng)
     }
 
-    fn draw(&self, rng: &mut Rng) -> (usize, Request) {
+    fn draw(&self, _: ClientId, rng: &mut Rng) -> (usize, Request) {
         self.draw_request(rng)
     }
 
