@@ -55,8 +55,13 @@ impl Site {
     }
 
     fn add_monitor(&mut self, store: &str) {
+        self.add_monitor_with(store, "1s");
+    }
+
+    fn add_monitor_with(&mut self, store: &str, suspect_after: &str) {
         let host = self.network.add_host();
-        let args = format!("monitor --listen {}:7400 {store} --suspect-after 1s", host.ip);
+        let args =
+            format!("monitor --listen {}:7400 {store} --suspect-after {suspect_after}", host.ip);
         self.monitors.push(self.boot(host, &args));
     }
 

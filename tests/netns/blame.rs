@@ -7,8 +7,12 @@ use super::*;
 
 /// One monitor and four memory nodes, of which two join after `start_clients`.
 fn start_with<T>(start_clients: impl FnOnce(&mut Site) -> T) -> (Site, T) {
+    start_suspecting_after("1s", start_clients)
+}
+
+fn start_suspecting_after<T>(time: &str, start_clients: impl FnOnce(&mut Site) -> T) -> (Site, T) {
     let mut site = Site::empty();
-    site.add_monitor("--dir state");
+    site.add_monitor_with("--dir state", time);
     (0..2).for_each(|_| site.add_node());
     let clients = start_clients(&mut site);
     (0..2).for_each(|_| site.add_node());
@@ -64,6 +68,16 @@ impl Site {
         self.assert_no_node_was_removed();
         assert_eq!(ids(&self.status()), self.first_ids);
     }
+}
+
+/// By default the kernel would give up on its connections within 10 s, before it suspects anybody.
+#[test]
+#[ignore = "needs network namespaces; run by scripts/test"]
+fn a_lenient_monitor_takes_no_cut_for_a_hang_up() {
+    let (site, (shell, _host)) = start_suspecting_after("12s", start_shell);
+    site.isolate(&[&site.monitors[0]]);
+    work(&shell, 11);
+    site.heal_with_no_loss();
 }
 
 #[test]

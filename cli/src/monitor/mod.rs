@@ -81,6 +81,7 @@ pub fn run(args: Args) -> Result<()> {
     let settings = Settings {
         replicas,
         suspect_after,
+        reconnect_within: pandora_control::io::host_timeout(suspect_after),
         replay_delay,
         monitors: args.monitors,
         awaits_load: args.await_load,

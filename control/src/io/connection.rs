@@ -2,13 +2,14 @@
 
 use std::io::{self, ErrorKind, Read};
 use std::net::{Shutdown, SocketAddr, TcpStream};
+use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags};
 use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, SendFlags, SocketFlags, SocketType, sockopt};
 
 use super::handshake::{Handshake, Side};
-use super::{HOST_TIMEOUT, Secret, Service, frame, hung_up, keep_alive};
+use super::{HOST_TIMEOUT, Secret, Service, frame, host_timeout, hung_up, keep_alive};
 use crate::Message;
 
 const MAX_FRAME_BYTES: usize = 16 << 20;
@@ -28,6 +29,13 @@ pub(super) struct Connection {
     outbox: Vec<u8>,
     /// Frames that wait for the handshake.
     held: Vec<u8>,
+}
+
+fn suspect_after(message: &Message) -> Option<Duration> {
+    match message {
+        Message::Welcome { suspect_after, .. } => Some(*suspect_after),
+        _ => None,
+    }
 }
 
 impl Connection {
@@ -78,6 +86,7 @@ impl Connection {
     }
 
     pub(super) fn send(&mut self, message: &Message) -> io::Result<()> {
+        self.follow(suspect_after(message))?;
         let queue = if self.is_open() { &mut self.outbox } else { &mut self.held };
         if queue.len() > MAX_BACKLOG_BYTES {
             return Err(io::Error::other("the peer does not read what it is sent"));
@@ -88,6 +97,15 @@ impl Connection {
             let _ = self.flush();
         }
         Ok(())
+    }
+
+    /// Suits the kernel's time-out to the monitor's `suspect_after`, if that has just been stated.
+    fn follow(&self, suspect_after: Option<Duration>) -> io::Result<()> {
+        let Some((stream, suspect_after)) = self.stream.as_ref().zip(suspect_after) else {
+            return Ok(());
+        };
+        let timeout_ms = host_timeout(suspect_after).as_millis().min(i32::MAX as u128);
+        Ok(sockopt::set_tcp_user_timeout(stream, timeout_ms as u32)?)
     }
 
     /// Writes and reads what the socket allows, and hands over each whole message.
@@ -105,7 +123,12 @@ impl Connection {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => break,
                 Err(error) => return Err(error),
             }
-            let parsed = self.parse(&mut deliver);
+            let mut stated = None;
+            let parsed = self.parse(&mut |message| {
+                stated = suspect_after(&message).or(stated);
+                deliver(message);
+            });
+            self.follow(stated)?;
             // A refusal is sent too, so that the peer can say why it was refused.
             let _ = self.flush();
             parsed?;

@@ -27,9 +27,15 @@ use rustix::net::sockopt;
 pub use secret::{Keys, Secret};
 
 /// When the kernel gives up on a control connection whose peer acknowledges nothing. Dialling again then
-/// finds a mended network sooner than TCP's backoff would.
+/// finds a mended network sooner than TCP's backoff would. A lenient monitor has [a longer one](host_timeout).
 pub const HOST_TIMEOUT: Duration = Duration::from_secs(5);
 const BACKLOG: i32 = 4096;
+
+/// The same for a monitor with this `suspect_after`. It takes a connection that ends before then for the end
+/// of a process, so the kernel must not give up first.
+pub fn host_timeout(suspect_after: Duration) -> Duration {
+    HOST_TIMEOUT.max(suspect_after.saturating_mul(2))
+}
 
 /// Has the kernel probe a connection that is idle, so that no firewall forgets it.
 pub fn keep_alive(stream: &TcpStream) -> io::Result<()> {
