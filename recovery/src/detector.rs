@@ -29,6 +29,8 @@ pub(crate) struct Detector {
     /// The processes and nodes that have lately closed a connection which worked, and when.
     hung_up: BTreeMap<Token, Time>,
     doubt: Doubt,
+    /// The same, for no other cause than that it has heard no memory node at all.
+    deafness: Doubt,
     /// The most memory nodes that it has heard at once, less those that have hung up since.
     most_nodes: usize,
     /// The monitors that stand for election, other than this one.
@@ -84,6 +86,7 @@ impl Detector {
             witnesses: BTreeMap::new(),
             hung_up: BTreeMap::new(),
             doubt: Doubt::new(suspect_after, reconnect_within),
+            deafness: Doubt::new(suspect_after, reconnect_within),
             most_nodes: 0,
             others: Vec::new(),
             suspect_after,
@@ -183,6 +186,7 @@ impl Detector {
         self.most_nodes = self.most_nodes.max(heard);
         let has_cause = heard == 0 || seems_cut_off.unwrap_or(2 * heard <= self.most_nodes);
         self.doubt.note(!self.is_patient && has_cause, now);
+        self.deafness.note(!self.is_patient && heard == 0, now);
         let kept_for = if self.trusts_silence() { self.suspect_after } else { HANG_UP_AFTER };
         self.hung_up.retain(|_, at| now - *at <= kept_for);
 
@@ -235,6 +239,11 @@ impl Detector {
     /// Whether this monitor is sure enough of its own hearing to act on another's silence.
     pub(crate) fn trusts_silence(&self) -> bool {
         self.doubt.is_over(self.now)
+    }
+
+    /// Whether it hears no memory node, or heard none so lately that some may have yet to come back.
+    pub(crate) fn was_deaf(&self) -> bool {
+        !self.deafness.is_over(self.now)
     }
 
     /// Whether another monitor hears more of `nodes` than this one.

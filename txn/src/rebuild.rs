@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
-use pandora_control::{Epoch, PartitionId, View};
+use pandora_control::{Epoch, PartitionId, Time, View};
 use pandora_marks::{mark, planted};
 
 use crate::address::Class;
@@ -17,7 +17,7 @@ use crate::compact::{Moved, compact_gently, evacuate};
 use crate::coordinator::{BRIEFLY, Backoff, Bids, Coordinator, Outcome, damaged};
 use crate::engine::{LaneState, Membership, Session};
 use crate::layout::SlabId;
-use crate::object::{self, IMAGE_OFFSET, Version};
+use crate::object::{self, IMAGE_OFFSET, Latch, Version};
 use crate::tx::transact;
 use crate::{Address, Conflict, Engine, Error, Place, Result, catalog};
 
@@ -30,6 +30,8 @@ const SLABS_AT_ONCE: usize = 16;
 const REST_FACTOR: u32 = 50;
 const LEAST_REST: Duration = Duration::from_millis(100);
 const LONGEST_REST: Duration = Duration::from_secs(5);
+/// For how long, at most, a copy waits for a latch that stays held.
+const RECALL_AFTER: Duration = Duration::from_secs(1);
 
 enum Job {
     /// With the partition's slabs.
@@ -121,17 +123,21 @@ async fn free(engine: &Arc<Engine>, horizon: Epoch) -> Result<()> {
     if !free_images(engine, horizon).await? {
         return engine.lane()?.sleep(BRIEFLY).await;
     }
-    // A table that cannot be swept now must not hold up the rebuilder's other work.
-    match catalog::sweep(engine).await {
-        Ok(_) => {}
-        Err(error @ (Error::Corrupt(_) | Error::Conflict(Conflict::TimedOut(_)))) => {
-            tracing::warn!(%error, "a dropped table's memory will be freed when it is needed");
-        }
-        Err(error) => return Err(error),
-    }
+    sweep(engine).await?;
     engine.settle().await?;
     engine.request(|requests| requests.snapshots.freed_before = horizon);
     Ok(())
+}
+
+/// Frees dropped tables. One that cannot be swept now must not hold up the rebuilder's other work.
+async fn sweep(engine: &Arc<Engine>) -> Result<()> {
+    match catalog::sweep(engine).await {
+        Err(error @ (Error::Corrupt(_) | Error::Conflict(Conflict::TimedOut(_)))) => {
+            tracing::warn!(%error, "a dropped table's memory will be freed when it is needed");
+            Ok(())
+        }
+        result => result.map(drop),
+    }
 }
 
 /// Compacts, and tells the leader.
@@ -149,7 +155,7 @@ async fn compact(engine: &Arc<Engine>, order: u64, moved: &mut Moved) -> Result<
 async fn make_room(engine: &Arc<Engine>, wanted: usize, moved: &mut Moved) -> Result<()> {
     let host = &engine.shared.host;
     let began = host.now();
-    catalog::sweep(engine).await?;
+    sweep(engine).await?;
     // This comes first, because a drain gives up once a search has found nothing.
     let emptied = evacuate(engine, wanted, moved).await?;
     unpin(engine, &emptied).await?;
@@ -193,6 +199,8 @@ struct Done {
     slots_below: u64,
     /// The descriptors of the slabs of saved images that have been.
     images: Vec<Address>,
+    /// The first latch that the latest round lost, and since when that has been so.
+    blocked: Option<((Address, Latch), Time)>,
 }
 
 /// Copies objects from their primary to the replicas that are filling.
@@ -255,9 +263,11 @@ impl<'a> Copier<'a> {
             let mut won = Vec::new();
             let mut images = Vec::new();
             let mut saved = Vec::new();
+            let mut first_lost = None;
             let take_image = |coordinator: &mut Coordinator, address, outcome, read| {
                 if let Outcome::Lost(owner) = outcome {
                     coordinator.note_obstacle(address, owner);
+                    first_lost.get_or_insert((address, owner));
                 }
                 if outcome == Outcome::Won {
                     let object = coordinator.bytes(read);
@@ -280,6 +290,9 @@ impl<'a> Copier<'a> {
             self.write(&images).await?;
             won.into_iter().for_each(|address| self.coordinator.release(address));
             self.coordinator.flush_releases().await?;
+            if let Some(lost) = first_lost {
+                self.recall_if_it_stays(lost).await?;
+            }
             // Priority is not kept through a long wait.
             let timeout = self.coordinator.settings().timeout;
             let limit = if self.coordinator.has_priority() { BRIEFLY } else { timeout };
@@ -291,6 +304,21 @@ impl<'a> Copier<'a> {
             }
         }
         Ok(())
+    }
+
+    /// Aborts the holder of a latch that has been `lost` for long. It may be idle for any time, and replicas
+    /// come first.
+    async fn recall_if_it_stays(&mut self, lost: (Address, Latch)) -> Result<()> {
+        let engine = self.coordinator.engine();
+        self.done.blocked.take_if(|(earlier, _)| *earlier != lost);
+        let (_, since) = *self.done.blocked.get_or_insert((lost, engine.now()));
+        if engine.now() - since < RECALL_AFTER.min(self.coordinator.settings().timeout / 2) {
+            return Ok(());
+        }
+        mark!("copy-recalls-latch");
+        self.done.blocked = None;
+        let position = lost.0.position();
+        engine.recall(&std::iter::once(position..position + 1).collect()).await
     }
 
     /// Copies the claimed bytes of slabs of saved images, under the latches of their `descriptors`. The

@@ -143,7 +143,10 @@ impl Leader {
         if alike.count() >= limit {
             return Some(format!("the cluster has {limit} {what}, which is its limit"));
         }
-        let outage = self.outage.as_ref().map(|outage| outage.message.clone());
+        let outage = self.outage.as_ref().map(|outage| match self.caution(cx) {
+            Some(caution) => format!("{}. But {caution}", outage.message),
+            None => outage.message.clone(),
+        });
         outage.or_else(|| self.account_of_cut().filter(|_| self.hearing.is_cut_off))
     }
 

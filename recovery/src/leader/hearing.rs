@@ -155,6 +155,14 @@ impl Leader {
         Some(reaches_some)
     }
 
+    /// What to add to the news of an outage, if there is only this monitor's word for it.
+    pub(super) fn caution(&self, cx: &Context<'_>) -> Option<&'static str> {
+        (self.outage.is_some() && self.probers(cx).next().is_none()).then_some(
+            "no member has confirmed that, so it may be this monitor that is cut off; \
+             check its network before you give anything up",
+        )
+    }
+
     /// What to say while members reach nodes that this monitor does not.
     pub(super) fn account_of_cut(&self) -> Option<String> {
         let nodes = self.hearing.reached.iter().filter_map(|&id| self.view.node(id));

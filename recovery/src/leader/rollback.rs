@@ -9,6 +9,7 @@ use pandora_control::{ClusterId, Durability, Load, Node, Terms, View};
 use pandora_marks::mark;
 
 use super::archives::heard_archives;
+use super::failures::Outage;
 use super::{Context, Leader};
 
 /// How many replaced clusters a view remembers. A process of an earlier one is merely refused.
@@ -24,6 +25,10 @@ impl Leader {
         let has_lost_loader =
             matches!(durability.load, Some(Load::Running(id, _)) if self.view.member(id).is_none());
         match (&self.outage, durability.terms()) {
+            (Some(outage), Some(_)) if self.may_load_go_on(outage, cx) => {
+                mark!("load-outlasts-cut");
+                None
+            }
             // No client has been let in, so nothing is lost by starting again.
             (Some(_), Some(terms)) => {
                 mark!("data-lost-before-first-load" if durability.is_unclaimed());
@@ -36,6 +41,14 @@ impl Leader {
                 (are_gone && self.hears_current_archive(cx)).then_some(Terms::Current)
             }
         }
+    }
+
+    /// Whether a load is under way, and the `outage` may only be a cut of this monitor.
+    fn may_load_go_on(&self, outage: &Outage, cx: &Context<'_>) -> bool {
+        let mut failed = outage.failed.iter().filter_map(|&id| self.view.node(id));
+        matches!(self.view.durability.load, Some(Load::Running(..)))
+            && cx.detector.was_deaf()
+            && !failed.any(|node| self.is_dead(node, cx) || self.has_successor(node, cx))
     }
 
     /// Whether a later node has been reached at the address of `node`, which must then be gone.

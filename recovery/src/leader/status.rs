@@ -82,11 +82,7 @@ impl Leader {
         let replicas = usize::from(view.replicas);
         let mut notes = Vec::from_iter(self.outage.as_ref().map(|outage| outage.message.clone()));
         notes.extend(self.account_of_cut());
-        if self.outage.is_some() && self.probers(cx).next().is_none() {
-            let caution = "no member has confirmed that, so it may be this monitor that is cut off; \
-                check its network before you give anything up";
-            notes.push(caution.into());
-        }
+        notes.extend(self.caution(cx).map(String::from));
         if view.geometry.is_none() {
             notes.extend(self.refuse_member(view, Role::Client, cx));
         }

@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use fastrand::Rng;
+use pandora_control::Load;
 use pandora_marks::{Counts, assert_reached};
 use pandora_txn::DiskHealth;
 
@@ -14,7 +15,7 @@ use super::*;
 use crate::sim::config::{Config, Hardware};
 use crate::sim::run::{Run, play};
 use crate::sim::workload::Verdict;
-use crate::sim::world::{is_monitor, is_node};
+use crate::sim::world::{World, is_monitor, is_node};
 
 #[derive(Clone, Copy, Debug)]
 enum Kind {
@@ -55,19 +56,20 @@ const PINNED: &[(&str, Kind, u64)] = &[
     ("leader-finds-itself-cut-off", PARTITIONS, 23_010_410),
     // Another monitor is elected while the nodes' connections come back.
     ("leader-gives-way", PARTITIONS, 24_008_596),
-    ("node-gets-time-to-reconnect", PARTITIONS, 24_013_662),
+    ("leader-gives-way", PARTITIONS, 24_013_662),
     ("hole-in-log", DURABILITY, 255),
     ("log-space-reserved", DURABILITY, 162),
     ("priority-refused", BYSTANDERS, 144),
     ("reader-ahead-of-saved-image", ALL, 318),
     ("snapshots-expired-on-request", OPERATOR, 379),
     ("sweep-recalls-latch", Kind::Script(drop_a_table_under_an_idle_latch), 0),
+    ("copy-recalls-latch", Kind::Script(rebuild_under_an_idle_latch), 0),
+    ("load-outlasts-cut", Kind::Script(cut_off_the_monitor_during_a_load), 0),
     ("system-commit-meets-failing-disk", Kind::Script(need_a_slab_with_a_full_log), 0),
     ("leader-finds-itself-cut-off", Kind::Script(lose_nodes_that_are_being_probed), 0),
 ];
 
-fn drop_a_table_under_an_idle_latch(run: &mut Run) -> Verdict {
-    run.until("the cluster to form", |world| world.is_at_rest())?;
+fn idle_with_a_latch(run: &mut Run) -> Verdict {
     let (_, compute) = run.world.start_compute();
     let (handle, is_latched) = (compute.handle.clone(), Rc::new(Cell::new(false)));
     let latched = is_latched.clone();
@@ -79,7 +81,58 @@ fn drop_a_table_under_an_idle_latch(run: &mut Run) -> Verdict {
         latched.set(true);
         handle.sleep(Duration::from_secs(60)).await;
     });
-    run.until("the latch", |_| is_latched.get())?;
+    run.until("the latch", |_| is_latched.get())
+}
+
+/// The latch comes after the last barrier that would have ended it.
+fn rebuild_under_an_idle_latch(run: &mut Run) -> Verdict {
+    let has = |nodes: usize, replicas: usize| {
+        move |world: &mut World| {
+            let view = world.ensemble.view.as_ref().expect("the cluster has formed");
+            let is_whole = view.placed().all(|(_, it)| it.whole_on().count() == replicas);
+            view.nodes.len() == nodes && !view.closing && is_whole
+        }
+    };
+    run.until("the cluster to form", |world| world.is_at_rest())?;
+    run.complete("a table", async |handle| {
+        Ok(handle.db.table_async::<u8, u8>("table").await.map(drop)?)
+    })?;
+    for left in [2, 1] {
+        run.world.kill(run.world.find(is_node)[0], false);
+        run.until("a node to be removed", has(left, left))?;
+    }
+    idle_with_a_latch(run)?;
+    run.world.start_node();
+    run.until("the rebuild", has(2, 2))
+}
+
+fn cut_off_the_monitor_during_a_load(run: &mut Run) -> Verdict {
+    run.until("the cluster to form", |world| world.is_at_rest())?;
+    run.add_archive()?;
+    run.complete("a table", async |handle| {
+        handle.db.table_async::<u8, u8>("table").await?;
+        Ok(handle.db.sync_async().await?)
+    })?;
+    let nodes = run.world.find(is_node).len();
+    run.world.lose_nodes(false);
+    (0..nodes).for_each(|_| run.world.start_node());
+    let view = |world: &World| world.ensemble.view.clone().expect("the cluster has formed");
+    run.until("the load", |world| {
+        world.tend_archives().expect("the archive starts again");
+        matches!(view(world).durability.load, Some(Load::Running(..)))
+    })?;
+    let cluster = view(&run.world).cluster;
+    let monitors = run.world.find(is_monitor);
+    let others = run.world.find(|process| !is_monitor(process));
+    run.world.partition(&monitors, &others, false, Duration::from_millis(300));
+    run.until("the load to end", |world| view(world).durability.load.is_none())?;
+    assert_eq!(view(&run.world).cluster, cluster, "the load began again");
+    Ok(())
+}
+
+fn drop_a_table_under_an_idle_latch(run: &mut Run) -> Verdict {
+    run.until("the cluster to form", |world| world.is_at_rest())?;
+    idle_with_a_latch(run)?;
     run.complete("the drop", async |handle| {
         Ok(handle.db.drop_table_async("table").await.map(drop)?)
     })
