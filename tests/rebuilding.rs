@@ -3,7 +3,7 @@
 //! To see how much longer than in an idle cluster that takes, on nodes of any size:
 //! `PANDORA_TEST_NODE_MIB=256 cargo test --release -p pandora-cli --test processes rebuilding -- --nocapture`
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -44,8 +44,13 @@ fn time_rebuild(transport: &str, was_full: bool, is_busy: bool) -> Duration {
     let victim = cluster.nodes.remove(0);
     let stop = AtomicBool::new(!is_busy);
     let address = &cluster.address;
+    let working = AtomicU32::new(0);
     let repeat = |step: fn(&Db) -> Result<()>| {
         let db = Db::connect(address).unwrap();
+        if is_busy {
+            eventually("a step succeeds", || step(&db).is_ok());
+            working.fetch_add(1, Relaxed);
+        }
         while !stop.load(Relaxed) {
             let outcome = step(&db);
             assert!(!matches!(outcome, Err(pandora::Error::Corrupt(_))), "{outcome:?}");
@@ -57,6 +62,7 @@ fn time_rebuild(transport: &str, was_full: bool, is_busy: bool) -> Duration {
         scope.spawn(|| repeat(make_and_drop_a_table));
         scope.spawn(|| kill_workers(address, &stop));
         bank.iter().for_each(Bank::await_progress);
+        eventually("the load runs", || !is_busy || working.load(Relaxed) == 2);
         let began = Instant::now();
         drop(victim);
         eventually("every replica is whole again", || is_whole(address, NODES - 1));

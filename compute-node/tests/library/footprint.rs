@@ -117,22 +117,23 @@ fn address_space_and_memory_grow_with_the_data() {
 #[test]
 fn only_memory_that_is_densely_used_gets_huge_pages() {
     let setting = fs::read_to_string("/sys/kernel/mm/transparent_hugepage/enabled");
-    if !setting.is_ok_and(|setting| setting.contains("[madvise]")) {
-        // Elsewhere there are none, or the heap has them too.
-        return;
-    }
+    let setting = setting.unwrap_or_default();
+    // With this setting the heap has them too.
+    let are_everywhere = setting.contains("[always]");
+    let are_offered = are_everywhere || setting.contains("[madvise]");
     in_a_process_of_its_own(|| {
         let db = Db::embedded().unwrap();
         write(&db, 0, 4);
-        assert_eq!(bytes("AnonHugePages"), 0);
+        assert!(are_everywhere || bytes("AnonHugePages") == 0);
         write(&db, 4, 28);
-        assert!(bytes("AnonHugePages") >= 32 * MIB);
+        assert_eq!(bytes("AnonHugePages") >= 32 * MIB, are_offered);
 
+        let left_bytes = if are_everywhere { bytes("RssAnon") - 16 * MIB } else { 24 * MIB };
         let table: Table<u32, [u8]> = db.table("table").unwrap();
         for first in (0..32 << 10).step_by(128) {
             erase(&db, &table, first + 1..first + 128);
         }
-        eventually("the memory is given back", || (bytes("RssAnon") < 24 * MIB).then_some(()));
+        eventually("the memory is given back", || (bytes("RssAnon") < left_bytes).then_some(()));
         write(&db, 0, 32);
         eventually("it is in huge pages again", || {
             (bytes("AnonHugePages") >= 30 * MIB).then_some(())

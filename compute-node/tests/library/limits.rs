@@ -184,14 +184,16 @@ fn under_any_limit_on_descriptors_it_opens_or_names_the_limit() {
 fn under_any_limit_on_threads_it_opens_or_names_the_limit() {
     in_a_process_of_its_own(|| {
         give_up_root();
-        for threads in 0..12 {
+        // The limit counts all of the user's threads, so only an ample one is sure to do.
+        const AMPLE: u64 = 4096;
+        for threads in (0..12).chain([AMPLE]) {
             let dir = tempfile::tempdir().unwrap();
             set_limit(RLIMIT_NPROC, threads);
             for open in
                 [|_: &Path| Db::embedded(), |dir: &Path| Db::open(dir), |dir: &Path| Db::open(dir)]
             {
                 let works = works_or_names(write_a_little(open(dir.path())), "ulimit -u");
-                assert!(!works || threads > 0);
+                assert!(if works { threads > 0 } else { threads < AMPLE });
             }
         }
     });
