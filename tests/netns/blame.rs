@@ -16,9 +16,7 @@ fn start_suspecting_after<T>(time: &str, start_clients: impl FnOnce(&mut Site) -
     (0..2).for_each(|_| site.add_node());
     let clients = start_clients(&mut site);
     (0..2).for_each(|_| site.add_node());
-    site.await_status("the replicas are spread", |status| {
-        status["healthy"] == true && status["notes"] == serde_json::json!([])
-    });
+    site.await_rest();
     site.first_ids = ids(&site.status());
     (site, clients)
 }
@@ -49,6 +47,22 @@ fn work(shell: &Shell, seconds: u64) {
 }
 
 impl Site {
+    /// Waits until no replica is being moved, and none is about to be. A barrier that met a cut would
+    /// rightly cost a node.
+    fn await_rest(&self) {
+        let is_quiet = |status: &Value| {
+            status["healthy"] == true
+                && status["notes"] == serde_json::json!([])
+                && pids(&status["memory_nodes"]).len() == self.nodes.len()
+        };
+        eventually("the replicas are spread", || {
+            let before = self.status();
+            thread::sleep(Duration::from_secs(1));
+            let after = self.status();
+            is_quiet(&before) && is_quiet(&after) && before["epoch"] == after["epoch"]
+        });
+    }
+
     #[track_caller]
     fn await_note(&self, words: &str) {
         self.await_status(words, |status| status["notes"].to_string().contains(words));

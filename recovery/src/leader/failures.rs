@@ -47,10 +47,11 @@ impl Leader {
             mark!("node-gets-time-to-reconnect" if failed.iter().any(|it| !self.is_dead(it, cx)));
             failed.retain(|node| self.is_dead(node, cx));
         } else if !self.hearing.reached.is_empty() {
-            let must_go = self.needs_every_node(cx) && loss(&view, &suspects).is_none();
-            mark!("reached-node-is-kept" if !must_go);
-            mark!("reached-node-is-removed" if must_go);
-            if must_go {
+            let need = self.what_needs_every_node(cx).filter(|_| loss(&view, &suspects).is_none());
+            mark!("reached-node-is-kept" if need.is_none());
+            if let Some(need) = need {
+                mark!("reached-node-is-removed");
+                tracing::warn!("{need} waits for a memory node that only the members reach");
                 failed = suspects;
             }
         }

@@ -111,12 +111,15 @@ impl Leader {
         })
     }
 
-    /// Whether a revocation, a join or a barrier waits, which needs an answer from every node.
-    pub(super) fn needs_every_node(&self, cx: &Context<'_>) -> bool {
-        !self.evictions.is_empty()
-            || self.view.closing
-            || !self.is_published()
-            || self.applicants(cx).next().is_some()
+    /// What waits for an answer from every node, if anything does.
+    pub(super) fn what_needs_every_node(&self, cx: &Context<'_>) -> Option<&'static str> {
+        let needs = [
+            (!self.evictions.is_empty(), "the revocation of a member"),
+            (self.view.closing, "a barrier"),
+            (!self.is_published(), "a new view"),
+            (self.applicants(cx).next().is_some(), "a join"),
+        ];
+        needs.into_iter().find_map(|(waits, what)| waits.then_some(what))
     }
 
     /// The complaints of members that were working before the node joined, if the cluster can do without it.
