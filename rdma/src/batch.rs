@@ -308,11 +308,6 @@ impl Batch {
         &self.verbs
     }
 
-    /// Counts `links` as failed, for a batch whose results depend on another's verbs there.
-    pub fn fail_on(&mut self, links: LinkSet) {
-        links.iter().for_each(|link| self.failed.insert(link));
-    }
-
     /// The links on which a verb failed. Results from them mean nothing.
     #[inline]
     pub fn failed(&self) -> LinkSet {

@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 
 use crate::coordinator::SystemTx;
 use crate::object::{self, Latch};
-use crate::{Address, Engine, Host, Lane, Placement, Settings};
+use crate::{Address, Engine, Host, Lane, Placement, Policy, Settings};
 
 /// Everything is tiny, so that a few rows split nodes and fill slabs.
 const GEOMETRY: Geometry = Geometry {
@@ -58,6 +58,7 @@ impl TestCluster {
             link_patience: Duration::from_secs(1),
             cache_bytes: 64 << 10,
             stall_on_dead_owner: false,
+            policy: Policy::default(),
             sync_commits: crate::SyncCommits::No,
             chimes: Default::default(),
             first_stamp: Default::default(),

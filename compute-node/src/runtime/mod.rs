@@ -19,7 +19,7 @@ use host::RealHost;
 use pandora_control::io::{Runner, spawn};
 use pandora_control::{Applicant, Time, Token, host_name};
 use pandora_txn::object::Version;
-use pandora_txn::{Engine, Host, Settings, SyncCommits};
+use pandora_txn::{Engine, Host, Policy, Settings, SyncCommits};
 use route::Route;
 
 use crate::Options;
@@ -63,6 +63,7 @@ impl Runtime {
             link_patience: Duration::from_millis(500),
             cache_bytes: options.cache_bytes,
             stall_on_dead_owner: options.stall_on_dead_owner,
+            policy: Policy::default(),
             sync_commits,
             chimes: options.chimes.clone(),
             first_stamp: Version((since_1970.as_nanos() as u64).min(u64::MAX / 4)),

@@ -13,7 +13,7 @@ use pandora_control::io::Runner;
 use pandora_control::{Applicant, ClusterId, Dialer, Node, Time, Token};
 use pandora_memory_node::Connector;
 use pandora_rdma::{Batch, Bell, Caller, Link, LinkId, Op, Port, Queue, Readiness, Verb, verbs};
-use pandora_txn::{Engine, Host, Lane, Settings};
+use pandora_txn::{Engine, Host, Lane, Policy, Settings};
 use parking_lot::Mutex;
 
 use crate::harness::{DEADLINE, eventually};
@@ -57,6 +57,7 @@ impl Tap {
             link_patience: DEADLINE,
             cache_bytes: 1 << 20,
             stall_on_dead_owner: false,
+            policy: Policy::default(),
             seed: 1,
             forks: &NO_FORKS,
             sync_commits: pandora_txn::SyncCommits::No,

@@ -15,7 +15,7 @@ use pandora::internal::{Member, simulated};
 use pandora_control::{Actor, Applicant, Event, Role as MemberRole, Time, Token};
 use pandora_rdma::Readiness;
 use pandora_txn::object::Version;
-use pandora_txn::{Chimes, Engine, Host, Lane, Moved, Settings, SyncCommits};
+use pandora_txn::{Chimes, Engine, Host, Lane, Moved, Policy, Settings, SyncCommits};
 
 use super::world::{Pid, Role, World};
 
@@ -267,6 +267,7 @@ impl World {
             link_patience,
             cache_bytes,
             stall_on_dead_owner,
+            policy: random_policy(&mut self.rng.clone().fork()),
             sync_commits,
             chimes,
             first_stamp: Version(first_stamp),
@@ -367,4 +368,11 @@ impl World {
 
 fn expect_excusable(error: &pandora::Error) {
     assert!(crate::is_excusable(error), "the rebuilder failed: {error}");
+}
+
+/// Each constant is between a quarter of its default and twice that default.
+fn random_policy(rng: &mut fastrand::Rng) -> Policy {
+    let mut vary = |usual: std::time::Duration| usual * (1 << rng.u32(..4)) / 4;
+    let Policy { tenure, slow_owner, crowd_step } = Policy::default();
+    Policy { tenure: vary(tenure), slow_owner: vary(slow_owner), crowd_step: vary(crowd_step) }
 }

@@ -147,10 +147,18 @@ impl Log {
 
     /// Puts each of `entries` on every replica. Otherwise the only copy of a half-replayed entry could
     /// die with its node, and no archive would ever take it for committed.
+    ///
+    /// They go oldest first, and a spilled one last. If that is cut short, no replica has the entry of an heir
+    /// without that of the transaction which passed it a latch.
     pub(super) fn copy(&self, batch: &mut Batch, entries: &[Entry<'_>], rounds: Rounds<'_>) {
         // The copies would hide the second of these bugs.
         if planted!("entry-not-copied") || planted!("cut-ignores-partial-entries") {
             return;
+        }
+        let mut entries = entries.to_vec();
+        entries.sort_by_key(|entry| (entry.id.slot == SPILL_SLOT, entry.id.sequence));
+        if planted!("replay-copies-newest-first") {
+            entries.reverse();
         }
         for replica in &self.replicas {
             let lacks = |entry: &&Entry<'_>| {

@@ -105,6 +105,14 @@ impl<T: Latchable> Bids<T> {
         Bids(targets.into_iter().map(lot).collect())
     }
 
+    /// Stops bidding for `target`.
+    pub(super) fn withdraw(&mut self, target: T)
+    where
+        T: PartialEq,
+    {
+        self.0.retain(|lot| lot.target != target);
+    }
+
     pub(crate) fn are_won(&self) -> bool {
         self.0.iter().all(|lot| lot.is_won)
     }
@@ -193,6 +201,7 @@ impl Coordinator {
     /// Shows other takers, from the next round on, that it is taking the row whose latch it has.
     pub(crate) fn mark_as_taking(&mut self, record: Address) {
         let place = self.primary(record);
+        self.taken_rows.push(record);
         let word = self.latch.marked_as_taking().0.to_le_bytes();
         self.next_batch().write(place.link, place.offset, &word);
     }

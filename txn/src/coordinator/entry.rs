@@ -217,7 +217,15 @@ impl Coordinator {
     pub(crate) fn post_entry(&mut self, entry: WrittenEntry) -> Result<Handed> {
         debug_assert!(self.shortfall().is_none(), "every old image is saved, or marked as lost");
         let slot = self.slot()?;
-        let handed = self.lane.with(|state| state.post_commit(slot, &mut self.batch))?;
+        let handed = self.lane.with(|state| {
+            if state.has_queues() {
+                // The heir would have a latch that says what it is not.
+                let is_plain = |at| !self.latch.has_priority() && !self.taken_rows.contains(&at);
+                let batch = self.batch.as_deref().expect("it has its entry");
+                state.make_offers(slot, batch.bytes(batch.reserved()), is_plain);
+            }
+            state.post_commit(slot, &mut self.batch)
+        })?;
         if !matches!(handed, Handed::Refused) {
             self.stats.round_trips += 1;
             self.stats.verbs += (self.session.log_links.len() + entry.applies) as u64;

@@ -1,17 +1,21 @@
 //! Holding objects: latching them, and keeping what they said.
 //!
 //! This is for the objects behind the records: tree nodes, slab descriptors and free slots. Rivals
-//! meet at those by accident, so a transaction never waits for a rival while it holds one, unless it
-//! has priority.
+//! meet at those by accident, so a transaction that holds one waits for a rival only in its lane's queue,
+//! or with priority.
 
 use pandora_rdma::Span;
 use smallvec::SmallVec;
 
-use super::{Backoff, Bids, Coordinator, Old, Outcome, damaged};
+use super::{Backoff, Bids, Contested, Coordinator, Old, Outcome, Turn, damaged};
 use crate::address::AddressMap;
 use crate::arena::Arena;
+use crate::engine::{Guarded, Role, Wanted};
 use crate::object::{self, Kind, Latch, Lineage, Version};
 use crate::{Address, Result};
+
+/// A commit that needs more objects than this at once heads no queue before it has lost a bid.
+const MOST_OPENED_QUEUES: usize = 8;
 
 /// Objects to hold. An ordinary insert or delete needs no allocation for them.
 pub(crate) type Addresses = SmallVec<[Address; 4]>;
@@ -108,13 +112,47 @@ impl Coordinator {
         let mut addresses = addresses.into();
         addresses.sort_unstable();
         addresses.dedup();
-        if !self.held.is_empty() {
-            addresses.retain(|address| !self.held.objects.contains_key(address));
+        loop {
+            if !self.held.is_empty() {
+                addresses.retain(|address| !self.held.objects.contains_key(address));
+            }
+            let (refusals, contested) = self.bid_to_hold(&addresses).await?;
+            let Some(contested) = contested.filter(|_| refusals.is_empty()) else {
+                return Ok(refusals);
+            };
+            let address = contested.wanted.address;
+            match Box::pin(self.queue_for(contested)).await? {
+                Turn::Inherited(object) => self.keep(address, object)?,
+                Turn::Try => {}
+                Turn::LetGo => {
+                    let owner = contested.owner.unwrap_or(self.latch);
+                    return Ok(vec![Refusal { address, owner, is_record: false }]);
+                }
+            }
         }
-        let mut bids = Bids::new(addresses);
+    }
+
+    /// Bids until it has them all, or is refused some, or has one to queue for.
+    async fn bid_to_hold(
+        &mut self,
+        addresses: &[Address],
+    ) -> Result<(Vec<Refusal>, Option<Contested>)> {
+        let mut bids = Bids::new(addresses.iter().copied());
+        let may_queue = !self.is_direct() && self.writers_role() == Role::Heir;
+        let wanted = |address| Wanted { address, guarded: Guarded::Structure, role: Role::Heir };
+        let mut contested = None;
+        for &address in addresses.iter().filter(|_| may_queue) {
+            if addresses.len() <= MOST_OPENED_QUEUES {
+                self.open_queue_if_contended(wanted(address))?;
+            }
+            if self.is_queue_ahead(address, Guarded::Structure) {
+                bids.withdraw(address);
+                contested.get_or_insert(Contested { wanted: wanted(address), owner: None });
+            }
+        }
         let mut backoff = Backoff::default();
         let mut refusals = Vec::new();
-        while refusals.is_empty() && !bids.are_won() {
+        while !bids.are_won() {
             let mut has_lost = false;
             let visit = |this: &mut Coordinator, address, outcome, object| {
                 match outcome {
@@ -122,9 +160,15 @@ impl Coordinator {
                     Outcome::Again => {}
                     Outcome::Lost(owner) => {
                         has_lost = true;
-                        if this.is_own(owner) || !this.may_wait(owner, address, false, &backoff) {
-                            let is_record =
-                                this.payload(object).is_some_and(|p| Kind::Record.is(p));
+                        let is_record = this.payload(object).is_some_and(|p| Kind::Record.is(p));
+                        if may_queue && !is_record && this.may_queue_behind(owner, address) {
+                            contested.get_or_insert(Contested {
+                                wanted: wanted(address),
+                                owner: Some(owner),
+                            });
+                        } else if this.is_own(owner)
+                            || !this.may_wait(owner, address, false, &backoff)
+                        {
                             refusals.push(Refusal { address, owner, is_record });
                         }
                     }
@@ -132,11 +176,14 @@ impl Coordinator {
                 Ok(())
             };
             bids.round(self, visit).await?;
-            if has_lost && refusals.is_empty() {
+            if !refusals.is_empty() || contested.is_some() {
+                break;
+            }
+            if has_lost {
                 self.pause(&mut backoff).await?;
             }
         }
-        Ok(refusals)
+        Ok((refusals, contested))
     }
 
     /// Keeps a copy of an object whose latch the last round won.

@@ -8,9 +8,9 @@ mod bid;
 mod damage;
 mod entry;
 mod hold;
-mod line;
 mod log_room;
 mod obstacle;
+mod queue;
 mod saving;
 mod sync;
 mod system;
@@ -26,12 +26,13 @@ use damage::Sightings;
 pub(crate) use damage::damaged;
 pub(crate) use entry::{Destination, EntryWriter, Logged, Old, WrittenEntry};
 pub(crate) use hold::{Addresses, Held, Refusal};
-pub(crate) use line::{Contested, Queueing};
 pub(crate) use log_room::ARCHIVE_PATIENCE;
 pub(crate) use obstacle::{Obstacle, Vigil};
 use pandora_control::{Epoch, Extents, Geometry, Time};
-use pandora_marks::planted;
+use pandora_marks::{mark, planted};
 use pandora_rdma::{Batch, Prefetcher, Span, WORD};
+use queue::Queueing;
+pub(crate) use queue::{Contested, Turn};
 use saving::Saving;
 pub(crate) use saving::Shortfall;
 pub(crate) use system::SystemTx;
@@ -69,6 +70,9 @@ pub(crate) struct Coordinator {
     /// Latches to give up in the next round.
     releasing: Vec<Place>,
     held: Held,
+    /// The rows whose latches it has marked as being taken.
+    taken_rows: Vec<Address>,
+    queueing: Queueing,
     /// How long it may go unpolled under a watch.
     grace: Duration,
     saving: Saving,
@@ -110,6 +114,8 @@ impl Coordinator {
             latch_count: 0,
             releasing: Vec::new(),
             held: Held::default(),
+            taken_rows: Vec::new(),
+            queueing: Queueing::default(),
             grace: watch::FIRST_GRACE,
             saving: Saving::default(),
             began: Time(0),
@@ -140,6 +146,9 @@ impl Coordinator {
         self.has_lane_lingered = state.has_lingered();
         self.releasing.clear();
         self.held.clear();
+        self.taken_rows.clear();
+        self.queueing = Queueing::default();
+        self.queueing.are_there_queues = state.has_queues();
         self.grace = watch::FIRST_GRACE;
         self.saving.clear();
         self.began = state.rough_time();
@@ -334,22 +343,20 @@ impl Coordinator {
     pub(crate) fn post_round(&mut self) -> Result<bool> {
         let slot = self.slot()?;
         self.next_batch();
-        let verbs = self.batch.as_mut().expect("a live transaction has its batch between rounds");
-        if !self.releasing.is_empty() {
-            self.releasing.sort_unstable();
-            for place in &self.releasing {
-                verbs.write(place.link, place.offset, &Latch::FREE.0.to_le_bytes());
-            }
-        }
-        self.stats.round_trips += 1;
-        self.stats.verbs += verbs.verbs().len() as u64;
+        self.releasing.sort_unstable();
+        let verbs = self.batch().verbs().len() + self.releasing.len();
+        self.stats.round_trips += u64::from(verbs > 0);
+        self.stats.verbs += verbs as u64;
         self.lane.with(|state| {
             state.refresh(&mut self.membership);
             let Some(count) = state.post_round(slot, &mut self.batch, &mut self.releasing)? else {
+                self.queueing.are_there_queues = state.has_queues();
                 return Ok(false);
             };
             self.latch_count = count;
-            self.prefetcher.get_or_insert_with(|| state.prefetcher());
+            if self.prefetcher.is_none() {
+                self.prefetcher = state.prefetcher();
+            }
             Ok(true)
         })
     }
@@ -400,10 +407,15 @@ impl Coordinator {
 
     /// Whether no epoch can have opened without this process, so that what it read was current. If one
     /// can, a [probe](Coordinator::probe) tells.
+    ///
+    /// An heir always needs that. It runs behind the giver's entry on every link, and so shows both that the
+    /// giver has committed, and that the latch was still this process's after the heir began.
     #[inline]
     pub(crate) fn has_lease(&self) -> Result<bool> {
         let slot = self.slot()?;
-        Ok(self.lane.with(|state| state.may_return_reads(slot)))
+        mark!("heir-logs-nothing" if self.queueing.has_inherited);
+        let has_own_reads = !self.queueing.has_inherited || planted!("heir-answers-at-once");
+        Ok(has_own_reads && self.lane.with(|state| state.may_return_reads(slot)))
     }
 
     /// Runs one verb on every node.

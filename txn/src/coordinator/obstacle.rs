@@ -26,11 +26,13 @@ pub(crate) struct Obstacle {
     epoch: Epoch,
     address: Address,
     owner: Latch,
+    /// Who had the latch, which is not the one that it names if it has passed.
+    holder: Latch,
 }
 
 impl Obstacle {
-    pub(crate) fn owner(&self) -> Latch {
-        self.owner
+    pub(crate) fn holder(&self) -> Latch {
+        self.holder
     }
 
     /// Whether a waiter of this process has found it to stay held.
@@ -56,8 +58,10 @@ impl Coordinator {
     /// Notes a latch that it may not wait for as it is.
     #[cold]
     pub(crate) fn note_obstacle(&mut self, address: Address, owner: Latch) {
-        let is_anothers = owner != Latch::FREE && !self.is_own(owner);
-        self.obstacle = is_anothers.then(|| Obstacle { epoch: self.epoch(), address, owner });
+        let holder = self.holder(owner, address);
+        let is_anothers = owner != Latch::FREE && !self.is_own(holder);
+        self.obstacle =
+            is_anothers.then(|| Obstacle { epoch: self.epoch(), address, owner, holder });
     }
 
     /// The latest such latch, which is then forgotten.

@@ -39,7 +39,8 @@ impl Coordinator {
     /// Asks, in the next round, that the latch of `address` be left alone for `gap` once it is free.
     pub(crate) fn ask_for_turn(&mut self, address: Address, gap: Duration) {
         let latch = self.primary(address);
-        let request = latch.offset << GAP_BITS | gap.min(LONGEST_TURN).as_millis() as u64;
+        let request =
+            latch.offset << GAP_BITS | gap.min(LONGEST_TURN).as_micros().div_ceil(1000) as u64;
         self.next_batch().write(latch.link, request_offset(latch), &request.to_le_bytes());
     }
 
@@ -56,9 +57,13 @@ impl Coordinator {
             self.has_lane_lingered = state.has_lingered();
             state.take_lingering(latch)
         });
-        let read =
-            has_lingered.then(|| self.next_batch().read(latch.link, request_offset(latch), WORD));
-        Some(Inquiry { latch, read: read? })
+        has_lingered.then(|| self.read_request(address))
+    }
+
+    /// Looks for a request in the next round.
+    pub(super) fn read_request(&mut self, address: Address) -> Inquiry {
+        let latch = self.primary(address);
+        Inquiry { latch, read: self.next_batch().read(latch.link, request_offset(latch), WORD) }
     }
 
     /// The gap that the last round found to be asked for, if any.

@@ -58,6 +58,16 @@ impl Coordinator {
         !self.engine.lanes[owner.lane()].with(|state| state.is_contending(owner.slot(), place))
     }
 
+    /// Who has the latch of `address` that was seen to name `owner`. It may have passed since that won it.
+    pub(super) fn holder(&self, owner: Latch, address: Address) -> Latch {
+        if owner.process() != self.latch.process() {
+            return owner;
+        }
+        let place = self.primary(address);
+        let heir = self.engine.lanes[owner.lane()].with(|state| state.holder(place, None));
+        heir.map_or(owner, |heir| Latch::new(owner.process(), owner.lane(), heir))
+    }
+
     /// What a taker is to make of the latch that `owner` has on the row at `address`.
     pub(crate) fn judge_taker(&self, owner: Latch, address: Address) -> Rival {
         if !owner.is_taking() || self.membership.is_recovering(owner.process()) {
@@ -153,6 +163,12 @@ impl Backoff {
     /// Counts the time up to `now`, which was spent waiting in some other way.
     pub(super) fn catch_up(&mut self, now: Time) {
         self.waited = now - *self.since.get_or_insert(now);
+    }
+
+    /// Counts a try after which the pause is made in some other way.
+    pub(super) fn count_try(&mut self, now: Time) {
+        self.tries += 1;
+        self.catch_up(now);
     }
 
     /// Whether there has been no pause yet.

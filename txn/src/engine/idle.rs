@@ -116,6 +116,8 @@ impl LaneState {
         mark!("unpolled-commit-loses-nodes");
         slot.idleness.is_revoked = true;
         slot.waiting_since = self.clock.busy_time();
+        self.woken.extend(slot.waker.take());
         self.post_unlatches(index, kept);
+        self.leave_queues(index);
     }
 }

@@ -8,15 +8,16 @@ mod archive;
 mod barrier;
 mod chime;
 mod disk;
-mod handover;
 mod idle;
 mod lane;
-mod lines;
 mod lingering;
 mod links;
 mod observer;
+mod passing;
 mod pipeline;
+mod policy;
 mod progress;
+mod queues;
 mod ring;
 mod session;
 mod slot;
@@ -37,11 +38,12 @@ pub use chime::{Chime, Chimes};
 pub use disk::DiskHealth;
 pub(crate) use lane::PerLane;
 pub use lane::{Lane, yield_now};
-pub(crate) use lines::Call;
 pub use observer::Observer;
 use pandora_control::{Advice, Barrier, Dialer, NodeId, ProcessId, Requests, Time, View};
 use pandora_rdma::Readiness;
 use parking_lot::Mutex;
+pub use policy::Policy;
+pub(crate) use queues::{Call, Guarded, Role, Wanted};
 pub(crate) use session::{Membership, Session};
 pub(crate) use slot::{Attachment, Handed, Nesting};
 pub(crate) use snapshots::Hold;
@@ -87,6 +89,8 @@ pub struct Settings {
     pub cache_bytes: usize,
     /// Whether to wait, rather than retry, on the latch of a process that is being recovered.
     pub stall_on_dead_owner: bool,
+    /// How transactions wait for each other.
+    pub policy: Policy,
     /// Whether transactions wait for the disk.
     pub sync_commits: SyncCommits,
     /// For a program and its archive that share a process.

@@ -25,6 +25,18 @@ impl LaneState {
     /// Moves a slot on as far as it can go. A verb that failed is never posted again: the slot stays
     /// where it is until the view removes that node or evicts this process.
     pub(super) fn advance(&mut self, index: usize) {
+        let was_first = self.logging.front() == Some(&index);
+        self.advance_one(index);
+        // Later entries may have been waiting for this one.
+        let mut last = index;
+        while was_first && let Some(&next) = self.logging.front().filter(|&&next| next != last) {
+            self.advance_one(next);
+            last = next;
+        }
+    }
+
+    #[inline]
+    fn advance_one(&mut self, index: usize) {
         while let slot = &mut self.slots[index]
             && !slot.in_flight
         {
@@ -38,12 +50,17 @@ impl LaneState {
                     }
                     return;
                 }
-                Stage::Logging(_) if reached_all => {
+                // An heir's images must land after its giver's.
+                Stage::Logging(_) if reached_all && self.logging.front() == Some(&index) => {
+                    self.logging.pop_front();
                     self.answer(index, Ok(()));
                     self.apply(index);
                 }
                 Stage::Applying(run) if reached_all => {
                     self.give_back_log_space(run);
+                    if !self.chains.is_empty() || planted!("release-ignores-chain") {
+                        self.leave_chains(index);
+                    }
                     self.unlatch(index);
                 }
                 // A WRITE that failed may land yet, and the latches are what make that harmless.
@@ -62,7 +79,9 @@ impl LaneState {
         assert!(matches!(slot.stage, Stage::Queued), "only a validated transaction logs");
         assert!(!self.closing, "nothing is logged in an epoch whose barrier has begun");
         let entry = slot.batch.as_ref().expect("a queued slot has its entry").reserved();
-        let Some(run) = session.log_space.take(self.index, entry.len as usize) else {
+        let Some(run) =
+            session.log_space.take(self.index, entry.len as usize, &mut self.log_sequence)
+        else {
             return false;
         };
         let mut batch = slot.batch.take().expect("a queued slot has its entry");
@@ -70,10 +89,18 @@ impl LaneState {
         log::seal(batch.bytes_mut(entry), session.author, run.id, latch);
         let offset = log::offset(&session.layout.geometry, session.log_offset, run.id.slot);
         session.log_links.iter().for_each(|link| batch.write_span(link, offset, entry));
-        slot.stage = Stage::Logging(run);
-        self.post(index, batch);
-        self.advance(index);
+        self.post_log_writes(index, run, batch);
         true
+    }
+
+    /// From here on the transaction cannot abort, and its latches can pass.
+    #[inline]
+    pub(super) fn post_log_writes(&mut self, index: usize, run: log::Run, batch: Box<Batch>) {
+        self.slots[index].stage = Stage::Logging(run);
+        self.logging.push_back(index);
+        self.post(index, batch);
+        self.wake_heirs(index);
+        self.advance(index);
     }
 
     #[inline]
@@ -140,7 +167,6 @@ impl LaneState {
         }
         slot.stage = Stage::Applying(run);
         self.post(index, batch);
-        self.call_heir(index);
     }
 
     /// Releases just the latches that the slot won, where it won them.
@@ -155,28 +181,37 @@ impl LaneState {
         if !slot.held.is_empty() {
             self.post_unlatches(index, 0);
         }
-        self.leave_lines(index);
+        self.leave_queues(index);
     }
 
     /// Releases all but the first `kept` of the slot's latches.
     #[inline(always)]
     pub(super) fn post_unlatches(&mut self, index: usize, kept: usize) {
+        if !self.chains.is_empty() {
+            let mut latches = self.slots[index].held.split_off(kept);
+            latches.retain(|&place| self.may_unlatch(index, place));
+            self.slots[index].held.append(&mut latches);
+        }
         let slot = &mut self.slots[index];
         let mut batch = slot.batch.take().unwrap_or_default();
         batch.clear();
+        if slot.held.len() == kept {
+            slot.batch = Some(batch);
+            return;
+        }
         let free = batch.reserve(WORD);
         batch.bytes_mut(free).copy_from_slice(&Latch::FREE.0.to_le_bytes());
         slot.held.drain(kept..).for_each(|place| batch.write_span(place.link, place.offset, free));
         self.post(index, batch);
     }
 
-    /// Ends the slot's transaction, and frees the slot if its coordinator has gone.
+    /// Ends the slot's transaction, and frees the slot if its coordinator has gone and no latch names it.
     #[inline(always)]
-    fn end(&mut self, index: usize) {
+    pub(super) fn end(&mut self, index: usize) {
         let slot = &mut self.slots[index];
         assert!(slot.held.is_empty() && !slot.in_flight, "a transaction leaves nothing behind");
         slot.stage = Stage::Ended;
-        if !slot.attached {
+        if !slot.attached && slot.giving.named_by == 0 {
             if slot.batch.take_if(|batch| batch.capacity() > KEPT_BATCH_BYTES).is_some() {
                 slot.held = Vec::new();
             }
@@ -231,17 +266,14 @@ impl LaneState {
         let mut any = false;
         while let Some(batch) = self.links.port.completed() {
             any = true;
-            match self.slots[batch.tag as usize].handover.has_partner() {
-                true => self.meet_partner(batch),
-                false => self.absorb_batch(batch),
-            }
+            self.absorb_batch(batch);
         }
         self.retry_log_queue();
         any
     }
 
     #[inline]
-    pub(super) fn absorb_batch(&mut self, batch: Box<Batch>) {
+    fn absorb_batch(&mut self, batch: Box<Batch>) {
         let index = batch.tag as usize;
         let slot = &self.slots[index];
         if let Stage::Executing | Stage::Aborting = slot.stage {
@@ -280,13 +312,12 @@ impl LaneState {
     pub(super) fn end_all(&mut self, verdict: Option<&Verdict>) {
         self.end_log_wait();
         self.log_queue.clear();
+        self.logging.clear();
+        self.end_all_chains();
         while let Some(batch) = self.links.port.completed() {
             self.take_back(batch);
         }
         for index in 0..self.slots.len() {
-            if let Some(batch) = self.cancel_handover(index) {
-                self.take_back(batch);
-            }
             match self.slots[index].stage {
                 Stage::Ended => continue,
                 Stage::Logging(run) => self.answer(index, outcome_of(run, verdict)),
@@ -296,7 +327,7 @@ impl LaneState {
                 Stage::Aborting | Stage::Applying(_) | Stage::Unlatching => {}
             }
             self.slots[index].held.clear();
-            self.leave_lines(index);
+            self.leave_queues(index);
             self.end(index);
         }
     }

@@ -86,7 +86,7 @@ impl LaneState {
         self.wake_overdue();
         self.audit_idle_slots();
         self.audit_lingering();
-        self.audit_lines();
+        self.audit_queues();
     }
 
     /// Whether no verb is in flight, and no entry waits for log space.
@@ -99,7 +99,7 @@ impl LaneState {
         let has_waiters = !self.timers.is_empty()
             || !self.watchers.is_empty()
             || self.admission.has_waiters()
-            || !self.lines.is_empty()
+            || self.has_queues()
             || self.shared.tickets.has_callers();
         has_waiters || !self.is_settled() || !self.links.are_sound()
     }

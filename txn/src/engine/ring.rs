@@ -5,7 +5,6 @@ use std::time::Duration;
 use pandora_control::{EntryId, Time};
 use pandora_rdma::{Batch, Span, WORD};
 
-use super::slot::Stage;
 use super::{LaneState, Session};
 use crate::log::{self, RingLane, Run};
 use crate::object::Latch;
@@ -57,9 +56,7 @@ impl LaneState {
             self.ring.inquire_at = (self.clock.now() + INQUIRE_EVERY, next_position);
             slot.receipts = Some(ring.read_receipts(&mut batch, session.first_log_link()));
         }
-        slot.stage = Stage::Logging(Run::in_ring(position));
-        self.post(index, batch);
-        self.advance(index);
+        self.post_log_writes(index, Run::in_ring(position), batch);
         true
     }
 

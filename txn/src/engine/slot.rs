@@ -10,9 +10,9 @@ use pandora_control::{Extents, Time};
 use pandora_rdma::{Batch, Op, Span};
 
 use super::LaneState;
-use super::handover::Handover;
 use super::idle::Idleness;
-use super::lines::Standing;
+use super::passing::Giving;
+use super::queues::Standing;
 use crate::log::Run;
 use crate::object::Latch;
 use crate::{Conflict, Place, Result};
@@ -71,7 +71,7 @@ pub(super) struct Slot {
     pub(super) receipts: Option<Span>,
     pub(super) idleness: Idleness,
     pub(super) standing: Standing,
-    pub(super) handover: Handover,
+    pub(super) giving: Giving,
     /// When an audit first found it holding latches between rounds.
     pub(super) sampled_at: Option<Time>,
     /// The answer to a commit, until the coordinator takes it.
@@ -132,6 +132,8 @@ impl LaneState {
         slot.receipts = None;
         slot.is_observer = false;
         slot.idleness = Idleness::default();
+        self.tickets += 1;
+        slot.standing.ticket = self.tickets;
         let mut batch = slot.batch.take().unwrap_or_default();
         batch.clear();
         Attachment { slot: index, batch }
@@ -166,23 +168,25 @@ impl LaneState {
         releasing: &mut Vec<Place>,
     ) -> Result<Option<usize>> {
         let slot = self.executing(index)?;
-        let verb_count = || batch.as_ref().map_or(0, |batch| batch.verbs().len());
-        if slot.behind.is_some() && verb_count() > releasing.len() {
+        let verbs = batch.as_deref_mut().expect("a transaction has its batch between rounds");
+        if slot.behind.is_some() && !verbs.verbs().is_empty() {
             return Err(Conflict::Reconfigured.into());
         }
         if !releasing.is_empty() {
             let before = slot.held.len();
             slot.held.retain(|place| releasing.binary_search(place).is_err());
             assert_eq!(before - slot.held.len(), releasing.len(), "only its owner frees a latch");
-            releasing.clear();
+            for place in releasing.drain(..).filter(|&place| self.may_unlatch(index, place)) {
+                verbs.write(place.link, place.offset, &Latch::FREE.0.to_le_bytes());
+            }
         }
-        let verbs = batch.as_deref_mut().expect("a transaction has its batch between rounds");
         if !self.links.port.is_direct() {
+            self.stop_waiting(index);
+            if verbs.verbs().is_empty() {
+                return Ok(Some(self.slots[index].held.len()));
+            }
             let only_reads = verbs.verbs().iter().all(|verb| verb.op == Op::Read);
             self.note_use_by(index, only_reads);
-            if !matches!(self.slots[index].handover, Handover::None) {
-                self.take_up_offer(index, verbs);
-            }
             self.queue(index, batch.take().expect("it was just seen"));
             return Ok(None);
         }
@@ -304,19 +308,16 @@ impl LaneState {
         Ok(slot)
     }
 
-    /// Whether `slot` holds the latch at `place` and has yet to decide what to do with it.
-    pub(crate) fn is_contending(&self, slot: usize, place: Place) -> bool {
-        self.slots.get(slot).is_some_and(|slot| {
-            matches!(slot.stage, Stage::Executing) && slot.held.iter().rev().any(|&p| p == place)
-        })
+    /// Whether the latch at `place`, which was seen to name a slot, has a holder that has yet to decide what to do.
+    pub(crate) fn is_contending(&self, named: usize, place: Place) -> bool {
+        let stage = self.holder(place, Some(named)).map(|holder| self.slots[holder].stage);
+        matches!(stage, Some(Stage::Executing))
     }
 
-    /// Whether `slot` holds the latch at `place` and has begun to log.
-    pub(crate) fn is_committing(&self, slot: usize, place: Place) -> bool {
-        self.slots.get(slot).is_some_and(|slot| {
-            matches!(slot.stage, Stage::Logging(_) | Stage::Applying(_))
-                && slot.held.contains(&place)
-        })
+    /// Whether it has one that has begun to log.
+    pub(crate) fn is_committing(&self, named: usize, place: Place) -> bool {
+        let stage = self.holder(place, Some(named)).map(|holder| self.slots[holder].stage);
+        matches!(stage, Some(Stage::Logging(_) | Stage::Applying(_)))
     }
 
     #[inline]

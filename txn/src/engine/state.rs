@@ -1,6 +1,6 @@
 //! The state of one lane, and how it follows the view.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
@@ -10,16 +10,17 @@ use pandora_marks::planted;
 use pandora_rdma::{LinkSet, Prefetcher};
 
 use super::admission::Admission;
-use super::lines::Lines;
 use super::lingering::Lingering;
 use super::links::Links;
+use super::passing::Chain;
 use super::progress::DriverWatch;
+use super::queues::WaitQueue;
 use super::ring::RingState;
 use super::slot::Slot;
 use super::time::{Clock, Lease, Timers};
 use super::{Membership, Session, Shared};
 use crate::tx::Transaction;
-use crate::{Error, Stats};
+use crate::{Error, Place, Stats};
 
 /// How long callers wait for data that the leader has declared missing.
 const OUTAGE_PATIENCE: Duration = Duration::from_secs(1);
@@ -54,7 +55,16 @@ pub(crate) struct LaneState {
     /// Since when the first of them has been first, if it has been refused.
     pub(super) log_refused_since: Option<Time>,
     pub(super) ring: RingState,
-    pub(super) lines: Lines,
+    /// Slots whose entries are being written, in the order in which that began.
+    pub(super) logging: VecDeque<usize>,
+    /// The sequence number of its latest entry in the log's cells.
+    pub(super) log_sequence: u64,
+    /// How many transactions have begun.
+    pub(super) tickets: u64,
+    pub(super) queues: BTreeMap<Place, WaitQueue>,
+    pub(super) chains: BTreeMap<Place, Chain>,
+    /// Over how long its bids for a latch that is elsewhere are spread, which follows the size of the crowd.
+    pub(crate) spread: Duration,
     pub(super) lingering: Lingering,
     /// Ended transactions of this session, kept for their memory. The lane never looks inside one.
     #[expect(clippy::vec_box, reason = "they move in and out whole")]
@@ -93,7 +103,12 @@ impl LaneState {
             log_queue: VecDeque::new(),
             log_refused_since: None,
             ring: RingState::default(),
-            lines: Lines::default(),
+            logging: VecDeque::new(),
+            log_sequence: 0,
+            tickets: 0,
+            queues: BTreeMap::new(),
+            chains: BTreeMap::new(),
+            spread: Duration::ZERO,
             lingering: Lingering::default(),
             spare: Vec::new(),
             clock: Clock::new(),
@@ -122,8 +137,9 @@ impl LaneState {
         }
     }
 
-    pub(crate) fn prefetcher(&self) -> Prefetcher {
-        self.links.port.prefetcher()
+    /// `None` unless its verbs run at once.
+    pub(crate) fn prefetcher(&self) -> Option<Prefetcher> {
+        self.links.port.is_direct().then(|| self.links.port.prefetcher())
     }
 
     /// Acts on a view. `session` is `None` if the view has evicted this process.

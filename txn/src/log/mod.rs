@@ -121,6 +121,12 @@ pub(crate) fn image_at(entry: &[u8], at: usize) -> Option<Image> {
     Some(Image { address, version, span: Span::of(at + WORD..at + WORD + bytes) })
 }
 
+/// The images of an entry, sealed or not.
+pub(crate) fn images(entry: &[u8]) -> impl Iterator<Item = Image> {
+    let next = move |image: &Image| image_at(entry, image.span.range().end);
+    std::iter::successors(image_at(entry, HEADER_BYTES), next)
+}
+
 /// A whole entry.
 #[derive(Clone, Copy, Debug)]
 pub struct Entry<'a> {
@@ -193,9 +199,7 @@ impl<'a> Entry<'a> {
 
     /// Its images.
     pub fn images(&self) -> impl Iterator<Item = Image> + use<'a> {
-        let bytes = self.bytes;
-        let next = move |image: &Image| image_at(bytes, image.span.range().end);
-        std::iter::successors(image_at(bytes, HEADER_BYTES), next)
+        images(self.bytes)
             .filter(|image| !(planted!("inserts-not-logged") && image.version == Version(1)))
     }
 }

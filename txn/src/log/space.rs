@@ -85,8 +85,11 @@ impl LogSpace {
     }
 
     /// Takes room for an entry, if there is any now. The caller of a spilled one holds the latch.
+    ///
+    /// An entry in cells gets a sequence number above the lane's `latest`, and that becomes its own. So replay
+    /// can tell the lane's order.
     #[inline]
-    pub(crate) fn take(&self, lane: usize, entry_bytes: usize) -> Option<Run> {
+    pub(crate) fn take(&self, lane: usize, entry_bytes: usize, latest: &mut u64) -> Option<Run> {
         if self.spills(entry_bytes) {
             let sequence = self.spill_sequence.fetch_add(1, Ordering::Relaxed) + 1;
             return Some(Run { id: EntryId { slot: SPILL_SLOT, sequence }, cells: 0 });
@@ -96,16 +99,20 @@ impl LogSpace {
         }
         let cells = entry_bytes.div_ceil(CELL_BYTES);
         let groups = self.groups.len();
-        if cells > GROUP_CELLS {
+        let run = if cells > GROUP_CELLS {
             let wanted = cells.div_ceil(GROUP_CELLS);
-            return (0..=groups - wanted).rev().find_map(|first| self.take_groups(first, wanted));
-        }
-        // The number of groups is a power of two.
-        (lane..lane + groups).find_map(|group| self.take_cells(group & (groups - 1), cells))
+            (0..=groups - wanted).rev().find_map(|first| self.take_groups(first, wanted, *latest))
+        } else {
+            // The number of groups is a power of two.
+            let take = |group| self.take_cells(group & (groups - 1), cells, *latest);
+            (lane..lane + groups).find_map(take)
+        }?;
+        *latest = run.id.sequence;
+        Some(run)
     }
 
     #[inline]
-    fn take_cells(&self, index: usize, cells: usize) -> Option<Run> {
+    fn take_cells(&self, index: usize, cells: usize, above: u64) -> Option<Run> {
         let group = &self.groups[index];
         let mut first = 0;
         let claim = |taken: u64| {
@@ -114,11 +121,14 @@ impl LogSpace {
             Some(taken | mask(cells) << first)
         };
         group.taken.fetch_update(Ordering::Acquire, Ordering::Relaxed, claim).ok()?;
-        let sequence = group.sequence.fetch_add(1, Ordering::Relaxed) + 1;
+        let next = |last: u64| last.max(above) + 1;
+        let (Ok(last) | Err(last)) =
+            group.sequence.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |it| Some(next(it)));
+        let sequence = next(last);
         Some(Run { id: EntryId { slot: (index * GROUP_CELLS + first) as u16, sequence }, cells })
     }
 
-    fn take_groups(&self, first: usize, count: usize) -> Option<Run> {
+    fn take_groups(&self, first: usize, count: usize, above: u64) -> Option<Run> {
         let groups = &self.groups[first..first + count];
         let claim = |group: &&Group| {
             group.taken.compare_exchange(0, u64::MAX, Ordering::Acquire, Ordering::Relaxed).is_ok()
@@ -128,7 +138,8 @@ impl LogSpace {
             groups[..won].iter().for_each(|group| group.taken.store(0, Ordering::Release));
             return None;
         }
-        let sequence = groups.iter().map(|g| g.sequence.load(Ordering::Relaxed)).max()? + 1;
+        let sequence =
+            groups.iter().map(|g| g.sequence.load(Ordering::Relaxed)).fold(above, u64::max) + 1;
         groups.iter().for_each(|group| group.sequence.store(sequence, Ordering::Relaxed));
         let id = EntryId { slot: (first * GROUP_CELLS) as u16, sequence };
         Some(Run { id, cells: count * GROUP_CELLS })
@@ -156,9 +167,12 @@ mod tests {
         space.reserve(1);
         space.reserve(2);
         space.cancel_reservation(2);
-        assert_eq!([0, 1, 2].map(|lane| space.take(lane, 100).is_some()), [false, true, false]);
+        assert_eq!(
+            [0, 1, 2].map(|lane| space.take(lane, 100, &mut 0).is_some()),
+            [false, true, false]
+        );
         space.cancel_reservation(1);
-        assert!(space.take(0, 100).is_some());
+        assert!(space.take(0, 100, &mut 0).is_some());
     }
 
     #[test]
@@ -167,10 +181,14 @@ mod tests {
         let space = LogSpace::new(64 << 10);
         let mut cells = [(false, 0); 256];
         let mut runs = Vec::new();
+        let mut latest = [0; 4];
         for _ in 0..20_000 {
+            let lane = rng.usize(..4);
+            let before = latest[lane];
             let bytes = if rng.u8(..10) == 0 { rng.usize(1..=32 << 10) } else { rng.usize(1..900) };
-            if let Some(run) = space.take(rng.usize(..4), bytes) {
+            if let Some(run) = space.take(lane, bytes, &mut latest[lane]) {
                 assert!(run.cells * CELL_BYTES >= bytes);
+                assert!(run.id.sequence > before && run.id.sequence == latest[lane]);
                 for cell in &mut cells[run.id.slot.into()..][..run.cells] {
                     assert!(!cell.0 && cell.1 < run.id.sequence);
                     *cell = (true, run.id.sequence);
@@ -184,6 +202,8 @@ mod tests {
             }
         }
         runs.into_iter().for_each(|run| space.give_back(run));
-        assert!(space.take(0, 32 << 10).is_some() && space.take(0, 32 << 10).is_some());
+        assert!(
+            space.take(0, 32 << 10, &mut 0).is_some() && space.take(0, 32 << 10, &mut 0).is_some()
+        );
     }
 }

@@ -78,9 +78,10 @@ impl Chase {
     fn note_header(&mut self, coordinator: &Coordinator) {
         if self.next == self.object {
             let (latch, version) = coordinator.stamp(self.read);
-            let has_moved_on = std::mem::replace(&mut self.version, version) != version;
+            self.version = version;
+            // A later version shows nothing, since the latch may have passed.
             if let Some(missing) = &mut self.missing {
-                missing.is_overdue |= has_moved_on || !coordinator.blocks(latch);
+                missing.is_overdue |= !coordinator.blocks(latch);
             }
         }
     }

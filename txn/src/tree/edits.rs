@@ -144,19 +144,24 @@ impl Edits {
         }
     }
 
-    /// After a commit: caches the inner nodes that it wrote, and forgets whatever it `freed`.
+    /// Whether a node may have been split, joined or moved. Only that frees one, or writes an inner one.
+    #[inline]
+    pub(crate) fn has_reshaped(&self) -> bool {
+        !self.drafts.is_empty()
+    }
+
+    /// Once the entry is handed in: caches the inner nodes that it has, and forgets whatever it `freed`.
     pub(crate) fn note_commit(
-        &self,
+        &mut self,
         coordinator: &Coordinator,
         freed: impl Iterator<Item = Address>,
     ) {
-        // Only a change of shape frees a node, or writes an inner one.
-        if self.drafts.is_empty() {
+        if !self.has_reshaped() {
             return;
         }
         let mut nodes = cached_nodes(coordinator);
         freed.for_each(|address| nodes.remove(address));
-        for (&address, draft) in &self.drafts {
+        for (address, draft) in std::mem::take(&mut self.drafts) {
             nodes.remove(address);
             if draft.level > 0 {
                 let mut payload = vec![0; draft.bytes()];

@@ -138,6 +138,9 @@ impl<'a> Attempts<'a> {
 
     #[inline]
     fn configure(&self, mut tx: Tx) -> Tx {
+        if self.is_users {
+            tx.coordinator.allow_inheriting();
+        }
         if self.is_users && self.cost.attempts <= CACHED_ATTEMPTS {
             tx.allow_cache();
         }
@@ -260,7 +263,7 @@ impl<'a> Attempts<'a> {
             }
             drop(tx);
             // What priority has latched goes by itself, once its holder has been idle for a while.
-            let owner = obstacle.map(|obstacle| obstacle.owner()).filter(|o| !o.has_priority());
+            let owner = obstacle.map(|obstacle| obstacle.holder()).filter(|o| !o.has_priority());
             if owner.is_some_and(|owner| self.enclosing.contains(&Owner(owner))) {
                 return Err(Error::Usage(NEEDS_ENCLOSING_LATCH.into()));
             }

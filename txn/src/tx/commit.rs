@@ -368,7 +368,13 @@ impl Transaction {
         }
         match self.coordinator.post_entry(entry)? {
             Handed::Committed => self.note_commit(),
-            Handed::Pending => Ok(Some(Need::Outcome)),
+            Handed::Pending => {
+                if self.edits.has_reshaped() {
+                    self.note_new_shape();
+                    self.coordinator.dissolve_queues_for_structure();
+                }
+                Ok(Some(Need::Outcome))
+            }
             Handed::Refused => Ok(Some(Need::LogRoom(entry))),
         }
     }
@@ -466,7 +472,10 @@ impl Transaction {
                     Duration::ZERO
                 }
                 Setback::Busy(owner) => self.coordinator.tolerance_of_commit(owner),
-                Setback::Stale => self.coordinator.timeout(),
+                Setback::Stale => {
+                    self.coordinator.dissolve_queues_for_structure();
+                    self.coordinator.timeout()
+                }
             };
             if backoff.waited() >= limit {
                 return Err(self.coordinator.give_up_after(backoff));

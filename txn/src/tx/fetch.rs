@@ -9,7 +9,8 @@ use pandora_marks::planted;
 use super::call::Call;
 use super::lookup::{Lookup, Reach, Step, Waiting};
 use super::{Found, Intent, RecordId, State, Status, Transaction};
-use crate::coordinator::Contested;
+use crate::coordinator::{Contested, Turn};
+use crate::engine::Role;
 use crate::tree::{Path, Seek};
 use crate::{Address, Boxed, Result, TableId};
 
@@ -37,7 +38,7 @@ enum Need {
 pub(super) struct Halt {
     need: Need,
     may_unlatch: bool,
-    line: Option<Contested>,
+    contested: Option<Contested>,
 }
 
 impl Transaction {
@@ -149,13 +150,13 @@ impl Transaction {
             true => Some(Need::Thaw),
             false => self.advance_lookups(&mut waiting)?,
         };
-        Ok(need.map(|need| Halt { need, may_unlatch, line: waiting.line }))
+        Ok(need.map(|need| Halt { need, may_unlatch, contested: waiting.contested }))
     }
 
     /// The rest of it.
     pub(super) async fn finish_lookups(&mut self, halt: Halt) -> Result<()> {
-        let Halt { mut need, may_unlatch, line } = halt;
-        let mut waiting = Waiting { may_unlatch, line, ..Waiting::default() };
+        let Halt { mut need, may_unlatch, contested } = halt;
+        let mut waiting = Waiting { may_unlatch, contested, ..Waiting::default() };
         loop {
             match need {
                 Need::Thaw => self.coordinator.await_thaw().await?,
@@ -187,7 +188,7 @@ impl Transaction {
                 }
             }
             self.check_round_size()?;
-            self.post_lookups();
+            self.post_lookups(waiting);
             if self.coordinator.may_owe_turn() && !planted!("looper-gives-no-turn") {
                 return Ok(Some(Need::CourteousRound));
             }
@@ -292,10 +293,8 @@ impl Transaction {
     /// Pauses for whoever is in the way, if possible with no latch.
     pub(super) fn wait<'a>(&'a mut self, waiting: &'a mut Waiting) -> Boxed<'a, Result<()>> {
         Box::pin(async move {
-            if let Some(contested) = waiting.line.take() {
-                self.unlatch_records();
-                self.leave_limit();
-                return self.coordinator.queue_for(contested, &mut waiting.queueing).await;
+            if let Some(contested) = waiting.contested.take() {
+                return self.queue_for(contested, waiting).await;
             }
             if waiting.may_unlatch && self.coordinator.latch_count() > 0 {
                 self.unlatch_records();
@@ -306,6 +305,24 @@ impl Transaction {
             self.ask_for_turns(waiting);
             Ok(())
         })
+    }
+
+    /// Only an heir has its turn soon enough to keep its latches, and only while no other lane has that one.
+    async fn queue_for(&mut self, contested: Contested, waiting: &mut Waiting) -> Result<()> {
+        self.leave_limit();
+        let is_near = contested.owner.is_none_or(|owner| self.coordinator.is_in_lane(owner));
+        if contested.wanted.role != Role::Heir || !is_near {
+            self.unlatch_records();
+        }
+        loop {
+            match self.coordinator.queue_for(contested).await? {
+                Turn::Inherited(object) => {
+                    return self.absorb_inherited(contested.wanted.address, object, waiting);
+                }
+                Turn::Try => return Ok(()),
+                Turn::LetGo => self.unlatch_records(),
+            }
+        }
     }
 
     /// Gives up the latch of every record in the next round, and queues lookups to take them again.

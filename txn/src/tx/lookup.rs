@@ -6,7 +6,8 @@ use pandora_rdma::Span;
 use smallvec::SmallVec;
 
 use super::{Found, Intent, RecordId, State, Transaction};
-use crate::coordinator::{Backoff, Bid, Contested, Outcome, Queueing, damaged};
+use crate::coordinator::{Backoff, Bid, Contested, Outcome, damaged};
+use crate::engine::{Guarded, Role, Wanted};
 use crate::object::{self, Latch, Lineage};
 use crate::record::Record;
 use crate::tree::{Node, Path, Seek};
@@ -29,7 +30,7 @@ pub(super) struct Lookup {
     pub(super) id: RecordId,
     pub(super) reach: Reach,
     pub(super) step: Step,
-    /// The READ of the step's node or record in this round.
+    /// The READ of the step's node or record in this round. It is empty for a record whose latch has a queue.
     read: Span,
     /// Whether the leaf that it last came through was latched.
     is_leaf_changing: bool,
@@ -92,9 +93,8 @@ pub(super) struct Waiting {
     pub(super) backoff: Backoff,
     /// Whether the call can give up what it has latched in order to wait.
     pub(super) may_unlatch: bool,
-    /// The record in whose line to wait after this round, and its owner.
-    pub(super) line: Option<Contested>,
-    pub(super) queueing: Queueing,
+    /// The record in whose queue to wait after this round.
+    pub(super) contested: Option<Contested>,
 }
 
 /// So few lookups cannot overflow a batch, however large their objects.
@@ -115,11 +115,17 @@ impl Transaction {
     }
 
     #[inline]
-    pub(super) fn post_lookups(&mut self) {
+    pub(super) fn post_lookups(&mut self, waiting: &Waiting) {
+        let may_queue = self.may_unlatch(waiting);
         let Transaction { lookups, accesses, coordinator, node_reads, .. } = self;
         for lookup in lookups {
             lookup.read = match &mut lookup.step {
                 Step::Record { address, bid, .. } => match accesses[lookup.id].wanted {
+                    Some(Intent::Update)
+                        if may_queue && coordinator.is_queue_ahead(*address, Guarded::Record) =>
+                    {
+                        Span::default()
+                    }
                     Some(Intent::Update) => bid.post(coordinator, *address),
                     _ => coordinator.read(*address),
                 },
@@ -158,12 +164,56 @@ impl Transaction {
 
     #[inline]
     fn absorb_record(&mut self, lookup: &mut Lookup, waiting: &mut Waiting) -> Result<Progress> {
-        let Step::Record { address, is_from_leaf, ref mut bid } = lookup.step else {
+        let Step::Record { address, ref mut bid, .. } = lookup.step else {
+            unreachable!("it was routed")
+        };
+        if lookup.read.len == 0 {
+            let wanted =
+                Wanted { address, guarded: Guarded::Record, role: self.coordinator.writers_role() };
+            waiting.contested.get_or_insert(Contested { wanted, owner: None });
+            return Ok(Progress::Wait);
+        }
+        let is_update = self.accesses[lookup.id].wanted == Some(Intent::Update);
+        let outcome = is_update.then(|| bid.outcome(&mut self.coordinator));
+        self.absorb_object(lookup, outcome, waiting)
+    }
+
+    /// Takes in the `object` at `address`, whose latch has passed to this transaction.
+    pub(super) fn absorb_inherited(
+        &mut self,
+        address: Address,
+        object: Span,
+        waiting: &mut Waiting,
+    ) -> Result<()> {
+        let wants_it = |lookup: &Lookup| {
+            matches!(lookup.step, Step::Record { address: its, .. } if its == address)
+                && self.accesses[lookup.id].wanted == Some(Intent::Update)
+        };
+        let at = self.lookups.iter().position(wants_it).expect("it queued for a lookup");
+        let mut lookup = Lookup { read: object, ..self.lookups[at] };
+        // The leaf that led here may have yet to show what the giver did.
+        lookup.is_leaf_changing = true;
+        let progress = self.absorb_object(&mut lookup, Some(Outcome::Won), waiting);
+        self.lookups[at] = lookup;
+        if progress? == Progress::Done {
+            self.accesses[lookup.id].wanted = None;
+            self.lookups.remove(at);
+        }
+        Ok(())
+    }
+
+    /// Judges the object that a lookup has read, and the `outcome` of its bid if it has made one.
+    #[inline(always)]
+    fn absorb_object(
+        &mut self,
+        lookup: &mut Lookup,
+        outcome: Option<Outcome>,
+        waiting: &mut Waiting,
+    ) -> Result<Progress> {
+        let Step::Record { address, is_from_leaf, .. } = lookup.step else {
             unreachable!("it was routed")
         };
         let access = &self.accesses[lookup.id];
-        let is_update = access.wanted == Some(Intent::Update);
-        let outcome = is_update.then(|| bid.outcome(&mut self.coordinator));
         let latched = matches!(outcome, Some(Outcome::Won));
         let object = self.coordinator.bytes(lookup.read);
         let (latch, version) = object::stamp(object);
@@ -190,16 +240,19 @@ impl Transaction {
             return self.absorb_wrong_object(lookup, address, is_from_leaf, waiting);
         };
 
-        let contested = |owner| Contested { address, owner, only_reads: !is_update };
         match outcome {
             Some(Outcome::Won) => {}
             Some(Outcome::Again) => return Ok(Progress::Onward),
-            Some(Outcome::Lost(owner)) if self.queues(contested(owner), waiting) => {
+            Some(Outcome::Lost(owner))
+                if self.queues(address, owner, self.coordinator.writers_role(), waiting) =>
+            {
                 return Ok(Progress::Wait);
             }
             Some(Outcome::Lost(owner)) => return self.await_latch(owner, address, waiting),
             None if !self.coordinator.blocks(latch) => {}
-            None if self.queues(contested(latch), waiting) => return Ok(Progress::Wait),
+            None if self.queues(address, latch, Role::Reader, waiting) => {
+                return Ok(Progress::Wait);
+            }
             None if self.may_wait_to_read(latch, address, waiting) => return Ok(Progress::Wait),
             // The owner may yet abort, and validation will tell.
             None if self.is_manual => self.saw_latch = true,
@@ -317,23 +370,28 @@ impl Transaction {
         cache.insert(self.accesses[id].hash, address);
     }
 
-    /// Whether to give up all latches, and stand in line for a record.
+    /// A manual transaction was promised the latches of its earlier calls.
+    #[inline]
+    fn may_unlatch(&self, waiting: &Waiting) -> bool {
+        waiting.may_unlatch || !self.is_manual
+    }
+
+    /// Whether to wait in the queue for a record.
     #[cold]
-    fn queues(&self, contested: Contested, waiting: &mut Waiting) -> bool {
-        let Contested { address, owner, .. } = contested;
+    fn queues(&self, address: Address, owner: Latch, role: Role, waiting: &mut Waiting) -> bool {
         let coordinator = &self.coordinator;
-        // A manual transaction was promised its latches.
-        let may_unlatch = waiting.may_unlatch || !self.is_manual;
-        if !may_unlatch || !coordinator.may_queue(owner, &waiting.queueing) {
+        if !self.may_unlatch(waiting) || !coordinator.may_queue_behind(owner, address) {
             return false;
         }
         // It would take longer to give up the others than to try once more.
-        if waiting.backoff.is_fresh()
+        if !(role == Role::Heir && coordinator.is_in_lane(owner))
+            && waiting.backoff.is_fresh()
             && coordinator.may_wait(owner, address, false, &waiting.backoff)
         {
             return false;
         }
-        waiting.line.get_or_insert(contested);
+        let wanted = Wanted { address, guarded: Guarded::Record, role };
+        waiting.contested.get_or_insert(Contested { wanted, owner: Some(owner) });
         true
     }
 

@@ -342,8 +342,13 @@ impl Transaction {
                 _ => addresses.remove(access.hash),
             }
         }
-        self.edits.note_commit(&self.coordinator, self.allocator.freed());
+        self.note_new_shape();
         self.allocator.note_commit(&self.coordinator);
+    }
+
+    /// Brings the cache of nodes up to date. It holds only hints, so this need not wait for the outcome.
+    pub(super) fn note_new_shape(&mut self) {
+        self.edits.note_commit(&self.coordinator, self.allocator.freed());
     }
 
     /// For a transaction that has ended.

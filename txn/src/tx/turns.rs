@@ -46,7 +46,7 @@ impl Transaction {
             };
 
             mark!("turn-given");
-            waiting.line = None;
+            waiting.contested = None;
             for &(id, inquiry, _) in &requests {
                 self.coordinator.clear_request(inquiry);
                 self.unlatch_record(id);
