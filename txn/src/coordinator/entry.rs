@@ -10,7 +10,8 @@ use super::{Backoff, Coordinator, Held, Saving};
 use crate::engine::{Handed, Session, SyncCommits, Unsynced};
 use crate::error::within_limit;
 use crate::layout::Layout;
-use crate::object::{Earlier, Kind, Lineage, Saved, Version};
+use crate::object::{Earlier, Kind, Lineage, Saved, Version, image_payload};
+use crate::record::Record;
 use crate::{Address, Boxed, Place, Result, log};
 
 /// A log entry under way. Each layer adds the new images of its own objects.
@@ -219,10 +220,14 @@ impl Coordinator {
         let slot = self.slot()?;
         let handed = self.lane.with(|state| {
             if state.has_queues() {
-                // The heir would have a latch that says what it is not.
-                let is_plain = |at| !self.latch.has_priority() && !self.taken_rows.contains(&at);
+                let may_pass = |address, image: &[u8]| {
+                    // Its heir would have a latch that says what is not so, or chunks that are not there yet.
+                    !self.latch.has_priority()
+                        && !self.taken_rows.contains(&address)
+                        && Record::parse(image_payload(image)).is_none_or(|it| !it.chunked)
+                };
                 let batch = self.batch.as_deref().expect("it has its entry");
-                state.make_offers(slot, batch.bytes(batch.reserved()), is_plain);
+                state.make_offers(slot, batch.bytes(batch.reserved()), may_pass);
             }
             state.post_commit(slot, &mut self.batch)
         })?;

@@ -413,8 +413,8 @@ impl Coordinator {
     #[inline]
     pub(crate) fn has_lease(&self) -> Result<bool> {
         let slot = self.slot()?;
-        mark!("heir-logs-nothing" if self.queueing.has_inherited);
-        let has_own_reads = !self.queueing.has_inherited || planted!("heir-answers-at-once");
+        mark!("heir-logs-nothing" if self.has_inherited());
+        let has_own_reads = !self.has_inherited() || planted!("heir-answers-at-once");
         Ok(has_own_reads && self.lane.with(|state| state.may_return_reads(slot)))
     }
 

@@ -39,8 +39,7 @@ pub(crate) enum Turn {
 pub(super) struct Queueing {
     /// Whether it is a user's transaction that will be run again if its giver does not commit.
     may_inherit: bool,
-    /// Whether it has seen an image that may not have been committed.
-    pub(super) has_inherited: bool,
+    has_inherited: bool,
     /// Whether, when it last looked, the lane had any queue.
     pub(super) are_there_queues: bool,
     /// Set once queues are of no more use to it.
@@ -98,6 +97,19 @@ impl Coordinator {
             self.queueing.are_there_queues = true;
         }
         Ok(())
+    }
+
+    /// Lets the next in the queue for `address` go, if it is the head there and does not have the latch.
+    pub(crate) fn leave_queue(&mut self, address: Address) {
+        if let Some(slot) = self.slot.filter(|_| self.queueing.are_there_queues) {
+            let latch = self.primary(address);
+            self.lane.with(|state| state.step_down(slot, latch));
+        }
+    }
+
+    /// Whether it has seen an image that may not have been committed.
+    pub(crate) fn has_inherited(&self) -> bool {
+        self.queueing.has_inherited
     }
 
     /// Has those who wait behind it for tree nodes plan again.

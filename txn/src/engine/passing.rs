@@ -69,7 +69,7 @@ impl LaneState {
         &mut self,
         index: usize,
         entry: &[u8],
-        may_pass: impl Fn(Address) -> bool,
+        may_pass: impl Fn(Address, &[u8]) -> bool,
     ) {
         let standing = &self.slots[index].standing;
         for latch in &standing.heads {
@@ -78,9 +78,10 @@ impl LaneState {
             };
             let address = queue.wanted.address;
             let image = log::images(entry).find(|image| image.address == address);
+            let image = image.map(|image| &entry[image.span.range()]);
             let mut bytes = queue.offer.take().map_or(Vec::new(), |offer| offer.image);
-            if let Some(image) = image.filter(|_| may_pass(address)) {
-                entry[image.span.range()].clone_into(&mut bytes);
+            if let Some(image) = image.filter(|image| may_pass(address, image)) {
+                image.clone_into(&mut bytes);
                 queue.offer = Some(Offer { ticket: standing.ticket, image: bytes });
             }
         }

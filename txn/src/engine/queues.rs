@@ -245,8 +245,7 @@ impl LaneState {
     }
 
     /// If the slot is the head of the queue for `latch`, calls the readers and the next head.
-    #[inline(never)]
-    fn step_down(&mut self, index: usize, latch: Place) {
+    pub(crate) fn step_down(&mut self, index: usize, latch: Place) {
         let Some(queue) = self.queues.get(&latch).filter(|it| it.head == index) else { return };
         let is_tenure_over = self.is_tenure_over(queue);
         let queue = self.queues.get_mut(&latch).expect("it was there just now");

@@ -176,8 +176,11 @@ impl LaneState {
             let before = slot.held.len();
             slot.held.retain(|place| releasing.binary_search(place).is_err());
             assert_eq!(before - slot.held.len(), releasing.len(), "only its owner frees a latch");
-            for place in releasing.drain(..).filter(|&place| self.may_unlatch(index, place)) {
-                verbs.write(place.link, place.offset, &Latch::FREE.0.to_le_bytes());
+            for place in releasing.drain(..) {
+                if self.may_unlatch(index, place) {
+                    verbs.write(place.link, place.offset, &Latch::FREE.0.to_le_bytes());
+                    self.step_down(index, place);
+                }
             }
         }
         if !self.links.port.is_direct() {

@@ -428,7 +428,11 @@ impl Transaction {
         Box::pin(async move {
             if let Status::InCall = self.status {
                 // It cancelled a call, perhaps on a time-out, and what it saw can no longer be checked.
-                return Ok(());
+                // That may be stale, but must have been committed.
+                return match self.coordinator.has_inherited() {
+                    true => Err(Conflict::Reconfigured.into()),
+                    false => Ok(()),
+                };
             }
             self.enter()?;
             let result = self.conclude(Scope::Reads).await;

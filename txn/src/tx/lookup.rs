@@ -236,6 +236,8 @@ impl Transaction {
         let Some(record) = Record::parse(payload).filter(is_it) else {
             if latched {
                 self.coordinator.release(address);
+            } else {
+                self.coordinator.leave_queue(address);
             }
             return self.absorb_wrong_object(lookup, address, is_from_leaf, waiting);
         };
