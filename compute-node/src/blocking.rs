@@ -2,11 +2,11 @@
 
 use std::fmt;
 
-use pandora_txn::{RecordId, Transaction};
+use pandora_txn::Fetching;
 
 use crate::reads::Records;
 use crate::runtime::block_on;
-use crate::{AsyncRange, AsyncTx, Key, KeyRange, Reads, Result, Table, Value};
+use crate::{AsyncRange, AsyncTx, Integer, Key, KeyRange, Reads, Result, Table, Value};
 
 /// A transaction, from [`Db::transact`](crate::Db::transact) or [`Db::begin`](crate::Db::begin).
 ///
@@ -63,8 +63,8 @@ impl Tx {
         let tx = &mut *self.0.inner;
         let mut records = Records::new();
         reads.want(tx, &mut records)?;
-        if !tx.fetch_at_once(&records) {
-            await_fetch(tx, &records)?;
+        if let Some(fetching) = tx.start_fetch(&records) {
+            await_fetch(fetching)?;
         }
         reads.take(tx, &mut &records[..])
     }
@@ -77,6 +77,30 @@ impl Tx {
         V: Value + ?Sized,
     {
         self.0.put(table, key, value)
+    }
+
+    /// Adds `amount`, which may be negative, to the number at `key`. An absent key counts as 0.
+    ///
+    /// The number is read only at the commit, under its latch, so additions conflict with nothing. A transaction
+    /// that also reads the key sees its own sum, and then depends on the stored number as on any that it reads.
+    /// If a sum does not fit the type, the transaction fails with [`Error::Overflow`](crate::Error::Overflow).
+    ///
+    /// ```
+    /// # fn main() -> pandora::Result<()> {
+    /// # let db = pandora::Db::embedded()?;
+    /// let sales = db.table::<str, u64>("sales")?;
+    /// db.transact(|tx| tx.add(&sales, "today", 3))?;
+    /// assert_eq!(db.transact(|tx| tx.add(&sales, "today", -4)), Err(pandora::Error::Overflow));
+    /// assert_eq!(db.transact(|tx| tx.get(&sales, "today"))?, Some(3));
+    /// # Ok(()) }
+    /// ```
+    pub fn add<K: Key + ?Sized, V: Integer>(
+        &mut self,
+        table: &Table<K, V>,
+        key: &K,
+        amount: impl Into<i128>,
+    ) -> Result<()> {
+        self.0.add(table, key, amount)
     }
 
     /// Adds `key`, or fails with [`Error::Exists`](crate::Error::Exists). Unlike [`Tx::put`], it takes
@@ -138,8 +162,9 @@ impl Tx {
 }
 
 #[inline(never)]
-fn await_fetch(tx: &mut Transaction, records: &[RecordId]) -> Result<()> {
-    block_on(&tx.lane().clone(), tx.fetch(records))
+fn await_fetch(fetching: Fetching<'_>) -> Result<()> {
+    let lane = fetching.lane()?;
+    block_on(&lane, fetching.wait())
 }
 
 /// A lazy scan, from [`Tx::range`]. It reads ahead by up to a few dozen rows, which then count as

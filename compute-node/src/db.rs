@@ -10,12 +10,12 @@ use std::sync::atomic::AtomicBool;
 use std::task::Poll;
 
 use pandora_txn::catalog::{self, StoredTable};
-use pandora_txn::{Attempts, Engine, Footprint};
+use pandora_txn::{Engine, Footprint};
 use parking_lot::Mutex;
 
 use crate::codec::check_types;
-use crate::nesting;
 use crate::options::try_links;
+use crate::retry::{Ending, Retry};
 use crate::runtime::{self, Runtime};
 use crate::table::Handle;
 use crate::{
@@ -111,42 +111,24 @@ impl Db {
         &self,
         mut body: impl FnMut(&mut Tx) -> Result<T, E>,
     ) -> Result<T, E> {
-        let enclosing = nesting::enclosing(self.engine());
-        let mut attempts = Attempts::within(self.engine(), &enclosing);
-        let mut defeats = 0;
+        let mut retry = Retry::new(self);
         loop {
-            let inner = match attempts.begin_at_once() {
+            let mut tx = Tx(match retry.try_begin() {
                 Some(tx) => tx,
-                None => self.block_on(attempts.begin_in_turn())?,
-            };
-            let owner = inner.owner();
-            let mut tx = Tx(AsyncTx { inner, _db: None });
-            let run = || catch_unwind(AssertUnwindSafe(|| body(&mut tx)));
-            let (outcome, nested_writes) = nesting::enclose(self.engine(), owner, run);
-            if !nested_writes.is_empty() && tx.0.inner.is_invalidated_by(&nested_writes) {
-                defeats += 1;
-            }
-            let mut tx = tx.0.inner;
-            let succeeded = matches!(outcome, Ok(Ok(_)));
-            let has_ended = if succeeded && attempts.finish_at_once(&mut tx) {
-                drop(tx);
-                true
-            } else {
-                await_finish(&mut attempts, tx, succeeded)?
-            };
-            if has_ended {
-                if !attempts.written.is_empty() {
-                    nesting::report(self.engine(), &attempts.written);
-                }
-                if let Some(footprint) = attempts.footprint {
-                    self.block_on(self.await_disk(footprint))?;
-                }
+                None => self.block_on(retry.begin())?,
+            });
+            let outcome = retry.run(tx.0.inner.owner(), || body(&mut tx));
+            let ending = retry.finish(tx.0, matches!(outcome, Ok(Ok(_))));
+            if ending.map_or(Ok(true), |ending| self.await_ending(ending))? {
                 return outcome.unwrap_or_else(|panic| resume_unwind(panic));
             }
-            if defeats == nesting::MAX_DEFEATS {
-                return Err(nesting::defeated().into());
-            }
         }
+    }
+
+    /// Out of line, since no body need have a copy, and on a direct port it is seldom called.
+    #[inline(never)]
+    fn await_ending(&self, ending: Ending<'_, '_>) -> Result<bool> {
+        self.block_on(ending.wait())
     }
 
     /// [`Db::transact`] for async code, under any runtime.
@@ -180,28 +162,21 @@ impl Db {
         cost: &mut Cost,
         body: impl AsyncFnOnce(&mut AsyncTx) -> Result<T, E> + Clone,
     ) -> Result<T, E> {
-        let mut attempts = Attempts::within(self.engine(), &[]);
+        let mut retry = Retry::new(self);
         loop {
-            let inner = match attempts.begin_at_once() {
+            let mut tx = match retry.try_begin() {
                 Some(tx) => tx,
-                None => attempts.begin_in_turn().await?,
+                None => retry.begin().await?,
             };
-            let mut tx = AsyncTx { inner, _db: None };
-            let outcome = catch_unwind_async(pin!(body.clone()(&mut tx))).await;
-            let mut tx = tx.inner;
-            let succeeded = matches!(outcome, Ok(Ok(_)));
-            let finished = if succeeded && attempts.finish_at_once(&mut tx) {
-                drop(tx);
-                Ok(true)
-            } else {
-                attempts.finish(tx, succeeded).await
+            let owner = tx.inner.owner();
+            let outcome = retry.run_future(owner, pin!(body.clone()(&mut tx))).await;
+            let has_ended = match retry.finish(tx, matches!(outcome, Ok(Ok(_)))) {
+                Some(ending) => ending.wait().await,
+                None => Ok(true),
             };
-            if !matches!(finished, Ok(false)) {
-                *cost += attempts.cost;
-                finished?;
-                if let Some(footprint) = attempts.footprint {
-                    self.await_disk(footprint).await?;
-                }
+            if !matches!(has_ended, Ok(false)) {
+                *cost += retry.cost();
+                has_ended?;
                 return outcome.unwrap_or_else(|panic| resume_unwind(panic));
             }
         }
@@ -401,12 +376,6 @@ impl Db {
     pub fn stats(&self) -> Stats {
         self.engine().stats()
     }
-}
-
-/// Out of line, since no body need have a copy, and on a direct port it is seldom called.
-#[inline(never)]
-fn await_finish(attempts: &mut Attempts<'_>, tx: pandora_txn::Tx, succeeded: bool) -> Result<bool> {
-    runtime::block_on(&tx.lane().clone(), attempts.finish(tx, succeeded))
 }
 
 /// Runs a future to its end, or to a panic.

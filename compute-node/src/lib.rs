@@ -40,6 +40,7 @@ mod probes;
 mod queue;
 mod range;
 mod reads;
+mod retry;
 mod runtime;
 mod snapshot;
 mod table;
@@ -72,7 +73,7 @@ struct Readme;
 struct Released;
 
 pub use blocking::{Range, Tx};
-pub use codec::{Key, MappedKey, Value};
+pub use codec::{Integer, Key, MappedKey, Value};
 pub use db::Db;
 pub use log::{AsyncPlay, Log, MAX_COLOUR_BYTES, Play};
 pub use options::Options;

@@ -37,36 +37,46 @@ fn with_bodies<T>(work: impl FnOnce(&mut Vec<Body>) -> T) -> Option<T> {
     BODIES.try_with(|bodies| work(&mut bodies.borrow_mut())).ok()
 }
 
-/// The transactions of `engine` whose bodies this thread is running. Call it before [`enclose`].
+#[cold]
+fn list_innermost() {
+    let body = |(engine, owner)| Body { engine, owner, written: Vec::new() };
+    with_bodies(|bodies| bodies.extend(UNLISTED.take().map(body)));
+}
+
+/// The transactions of `engine` whose bodies this thread is running.
 #[inline]
 pub(crate) fn enclosing(engine: &Engine) -> Vec<Owner> {
     if DEPTH.get() == 0 {
         return Vec::new();
     }
+    list_innermost();
     let owners = |bodies: &mut Vec<Body>| {
-        let body = |(engine, owner)| Body { engine, owner, written: Vec::new() };
-        bodies.extend(UNLISTED.take().map(body));
         bodies.iter().filter(|body| ptr::eq(body.engine, engine)).map(|body| body.owner).collect()
     };
     with_bodies(owners).unwrap_or_default()
 }
 
-/// Runs the body of `owner`, which must not unwind. Also returns what was committed within it.
+/// Runs the body of `owner`, which must not unwind. If transactions began within it, also returns what they
+/// committed.
 #[inline]
 pub(crate) fn enclose<T>(
     engine: &Engine,
     owner: Owner,
     body: impl FnOnce() -> T,
-) -> (T, Vec<Written>) {
+) -> (T, Option<Vec<Written>>) {
+    // A future can be polled within another's body without having begun there.
+    if DEPTH.get() > 0 {
+        list_innermost();
+    }
     UNLISTED.set(Some((engine, owner)));
     DEPTH.set(DEPTH.get() + 1);
     let outcome = body();
     DEPTH.set(DEPTH.get() - 1);
     if UNLISTED.take().is_some() {
-        return (outcome, Vec::new());
+        return (outcome, None);
     }
     let ended = with_bodies(Vec::pop).flatten();
-    (outcome, ended.map_or(Vec::new(), |body| body.written))
+    (outcome, ended.map(|body| body.written))
 }
 
 /// Tells the enclosing transactions what a nested one has committed.

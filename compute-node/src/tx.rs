@@ -6,7 +6,7 @@ use pandora_txn::{Intent, RecordId};
 
 use crate::reads::{Records, value};
 use crate::table::encode_key;
-use crate::{AsyncRange, Db, Error, Key, KeyRange, Reads, Result, Table, Value};
+use crate::{AsyncRange, Db, Error, Integer, Key, KeyRange, Reads, Result, Table, Value};
 
 /// A transaction in async code, from [`Db::transact_async`] or [`Db::begin_async`]. Its methods are
 /// those of [`Tx`](crate::Tx), where they are described.
@@ -28,8 +28,8 @@ impl AsyncTx {
         V: Value + ?Sized,
     {
         let record = self.want(table, key, Intent::Read)?;
-        if !self.inner.fetch_at_once(&[record]) {
-            self.inner.fetch(&[record]).await?;
+        if let Some(fetching) = self.inner.start_fetch(&[record]) {
+            fetching.wait().await?;
         }
         value::<V>(&mut self.inner, record)
     }
@@ -46,8 +46,8 @@ impl AsyncTx {
         V: Value + ?Sized,
     {
         let record = self.want(table, key, Intent::Update)?;
-        if !self.inner.fetch_at_once(&[record]) {
-            self.inner.fetch(&[record]).await?;
+        if let Some(fetching) = self.inner.start_fetch(&[record]) {
+            fetching.wait().await?;
         }
         value::<V>(&mut self.inner, record)
     }
@@ -69,8 +69,8 @@ impl AsyncTx {
         async move {
             let mut records = Records::new();
             reads.want(&mut self.inner, &mut records)?;
-            if !self.inner.fetch_at_once(&records) {
-                self.inner.fetch(&records).await?;
+            if let Some(fetching) = self.inner.start_fetch(&records) {
+                fetching.wait().await?;
             }
             reads.take(&mut self.inner, &mut &records[..])
         }
@@ -85,6 +85,17 @@ impl AsyncTx {
     {
         let table = table.id.within(&self.inner)?;
         self.inner.put(table, &encode_key(key), |out| value.encode(out).map_err(Error::Encoding))
+    }
+
+    /// See [`Tx::add`](crate::Tx::add).
+    pub fn add<K: Key + ?Sized, V: Integer>(
+        &mut self,
+        table: &Table<K, V>,
+        key: &K,
+        amount: impl Into<i128>,
+    ) -> Result<()> {
+        let table = table.id.within(&self.inner)?;
+        self.inner.add(table, &encode_key(key), amount.into(), V::add)
     }
 
     /// See [`Tx::insert`](crate::Tx::insert).

@@ -70,6 +70,9 @@ pub enum Error {
         /// The first that has not been trimmed.
         first: u64,
     },
+    /// The sum of an `add` is too large or too small for the table's type. The transaction has failed.
+    #[error("a sum does not fit the type of its table's values")]
+    Overflow,
     /// Stored bytes are damaged.
     #[error("corrupt data: {0}")]
     Corrupt(String),
@@ -122,7 +125,7 @@ pub enum ErrorKind {
     UnknownOutcome,
     /// [`Error::Corrupt`].
     Corrupt,
-    /// [`Error::Usage`], [`Error::WrongType`] and [`Error::Encoding`].
+    /// [`Error::Usage`], [`Error::WrongType`], [`Error::Encoding`] and [`Error::Overflow`].
     Usage,
     /// [`Error::RolledBack`].
     RolledBack,
@@ -147,7 +150,9 @@ impl Error {
             Error::RolledBack => ErrorKind::RolledBack,
             Error::Expired(_) => ErrorKind::Expired,
             Error::Corrupt(_) => ErrorKind::Corrupt,
-            Error::Usage(_) | Error::WrongType(_) | Error::Encoding(_) => ErrorKind::Usage,
+            Error::Usage(_) | Error::WrongType(_) | Error::Encoding(_) | Error::Overflow => {
+                ErrorKind::Usage
+            }
         }
     }
 

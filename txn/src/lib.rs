@@ -53,7 +53,7 @@ pub use compact::Moved;
 pub use copy::Copier;
 pub use engine::{
     Chime, Chimes, DiskHealth, Engine, Footprint, Host, LEASE, Lane, MAX_LANES, Observer, Policy,
-    Pulse, Report, Settings, StampClock, SyncCommits, yield_now,
+    Pulse, Report, Settings, StampClock, SyncCommits, Waits, yield_now,
 };
 pub use error::{Conflict, Error, ErrorKind, Result};
 pub use freeze::Freeze;
@@ -62,7 +62,10 @@ pub use placement::{Place, Placement};
 pub use rebuild::rebuild;
 pub use record::TableId;
 pub use snapshot::{Bounds, Scan, Snapshot};
-pub use tx::{Attempts, Cursor, Intent, Owner, RecordId, Taken, Transaction, Tx, Written};
+pub use tx::{
+    Adder, Attempts, Cursor, Fetching, Finishing, Intent, Owner, RecordId, Taken, Transaction, Tx,
+    Written,
+};
 pub use usage::{NodeUsage, Occupancy, Usage, occupancy, usage};
 pub use wait::Wait;
 

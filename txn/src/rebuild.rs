@@ -14,8 +14,8 @@ use pandora_marks::{mark, planted};
 use crate::address::Class;
 use crate::alloc::{Slab, free_images, give_back, horizon, unpin};
 use crate::compact::{Moved, compact_gently, evacuate};
-use crate::coordinator::{BRIEFLY, Backoff, Bids, Coordinator, Outcome, damaged};
-use crate::engine::{LaneState, Membership, Session};
+use crate::coordinator::{Backoff, Bids, Coordinator, Outcome, damaged};
+use crate::engine::{Holder, LaneState, Membership, Session, Stake};
 use crate::layout::SlabId;
 use crate::object::{self, IMAGE_OFFSET, Latch, Version};
 use crate::tx::transact;
@@ -121,7 +121,7 @@ async fn unless(
 /// Frees the saved images and the dropped tables that no snapshot needs, and tells the leader.
 async fn free(engine: &Arc<Engine>, horizon: Epoch) -> Result<()> {
     if !free_images(engine, horizon).await? {
-        return engine.lane()?.sleep(BRIEFLY).await;
+        return engine.lane()?.sleep(engine.shared.settings.policy.patience).await;
     }
     sweep(engine).await?;
     engine.settle().await?;
@@ -266,7 +266,6 @@ impl<'a> Copier<'a> {
             let mut first_lost = None;
             let take_image = |coordinator: &mut Coordinator, address, outcome, read| {
                 if let Outcome::Lost(owner) = outcome {
-                    coordinator.note_obstacle(address, owner);
                     first_lost.get_or_insert((address, owner));
                 }
                 if outcome == Outcome::Won {
@@ -290,17 +289,14 @@ impl<'a> Copier<'a> {
             self.write(&images).await?;
             won.into_iter().for_each(|address| self.coordinator.release(address));
             self.coordinator.flush_releases().await?;
-            if let Some(lost) = first_lost {
-                self.recall_if_it_stays(lost).await?;
+            let Some((address, owner)) = first_lost else { continue };
+            self.recall_if_it_stays((address, owner)).await?;
+            if !self.coordinator.may_wait(Holder::Rival, Stake::Nothing, &backoff) {
+                return Err(self.coordinator.give_up_on(owner));
             }
-            // Priority is not kept through a long wait.
-            let timeout = self.coordinator.settings().timeout;
-            let limit = if self.coordinator.has_priority() { BRIEFLY } else { timeout };
-            if !bids.are_won() && backoff.waited() > limit {
-                return Err(Conflict::Latched.into());
-            }
-            if !bids.are_won() {
-                self.coordinator.pause(&mut backoff).await?;
+            self.coordinator.pause(&mut backoff).await?;
+            if backoff.waited() >= self.coordinator.policy().tenure {
+                self.coordinator.ask_for(address, backoff.waited())?;
             }
         }
         Ok(())

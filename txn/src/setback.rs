@@ -1,8 +1,7 @@
 //! Why a commit's plan did not work.
 
 use crate::address::Class;
-use crate::coordinator::Destination;
-use crate::object::Latch;
+use crate::coordinator::{Destination, Obstacle};
 use crate::{Conflict, Error};
 
 /// Two transactions that share none of their keys can still meet at a tree node, a slab's descriptor
@@ -10,8 +9,10 @@ use crate::{Conflict, Error};
 /// commit lets go of all such latches and plans again, without troubling its caller.
 #[derive(Debug)]
 pub(crate) enum Setback {
-    /// Another transaction holds a latch.
-    Busy(Latch),
+    /// Another transaction holds a latch, which is named if the next plan will need it too.
+    Busy(Option<Obstacle>),
+    /// Things have moved on while it stood in a queue.
+    Overtaken,
     /// The plan rested on something cached, which has now been forgotten.
     Stale,
     /// No slab has room for this class.
@@ -38,7 +39,7 @@ impl From<Conflict> for Setback {
 impl From<Setback> for Error {
     fn from(setback: Setback) -> Error {
         match setback {
-            Setback::Busy(_) | Setback::LogFull(_) => Conflict::Latched.into(),
+            Setback::Busy(_) | Setback::Overtaken | Setback::LogFull(_) => Conflict::Latched.into(),
             Setback::Stale => Conflict::Changed.into(),
             Setback::NoRoom(_) => Error::Full,
             Setback::Failed(error) => error,

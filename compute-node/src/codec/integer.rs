@@ -1,6 +1,34 @@
-//! Reading a value that is one MessagePack integer, at a fraction of what `serde` takes for it.
+//! Values that are one MessagePack integer.
 
-/// The integer that is all of `bytes`, if there is one.
+use super::Value;
+use crate::{Error, Result};
+
+/// A type that [`Tx::add`](crate::Tx::add) can add to: an integer of up to 64 bits.
+pub trait Integer: Value<Owned = Self> + Sized + Sealed {
+    /// Appends the encoding of a stored number, or of zero, plus `amount`.
+    #[doc(hidden)]
+    fn add(stored: Option<&[u8]>, amount: i128, out: &mut Vec<u8>) -> Result<()>;
+}
+
+pub trait Sealed {}
+
+macro_rules! integers {
+    ($($integer:ty)*) => {$(
+        impl Sealed for $integer {}
+
+        impl Integer for $integer {
+            fn add(stored: Option<&[u8]>, amount: i128, out: &mut Vec<u8>) -> Result<()> {
+                let stored = stored.map_or(Ok(0), Self::decode).map_err(Error::Encoding)?;
+                let sum = Self::try_from(amount.saturating_add(stored as i128));
+                sum.map_err(|_| Error::Overflow)?.encode(out).map_err(Error::Encoding)
+            }
+        }
+    )*};
+}
+
+integers!(u8 u16 u32 u64 usize i8 i16 i32 i64 isize);
+
+/// The integer that is all of `bytes`, if there is one. This costs a fraction of what `serde` takes for it.
 #[inline(always)]
 pub(super) fn read(bytes: &[u8]) -> Option<i128> {
     Some(match *bytes {

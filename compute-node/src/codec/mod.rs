@@ -11,6 +11,7 @@ mod tests;
 mod type_name;
 mod value;
 
+pub use integer::Integer;
 pub(crate) use key::StartsWith;
 pub use key::{Key, MappedKey};
 pub(crate) use key_bytes::KeyBytes;

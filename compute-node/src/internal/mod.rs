@@ -21,7 +21,7 @@ use pandora_control::Role;
 use pandora_control::io::Secret;
 use pandora_txn::Engine;
 pub use pandora_txn::catalog::{describe as table_info, staging_lost};
-pub use pandora_txn::{CheckReport, Occupancy};
+pub use pandora_txn::{CheckReport, Occupancy, Waits};
 pub use rebuilder::Rebuilder;
 
 pub use crate::member::Member;
@@ -83,6 +83,11 @@ pub fn epoch(db: &Db) -> Result<u64> {
 pub fn has_snapshot(db: &Db) -> Result<bool> {
     let (_, view) = db.block_on(db.engine().membership())?;
     Ok(!view.snapshots.open.is_empty())
+}
+
+/// What the waits of `db` for latches have come to.
+pub fn waits(db: &Db) -> Waits {
+    db.engine().waits()
 }
 
 /// Whether `db` has no verb in flight.

@@ -373,6 +373,13 @@ fn expect_excusable(error: &pandora::Error) {
 /// Each constant is between a quarter of its default and twice that default.
 fn random_policy(rng: &mut fastrand::Rng) -> Policy {
     let mut vary = |usual: std::time::Duration| usual * (1 << rng.u32(..4)) / 4;
-    let Policy { tenure, slow_owner, crowd_step } = Policy::default();
-    Policy { tenure: vary(tenure), slow_owner: vary(slow_owner), crowd_step: vary(crowd_step) }
+    let usual = Policy::default();
+    Policy {
+        tenure: vary(usual.tenure),
+        patience: vary(usual.patience),
+        grace: vary(usual.grace),
+        least_pause: vary(usual.least_pause),
+        crowd_step: vary(usual.crowd_step),
+        pause_divisor: usual.pause_divisor * (1 << rng.u32(..4)) / 4,
+    }
 }

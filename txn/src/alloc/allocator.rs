@@ -186,13 +186,15 @@ impl Allocator {
     /// Leaves a slab to others if `refusal` shows that they use it too. Returns whether it did.
     pub(crate) fn cede(&mut self, coordinator: &Coordinator, refusal: &Refusal) -> bool {
         let layout = coordinator.layout();
-        let address = refusal.address;
+        let address = refusal.obstacle.address;
+        let owner = refusal.obstacle.owner.filter(|_| !coordinator.is_finishing(refusal.obstacle));
+        let Some(owner) = owner else { return false };
         let is_proposed = |slab: &OpenSlab| {
             layout.slab_of(address) == slab.id
                 && layout.index_of(address) < slab.next
                 && !slab.used.get(layout.index_of(address))
         };
-        let is_foreign = refusal.owner.process() != coordinator.latch().process();
+        let is_foreign = owner.process() != coordinator.latch().process();
         let is_shared = |slab: &&OpenSlab| {
             is_proposed(slab) || (is_foreign && layout.descriptor(slab.id) == address)
         };

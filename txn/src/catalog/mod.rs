@@ -83,7 +83,7 @@ pub fn staging_lost() -> Error {
 
 /// The root of a table that has not been dropped, and whether it is sealed, for a transaction that waits.
 pub(crate) async fn root(engine: &Arc<Engine>, id: TableId) -> Result<(Address, bool)> {
-    let found = transact!(as nested, engine, |tx| {
+    let found = transact!(as Nested, engine, |tx| {
         let mut catalog = Catalog::new(&mut tx);
         let entry = catalog.entry(id).await?.ok_or_else(dropped)?;
         Ok((catalog.sealer(&entry.state).is_some(), entry))

@@ -10,8 +10,8 @@ use super::census::UsedSlab;
 use super::contents::{Contents, NodeName, Row};
 use super::pace::Pace;
 use crate::layout::SlabId;
-use crate::tx::transact;
-use crate::{Cursor, Engine, Error, Intent, Result, TableId, Tx, catalog};
+use crate::tx::{Relocation, transact};
+use crate::{Cursor, Engine, Error, Result, TableId, catalog};
 
 /// How many slabs' keys are kept in memory at a time.
 const SLABS_AT_ONCE: usize = 64;
@@ -122,18 +122,15 @@ impl<'a> Mover<'a> {
         low: Vec<u8>,
         rows: &mut Vec<Row>,
     ) -> Result<Option<Vec<u8>>> {
-        // It only looks, so it is never committed.
-        let mut tx = self.begin().await?;
         let mut cursor = Cursor::new(table, low, None);
         cursor.limit = ROWS_AT_ONCE;
-        let mut last = None;
-        while let Some(record) = tx.next_key(&mut cursor).await? {
-            if tx.object_count(record) > 1 && tx.must_move(record) {
-                rows.push((table, tx.key(record).to_vec()));
-            }
-            last = Some(record);
-        }
-        Ok(last.map(|record| [tx.key(record), &[0]].concat()))
+        let mut next = None;
+        let visit = |key: &[u8], must_move: bool| {
+            rows.extend(must_move.then(|| (table, key.to_vec())));
+            next = Some([key, &[0]].concat());
+        };
+        self.begin().await?.look_for_chunks(&mut cursor, visit).await?;
+        Ok(next)
     }
 
     /// Moves as much of `load` as is still in the way.
@@ -154,22 +151,14 @@ impl<'a> Mover<'a> {
     }
 
     async fn move_rows(&mut self, rows: &[Row]) -> Result<()> {
-        let mut tx = self.begin().await?;
-        let wanted = rows.iter().map(|(table, key)| tx.want(*table, key, Intent::Update));
-        let mut records = wanted.collect::<Result<Vec<_>>>()?;
-        tx.fetch(&records).await?;
-        records.retain(|&record| tx.must_move(record));
-        records.iter().try_for_each(|&record| tx.displace(record))?;
-        tx.commit().await?;
-        self.moved.records += records.len() as u64;
+        self.moved.records += self.begin().await?.move_rows(rows).await?;
         Ok(())
     }
 
     async fn move_nodes(&mut self, nodes: &[NodeName]) -> Result<()> {
         let NodeName { table, level, .. } = nodes[0];
-        let keys: Vec<&[u8]> = nodes.iter().map(|node| &node.low[..]).collect();
-        let mut tx = self.begin().await?;
-        self.moved.nodes += tx.displace_nodes(table, level, &keys).await?;
+        let keys = Vec::from_iter(nodes.iter().map(|node| &node.low[..]));
+        self.moved.nodes += self.begin().await?.move_nodes(table, level, &keys).await?;
         Ok(())
     }
 
@@ -180,10 +169,8 @@ impl<'a> Mover<'a> {
         }
     }
 
-    async fn begin(&self) -> Result<Tx> {
-        let mut tx = Tx::begin(self.engine).await?;
-        tx.vacate(self.shunned.clone(), self.is_frugal);
-        Ok(tx)
+    async fn begin(&self) -> Result<Relocation> {
+        Relocation::begin(self.engine, self.shunned.clone(), self.is_frugal).await
     }
 }
 

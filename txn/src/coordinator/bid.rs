@@ -6,7 +6,8 @@ use pandora_marks::mark;
 use pandora_rdma::Span;
 use smallvec::SmallVec;
 
-use super::{Backoff, Coordinator};
+use super::{Backoff, Coordinator, LatchWait, Obstacle, Turn};
+use crate::engine::{Guarded, Role, Stake};
 use crate::layout::Layout;
 use crate::object::Latch;
 use crate::{Address, Place, Result};
@@ -105,14 +106,6 @@ impl<T: Latchable> Bids<T> {
         Bids(targets.into_iter().map(lot).collect())
     }
 
-    /// Stops bidding for `target`.
-    pub(super) fn withdraw(&mut self, target: T)
-    where
-        T: PartialEq,
-    {
-        self.0.retain(|lot| lot.target != target);
-    }
-
     pub(crate) fn are_won(&self) -> bool {
         self.0.iter().all(|lot| lot.is_won)
     }
@@ -167,21 +160,28 @@ impl Coordinator {
         Ok(Some(rival))
     }
 
-    /// Tries for up to `limit` to take priority: the one latch, cluster-wide, whose holder waits
-    /// where others abort. Every latch that it then wins says so. The lane aborts the holder once
-    /// it has posted nothing for `grace`.
-    pub(crate) async fn seek_priority(&mut self, limit: Duration, grace: Duration) -> Result<()> {
+    /// Tries to take priority: the one latch, cluster-wide, whose holder waits where others let go. Every latch
+    /// that it then wins says so. The lane aborts the holder once it has posted nothing for `grace`.
+    pub(crate) async fn seek_priority(&mut self, grace: Duration) -> Result<()> {
         assert_eq!(self.latch_count, 0, "priority is waited for with nothing");
-        let slot = self.slot()?;
-        self.lane.with(|state| state.set_priority_grace(slot, Some(grace)));
-        let ordinary = self.latch;
-        self.latch = ordinary.with_priority();
-        if self.latch_all(vec![self.primary(Layout::PRIORITY)], limit).await?.is_some() {
-            self.latch = ordinary;
-            self.lane.with(|state| state.set_priority_grace(slot, None));
+        self.limit_idleness(grace)?;
+        let obstacle = Obstacle { address: Layout::PRIORITY, owner: None };
+        let mut wait = LatchWait::new(obstacle, Role::Bidder, Guarded::Record);
+        while self.latch_count == 0 {
+            if let Turn::GiveUp = self.await_turn(&mut wait, Stake::Time).await? {
+                mark!("priority-refused");
+                return Ok(());
+            }
         }
-        mark!("priority-taken" if self.has_priority());
-        mark!("priority-refused" if !self.has_priority());
+        mark!("priority-taken");
+        self.latch = self.latch.with_priority();
+        Ok(())
+    }
+
+    /// Has the lane abort it once it has been idle with latches for `limit`.
+    pub(crate) fn limit_idleness(&mut self, limit: Duration) -> Result<()> {
+        let slot = self.slot()?;
+        self.lane.with(|state| state.limit_idleness(slot, limit));
         Ok(())
     }
 

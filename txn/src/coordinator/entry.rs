@@ -287,7 +287,7 @@ impl Coordinator {
             let mut backoff = Backoff::default();
             loop {
                 if let Some(owner) = self.latch_all(latches.clone(), self.timeout()).await? {
-                    return Err(self.blame(owner, self.timeout()));
+                    return Err(self.blame(owner));
                 }
                 match self.has_log_room(Destination::SpillSlot).await {
                     Ok(true) => break,

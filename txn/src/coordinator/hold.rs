@@ -1,18 +1,18 @@
 //! Holding objects: latching them, and keeping what they said.
 //!
 //! This is for the objects behind the records: tree nodes, slab descriptors and free slots. Rivals
-//! meet at those by accident, so a transaction that holds one waits for a rival only in its lane's queue,
-//! or with priority.
+//! meet at those by accident, so that is a setback, and no conflict.
 
 use pandora_rdma::Span;
 use smallvec::SmallVec;
 
-use super::{Backoff, Bids, Contested, Coordinator, Old, Outcome, Turn, damaged};
+use super::{Backoff, Bids, Coordinator, LatchWait, Obstacle, Old, Outcome, Turn, damaged};
 use crate::address::AddressMap;
 use crate::arena::Arena;
-use crate::engine::{Guarded, Role, Wanted};
-use crate::object::{self, Kind, Latch, Lineage, Version};
-use crate::{Address, Result};
+use crate::engine::{Guarded, Holder, Stake};
+use crate::object::{self, Kind, Lineage, Version};
+use crate::setback::Setback;
+use crate::{Address, Conflict, Result};
 
 /// A commit that needs more objects than this at once heads no queue before it has lost a bid.
 const MOST_OPENED_QUEUES: usize = 8;
@@ -40,8 +40,7 @@ struct HeldObject {
 
 /// An object that could not be held.
 pub(crate) struct Refusal {
-    pub(crate) address: Address,
-    pub(crate) owner: Latch,
+    pub(crate) obstacle: Obstacle,
     /// Whether it was seen to be a record, which nothing that is held should be.
     pub(crate) is_record: bool,
 }
@@ -106,84 +105,126 @@ impl Coordinator {
         &self.held
     }
 
-    /// Latches and reads those of `addresses` that are not held yet. Returns nothing if it has them
-    /// all, and otherwise those that it may not wait for. It keeps the others either way.
+    /// For a system transaction: latches and reads those of `addresses` that are not held yet. Returns those
+    /// whose holders are not about to let go. It keeps the others either way.
     pub(crate) async fn hold(&mut self, addresses: impl Into<Addresses>) -> Result<Vec<Refusal>> {
-        let mut addresses = addresses.into();
-        addresses.sort_unstable();
-        addresses.dedup();
+        let addresses = addresses.into();
+        let mut backoff = Backoff::default();
         loop {
-            if !self.held.is_empty() {
-                addresses.retain(|address| !self.held.objects.contains_key(address));
-            }
-            let (refusals, contested) = self.bid_to_hold(&addresses).await?;
-            let Some(contested) = contested.filter(|_| refusals.is_empty()) else {
+            let refusals = self.bid_once(self.not_held(&addresses)).await?;
+            let will_go = |it: &Refusal| self.is_finishing(it.obstacle);
+            let is_overdue = backoff.waited() >= self.timeout();
+            if refusals.is_empty() || !refusals.iter().all(will_go) || is_overdue {
                 return Ok(refusals);
-            };
-            let address = contested.wanted.address;
-            match Box::pin(self.queue_for(contested)).await? {
-                Turn::Inherited(object) => self.keep(address, object)?,
-                Turn::Try => {}
-                Turn::LetGo => {
-                    let owner = contested.owner.unwrap_or(self.latch);
-                    return Ok(vec![Refusal { address, owner, is_record: false }]);
-                }
             }
+            self.pause(&mut backoff).await?;
         }
     }
 
-    /// Bids until it has them all, or is refused some, or has one to queue for.
-    async fn bid_to_hold(
-        &mut self,
-        addresses: &[Address],
-    ) -> Result<(Vec<Refusal>, Option<Contested>)> {
-        let mut bids = Bids::new(addresses.iter().copied());
-        let may_queue = !self.is_direct() && self.writers_role() == Role::Heir;
-        let wanted = |address| Wanted { address, guarded: Guarded::Structure, role: Role::Heir };
-        let mut contested = None;
-        for &address in addresses.iter().filter(|_| may_queue) {
-            if addresses.len() <= MOST_OPENED_QUEUES {
-                self.open_queue_if_contended(wanted(address))?;
-            }
-            if self.is_queue_ahead(address, Guarded::Structure) {
-                bids.withdraw(address);
-                contested.get_or_insert(Contested { wanted: wanted(address), owner: None });
-            }
+    /// The same with no waiting. What the lane has a queue for is refused without a bid.
+    pub(crate) async fn try_hold(&mut self, addresses: &[Address]) -> Result<Vec<Refusal>> {
+        let mut addresses = self.not_held(addresses);
+        // Otherwise all whom one split has sent to a new leaf would bid for that.
+        if !self.waited.is_zero() && addresses.len() <= MOST_OPENED_QUEUES {
+            addresses.iter().for_each(|&address| self.open_queue(address));
         }
-        let mut backoff = Backoff::default();
+        let mut queued = Vec::new();
+        addresses.retain(|&mut address| {
+            let obstacle = Obstacle { address, owner: None };
+            let is_queued = self.is_queue_ahead(address);
+            queued.extend(is_queued.then_some(Refusal { obstacle, is_record: false }));
+            !is_queued
+        });
+        queued.append(&mut self.bid_once(addresses).await?);
+        Ok(queued)
+    }
+
+    fn not_held(&self, addresses: &[Address]) -> Addresses {
+        let is_new = |address: &Address| !self.held.objects.contains_key(address);
+        let mut addresses = Addresses::from_iter(addresses.iter().copied().filter(is_new));
+        addresses.sort_unstable();
+        addresses.dedup();
+        addresses
+    }
+
+    /// Bids until it has them all, or has lost some.
+    async fn bid_once(&mut self, addresses: Addresses) -> Result<Vec<Refusal>> {
+        let mut bids = Bids::new(addresses);
         let mut refusals = Vec::new();
-        while !bids.are_won() {
-            let mut has_lost = false;
+        while !bids.are_won() && refusals.is_empty() {
             let visit = |this: &mut Coordinator, address, outcome, object| {
                 match outcome {
                     Outcome::Won => this.keep(address, object)?,
                     Outcome::Again => {}
-                    Outcome::Lost(owner) => {
-                        has_lost = true;
-                        let is_record = this.payload(object).is_some_and(|p| Kind::Record.is(p));
-                        if may_queue && !is_record && this.may_queue_behind(owner, address) {
-                            contested.get_or_insert(Contested {
-                                wanted: wanted(address),
-                                owner: Some(owner),
-                            });
-                        } else if this.is_own(owner)
-                            || !this.may_wait(owner, address, false, &backoff)
-                        {
-                            refusals.push(Refusal { address, owner, is_record });
-                        }
-                    }
+                    Outcome::Lost(owner) => refusals.push(Refusal {
+                        obstacle: Obstacle { address, owner: Some(owner) },
+                        is_record: this.is_record(object),
+                    }),
                 }
                 Ok(())
             };
             bids.round(self, visit).await?;
-            if !refusals.is_empty() || contested.is_some() {
-                break;
-            }
-            if has_lost {
-                self.pause(&mut backoff).await?;
+        }
+        Ok(refusals)
+    }
+
+    fn is_record(&self, object: Span) -> bool {
+        self.payload(object).is_some_and(|payload| Kind::Record.is(payload))
+    }
+
+    /// Whether the obstacle's holder has been seen, and will let go without waiting for any latch.
+    pub(crate) fn is_finishing(&self, Obstacle { address, owner }: Obstacle) -> bool {
+        owner.is_some_and(|owner| self.classify(owner, address) == Holder::Finishing)
+    }
+
+    /// Waits until `obstacle` is held, or worth another bid. If it `may_release` what it holds, since nothing
+    /// has been drafted from that, it does so rather than fail.
+    pub(crate) async fn hold_in_turn(
+        &mut self,
+        obstacle: Obstacle,
+        may_release: bool,
+    ) -> Result<(), Setback> {
+        let mut wait = LatchWait::new(obstacle, self.writers_role, Guarded::Structure);
+        loop {
+            let stake = self.stake_for_structure(self.least_stake);
+            match self.await_turn(&mut wait, stake).await? {
+                Turn::Seen(object, Some(Outcome::Won)) => {
+                    return Ok(self.keep(obstacle.address, object)?);
+                }
+                Turn::Seen(object, _)
+                    if self.is_record(object) && !self.is_finishing(wait.obstacle) =>
+                {
+                    return Ok(());
+                }
+                Turn::Seen(..) => {}
+                Turn::Resume => return Err(Setback::Overtaken),
+                Turn::LetGo if stake == Stake::Latches && may_release => self.release_held(),
+                Turn::LetGo => return Err(Setback::Busy(Some(wait.obstacle))),
+                Turn::GiveUp => return Err(Conflict::Latched.into()),
             }
         }
-        Ok((refusals, contested))
+    }
+
+    /// For a commit that holds no structure: waits until an obstacle has gone. Returns false if it must
+    /// release its records first.
+    pub(crate) async fn outwait(&mut self, wait: &mut LatchWait, least: Stake) -> Result<bool> {
+        loop {
+            match self.await_turn(wait, self.stake_for_structure(least)).await? {
+                Turn::Seen(object, _)
+                    if self.is_in_the_way(self.stamp(object).0, Guarded::Structure)
+                        && !self.is_record(object) => {}
+                Turn::Seen(..) | Turn::Resume => return Ok(true),
+                Turn::LetGo => return Ok(false),
+                Turn::GiveUp => return Err(Conflict::Latched.into()),
+            }
+        }
+    }
+
+    fn stake_for_structure(&self, least: Stake) -> Stake {
+        match self.stake(least) {
+            Stake::Latches if self.held.is_empty() => Stake::Records,
+            stake => stake,
+        }
     }
 
     /// Keeps a copy of an object whose latch the last round won.

@@ -9,12 +9,10 @@ mod damage;
 mod entry;
 mod hold;
 mod log_room;
-mod obstacle;
 mod queue;
 mod saving;
 mod sync;
 mod system;
-mod turns;
 mod waiting;
 mod watch;
 
@@ -27,19 +25,18 @@ pub(crate) use damage::damaged;
 pub(crate) use entry::{Destination, EntryWriter, Logged, Old, WrittenEntry};
 pub(crate) use hold::{Addresses, Held, Refusal};
 pub(crate) use log_room::ARCHIVE_PATIENCE;
-pub(crate) use obstacle::{Obstacle, Vigil};
 use pandora_control::{Epoch, Extents, Geometry, Time};
 use pandora_marks::{mark, planted};
 use pandora_rdma::{Batch, Prefetcher, Span, WORD};
-use queue::Queueing;
-pub(crate) use queue::{Contested, Turn};
+pub(crate) use queue::{LatchWait, Obstacle, Turn};
 use saving::Saving;
 pub(crate) use saving::Shortfall;
 pub(crate) use system::SystemTx;
-pub(crate) use turns::{Inquiry, SHORT_TURN};
-pub(crate) use waiting::{BRIEFLY, Backoff, Rival};
+pub(crate) use waiting::{Backoff, Rival};
 
-use crate::engine::{Attachment, Lane, LaneState, Membership, Session, Settings, yield_now};
+use crate::engine::{
+    Attachment, Lane, LaneState, Membership, Role, Session, Settings, Stake, yield_now,
+};
 use crate::layout::Layout;
 use crate::object::{self, Latch, Version};
 use crate::{Address, Conflict, Engine, Error, Place, Result, Stats};
@@ -72,7 +69,13 @@ pub(crate) struct Coordinator {
     held: Held,
     /// The rows whose latches it has marked as being taken.
     taken_rows: Vec<Address>,
-    queueing: Queueing,
+    /// What it is to a queue for a latch that it wants to have.
+    writers_role: Role,
+    /// What it stakes by waiting for structure with no latch.
+    pub(crate) least_stake: Stake,
+    has_inherited: bool,
+    /// Whether, when it last looked, the lane had any queue.
+    are_there_queues: bool,
     /// How long it may go unpolled under a watch.
     grace: Duration,
     saving: Saving,
@@ -89,10 +92,6 @@ pub(crate) struct Coordinator {
     waited: Duration,
     /// How much of the time-out earlier attempts at the transaction have used.
     waited_before: Duration,
-    /// The latest latch that it could not wait for.
-    obstacle: Option<Obstacle>,
-    /// Whether, when it last looked, the lane had lately held some latch for long.
-    has_lane_lingered: bool,
     pub(crate) stats: Stats,
     pub(crate) rng: fastrand::Rng,
 }
@@ -115,8 +114,11 @@ impl Coordinator {
             releasing: Vec::new(),
             held: Held::default(),
             taken_rows: Vec::new(),
-            queueing: Queueing::default(),
-            grace: watch::FIRST_GRACE,
+            writers_role: Role::Bidder,
+            least_stake: Stake::Nothing,
+            has_inherited: false,
+            are_there_queues: false,
+            grace: Duration::ZERO,
             saving: Saving::default(),
             began: Time(0),
             company: 0,
@@ -124,8 +126,6 @@ impl Coordinator {
             mismatched: Sightings::default(),
             waited: Duration::ZERO,
             waited_before: Duration::ZERO,
-            obstacle: None,
-            has_lane_lingered: false,
             stats: Stats::default(),
             rng: fastrand::Rng::with_seed(0),
         }
@@ -142,14 +142,14 @@ impl Coordinator {
         self.rng.seed(state.rng.u64(..));
         self.waited = Duration::ZERO;
         self.waited_before = Duration::ZERO;
-        self.obstacle = None;
-        self.has_lane_lingered = state.has_lingered();
         self.releasing.clear();
         self.held.clear();
         self.taken_rows.clear();
-        self.queueing = Queueing::default();
-        self.queueing.are_there_queues = state.has_queues();
-        self.grace = watch::FIRST_GRACE;
+        self.writers_role = Role::Bidder;
+        self.least_stake = Stake::Nothing;
+        self.has_inherited = false;
+        self.are_there_queues = state.has_queues();
+        self.grace = self.policy().grace;
         self.saving.clear();
         self.began = state.rough_time();
         self.company = state.taken_slots();
@@ -251,17 +251,6 @@ impl Coordinator {
         self.prefetcher.is_some()
     }
 
-    /// About how long ago the transaction began.
-    pub(crate) fn age(&self) -> Duration {
-        self.engine.now() - self.began
-    }
-
-    /// Whether another transaction has got in its way.
-    #[inline]
-    pub(crate) fn was_contended(&self) -> bool {
-        self.stats.conflicts > 0 || !self.waited.is_zero()
-    }
-
     #[inline]
     fn primary(&self, address: Address) -> Place {
         self.session.placement.primary(address)
@@ -329,7 +318,10 @@ impl Coordinator {
     pub(crate) async fn await_reply(&mut self) -> Result<()> {
         if self.batch.is_none() {
             let slot = self.slot()?;
-            let take = |state: &mut LaneState| state.take_reply(slot, &mut self.batch);
+            let take = |state: &mut LaneState| {
+                self.are_there_queues = state.has_queues();
+                state.take_reply(slot, &mut self.batch)
+            };
             self.latch_count = self.lane.reply(slot, take).await?;
             if planted!("stray-judged-after-read") {
                 self.lane.with(|state| state.refresh(&mut self.membership));
@@ -349,8 +341,8 @@ impl Coordinator {
         self.stats.verbs += verbs as u64;
         self.lane.with(|state| {
             state.refresh(&mut self.membership);
+            self.are_there_queues = state.has_queues();
             let Some(count) = state.post_round(slot, &mut self.batch, &mut self.releasing)? else {
-                self.queueing.are_there_queues = state.has_queues();
                 return Ok(false);
             };
             self.latch_count = count;

@@ -1,228 +1,366 @@
-//! Waiting for a latch in the lane's queue.
+//! Waiting for one latch: in the lane's queue, and at its head by looking.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use pandora_control::Time;
-use pandora_marks::mark;
+use pandora_marks::{mark, planted};
 use pandora_rdma::Span;
 
-use super::waiting::LONGEST_PAUSE;
-use super::{BRIEFLY, Backoff, Coordinator, SHORT_TURN};
-use crate::engine::{Call, Guarded, Role, Wanted};
-use crate::object::Latch;
-use crate::{Address, Result};
+use super::waiting::LONGEST_OVERRUN;
+use super::{Backoff, Bid, Coordinator, Outcome};
+use crate::engine::{Call, Decision, Guarded, Holder, Request, Role, Stake, StallReport, Waiter};
+use crate::object::{Latch, Version};
+use crate::{Address, Policy, Result};
 
-/// The longest that one attempt stands in queues that move, at most and as a share of the time-out.
-const LONGEST_STAND: Duration = Duration::from_secs(1);
-const STAND_DIVISOR: u32 = 4;
+/// The monitors are told of a wait that has lasted this long.
+const REPORT_AFTER: Duration = Duration::from_secs(1);
 
-/// An object that is wanted, and who is in the way.
-#[derive(Clone, Copy)]
-pub(crate) struct Contested {
-    pub(crate) wanted: Wanted,
-    /// What its latch was seen to be. `None` if there was no need to look, since the lane has a queue for it.
+/// An object whose latch is in a transaction's way.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Obstacle {
+    pub(crate) address: Address,
+    /// What the latch was seen to be. `None` if there was no need to look, since the lane has a queue for it.
     pub(crate) owner: Option<Latch>,
 }
 
-/// How a wait has ended.
-pub(crate) enum Turn {
-    /// It has the latch. This is the object, as a round that won it would have read it.
-    Inherited(Span),
-    /// It is worth trying again.
-    Try,
-    /// It must give up its latches of that kind before it waits any more.
-    LetGo,
+/// One wait, which goes on over calls of [`Coordinator::await_turn`].
+pub(crate) struct LatchWait {
+    pub(crate) obstacle: Obstacle,
+    role: Role,
+    guarded: Guarded,
+    bid: Bid,
+    /// Whether `obstacle.owner` is what the latest look found, and nothing has been heard since.
+    is_news: bool,
+    /// Of the object, at that look.
+    version: Option<Version>,
+    /// It begins again whenever the latch is seen to have changed hands.
+    backoff: Backoff,
+    waited: Duration,
+    has_let_go: bool,
+    /// What the word for requests held at the last look, and whether this is the oldest waiter by that.
+    request: Request,
+    is_asking: bool,
+    report: Option<StallReport>,
 }
 
-/// How one attempt has fared in queues.
-#[derive(Default)]
-pub(super) struct Queueing {
-    /// Whether it is a user's transaction that will be run again if its giver does not commit.
-    may_inherit: bool,
-    has_inherited: bool,
-    /// Whether, when it last looked, the lane had any queue.
-    pub(super) are_there_queues: bool,
-    /// Set once queues are of no more use to it.
-    is_over: bool,
-    since: Option<Time>,
-    /// The object at which its turn came last, and when it first did there.
-    turn: Option<(Address, Time)>,
-    /// While it is first in a queue: who last had the latch.
-    last_owner: Option<Latch>,
-    backoff: Backoff,
+/// How a step of a wait has ended.
+pub(crate) enum Turn {
+    /// This is the object, with the outcome of the bid unless it is only to be read. It may be latched still.
+    Seen(Span, Option<Outcome>),
+    /// See to the rest of the call, and then come back.
+    Resume,
+    /// Release what is at stake, and then go on waiting.
+    LetGo,
+    GiveUp,
+}
+
+impl LatchWait {
+    pub(crate) fn new(obstacle: Obstacle, role: Role, guarded: Guarded) -> LatchWait {
+        LatchWait {
+            obstacle,
+            role,
+            guarded,
+            bid: Bid::FIRST,
+            is_news: obstacle.owner.is_some(),
+            version: None,
+            backoff: Backoff::default(),
+            waited: Duration::ZERO,
+            has_let_go: false,
+            request: Request::default(),
+            is_asking: false,
+            report: None,
+        }
+    }
 }
 
 impl Coordinator {
+    /// For a user's transaction, which will be run again if its giver does not commit.
     #[inline]
     pub(crate) fn allow_inheriting(&mut self) {
-        self.queueing.may_inherit = true;
+        self.writers_role = Role::Heir;
     }
 
     /// What it is to a queue for a latch that it wants to have.
     pub(crate) fn writers_role(&self) -> Role {
-        if self.queueing.may_inherit { Role::Heir } else { Role::Bidder }
+        self.writers_role
     }
 
-    /// Whether a queue is the way to wait. Where verbs run at once, a lane's transactions seldom meet.
-    #[inline]
-    fn may_queue(&self) -> bool {
-        // One that has waited in vain has to ask the owner for a longer turn than a queue's head does.
-        !self.is_direct()
-            && !self.queueing.is_over
-            && self.waited_before < BRIEFLY
-            && !self.has_priority()
-    }
-
-    pub(crate) fn may_queue_behind(&self, owner: Latch, address: Address) -> bool {
-        self.may_queue()
-            && !self.is_own(self.holder(owner, address))
-            && !self.membership.is_recovering(owner.process())
+    /// Whether it has seen an image that may not have been committed.
+    pub(crate) fn has_inherited(&self) -> bool {
+        self.has_inherited
     }
 
     /// Whether another transaction of the lane is ahead of it at `address`, so that a bid would be in vain.
     #[inline]
-    pub(crate) fn is_queue_ahead(&self, address: Address, guarded: Guarded) -> bool {
-        let Some(slot) = self.slot.filter(|_| self.queueing.are_there_queues) else { return false };
+    pub(crate) fn is_queue_ahead(&self, address: Address) -> bool {
+        let Some(slot) = self.slot.filter(|_| self.are_there_queues) else { return false };
         let latch = self.primary(address);
-        self.may_queue() && self.lane.with(|state| state.is_queue_ahead(slot, latch, guarded))
+        !self.has_priority() && self.lane.with(|state| state.is_queue_ahead(slot, latch))
     }
 
-    /// For a commit that has met another before: has the lane's others queue behind it for `wanted`, unless
-    /// there is a queue already. Otherwise all whom one split has sent to a new leaf would bid for that.
-    pub(super) fn open_queue_if_contended(&mut self, wanted: Wanted) -> Result<()> {
-        if self.queueing.since.is_some() && self.may_queue() {
-            let slot = self.slot()?;
-            let latch = self.primary(wanted.address);
-            self.lane.with(|state| state.open_queue(slot, latch, wanted));
-            self.queueing.are_there_queues = true;
+    /// Has the lane's others queue behind it for `address`, unless there is a queue already.
+    pub(super) fn open_queue(&mut self, address: Address) {
+        if let Some(slot) = self.slot.filter(|_| !self.has_priority()) {
+            let latch = self.primary(address);
+            self.lane.with(|state| state.open_queue(slot, latch));
+            self.are_there_queues = true;
         }
-        Ok(())
     }
 
     /// Lets the next in the queue for `address` go, if it is the head there and does not have the latch.
     pub(crate) fn leave_queue(&mut self, address: Address) {
-        if let Some(slot) = self.slot.filter(|_| self.queueing.are_there_queues) {
+        if let Some(slot) = self.slot.filter(|_| self.are_there_queues) {
             let latch = self.primary(address);
             self.lane.with(|state| state.step_down(slot, latch));
         }
     }
 
-    /// Whether it has seen an image that may not have been committed.
-    pub(crate) fn has_inherited(&self) -> bool {
-        self.queueing.has_inherited
-    }
-
     /// Has those who wait behind it for tree nodes plan again.
     pub(crate) fn dissolve_queues_for_structure(&mut self) {
-        if let Some(slot) = self.slot.filter(|_| !self.is_direct()) {
+        if let Some(slot) = self.slot.filter(|_| self.are_there_queues) {
             self.lane.with(|state| state.dissolve_queues_for_structure(slot));
         }
     }
 
-    pub(crate) fn is_in_lane(&self, owner: Latch) -> bool {
+    /// Gives up the latches that are being released, and waits with `stake` until there is something for the
+    /// caller to do. Fails when the time-out is over.
+    pub(crate) async fn await_turn(&mut self, wait: &mut LatchWait, stake: Stake) -> Result<Turn> {
+        loop {
+            let began = self.engine.now();
+            let (owner, decision) = self.consult_policy(wait, stake)?;
+            match decision {
+                _ if self.waited >= self.timeout() => return Err(self.blame(owner)),
+                Decision::Wait => {}
+                Decision::LetGo if planted!("waiter-keeps-latches") => {}
+                Decision::LetGo => {
+                    // Two that need each other's latches could otherwise swap them for ever.
+                    if wait.is_news && wait.waited.is_zero() && !self.waited.is_zero() {
+                        self.lane.with(|state| state.crowd.note_loss(self.policy()));
+                    }
+                    wait.has_let_go = true;
+                    return Ok(Turn::LetGo);
+                }
+                Decision::GiveUp => {
+                    self.leave_queue(wait.obstacle.address);
+                    return Ok(Turn::GiveUp);
+                }
+            }
+            if wait.waited >= REPORT_AFTER && wait.report.is_none() {
+                wait.report = Some(self.engine.report_stall(owner.process(), wait.waited));
+            }
+
+            // It decides again when its patience ends, and then ever more seldom.
+            let patience = self.policy().patience;
+            let longest = patience.checked_sub(wait.waited).unwrap_or(wait.waited);
+            let longest = longest.min(self.timeout() - self.waited);
+            let turn = match self.queue(wait, began + longest).await? {
+                Call::Inherited(object) => Some(Turn::Seen(object, Some(Outcome::Won))),
+                Call::Pause => {
+                    self.pause_as_head(wait, longest).await?;
+                    Some(self.look(wait).await?)
+                }
+                Call::Look => Some(self.look(wait).await?),
+                Call::StandBack => match self.stand_back(wait).await? {
+                    true => None,
+                    false => Some(self.look(wait).await?),
+                },
+                Call::Decide => None,
+                Call::LetGo => Some(Turn::LetGo),
+                Call::Resume => {
+                    wait.has_let_go = false;
+                    Some(Turn::Resume)
+                }
+            };
+            let took = (self.engine.now() - began).min(longest + LONGEST_OVERRUN);
+            wait.waited += took;
+            self.waited += took;
+            if let Some(turn) = turn {
+                return Ok(turn);
+            }
+        }
+    }
+
+    /// Who is in the way, as far as the lane knows, and what to do about it.
+    fn consult_policy(&self, wait: &LatchWait, stake: Stake) -> Result<(Latch, Decision)> {
+        self.slot()?;
+        let address = wait.obstacle.address;
+        let latch = self.primary(address);
+        let ((rival, unmoved_for), is_lane_full) =
+            self.lane.with(|state| (state.queue_news(latch), state.is_full()));
+        let seen = wait.obstacle.owner.filter(|_| wait.is_news);
+        let owner = seen.or(rival).unwrap_or(self.latch);
+        let holder = match self.classify(owner, address) {
+            Holder::Rival if self.is_in_lane(owner) && rival.is_none() => Holder::Ahead,
+            // Its turn comes only after the head's, and the head may lose again.
+            Holder::Finishing if rival.is_some() && self.is_queue_ahead(address) => Holder::Rival,
+            Holder::Finishing if seen.is_none() => Holder::Ahead,
+            holder => holder,
+        };
+        let decision = match stake {
+            // Bystanders need its place in the lane.
+            Stake::Nothing if is_lane_full => self.decide(holder, Stake::Time, unmoved_for),
+            Stake::Nothing | Stake::Time => self.decide(holder, stake, wait.waited),
+            // Otherwise one waiter after another would hold up others until it had found out for itself.
+            _ => self.decide(holder, stake, wait.waited.max(unmoved_for)),
+        };
+        Ok((owner, decision))
+    }
+
+    fn is_in_lane(&self, owner: Latch) -> bool {
         owner.process() == self.latch.process() && owner.lane() == self.lane.index
     }
 
-    /// Gives up the latches that are being released, and waits for its turn.
-    pub(crate) async fn queue_for(
-        &mut self,
-        Contested { wanted, owner }: Contested,
-    ) -> Result<Turn> {
-        let slot = self.slot()?;
-        let latch = self.primary(wanted.address);
-        let named = owner.filter(|&owner| self.is_in_lane(owner)).map(Latch::slot);
-        let joined_at = self.engine.now();
+    /// Stands in the lane's queue, `until` then at most. The holder of priority goes past it.
+    async fn queue(&mut self, wait: &mut LatchWait, until: Time) -> Result<Call> {
+        let seen = wait.obstacle.owner.filter(|_| std::mem::take(&mut wait.is_news));
+        if self.has_priority() {
+            self.flush_releases().await?;
+            return Ok(Call::Pause);
+        }
         // Whoever this calls to a latch that it gives up will bid right behind the release.
         if self.is_releasing() {
             self.post_round()?;
         }
-        self.lane.with(|state| state.join_queue(slot, latch, wanted, named));
-        self.queueing.are_there_queues = true;
+        let slot = self.slot()?;
+        let latch = self.primary(wait.obstacle.address);
+        let LatchWait { role, guarded, has_let_go, .. } = *wait;
+        let waiter = Waiter { slot, role, guarded, has_let_go, until };
+        self.lane.with(|state| state.join_queue(latch, waiter, seen));
+        self.are_there_queues = true;
         self.await_reply().await?;
         self.next_batch();
         let batch = self.batch.as_deref_mut().expect("the round is over");
         let call = self.lane.reply(slot, |state| state.take_call(slot, batch)).await?;
-
-        self.queueing.last_owner.take_if(|_| call != Call::First);
-        let turn = match (call, owner) {
-            (Call::Inherited(object), _) => {
-                self.queueing.has_inherited = true;
-                self.latch_count += 1;
-                Turn::Inherited(object)
-            }
-            (Call::Next, _) | (Call::First, None) => Turn::Try,
-            (Call::NextAfterTenure, _) => self.give_turn(wanted.address).await?,
-            (Call::First, Some(owner)) => self.watch_owner(wanted, owner).await?,
-            (Call::LetGo, _) => Turn::LetGo,
-            (Call::Stalled, _) => {
-                mark!("queue-dissolved");
-                self.queueing.is_over = true;
-                Turn::Try
-            }
-        };
-        self.note_stand(wanted.address, joined_at);
-        Ok(turn)
+        if let Call::Inherited(_) = call {
+            self.lane.waits.inherited.fetch_add(1, Relaxed);
+            self.has_inherited = true;
+            self.latch_count += 1;
+        }
+        Ok(call)
     }
 
-    fn note_stand(&mut self, address: Address, joined_at: Time) {
+    /// The oldest waiter of all lanes looks often, and the others as seldom as their crowd is large.
+    async fn pause_as_head(&mut self, wait: &mut LatchWait, longest: Duration) -> Result<()> {
+        let latch = self.primary(wait.obstacle.address);
+        let mut pause = wait.backoff.next(&self.lane, &mut self.rng);
+        let share = self.rng.f32();
         let now = self.engine.now();
-        self.waited += LONGEST_PAUSE.min(now - joined_at);
-        let longest = LONGEST_STAND.min(self.timeout() / STAND_DIVISOR);
-        let queueing = &mut self.queueing;
-        queueing.is_over |= now - *queueing.since.get_or_insert(joined_at) >= longest;
-        // A queue does not keep other lanes from the latch, so it may be passed over every time.
-        queueing.turn.take_if(|(other, _)| *other != address);
-        let (_, came_at) = *queueing.turn.get_or_insert((address, now));
-        mark!("queue-passed-over" if now - came_at >= BRIEFLY);
-        queueing.is_over |= now - came_at >= BRIEFLY;
+        self.lane.with(|state| {
+            if state.queue_news(latch).0.is_some() && !wait.is_asking && !self.has_priority() {
+                pause += state.crowd.spread(self.policy(), now).mul_f32(share);
+            }
+            pause = pause.min(longest);
+            state.expect_look(latch, now + pause);
+        });
+        self.lane.pause(pause).await
     }
 
-    /// Leaves the latch free for a round trip, and for longer if another lane has asked for that.
-    async fn give_turn(&mut self, address: Address) -> Result<Turn> {
-        let inquiry = self.read_request(address);
+    /// Runs one round that reads the object, bids for it unless it is only to be read, and asks for it.
+    async fn look(&mut self, wait: &mut LatchWait) -> Result<Turn> {
+        let address = wait.obstacle.address;
+        let latch = self.primary(address);
+        let is_bid = wait.role != Role::Reader;
+        let object = if is_bid { wait.bid.post(self, address) } else { self.read(address) };
+        let age = if self.has_priority() { Duration::MAX } else { wait.waited };
+        let may_ask = age >= self.policy().tenure && !self.is_queue_ahead(address);
+        let request = may_ask.then(|| Request::read(self.next_batch(), latch));
+        if may_ask && (wait.is_asking || self.has_priority()) {
+            self.ask_for(address, age)?;
+        }
         self.round().await?;
-        if let Some(gap) = self.requested_gap(inquiry) {
-            mark!("turn-given");
-            self.clear_request(inquiry);
-            self.round().await?;
-            self.lane.sleep(if self.latch_count > 0 { gap.min(SHORT_TURN) } else { gap }).await?;
-        }
-        Ok(Turn::Try)
-    }
 
-    /// For the first in a queue, whose latch is elsewhere. It backs off while the owner stays the same, and
-    /// further for each new one, since that is how a crowd shows.
-    async fn watch_owner(&mut self, wanted: Wanted, owner: Latch) -> Result<Turn> {
-        let policy = self.settings().policy;
-        let last_owner = self.queueing.last_owner.replace(owner);
-        if last_owner != Some(owner) {
-            self.queueing.backoff = Backoff::default();
+        if let Some(request) = request.map(|read| Request::parse(self.bytes(read))) {
+            // A waiter that lives rewrites its request.
+            let is_live = request != std::mem::replace(&mut wait.request, request);
+            wait.is_asking = !is_live || request.age_for(latch).is_none_or(|other| other <= age);
         }
-        if self.queueing.backoff.sleeps_next() {
-            self.ask_for_turn(wanted.address, policy.tenure);
-        }
-        let is_slow = self.queueing.backoff.waited() >= policy.slow_owner;
-        mark!("queue-left-for-slow-owner" if is_slow);
-        self.queueing.is_over |= is_slow;
-        if wanted.guarded == Guarded::Structure {
-            // Its commit pauses, once it holds no structure.
-            self.queueing.backoff.count_try(self.engine.now());
-            return Ok(Turn::LetGo);
-        }
-        if last_owner != Some(owner) && !self.is_in_lane(owner) {
-            let spread = self.lane.with(|state| {
-                state.spread = match last_owner {
-                    None => state.spread / 2,
-                    Some(_) => state.spread * 3 / 2 + policy.crowd_step,
-                };
-                state.spread
-            });
-            if spread > policy.crowd_step {
-                let spread = spread.min(self.timeout() / STAND_DIVISOR);
-                self.lane.sleep(spread.mul_f32(self.rng.f32())).await?;
+        let outcome = is_bid.then(|| wait.bid.outcome(self));
+        let (word, version) = self.stamp(object);
+        match outcome {
+            Some(Outcome::Lost(owner)) => self.note_holder(wait, owner, version),
+            None if self.is_in_the_way(word, wait.guarded) => self.note_holder(wait, word, version),
+            Some(Outcome::Again) => {}
+            Some(Outcome::Won) | None => {
+                self.lane.with(|state| state.crowd.note_win());
+                if !is_bid {
+                    self.leave_queue(address);
+                }
             }
         }
-        self.queueing.backoff.pause(&self.lane, &mut self.rng).await?;
-        Ok(Turn::Try)
+        Ok(Turn::Seen(object, outcome))
+    }
+
+    /// Whoever only looks at structure is about to bid for it, so the latch of priority is in its way too.
+    pub(super) fn is_in_the_way(&self, latch: Latch, guarded: Guarded) -> bool {
+        match guarded {
+            Guarded::Record => self.blocks(latch),
+            Guarded::Structure => self.blocks(latch.without_priority()),
+        }
+    }
+
+    /// Asks for the latch of `address` in the next round, as one that has waited for `age`.
+    pub(crate) fn ask_for(&mut self, address: Address, age: Duration) -> Result<()> {
+        let slot = self.slot()?;
+        let latch = self.primary(address);
+        Request::new(latch, age).write(self.next_batch(), latch);
+        self.lane.with(|state| state.note_request(slot, latch));
+        Ok(())
+    }
+
+    /// Takes in that a look has found the object at `version` and latched by `owner`.
+    fn note_holder(&mut self, wait: &mut LatchWait, owner: Latch, version: Version) {
+        let last_owner = wait.obstacle.owner.replace(owner);
+        wait.is_news = true;
+        let is_other_lane = |last: Latch| {
+            (last.process(), last.lane()) != (owner.process(), owner.lane())
+                && !self.is_in_lane(last)
+        };
+        if last_owner.is_some_and(is_other_lane) && !wait.is_asking && !self.is_in_lane(owner) {
+            self.lane.with(|state| state.crowd.note_loss(self.policy()));
+        }
+        // Whoever has it now may soon be done, however long the one before took.
+        let has_moved = wait.version.replace(version).is_some_and(|last| last != version);
+        if has_moved && wait.backoff.waited() >= self.policy().tenure {
+            wait.backoff = Backoff::default();
+        }
+    }
+
+    /// Leaves the latch free for a round trip, and for as long as another lane's request needs. Says whether
+    /// somebody has taken it meanwhile.
+    async fn stand_back(&mut self, wait: &mut LatchWait) -> Result<bool> {
+        let address = wait.obstacle.address;
+        let latch = self.primary(address);
+        let Policy { tenure, patience, .. } = *self.policy();
+        let began = self.engine.now();
+        let mut backoff = Backoff::default();
+        loop {
+            let stamp = self.read_bytes(address, crate::object::STAMP_BYTES);
+            let request = Request::read(self.next_batch(), latch);
+            self.round().await?;
+            let (owner, version) = self.stamp(stamp);
+            if owner != Latch::FREE && !self.is_stray(owner) {
+                self.note_holder(wait, owner, version);
+                return Ok(true);
+            }
+            let Some(age) = Request::parse(self.bytes(request)).age_for(latch) else {
+                return Ok(false);
+            };
+            // Its pauses are no longer than this, so if it has not come by then, it has gone.
+            let gap = tenure + patience.min(2 * self.policy().pause(age));
+            let now = self.engine.now();
+            if now - began >= gap {
+                mark!("request-expired");
+                Request::default().write(self.next_batch(), latch);
+                return Ok(false);
+            }
+            if backoff.is_fresh() {
+                mark!("turn-given");
+                self.lane.waits.stood_back.fetch_add(1, Relaxed);
+            }
+            let pause = backoff.next(&self.lane, &mut self.rng);
+            self.lane.with(|state| state.expect_look(latch, now + pause));
+            self.lane.pause(pause).await?;
+        }
     }
 }

@@ -1,20 +1,17 @@
-//! Whether to wait for another transaction, for how long, and how to back off meanwhile.
+//! Putting the [policy](crate::Policy)'s question, pausing, and keeping count of the time-out.
 
 use std::time::Duration;
 
 use pandora_control::Time;
-use pandora_marks::{mark, planted};
 
 use super::Coordinator;
-use crate::engine::Lane;
+use crate::engine::{Decision, Holder, Lane, Policy, Stake};
 use crate::object::Latch;
-use crate::{Address, Result};
+use crate::{Address, Conflict, Error, Result};
 
-/// A latch that is still held after this long *stays held*, and no transaction goes on waiting for it
-/// with anything that another may need. That goes for the holder of priority too.
-pub(crate) const BRIEFLY: Duration = Duration::from_millis(50);
-/// The most that one pause counts for. Any more, and it is the waiter that was frozen or unpolled.
-pub(super) const LONGEST_PAUSE: Duration = Duration::from_millis(250);
+/// The most by which a pause counts for more than it was meant to last. Any more, and it is the waiter that
+/// was frozen or unpolled.
+pub(super) const LONGEST_OVERRUN: Duration = Duration::from_millis(250);
 
 /// Who has the latch of a row that a taker wants.
 #[derive(Clone, Copy, PartialEq)]
@@ -28,38 +25,57 @@ pub(crate) enum Rival {
 }
 
 impl Coordinator {
-    /// How long this transaction may wait, with its latches, for `owner` to release `address`.
-    ///
-    /// Waits cannot form a cycle: a transaction of this process that has logged or aborted waits for
-    /// no latch, nor does recovery, and only one transaction has priority.
-    fn tolerance(&self, owner: Latch, address: Address) -> Duration {
-        let settings = self.settings();
-        if self.membership.is_recovering(owner.process()) {
-            return if settings.stall_on_dead_owner { self.timeout() } else { Duration::ZERO };
-        }
-        if self.is_about_to_unlatch(owner, address) {
-            return self.timeout();
-        }
-        // Otherwise each waiter in turn would take priority, and hold up bystanders while it finds out.
-        let may_hope = self.latch.has_priority() && !self.engine.is_stuck(address, owner);
-        mark!("priority-meets-stuck-latch" if self.latch.has_priority() && !may_hope);
-        if may_hope && planted!("waiter-keeps-latches") {
-            return self.timeout();
-        }
-        if may_hope { BRIEFLY.min(self.timeout()) } else { Duration::ZERO }
+    #[inline]
+    pub(crate) fn policy(&self) -> &Policy {
+        &self.settings().policy
     }
 
-    /// Whether `owner` is a transaction of this process that has logged or aborted.
-    fn is_about_to_unlatch(&self, owner: Latch, address: Address) -> bool {
-        if owner.process() != self.latch.process() {
-            return false;
+    /// What `owner`, which has the latch of `address`, is to one that stands in no queue.
+    pub(crate) fn classify(&self, owner: Latch, address: Address) -> Holder {
+        let is_finishing = if owner.process() == self.latch.process() {
+            let place = self.primary(address);
+            !self.engine.lanes[owner.lane()].with(|state| state.is_contending(owner.slot(), place))
+        } else {
+            self.settings().stall_on_dead_owner && self.membership.is_recovering(owner.process())
+        };
+        match is_finishing {
+            true => Holder::Finishing,
+            false if owner.has_priority() => Holder::Priority,
+            false => Holder::Rival,
         }
-        let place = self.primary(address);
-        !self.engine.lanes[owner.lane()].with(|state| state.is_contending(owner.slot(), place))
+    }
+
+    /// What it keeps from others by waiting as it is. If that is nothing, it is said to stake `otherwise`.
+    pub(crate) fn stake(&self, otherwise: Stake) -> Stake {
+        match self.latch_count - self.releasing.len() {
+            _ if self.has_priority() => Stake::Priority,
+            0 => otherwise,
+            _ => Stake::Latches,
+        }
+    }
+
+    pub(super) fn decide(&self, holder: Holder, stake: Stake, waited: Duration) -> Decision {
+        let decision = self.policy().decide(holder, stake, waited);
+        self.lane.waits.count(decision);
+        decision
+    }
+
+    /// For a caller that can neither stand in a queue nor let go: whether to look again after a pause.
+    pub(crate) fn may_wait(&self, holder: Holder, otherwise: Stake, backoff: &Backoff) -> bool {
+        backoff.waited < self.timeout()
+            && self.decide(holder, self.stake(otherwise), backoff.waited) == Decision::Wait
+    }
+
+    /// The same for an object that is torn, or is not what points to it says. A commit is being applied, and
+    /// only its owner's death can hold that up.
+    pub(crate) fn may_await_commit(&self, owner: Latch, backoff: &Backoff) -> bool {
+        let is_dead = self.membership.is_recovering(owner.process());
+        let may_stall = !is_dead || self.settings().stall_on_dead_owner;
+        backoff.waited < self.timeout() && (may_stall || backoff.waited < self.policy().patience)
     }
 
     /// Who has the latch of `address` that was seen to name `owner`. It may have passed since that won it.
-    pub(super) fn holder(&self, owner: Latch, address: Address) -> Latch {
+    pub(crate) fn holder(&self, owner: Latch, address: Address) -> Latch {
         if owner.process() != self.latch.process() {
             return owner;
         }
@@ -88,42 +104,18 @@ impl Coordinator {
         })
     }
 
-    /// Whether to go on waiting for `owner`. A transaction that is `idle` holds up nobody by waiting.
-    pub(crate) fn may_wait(
-        &self,
-        owner: Latch,
-        address: Address,
-        idle: bool,
-        backoff: &Backoff,
-    ) -> bool {
-        (idle && backoff.waited < BRIEFLY) || backoff.waited < self.tolerance(owner, address)
-    }
-
-    /// The same for an object that is torn, or is not what points to it says: a commit is being applied.
-    pub(crate) fn may_await_commit(&self, owner: Latch, idle: bool, backoff: &Backoff) -> bool {
-        (idle && backoff.waited < BRIEFLY) || backoff.waited < self.tolerance_of_commit(owner)
-    }
-
-    /// How long to wait for a commit that is known to be under way, which only its owner's death can
-    /// hold up.
-    pub(crate) fn tolerance_of_commit(&self, owner: Latch) -> Duration {
-        let settings = self.settings();
-        let retry = self.membership.is_recovering(owner.process()) && !settings.stall_on_dead_owner;
-        if retry { Duration::ZERO } else { self.timeout() }
-    }
-
-    /// Waits a little, and longer each time, before something is tried again.
+    /// Waits for another transaction, a little longer each time, before something is tried again.
     pub(crate) async fn pause(&mut self, backoff: &mut Backoff) -> Result<()> {
         if backoff.sleeps_next() {
             self.flush_releases().await?;
         }
         let before = backoff.waited;
         backoff.pause(&self.lane, &mut self.rng).await?;
-        self.waited += LONGEST_PAUSE.min(backoff.waited - before);
+        self.waited += (backoff.waited - before).min(self.policy().pause(before) + LONGEST_OVERRUN);
         Ok(())
     }
 
-    /// The longest that any one wait of this attempt may take.
+    /// What earlier attempts have left of the time-out.
     pub(crate) fn timeout(&self) -> Duration {
         self.settings().timeout.saturating_sub(self.waited_before)
     }
@@ -133,14 +125,25 @@ impl Coordinator {
         self.waited_before = waited;
     }
 
-    /// For how long it has slept for other transactions.
+    /// For how long this attempt has waited for other transactions.
     pub(crate) fn waited(&self) -> Duration {
         self.waited
     }
+
+    /// The error for a call that waits no longer for `owner`.
+    #[cold]
+    pub(crate) fn give_up_on(&self, owner: Latch) -> Error {
+        if self.waited >= self.timeout() { self.blame(owner) } else { Conflict::Latched.into() }
+    }
+
+    /// The error for a call whose time has run out in a wait for `owner`.
+    pub(super) fn blame(&self, owner: Latch) -> Error {
+        self.engine.blame(owner.process(), self.waited_before + self.waited)
+    }
 }
 
-/// Randomised exponential back-off.
-#[derive(Default)]
+/// Random pauses that grow with the time waited.
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Backoff {
     tries: u32,
     /// When the first sleep began.
@@ -151,8 +154,6 @@ pub(crate) struct Backoff {
 impl Backoff {
     /// Most latches are gone within a round trip or two, so the first tries follow at once.
     const PROMPT_TRIES: u32 = 2;
-    const FIRST_SLEEP_NS: u64 = 8_000;
-    const DOUBLINGS: u32 = 8;
 
     /// The time from the start of the first sleep to the end of the last.
     #[inline]
@@ -160,19 +161,7 @@ impl Backoff {
         self.waited
     }
 
-    /// Counts the time up to `now`, which was spent waiting in some other way.
-    pub(super) fn catch_up(&mut self, now: Time) {
-        self.waited = now - *self.since.get_or_insert(now);
-    }
-
-    /// Counts a try after which the pause is made in some other way.
-    pub(super) fn count_try(&mut self, now: Time) {
-        self.tries += 1;
-        self.catch_up(now);
-    }
-
-    /// Whether there has been no pause yet.
-    pub(crate) fn is_fresh(&self) -> bool {
+    pub(super) fn is_fresh(&self) -> bool {
         self.tries == 0
     }
 
@@ -180,16 +169,23 @@ impl Backoff {
         self.tries >= Backoff::PROMPT_TRIES
     }
 
-    pub(crate) async fn pause(&mut self, lane: &Lane, rng: &mut fastrand::Rng) -> Result<()> {
-        if self.sleeps_next() {
-            let host = &lane.shared.host;
-            let since = *self.since.get_or_insert_with(|| host.now());
-            let doublings = (self.tries - Backoff::PROMPT_TRIES).min(Backoff::DOUBLINGS);
-            let longest = Backoff::FIRST_SLEEP_NS << doublings;
-            lane.sleep(Duration::from_nanos(rng.u64(longest / 4..=longest))).await?;
-            self.waited = host.now() - since;
-        }
+    /// Counts a try, and returns for how long to pause after it.
+    pub(super) fn next(&mut self, lane: &Lane, rng: &mut fastrand::Rng) -> Duration {
         self.tries += 1;
+        if self.tries <= Backoff::PROMPT_TRIES {
+            return Duration::ZERO;
+        }
+        let now = lane.shared.host.now();
+        self.waited = now - *self.since.get_or_insert(now);
+        lane.shared.settings.policy.pause(self.waited).mul_f32(0.5 + rng.f32() / 2.0)
+    }
+
+    pub(crate) async fn pause(&mut self, lane: &Lane, rng: &mut fastrand::Rng) -> Result<()> {
+        let pause = self.next(lane, rng);
+        if let Some(since) = self.since {
+            lane.pause(pause).await?;
+            self.waited = lane.shared.host.now() - since;
+        }
         Ok(())
     }
 }

@@ -23,9 +23,6 @@ use super::Coordinator;
 use crate::Result;
 use crate::engine::{Lane, LaneState};
 
-/// How long a commit may at first go unpolled.
-pub(super) const FIRST_GRACE: Duration = Duration::from_millis(10);
-
 /// Lets the lane take back the latches that a coordinator wins from now on.
 pub(crate) struct Watch {
     lane: Arc<Lane>,

@@ -21,13 +21,13 @@ use crate::Conflict;
 pub(super) struct Idleness {
     /// How many audits in a row have found it with no round in flight and no new one posted.
     pub(super) audits: u32,
-    /// Set if it has priority: how many such audits it survives.
-    priority_grace: Option<u32>,
+    /// Set if it latches records that its caller has not asked it to: how many such audits it survives.
+    limit: Option<u32>,
     /// Set while its commit waits to be polled.
     suspension: Option<Suspension>,
     /// Whether latches were taken back during the last suspension.
     is_revoked: bool,
-    /// Whether it was aborted for being idle with priority.
+    /// Whether it was aborted for going over that limit.
     is_deposed: bool,
 }
 
@@ -53,16 +53,16 @@ impl Slot {
 
     /// Whether an audit may yet have to take something back.
     pub(super) fn is_revocable(&self) -> bool {
-        let Idleness { priority_grace, suspension, .. } = self.idleness;
+        let Idleness { limit, suspension, .. } = self.idleness;
         let is_exposed = suspension.is_some_and(|suspension| suspension.kept < self.held.len());
-        matches!(self.stage, Stage::Executing) && (is_exposed || priority_grace.is_some())
+        matches!(self.stage, Stage::Executing) && (is_exposed || limit.is_some())
     }
 }
 
 impl LaneState {
-    /// Has the slot's transaction aborted once it has been idle for `grace`, if that is set.
-    pub(crate) fn set_priority_grace(&mut self, index: usize, grace: Option<Duration>) {
-        self.slots[index].idleness.priority_grace = grace.map(in_audits);
+    /// Has the slot's transaction aborted once it has been idle with latches for `limit`.
+    pub(crate) fn limit_idleness(&mut self, index: usize, limit: Duration) {
+        self.slots[index].idleness.limit = Some(in_audits(limit));
     }
 
     /// Notes that the slot's commit has returned to its executor. Unless it is resumed within `grace`
@@ -85,15 +85,16 @@ impl LaneState {
     pub(super) fn audit_idle_slots(&mut self) {
         for index in 0..self.slots.len() {
             let slot = &mut self.slots[index];
-            if slot.in_flight || !matches!(slot.stage, Stage::Executing) {
+            let is_waiting = slot.in_flight || slot.standing.waits_in.is_some();
+            if is_waiting || slot.held.is_empty() || !matches!(slot.stage, Stage::Executing) {
                 continue;
             }
             slot.idleness.audits = slot.idleness.audits.saturating_add(1);
-            let Idleness { audits, priority_grace, suspension, .. } = slot.idleness;
-            if priority_grace.is_some() && self.closing {
+            let Idleness { audits, limit, suspension, .. } = slot.idleness;
+            if limit.is_some() && self.closing {
                 // It may be the barrier that keeps it from posting.
                 slot.idleness.audits = 0;
-            } else if priority_grace.is_some_and(|grace| audits > grace) {
+            } else if limit.is_some_and(|limit| audits > limit) {
                 mark!("idle-priority-aborted");
                 slot.idleness.is_deposed = true;
                 self.abort(index);

@@ -12,6 +12,7 @@ use pandora_rdma::Readiness;
 use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 
+use super::policy::WaitCounters;
 use super::{LaneState, Membership, Session, Shared, forked};
 use crate::Result;
 
@@ -55,6 +56,7 @@ pub struct Lane {
     pub(crate) shared: Arc<Shared>,
     /// A hint for commits: whether the last large one only inserted.
     pub(crate) is_loading: AtomicBool,
+    pub(crate) waits: WaitCounters,
     state: Mutex<LaneState>,
     /// The views that the state has yet to act on, oldest first. They are taken under its lock.
     views: Mutex<VecDeque<Update>>,
@@ -70,6 +72,7 @@ impl Lane {
             index,
             shared: shared.clone(),
             is_loading: AtomicBool::new(false),
+            waits: WaitCounters::default(),
             state,
             views: Mutex::default(),
         })
@@ -230,16 +233,28 @@ impl Lane {
 
     /// Lets the thread's other tasks run, if transactions have long been beginning without a pause.
     pub(crate) async fn yield_if_due(&self) {
-        if self.with(|state| state.admission.ends_streak()) {
+        if self.with(|state| state.ends_streak()) {
             yield_now().await;
         }
     }
 
     pub(crate) async fn sleep(&self, duration: Duration) -> Result<()> {
+        self.sleep_unless(duration, || false).await
+    }
+
+    /// Sleeps between two tries at something. A new view ends that, since it may bring a recovery.
+    pub(crate) async fn pause(&self, duration: Duration) -> Result<()> {
+        self.check_fork()?;
+        let views = || self.with(|state| state.views);
+        let before = views();
+        self.sleep_unless(duration, || views() != before).await
+    }
+
+    async fn sleep_unless(&self, duration: Duration, is_over: impl Fn() -> bool) -> Result<()> {
         let until = self.shared.host.now() + duration;
         poll_fn(|cx| {
             self.check_fork()?;
-            if self.shared.host.now() >= until {
+            if self.shared.host.now() >= until || is_over() {
                 return Poll::Ready(Ok(()));
             }
             self.with_progress(|state| state.wake_at(until, cx.waker()));

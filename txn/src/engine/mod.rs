@@ -3,14 +3,12 @@
 //! Each thread works in a *lane*: a port, and the slots of the coordinators that share it. A lane
 //! has its own lock, so commits on different threads share none.
 
-mod admission;
 mod archive;
 mod barrier;
 mod chime;
 mod disk;
 mod idle;
 mod lane;
-mod lingering;
 mod links;
 mod observer;
 mod passing;
@@ -18,6 +16,7 @@ mod pipeline;
 mod policy;
 mod progress;
 mod queues;
+mod requests;
 mod ring;
 mod session;
 mod slot;
@@ -42,11 +41,14 @@ pub use observer::Observer;
 use pandora_control::{Advice, Barrier, Dialer, NodeId, ProcessId, Requests, Time, View};
 use pandora_rdma::Readiness;
 use parking_lot::Mutex;
-pub use policy::Policy;
-pub(crate) use queues::{Call, Guarded, Role, Wanted};
+pub(crate) use policy::{Decision, Holder, Stake};
+pub use policy::{Policy, Waits};
+pub(crate) use queues::{Call, Guarded, Role, Waiter};
+pub(crate) use requests::Request;
 pub(crate) use session::{Membership, Session};
 pub(crate) use slot::{Attachment, Handed, Nesting};
 pub(crate) use snapshots::Hold;
+pub(crate) use stalls::StallReport;
 pub use stamps::StampClock;
 pub(crate) use state::LaneState;
 pub(crate) use tickets::{Caller, Unsynced};
@@ -54,7 +56,7 @@ pub use tickets::{Footprint, SyncCommits};
 
 use crate::log::Author;
 use crate::object::{Latch, Version};
-use crate::{Address, Error, Result, Stats, TableId};
+use crate::{Error, Result, Stats, TableId};
 
 /// How long after its last verb on every node a process may go on returning reads. An epoch that a
 /// process did not acknowledge opens this long after that process was fenced.
@@ -87,7 +89,7 @@ pub struct Settings {
     pub link_patience: Duration,
     /// The bound on cached addresses, tree nodes and values.
     pub cache_bytes: usize,
-    /// Whether to wait, rather than retry, on the latch of a process that is being recovered.
+    /// Whether one that meets the latch of a process which is being recovered keeps its own meanwhile.
     pub stall_on_dead_owner: bool,
     /// How transactions wait for each other.
     pub policy: Policy,
@@ -159,7 +161,7 @@ struct MemberStatus {
     closing: Option<Arc<View>>,
     /// One bit for each lane that has no transaction left in that barrier.
     finished_lanes: u64,
-    /// One for each that has at most such as a soft barrier lets through.
+    /// One bit for each lane whose transactions are all between rounds, which is enough for a soft barrier.
     paused_lanes: u64,
     /// Nodes to which some lane's link has broken.
     broken: Vec<NodeId>,
@@ -175,8 +177,6 @@ struct MemberStatus {
     pulse: Option<Pulse>,
     /// The long waits for latches: since when, and for whom.
     stalls: Vec<(Time, ProcessId)>,
-    /// The latches that waiters have found to stay held, and their owners, the latest last.
-    stuck: Vec<(Address, Latch)>,
     /// How often the process has been evicted.
     rejoins: u64,
     is_shut: bool,
@@ -411,6 +411,13 @@ impl Engine {
         let mut stats = Stats { rejoins: self.shared.status.lock().rejoins, ..Stats::default() };
         self.lanes.iter().for_each(|lane| stats += lane.with_hand_over(|state| state.stats));
         stats
+    }
+
+    /// What waiting has come to.
+    pub fn waits(&self) -> Waits {
+        let mut waits = Waits::default();
+        self.lanes.iter().for_each(|lane| lane.waits.add_to(&mut waits));
+        waits
     }
 
     /// For the background driver: moves on whatever no executor is seeing to. Adds what to sleep

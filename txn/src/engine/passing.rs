@@ -26,6 +26,7 @@ use crate::object::Latch;
 use crate::{Address, Place, log};
 
 /// The image that a queue's head has put in its entry.
+#[derive(Default)]
 pub(super) struct Offer {
     /// The giver's.
     ticket: u64,
@@ -63,7 +64,7 @@ impl LaneState {
         }
     }
 
-    /// For a slot that is about to hand in `entry`: keeps the images that others wait for, and that `may_pass`.
+    /// For a slot that is about to hand in `entry`: keeps the images that have a queue, and that `may_pass`.
     #[inline]
     pub(crate) fn make_offers(
         &mut self,
@@ -72,17 +73,18 @@ impl LaneState {
         may_pass: impl Fn(Address, &[u8]) -> bool,
     ) {
         let standing = &self.slots[index].standing;
-        for latch in &standing.heads {
-            let Some(queue) = self.queues.get_mut(latch).filter(|it| it.head == index) else {
-                continue;
-            };
-            let address = queue.wanted.address;
-            let image = log::images(entry).find(|image| image.address == address);
-            let image = image.map(|image| &entry[image.span.range()]);
-            let mut bytes = queue.offer.take().map_or(Vec::new(), |offer| offer.image);
-            if let Some(image) = image.filter(|image| may_pass(address, image)) {
-                image.clone_into(&mut bytes);
-                queue.offer = Some(Offer { ticket: standing.ticket, image: bytes });
+        let Some(session) = self.session.as_ref().filter(|_| !standing.heads.is_empty()) else {
+            return;
+        };
+        for image in log::images(entry).filter(|image| image.address != Address::TOMBSTONE) {
+            let bytes = &entry[image.span.range()];
+            if let Some(queue) = self.queues.get_mut(&session.placement.primary(image.address))
+                && queue.head == Some(index)
+                && may_pass(image.address, bytes)
+            {
+                let offer = queue.offer.get_or_insert_default();
+                offer.ticket = standing.ticket;
+                bytes.clone_into(&mut offer.image);
             }
         }
     }
@@ -91,7 +93,7 @@ impl LaneState {
     fn heir_of(&self, latch: Place) -> Option<usize> {
         let queue = self.queues.get(&latch)?;
         let heir = queue.waiters.front().filter(|waiter| waiter.role == Role::Heir)?;
-        let giver = &self.slots[queue.head];
+        let giver = &self.slots[queue.head?];
         let has_logged = match giver.stage {
             // Replay copies a spilled entry last.
             Stage::Logging(run) | Stage::Applying(run) => run.id.slot != log::SPILL_SLOT,
@@ -101,7 +103,7 @@ impl LaneState {
         let can_pass = has_logged
             && queue.offer.as_ref().is_some_and(|offer| offer.ticket == giver.standing.ticket)
             && self.slots[heir.slot].behind.is_none()
-            && !self.is_tenure_over(queue);
+            && self.clock.now() < queue.tenure_ends;
         can_pass.then_some(heir.slot)
     }
 
@@ -124,7 +126,7 @@ impl LaneState {
     pub(super) fn inherit(&mut self, heir: usize, latch: Place, batch: &mut Batch) -> Option<Span> {
         self.heir_of(latch).filter(|&first| first == heir)?;
         let queue = self.queues.get_mut(&latch).expect("an heir is in a queue");
-        let giver = queue.head;
+        let giver = queue.head.expect("an heir has a giver");
         let image = &queue.offer.as_ref().expect("an heir has an offer").image;
         let process = self.session.as_ref().expect("a member has givers").author.process;
         let object = batch.reserve(WORD + image.len());

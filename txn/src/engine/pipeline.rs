@@ -65,6 +65,7 @@ impl LaneState {
                 }
                 // A WRITE that failed may land yet, and the latches are what make that harmless.
                 Stage::Aborting if reached_all || slot.is_observer => self.unlatch(index),
+                Stage::Unlatching if slot.standing.is_reading_requests => self.hear_requests(index),
                 Stage::Unlatching | Stage::Ended => return self.end(index),
                 Stage::Aborting | Stage::Queued | Stage::Logging(_) | Stage::Applying(_) => return,
             }
@@ -178,7 +179,7 @@ impl LaneState {
             "latches go only once every image has landed, or when there will be none"
         );
         slot.stage = Stage::Unlatching;
-        if !slot.held.is_empty() {
+        if !slot.held.is_empty() || !slot.standing.asked.is_empty() {
             self.post_unlatches(index, 0);
         }
         self.leave_queues(index);
@@ -195,14 +196,16 @@ impl LaneState {
         let slot = &mut self.slots[index];
         let mut batch = slot.batch.take().unwrap_or_default();
         batch.clear();
-        if slot.held.len() == kept {
-            slot.batch = Some(batch);
-            return;
-        }
         let free = batch.reserve(WORD);
         batch.bytes_mut(free).copy_from_slice(&Latch::FREE.0.to_le_bytes());
         slot.held.drain(kept..).for_each(|place| batch.write_span(place.link, place.offset, free));
-        self.post(index, batch);
+        if matches!(slot.stage, Stage::Unlatching) && self.has_requests_to_settle(index) {
+            self.settle_requests(index, &mut batch);
+        }
+        match batch.verbs().is_empty() {
+            true => self.slots[index].batch = Some(batch),
+            false => self.post(index, batch),
+        }
     }
 
     /// Ends the slot's transaction, and frees the slot if its coordinator has gone and no latch names it.
@@ -295,14 +298,18 @@ impl LaneState {
     /// Notes the latches that a transaction's round has won, and the nodes that it has reached.
     #[inline]
     pub(super) fn note_round(&mut self, index: usize, batch: &Batch, posted_at: Time) {
-        let held = &mut self.slots[index].held;
+        self.slots[index].standing.replied_at = self.clock.now();
         let failed = batch.failed();
         for verb in batch.verbs().iter().filter(|verb| !failed.contains(verb.link)) {
             self.lease.confirm(verb.link, posted_at);
             if verb.op == Op::Cas
                 && (batch.swapped(verb.span) || planted!("abort-frees-others-latches"))
             {
-                held.push(Place { link: verb.link, offset: verb.offset });
+                let latch = Place { link: verb.link, offset: verb.offset };
+                self.slots[index].held.push(latch);
+                if self.has_queues() {
+                    self.note_win(index, latch);
+                }
             }
         }
     }
@@ -327,6 +334,8 @@ impl LaneState {
                 Stage::Aborting | Stage::Applying(_) | Stage::Unlatching => {}
             }
             self.slots[index].held.clear();
+            self.slots[index].standing.asked.clear();
+            self.slots[index].standing.is_reading_requests = false;
             self.leave_queues(index);
             self.end(index);
         }

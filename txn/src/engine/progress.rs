@@ -8,6 +8,7 @@ use pandora_control::Time;
 use pandora_rdma::Readiness;
 
 use super::LaneState;
+use super::slot::Slot;
 
 /// How often the driver looks at a lane that is in use, in case its executor has stopped coming.
 const WATCH_EVERY: Duration = Duration::from_millis(5);
@@ -45,7 +46,6 @@ impl LaneState {
         if has_posted {
             self.links.port.gather();
         }
-        self.admission.is_direct = self.links.port.is_direct();
         self.do_what_is_due();
     }
 
@@ -81,11 +81,9 @@ impl LaneState {
         }
         self.links.port.stop_gathering();
         self.woken.append(&mut self.watchers);
-        self.admission.audit(&mut self.woken);
         self.shared.tickets.audit(self.clock.now(), &mut self.woken);
         self.wake_overdue();
         self.audit_idle_slots();
-        self.audit_lingering();
         self.audit_queues();
     }
 
@@ -98,7 +96,6 @@ impl LaneState {
     fn has_work(&self) -> bool {
         let has_waiters = !self.timers.is_empty()
             || !self.watchers.is_empty()
-            || self.admission.has_waiters()
             || self.has_queues()
             || self.shared.tickets.has_callers();
         has_waiters || !self.is_settled() || !self.links.are_sound()
@@ -106,7 +103,7 @@ impl LaneState {
 
     /// Whether an audit has yet to deal with the latches of a transaction that may be idle.
     fn needs_audit(&self) -> bool {
-        self.slots.iter().any(|slot| slot.is_revocable() || slot.awaits_sampling())
+        self.slots.iter().any(Slot::is_revocable)
     }
 
     pub(super) fn arm(&mut self, sources: &mut Vec<Readiness>) -> Time {
@@ -152,7 +149,6 @@ impl LaneState {
         }
         self.collect();
         self.flush();
-        self.tend_lingering();
         self.driver.is_handed_over = was_handed_over && self.has_work();
         self.driver.is_watched =
             std::mem::take(&mut self.driver.was_used) || self.has_work() || self.needs_audit();

@@ -1,15 +1,16 @@
 //! The queues in which a lane's transactions wait for a latch, oldest first.
 //!
-//! A queue's *head* has the latch, or bids for it. The others post no verb. Each is called when the one
+//! A queue's *head* has the latch, or looks at it. The others post no verb. Each is called when the one
 //! before it has unlatched, unless it [inherits](super::passing) the latch sooner. Those that only read
 //! need no turn of their own: they all go when a head has gone, just ahead of the next.
 //!
-//! A waiter may keep the latches that it has, but not in the way of an older waiter, nor of any while its own
-//! turn depends on another lane. So waits form no cycle within a lane, and one between lanes is short.
+//! A waiter may keep the latches that it has, but not in the way of an older waiter, and not while a rival has
+//! the one that it wants. So waits form no cycle.
 //!
-//! A queue is only advice: the latch is taken as ever. One that stops moving is dissolved.
+//! A queue is only advice: the latch is taken as ever. One whose head stops looking is dissolved.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use pandora_control::Time;
 use pandora_marks::mark;
@@ -18,10 +19,8 @@ use pandora_rdma::{Batch, Span};
 use super::LaneState;
 use super::passing::Offer;
 use super::slot::Stage;
-use crate::{Address, Place, Result};
-
-/// A queue survives so many audits with the same head.
-const PATIENCE_AUDITS: u32 = 2;
+use crate::object::Latch;
+use crate::{Place, Result};
 
 /// What a latch guards. Whoever holds structure waits for no record, so the two kinds form no cycle.
 #[derive(Clone, Copy, PartialEq)]
@@ -41,12 +40,16 @@ pub(crate) enum Role {
     Heir,
 }
 
-/// An object that is waited for.
+/// One transaction in a queue.
 #[derive(Clone, Copy)]
-pub(crate) struct Wanted {
-    pub(crate) address: Address,
-    pub(crate) guarded: Guarded,
+pub(crate) struct Waiter {
+    pub(crate) slot: usize,
     pub(crate) role: Role,
+    pub(crate) guarded: Guarded,
+    /// Whether it has released other latches for this wait, and so has those to take again.
+    pub(crate) has_let_go: bool,
+    /// When it is to look for itself, if its turn has not come.
+    pub(crate) until: Time,
 }
 
 /// How a wait in a queue ends.
@@ -54,37 +57,34 @@ pub(crate) struct Wanted {
 pub(crate) enum Call {
     /// It has the latch, and its batch has the object.
     Inherited(Span),
-    /// Bid now.
-    Next,
-    /// The lane's tenure is over. See whether another has asked for the latch, and then bid.
-    NextAfterTenure,
-    /// Nobody was ahead: the latch is another lane's or process's, or has just been released.
-    First,
-    /// Give up the latches that others may need, and come again.
+    /// Nobody is ahead, but the latch was taken just now. Pause, and then look.
+    Pause,
+    /// Look now.
+    Look,
+    /// Leave the latch free for a moment first, for readers or for other lanes.
+    StandBack,
+    /// A rival has the latch now, so decide again.
+    Decide,
+    /// An older waiter needs one of its latches.
     LetGo,
-    /// The queue has stopped moving.
-    Stalled,
+    /// The latch is the lane's again, or the tree has changed. See to the rest, and come back.
+    Resume,
 }
 
+#[derive(Default)]
 pub(super) struct WaitQueue {
-    pub(super) wanted: Wanted,
-    pub(super) head: usize,
+    /// `None` if the queue is only a reminder that another lane has asked for the latch.
+    pub(super) head: Option<usize>,
     pub(super) waiters: VecDeque<Waiter>,
     /// The latest image, while the latch may pass with it.
     pub(super) offer: Option<Offer>,
-    /// When other lanes last had a chance at the latch.
-    tenure_began: Time,
-    /// Whether the head's last bid was lost to another lane.
-    has_lost_bid: bool,
-    audits_with_this_head: u32,
-}
-
-#[derive(Clone, Copy)]
-pub(super) struct Waiter {
-    ticket: u64,
-    pub(super) slot: usize,
-    pub(super) role: Role,
-    has_seen_audit: bool,
+    pub(super) tenure_ends: Time,
+    /// Who had the latch when the head last lost it.
+    rival: Option<Latch>,
+    /// When the latch last changed hands, as far as the lane has seen.
+    moved_at: Time,
+    /// When the head is to look next.
+    due_at: Time,
 }
 
 /// A slot's part in the queues.
@@ -94,9 +94,15 @@ pub(super) struct Standing {
     pub(super) ticket: u64,
     /// The queues of which it may be the head.
     pub(super) heads: Vec<Place>,
-    pub(super) waits_in: Option<Place>,
+    pub(super) waits_in: Option<(Place, Guarded)>,
     /// How its wait has ended, until it has heard.
     call: Option<Call>,
+    /// The latches that it has asked for.
+    pub(super) asked: Vec<Place>,
+    pub(super) replied_at: Time,
+    /// For how long the application has kept it with latches since it last read the requests.
+    pub(super) kept_for: Duration,
+    pub(super) is_reading_requests: bool,
 }
 
 impl LaneState {
@@ -105,41 +111,39 @@ impl LaneState {
         !self.queues.is_empty()
     }
 
-    /// Whether there is a queue for `latch`, and another slot than this is its head.
-    pub(crate) fn is_queue_ahead(&self, index: usize, latch: Place, guarded: Guarded) -> bool {
-        self.queues.get(&latch).is_some_and(|it| it.wanted.guarded == guarded && it.head != index)
+    /// Whether there is a queue for `latch`, and this slot is not its head.
+    pub(crate) fn is_queue_ahead(&self, index: usize, latch: Place) -> bool {
+        self.queues.get(&latch).is_some_and(|queue| queue.head != Some(index))
+    }
+
+    /// The rival that has `latch`, if its queue knows of one, and for how long it has not changed hands.
+    pub(crate) fn queue_news(&self, latch: Place) -> (Option<Latch>, Duration) {
+        let queue = self.queues.get(&latch).filter(|queue| queue.head.is_some());
+        queue.map_or((None, Duration::ZERO), |it| (it.rival, self.clock.now() - it.moved_at))
     }
 
     /// Makes a slot the head of a new queue, unless there is one for `latch`.
-    pub(crate) fn open_queue(&mut self, index: usize, latch: Place, wanted: Wanted) {
-        let slot = &mut self.slots[index];
-        if matches!(slot.stage, Stage::Executing) && !self.queues.contains_key(&latch) {
-            let queue = WaitQueue {
-                wanted,
-                head: index,
-                waiters: VecDeque::new(),
-                offer: None,
-                tenure_began: self.clock.now(),
-                has_lost_bid: false,
-                audits_with_this_head: 0,
-            };
-            self.queues.insert(latch, queue);
+    pub(crate) fn open_queue(&mut self, index: usize, latch: Place) {
+        if matches!(self.slots[index].stage, Stage::Executing) && !self.queues.contains_key(&latch)
+        {
+            let tenure_ends = self.clock.now() + self.shared.settings.policy.tenure;
+            self.queues.insert(latch, WaitQueue { tenure_ends, ..WaitQueue::default() });
             self.set_head(latch, index);
         }
     }
 
-    /// Puts a slot in the queue for `latch`. `named` is the slot that the latch was seen to name, if that is
-    /// one of this lane's. [`LaneState::take_call`] tells when to go on.
-    pub(crate) fn join_queue(
-        &mut self,
-        index: usize,
-        latch: Place,
-        wanted: Wanted,
-        named: Option<usize>,
-    ) {
+    pub(super) fn remember_request(&mut self, latch: Place) {
+        self.queues.entry(latch).or_default();
+    }
+
+    /// Puts a slot in the queue for `latch`, which it has `seen` to be so, if it has looked.
+    /// [`LaneState::take_call`] tells when to go on.
+    pub(crate) fn join_queue(&mut self, latch: Place, waiter: Waiter, seen: Option<Latch>) {
+        let index = waiter.slot;
         if !matches!(self.slots[index].stage, Stage::Executing) {
             return;
         }
+        self.clock.read(&*self.shared.host);
         self.stop_waiting(index);
         for other in std::mem::take(&mut self.slots[index].standing.heads) {
             if other == latch || self.holds(index, other) {
@@ -148,48 +152,91 @@ impl LaneState {
                 self.step_down(index, other);
             }
         }
-        self.slots[index].standing.call = None;
+        self.open_queue(index, latch);
 
+        let rival = seen.filter(|&owner| !self.is_ours(owner) || owner.has_priority());
+        let named = seen.filter(|_| rival.is_none()).map(Latch::slot);
         let holder = self.holder(latch, named).filter(|&holder| holder != index);
-        if holder.is_some() || wanted.role != Role::Reader {
-            self.open_queue(index, latch, wanted);
-        }
-        let Some(queue) = self.queues.get_mut(&latch) else { return self.call(index, Call::First) };
-        if let Some(holder) = holder.filter(|&holder| holder != queue.head) {
-            queue.offer = None;
-            self.set_head(latch, holder);
-        } else if queue.head == index {
-            queue.has_lost_bid = named.is_none();
-            queue.tenure_began = self.clock.now();
-            let followers = Vec::from_iter(queue.waiters.iter().map(|waiter| waiter.slot));
-            followers.into_iter().for_each(|follower| self.check_latches_of(follower));
-            return self.call(index, Call::First);
+        let head = self.queues[&latch].head;
+        match holder.or(head).unwrap_or(index) {
+            first if first == index => return self.lead(latch, waiter, seen.is_some(), rival),
+            first if Some(first) != head => {
+                self.queues.get_mut(&latch).expect("it is open").offer = None;
+                self.set_head(latch, first);
+                self.note_win(first, latch);
+            }
+            _ => {}
         }
 
-        let queue = self.queues.get_mut(&latch).expect("it was there just now");
-        let standing = &mut self.slots[index].standing;
-        let ticket = standing.ticket;
-        let rank = queue.waiters.partition_point(|other| other.ticket < ticket);
-        let waiter = Waiter { ticket, slot: index, role: wanted.role, has_seen_audit: false };
+        let queue = self.queues.get_mut(&latch).expect("it is open");
+        let ticket = |slot: usize| self.slots[slot].standing.ticket;
+        let rank = queue.waiters.partition_point(|other| ticket(other.slot) < ticket(index));
         queue.waiters.insert(rank, waiter);
-        standing.waits_in = Some(latch);
-        let head = queue.head;
+        let head = queue.head.expect("somebody is ahead");
+        self.slots[index].standing.waits_in = Some((latch, waiter.guarded));
         self.check_latches_of(index);
         self.check_latches_of(head);
         self.wake_heir(latch);
     }
 
-    /// Has a slot that waits let go of its latches, if it may not keep them.
+    fn is_ours(&self, owner: Latch) -> bool {
+        let process = self.session.as_ref().map(|session| session.author.process);
+        Some(owner.process()) == process && owner.lane() == self.index
+    }
+
+    /// For a waiter that has nobody ahead of it. If it `has_looked`, it may have seen a `rival`.
+    fn lead(&mut self, latch: Place, waiter: Waiter, has_looked: bool, rival: Option<Latch>) {
+        let index = waiter.slot;
+        if self.queues[&latch].head.is_none() {
+            self.set_head(latch, index);
+        }
+        let queue = self.queues.get_mut(&latch).expect("it is open");
+        let is_news = rival.is_some() && queue.rival.is_none();
+        if rival.is_some() && rival != queue.rival {
+            queue.rival = rival;
+            queue.moved_at = self.clock.now();
+        }
+        let call = match queue.rival {
+            None if self.clock.now() >= queue.tenure_ends && waiter.role != Role::Reader => {
+                Call::StandBack
+            }
+            None if !has_looked => Call::Look,
+            _ => Call::Pause,
+        };
+        self.call(index, call);
+        if is_news {
+            self.call_all(latch, Call::Decide, |lane, it| !lane.slots[it.slot].held.is_empty());
+        }
+    }
+
+    /// For a head that is about to pause.
+    pub(crate) fn expect_look(&mut self, latch: Place, at: Time) {
+        self.queues.get_mut(&latch).into_iter().for_each(|queue| queue.due_at = at);
+    }
+
+    /// For a slot that has won `latch`.
+    pub(super) fn note_win(&mut self, index: usize, latch: Place) {
+        let Some(queue) = self.queues.get_mut(&latch).filter(|it| it.head == Some(index)) else {
+            return;
+        };
+        let now = self.clock.now();
+        if queue.rival.take().is_some() || now >= queue.tenure_ends {
+            queue.tenure_ends = now + self.shared.settings.policy.tenure;
+            queue.moved_at = now;
+            // They take their other latches all at once, and not one by one while they have this one.
+            self.call_all(latch, Call::Resume, |_, waiter| waiter.has_let_go);
+        }
+    }
+
+    /// Has a slot that waits let go of its latches, if an older one waits for any of the same kind.
     fn check_latches_of(&mut self, index: usize) {
         let standing = &self.slots[index].standing;
-        let Some(latch) = standing.waits_in.filter(|_| !standing.heads.is_empty()) else { return };
-        let awaited = &self.queues[&latch];
-        let is_elsewhere = awaited.has_lost_bid && !self.holds(awaited.head, latch);
+        let Some((_, guarded)) = standing.waits_in else { return };
+        let is_older = |waiter: &Waiter| {
+            waiter.guarded == guarded && self.slots[waiter.slot].standing.ticket < standing.ticket
+        };
         let is_held_up = |queue: &WaitQueue| {
-            let comes_first = |waiter: &Waiter| is_elsewhere || waiter.ticket < standing.ticket;
-            queue.head == index
-                && queue.wanted.guarded == awaited.wanted.guarded
-                && queue.waiters.front().is_some_and(comes_first)
+            queue.head == Some(index) && queue.waiters.front().is_some_and(is_older)
         };
         if standing.heads.iter().filter_map(|other| self.queues.get(other)).any(is_held_up) {
             mark!("waiter-makes-way");
@@ -204,35 +251,31 @@ impl LaneState {
         if !matches!(slot.stage, Stage::Executing) {
             return Some(Err(slot.interruption().into()));
         }
+        slot.standing.replied_at = self.clock.now();
+        slot.idleness.audits = 0;
         match slot.standing.waits_in {
-            Some(latch) => self.inherit(index, latch, batch).map(Call::Inherited).map(Ok),
-            None => Some(Ok(slot.standing.call.take().unwrap_or(Call::LetGo))),
+            Some((latch, _)) => self.inherit(index, latch, batch).map(Call::Inherited).map(Ok),
+            None => Some(Ok(slot.standing.call.take().unwrap_or(Call::Resume))),
         }
     }
 
     /// Takes a slot out of the queue in which it waits, if there is one.
     #[inline]
     pub(super) fn stop_waiting(&mut self, index: usize) {
-        let Some(latch) = self.slots[index].standing.waits_in.take() else { return };
-        let waiters = &mut self.queues.get_mut(&latch).expect("it waits there").waiters;
-        let rank = waiters.iter().position(|waiter| waiter.slot == index);
-        waiters.remove(rank.expect("it waits there"));
+        let Some((latch, _)) = self.slots[index].standing.waits_in.take() else { return };
+        self.queues.get_mut(&latch).expect("it waits there").waiters.retain(|it| it.slot != index);
         self.wake_heir(latch);
     }
 
     pub(super) fn set_head(&mut self, latch: Place, index: usize) {
         let queue = self.queues.get_mut(&latch).expect("only a queue has a head");
-        queue.head = index;
-        queue.has_lost_bid = false;
-        queue.audits_with_this_head = 0;
+        queue.head = Some(index);
+        queue.moved_at = self.clock.now();
+        queue.due_at = self.clock.now();
         let heads = &mut self.slots[index].standing.heads;
         if !heads.contains(&latch) {
             heads.push(latch);
         }
-    }
-
-    pub(super) fn is_tenure_over(&self, queue: &WaitQueue) -> bool {
-        self.clock.now() - queue.tenure_began >= self.shared.settings.policy.tenure
     }
 
     /// For a slot that has posted its unlatches.
@@ -246,40 +289,47 @@ impl LaneState {
 
     /// If the slot is the head of the queue for `latch`, calls the readers and the next head.
     pub(crate) fn step_down(&mut self, index: usize, latch: Place) {
-        let Some(queue) = self.queues.get(&latch).filter(|it| it.head == index) else { return };
-        let is_tenure_over = self.is_tenure_over(queue);
-        let queue = self.queues.get_mut(&latch).expect("it was there just now");
-        let is_reader = |waiter: &Waiter| waiter.role == Role::Reader;
-        let readers = Vec::from_iter(queue.waiters.iter().copied().filter(is_reader));
-        queue.waiters.retain(|waiter| !is_reader(waiter));
-        queue.offer = None;
-        if is_tenure_over {
-            queue.tenure_began = self.clock.now();
+        if self.queues.get(&latch).is_none_or(|queue| queue.head != Some(index)) {
+            return;
         }
-        let next = queue.waiters.pop_front();
-        readers.into_iter().for_each(|reader| self.call(reader.slot, Call::Next));
-        let Some(next) = next else {
+        let has_readers = self.queues[&latch].waiters.iter().any(|it| it.role == Role::Reader);
+        if has_readers {
+            self.call_all(latch, Call::Look, |_, waiter| waiter.role == Role::Reader);
+        }
+        let queue = self.queues.get_mut(&latch).expect("it was there just now");
+        queue.offer = None;
+        let is_after_tenure = queue.rival.is_none() && self.clock.now() >= queue.tenure_ends;
+        let call = if is_after_tenure || has_readers { Call::StandBack } else { Call::Look };
+        let Some(next) = queue.waiters.pop_front() else {
             self.queues.remove(&latch);
             return;
         };
         self.set_head(latch, next.slot);
-        self.call(next.slot, if is_tenure_over { Call::NextAfterTenure } else { Call::Next });
+        self.call(next.slot, call);
     }
 
     /// For a slot that has changed a tree's shape, or found it changed. Those behind it must plan again.
     pub(crate) fn dissolve_queues_for_structure(&mut self, index: usize) {
         for latch in self.slots[index].standing.heads.clone() {
-            let is_it =
-                |it: &WaitQueue| it.head == index && it.wanted.guarded == Guarded::Structure;
-            if self.queues.get(&latch).is_some_and(is_it) {
-                self.dissolve(latch, Call::LetGo);
+            if self.queues.get(&latch).is_some_and(|queue| queue.head == Some(index)) {
+                self.call_all(latch, Call::Resume, |_, it| it.guarded == Guarded::Structure);
             }
         }
     }
 
-    fn dissolve(&mut self, latch: Place, call: Call) {
-        let queue = self.queues.remove(&latch).expect("a queue is dissolved once");
-        queue.waiters.into_iter().for_each(|waiter| self.call(waiter.slot, call));
+    /// Takes the waiters that `is_meant` accepts out of a queue, and calls them.
+    fn call_all(&mut self, latch: Place, call: Call, is_meant: impl Fn(&Self, &Waiter) -> bool) {
+        let queue = self.queues.get_mut(&latch).expect("only a queue has waiters");
+        let mut waiters = std::mem::take(&mut queue.waiters);
+        waiters.retain(|waiter| {
+            let is_called = is_meant(self, waiter);
+            if is_called {
+                self.call(waiter.slot, call);
+            }
+            !is_called
+        });
+        self.queues.get_mut(&latch).expect("it was there just now").waiters = waiters;
+        self.wake_heir(latch);
     }
 
     /// Ends the wait of a slot that is in no queue any more.
@@ -290,25 +340,21 @@ impl LaneState {
         self.woken.extend(slot.waker.take());
     }
 
-    /// Dissolves the queues whose head is idle, or is stuck behind a latch that stays held. In the others,
-    /// nobody waits with latches from one audit to the next.
+    /// Calls the waiters whose time is up, and dissolves the queues whose head has not been polled.
     pub(super) fn audit_queues(&mut self) {
-        let mut stalled = Vec::new();
-        let mut overdue = Vec::new();
-        for (&latch, queue) in &mut self.queues {
-            queue.audits_with_this_head += 1;
-            stalled.extend((queue.audits_with_this_head > PATIENCE_AUDITS).then_some(latch));
-            for waiter in &mut queue.waiters {
-                let is_late = std::mem::replace(&mut waiter.has_seen_audit, true);
-                let has_latches = !self.slots[waiter.slot].held.is_empty();
-                overdue.extend((is_late && has_latches).then_some(waiter.slot));
+        let now = self.clock.now();
+        for latch in Vec::from_iter(self.queues.keys().copied()) {
+            let WaitQueue { head, due_at, .. } = self.queues[&latch];
+            let is_alive = match head {
+                Some(head) if self.slots[head].in_flight || self.holds(head, latch) => true,
+                Some(_) => now < due_at + self.shared.settings.policy.grace,
+                None => (0..self.slots.len()).any(|slot| self.holds(slot, latch)),
+            };
+            mark!("queue-dissolved" if !is_alive && !self.queues[&latch].waiters.is_empty());
+            self.call_all(latch, Call::Look, |_, waiter| !is_alive || now >= waiter.until);
+            if !is_alive {
+                self.queues.remove(&latch);
             }
         }
-        for index in overdue {
-            mark!("waiter-lets-go-at-audit");
-            self.stop_waiting(index);
-            self.call(index, Call::LetGo);
-        }
-        stalled.into_iter().for_each(|latch| self.dissolve(latch, Call::Stalled));
     }
 }

@@ -72,8 +72,6 @@ pub(super) struct Slot {
     pub(super) idleness: Idleness,
     pub(super) standing: Standing,
     pub(super) giving: Giving,
-    /// When an audit first found it holding latches between rounds.
-    pub(super) sampled_at: Option<Time>,
     /// The answer to a commit, until the coordinator takes it.
     pub(super) outcome: Option<Result<()>>,
     pub(super) waker: Option<Waker>,
@@ -144,6 +142,11 @@ impl LaneState {
         self.slots.len() - self.free_slots.len()
     }
 
+    /// Whether only nested transactions can begin.
+    pub(crate) fn is_full(&self) -> bool {
+        self.taken_slots() >= OUTER_SLOTS
+    }
+
     /// Lets go of a slot. Unless its log write has begun, the transaction aborts.
     #[inline]
     pub(crate) fn detach(&mut self, index: usize, batch: Option<Box<Batch>>) {
@@ -154,7 +157,9 @@ impl LaneState {
             slot.batch = batch;
         }
         self.woken.extend(slot.waker.take());
-        self.note_lingering(index);
+        if let Stage::Executing = slot.stage {
+            self.count_time_with_application(index);
+        }
         self.abort(index);
     }
 
@@ -259,7 +264,6 @@ impl LaneState {
         }
         slot.stage = Stage::Queued;
         slot.batch = batch.take();
-        self.note_lingering(index);
         if self.goes_to_ring(index) {
             if !self.try_log_to_ring(index) {
                 self.slots[index].stage = Stage::Executing;
@@ -301,6 +305,7 @@ impl LaneState {
     /// The slot of a transaction that is about to post, unless a barrier or an eviction has ended it.
     #[inline]
     fn executing(&mut self, index: usize) -> Result<&mut Slot> {
+        self.count_time_with_application(index);
         let slot = &mut self.slots[index];
         slot.waiting_since = self.clock.busy_time();
         slot.idleness.audits = 0;

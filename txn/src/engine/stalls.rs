@@ -1,44 +1,30 @@
-//! Saying whom a process is waiting for: to its other transactions and the monitors while it waits, and
-//! to the caller after.
+//! Saying whom a process is waiting for: to the monitors while it waits, and to the caller after.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use pandora_control::{ProcessId, Stall, Time};
 
 use super::Engine;
-use crate::object::Latch;
-use crate::{Address, Conflict, Error, Wait};
-
-/// How many latches that stay held a process remembers.
-const MOST_STUCK: usize = 16;
+use crate::{Conflict, Error, Wait};
 
 /// Has the process report a wait, until it is dropped.
-pub(crate) struct StallReport<'a> {
-    engine: &'a Engine,
+pub(crate) struct StallReport {
+    engine: Arc<Engine>,
     entry: (Time, ProcessId),
 }
 
 impl Engine {
     /// Reports a wait for `holder`, which has lasted `waited` so far.
-    pub(crate) fn report_stall(&self, holder: ProcessId, waited: Duration) -> StallReport<'_> {
+    pub(crate) fn report_stall(
+        self: &Arc<Self>,
+        holder: ProcessId,
+        waited: Duration,
+    ) -> StallReport {
         let since = Time(self.shared.host.now().0.saturating_sub(waited.as_nanos() as u64));
         let entry = (since, holder);
         self.shared.status.lock().stalls.push(entry);
-        StallReport { engine: self, entry }
-    }
-
-    /// Notes whether `owner`, which has been waited for at length, still has the latch of `address`.
-    pub(crate) fn set_stuck(&self, address: Address, owner: Latch, is_stuck: bool) {
-        let stuck = &mut self.shared.status.lock().stuck;
-        stuck.retain(|&known| known != (address, owner));
-        stuck.extend(is_stuck.then_some((address, owner)));
-        stuck.drain(..stuck.len().saturating_sub(MOST_STUCK));
-    }
-
-    /// Whether it had, when a waiter last looked. That is only a hint.
-    #[cold]
-    pub(crate) fn is_stuck(&self, address: Address, owner: Latch) -> bool {
-        self.shared.status.lock().stuck.contains(&(address, owner))
+        StallReport { engine: self.clone(), entry }
     }
 
     /// The longest of the waits that are being reported.
@@ -63,7 +49,7 @@ impl Engine {
     }
 }
 
-impl Drop for StallReport<'_> {
+impl Drop for StallReport {
     fn drop(&mut self) {
         if !self.engine.is_forked() {
             let stalls = &mut self.engine.shared.status.lock().stalls;

@@ -9,10 +9,9 @@ use pandora_control::{Time, Verdict};
 use pandora_marks::planted;
 use pandora_rdma::{LinkSet, Prefetcher};
 
-use super::admission::Admission;
-use super::lingering::Lingering;
 use super::links::Links;
 use super::passing::Chain;
+use super::policy::Crowd;
 use super::progress::DriverWatch;
 use super::queues::WaitQueue;
 use super::ring::RingState;
@@ -24,6 +23,8 @@ use crate::{Error, Place, Stats};
 
 /// How long callers wait for data that the leader has declared missing.
 const OUTAGE_PATIENCE: Duration = Duration::from_secs(1);
+/// Where nothing waits, so many transactions begin before a task lets the thread's others run.
+const STREAK: usize = 32;
 
 /// All that a [`Lane`](super::Lane)'s lock guards. It is a state machine: no method waits, and none
 /// calls a waker.
@@ -44,8 +45,11 @@ pub(crate) struct LaneState {
     /// What a commit fails with instead of logging, if the process may no longer write.
     pub(super) write_refusal: Option<Error>,
     pub(super) lease: Lease,
+    /// How many views it has acted on.
+    pub(super) views: u64,
 
-    pub(crate) admission: Admission,
+    /// Transactions begun since a task last yielded.
+    streak: usize,
     /// One for each coordinator that the lane has ever had at once.
     pub(super) slots: Vec<Slot>,
     /// Those of `slots` that have ended, and that no transaction refers to.
@@ -63,9 +67,7 @@ pub(crate) struct LaneState {
     pub(super) tickets: u64,
     pub(super) queues: BTreeMap<Place, WaitQueue>,
     pub(super) chains: BTreeMap<Place, Chain>,
-    /// Over how long its bids for a latch that is elsewhere are spread, which follows the size of the crowd.
-    pub(crate) spread: Duration,
-    pub(super) lingering: Lingering,
+    pub(crate) crowd: Crowd,
     /// Ended transactions of this session, kept for their memory. The lane never looks inside one.
     #[expect(clippy::vec_box, reason = "they move in and out whole")]
     spare: Vec<Box<Transaction>>,
@@ -97,7 +99,8 @@ impl LaneState {
             shut_reason: None,
             write_refusal: None,
             lease: Lease::expired(),
-            admission: Admission::new(),
+            views: 0,
+            streak: 0,
             slots: Vec::new(),
             free_slots: Vec::new(),
             log_queue: VecDeque::new(),
@@ -108,8 +111,7 @@ impl LaneState {
             tickets: 0,
             queues: BTreeMap::new(),
             chains: BTreeMap::new(),
-            spread: Duration::ZERO,
-            lingering: Lingering::default(),
+            crowd: Crowd::default(),
             spare: Vec::new(),
             clock: Clock::new(),
             timers: Timers::default(),
@@ -177,6 +179,8 @@ impl LaneState {
             None => self.drain_for_barrier(),
         }
         self.woken.append(&mut self.watchers);
+        self.views += 1;
+        self.timers.fire(Time::NEVER, &mut self.woken);
         self.flush();
     }
 
@@ -192,22 +196,16 @@ impl LaneState {
         self.give_up_process_id(None);
         self.closing = false;
         self.shut_reason.get_or_insert_with(|| reason.clone());
-        self.admission.wake_all(&mut self.woken);
         self.shared.tickets.wake_all(&mut self.woken);
         self.woken.append(&mut self.watchers);
         self.timers.fire(Time::NEVER, &mut self.woken);
     }
 
-    /// Ends an attempt that was admitted, and was `contended` if another got in its way.
+    /// Counts a transaction that is about to begin, and says whether its task should yield first.
     #[inline]
-    pub(crate) fn end_attempt(&mut self, contended: bool) {
-        self.admission.leave(contended, &mut self.woken);
-    }
-
-    /// The same for a first attempt, which needs no admission.
-    #[inline]
-    pub(crate) fn end_first_attempt(&mut self, contended: bool) {
-        self.admission.pass(contended, &mut self.woken);
+    pub(crate) fn ends_streak(&mut self) -> bool {
+        self.streak = (self.streak + 1) % STREAK;
+        self.streak == 0 && self.links.port.is_direct()
     }
 
     #[inline]
@@ -224,10 +222,6 @@ impl LaneState {
     #[inline]
     pub(crate) fn keep_spare(&mut self, spare: Box<Transaction>) {
         self.spare.push(spare);
-    }
-
-    pub(crate) fn wake_soon(&mut self, waker: &Waker) {
-        self.woken.push(waker.clone());
     }
 
     /// Why a wait that began at the busy time `since` should end, if it should.

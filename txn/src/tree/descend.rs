@@ -5,6 +5,7 @@ use pandora_rdma::Span;
 use super::path::cached_nodes;
 use super::{Node, Path, Seek, Tree, node_payload};
 use crate::coordinator::{Backoff, Coordinator};
+use crate::engine::Stake;
 use crate::object::{Latch, Version};
 use crate::{Address, Conflict, Result, TableId};
 
@@ -95,9 +96,9 @@ impl Tree {
                     None => continue,
                 }
             }
-            let is_idle = coordinator.latch_count() == 0;
+            let holder = || coordinator.classify(leaf.latch, leaf.address);
             if !coordinator.blocks(leaf.latch)
-                || !coordinator.may_wait(leaf.latch, leaf.address, is_idle, &backoff)
+                || !coordinator.may_wait(holder(), Stake::Time, &backoff)
             {
                 return Ok(leaf);
             }
@@ -112,12 +113,12 @@ impl Tree {
         address: Address,
         seek: Seek<'_>,
     ) -> Result<Option<Leaf>> {
-        if let Some(refusal) = coordinator.hold(vec![address]).await?.first() {
+        while let Some(refusal) = coordinator.try_hold(&[address]).await?.first() {
             if refusal.is_record {
                 cached_nodes(coordinator).clear();
                 return Err(Conflict::Latched.into());
             }
-            return Err(coordinator.give_up_on(address, refusal.owner));
+            coordinator.hold_in_turn(refusal.obstacle, false).await?;
         }
         let held = coordinator.held();
         let payload = node_payload(coordinator.layout(), address, held.payload(address));
@@ -182,11 +183,11 @@ impl Tree {
 
             // It is torn, or not what its parent says: a commit is being applied, or has been.
             let is_lasting = read.is_some_and(|read| coordinator.note_mismatch(address, read));
-            if !coordinator.may_await_commit(latch, true, &backoff) {
+            if !coordinator.may_await_commit(latch, &backoff) {
                 return Err(if is_lasting {
                     path.corrupt()
                 } else {
-                    coordinator.give_up_on(address, latch)
+                    coordinator.give_up_on(latch)
                 });
             }
             path = Path::root(self);

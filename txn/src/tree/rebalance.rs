@@ -46,21 +46,26 @@ impl<'a> Editor<'a> {
     /// Holds nodes, descriptors and free slots. If one is refused, stops trusting what led to it, so
     /// that the next plan does not wait for something that it does not need.
     pub(crate) async fn hold(&mut self, addresses: impl Into<Addresses>) -> Result<(), Setback> {
-        let refusals = self.coordinator.hold(addresses).await?;
-        let mut is_needed = true;
-        for refusal in &refusals {
-            let is_ceded = self.allocator.cede(self.coordinator, refusal);
-            if !is_ceded && refusal.is_record {
-                cached_nodes(self.coordinator).clear();
+        let addresses = addresses.into();
+        let has_no_drafts = self.coordinator.held().is_empty();
+        loop {
+            let refusals = self.coordinator.try_hold(&addresses).await?;
+            let Some(first) = refusals.first() else { return Ok(()) };
+            let mut is_needed = true;
+            for refusal in &refusals {
+                let is_ceded = self.allocator.cede(self.coordinator, refusal);
+                let is_stale =
+                    refusal.is_record && !self.coordinator.is_finishing(refusal.obstacle);
+                if !is_ceded && is_stale {
+                    cached_nodes(self.coordinator).clear();
+                }
+                is_needed &= !is_ceded && !is_stale;
             }
-            is_needed &= !is_ceded && !refusal.is_record;
+            if !is_needed {
+                return Err(Setback::Busy(None));
+            }
+            Box::pin(self.coordinator.hold_in_turn(first.obstacle, has_no_drafts)).await?;
         }
-        let Some(refusal) = refusals.first() else { return Ok(()) };
-        // The next plan does without what was ceded or was a record, so that is not worth waiting for.
-        if is_needed {
-            self.coordinator.note_obstacle(refusal.address, refusal.owner);
-        }
-        Err(Setback::Busy(refusal.owner))
     }
 
     /// Holds a slot that is to be claimed or freed, and its descriptor.

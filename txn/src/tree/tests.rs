@@ -351,7 +351,7 @@ fn a_plan_that_meets_a_rival_is_withdrawn_without_a_trace() {
     // The leaf is latched and drafted before its split needs the parent.
     let writes = (1..100).map(|number| (key(number), Some(record(number)))).collect();
     let drafted = fixture.cluster.run(change.draft(fixture.tree, &writes));
-    assert!(matches!(drafted, Err(Setback::Busy(owner)) if owner == rival));
+    assert!(matches!(drafted, Err(Setback::Busy(Some(it))) if it.owner == Some(rival)));
     assert!(change.tx.latch_count() > 0);
     fixture.cluster.run(change.withdraw());
     assert_eq!(change.tx.latch_count(), 0);

@@ -22,7 +22,7 @@ const MAX_ARENA_BYTES: usize = 3 << 30;
 const REPLACED_BYTES: usize = 4 << 20;
 
 /// A key that a transaction has touched.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct RecordId(usize);
 
 /// Why a key is wanted.

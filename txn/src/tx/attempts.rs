@@ -4,27 +4,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pandora_control::Time;
-use pandora_marks::{mark, planted};
+use pandora_marks::mark;
 
-use super::{Owner, Tx, Written};
-use crate::coordinator::{BRIEFLY, Backoff, Obstacle, Vigil};
+use super::commit::Committing;
+use super::{Cause, Owner, Tx, Written};
+use crate::coordinator::Backoff;
+use crate::engine::{Nesting, yield_now};
 use crate::{Boxed, Conflict, Cost, Engine, Error, Footprint, Result, Snapshot};
 
-/// After this many conflicts a transaction asks for priority: the one latch, cluster-wide, whose
-/// holder latches all that it reads and waits where others abort. One that has only read tries a
-/// snapshot first.
-const CONFLICTS_BEFORE_PRIORITY: u64 = 10;
-/// It asks sooner if it has been retrying for this long, or slow attempts would use up its time-out.
-const DELAY_BEFORE_PRIORITY: Duration = Duration::from_millis(100);
-/// How long to wait for priority before trying once more without. Its holder may be stuck behind a
-/// latch that has nothing to do with this transaction.
-const PRIORITY_WAIT: Duration = Duration::from_millis(20);
-/// Of the first so many attempts, only what they wait for others counts against the time-out.
+/// Of the first so many attempts, only what they wait for others counts against the time-out. So a slow body
+/// gets as far as priority.
 const EARLY_ATTEMPTS: u64 = 3;
 /// So many attempts may take values from the cache. The second finds there what the first has validated.
 const CACHED_ATTEMPTS: u64 = 2;
-/// The least time for which the holder of priority may be idle.
-const LEAST_GRACE: Duration = Duration::from_millis(20);
 /// How long to wait for a snapshot before doing without, at most, and as a share of the time-out.
 const SNAPSHOT_WAIT: Duration = Duration::from_secs(1);
 const SNAPSHOT_WAIT_DIVISOR: u32 = 4;
@@ -33,17 +25,20 @@ const NEEDS_ENCLOSING_LATCH: &str = "this transaction is nested in another, and 
     the outer one has latched, so it would wait for ever; use the outer transaction's `tx` instead";
 
 /// The attempts at one transaction: [`Attempts::begin`], run the body, [`Attempts::finish`], and
-/// again until that returns true.
+/// again until that says that it has ended.
+///
+/// Only age makes one differ from the first. Once the transaction is older than the policy's patience, a
+/// reader runs on a snapshot, and a writer that has lost twice takes priority.
 pub struct Attempts<'a> {
     engine: &'a Arc<Engine>,
-    nested: bool,
-    /// Whether it is a user's, and not one of the library's own.
-    is_users: bool,
+    kind: Kind,
     /// Whether it may yet run on a snapshot: it is a user's, has only read, and has not tried one.
     may_use_snapshot: bool,
     /// The transactions in whose bodies this one runs, and which cannot go on until it has ended.
-    enclosing: &'a [Owner],
-    /// What it has committed, if there are any such.
+    enclosing: Vec<Owner>,
+    /// Whether others have run in its own body, which may need any key that it has not asked to latch.
+    pub has_enclosed: bool,
+    /// What it has committed, if any transaction encloses it.
     pub written: Vec<Written>,
     /// What has to be on disk once it has ended, if transactions wait for that.
     pub footprint: Option<Footprint>,
@@ -53,51 +48,66 @@ pub struct Attempts<'a> {
     pub cost: Cost,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Kind {
+    User,
+    Library,
+    /// One of the library's that another waits for, and that waits for none itself.
+    Nested,
+}
+
+/// What a transaction knows of the attempts that it is one of.
+#[derive(Clone, Copy)]
+pub(super) struct Attempt {
+    /// Whether it would gain nothing by giving up on a latch that stays held, unless it only reads.
+    pub(super) is_patient: bool,
+    pub(super) may_use_snapshot: bool,
+}
+
 /// What the attempts that failed have shown.
 #[derive(Default)]
 struct Retries {
     backoff: Backoff,
-    vigil: Vigil,
-    /// When the latest attempt began. The first reads no clock.
-    began: Option<Time>,
-    /// The longest that an attempt has taken.
+    /// When the first attempt began, and when the latest did.
+    born: Time,
+    began: Time,
+    /// How much of the time-out they have used.
+    spent: Duration,
+    /// The longest that one has taken.
     longest: Duration,
-    /// How long the early attempts waited for their turn. In a crowded lane all do, and if that
-    /// earned priority, they would all queue for it instead.
-    queued_early: Duration,
-    /// The latch that ended the latest attempt, if one did.
-    obstacle: Option<Obstacle>,
+    /// How many have lost to other transactions, since the last that had priority.
+    losses: u32,
+    /// Whether one has met another transaction when the call was old.
+    is_old: bool,
+    /// The hashes of the keys that were read, waited for, and then found to have changed.
+    hot_keys: Vec<u64>,
     /// How often they have had slabs retired.
     retirements: u8,
-    /// Whether the next is to run on a snapshot, if it may.
-    wants_snapshot: bool,
 }
 
-impl Retries {
-    /// Whether to stop trying in the ordinary way.
-    fn is_starving(&self, cost: &Cost) -> bool {
-        let losses = cost.conflicts.total() - cost.conflicts.reconfigured;
-        let delay = self.vigil.waited - self.queued_early;
-        let is_delayed = delay.max(self.longest) >= DELAY_BEFORE_PRIORITY;
-        losses >= CONFLICTS_BEFORE_PRIORITY || (losses > 1 && is_delayed)
-    }
+/// The end of an attempt that has to wait, from [`Attempts::finish`].
+#[must_use]
+pub struct Finishing {
+    tx: Tx,
+    /// `None` if the body has failed.
+    commit: Option<Committing>,
 }
 
 impl<'a> Attempts<'a> {
-    /// Before the first attempt at one of the library's own transactions.
-    pub(crate) fn new(engine: &'a Arc<Engine>) -> Attempts<'a> {
-        Attempts { is_users: false, may_use_snapshot: false, ..Attempts::within(engine, &[]) }
+    /// Before the first attempt at a user's transaction, which is run from the bodies of the `enclosing` ones.
+    #[inline]
+    pub fn within(engine: &'a Arc<Engine>, enclosing: Vec<Owner>) -> Attempts<'a> {
+        Attempts { enclosing, ..Attempts::new(engine, Kind::User) }
     }
 
-    /// The same for a user's, which is run from the bodies of the `enclosing` ones.
     #[inline]
-    pub fn within(engine: &'a Arc<Engine>, enclosing: &'a [Owner]) -> Attempts<'a> {
+    pub(crate) fn new(engine: &'a Arc<Engine>, kind: Kind) -> Attempts<'a> {
         Attempts {
             engine,
-            nested: false,
-            is_users: true,
-            may_use_snapshot: true,
-            enclosing,
+            kind,
+            may_use_snapshot: kind == Kind::User,
+            enclosing: Vec::new(),
+            has_enclosed: false,
             written: Vec::new(),
             footprint: None,
             retries: None,
@@ -105,75 +115,30 @@ impl<'a> Attempts<'a> {
         }
     }
 
-    /// The same for a transaction that another waits for, and that waits for none itself.
-    pub(crate) fn nested(engine: &'a Arc<Engine>) -> Attempts<'a> {
-        Attempts { nested: true, ..Attempts::new(engine) }
-    }
-
-    /// Begins an attempt.
-    pub async fn begin(&mut self) -> Result<Tx> {
-        match self.begin_at_once() {
-            Some(tx) => Ok(tx),
-            None => self.begin_in_turn().await,
-        }
-    }
-
-    /// The half of [`Attempts::begin`] that does not wait. If it returns `None`, the next call must be
-    /// [`Attempts::begin_in_turn`].
+    /// Begins an attempt, unless that means waiting or letting other tasks run.
     #[inline]
-    pub fn begin_at_once(&mut self) -> Option<Tx> {
-        self.cost.attempts += 1;
-        let tx = match &self.retries {
-            _ if self.nested => None,
-            None => Tx::try_first_attempt(self.engine),
-            // Priority takes two conflicts at least.
-            Some(retries) if retries.retirements > 0 || retries.wants_snapshot => None,
-            Some(retries) if self.cost.attempts == 2 && retries.vigil.waited < BRIEFLY => {
-                Tx::try_attempt(self.engine)
-            }
-            Some(_) => None,
-        };
-        tx.map(|tx| self.configure(tx))
+    pub fn try_begin(&mut self) -> Option<Tx> {
+        if self.retries.is_some() || self.kind == Kind::Nested {
+            return None;
+        }
+        Tx::try_attach(self.engine).map(|tx| self.configure(tx))
     }
 
-    #[inline]
-    fn configure(&self, mut tx: Tx) -> Tx {
-        if self.is_users {
-            tx.coordinator.allow_inheriting();
-        }
-        if self.is_users && self.cost.attempts <= CACHED_ATTEMPTS {
-            tx.allow_cache();
-        }
-        tx
-    }
-
-    /// The other half.
-    pub fn begin_in_turn(&mut self) -> Boxed<'_, Result<Tx>> {
+    /// Begins an attempt, after the thread's other tasks have had their turn.
+    pub fn begin(&mut self) -> Boxed<'_, Result<Tx>> {
         Box::pin(async move {
             if let Some(tx) = self.try_snapshot().await? {
-                return Ok(tx);
+                return Ok(self.configure(tx));
             }
-            let tx = match self.nested {
-                true => Tx::begin_nested(self.engine).await?,
-                false if self.retries.is_none() => Tx::await_first_attempt(self.engine).await?,
-                false => Tx::await_attempt(self.engine).await?,
-            };
+            let nesting = if self.kind == Kind::Nested { Nesting::Nested } else { Nesting::Outer };
+            if nesting == Nesting::Outer {
+                yield_now().await;
+            }
+            let tx = Tx::await_slot(self.engine, nesting).await?;
             let mut tx = self.configure(tx);
-            let Some(retries) = &mut self.retries else { return Ok(tx) };
-            // The wait for its turn is part of the retrying, but says nothing of the body.
-            let now = self.engine.shared.host.now();
-            let queued = retries.began.replace(now).map_or(Duration::ZERO, |at| now - at);
-            retries.vigil.waited += queued;
-            if self.cost.attempts <= EARLY_ATTEMPTS + 1 {
-                retries.queued_early += queued;
-            }
-            tx.coordinator.inherit_wait(retries.vigil.waited);
-            tx.inherit_retirements(retries.retirements);
-            if retries.is_starving(&self.cost) {
-                // A body that is always slow must get through, so it may take as long as it has before.
-                let grace = LEAST_GRACE.max(2 * retries.longest);
+            if let Some(retries) = &mut self.retries {
                 // An error is kept for the body's first call, so that it is retried as any other is.
-                if let Err(error) = tx.coordinator.seek_priority(PRIORITY_WAIT, grace).await {
+                if let Err(error) = retries.prepare(&mut tx).await {
                     tx.fail(error);
                 }
             }
@@ -181,10 +146,23 @@ impl<'a> Attempts<'a> {
         })
     }
 
+    #[inline]
+    fn configure(&mut self, mut tx: Tx) -> Tx {
+        self.cost.attempts += 1;
+        let is_patient = self.enclosing.is_empty();
+        tx.attempt = Some(Attempt { is_patient, may_use_snapshot: self.may_use_snapshot });
+        if self.kind == Kind::User {
+            tx.coordinator.allow_inheriting();
+            if self.cost.attempts <= CACHED_ATTEMPTS {
+                tx.allow_cache();
+            }
+        }
+        tx
+    }
+
     /// Begins an attempt on a snapshot, if one is due and can be had.
     async fn try_snapshot(&mut self) -> Result<Option<Tx>> {
-        let Some(retries) = &mut self.retries else { return Ok(None) };
-        let is_due = std::mem::take(&mut retries.wants_snapshot) || retries.is_starving(&self.cost);
+        let is_due = self.retries.as_ref().is_some_and(|retries| retries.is_old);
         if !is_due || !std::mem::take(&mut self.may_use_snapshot) {
             return Ok(None);
         }
@@ -194,36 +172,20 @@ impl<'a> Attempts<'a> {
             return Ok(None);
         };
         mark!("retry-on-snapshot");
-        let mut tx = Tx::reading(&snapshot).await?;
-        tx.is_manual = false;
-        Ok(Some(tx))
+        Tx::reading(&snapshot).await.map(Some)
     }
 
-    /// [`Attempts::finish`] for a body that has succeeded, unless that means waiting or failing. If it returns
-    /// false, the next call must be that.
+    /// Commits if the body `succeeded`, and otherwise checks that it failed on consistent reads. Returns
+    /// nothing if it has committed, and otherwise what remains to be done.
     #[inline]
-    pub fn finish_at_once(&mut self, tx: &mut Tx) -> bool {
-        let has_committed = tx.commit_at_once();
-        if has_committed {
-            self.count_cost(tx);
-            self.note_success(tx, true);
+    pub fn finish(&mut self, mut tx: Tx, succeeded: bool) -> Option<Finishing> {
+        let commit = if succeeded { tx.start_commit() } else { None };
+        if succeeded && commit.is_none() {
+            self.count_cost(&tx);
+            self.note_success(&tx, true);
+            return None;
         }
-        has_committed
-    }
-
-    /// Commits if the body `succeeded`, and otherwise checks that it failed on consistent reads.
-    /// Returns false if it must run again.
-    pub async fn finish(&mut self, mut tx: Tx, succeeded: bool) -> Result<bool> {
-        let result = if succeeded { tx.try_commit().await } else { tx.confirm_failure().await };
-        self.count_cost(&tx);
-        match result {
-            Ok(()) => {
-                self.note_success(&tx, succeeded);
-                Ok(true)
-            }
-            Err(Error::Conflict(conflict)) => self.back_off(tx, conflict).await.map(|()| false),
-            Err(error) => Err(error),
-        }
+        Some(Finishing { tx, commit })
     }
 
     #[inline]
@@ -242,79 +204,124 @@ impl<'a> Attempts<'a> {
         }
     }
 
+    /// Learns from an attempt that has ended in `conflict`, and pauses. Fails if there is to be no other.
     fn back_off(&mut self, mut tx: Tx, conflict: Conflict) -> Boxed<'_, Result<()>> {
         Box::pin(async move {
             self.cost.conflicts.count(conflict);
+            self.may_use_snapshot &= tx.only_reads();
+            let engine = self.engine;
+            let cause = tx.cause();
+            let born = tx.coordinator.began();
+            let first = || Box::new(Retries { born, began: born, ..Retries::default() });
+            let retries = self.retries.get_or_insert_with(first);
+            if let Cause::LeftSnapshot = cause {
+                // That was no fault of the body's, nor of a rival's, so its time does not count.
+                return Ok(());
+            }
+            retries.learn_from(&tx, self.cost.attempts <= EARLY_ATTEMPTS);
+            if self.has_enclosed {
+                retries.hot_keys.clear();
+            }
             let lane = tx.lane().clone();
             let mut rng = tx.coordinator.rng.fork();
-            let waited = tx.coordinator.waited();
-            let obstacle = tx.coordinator.take_obstacle().filter(|_| conflict == Conflict::Latched);
-            let is_stuck = tx.coordinator.has_priority()
-                && obstacle.is_some_and(|it| it.is_stuck(self.engine));
-            let is_sweep = tx.dropped_tree.is_some();
-            let retirements = tx.plan.retirements;
-            let is_slow = tx.coordinator.age() >= DELAY_BEFORE_PRIORITY;
-            self.may_use_snapshot &= tx.only_reads();
-            if tx.snapshot.is_some() {
-                // That was no fault of the body's, nor of a rival's, so its time does not count.
-                let retries = self.retries.as_mut().expect("a snapshot comes after a conflict");
-                retries.began = Some(self.engine.now());
-                return Ok(());
-            }
+            let is_sweep = tx.trees.dropped.is_some();
             drop(tx);
-            // What priority has latched goes by itself, once its holder has been idle for a while.
-            let owner = obstacle.map(|obstacle| obstacle.holder()).filter(|o| !o.has_priority());
-            if owner.is_some_and(|owner| self.enclosing.contains(&Owner(owner))) {
-                return Err(Error::Usage(NEEDS_ENCLOSING_LATCH.into()));
-            }
 
-            let host = &lane.shared.host;
-            let retries = self.retries.get_or_insert_default();
-            let took = retries.began.map_or(Duration::ZERO, |began| host.now() - began);
-            retries.longest = retries.longest.max(took);
-            retries.retirements = retirements;
-            retries.vigil.lead = took.saturating_sub(waited);
-            // A slow body gets as far as priority before its own time counts.
-            let is_early = self.cost.attempts <= EARLY_ATTEMPTS;
-            retries.vigil.waited += if is_early { waited } else { took };
-            let is_repeated = std::mem::replace(&mut retries.obstacle, obstacle) == obstacle;
-            let stays_held = is_stuck || waited >= BRIEFLY || (is_repeated && !is_early);
-            let is_blocked = stays_held && obstacle.is_some();
-            if self.may_use_snapshot
-                && (is_blocked || (is_slow && conflict != Conflict::Reconfigured))
-            {
-                retries.wants_snapshot = true;
-                retries.began = Some(host.now());
-                return Ok(());
-            }
-            let is_overdue = retries.vigil.waited >= lane.shared.settings.timeout;
-            if is_overdue || matches!(conflict, Conflict::TimedOut(_)) {
-                return Err(match (conflict, obstacle) {
-                    (_, Some(obstacle)) => retries.vigil.blame(self.engine, obstacle),
-                    (Conflict::Reconfigured, _) => {
-                        Error::Unavailable(lane.shared.explain(None, &conflict.to_string()))
-                    }
-                    _ => conflict.into(),
-                });
-            }
-
-            if let Some(obstacle) = obstacle.filter(|_| stays_held)
-                && !planted!("waiter-keeps-latches")
-            {
-                // Whoever has a latch in a dropped table is bound to abort, but may be idle.
-                if is_sweep && (is_stuck || waited >= BRIEFLY) {
-                    mark!("sweep-recalls-latch");
-                    obstacle.recall(self.engine).await?;
+            let is_overdue = retries.spent >= engine.shared.settings.timeout;
+            match cause {
+                _ if matches!(conflict, Conflict::TimedOut(_)) => return Err(conflict.into()),
+                // What priority has latched goes by itself, once its holder has been idle for a while.
+                Cause::Blocked { holder, .. }
+                    if !holder.has_priority() && self.enclosing.contains(&Owner(holder)) =>
+                {
+                    return Err(Error::Usage(NEEDS_ENCLOSING_LATCH.into()));
                 }
-                retries.vigil.outwait(self.engine, obstacle, waited, &mut rng).await?;
+                Cause::Blocked { holder, .. } if is_overdue => {
+                    return Err(engine.blame(holder.process(), retries.spent));
+                }
+                Cause::Cluster | Cause::RoomMade if is_overdue => {
+                    let reason = engine.shared.explain(None, &conflict.to_string());
+                    return Err(Error::Unavailable(reason));
+                }
+                _ if is_overdue => return Err(conflict.into()),
+                // Whoever has a latch in a dropped table is bound to abort, but may be idle.
+                Cause::Blocked { address, .. } if is_sweep => {
+                    mark!("sweep-recalls-latch");
+                    let position = address.position();
+                    engine.recall(&std::iter::once(position..position + 1).collect()).await?;
+                }
+                _ => {}
             }
-            let paused_at = host.now();
+            let paused_at = engine.now();
             retries.backoff.pause(&lane, &mut rng).await?;
-            let now = host.now();
-            retries.vigil.waited += now - paused_at;
-            retries.began = Some(now);
+            retries.spent += engine.now() - paused_at;
             Ok(())
         })
+    }
+}
+
+impl Retries {
+    /// Takes in an attempt that has failed.
+    fn learn_from(&mut self, tx: &Tx, is_early: bool) {
+        let coordinator = &tx.coordinator;
+        let policy = coordinator.policy();
+        let now = tx.engine().now();
+        let took = now - self.began;
+        self.longest = self.longest.max(took);
+        self.spent += if is_early { coordinator.waited() } else { took };
+        self.retirements = tx.plan.retirements;
+        let cause = tx.cause();
+        if let Cause::Lost { .. } | Cause::Blocked { .. } = cause {
+            self.is_old |= now - self.born >= policy.patience;
+            // What priority could not get past is to be waited for with nothing.
+            let is_loss = matches!(cause, Cause::Lost { .. });
+            self.losses =
+                if coordinator.has_priority() { 0 } else { self.losses + u32::from(is_loss) };
+        }
+        match cause {
+            _ if took >= coordinator.waited() + policy.grace => self.hot_keys.clear(),
+            Cause::Lost { hot_key } => self.hot_keys.extend(hot_key),
+            _ => {}
+        }
+    }
+
+    /// Passes on to a new attempt what the earlier ones have shown.
+    async fn prepare(&mut self, tx: &mut Tx) -> Result<()> {
+        self.began = tx.engine().now();
+        tx.coordinator.inherit_wait(self.spent);
+        tx.inherit_retirements(self.retirements);
+        let grace = 2 * tx.coordinator.policy().grace;
+        if self.is_old && self.losses > 1 {
+            // A body that is always slow must get through, so it may take as long as it has before.
+            tx.coordinator.seek_priority(grace.max(2 * self.longest)).await
+        } else if !self.hot_keys.is_empty() {
+            mark!("retry-latches-hot-key");
+            tx.hot_keys.clone_from(&self.hot_keys);
+            tx.coordinator.limit_idleness(grace)
+        } else {
+            Ok(())
+        }
+    }
+}
+
+impl Finishing {
+    /// Returns false if the transaction must run again.
+    pub async fn wait(self, attempts: &mut Attempts<'_>) -> Result<bool> {
+        let Finishing { mut tx, commit } = self;
+        let succeeded = commit.is_some();
+        let result = match commit {
+            Some(commit) => commit.wait(&mut tx).await,
+            None => tx.confirm_failure().await,
+        };
+        attempts.count_cost(&tx);
+        match result {
+            Ok(()) => {
+                attempts.note_success(&tx, succeeded);
+                Ok(true)
+            }
+            Err(Error::Conflict(conflict)) => attempts.back_off(tx, conflict).await.map(|()| false),
+            Err(error) => Err(error),
+        }
     }
 }
 
@@ -323,21 +330,25 @@ impl<'a> Attempts<'a> {
 macro_rules! transact {
     (as $kind:ident, $engine:expr, |$tx:ident| $body:expr) => {
         async {
-            let mut attempts = $crate::Attempts::$kind($engine);
+            let mut attempts = $crate::Attempts::new($engine, $crate::tx::Kind::$kind);
             loop {
-                let mut $tx = attempts.begin().await?;
+                let mut $tx = match attempts.try_begin() {
+                    Some(tx) => tx,
+                    None => attempts.begin().await?,
+                };
                 let result: $crate::Result<_> = async { $body }.await;
                 if let Err(error) = &result {
                     $tx.note_error(error);
                 }
-                if attempts.finish($tx, result.is_ok()).await? {
+                let Some(finishing) = attempts.finish($tx, result.is_ok()) else { return result };
+                if finishing.wait(&mut attempts).await? {
                     return result;
                 }
             }
         }
     };
     ($engine:expr, |$tx:ident| $body:expr) => {
-        $crate::tx::transact!(as new, $engine, |$tx| $body)
+        $crate::tx::transact!(as Library, $engine, |$tx| $body)
     };
 }
 pub(crate) use transact;

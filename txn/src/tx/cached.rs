@@ -46,7 +46,7 @@ impl Transaction {
     /// For an attempt that will be followed by another if it fails.
     #[inline]
     pub(super) fn allow_cache(&mut self) {
-        self.cache_use.is_allowed =
+        self.reads.cache_use.is_allowed =
             !self.coordinator.is_direct() && self.coordinator.company() <= MOST_COMPANY;
     }
 
@@ -59,7 +59,7 @@ impl Transaction {
         if !(1..=MOST_KEYS).contains(&lookups.len()) || !lookups.iter().all(is_plain) {
             return false;
         }
-        self.cache_use.plain_calls += 1;
+        self.reads.cache_use.plain_calls += 1;
 
         let values = &coordinator.session().values;
         let mut hits = [None; MOST_KEYS];
@@ -86,14 +86,15 @@ impl Transaction {
             access.wanted = None;
             access.is_cached = true;
         }
-        self.cache_use.has_hit = true;
+        self.reads.cache_use.has_hit = true;
         true
     }
 
     /// Whether it has read anything that was not current when it did.
     #[inline]
     pub(super) fn may_have_read_stale(&self) -> bool {
-        self.saw_latch || (self.cache_use.has_hit && !planted!("cached-value-not-validated"))
+        self.reads.saw_latch
+            || (self.reads.cache_use.has_hit && !planted!("cached-value-not-validated"))
     }
 
     /// Tells the cache what a round of validation has shown of the records, whose stamps begin at `start`.

@@ -39,7 +39,7 @@ impl Transaction {
     }
 
     fn may_outlive_epoch(&self) -> bool {
-        !self.is_tied_to_epoch && !self.plan.is_compaction && self.dropped_tree.is_none()
+        !self.trees.is_tied_to_epoch && !self.plan.is_compaction && self.trees.dropped.is_none()
     }
 
     /// Returns false if the transaction has touched what was dropped or retired.
@@ -54,11 +54,11 @@ impl Transaction {
         }
         self.restart_lookups();
         // A table that was sealed may have been replaced since.
-        mark!("seal-meets-barrier" if !self.sealed_trees.is_empty());
+        mark!("seal-meets-barrier" if !self.trees.sealed.is_empty());
         if !planted!("seal-outlives-barrier") {
-            self.sealed_trees.clear();
+            self.trees.sealed.clear();
         }
-        let gaps = self.gaps.iter().map(|gap| gap.table);
+        let gaps = self.reads.gaps.iter().map(|gap| gap.table);
         let tables: BTreeSet<TableId> = self.accesses.iter().map(|a| a.table).chain(gaps).collect();
         for table in tables {
             match self.tree(table).await {
@@ -76,8 +76,8 @@ impl Transaction {
     fn has_touched(&self, recalled: &Extents) -> bool {
         let records = self.accesses.iter().filter_map(|access| Some(access.found()?.address));
         let chunks = self.accesses.ids().flat_map(|id| self.accesses.stored_chunks(id));
-        let leaves = self.gaps.iter().map(|gap| gap.leaf);
-        let rows = self.scanned.rows().iter().map(|row| row.address);
+        let leaves = self.reads.gaps.iter().map(|gap| gap.leaf);
+        let rows = self.reads.scanned.rows().iter().map(|row| row.address);
         let mut addresses = records.chain(rows).chain(chunks).chain(leaves);
         !recalled.is_empty() && addresses.any(|address| recalled.contains(address.position()))
     }

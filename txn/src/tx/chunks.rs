@@ -46,7 +46,7 @@ impl Transaction {
         let stamp = self.coordinator.read_bytes(address, STAMP_BYTES);
         self.coordinator.round().await?;
         let (latch, version) = self.coordinator.stamp(stamp);
-        if version != record.version || self.coordinator.blocks(latch) || self.saw_latch {
+        if version != record.version || self.coordinator.blocks(latch) || self.reads.saw_latch {
             return Ok(Conflict::Changed.into());
         }
         Ok(Error::Corrupt(format!("the value of the record at {address:?} fails its checksum")))

@@ -5,15 +5,14 @@
 
 use std::pin::pin;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
-use pandora_marks::{mark, planted};
+use pandora_marks::planted;
 
 use super::fetch::Halt;
 use super::lookup::Reach;
 use super::validate::Validation;
-use super::{Access, Found, Intent, State, Status, Transaction, Tx, Write};
-use crate::coordinator::{ARCHIVE_PATIENCE, BRIEFLY, Backoff, Logged, WrittenEntry};
+use super::{Access, Cause, Found, Intent, State, Status, Transaction, Tx, Write};
+use crate::coordinator::{ARCHIVE_PATIENCE, Backoff, Logged, WrittenEntry};
 use crate::engine::{Footprint, Handed};
 use crate::setback::Setback;
 use crate::{Boxed, Conflict, Error, Result};
@@ -78,7 +77,9 @@ impl Tx {
         loop {
             match self.try_commit().await {
                 // Making room takes a barrier, which this transaction itself asked for.
-                Err(Error::Conflict(_)) if self.plan.made_room && !self.has_scanned() => {
+                Err(Error::Conflict(_))
+                    if matches!(self.cause(), Cause::RoomMade) && !self.has_scanned() =>
+                {
                     self = self.repeat().await?;
                 }
                 result => break result?,
@@ -110,8 +111,12 @@ impl Tx {
                     return Err(Conflict::Changed.into());
                 }
             }
-            for access in self.accesses.iter() {
+            for (id, access) in self.accesses.ids().zip(self.accesses.iter()) {
                 let key = &arena[access.key];
+                if let Some(addition) = self.additions.get(id) {
+                    tx.add(access.table, key, addition.amount, addition.adder)?;
+                    continue;
+                }
                 match access.write {
                     Some(Write::Put(value)) => {
                         tx.put_bytes(access.table, key, &self.accesses.written[value])?
@@ -125,48 +130,63 @@ impl Tx {
     }
 }
 
+/// A commit that has to wait or has failed, from [`Transaction::start_commit`], and how far it has come.
+#[must_use]
+pub(super) struct Committing(Option<Progress>);
+
+impl Committing {
+    /// Goes on to the end.
+    pub(super) async fn wait(self, tx: &mut Transaction) -> Result<()> {
+        tx.enter()?;
+        let mut result = tx.conclude(tx.scope(), self.0).await;
+        if let Err(Error::Overflow) = result {
+            // That counts only if what it has read is consistent, and has been committed.
+            tx.withdraw_plan();
+            result = Box::pin(tx.conclude(Scope::Reads, None)).await.and(result);
+        }
+        tx.coordinator.stats.commits += u64::from(result.is_ok());
+        tx.leave(result)
+    }
+}
+
 impl Transaction {
-    /// Commits, unless that means waiting or failing. If it returns false, the next call must be
-    /// [`Transaction::try_commit`], which goes on from there.
+    /// Commits as far as that takes no waiting. Returns what remains, if anything does.
     #[inline]
-    pub(super) fn commit_at_once(&mut self) -> bool {
+    pub(super) fn start_commit(&mut self) -> Option<Committing> {
         if !matches!(self.status, Status::Idle) {
-            return false;
+            return Some(Committing(None));
         }
         #[cfg(feature = "planted")]
         if super::planted::is_commit_misordered() {
-            return false;
+            return Some(Committing(None));
         }
         let progress = self.begin_commit(self.scope());
         if let Ok(None) = progress {
             self.coordinator.stats.commits += 1;
-            return true;
+            return None;
         }
-        self.halted_commit = Some(progress);
-        false
+        Some(Committing(Some(progress)))
     }
 
     pub(super) async fn try_commit(&mut self) -> Result<()> {
-        self.enter()?;
-        let result = self.conclude(self.scope()).await;
-        self.coordinator.stats.commits += u64::from(result.is_ok());
-        self.leave(result)
+        Committing(None).wait(self).await
     }
 
     #[inline]
     fn scope(&self) -> Scope {
-        if self.accesses.writes() == 0 { Scope::Reads } else { Scope::Writes }
+        let has_writes = self.accesses.writes() > 0 || !self.plan.nodes.is_empty();
+        if has_writes || self.additions.has_overflowed { Scope::Writes } else { Scope::Reads }
     }
 
-    /// Commits. A setback or a barrier makes it begin again.
-    async fn conclude(&mut self, scope: Scope) -> Result<()> {
+    /// Commits, going on from the `progress` that has been made. A setback or a barrier makes it begin again.
+    async fn conclude(&mut self, scope: Scope, mut progress: Option<Progress>) -> Result<()> {
         let mut backoff = Backoff::default();
         loop {
             #[cfg(feature = "planted")]
             if scope == Scope::Writes {
                 self.misorder_commit().await?;
             }
-            let progress = self.halted_commit.take().unwrap_or_else(|| self.begin_commit(scope));
+            let progress = progress.take().unwrap_or_else(|| self.begin_commit(scope));
             let Err(setback) = self.complete(progress, scope).await else { return Ok(()) };
             if let Err(error) = self.prepare_retry(setback, &mut backoff).await {
                 self.carry_over(error).await?;
@@ -178,7 +198,7 @@ impl Transaction {
     /// What has to be on disk, for a transaction whose body `succeeded` or not, and that has ended well.
     pub(super) fn footprint(&self, succeeded: bool) -> Footprint {
         let has_written = succeeded && self.accesses.writes() > 0;
-        match self.snapshot {
+        match self.past {
             Some(_) => Footprint::ANY_READ,
             None => Footprint { has_written, newest: self.newest_version() },
         }
@@ -187,7 +207,7 @@ impl Transaction {
     #[inline]
     fn begin_commit(&mut self, scope: Scope) -> Progress {
         match scope {
-            _ if self.snapshot.is_some() => Ok(self.check_fit_for_snapshot().map(|()| None)?),
+            _ if self.past.is_some() => Ok(self.check_fit_for_snapshot().map(|()| None)?),
             Scope::Reads => self.validate_reads(),
             Scope::Writes | Scope::WatchedWrites => self.advance_commit(Step::Begin),
         }
@@ -195,6 +215,9 @@ impl Transaction {
 
     /// Takes the steps from `next` on. The lane applies and unlatches once the answer has been given.
     fn advance_commit(&mut self, next: Step) -> Progress {
+        if self.additions.has_overflowed {
+            return Err(Error::Overflow.into());
+        }
         if next <= Step::Begin && self.engine().is_disk_failing() {
             return Ok(Some(Need::Disk));
         }
@@ -206,19 +229,22 @@ impl Transaction {
         {
             return Ok(Some(Need::Latches(halt)));
         }
-        if next <= Step::Restructure && self.accesses.iter().any(Access::moves) {
+        if next <= Step::Restructure && !self.additions.is_empty() {
+            self.sum_up()?;
+        }
+        if next <= Step::Restructure && self.needs_plan() {
             return Ok(Some(Need::Plan));
         }
 
         // Every latch that the writes need is held by now.
         assert!(self.lookups.is_empty(), "every written key has been resolved");
-        if !self.sealed_trees.is_empty() {
+        if !self.trees.sealed.is_empty() {
             self.refuse_sealed_writes()?;
         }
         if next <= Step::ShutOutReaders && self.coordinator.has_priority() {
             return Ok(Some(Need::Exclusion));
         }
-        let skips_validation = planted!("validate-before-latching") && self.gaps.is_empty();
+        let skips_validation = planted!("validate-before-latching") && self.reads.gaps.is_empty();
         if next <= Step::Validate && self.needs_validation() && !skips_validation {
             let validation = self.begin_validation()?;
             if !matches!(validation, Validation::Passed) {
@@ -312,7 +338,7 @@ impl Transaction {
     }
 
     async fn finish(&mut self, written: Option<WrittenEntry>) -> Result<(), Setback> {
-        if written.is_none() && self.accesses.iter().any(Access::moves) {
+        if written.is_none() && self.needs_plan() {
             self.restructure().await?;
         }
         let progress = match written {
@@ -347,6 +373,7 @@ impl Transaction {
             let access = &self.accesses[id];
             let reach = match access.write {
                 _ if matches!(access.state, State::Found(Found { latched: true, .. })) => continue,
+                Some(_) if self.additions.needs_value(id) => Reach::Prove,
                 Some(Write::Put(_)) if speculates => Reach::Cache,
                 Some(_) => Reach::Search,
                 None => continue,
@@ -398,7 +425,8 @@ impl Transaction {
     /// The commit of a transaction that only reads.
     fn validate_reads(&mut self) -> Progress {
         // One object, read whole and unlatched, was current at that moment.
-        let is_doubtful = self.may_have_read_stale() || (self.read_count() > 1 && !self.is_relaxed);
+        let is_doubtful =
+            self.may_have_read_stale() || (self.read_count() > 1 && !self.reads.is_relaxed);
         if is_doubtful && self.needs_validation() {
             let validation = self.begin_validation()?;
             if !matches!(validation, Validation::Passed) {
@@ -430,78 +458,19 @@ impl Transaction {
                 // It cancelled a call, perhaps on a time-out, and what it saw can no longer be checked.
                 // That may be stale, but must have been committed.
                 return match self.coordinator.has_inherited() {
-                    true => Err(Conflict::Reconfigured.into()),
+                    true => self.leave(Err(Conflict::Reconfigured.into())),
                     false => Ok(()),
                 };
             }
             self.enter()?;
-            let result = self.conclude(Scope::Reads).await;
+            let result = self.conclude(Scope::Reads, None).await;
             self.leave(result)
         })
     }
 
-    /// After a setback: lets go of all but the records, and of those too if it has long been waiting,
-    /// and pauses. Fails if it may wait no longer.
-    fn prepare_retry<'a>(
-        &'a mut self,
-        setback: Setback,
-        backoff: &'a mut Backoff,
-    ) -> Boxed<'a, Result<()>> {
-        Box::pin(async move {
-            let limit = match setback {
-                Setback::Failed(error) => return Err(error),
-                Setback::LogFull(destination) => {
-                    mark!("commit-waits-for-archive");
-                    return self.await_log_room(destination, backoff).await;
-                }
-                Setback::NoRoom(_) if self.plan.is_compaction => return Err(Error::Full),
-                Setback::NoRoom(class) if self.plan.is_short_of_room => {
-                    if self.is_manual && self.has_scanned() {
-                        self.outlive_growth().await?;
-                    }
-                    return Err(self.abort_and_make_room(class).await);
-                }
-                Setback::NoRoom(_) => {
-                    self.plan.is_short_of_room = true;
-                    Duration::MAX
-                }
-                // The owner may be waiting for a record of this transaction's.
-                Setback::Busy(owner) if owner.has_priority() && self.has_latched_records() => {
-                    Duration::ZERO
-                }
-                // Priority's patience went on the attempt to hold the object.
-                Setback::Busy(_)
-                    if self.coordinator.has_priority() && self.coordinator.waited() >= BRIEFLY =>
-                {
-                    Duration::ZERO
-                }
-                Setback::Busy(owner) => self.coordinator.tolerance_of_commit(owner),
-                Setback::Stale => {
-                    self.coordinator.dissolve_queues_for_structure();
-                    self.coordinator.timeout()
-                }
-            };
-            if backoff.waited() >= limit {
-                return Err(self.coordinator.give_up_after(backoff));
-            }
-            self.withdraw_plan();
-            self.coordinator.flush_releases().await?;
-            self.leave_limit_if_stalled();
-            let stays_held = backoff.waited() >= BRIEFLY && !self.coordinator.has_priority();
-            if let Some(obstacle) = self.coordinator.take_obstacle().filter(|_| stays_held) {
-                self.stand_aside(obstacle, backoff).await?;
-            }
-            self.coordinator.pause(backoff).await
-        })
-    }
-
-    fn has_latched_records(&self) -> bool {
-        self.accesses.iter().any(|access| access.found().is_some_and(|found| found.latched))
-    }
-
     /// Whether any gap is more than an absent key.
-    fn has_scanned(&self) -> bool {
+    pub(super) fn has_scanned(&self) -> bool {
         let absent = self.accesses.iter().filter(|access| matches!(access.state, State::Absent));
-        self.gaps.len() != absent.count()
+        self.reads.gaps.len() != absent.count()
     }
 }

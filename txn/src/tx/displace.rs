@@ -1,111 +1,88 @@
 //! Rewriting records and tree nodes as they are, to get them out of slabs that are being emptied.
 
-use std::pin::pin;
 use std::sync::Arc;
 
-use super::{RecordId, Transaction};
-use crate::coordinator::{ARCHIVE_PATIENCE, BRIEFLY, Backoff, Logged};
+use super::restructure::NodeMove;
+use super::{Cursor, Intent, RecordId, Transaction, Tx};
+use crate::engine::Stake;
 use crate::layout::SlabId;
-use crate::setback::Setback;
-use crate::tree::Tree;
-use crate::{Address, Result, TableId};
+use crate::{Address, Engine, Result, TableId};
 
-impl Transaction {
-    /// Makes this a transaction that empties the ascending `slabs`.
-    pub(crate) fn vacate(&mut self, slabs: Arc<[SlabId]>, is_frugal: bool) {
-        self.plan.begin();
-        self.plan.is_compaction = true;
-        self.plan.is_short_of_room = true;
-        self.allocator.shun(slabs);
+/// A transaction that moves things out of some slabs. It changes no row, asks for no room, and gives up on a latch
+/// that stays held.
+pub(crate) struct Relocation(Tx);
+
+impl Relocation {
+    /// Begins one that empties the ascending `slabs`.
+    pub(crate) async fn begin(
+        engine: &Arc<Engine>,
+        slabs: Arc<[SlabId]>,
+        is_frugal: bool,
+    ) -> Result<Relocation> {
+        let mut tx = Tx::begin(engine).await?;
+        tx.coordinator.least_stake = Stake::Time;
+        tx.plan.begin();
+        tx.plan.is_compaction = true;
+        tx.plan.is_short_of_room = true;
+        tx.allocator.shun(slabs);
         if is_frugal {
-            self.allocator.be_frugal();
+            tx.allocator.be_frugal();
         }
+        Ok(Relocation(tx))
     }
 
-    pub(super) fn is_in_the_way(&self, object: Address) -> bool {
-        self.allocator.shuns(self.coordinator.layout().slab_of(object))
+    /// Shows `visit` each key that `cursor` comes to, and whether it has chunks and is in the way.
+    pub(crate) async fn look_for_chunks(
+        mut self,
+        cursor: &mut Cursor,
+        mut visit: impl FnMut(&[u8], bool),
+    ) -> Result<()> {
+        while let Some(record) = self.0.next_key(cursor).await? {
+            visit(self.0.key(record), self.0.object_count(record) > 1 && self.must_move(record));
+        }
+        Ok(())
     }
 
     /// Whether a record that has been found, or a chunk of it, is in one of those slabs.
-    pub(crate) fn must_move(&self, record: RecordId) -> bool {
-        let address = self.accesses[record].found().map(|found| found.address);
-        let mut objects = address.into_iter().chain(self.accesses.stored_chunks(record));
-        objects.any(|object| self.is_in_the_way(object))
+    fn must_move(&self, record: RecordId) -> bool {
+        let accesses = &self.0.accesses;
+        let address = accesses[record].found().map(|found| found.address);
+        let mut objects = address.into_iter().chain(accesses.stored_chunks(record));
+        objects.any(|object| self.0.is_in_the_way(object))
     }
 
-    /// Has the commit move what [`Transaction::must_move`] of a record that has been fetched.
-    pub(crate) fn displace(&mut self, record: RecordId) -> Result<()> {
-        assert!(self.plan.is_compaction && self.accesses[record].write.is_none());
-        let access = &mut self.accesses[record];
-        let value = access.found().and_then(|found| found.value).expect("it has been fetched");
-        access.observed = true;
-        access.is_displaced = true;
-        self.accesses.put_kept(record, value)
+    /// Moves those of `rows` that are in the way. Returns how many there were.
+    pub(crate) async fn move_rows(mut self, rows: &[(TableId, Vec<u8>)]) -> Result<u64> {
+        let wanted = rows.iter().map(|(table, key)| self.0.want(*table, key, Intent::Update));
+        let mut records = wanted.collect::<Result<Vec<_>>>()?;
+        self.0.fetch(&records).await?;
+        records.retain(|&record| self.must_move(record));
+        for &record in &records {
+            let access = &mut self.0.accesses[record];
+            let value = access.found().and_then(|found| found.value).expect("it has been fetched");
+            access.observed = true;
+            access.is_displaced = true;
+            self.0.accesses.put_kept(record, value)?;
+        }
+        self.0.commit().await.map(|()| records.len() as u64)
     }
 
-    /// Moves those nodes at `level` that cover `keys` and are in the way, and commits. Returns how
-    /// many there were. No key is read or written, so there is nothing to validate.
-    pub(crate) async fn displace_nodes(
-        &mut self,
+    /// The same for the nodes at `level` that cover `keys`.
+    pub(crate) async fn move_nodes(
+        mut self,
         table: TableId,
         level: u8,
         keys: &[&[u8]],
     ) -> Result<u64> {
-        assert!(self.plan.is_compaction && self.accesses.iter().next().is_none());
-        self.enter()?;
-        let result = self.commit_relocations(table, level, keys).await;
-        self.leave(result)
+        let node = |key: &[u8]| NodeMove { table, level, key: key.into(), is_moved: false };
+        self.0.plan.nodes.extend(keys.iter().copied().map(node));
+        self.0.try_commit().await?;
+        Ok(self.0.plan.nodes.iter().filter(|node| node.is_moved).count() as u64)
     }
+}
 
-    /// Plans again after a setback, as any commit does, but gives up on a latch that stays held.
-    async fn commit_relocations(
-        &mut self,
-        table: TableId,
-        level: u8,
-        keys: &[&[u8]],
-    ) -> Result<u64> {
-        let tree = self.tree(table).await?;
-        let mut backoff = Backoff::default();
-        loop {
-            if self.coordinator.is_frozen() {
-                self.coordinator.await_thaw().await?;
-            }
-            let watch = self.coordinator.watch()?;
-            let ended = watch.run(pin!(self.relocate_and_log(tree, level, keys))).await;
-            match ended {
-                None => self.coordinator.recover_from_revocation().await?,
-                Some(Err(Setback::Busy(_) | Setback::Stale | Setback::LogFull(_)))
-                    if backoff.waited() < BRIEFLY => {}
-                Some(result) => return Ok(result?),
-            }
-            self.withdraw_plan();
-            self.coordinator.flush_releases().await?;
-            self.coordinator.pause(&mut backoff).await?;
-        }
-    }
-
-    async fn relocate_and_log(
-        &mut self,
-        tree: Tree,
-        level: u8,
-        keys: &[&[u8]],
-    ) -> Result<u64, Setback> {
-        let mut moved = 0;
-        for key in keys {
-            moved += u64::from(self.editor().relocate(tree, level, key).await?);
-        }
-        // The thaw is awaited with nothing held.
-        if self.coordinator.is_frozen() {
-            return Err(Setback::Stale);
-        }
-        if moved > 0 {
-            let entry = self.write_entry();
-            let entry = self.settle_images(entry).await?;
-            if let Logged::NoRoom(log) = self.coordinator.log(entry, ARCHIVE_PATIENCE).await? {
-                return Err(Setback::LogFull(log));
-            }
-            self.note_committed_plan();
-        }
-        Ok(moved)
+impl Transaction {
+    pub(super) fn is_in_the_way(&self, object: Address) -> bool {
+        self.allocator.shuns(self.coordinator.layout().slab_of(object))
     }
 }

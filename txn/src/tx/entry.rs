@@ -60,7 +60,7 @@ impl Transaction {
             self.edits.write_images(&mut entry);
             self.allocator.write_images(&mut entry);
             // An archive forgets the rows of a table when it is dropped.
-            if entry.is_archived() && self.dropped_tree.is_none() {
+            if entry.is_archived() && self.trees.dropped.is_none() {
                 write_tombstones(&mut entry, &self.accesses);
             }
         }
@@ -73,8 +73,12 @@ impl Transaction {
         let counts = |access: &&Access| access.write.is_some() || !planted!("stamp-ignores-reads");
         let accesses = self.accesses.iter().filter(counts);
         let records = accesses.filter_map(|access| Some(access.found()?.version));
-        let rows = self.scanned.rows().iter().map(|row| row.version);
-        records.chain(rows).chain(self.gaps.iter().map(|gap| gap.version)).max().unwrap_or_default()
+        let rows = self.reads.scanned.rows().iter().map(|row| row.version);
+        records
+            .chain(rows)
+            .chain(self.reads.gaps.iter().map(|gap| gap.version))
+            .max()
+            .unwrap_or_default()
     }
 }
 

@@ -4,15 +4,15 @@
 //! once, and then says what it needs. So on a direct port no future is made. What one round does for one
 //! key is in `lookup`.
 
-use pandora_marks::planted;
+use std::sync::Arc;
 
-use super::call::Call;
 use super::lookup::{Lookup, Reach, Step, Waiting};
-use super::{Found, Intent, RecordId, State, Status, Transaction};
-use crate::coordinator::{Contested, Turn};
-use crate::engine::Role;
+use super::{Attempt, Call, Found, Intent, RecordId, State, Status, Transaction};
+use crate::coordinator::{LatchWait, Obstacle, Turn};
+use crate::engine::{Guarded, Lane, Role, Stake};
+use crate::object::Latch;
 use crate::tree::{Path, Seek};
-use crate::{Address, Boxed, Result, TableId};
+use crate::{Address, Boxed, Conflict, Error, Result, TableId};
 
 /// What lookups must wait for.
 #[derive(Clone, Copy)]
@@ -21,8 +21,6 @@ enum Need {
     Thaw,
     /// The root of a table, or the latch of a leaf.
     Routes,
-    /// The round that is ready, in which it may have to give another a turn.
-    CourteousRound,
     /// The round that is ready, before which other tasks are to run.
     Round,
     /// The round that has been posted.
@@ -38,46 +36,32 @@ enum Need {
 pub(super) struct Halt {
     need: Need,
     may_unlatch: bool,
-    contested: Option<Contested>,
+    obstacle: Option<(RecordId, Obstacle)>,
 }
 
-impl Transaction {
-    /// Asks for a key. [`Transaction::fetch`] gets all that have been asked for.
-    #[inline]
-    pub fn want(&mut self, table: TableId, key: &[u8], intent: Intent) -> Result<RecordId> {
-        let id = self.touch(table, key)?;
-        self.has_asked_to_latch |= intent == Intent::Update;
-        if intent == Intent::Update || self.accesses[id].write.is_none() {
-            self.enqueue(id, intent, Reach::Prove, None);
-        }
-        Ok(id)
+/// The rest of a fetch that has to wait or has failed, from [`Transaction::start_fetch`]. To drop it is to cancel
+/// the call, which aborts the transaction.
+#[must_use]
+pub struct Fetching<'a> {
+    tx: Result<Call<'a>>,
+    records: &'a [RecordId],
+    progress: Result<Option<Halt>>,
+}
+
+impl Fetching<'_> {
+    /// The lane that it waits in, unless the transaction has failed.
+    pub fn lane(&self) -> Result<Arc<Lane>> {
+        self.tx.as_ref().map(|tx| tx.lane().clone()).map_err(Error::clone)
     }
 
-    /// Resolves the keys that have been asked for, unless that means waiting or failing. If it returns
-    /// false, the next call must be [`Transaction::fetch`], which goes on from there.
-    pub fn fetch_at_once(&mut self, records: &[RecordId]) -> bool {
-        if !matches!(self.status, Status::Idle) || self.snapshot.is_some() {
-            return false;
+    /// Goes on to the end.
+    pub async fn wait(self) -> Result<()> {
+        let Fetching { tx, records, mut progress } = self;
+        let mut tx = tx?;
+        if tx.past.is_some() {
+            let result = tx.fetch_from_past().await;
+            return tx.leave_past(result);
         }
-        let is_cached = self.cache_use.is_allowed() && self.resolve_from_cache();
-        let progress = if is_cached { Ok(None) } else { self.begin_lookups() };
-        if matches!(progress, Ok(None)) && !self.has_unloaded(records) {
-            return true;
-        }
-        self.halted_fetch = Some(progress);
-        false
-    }
-
-    /// Resolves the keys that have been asked for.
-    pub async fn fetch(&mut self, records: &[RecordId]) -> Result<()> {
-        if self.halted_fetch.is_none() && self.fetch_at_once(records) {
-            return Ok(());
-        }
-        let mut tx = Call::enter(self)?;
-        let Some(mut progress) = tx.halted_fetch.take() else {
-            let result = tx.fetch_from_snapshot().await;
-            return tx.leave(result);
-        };
         let result = loop {
             let mut result = match progress {
                 Ok(Some(halt)) => tx.finish_lookups(halt).await,
@@ -94,7 +78,58 @@ impl Transaction {
             }
             progress = tx.begin_lookups();
         };
-        tx.leave(result)
+        tx.leave(result)?;
+        tx.settle_additions(records)
+    }
+}
+
+impl Transaction {
+    /// Asks for a key. [`Transaction::fetch`] gets all that have been asked for.
+    #[inline]
+    pub fn want(&mut self, table: TableId, key: &[u8], intent: Intent) -> Result<RecordId> {
+        let id = self.touch(table, key)?;
+        self.reads.has_asked_to_latch |= intent == Intent::Update;
+        let access = &self.accesses[id];
+        let intent = if self.hot_keys.contains(&access.hash) { Intent::Update } else { intent };
+        if intent == Intent::Update || access.write.is_none() || self.additions.get(id).is_some() {
+            self.enqueue(id, intent, Reach::Prove, None);
+        }
+        Ok(id)
+    }
+
+    /// Resolves the keys that have been asked for, and loads the values of `records`.
+    pub async fn fetch(&mut self, records: &[RecordId]) -> Result<()> {
+        match self.start_fetch(records) {
+            Some(fetching) => fetching.wait().await,
+            None => Ok(()),
+        }
+    }
+
+    /// The same as far as that takes no waiting. Returns what remains, if anything does.
+    #[inline]
+    pub fn start_fetch<'a>(&'a mut self, records: &'a [RecordId]) -> Option<Fetching<'a>> {
+        let progress = self.fetch_while_direct(records)?;
+        Some(Fetching { tx: Call::enter(self), records, progress })
+    }
+
+    /// Returns `None` if it is done, and otherwise how far it has come.
+    fn fetch_while_direct(&mut self, records: &[RecordId]) -> Option<Result<Option<Halt>>> {
+        if !matches!(self.status, Status::Idle) || self.past.is_some() {
+            return Some(Ok(None));
+        }
+        let is_cached = self.reads.cache_use.is_allowed() && self.resolve_from_cache();
+        let progress = if is_cached { Ok(None) } else { self.begin_lookups() };
+        let is_done = matches!(progress, Ok(None)) && self.additions.is_empty();
+        (!is_done || self.has_unloaded(records)).then_some(progress)
+    }
+
+    fn fetch_from_past(&mut self) -> Boxed<'_, Result<()>> {
+        Box::pin(async move {
+            self.check_fit_for_snapshot()?;
+            let ids = Vec::from_iter(self.lookups.drain(..).map(|lookup| lookup.id));
+            let past = self.past.as_mut().expect("it reads a snapshot");
+            past.fetch(&mut self.accesses, &ids).await
+        })
     }
 
     #[inline]
@@ -144,24 +179,23 @@ impl Transaction {
     /// The part of [`Transaction::resolve`] that does not wait.
     #[inline]
     pub(super) fn begin_lookups(&mut self) -> Result<Option<Halt>> {
-        let may_unlatch = self.is_manual && self.coordinator.latch_count() == 0;
+        let may_unlatch = self.is_manual() && self.coordinator.latch_count() == 0;
         let mut waiting = Waiting { may_unlatch, ..Waiting::default() };
         let need = match self.coordinator.is_frozen() && self.wants_latches() {
             true => Some(Need::Thaw),
             false => self.advance_lookups(&mut waiting)?,
         };
-        Ok(need.map(|need| Halt { need, may_unlatch, contested: waiting.contested }))
+        Ok(need.map(|need| Halt { need, may_unlatch, obstacle: waiting.obstacle }))
     }
 
     /// The rest of it.
     pub(super) async fn finish_lookups(&mut self, halt: Halt) -> Result<()> {
-        let Halt { mut need, may_unlatch, contested } = halt;
-        let mut waiting = Waiting { may_unlatch, contested, ..Waiting::default() };
+        let Halt { mut need, may_unlatch, obstacle } = halt;
+        let mut waiting = Waiting { may_unlatch, obstacle, ..Waiting::default() };
         loop {
             match need {
                 Need::Thaw => self.coordinator.await_thaw().await?,
                 Need::Routes => self.find_routes().await?,
-                Need::CourteousRound => self.run_courteous_round(&mut waiting).await?,
                 Need::Round => Box::pin(self.coordinator.round()).await?,
                 Need::Reply => self.coordinator.await_reply().await?,
                 Need::Pause => self.wait(&mut waiting).await?,
@@ -188,10 +222,7 @@ impl Transaction {
                 }
             }
             self.check_round_size()?;
-            self.post_lookups(waiting);
-            if self.coordinator.may_owe_turn() && !planted!("looper-gives-no-turn") {
-                return Ok(Some(Need::CourteousRound));
-            }
+            self.post_lookups();
             if self.coordinator.is_yield_due() {
                 return Ok(Some(Need::Round));
             }
@@ -290,52 +321,79 @@ impl Transaction {
         Ok(Step::Done)
     }
 
-    /// Pauses for whoever is in the way, if possible with no latch.
-    pub(super) fn wait<'a>(&'a mut self, waiting: &'a mut Waiting) -> Boxed<'a, Result<()>> {
+    /// Waits for whoever is in the way.
+    fn wait<'a>(&'a mut self, waiting: &'a mut Waiting) -> Boxed<'a, Result<()>> {
         Box::pin(async move {
-            if let Some(contested) = waiting.contested.take() {
-                return self.queue_for(contested, waiting).await;
+            match waiting.obstacle.take() {
+                Some((id, obstacle)) => self.await_record(id, obstacle, waiting).await,
+                None => self.coordinator.pause(&mut waiting.backoff).await,
             }
-            if waiting.may_unlatch && self.coordinator.latch_count() > 0 {
-                self.unlatch_records();
-                self.coordinator.flush_releases().await?;
-            }
-            self.leave_limit_if_stalled();
-            self.coordinator.pause(&mut waiting.backoff).await?;
-            self.ask_for_turns(waiting);
-            Ok(())
         })
     }
 
-    /// Only an heir has its turn soon enough to keep its latches, and only while no other lane has that one.
-    async fn queue_for(&mut self, contested: Contested, waiting: &mut Waiting) -> Result<()> {
-        self.leave_limit();
-        let is_near = contested.owner.is_none_or(|owner| self.coordinator.is_in_lane(owner));
-        if contested.wanted.role != Role::Heir || !is_near {
-            self.unlatch_records();
-        }
-        loop {
-            match self.coordinator.queue_for(contested).await? {
-                Turn::Inherited(object) => {
-                    return self.absorb_inherited(contested.wanted.address, object, waiting);
+    /// Waits for the latch of one record, and meanwhile posts nothing for the other lookups.
+    async fn await_record(
+        &mut self,
+        id: RecordId,
+        obstacle: Obstacle,
+        waiting: &mut Waiting,
+    ) -> Result<()> {
+        let is_read = self.accesses[id].wanted == Some(Intent::Read);
+        let role = if is_read { Role::Reader } else { self.coordinator.writers_role() };
+        let mut wait = LatchWait::new(obstacle, role, Guarded::Record);
+        let turn = loop {
+            let stake = self.coordinator.stake(self.least_stake());
+            match self.coordinator.await_turn(&mut wait, stake).await? {
+                Turn::Seen(object, outcome) => {
+                    self.absorb_awaited(id, object, outcome, waiting)?;
+                    if waiting.obstacle.take().is_none() {
+                        waiting.has_had_turn = true;
+                        return Ok(());
+                    }
                 }
-                Turn::Try => return Ok(()),
-                Turn::LetGo => self.unlatch_records(),
+                Turn::Resume => return Ok(()),
+                Turn::LetGo if self.may_let_go(waiting) => self.unlatch_records(),
+                turn => break turn,
             }
+        };
+        self.coordinator.leave_queue(obstacle.address);
+        match turn {
+            // The owner may yet abort, and validation will tell.
+            _ if is_read && self.is_manual() => waiting.reads_latched = true,
+            Turn::GiveUp => {
+                let owner = wait.obstacle.owner.unwrap_or(Latch::FREE);
+                return Err(self.give_up_on(obstacle.address, owner));
+            }
+            _ => return Err(Conflict::Latched.into()),
         }
+        Ok(())
+    }
+
+    /// What it stakes by waiting for a record with no latch.
+    pub(super) fn least_stake(&self) -> Stake {
+        let has_way_round = |attempt: Attempt| {
+            let can_recall = self.trees.dropped.is_some();
+            !attempt.is_patient || can_recall || (attempt.may_use_snapshot && self.only_reads())
+        };
+        if self.attempt.is_none_or(has_way_round) { Stake::Time } else { Stake::Nothing }
+    }
+
+    /// A manual transaction was promised the latches of its earlier calls. Any other does better to run again
+    /// if it keeps having to release one latch for another, since that leads to priority.
+    fn may_let_go(&self, waiting: &Waiting) -> bool {
+        let is_old = self.coordinator.waited() >= self.coordinator.policy().patience;
+        if self.is_manual() { waiting.may_unlatch } else { !(waiting.has_had_turn && is_old) }
     }
 
     /// Gives up the latch of every record in the next round, and queues lookups to take them again.
     pub(super) fn unlatch_records(&mut self) {
-        self.accesses.ids().for_each(|id| self.unlatch_record(id));
-    }
-
-    /// The same for one record, if it is latched.
-    pub(super) fn unlatch_record(&mut self, id: RecordId) {
-        if let State::Found(found @ Found { latched: true, .. }) = &mut self.accesses[id].state {
-            found.latched = false;
-            self.coordinator.release(found.address);
-            self.enqueue(id, Intent::Update, Reach::Prove, None);
+        for id in self.accesses.ids() {
+            if let State::Found(found @ Found { latched: true, .. }) = &mut self.accesses[id].state
+            {
+                found.latched = false;
+                self.coordinator.release(found.address);
+                self.enqueue(id, Intent::Update, Reach::Prove, None);
+            }
         }
     }
 }

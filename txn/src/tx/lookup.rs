@@ -5,9 +5,9 @@ use pandora_marks::{mark, planted};
 use pandora_rdma::Span;
 use smallvec::SmallVec;
 
-use super::{Found, Intent, RecordId, State, Transaction};
-use crate::coordinator::{Backoff, Bid, Contested, Outcome, damaged};
-use crate::engine::{Guarded, Role, Wanted};
+use super::{Cause, Found, Intent, RecordId, State, Transaction};
+use crate::coordinator::{Backoff, Bid, Obstacle, Outcome, damaged};
+use crate::engine::Stake;
 use crate::object::{self, Latch, Lineage};
 use crate::record::Record;
 use crate::tree::{Node, Path, Seek};
@@ -91,10 +91,22 @@ enum Progress {
 #[derive(Default)]
 pub(super) struct Waiting {
     pub(super) backoff: Backoff,
-    /// Whether the call can give up what it has latched in order to wait.
+    /// Whether it is a manual transaction's, and that had no latch before.
     pub(super) may_unlatch: bool,
-    /// The record in whose queue to wait after this round.
-    pub(super) contested: Option<Contested>,
+    /// Whether it has waited for a latch with success.
+    pub(super) has_had_turn: bool,
+    /// Whether it has given up waiting, and takes what it reads as it is.
+    pub(super) reads_latched: bool,
+    /// The record to wait for after this round.
+    pub(super) obstacle: Option<(RecordId, Obstacle)>,
+}
+
+impl Waiting {
+    #[cold]
+    fn meet(&mut self, id: RecordId, address: Address, owner: Option<Latch>) -> Progress {
+        self.obstacle.get_or_insert((id, Obstacle { address, owner }));
+        Progress::Wait
+    }
 }
 
 /// So few lookups cannot overflow a batch, however large their objects.
@@ -115,17 +127,12 @@ impl Transaction {
     }
 
     #[inline]
-    pub(super) fn post_lookups(&mut self, waiting: &Waiting) {
-        let may_queue = self.may_unlatch(waiting);
+    pub(super) fn post_lookups(&mut self) {
         let Transaction { lookups, accesses, coordinator, node_reads, .. } = self;
         for lookup in lookups {
             lookup.read = match &mut lookup.step {
                 Step::Record { address, bid, .. } => match accesses[lookup.id].wanted {
-                    Some(Intent::Update)
-                        if may_queue && coordinator.is_queue_ahead(*address, Guarded::Record) =>
-                    {
-                        Span::default()
-                    }
+                    Some(Intent::Update) if coordinator.is_queue_ahead(*address) => Span::default(),
                     Some(Intent::Update) => bid.post(coordinator, *address),
                     _ => coordinator.read(*address),
                 },
@@ -168,35 +175,28 @@ impl Transaction {
             unreachable!("it was routed")
         };
         if lookup.read.len == 0 {
-            let wanted =
-                Wanted { address, guarded: Guarded::Record, role: self.coordinator.writers_role() };
-            waiting.contested.get_or_insert(Contested { wanted, owner: None });
-            return Ok(Progress::Wait);
+            return Ok(waiting.meet(lookup.id, address, None));
         }
         let is_update = self.accesses[lookup.id].wanted == Some(Intent::Update);
         let outcome = is_update.then(|| bid.outcome(&mut self.coordinator));
         self.absorb_object(lookup, outcome, waiting)
     }
 
-    /// Takes in the `object` at `address`, whose latch has passed to this transaction.
-    pub(super) fn absorb_inherited(
+    /// Takes in what a wait for the record of `id` has come to.
+    pub(super) fn absorb_awaited(
         &mut self,
-        address: Address,
+        id: RecordId,
         object: Span,
+        outcome: Option<Outcome>,
         waiting: &mut Waiting,
     ) -> Result<()> {
-        let wants_it = |lookup: &Lookup| {
-            matches!(lookup.step, Step::Record { address: its, .. } if its == address)
-                && self.accesses[lookup.id].wanted == Some(Intent::Update)
-        };
-        let at = self.lookups.iter().position(wants_it).expect("it queued for a lookup");
-        let mut lookup = Lookup { read: object, ..self.lookups[at] };
-        // The leaf that led here may have yet to show what the giver did.
-        lookup.is_leaf_changing = true;
-        let progress = self.absorb_object(&mut lookup, Some(Outcome::Won), waiting);
+        let at = self.lookups.iter().position(|lookup| lookup.id == id).expect("it is pending");
+        // The leaf that led here is old by now, or has yet to show what a giver did.
+        let mut lookup = Lookup { read: object, is_leaf_changing: true, ..self.lookups[at] };
+        let progress = self.absorb_object(&mut lookup, outcome, waiting)?;
         self.lookups[at] = lookup;
-        if progress? == Progress::Done {
-            self.accesses[lookup.id].wanted = None;
+        if progress == Progress::Done {
+            self.accesses[id].wanted = None;
             self.lookups.remove(at);
         }
         Ok(())
@@ -223,12 +223,13 @@ impl Transaction {
                 return Err(damaged(address));
             }
             self.coordinator.note_torn(address, lookup.read)?;
-            return self.await_commit(latch, address, waiting);
+            return self.await_commit(latch, waiting);
         };
         let seen = access.found().filter(|_| access.observed);
         if seen.is_some_and(|seen| seen.version != version) && !planted!("latch-ignores-change") {
             self.expire_cached(access);
-            return Err(Conflict::Changed.into());
+            let hot_key = (!self.coordinator.waited().is_zero()).then_some(access.hash);
+            return Err(self.fail_for(Cause::Lost { hot_key }, Conflict::Changed.into()));
         }
         let key = &self.accesses.arena[access.key];
         let is_it =
@@ -245,20 +246,10 @@ impl Transaction {
         match outcome {
             Some(Outcome::Won) => {}
             Some(Outcome::Again) => return Ok(Progress::Onward),
-            Some(Outcome::Lost(owner))
-                if self.queues(address, owner, self.coordinator.writers_role(), waiting) =>
-            {
-                return Ok(Progress::Wait);
-            }
-            Some(Outcome::Lost(owner)) => return self.await_latch(owner, address, waiting),
+            Some(Outcome::Lost(owner)) => return Ok(waiting.meet(lookup.id, address, Some(owner))),
             None if !self.coordinator.blocks(latch) => {}
-            None if self.queues(address, latch, Role::Reader, waiting) => {
-                return Ok(Progress::Wait);
-            }
-            None if self.may_wait_to_read(latch, address, waiting) => return Ok(Progress::Wait),
-            // The owner may yet abort, and validation will tell.
-            None if self.is_manual => self.saw_latch = true,
-            None => return Err(self.coordinator.give_up_on(address, latch)),
+            None if waiting.reads_latched => self.reads.saw_latch = true,
+            None => return Ok(waiting.meet(lookup.id, address, Some(latch))),
         }
 
         let lineage = Lineage::of(object);
@@ -296,7 +287,7 @@ impl Transaction {
         let (latch, _) = self.coordinator.stamp(lookup.read);
         match lookup.reach {
             Reach::Cache => Ok(Progress::Done),
-            _ if is_from_leaf => self.await_commit(latch, address, waiting),
+            _ if is_from_leaf => self.await_commit(latch, waiting),
             _ => Ok(Progress::Onward),
         }
     }
@@ -311,12 +302,12 @@ impl Transaction {
         let (latch, version) = self.coordinator.stamp(lookup.read);
         let Some(payload) = self.coordinator.payload(lookup.read) else {
             self.coordinator.note_torn(path.address, lookup.read)?;
-            return self.await_commit(latch, path.address, waiting);
+            return self.await_commit(latch, waiting);
         };
         let Some(node) = path.arrive(&self.coordinator, payload, Seek::At(key))? else {
             lookup.step = Step::Root;
             let is_lasting = self.coordinator.note_mismatch(path.address, lookup.read);
-            let progress = self.await_commit(latch, path.address, waiting);
+            let progress = self.await_commit(latch, waiting);
             return progress.map_err(|error| if is_lasting { path.corrupt() } else { error });
         };
         if node.level > 0 {
@@ -340,11 +331,11 @@ impl Transaction {
             return Ok(Progress::Onward);
         }
         if self.coordinator.blocks(latch) {
-            let is_idle = self.coordinator.latch_count() == 0;
-            if self.coordinator.may_wait(latch, path.address, is_idle, &waiting.backoff) {
+            let holder = self.coordinator.classify(latch, path.address);
+            if self.coordinator.may_wait(holder, Stake::Time, &waiting.backoff) {
                 return Ok(Progress::Wait);
             }
-            self.saw_latch = true;
+            self.reads.saw_latch = true;
         }
         self.note_absent(lookup.id, path.address, version);
         Ok(Progress::Done)
@@ -372,57 +363,9 @@ impl Transaction {
         cache.insert(self.accesses[id].hash, address);
     }
 
-    /// A manual transaction was promised the latches of its earlier calls.
-    #[inline]
-    fn may_unlatch(&self, waiting: &Waiting) -> bool {
-        waiting.may_unlatch || !self.is_manual
-    }
-
-    /// Whether to wait in the queue for a record.
-    #[cold]
-    fn queues(&self, address: Address, owner: Latch, role: Role, waiting: &mut Waiting) -> bool {
-        let coordinator = &self.coordinator;
-        if !self.may_unlatch(waiting) || !coordinator.may_queue_behind(owner, address) {
-            return false;
-        }
-        // It would take longer to give up the others than to try once more.
-        if !(role == Role::Heir && coordinator.is_in_lane(owner))
-            && waiting.backoff.is_fresh()
-            && coordinator.may_wait(owner, address, false, &waiting.backoff)
-        {
-            return false;
-        }
-        let wanted = Wanted { address, guarded: Guarded::Record, role };
-        waiting.contested.get_or_insert(Contested { wanted, owner: Some(owner) });
-        true
-    }
-
-    /// For a record that is wanted for update, and whose latch `owner` has.
-    fn await_latch(
-        &mut self,
-        owner: Latch,
-        address: Address,
-        waiting: &Waiting,
-    ) -> Result<Progress> {
-        // Its own latch was won through another key's stale address, and is being released.
-        let may_wait = self.coordinator.is_own(owner)
-            || self.coordinator.may_wait(owner, address, waiting.may_unlatch, &waiting.backoff);
-        if may_wait { Ok(Progress::Wait) } else { Err(self.coordinator.give_up_on(address, owner)) }
-    }
-
-    fn may_wait_to_read(&self, owner: Latch, address: Address, waiting: &Waiting) -> bool {
-        let is_idle = waiting.may_unlatch || self.coordinator.latch_count() == 0;
-        self.coordinator.may_wait(owner, address, is_idle, &waiting.backoff)
-    }
-
     /// For an object that a commit is in the middle of changing.
-    fn await_commit(
-        &mut self,
-        owner: Latch,
-        address: Address,
-        waiting: &Waiting,
-    ) -> Result<Progress> {
-        let may_wait = self.coordinator.may_await_commit(owner, self.is_manual, &waiting.backoff);
-        if may_wait { Ok(Progress::Wait) } else { Err(self.coordinator.give_up_on(address, owner)) }
+    fn await_commit(&mut self, owner: Latch, waiting: &Waiting) -> Result<Progress> {
+        let may_wait = self.coordinator.may_await_commit(owner, &waiting.backoff);
+        if may_wait { Ok(Progress::Wait) } else { Err(self.coordinator.give_up_on(owner)) }
     }
 }

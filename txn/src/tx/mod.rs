@@ -4,9 +4,9 @@
 //! the catalog, which lies above it, is in `upcalls`.
 
 mod accesses;
+mod additions;
 mod attempts;
 mod cached;
-mod call;
 mod carry;
 mod chunks;
 mod commit;
@@ -24,10 +24,10 @@ mod range;
 mod restructure;
 mod room;
 mod scanned;
-mod stalls;
+mod setbacks;
+mod status;
 mod tables;
 mod take;
-mod turns;
 mod upcalls;
 mod validate;
 
@@ -35,17 +35,25 @@ use std::sync::Arc;
 
 use accesses::{Access, Accesses, Found, State, Write};
 pub use accesses::{Intent, RecordId};
-pub use attempts::Attempts;
-pub(crate) use attempts::transact;
+pub use additions::Adder;
+use additions::Additions;
+use attempts::Attempt;
+pub use attempts::{Attempts, Finishing};
+pub(crate) use attempts::{Kind, transact};
 use cached::CacheUse;
 use covered::Covered;
+pub(crate) use displace::Relocation;
+pub use fetch::Fetching;
 pub use handle::Tx;
-use lookup::Lookup;
+use lookup::{Lookup, Reach};
 pub use nesting::{Owner, Written};
+use on_snapshot::PastReads;
 use pandora_rdma::Span;
 pub use range::Cursor;
 use restructure::Plan;
 use scanned::Scanned;
+use status::{Call, Cause, Status};
+use tables::Trees;
 pub use take::Taken;
 use validate::Gap;
 
@@ -53,20 +61,13 @@ use crate::address::AddressMap;
 use crate::alloc::Allocator;
 use crate::coordinator::Coordinator;
 use crate::engine::Lane;
-use crate::tree::{Edits, Tree};
-use crate::{Conflict, Engine, Error, Result, Snapshot, TableId};
+use crate::tree::Edits;
+use crate::{Conflict, Engine, Error, Result, TableId};
 
 /// A transaction that used more than this does not keep its memory for the next.
 const KEPT_BYTES: usize = 64 << 10;
 
-enum Status {
-    /// Between calls.
-    Idle,
-    /// In a call. A later call that finds this knows that the earlier was cancelled.
-    InCall,
-    /// Aborted. Every later call fails in the same way.
-    Failed(Error),
-}
+const ONLY_READ: &str = "a snapshot can only be read, and takes no latch";
 
 /// The state behind a [`Tx`].
 pub struct Transaction {
@@ -75,42 +76,52 @@ pub struct Transaction {
     edits: Edits,
 
     status: Status,
-    /// Whether nobody will run the transaction again after a conflict, so that waiting is better.
-    is_manual: bool,
-    /// Whether it counts against the lane's limit.
-    is_admitted: bool,
-    /// Whether it is exempt from that limit, and only shows how contended the lane is.
-    is_first_attempt: bool,
-    /// Whether it relies on its epoch for more than its reads, so that any barrier must abort it.
-    is_tied_to_epoch: bool,
+    /// `None` if it is *manual*: nobody will run it again after a conflict.
+    attempt: Option<Attempt>,
+    /// The hashes of keys that it latches even if it is only asked to read them.
+    hot_keys: Vec<u64>,
+    /// Set if it reads a snapshot instead of the present.
+    past: Option<Box<PastReads>>,
 
+    trees: Trees,
     accesses: Accesses,
-    /// The absent keys and the ranges that it has read.
-    gaps: Vec<Gap>,
-    scanned: Scanned,
-    covered: Covered,
-    cache_use: CacheUse,
-    /// Whether anything was read while another transaction held its latch.
-    saw_latch: bool,
+    reads: Reads,
+    additions: Additions,
     /// The keys that are on their way to being resolved.
     lookups: Vec<Lookup>,
     /// The tree nodes that lookups are reading in this round.
     node_reads: AddressMap<Span>,
     /// What the commit does beyond rewriting records where they are.
     plan: Plan,
-    /// The tree of a dropped table, which this transaction may use in order to empty it.
-    dropped_tree: Option<Tree>,
-    /// The trees of the sealed tables that it has met in this epoch, which it may only read.
-    sealed_trees: Vec<Tree>,
+}
+
+/// What a transaction has read beside its keys, and how far that can be trusted.
+#[derive(Default)]
+struct Reads {
+    /// The absent keys and the ranges.
+    gaps: Vec<Gap>,
+    scanned: Scanned,
+    covered: Covered,
+    cache_use: CacheUse,
+    /// Whether anything was read while another transaction held its latch.
+    saw_latch: bool,
     /// Whether each read need only have been current when it was made.
     is_relaxed: bool,
     /// Whether the caller has asked for a latch.
     has_asked_to_latch: bool,
-    /// Set if it reads this instead of the present. It can then do nothing else.
-    snapshot: Option<Snapshot>,
-    /// Where a call that could not end at once has come to, until the call that must follow it.
-    halted_fetch: Option<Result<Option<fetch::Halt>>>,
-    halted_commit: Option<commit::Progress>,
+}
+
+impl Reads {
+    #[inline]
+    fn clear(&mut self) {
+        self.gaps.clear();
+        self.scanned.clear();
+        self.covered.clear();
+        self.cache_use = CacheUse::default();
+        self.saw_latch = false;
+        self.is_relaxed = false;
+        self.has_asked_to_latch = false;
+    }
 }
 
 impl Transaction {
@@ -122,25 +133,15 @@ impl Transaction {
             allocator: Allocator::default(),
             edits: Edits::default(),
             status: Status::Idle,
-            is_manual: false,
-            is_admitted: false,
-            is_first_attempt: false,
-            is_tied_to_epoch: false,
-            gaps: Vec::new(),
-            scanned: Scanned::default(),
-            covered: Covered::default(),
-            cache_use: CacheUse::default(),
-            saw_latch: false,
+            attempt: None,
+            hot_keys: Vec::new(),
+            past: None,
+            trees: Trees::default(),
+            reads: Reads::default(),
+            additions: Additions::default(),
             lookups: Vec::new(),
             node_reads: AddressMap::default(),
             plan: Plan::default(),
-            dropped_tree: None,
-            sealed_trees: Vec::new(),
-            is_relaxed: false,
-            has_asked_to_latch: false,
-            snapshot: None,
-            halted_fetch: None,
-            halted_commit: None,
         })
     }
 
@@ -158,22 +159,50 @@ impl Transaction {
             self.reset_plan();
         }
         self.status = Status::Idle;
-        self.is_manual = false;
-        self.is_admitted = false;
-        self.is_first_attempt = false;
-        self.is_tied_to_epoch = false;
+        self.attempt = None;
+        self.hot_keys.clear();
+        self.past = None;
+        self.trees.clear();
         self.accesses.clear();
-        self.gaps.clear();
-        self.scanned.clear();
-        self.covered.clear();
-        self.cache_use = CacheUse::default();
-        self.saw_latch = false;
+        self.reads.clear();
+        self.additions.clear();
         self.lookups.clear();
-        self.dropped_tree = None;
-        self.sealed_trees.clear();
-        self.is_relaxed = false;
-        self.has_asked_to_latch = false;
-        self.snapshot = None;
+    }
+
+    #[inline]
+    fn is_manual(&self) -> bool {
+        self.attempt.is_none()
+    }
+
+    /// Whether its caller has neither written nor asked for a latch.
+    fn only_reads(&self) -> bool {
+        self.accesses.writes() == 0 && !self.reads.has_asked_to_latch
+    }
+
+    /// For one that reads a snapshot: fails if it has done what that does not allow.
+    fn check_fit_for_snapshot(&mut self) -> Result<()> {
+        match self.only_reads() {
+            true => Ok(()),
+            false => Err(self.leave_snapshot(Error::Usage(ONLY_READ.into()))),
+        }
+    }
+
+    /// For a caller that never asked for a snapshot, what only a snapshot can cause becomes a conflict.
+    fn leave_snapshot(&mut self, error: Error) -> Error {
+        match error {
+            Error::Usage(_) | Error::Expired(_) | Error::NoTable(_) if !self.is_manual() => {
+                self.fail_for(Cause::LeftSnapshot, Conflict::Reconfigured.into())
+            }
+            error => error,
+        }
+    }
+
+    /// Ends a call that has read the snapshot.
+    fn leave_past<T>(&mut self, result: Result<T>) -> Result<T> {
+        let past = self.past.as_mut().expect("it reads a snapshot");
+        self.coordinator.stats += std::mem::take(&mut past.cost);
+        let result = result.map_err(|error| self.leave_snapshot(error));
+        self.leave(result)
     }
 
     /// The cluster that the transaction runs on.
@@ -197,7 +226,7 @@ impl Transaction {
     /// Its objects and latches, for work that has nothing to do with keys. Whatever that learns of
     /// the epoch may end up in a write, so the transaction will not outlive the epoch.
     pub(crate) fn coordinator(&mut self) -> &mut Coordinator {
-        self.is_tied_to_epoch = true;
+        self.trees.is_tied_to_epoch = true;
         &mut self.coordinator
     }
 
@@ -211,8 +240,8 @@ impl Transaction {
     /// For a transaction that only reads, and whose reads need not belong together: each is then only sure
     /// to show all that was committed before it. So writers give it no conflict.
     pub fn relax(&mut self) {
-        self.is_relaxed = true;
-        self.cache_use = CacheUse::default();
+        self.reads.is_relaxed = true;
+        self.reads.cache_use = CacheUse::default();
     }
 
     /// A random number.
@@ -241,7 +270,7 @@ impl Transaction {
 
     /// Whether anything was read while another transaction held its latch.
     pub(crate) fn saw_latch(&self) -> bool {
-        self.saw_latch
+        self.reads.saw_latch
     }
 
     /// How many objects hold a record that has been fetched.
@@ -258,7 +287,9 @@ impl Transaction {
         encode: impl FnOnce(&mut Vec<u8>) -> Result<()>,
     ) -> Result<()> {
         let id = self.touch(table, key)?;
-        self.accesses.put(id, encode)
+        self.accesses.put(id, encode)?;
+        self.additions.remove(id);
+        Ok(())
     }
 
     pub(crate) fn put_bytes(&mut self, table: TableId, key: &[u8], value: &[u8]) -> Result<()> {
@@ -271,71 +302,18 @@ impl Transaction {
     /// Buffers a delete.
     pub fn delete(&mut self, table: TableId, key: &[u8]) -> Result<()> {
         let id = self.touch(table, key)?;
-        self.accesses.write(id, Write::Delete)
+        self.accesses.write(id, Write::Delete)?;
+        self.additions.remove(id);
+        Ok(())
     }
 
     /// The access for a key that the caller has named.
     #[inline(always)]
     fn touch(&mut self, table: TableId, key: &[u8]) -> Result<RecordId> {
         self.check_alive()?;
-        if self.scanned.has_rows_of(table) {
+        if self.reads.scanned.has_rows_of(table) {
             self.adopt_scanned()?;
         }
         self.accesses.touch(table, key)
-    }
-
-    #[inline]
-    fn check_alive(&mut self) -> Result<()> {
-        if let Status::Idle = self.status { Ok(()) } else { Err(self.failure()) }
-    }
-
-    #[cold]
-    fn failure(&mut self) -> Error {
-        if let Status::Failed(error) = &self.status {
-            return error.clone();
-        }
-        self.fail(Error::Usage("a call on this transaction was cancelled, which aborted it".into()))
-    }
-
-    /// Begins a call that uses the network.
-    #[inline]
-    fn enter(&mut self) -> Result<()> {
-        self.check_alive()?;
-        self.status = Status::InCall;
-        Ok(())
-    }
-
-    /// Ends such a call. If it failed, so has the transaction.
-    #[inline]
-    fn leave<T>(&mut self, result: Result<T>) -> Result<T> {
-        self.status = Status::Idle;
-        result.map_err(|error| self.fail(error))
-    }
-
-    /// Aborts, and releases the latches now rather than when the transaction is dropped.
-    #[cold]
-    fn fail(&mut self, error: Error) -> Error {
-        let is_cut_off = error == Conflict::Reconfigured.into();
-        let error =
-            if is_cut_off && self.coordinator.is_rolled_back() { Error::RolledBack } else { error };
-        self.coordinator.stats.conflicts += u64::from(matches!(error, Error::Conflict(_)));
-        self.coordinator.abort();
-        self.status = Status::Failed(error.clone());
-        error
-    }
-
-    /// Aborts, for a caller that has made only some of the writes which belong together.
-    #[cold]
-    pub fn abort_with(&mut self, error: Error) -> Error {
-        if let Status::Idle = self.status { self.fail(error) } else { error }
-    }
-
-    /// Aborts if `error` can have come from a round that was run on the coordinator directly, after
-    /// which no other round is possible.
-    pub(crate) fn note_error(&mut self, error: &Error) {
-        let is_fatal = matches!(error, Error::Conflict(_) | Error::Unavailable(_));
-        if is_fatal && !matches!(self.status, Status::Failed(_)) {
-            self.fail(error.clone());
-        }
     }
 }

@@ -51,14 +51,14 @@ impl Transaction {
         let arena = &self.accesses.arena;
         let reads = self.accesses.iter().filter(|access| access.observed);
         let reads = reads.map(|access| ((access.table, &arena[access.key]), stored(access)));
-        let rows = self.scanned.rows().iter();
+        let rows = self.reads.scanned.rows().iter();
         let rows = rows
             .map(|row| ((row.table(arena), &arena[row.key()]), Some((row.address, row.version))));
         let reads: BTreeMap<_, _> = reads.chain(rows).collect();
         writes.iter().any(|write| match reads.get(&(write.table, &write.key[..])) {
             Some(&seen) => seen == write.replaced,
             None => {
-                let mut gaps = self.gaps.iter();
+                let mut gaps = self.reads.gaps.iter();
                 write.replaced.is_none() && gaps.any(|gap| gap.has(write.table, &write.key, arena))
             }
         })

@@ -40,7 +40,7 @@ impl Transaction {
         let space = &session.log_space;
         let entry = batch.reserved();
         let bytes = entry.len as usize;
-        let Some(run) = space.take(0, bytes).filter(|_| !space.spills(bytes)) else {
+        let Some(run) = space.take(0, bytes, &mut 0).filter(|_| !space.spills(bytes)) else {
             return Ok(());
         };
         log::seal(batch.bytes_mut(entry), session.author, run.id, latch);

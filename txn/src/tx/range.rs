@@ -3,10 +3,9 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use super::call::Call;
 use super::covered::{Covered, Stretch};
 use super::lookup::Reach;
-use super::{Intent, RecordId, State, Transaction, Write};
+use super::{Call, Intent, RecordId, State, Transaction, Write};
 use crate::tree::{Node, Seek};
 use crate::{Bounds, Boxed, Result, Scan, Snapshot, TableId};
 
@@ -84,6 +83,11 @@ impl Cursor {
         self.table
     }
 
+    /// Whether a key lies in what has yet to be scanned.
+    pub(super) fn covers(&self, table: TableId, key: &[u8]) -> bool {
+        table == self.table && within(key, &self.low, self.high.as_deref())
+    }
+
     /// The same scan of `snapshot`, for a cursor that has not begun.
     pub(super) fn to_scan(&self, snapshot: &Snapshot) -> Scan {
         let bounds = Bounds { low: self.low.clone(), high: self.high.clone() };
@@ -157,7 +161,7 @@ impl Transaction {
     pub fn row(&self, cursor: &mut Cursor) -> (&[u8], &[u8]) {
         let rows = &mut cursor.ready_rows;
         let at = if cursor.reverse { rows.next_back() } else { rows.next() };
-        let row = self.scanned.rows()[at.expect("the cursor has a row")];
+        let row = self.reads.scanned.rows()[at.expect("the cursor has a row")];
         cursor.count_row();
         (&self.accesses.arena[row.key()], &self.accesses.arena[row.value()])
     }
@@ -166,7 +170,7 @@ impl Transaction {
     /// until the scan is over.
     pub async fn next_row(&mut self, cursor: &mut Cursor) -> Result<Option<(&[u8], &[u8])>> {
         cursor.wants_rows = true;
-        if self.snapshot.is_none() {
+        if self.past.is_none() {
             self.prepare(cursor).await?;
         }
         if cursor.has_row() {
@@ -180,14 +184,29 @@ impl Transaction {
 
     /// The next record of a scan, with its value loaded.
     pub(crate) async fn next(&mut self, cursor: &mut Cursor) -> Result<Option<RecordId>> {
-        if self.snapshot.is_some() {
-            return self.next_from_snapshot(cursor).await;
+        if self.past.is_some() {
+            return self.next_from_past(cursor).await;
         }
         let record = self.next_key(cursor).await?;
         if let Some(record) = record.filter(|&record| self.accesses.unloaded(record).is_some()) {
             self.fetch(&[record]).await?;
         }
         Ok(record)
+    }
+
+    fn next_from_past<'a>(
+        &'a mut self,
+        cursor: &'a mut Cursor,
+    ) -> Boxed<'a, Result<Option<RecordId>>> {
+        Box::pin(async move {
+            let mut call = Call::enter(self)?;
+            let tx = &mut *call;
+            let result = match (tx.check_fit_for_snapshot(), &mut tx.past) {
+                (Ok(()), Some(past)) => past.next(&mut tx.accesses, cursor).await,
+                (fit, _) => fit.map(|()| None),
+            };
+            tx.leave_past(result)
+        })
     }
 
     /// The next record of a scan. The transaction must not have written since the scan began.
@@ -203,8 +222,11 @@ impl Transaction {
     /// Reads pieces until the cursor has something ready, or is at its end.
     async fn prepare(&mut self, cursor: &mut Cursor) -> Result<()> {
         self.check_alive()?;
+        if !self.additions.is_empty() && !cursor.has_begun() {
+            self.fetch_additions(cursor).await?;
+        }
         while cursor.needs_piece() {
-            if let Some(piece) = cursor.covered_piece(&self.covered) {
+            if let Some(piece) = cursor.covered_piece(&self.reads.covered) {
                 self.take_piece(cursor, piece, Vec::new());
                 continue;
             }
@@ -223,7 +245,7 @@ impl Transaction {
         Box::pin(async move {
             let tree = self.tree(cursor.table).await?;
             let leaf = tree.leaf(&mut self.coordinator, cursor.seek()).await?;
-            self.saw_latch |= self.coordinator.blocks(leaf.latch);
+            self.reads.saw_latch |= self.coordinator.blocks(leaf.latch);
             let node = leaf.node();
             let piece = cursor.piece_of(node);
 
@@ -255,7 +277,7 @@ impl Transaction {
                 && records.iter().all(|&id| self.accesses[id].write.is_some())
             {
                 let stretch = Stretch { low: piece.low.clone(), high: piece.high.clone() };
-                self.covered.add(tree.table, stretch);
+                self.reads.covered.add(tree.table, stretch);
             }
             self.take_piece(cursor, piece, records);
             Ok(())
@@ -289,9 +311,7 @@ impl Transaction {
         }
         let is_put = |&id: &RecordId| {
             let access = &self.accesses[id];
-            access.table == cursor.table
-                && matches!(access.write, Some(Write::Put(_)))
-                && within(self.key(id), &cursor.low, cursor.high.as_deref())
+            matches!(access.write, Some(Write::Put(_))) && cursor.covers(access.table, self.key(id))
         };
         let mut puts: Vec<RecordId> = self.accesses.ids().filter(is_put).collect();
         puts.sort_unstable_by_key(|&id| self.key(id));

@@ -15,7 +15,7 @@ use crate::coordinator::Addresses;
 use crate::record::{Manifest, Record};
 use crate::setback::Setback;
 use crate::tree::{Editor, Edits, Node, Path, Rebalancing, Seek, Tree};
-use crate::{Address, Boxed, Conflict, Error, Result, key};
+use crate::{Address, Boxed, Conflict, Error, Result, TableId, key};
 
 /// What a commit does beyond rewriting records where they are.
 #[derive(Default)]
@@ -23,6 +23,7 @@ pub(super) struct Plan {
     /// Whether the allocator, the tree or any field here has been used. Most commits use none.
     is_begun: bool,
     pub(super) moves: Vec<Move>,
+    pub(super) nodes: Vec<NodeMove>,
     /// A tree to create, at a root that has been proposed.
     pub(super) created: Option<Tree>,
     /// A tree that has no records left, and is to be freed with all its nodes.
@@ -33,8 +34,6 @@ pub(super) struct Plan {
     pub(super) packing: Option<Promotions>,
     /// Whether the transaction is itself making room, and so must not ask for any.
     pub(super) is_compaction: bool,
-    /// Whether the transaction ended because it had room made for it.
-    pub(super) made_room: bool,
     /// How often it, or an earlier attempt, has had slabs retired.
     pub(super) retirements: u8,
 }
@@ -61,6 +60,15 @@ pub(super) struct Move {
     leaf: Option<Path>,
 }
 
+/// A tree node that is to leave its slab, if that is being emptied.
+pub(super) struct NodeMove {
+    pub(super) table: TableId,
+    pub(super) level: u8,
+    /// One that it covers.
+    pub(super) key: Vec<u8>,
+    pub(super) is_moved: bool,
+}
+
 /// Some neighbours among the sorted moves, which seem to belong in one leaf.
 #[derive(Default)]
 struct Run {
@@ -85,6 +93,12 @@ struct Needs {
 }
 
 impl Transaction {
+    /// Whether the commit needs more than its records.
+    #[inline]
+    pub(super) fn needs_plan(&self) -> bool {
+        self.accesses.iter().any(Access::moves) || !self.plan.nodes.is_empty()
+    }
+
     /// Latches the leaves, slab descriptors and free slots that the writes need, all in one round
     /// when nothing splits, and drafts their new contents.
     pub(super) fn restructure(&mut self) -> Boxed<'_, Result<(), Setback>> {
@@ -126,6 +140,13 @@ impl Transaction {
             self.editor().rebalance(needs.claims).await?;
             for at in 0..self.plan.moves.len() {
                 self.draft_slabs(at)?;
+            }
+            for at in 0..self.plan.nodes.len() {
+                let NodeMove { table, level, ref key, .. } = self.plan.nodes[at];
+                let key = key.clone();
+                let tree = self.tree(table).await?;
+                self.plan.nodes[at].is_moved =
+                    Box::pin(self.editor().relocate(tree, level, &key)).await?;
             }
             if let Some(tree) = self.plan.created {
                 Box::pin(self.editor().create(tree)).await?;

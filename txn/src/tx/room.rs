@@ -2,7 +2,7 @@
 
 use pandora_marks::mark;
 
-use super::{Access, Transaction, Write, upcalls};
+use super::{Access, Cause, Transaction, Write, upcalls};
 use crate::address::Class;
 use crate::alloc::{Demand, Promotions, Remedy, await_growth, open_begun_slabs};
 use crate::record::{Manifest, Record};
@@ -78,8 +78,8 @@ impl Transaction {
                 // Saved images may have taken the slabs that it had retired.
                 self.plan.retirements = self.plan.retirements.min(1);
             }
-            self.plan.made_room = made.is_ok();
-            made.err().unwrap_or(Conflict::Reconfigured.into())
+            made.err()
+                .unwrap_or_else(|| self.fail_for(Cause::RoomMade, Conflict::Reconfigured.into()))
         })
     }
 

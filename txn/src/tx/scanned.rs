@@ -121,7 +121,7 @@ impl Transaction {
         leaf: Node<'_>,
         ranks: Range<usize>,
     ) -> Result<Option<Range<usize>>> {
-        let first = self.scanned.rows.len();
+        let first = self.reads.scanned.rows.len();
         if ranks.is_empty() {
             return Ok(Some(first..first));
         }
@@ -132,13 +132,13 @@ impl Transaction {
         let objects = self.accesses.arena.push(self.coordinator.bytes(reads));
         if self.absorb_rows(leaf, ranks, objects).is_none() {
             self.accesses.arena.truncate(kept_bytes);
-            self.scanned.rows.truncate(first);
+            self.reads.scanned.rows.truncate(first);
             return Ok(None);
         }
-        if !self.scanned.tables.contains(&leaf.table) {
-            self.scanned.tables.push(leaf.table);
+        if !self.reads.scanned.tables.contains(&leaf.table) {
+            self.reads.scanned.tables.push(leaf.table);
         }
-        Ok(Some(first..self.scanned.rows.len()))
+        Ok(Some(first..self.reads.scanned.rows.len()))
     }
 
     /// Returns where the objects will be, one after another.
@@ -160,7 +160,7 @@ impl Transaction {
     fn absorb_rows(&mut self, leaf: Node<'_>, ranks: Range<usize>, objects: Span) -> Option<()> {
         let mut start = objects.start;
         let mut rest = &self.accesses.arena[objects];
-        self.scanned.rows.reserve(ranks.len());
+        self.reads.scanned.rows.reserve(ranks.len());
         for (key, address) in leaf.entries_at(ranks) {
             let object = rest.split_off(..address.class().bytes())?;
             let (latch, version) = object::stamp(object);
@@ -171,7 +171,13 @@ impl Transaction {
             }
             let key_bytes = key.len() as u16;
             let value_bytes = record.body.len() as u16;
-            self.scanned.rows.push(Row { address, version, object: start, key_bytes, value_bytes });
+            self.reads.scanned.rows.push(Row {
+                address,
+                version,
+                object: start,
+                key_bytes,
+                value_bytes,
+            });
             start += object.len() as u32;
         }
         Some(())
@@ -181,8 +187,8 @@ impl Transaction {
     #[cold]
     pub(super) fn adopt_scanned(&mut self) -> Result<()> {
         let mut key = Vec::new();
-        for at in 0..self.scanned.rows.len() {
-            let row = self.scanned.rows[at];
+        for at in 0..self.reads.scanned.rows.len() {
+            let row = self.reads.scanned.rows[at];
             let arena = &self.accesses.arena;
             let table = row.table(arena);
             let lineage = Lineage::of(row.object(arena));
@@ -203,7 +209,7 @@ impl Transaction {
             }
             access.observed = true;
         }
-        self.scanned.clear();
+        self.reads.scanned.clear();
         Ok(())
     }
 }

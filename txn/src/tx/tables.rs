@@ -5,6 +5,26 @@ use crate::setback::Setback;
 use crate::tree::Tree;
 use crate::{Address, Boxed, Conflict, Error, Result, TableId};
 
+/// What a transaction knows of trees, beyond what its process does.
+#[derive(Default)]
+pub(super) struct Trees {
+    /// That of a dropped table, which it may use in order to empty it.
+    pub(super) dropped: Option<Tree>,
+    /// Those of the sealed tables that it has met in this epoch, which it may only read.
+    pub(super) sealed: Vec<Tree>,
+    /// Whether it relies on its epoch for more than its reads, so that any barrier must abort it.
+    pub(super) is_tied_to_epoch: bool,
+}
+
+impl Trees {
+    #[inline]
+    pub(super) fn clear(&mut self) {
+        self.dropped = None;
+        self.sealed.clear();
+        self.is_tied_to_epoch = false;
+    }
+}
+
 impl Transaction {
     /// The tree of a table. The first use in each epoch checks that the table still exists.
     pub(super) async fn tree(&mut self, table: TableId) -> Result<Tree> {
@@ -16,12 +36,12 @@ impl Transaction {
 
     pub(super) fn known_tree(&self, table: TableId) -> Option<Tree> {
         let session = self.coordinator.session();
-        match self.dropped_tree {
+        match self.trees.dropped {
             _ if table == TableId::CATALOG => Some(Tree::new(table, session.layout.catalog_root)),
             Some(tree) if tree.table == table => Some(tree),
             _ => {
                 let root = session.roots.lock(self.lane()).get(&table).copied();
-                let sealed = || self.sealed_trees.iter().find(|tree| tree.table == table).copied();
+                let sealed = || self.trees.sealed.iter().find(|tree| tree.table == table).copied();
                 root.map(|root| Tree::new(table, root)).or_else(sealed)
             }
         }
@@ -36,7 +56,7 @@ impl Transaction {
                 return Err(Conflict::Reconfigured.into());
             }
             if is_sealed {
-                self.sealed_trees.push(Tree::new(table, root));
+                self.trees.sealed.push(Tree::new(table, root));
             } else {
                 session.roots.lock(self.lane()).insert(table, root);
             }
@@ -47,13 +67,13 @@ impl Transaction {
     /// Whether it may cache addresses and values. One that is cached says that its table can be written.
     #[inline]
     pub(super) fn may_cache(&self) -> bool {
-        self.dropped_tree.is_none() && self.sealed_trees.is_empty()
+        self.trees.dropped.is_none() && self.trees.sealed.is_empty()
     }
 
     /// Fails if it changes a row of a sealed table. Compaction may still move them.
     #[cold]
     pub(super) fn refuse_sealed_writes(&self) -> Result<()> {
-        let is_sealed = |table| self.sealed_trees.iter().any(|tree| tree.table == table);
+        let is_sealed = |table| self.trees.sealed.iter().any(|tree| tree.table == table);
         let mut writes = self.accesses.iter().filter(|access| access.write.is_some());
         if !self.plan.is_compaction && writes.any(|access| is_sealed(access.table)) {
             let reason =
@@ -66,7 +86,7 @@ impl Transaction {
     /// Proposes the root of a new table. The commit creates the tree there, or fails.
     pub(crate) async fn create_tree(&mut self, table: TableId) -> Result<Address> {
         self.enter()?;
-        self.is_tied_to_epoch = true;
+        self.trees.is_tied_to_epoch = true;
         self.plan.begin();
         let class = self.coordinator.layout().catalog_root.class();
         let root = match self.allocator.propose(&mut self.coordinator, class).await {
@@ -82,7 +102,7 @@ impl Transaction {
 
     /// Lets this transaction read and delete the rows of a table that has been dropped.
     pub(crate) fn open_dropped_tree(&mut self, table: TableId, root: Address) {
-        self.dropped_tree = Some(Tree { table, root, is_dropped: true });
+        self.trees.dropped = Some(Tree { table, root, is_dropped: true });
         // A table is swept only once no snapshot can see it.
         self.coordinator.lose_images();
     }
@@ -90,7 +110,7 @@ impl Transaction {
     /// Has the commit free that table's tree, which the transaction must have scanned and found empty.
     pub(crate) fn destroy_dropped_tree(&mut self) {
         self.plan.begin();
-        self.plan.destroyed = Some(self.dropped_tree.expect("it has been opened"));
+        self.plan.destroyed = Some(self.trees.dropped.expect("it has been opened"));
         // The catalog changes too.
         self.coordinator.keep_images();
     }

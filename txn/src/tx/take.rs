@@ -14,11 +14,11 @@ use std::ops::Range;
 use pandora_rdma::Span;
 use smallvec::SmallVec;
 
-use super::call::Call;
 use super::covered::Stretch;
 use super::validate::Gap;
-use super::{Found, RecordId, State, Transaction, Write};
+use super::{Call, Found, RecordId, State, Transaction, Write};
 use crate::coordinator::{Backoff, Bid, Outcome, Rival, damaged};
+use crate::engine::Stake;
 use crate::object::{self, Latch, Lineage, STAMP_BYTES};
 use crate::record::Record;
 use crate::tree::{Leaf, Node, Seek, Tree};
@@ -77,8 +77,8 @@ impl Transaction {
         bounds: &Bounds,
         wanted: usize,
     ) -> Result<SmallVec<[Taken; 4]>> {
-        self.has_asked_to_latch = true;
-        if self.scanned.has_rows_of(table) {
+        self.reads.has_asked_to_latch = true;
+        if self.reads.scanned.has_rows_of(table) {
             self.adopt_scanned()?;
         }
         let mut taking = Taking {
@@ -136,30 +136,32 @@ impl Transaction {
     }
 
     async fn latch_first(&mut self, taking: &mut Taking<'_>) -> Result<()> {
-        if self.snapshot.is_some() {
+        if self.past.is_some() {
             return self.check_fit_for_snapshot();
         }
         if self.coordinator.is_frozen() {
             self.coordinator.await_thaw().await?;
         }
-        let is_idle = self.coordinator.latch_count() == 0;
         let mut backoff = Backoff::default();
         while let End::Blocked(address, owner) = self.sweep_leaves(taking).await?
             && taking.latched.is_empty()
         {
             // A row that has gone has no owner, and its leaf will soon say so.
             let may_wait = match owner {
-                Latch::FREE => self.coordinator.may_await_commit(owner, is_idle, &backoff),
-                _ => self.coordinator.may_wait(owner, address, is_idle, &backoff),
+                Latch::FREE => self.coordinator.may_await_commit(owner, &backoff),
+                _ => {
+                    let holder = self.coordinator.classify(owner, address);
+                    self.coordinator.may_wait(holder, Stake::Time, &backoff)
+                }
             };
             // Another taker marks its latch within a round trip.
             if !may_wait && backoff.sleeps_next() {
-                return Err(self.coordinator.give_up_on(address, owner));
+                return Err(self.give_up_on(address, owner));
             }
             self.coordinator.pause(&mut backoff).await?;
         }
         if taking.latched.is_empty() && !taking.has_rival {
-            self.gaps.append(&mut taking.passed);
+            self.reads.gaps.append(&mut taking.passed);
         }
         // The marks and the releases must not wait for the application.
         if !self.coordinator.next_batch().verbs().is_empty() || self.coordinator.is_releasing() {
@@ -176,7 +178,7 @@ impl Transaction {
         taking.ahead = None;
         let mut low = SmallVec::<[u8; 32]>::from_slice(&taking.bounds.low);
         while end.is_none_or(|end| &low[..] < end) {
-            if let Some(Stretch { high, .. }) = self.covered.at(tree.table, &low) {
+            if let Some(Stretch { high, .. }) = self.reads.covered.at(tree.table, &low) {
                 let Some(high) = high else { break };
                 low = high.into();
                 continue;
@@ -235,16 +237,16 @@ impl Transaction {
         if let Some(blocked) = predecessor {
             return Ok(blocked);
         }
-        self.saw_latch |= self.coordinator.blocks(leaf.latch);
+        self.reads.saw_latch |= self.coordinator.blocks(leaf.latch);
         self.note_gap(leaf, low, high, ranks.len());
         // Earlier calls have taken all its rows, and later ones need not read it again.
         let is_spent =
             !ranks.is_empty() && taking.latched.is_empty() && high != taking.bounds.high.as_deref();
         if is_spent && !self.accesses.iter().any(|access| access.is_put_back) {
             let stretch = Stretch { low: low.into(), high: high.map(Vec::from) };
-            self.covered.add(leaf.table, stretch);
+            self.reads.covered.add(leaf.table, stretch);
         } else {
-            taking.passed.extend(self.gaps.pop());
+            taking.passed.extend(self.reads.gaps.pop());
         }
         Ok(End::Through)
     }

@@ -4,9 +4,10 @@ use pandora_marks::{mark, planted};
 use pandora_rdma::Span;
 
 use super::scanned::Row;
-use super::{Access, RecordId, State, Transaction};
+use super::{Access, Reads, RecordId, State, Transaction};
 use crate::arena::Arena;
-use crate::coordinator::{Backoff, Coordinator};
+use crate::coordinator::{Backoff, Coordinator, Obstacle};
+use crate::engine::Stake;
 use crate::object::{STAMP_BYTES, Version};
 use crate::setback::Setback;
 use crate::tree::{Leaf, Seek};
@@ -74,13 +75,13 @@ impl Transaction {
         access.wanted = None;
         let Access { table, key, .. } = *access;
         let high = Some(self.accesses.arena.push_successor(key));
-        self.gaps.push(Gap { table, low: key, high, keys: 0, leaf, version });
+        self.reads.gaps.push(Gap { table, low: key, high, keys: 0, leaf, version });
     }
 
     /// Notes that `leaf` has so many `keys` from `low` up to `high`.
     pub(super) fn note_gap(&mut self, leaf: &Leaf, low: &[u8], high: Option<&[u8]>, keys: usize) {
         let arena = &mut self.accesses.arena;
-        self.gaps.push(Gap {
+        self.reads.gaps.push(Gap {
             table: leaf.table,
             low: arena.push(low),
             high: high.map(|high| arena.push(high)),
@@ -94,13 +95,16 @@ impl Transaction {
     #[inline]
     pub(super) fn read_count(&self) -> usize {
         let is_read = |access: &&Access| access.observed && matches!(access.state, State::Found(_));
-        self.gaps.len() + self.scanned.rows().len() + self.accesses.iter().filter(is_read).count()
+        self.reads.gaps.len()
+            + self.reads.scanned.rows().len()
+            + self.accesses.iter().filter(is_read).count()
     }
 
     /// Whether any read is not protected by a latch of this transaction's.
     #[inline]
     pub(super) fn needs_validation(&self) -> bool {
-        !self.gaps.is_empty() || self.accesses.iter().any(|access| access.only_read().is_some())
+        !self.reads.gaps.is_empty()
+            || self.accesses.iter().any(|access| access.only_read().is_some())
     }
 
     /// Validates as far as that takes no waiting. Unless all is then well, [`Transaction::validate`] must
@@ -137,7 +141,7 @@ impl Transaction {
                         None => return Ok(()),
                     },
                 };
-                if self.cache_use.learns() {
+                if self.reads.cache_use.learns() {
                     self.update_cache(start.records);
                 }
                 let is_unlatched = self.check_stamps(start, &mut stale, &backoff)?;
@@ -159,13 +163,13 @@ impl Transaction {
             return Vec::new();
         }
         let is_stale = |gap: &Gap| held.version(gap.leaf).is_some_and(|now| now != gap.version);
-        (0..self.gaps.len()).filter(|&at| is_stale(&self.gaps[at])).collect()
+        (0..self.reads.gaps.len()).filter(|&at| is_stale(&self.reads.gaps[at])).collect()
     }
 
     /// Adds a READ for each object that is to be validated, unless there is none.
     #[inline]
     fn post_stamps(&mut self) -> Option<Stamps> {
-        let Transaction { coordinator, accesses, gaps, scanned, .. } = self;
+        let Transaction { coordinator, accesses, reads: Reads { gaps, scanned, .. }, .. } = self;
         let records = coordinator.next_batch().reserved().range().end;
         for found in accesses.iter().filter_map(Access::only_read) {
             coordinator.read_bytes(found.address, STAMP_BYTES);
@@ -189,16 +193,17 @@ impl Transaction {
         stale: &mut Vec<usize>,
         backoff: &Backoff,
     ) -> Result<bool, Setback> {
-        let Transaction { coordinator, accesses, gaps, scanned, .. } = self;
+        let Transaction { coordinator, accesses, reads: Reads { gaps, scanned, .. }, .. } = self;
         let mut is_unlatched = true;
         // Says whether the version is the one that was `seen`, or returns a latch that it may not wait for.
         let mut check = |coordinator: &mut Coordinator, address, seen, stamp| {
             let (latch, version) = coordinator.stamp(stamp);
             if coordinator.blocks(latch) && !planted!("validation-ignores-latches") {
                 is_unlatched = false;
-                if version == seen && !coordinator.may_wait(latch, address, false, backoff) {
-                    coordinator.note_obstacle(address, latch);
-                    return Err(latch);
+                // It would most likely wait only to find a new version.
+                let holder = || coordinator.classify(latch, address);
+                if version == seen && !coordinator.may_wait(holder(), Stake::Latches, backoff) {
+                    return Err(Some(Obstacle { address, owner: Some(latch) }));
                 }
             }
             Ok(version == seen)
@@ -232,15 +237,15 @@ impl Transaction {
     fn recount(&mut self, stale: Vec<usize>) -> Boxed<'_, Result<()>> {
         Box::pin(async move {
             for at in stale.into_iter().rev() {
-                let gap = self.gaps[at];
-                let before = self.gaps.len();
+                let gap = self.reads.gaps[at];
+                let before = self.reads.gaps.len();
                 let keys = self.count_again(gap).await?;
                 if keys != gap.keys && !planted!("phantoms") {
                     mark!("phantom-found");
-                    self.gaps.truncate(before);
+                    self.reads.gaps.truncate(before);
                     return Err(Conflict::Phantom.into());
                 }
-                self.gaps.swap_remove(at);
+                self.reads.gaps.swap_remove(at);
             }
             Ok(())
         })

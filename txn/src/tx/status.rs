@@ -1,0 +1,156 @@
+//! Whether a transaction is in a call or has failed, and why.
+
+use std::ops::{Deref, DerefMut};
+
+use super::Transaction;
+use crate::object::Latch;
+use crate::{Address, Conflict, Error, Result};
+
+pub(super) enum Status {
+    /// Between calls.
+    Idle,
+    /// In a call. A later call that finds this knows that the earlier was cancelled.
+    InCall,
+    /// Aborted. Every later call fails in the same way.
+    Failed(Error, Cause),
+}
+
+/// Why there was a conflict, which tells what to do about it. The last three are all
+/// [`Conflict::Reconfigured`] to the caller.
+#[derive(Clone, Copy)]
+pub(super) enum Cause {
+    /// Another transaction got there first. A key is *hot* if it was read, and changed while its latch was
+    /// waited for. This has its hash.
+    Lost { hot_key: Option<u64> },
+    /// The latch of `address` stayed held.
+    Blocked { address: Address, holder: Latch },
+    /// A barrier or an eviction ended it.
+    Cluster,
+    /// It aborted in order to have room made for it, and that was done.
+    RoomMade,
+    /// It ran on a snapshot unasked, and needed what that could not give.
+    LeftSnapshot,
+}
+
+impl Transaction {
+    #[inline]
+    pub(super) fn check_alive(&mut self) -> Result<()> {
+        if let Status::Idle = self.status { Ok(()) } else { Err(self.failure()) }
+    }
+
+    #[cold]
+    fn failure(&mut self) -> Error {
+        if let Status::Failed(error, _) = &self.status {
+            return error.clone();
+        }
+        self.fail(Error::Usage("a call on this transaction was cancelled, which aborted it".into()))
+    }
+
+    /// Begins a call that uses the network.
+    #[inline]
+    pub(super) fn enter(&mut self) -> Result<()> {
+        self.check_alive()?;
+        self.status = Status::InCall;
+        Ok(())
+    }
+
+    /// Ends such a call. If it failed, so has the transaction.
+    #[inline]
+    pub(super) fn leave<T>(&mut self, result: Result<T>) -> Result<T> {
+        if let Status::InCall = self.status {
+            self.status = Status::Idle;
+        }
+        result.map_err(|error| self.fail(error))
+    }
+
+    /// Aborts, unless it has already, and returns the error that it fails with.
+    #[cold]
+    pub(super) fn fail(&mut self, error: Error) -> Error {
+        match error {
+            Error::Conflict(Conflict::Reconfigured) if self.coordinator.is_rolled_back() => {
+                self.fail_for(Cause::Cluster, Error::RolledBack)
+            }
+            Error::Conflict(Conflict::Reconfigured) => self.fail_for(Cause::Cluster, error),
+            _ => self.fail_for(Cause::Lost { hot_key: None }, error),
+        }
+    }
+
+    /// The same where the cause is known. It releases the latches now, and not when it is dropped.
+    #[cold]
+    pub(super) fn fail_for(&mut self, cause: Cause, error: Error) -> Error {
+        if let Status::Failed(earlier, _) = &self.status {
+            return earlier.clone();
+        }
+        self.coordinator.stats.conflicts += u64::from(matches!(error, Error::Conflict(_)));
+        self.coordinator.abort();
+        self.status = Status::Failed(error.clone(), cause);
+        error
+    }
+
+    /// Aborts, because it may wait no longer for the latch that `owner` has on `address`.
+    #[cold]
+    pub(super) fn give_up_on(&mut self, address: Address, owner: Latch) -> Error {
+        let holder = self.coordinator.holder(owner, address);
+        self.fail_for(Cause::Blocked { address, holder }, self.coordinator.give_up_on(owner))
+    }
+
+    /// Why a transaction has ended in a conflict.
+    pub(super) fn cause(&self) -> Cause {
+        match self.status {
+            Status::Failed(_, cause) => cause,
+            Status::Idle | Status::InCall => unreachable!("a conflict aborts its transaction"),
+        }
+    }
+
+    /// Aborts, for a caller that has made only some of the writes which belong together.
+    #[cold]
+    pub fn abort_with(&mut self, error: Error) -> Error {
+        if let Status::Idle = self.status { self.fail(error) } else { error }
+    }
+
+    /// Aborts if `error` can have come from a round that was run on the coordinator directly, after
+    /// which no other round is possible.
+    pub(crate) fn note_error(&mut self, error: &Error) {
+        let is_fatal = matches!(error, Error::Conflict(_) | Error::Unavailable(_));
+        if is_fatal && !matches!(self.status, Status::Failed(..)) {
+            self.fail(error.clone());
+        }
+    }
+}
+
+/// A transaction in a call. If this is dropped before [`Transaction::leave`], the call was cancelled.
+/// The latches then go at once, since the caller may keep the dead transaction for any time.
+pub(super) struct Call<'a>(&'a mut Transaction);
+
+impl<'a> Call<'a> {
+    #[inline]
+    pub(super) fn enter(tx: &'a mut Transaction) -> Result<Call<'a>> {
+        tx.enter()?;
+        Ok(Call(tx))
+    }
+}
+
+impl Drop for Call<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Status::InCall = self.0.status {
+            self.0.coordinator.abort();
+        }
+    }
+}
+
+impl Deref for Call<'_> {
+    type Target = Transaction;
+
+    #[inline]
+    fn deref(&self) -> &Transaction {
+        self.0
+    }
+}
+
+impl DerefMut for Call<'_> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut Transaction {
+        self.0
+    }
+}
