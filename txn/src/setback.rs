@@ -19,6 +19,8 @@ pub(crate) enum Setback {
     NoRoom(Class),
     /// The archives have yet to read what its entry would overwrite.
     LogFull(Destination),
+    /// The read of the key with this hash no longer holds.
+    Lost(Conflict, u64),
     /// The transaction has failed.
     Failed(Error),
 }
@@ -42,6 +44,7 @@ impl From<Setback> for Error {
             Setback::Busy(_) | Setback::Overtaken | Setback::LogFull(_) => Conflict::Latched.into(),
             Setback::Stale => Conflict::Changed.into(),
             Setback::NoRoom(_) => Error::Full,
+            Setback::Lost(conflict, _) => conflict.into(),
             Setback::Failed(error) => error,
         }
     }

@@ -84,6 +84,21 @@ impl Coordinator {
         heir.map_or(owner, |heir| Latch::new(owner.process(), owner.lane(), heir))
     }
 
+    /// Says whether to bid for `row`, and if so has the lane's other takers pass it by. One that `has_rival`
+    /// already has no order to keep with those who have committed.
+    pub(crate) fn claim_row(&self, row: u64, has_rival: bool) -> bool {
+        // Where verbs run at once, a bid costs no more than this.
+        let Some(slot) = self.slot.filter(|_| !self.is_direct()) else { return true };
+        self.lane.with(|state| state.claim_row(slot, row, has_rival))
+    }
+
+    /// For a row that it has claimed and not got, perhaps because it `is_taken`.
+    pub(crate) fn drop_claim(&self, row: u64, is_taken: bool) {
+        if let Some(slot) = self.slot.filter(|_| !self.is_direct()) {
+            self.lane.with(|state| state.drop_claim(slot, row, is_taken));
+        }
+    }
+
     /// What a taker is to make of the latch that `owner` has on the row at `address`.
     pub(crate) fn judge_taker(&self, owner: Latch, address: Address) -> Rival {
         if !owner.is_taking() || self.membership.is_recovering(owner.process()) {

@@ -63,6 +63,8 @@ impl LaneState {
     /// Has the slot's transaction aborted once it has been idle with latches for `limit`.
     pub(crate) fn limit_idleness(&mut self, index: usize, limit: Duration) {
         self.slots[index].idleness.limit = Some(in_audits(limit));
+        self.note_use();
+        self.shared.host.alert_driver();
     }
 
     /// Notes that the slot's commit has returned to its executor. Unless it is resumed within `grace`

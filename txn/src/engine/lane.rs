@@ -13,6 +13,7 @@ use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 
 use super::policy::WaitCounters;
+use super::progress::Executor;
 use super::{LaneState, Membership, Session, Shared, forked};
 use crate::Result;
 
@@ -113,6 +114,7 @@ impl Lane {
     #[inline]
     pub fn flush(&self) -> bool {
         self.with(|state| {
+            state.note_executor(Executor::Busy);
             state.flush();
             !state.is_settled()
         })
@@ -120,18 +122,24 @@ impl Lane {
 
     /// Adds to `sources` what to sleep on, and returns until when at most.
     pub fn arm(&self, sources: &mut Vec<Readiness>) -> Time {
-        self.with(|state| state.arm(sources))
+        self.with(|state| {
+            state.note_executor(Executor::Asleep);
+            state.arm(sources)
+        })
     }
 
     /// Takes in what has completed, and wakes those who wait for it. Says whether anything had.
     pub fn collect(&self) -> bool {
-        self.with(LaneState::collect)
+        self.with(|state| {
+            state.note_executor(Executor::Busy);
+            state.collect()
+        })
     }
 
     /// Sends what has been posted, and leaves all that remains to the driver.
     #[inline]
     pub fn hand_over(&self) {
-        self.with_hand_over(|_| ());
+        self.with_hand_over(|state| state.note_executor(Executor::Gone));
     }
 
     /// Whether the calling thread's executor moves this lane on.

@@ -6,6 +6,7 @@
 mod archive;
 mod barrier;
 mod chime;
+mod claims;
 mod disk;
 mod idle;
 mod lane;

@@ -64,7 +64,8 @@ impl LaneState {
         }
     }
 
-    /// For a slot that is about to hand in `entry`: keeps the images that have a queue, and that `may_pass`.
+    /// For a slot that is about to hand in `entry`: offers the images that have a queue, and that `may_pass`.
+    /// What it has inherited and not changed passes on as it is.
     #[inline]
     pub(crate) fn make_offers(
         &mut self,
@@ -76,16 +77,20 @@ impl LaneState {
         let Some(session) = self.session.as_ref().filter(|_| !standing.heads.is_empty()) else {
             return;
         };
-        for image in log::images(entry).filter(|image| image.address != Address::TOMBSTONE) {
-            let bytes = &entry[image.span.range()];
-            if let Some(queue) = self.queues.get_mut(&session.placement.primary(image.address))
-                && queue.head == Some(index)
-                && may_pass(image.address, bytes)
-            {
-                let offer = queue.offer.get_or_insert_default();
+        for latch in &standing.heads {
+            let queue = self.queues.get_mut(latch).filter(|queue| queue.head == Some(index));
+            if let Some(offer) = queue.and_then(|queue| queue.offer.as_mut()) {
                 offer.ticket = standing.ticket;
-                bytes.clone_into(&mut offer.image);
             }
+        }
+        for image in log::images(entry).filter(|image| image.address != Address::TOMBSTONE) {
+            let queue = self.queues.get_mut(&session.placement.primary(image.address));
+            let Some(queue) = queue.filter(|queue| queue.head == Some(index)) else { continue };
+            let bytes = &entry[image.span.range()];
+            let mut offer = queue.offer.take().unwrap_or_default();
+            offer.ticket = standing.ticket;
+            bytes.clone_into(&mut offer.image);
+            queue.offer = may_pass(image.address, bytes).then_some(offer);
         }
     }
 

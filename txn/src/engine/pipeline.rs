@@ -298,7 +298,6 @@ impl LaneState {
     /// Notes the latches that a transaction's round has won, and the nodes that it has reached.
     #[inline]
     pub(super) fn note_round(&mut self, index: usize, batch: &Batch, posted_at: Time) {
-        self.slots[index].standing.replied_at = self.clock.now();
         let failed = batch.failed();
         for verb in batch.verbs().iter().filter(|verb| !failed.contains(verb.link)) {
             self.lease.confirm(verb.link, posted_at);
@@ -311,6 +310,9 @@ impl LaneState {
                     self.note_win(index, latch);
                 }
             }
+        }
+        if !self.slots[index].held.is_empty() {
+            self.slots[index].standing.replied_at = self.rough_time();
         }
     }
 

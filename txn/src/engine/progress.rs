@@ -12,6 +12,8 @@ use super::slot::Slot;
 
 /// How often the driver looks at a lane that is in use, in case its executor has stopped coming.
 const WATCH_EVERY: Duration = Duration::from_millis(5);
+/// That doubles so often while the executor does come. In a crowd of processes, each look costs as much as a round.
+const WATCH_DOUBLINGS: u32 = 4;
 /// So many rounds that leave the driver nothing to do get a lane watched all the same, since the driver
 /// then keeps the time for it.
 const QUIET_ROUNDS: u32 = 1024;
@@ -22,8 +24,10 @@ const LOG_RETRY: Duration = Duration::from_micros(50);
 /// so an idle process sleeps.
 #[derive(Default)]
 pub(super) struct DriverWatch {
-    /// The driver looks in every [`WATCH_EVERY`].
+    /// The driver looks in every [`WATCH_EVERY`], doubled so often.
     is_watched: bool,
+    doublings: u32,
+    executor: Executor,
     /// Verbs were posted since it last did, which keeps it watching.
     was_used: bool,
     /// The driver sleeps on the lane's links and timers, because no executor does.
@@ -32,7 +36,24 @@ pub(super) struct DriverWatch {
     quiet_rounds: u32,
 }
 
+/// What the lane has last heard of an executor.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) enum Executor {
+    #[default]
+    Gone,
+    Asleep,
+    /// It is running futures, and has been here since the driver was.
+    Busy,
+    /// It is running futures, and has not.
+    Late,
+}
+
 impl LaneState {
+    #[inline]
+    pub(super) fn note_executor(&mut self, executor: Executor) {
+        self.driver.executor = executor;
+    }
+
     /// Sends what is posted. Where verbs complete at once, runs logged commits to their end.
     pub(super) fn flush(&mut self) {
         self.driver.is_handed_over = false;
@@ -85,6 +106,7 @@ impl LaneState {
         self.wake_overdue();
         self.audit_idle_slots();
         self.audit_queues();
+        self.audit_claims();
     }
 
     /// Whether no verb is in flight, and no entry waits for log space.
@@ -144,16 +166,25 @@ impl LaneState {
             // The executor sleeps on one link of a flight, and would miss an answer taken from it.
             let next_audit = self.clock.next_audit();
             if self.links.port.is_gathering() && self.shared.host.now() < next_audit {
-                return next_audit;
+                return next_audit + WATCH_EVERY * ((1 << self.driver.doublings) - 1);
             }
         }
         self.collect();
         self.flush();
         self.driver.is_handed_over = was_handed_over && self.has_work();
-        self.driver.is_watched =
-            std::mem::take(&mut self.driver.was_used) || self.has_work() || self.needs_audit();
-        let look_again =
-            if self.driver.is_watched { self.clock.now() + WATCH_EVERY } else { Time::NEVER };
+        let needs_audit = self.needs_audit();
+        let is_needed =
+            needs_audit || self.driver.executor == Executor::Late || self.links.port.is_direct();
+        let is_watched =
+            std::mem::take(&mut self.driver.was_used) || needs_audit || self.has_work();
+        let driver = &mut self.driver;
+        driver.is_watched = is_watched;
+        driver.doublings = if is_needed { 0 } else { WATCH_DOUBLINGS.min(driver.doublings + 1) };
+        if driver.executor == Executor::Busy {
+            driver.executor = Executor::Late;
+        }
+        let period = WATCH_EVERY * (1 << driver.doublings);
+        let look_again = if is_watched { self.clock.now() + period } else { Time::NEVER };
         if self.driver.is_handed_over { self.arm(sources).min(look_again) } else { look_again }
     }
 
@@ -165,7 +196,9 @@ impl LaneState {
     /// The time, to within [`WATCH_EVERY`]. While the lane is in use, that reads no clock.
     #[inline]
     pub(crate) fn rough_time(&self) -> Time {
-        if self.driver.is_watched { self.clock.now() } else { self.shared.host.now() }
+        let DriverWatch { is_watched, doublings, executor, .. } = self.driver;
+        let is_kept = is_watched && (doublings == 0 || executor == Executor::Busy);
+        if is_kept { self.clock.now() } else { self.shared.host.now() }
     }
 
     /// Notes that verbs are being posted, which must finish even if their poster never returns.
@@ -178,8 +211,8 @@ impl LaneState {
         }
     }
 
-    /// Notes a round that leaves no latch, and that nobody but a barrier needs to see finished. A client
-    /// that only looks now and then, as a waiting consumer does, so lets the driver sleep.
+    /// Notes verbs that have run already, or that leave no latch, so that nobody but a barrier needs to see them
+    /// finished. A client that only works now and then so lets the driver sleep.
     #[inline]
     pub(super) fn note_quiet_use(&mut self) {
         if !self.driver.is_watched {

@@ -194,7 +194,7 @@ impl LaneState {
                 return Ok(Some(self.slots[index].held.len()));
             }
             let only_reads = verbs.verbs().iter().all(|verb| verb.op == Op::Read);
-            self.note_use_by(index, only_reads);
+            self.note_use_by(index, only_reads && self.slots[index].held.is_empty());
             self.queue(index, batch.take().expect("it was just seen"));
             return Ok(None);
         }
@@ -210,14 +210,13 @@ impl LaneState {
         Ok(Some(latches))
     }
 
-    /// Tells the driver of a slot's round. It is quiet if it `may_be_quiet` and the slot holds no latch.
+    /// Tells the driver of a slot's round.
     #[inline]
-    fn note_use_by(&mut self, index: usize, may_be_quiet: bool) {
-        let slot = &self.slots[index];
-        if slot.is_observer {
+    fn note_use_by(&mut self, index: usize, is_quiet: bool) {
+        if self.slots[index].is_observer {
             return;
         }
-        if may_be_quiet && slot.held.is_empty() { self.note_quiet_use() } else { self.note_use() }
+        if is_quiet { self.note_quiet_use() } else { self.note_use() }
     }
 
     /// Gives back the batch of a round that is over, and says how many latches the slot now holds.
@@ -253,7 +252,10 @@ impl LaneState {
         index: usize,
         batch: &mut Option<Box<Batch>>,
     ) -> Result<Handed> {
-        self.note_use();
+        // An archive in this process hears from the driver that there is something to sweep.
+        if !self.links.port.is_direct() || self.shared.settings.chimes.neighbour.is_some() {
+            self.note_use();
+        }
         if let Some(refusal) = &self.write_refusal {
             return Err(refusal.clone());
         }
@@ -274,6 +276,7 @@ impl LaneState {
             self.log_queue.push_back(index);
         }
         let has_committed = matches!(self.slots[index].outcome, Some(Ok(())));
+        self.note_use_by(index, has_committed);
         Ok(if has_committed { Handed::Committed } else { Handed::Pending })
     }
 

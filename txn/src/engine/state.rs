@@ -9,6 +9,7 @@ use pandora_control::{Time, Verdict};
 use pandora_marks::planted;
 use pandora_rdma::{LinkSet, Prefetcher};
 
+use super::claims::Claim;
 use super::links::Links;
 use super::passing::Chain;
 use super::policy::Crowd;
@@ -18,6 +19,7 @@ use super::ring::RingState;
 use super::slot::Slot;
 use super::time::{Clock, Lease, Timers};
 use super::{Membership, Session, Shared};
+use crate::address::WordMap;
 use crate::tx::Transaction;
 use crate::{Error, Place, Stats};
 
@@ -68,6 +70,7 @@ pub(crate) struct LaneState {
     pub(super) queues: BTreeMap<Place, WaitQueue>,
     pub(super) chains: BTreeMap<Place, Chain>,
     pub(crate) crowd: Crowd,
+    pub(super) claims: WordMap<u64, Claim>,
     /// Ended transactions of this session, kept for their memory. The lane never looks inside one.
     #[expect(clippy::vec_box, reason = "they move in and out whole")]
     spare: Vec<Box<Transaction>>,
@@ -112,6 +115,7 @@ impl LaneState {
             queues: BTreeMap::new(),
             chains: BTreeMap::new(),
             crowd: Crowd::default(),
+            claims: WordMap::default(),
             spare: Vec::new(),
             clock: Clock::new(),
             timers: Timers::default(),

@@ -79,7 +79,7 @@ struct Retries {
     losses: u32,
     /// Whether one has met another transaction when the call was old.
     is_old: bool,
-    /// The hashes of the keys that were read, waited for, and then found to have changed.
+    /// The hashes of the hot keys, which later attempts latch as they read them.
     hot_keys: Vec<u64>,
     /// How often they have had slabs retired.
     retirements: u8,

@@ -427,6 +427,9 @@ impl Transaction {
         // One object, read whole and unlatched, was current at that moment.
         let is_doubtful =
             self.may_have_read_stale() || (self.read_count() > 1 && !self.reads.is_relaxed);
+        if is_doubtful && self.reads.awaited.is_some() {
+            self.exempt_last_read();
+        }
         if is_doubtful && self.needs_validation() {
             let validation = self.begin_validation()?;
             if !matches!(validation, Validation::Passed) {

@@ -348,6 +348,9 @@ impl Transaction {
                     self.absorb_awaited(id, object, outcome, waiting)?;
                     if waiting.obstacle.take().is_none() {
                         waiting.has_had_turn = true;
+                        let is_done = is_read && self.accesses[id].wanted.is_none();
+                        self.reads.awaited =
+                            is_done.then_some((id, self.coordinator.stats.round_trips));
                         return Ok(());
                     }
                 }

@@ -5,7 +5,7 @@ use pandora_marks::{mark, planted};
 use pandora_rdma::Span;
 use smallvec::SmallVec;
 
-use super::{Cause, Found, Intent, RecordId, State, Transaction};
+use super::{Found, Intent, RecordId, State, Transaction};
 use crate::coordinator::{Backoff, Bid, Obstacle, Outcome, damaged};
 use crate::engine::Stake;
 use crate::object::{self, Latch, Lineage};
@@ -228,8 +228,7 @@ impl Transaction {
         let seen = access.found().filter(|_| access.observed);
         if seen.is_some_and(|seen| seen.version != version) && !planted!("latch-ignores-change") {
             self.expire_cached(access);
-            let hot_key = (!self.coordinator.waited().is_zero()).then_some(access.hash);
-            return Err(self.fail_for(Cause::Lost { hot_key }, Conflict::Changed.into()));
+            return Err(self.lose(access.hash, Conflict::Changed));
         }
         let key = &self.accesses.arena[access.key];
         let is_it =

@@ -105,6 +105,8 @@ struct Reads {
     cache_use: CacheUse,
     /// Whether anything was read while another transaction held its latch.
     saw_latch: bool,
+    /// The last record that it waited to read, and how many round trips it had made by then.
+    awaited: Option<(RecordId, u64)>,
     /// Whether each read need only have been current when it was made.
     is_relaxed: bool,
     /// Whether the caller has asked for a latch.
@@ -119,6 +121,7 @@ impl Reads {
         self.covered.clear();
         self.cache_use = CacheUse::default();
         self.saw_latch = false;
+        self.awaited = None;
         self.is_relaxed = false;
         self.has_asked_to_latch = false;
     }

@@ -18,6 +18,7 @@ impl Transaction {
         Box::pin(async move {
             match setback {
                 Setback::Failed(error) => return Err(error),
+                Setback::Lost(conflict, key) => return Err(self.lose(key, conflict)),
                 Setback::LogFull(destination) => {
                     return self.await_log_room(destination, backoff).await;
                 }

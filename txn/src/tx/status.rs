@@ -19,8 +19,8 @@ pub(super) enum Status {
 /// [`Conflict::Reconfigured`] to the caller.
 #[derive(Clone, Copy)]
 pub(super) enum Cause {
-    /// Another transaction got there first. A key is *hot* if it was read, and changed while its latch was
-    /// waited for. This has its hash.
+    /// Another transaction got there first. A key is *hot* if a writer that had to wait has then lost its
+    /// read of it. This has its hash.
     Lost { hot_key: Option<u64> },
     /// The latch of `address` stayed held.
     Blocked { address: Address, holder: Latch },
@@ -85,6 +85,14 @@ impl Transaction {
         self.coordinator.abort();
         self.status = Status::Failed(error.clone(), cause);
         error
+    }
+
+    /// Aborts, because its read of the key with the hash `key` no longer holds.
+    #[cold]
+    pub(super) fn lose(&mut self, key: u64, conflict: Conflict) -> Error {
+        // One that only reads must make no other reader wait.
+        let is_hot = !self.coordinator.waited().is_zero() && !self.only_reads();
+        self.fail_for(Cause::Lost { hot_key: is_hot.then_some(key) }, conflict.into())
     }
 
     /// Aborts, because it may wait no longer for the latch that `owner` has on `address`.

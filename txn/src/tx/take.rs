@@ -11,6 +11,7 @@
 
 use std::ops::Range;
 
+use pandora_marks::mark;
 use pandora_rdma::Span;
 use smallvec::SmallVec;
 
@@ -213,9 +214,7 @@ impl Transaction {
         while !rest.is_empty() && taking.latched.len() < taking.wanted {
             let missing = taking.wanted - taking.latched.len();
             let goes_on = missing > rest.len() && high != taking.bounds.high.as_deref();
-            let next = rest.start..rest.start + rest.len().min(missing);
-            rest.start = next.end;
-            let lots = self.post_bids(taking, node, next)?;
+            let lots = self.post_bids(taking, node, &mut rest, missing)?;
             if lots.is_empty() {
                 continue;
             }
@@ -251,21 +250,34 @@ impl Transaction {
         Ok(End::Through)
     }
 
-    /// Adds bids for the rows at `ranks` to the next round.
+    /// Adds bids for the first `count` rows at `ranks` to the next round, and moves `ranks` past them.
     fn post_bids(
         &mut self,
-        taking: &Taking<'_>,
+        taking: &mut Taking<'_>,
         leaf: Node<'_>,
-        ranks: Range<usize>,
+        ranks: &mut Range<usize>,
+        count: usize,
     ) -> Result<Lots> {
         let mut lots = Lots::new();
-        for (key, address) in leaf.entries_at(ranks) {
+        let mut entries = leaf.entries_at(ranks.clone());
+        while lots.len() < count
+            && let Some((key, address)) = entries.next()
+        {
+            ranks.start += 1;
+            let hash = self.coordinator.session().addresses.hasher().hash(taking.table, key);
+            if !self.coordinator.claim_row(hash, taking.has_rival) {
+                mark!("taker-passes-claimed-row");
+                taking.has_rival = true;
+                continue;
+            }
             let id = self.accesses.touch(taking.table, key)?;
             if self.accesses[id].write.is_none() && !self.accesses[id].is_put_back {
                 let stray = taking.strays.iter().find(|(at, _)| *at == address);
                 let mut bid = stray.map_or(Bid::FIRST, |&(_, bid)| bid);
                 let read = bid.post(&mut self.coordinator, address);
                 lots.push(Lot { id, address, bid, read });
+            } else if !self.accesses[id].found().is_some_and(|found| found.latched) {
+                self.coordinator.drop_claim(hash, false);
             }
         }
         Ok(lots)
@@ -319,7 +331,10 @@ impl Transaction {
                 Outcome::Lost(owner) => owner,
             };
             let blocked = End::Blocked(lot.address, owner);
-            match self.coordinator.judge_taker(owner, lot.address) {
+            let rival = self.coordinator.judge_taker(owner, lot.address);
+            let hash = self.accesses[lot.id].hash;
+            self.coordinator.drop_claim(hash, is_its_row && rival != Rival::Other);
+            match rival {
                 Rival::Taker if is_its_row => taking.has_rival = true,
                 Rival::Predecessor if is_its_row => *predecessor = Some(blocked),
                 _ if is_open => end = blocked,

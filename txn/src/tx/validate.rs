@@ -100,6 +100,23 @@ impl Transaction {
             + self.accesses.iter().filter(is_read).count()
     }
 
+    /// For a transaction that only reads. If it read one record after all others, and those still hold, they all
+    /// held at that moment. So that one needs no validation, which a record that had to be waited for would
+    /// seldom pass.
+    #[cold]
+    pub(super) fn exempt_last_read(&mut self) {
+        let Some((id, round_trips)) = self.reads.awaited.take() else { return };
+        let is_last = round_trips == self.coordinator.stats.round_trips;
+        // A gap may be counted again, which is a later read.
+        let is_plain = self.reads.gaps.is_empty() && !self.may_have_read_stale();
+        if is_last && is_plain && self.read_count() > 1 {
+            mark!("last-read-not-validated");
+            self.accesses[id].observed = false;
+            // Even one other read must be validated now.
+            self.reads.saw_latch = true;
+        }
+    }
+
     /// Whether any read is not protected by a latch of this transaction's.
     #[inline]
     pub(super) fn needs_validation(&self) -> bool {
@@ -215,8 +232,10 @@ impl Transaction {
         };
 
         let mut stamps = stamps_from(start.records);
-        for (found, stamp) in accesses.iter().filter_map(Access::only_read).zip(&mut stamps) {
-            judge(check(coordinator, found.address, found.version, stamp))?;
+        let reads = accesses.iter().filter_map(|access| Some((access.hash, access.only_read()?)));
+        for ((hash, found), stamp) in reads.zip(&mut stamps) {
+            let checked = judge(check(coordinator, found.address, found.version, stamp));
+            checked.map_err(|conflict| Setback::Lost(conflict, hash))?;
         }
         let check_row =
             |row: Row, stamp| judge(check(coordinator, row.address, row.version, stamp));
