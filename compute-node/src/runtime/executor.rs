@@ -16,6 +16,8 @@ use pandora_txn::Lane;
 
 /// How often a forked child, which may not touch the lane, polls futures that wait for something else.
 const POLL_IN_FORK: Duration = Duration::from_millis(1);
+/// For each task, how many polls there may be between two sends.
+const POLLS_PER_TASK: usize = 4;
 
 /// One of several futures that share a parker.
 struct Task {
@@ -157,20 +159,29 @@ pub(crate) fn run_all<F: Future>(
     };
     let mut running: Vec<_> = futures.into_iter().enumerate().map(start).collect();
     let mut outputs: Vec<Option<F::Output>> = running.iter().map(|_| None).collect();
+    // One task can wake another, as when it passes on a latch, and their verbs should go out together.
+    let mut polls_left = 0;
     loop {
+        let mut polls = 0;
         running.retain_mut(|(index, future, waker, task)| {
-            if task.ready.load(Ordering::Relaxed)
-                && task.ready.swap(false, Ordering::AcqRel)
-                && let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(waker))
-            {
-                outputs[*index] = Some(output);
-                return false;
+            if !task.ready.load(Ordering::Relaxed) || !task.ready.swap(false, Ordering::AcqRel) {
+                return true;
             }
-            true
+            polls += 1;
+            let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(waker)) else {
+                return true;
+            };
+            outputs[*index] = Some(output);
+            false
         });
         if running.is_empty() {
             return outputs.into_iter().flatten().collect();
         }
-        attendance.turn();
+        if polls_left > polls && attendance.thread().parker.take_notice() {
+            polls_left -= polls.max(1);
+        } else {
+            attendance.turn();
+            polls_left = POLLS_PER_TASK * running.len();
+        }
     }
 }

@@ -63,21 +63,7 @@ impl Runtime {
             link_patience: Duration::from_millis(500),
             cache_bytes: options.cache_bytes,
             stall_on_dead_owner: options.stall_on_dead_owner,
-            policy: {
-                // TEMP
-                let get = |name: &str, usual: Duration| {
-                    std::env::var(name)
-                        .map_or(usual, |it| Duration::from_micros(it.parse().unwrap()))
-                };
-                let usual = Policy::default();
-                Policy {
-                    tenure: get("TEN", usual.tenure),
-                    crowd_step: get("STEP", usual.crowd_step),
-                    least_pause: get("LP", usual.least_pause),
-                    pause_divisor: get("DIV", Duration::from_micros(8)).as_micros() as u32,
-                    ..usual
-                }
-            },
+            policy: Policy::default(),
             sync_commits,
             chimes: options.chimes.clone(),
             first_stamp: Version((since_1970.as_nanos() as u64).min(u64::MAX / 4)),

@@ -7,7 +7,7 @@ use pandora_marks::planted;
 use pandora_rdma::Batch;
 
 use super::{Backoff, Coordinator, Held, Saving};
-use crate::engine::{Handed, Session, SyncCommits, Unsynced};
+use crate::engine::{Handed, LaneState, Session, SyncCommits, Unsynced};
 use crate::error::within_limit;
 use crate::layout::Layout;
 use crate::object::{Earlier, Kind, Lineage, Saved, Version, image_payload};
@@ -241,7 +241,11 @@ impl Coordinator {
     /// Waits until every log replica has the entry that was posted.
     pub(crate) async fn await_outcome(&mut self) -> Result<()> {
         let slot = self.slot.expect("a transaction that logs cannot abort");
-        self.lane.reply(slot, |state| state.take_outcome(slot)).await
+        let take = |state: &mut LaneState| {
+            self.stats.verbs -= state.take_saved_verbs(slot);
+            state.take_outcome(slot)
+        };
+        self.lane.reply(slot, take).await
     }
 
     /// Returns false if the ring has no room.

@@ -177,14 +177,17 @@ impl Coordinator {
         owner.is_some_and(|owner| self.classify(owner, address) == Holder::Finishing)
     }
 
-    /// Waits until `obstacle` is held, or worth another bid. If it `may_release` what it holds, since nothing
+    /// Waits until one of `refusals` is held, or worth another bid. If it `may_release` what it holds, since nothing
     /// has been drafted from that, it does so rather than fail.
     pub(crate) async fn hold_in_turn(
         &mut self,
-        obstacle: Obstacle,
+        refusals: &[Refusal],
         may_release: bool,
     ) -> Result<(), Setback> {
+        let obstacles = refusals.iter().map(|refusal| refusal.obstacle);
+        let obstacle = obstacles.min_by_key(|&it| self.rank(it)).expect("something was refused");
         let mut wait = LatchWait::new(obstacle, self.writers_role, Guarded::Structure);
+        wait.is_last = refusals.len() == 1;
         loop {
             let stake = self.stake_for_structure(self.least_stake);
             match self.await_turn(&mut wait, stake).await? {

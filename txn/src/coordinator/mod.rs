@@ -412,6 +412,9 @@ impl Coordinator {
 
     /// Runs one verb on every node.
     pub(crate) async fn probe(&mut self) -> Result<()> {
+        if self.has_inherited && self.slot().is_ok() {
+            self.lane.with(LaneState::post_unsent);
+        }
         for link in self.session.links.iter() {
             self.next_batch().read(link, Geometry::SPILL_LATCH, WORD);
         }

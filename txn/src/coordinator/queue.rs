@@ -37,7 +37,8 @@ pub(crate) struct LatchWait {
     /// It begins again whenever the latch is seen to have changed hands.
     backoff: Backoff,
     waited: Duration,
-    has_let_go: bool,
+    /// Whether the call needs no other latch that it does not have.
+    pub(crate) is_last: bool,
     /// What the word for requests held at the last look, and whether this is the oldest waiter by that.
     request: Request,
     is_asking: bool,
@@ -66,7 +67,7 @@ impl LatchWait {
             version: None,
             backoff: Backoff::default(),
             waited: Duration::ZERO,
-            has_let_go: false,
+            is_last: false,
             request: Request::default(),
             is_asking: false,
             report: None,
@@ -99,6 +100,11 @@ impl Coordinator {
         !self.has_priority() && self.lane.with(|state| state.is_queue_ahead(slot, latch))
     }
 
+    /// Of several obstacles, the one with the least is to be waited for first.
+    pub(crate) fn rank(&self, obstacle: Obstacle) -> impl Ord + use<> {
+        self.lane.with(|state| state.rank(self.primary(obstacle.address)))
+    }
+
     /// Has the lane's others queue behind it for `address`, unless there is a queue already.
     pub(super) fn open_queue(&mut self, address: Address) {
         if let Some(slot) = self.slot.filter(|_| !self.has_priority()) {
@@ -128,17 +134,18 @@ impl Coordinator {
     pub(crate) async fn await_turn(&mut self, wait: &mut LatchWait, stake: Stake) -> Result<Turn> {
         loop {
             let began = self.engine.now();
-            let (owner, decision) = self.consult_policy(wait, stake)?;
+            let (owner, holder, stake, waited) = self.size_up(wait, stake)?;
+            let decision = self.decide(holder, stake, waited);
             match decision {
                 _ if self.waited >= self.timeout() => return Err(self.blame(owner)),
                 Decision::Wait => {}
                 Decision::LetGo if planted!("waiter-keeps-latches") => {}
                 Decision::LetGo => {
-                    // Two that need each other's latches could otherwise swap them for ever.
-                    if wait.is_news && wait.waited.is_zero() && !self.waited.is_zero() {
-                        self.lane.with(|state| state.crowd.note_loss(self.policy()));
+                    // Two that need the same two latches could otherwise swap them for ever.
+                    if wait.waited.is_zero() && !self.waited.is_zero() {
+                        wait.backoff = Backoff::after(self.waited, began);
                     }
-                    wait.has_let_go = true;
+                    wait.is_last = false;
                     return Ok(Turn::LetGo);
                 }
                 Decision::GiveUp => {
@@ -151,12 +158,19 @@ impl Coordinator {
             }
 
             // It decides again when its patience ends, and then ever more seldom.
-            let patience = self.policy().patience;
-            let longest = patience.checked_sub(wait.waited).unwrap_or(wait.waited);
-            let longest = longest.min(self.timeout() - self.waited);
-            let turn = match self.queue(wait, began + longest).await? {
+            let longest = self.policy().patience.checked_sub(waited).unwrap_or(waited);
+            let mut longest = longest.min(self.timeout() - self.waited);
+            let call = match stake {
+                Stake::Priority => Call::Pause,
+                _ => self.queue(wait, began + longest).await?,
+            };
+            let turn = match call {
                 Call::Inherited(object) => Some(Turn::Seen(object, Some(Outcome::Won))),
                 Call::Pause => {
+                    // One with nothing at stake has nothing to decide meanwhile.
+                    if stake == Stake::Nothing {
+                        longest = self.timeout() - self.waited;
+                    }
                     self.pause_as_head(wait, longest).await?;
                     Some(self.look(wait).await?)
                 }
@@ -166,11 +180,11 @@ impl Coordinator {
                     false => Some(self.look(wait).await?),
                 },
                 Call::Decide => None,
-                Call::LetGo => Some(Turn::LetGo),
-                Call::Resume => {
-                    wait.has_let_go = false;
-                    Some(Turn::Resume)
+                Call::LetGo => {
+                    wait.is_last = false;
+                    Some(Turn::LetGo)
                 }
+                Call::Resume => Some(Turn::Resume),
             };
             let took = (self.engine.now() - began).min(longest + LONGEST_OVERRUN);
             wait.waited += took;
@@ -181,8 +195,8 @@ impl Coordinator {
         }
     }
 
-    /// Who is in the way, as far as the lane knows, and what to do about it.
-    fn consult_policy(&self, wait: &LatchWait, stake: Stake) -> Result<(Latch, Decision)> {
+    /// Who is in the way, as far as the lane knows, and the terms in which to put that to the policy.
+    fn size_up(&self, wait: &LatchWait, stake: Stake) -> Result<(Latch, Holder, Stake, Duration)> {
         self.slot()?;
         let address = wait.obstacle.address;
         let latch = self.primary(address);
@@ -197,35 +211,32 @@ impl Coordinator {
             Holder::Finishing if seen.is_none() => Holder::Ahead,
             holder => holder,
         };
-        let decision = match stake {
+        let (stake, waited) = match stake {
             // Bystanders need its place in the lane.
-            Stake::Nothing if is_lane_full => self.decide(holder, Stake::Time, unmoved_for),
-            Stake::Nothing | Stake::Time => self.decide(holder, stake, wait.waited),
+            Stake::Nothing if is_lane_full => (Stake::Time, unmoved_for),
+            Stake::Nothing | Stake::Time => (stake, wait.waited),
             // Otherwise one waiter after another would hold up others until it had found out for itself.
-            _ => self.decide(holder, stake, wait.waited.max(unmoved_for)),
+            _ => (stake, wait.waited.max(unmoved_for)),
         };
-        Ok((owner, decision))
+        Ok((owner, holder, stake, waited))
     }
 
     fn is_in_lane(&self, owner: Latch) -> bool {
         owner.process() == self.latch.process() && owner.lane() == self.lane.index
     }
 
-    /// Stands in the lane's queue, `until` then at most. The holder of priority goes past it.
+    /// Stands in the lane's queue, `until` then at most.
     async fn queue(&mut self, wait: &mut LatchWait, until: Time) -> Result<Call> {
         let seen = wait.obstacle.owner.filter(|_| std::mem::take(&mut wait.is_news));
-        if self.has_priority() {
-            self.flush_releases().await?;
-            return Ok(Call::Pause);
-        }
         // Whoever this calls to a latch that it gives up will bid right behind the release.
         if self.is_releasing() {
             self.post_round()?;
         }
         let slot = self.slot()?;
         let latch = self.primary(wait.obstacle.address);
-        let LatchWait { role, guarded, has_let_go, .. } = *wait;
-        let waiter = Waiter { slot, role, guarded, has_let_go, until };
+        let LatchWait { role, guarded, is_last, .. } = *wait;
+        let waiter =
+            Waiter { slot, role, guarded, is_ready: is_last || role == Role::Reader, until };
         self.lane.with(|state| state.join_queue(latch, waiter, seen));
         self.are_there_queues = true;
         self.await_reply().await?;
@@ -242,6 +253,7 @@ impl Coordinator {
 
     /// The oldest waiter of all lanes looks often, and the others as seldom as their crowd is large.
     async fn pause_as_head(&mut self, wait: &mut LatchWait, longest: Duration) -> Result<()> {
+        self.flush_releases().await?;
         let latch = self.primary(wait.obstacle.address);
         let mut pause = wait.backoff.next(&self.lane, &mut self.rng);
         let share = self.rng.f32();
@@ -262,7 +274,8 @@ impl Coordinator {
         let latch = self.primary(address);
         let is_bid = wait.role != Role::Reader;
         let object = if is_bid { wait.bid.post(self, address) } else { self.read(address) };
-        let age = if self.has_priority() { Duration::MAX } else { wait.waited };
+        let age =
+            if self.has_priority() { Duration::MAX } else { self.waited_before + self.waited };
         let may_ask = age >= self.policy().tenure && !self.is_queue_ahead(address);
         let request = may_ask.then(|| Request::read(self.next_batch(), latch));
         if may_ask && (wait.is_asking || self.has_priority()) {

@@ -20,6 +20,7 @@ mod queues;
 mod requests;
 mod ring;
 mod session;
+mod sharing;
 mod slot;
 mod snapshots;
 mod stalls;

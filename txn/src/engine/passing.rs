@@ -20,7 +20,7 @@ use pandora_marks::{mark, planted};
 use pandora_rdma::{Batch, Span, WORD};
 
 use super::LaneState;
-use super::queues::Role;
+use super::queues::{Role, Waiter};
 use super::slot::Stage;
 use crate::object::Latch;
 use crate::{Address, Place, log};
@@ -97,7 +97,10 @@ impl LaneState {
     /// The waiter that can inherit `latch` now, if any.
     fn heir_of(&self, latch: Place) -> Option<usize> {
         let queue = self.queues.get(&latch)?;
-        let heir = queue.waiters.front().filter(|waiter| waiter.role == Role::Heir)?;
+        // Those that are ready take no time, so the oldest waits no longer for their going first.
+        let is_heir = |waiter: &&Waiter| waiter.role == Role::Heir;
+        let ready = queue.waiters.iter().filter(is_heir).find(|waiter| waiter.is_ready);
+        let heir = ready.or(queue.waiters.front().filter(is_heir))?;
         let giver = &self.slots[queue.head?];
         let has_logged = match giver.stage {
             // Replay copies a spilled entry last.
@@ -138,7 +141,8 @@ impl LaneState {
         let (word, rest) = batch.bytes_mut(object).split_at_mut(WORD);
         word.copy_from_slice(&Latch::new(process, self.index, heir).0.to_le_bytes());
         rest.copy_from_slice(image);
-        queue.waiters.pop_front();
+        let rank = queue.waiters.iter().position(|waiter| waiter.slot == heir);
+        queue.waiters.remove(rank.expect("an heir is in a queue"));
         self.slots[heir].standing.waits_in = None;
         self.set_head(latch, heir);
 

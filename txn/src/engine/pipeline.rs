@@ -51,15 +51,19 @@ impl LaneState {
                     return;
                 }
                 // An heir's images must land after its giver's.
-                Stage::Logging(_) if reached_all && self.logging.front() == Some(&index) => {
+                Stage::Logging(run) if reached_all && self.logging.front() == Some(&index) => {
                     self.logging.pop_front();
                     self.answer(index, Ok(()));
+                    self.answer_followers(index, run);
                     self.apply(index);
                 }
                 Stage::Applying(run) if reached_all => {
                     self.give_back_log_space(run);
                     if !self.chains.is_empty() || planted!("release-ignores-chain") {
                         self.leave_chains(index);
+                    }
+                    if !self.slots[index].sharing.followers.is_empty() {
+                        self.unlatch_followers(index);
                     }
                     self.unlatch(index);
                 }
@@ -72,7 +76,7 @@ impl LaneState {
         }
     }
 
-    /// Writes the entry to every log replica. Returns false if there is no log space now.
+    /// Takes log space for the entry, and has it written there. Returns false if there is none now.
     #[inline]
     pub(super) fn try_log(&mut self, index: usize) -> bool {
         let session = self.session.as_ref().expect("a member logs");
@@ -85,22 +89,39 @@ impl LaneState {
         else {
             return false;
         };
-        let mut batch = slot.batch.take().expect("a queued slot has its entry");
-        let latch = Latch::new(session.author.process, self.index, index);
-        log::seal(batch.bytes_mut(entry), session.author, run.id, latch);
-        let offset = log::offset(&session.layout.geometry, session.log_offset, run.id.slot);
-        session.log_links.iter().for_each(|link| batch.write_span(link, offset, entry));
-        self.post_log_writes(index, run, batch);
+        if self.may_share(run) {
+            self.begin_logging(index, run);
+            self.slots[index].in_flight = true;
+            self.unsent.slots.push(index);
+        } else {
+            self.post_unsent();
+            self.begin_logging(index, run);
+            self.post_to_cells(index);
+        }
         true
     }
 
     /// From here on the transaction cannot abort, and its latches can pass.
     #[inline]
-    pub(super) fn post_log_writes(&mut self, index: usize, run: log::Run, batch: Box<Batch>) {
+    pub(super) fn begin_logging(&mut self, index: usize, run: log::Run) {
         self.slots[index].stage = Stage::Logging(run);
         self.logging.push_back(index);
-        self.post(index, batch);
         self.wake_heirs(index);
+    }
+
+    /// Writes the slot's entry to its log space on every log replica.
+    #[inline]
+    pub(super) fn post_to_cells(&mut self, index: usize) {
+        let session = self.session.as_ref().expect("a member logs");
+        let slot = &mut self.slots[index];
+        let Stage::Logging(run) = slot.stage else { panic!("it has log space") };
+        let mut batch = slot.batch.take().expect("it has its entry");
+        let entry = batch.reserved();
+        let latch = Latch::new(session.author.process, self.index, index);
+        log::seal(batch.bytes_mut(entry), session.author, run.id, latch);
+        let offset = log::offset(&session.layout.geometry, session.log_offset, run.id.slot);
+        session.log_links.iter().for_each(|link| batch.write_span(link, offset, entry));
+        self.post(index, batch);
         self.advance(index);
     }
 
@@ -132,7 +153,7 @@ impl LaneState {
     }
 
     #[inline]
-    fn answer(&mut self, index: usize, outcome: Result<()>) {
+    pub(super) fn answer(&mut self, index: usize, outcome: Result<()>) {
         let slot = &mut self.slots[index];
         slot.outcome = Some(outcome);
         self.woken.extend(slot.waker.take());
@@ -172,7 +193,7 @@ impl LaneState {
 
     /// Releases just the latches that the slot won, where it won them.
     #[inline(always)]
-    fn unlatch(&mut self, index: usize) {
+    pub(super) fn unlatch(&mut self, index: usize) {
         let slot = &mut self.slots[index];
         assert!(
             matches!(slot.stage, Stage::Applying(_) | Stage::Aborting) && !slot.in_flight,
@@ -322,6 +343,7 @@ impl LaneState {
         self.end_log_wait();
         self.log_queue.clear();
         self.logging.clear();
+        self.end_all_sharing();
         self.end_all_chains();
         while let Some(batch) = self.links.port.completed() {
             self.take_back(batch);

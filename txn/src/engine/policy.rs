@@ -33,7 +33,7 @@ impl Default for Policy {
             grace: Duration::from_millis(10),
             least_pause: Duration::from_micros(8),
             pause_divisor: 8,
-            crowd_step: Duration::from_micros(200),
+            crowd_step: Duration::from_millis(4),
         }
     }
 }

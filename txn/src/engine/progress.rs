@@ -58,6 +58,9 @@ impl LaneState {
     pub(super) fn flush(&mut self) {
         self.driver.is_handed_over = false;
         self.retry_log_queue();
+        if !self.links.port.is_gathering() {
+            self.post_unsent();
+        }
         let has_posted = self.links.port.has_unsent();
         self.links.port.send();
         self.clock.read(&*self.shared.host);
@@ -109,16 +112,27 @@ impl LaneState {
         self.audit_claims();
     }
 
+    /// Whether a flush would send anything.
+    #[inline]
+    fn has_unsent(&self) -> bool {
+        let port = &self.links.port;
+        port.has_unsent() || (!self.unsent.slots.is_empty() && !port.is_gathering())
+    }
+
     /// Whether no verb is in flight, and no entry waits for log space.
     pub(super) fn is_settled(&self) -> bool {
-        self.links.port.is_idle() && self.log_queue.is_empty()
+        self.links.port.is_idle() && self.log_queue.is_empty() && self.unsent.slots.is_empty()
     }
 
     /// Whether anything but a new view is needed to move somebody on.
     fn has_work(&self) -> bool {
-        let has_waiters = !self.timers.is_empty()
-            || !self.watchers.is_empty()
-            || self.has_queues()
+        !self.timers.is_empty() || self.has_waits_to_audit()
+    }
+
+    /// Whether somebody waits, and has no timer for that.
+    fn has_waits_to_audit(&self) -> bool {
+        let has_waiters = !self.watchers.is_empty()
+            || self.queues.values().any(|queue| !queue.waiters.is_empty())
             || self.shared.tickets.has_callers();
         has_waiters || !self.is_settled() || !self.links.are_sound()
     }
@@ -130,15 +144,14 @@ impl LaneState {
 
     pub(super) fn arm(&mut self, sources: &mut Vec<Readiness>) -> Time {
         let now = self.clock.now();
-        let port = &mut self.links.port;
-        if port.has_unsent() || !port.arm(sources) {
+        if self.has_unsent() || !self.links.port.arm(sources) {
             return now;
         }
-        if port.is_gathering() {
+        if self.links.port.is_gathering() {
             return self.clock.next_audit();
         }
         let log = if self.log_queue.is_empty() { Time::NEVER } else { now + LOG_RETRY };
-        let audit = if self.has_work() { self.clock.next_audit() } else { Time::NEVER };
+        let audit = if self.has_waits_to_audit() { self.clock.next_audit() } else { Time::NEVER };
         self.timers.earliest().min(log).min(audit)
     }
 
@@ -146,7 +159,7 @@ impl LaneState {
     #[inline]
     pub(super) fn hand_over(&mut self) {
         let was_handed_over = self.driver.is_handed_over;
-        let has_posted = self.links.port.has_unsent();
+        let has_posted = self.has_unsent();
         if has_posted {
             self.flush();
         }

@@ -46,8 +46,8 @@ pub(crate) struct Waiter {
     pub(crate) slot: usize,
     pub(crate) role: Role,
     pub(crate) guarded: Guarded,
-    /// Whether it has released other latches for this wait, and so has those to take again.
-    pub(crate) has_let_go: bool,
+    /// Whether this is the last latch that its call needs, so that it would not keep others waiting.
+    pub(crate) is_ready: bool,
     /// When it is to look for itself, if its turn has not come.
     pub(crate) until: Time,
 }
@@ -79,6 +79,8 @@ pub(super) struct WaitQueue {
     /// The latest image, while the latch may pass with it.
     pub(super) offer: Option<Offer>,
     pub(super) tenure_ends: Time,
+    /// How many have stood in it.
+    arrivals: u64,
     /// Who had the latch when the head last lost it.
     rival: Option<Latch>,
     /// When the latch last changed hands, as far as the lane has seen.
@@ -120,6 +122,12 @@ impl LaneState {
     pub(crate) fn queue_news(&self, latch: Place) -> (Option<Latch>, Duration) {
         let queue = self.queues.get(&latch).filter(|queue| queue.head.is_some());
         queue.map_or((None, Duration::ZERO), |it| (it.rival, self.clock.now() - it.moved_at))
+    }
+
+    /// The order in which to wait for latches. The busiest comes last, so that it is never kept during a wait.
+    pub(crate) fn rank(&self, latch: Place) -> (u32, Place) {
+        let arrivals = self.queues.get(&latch).map_or(0, |queue| queue.arrivals);
+        ((1 + arrivals).ilog(4), latch)
     }
 
     /// Makes a slot the head of a new queue, unless there is one for `latch`.
@@ -172,6 +180,7 @@ impl LaneState {
         let ticket = |slot: usize| self.slots[slot].standing.ticket;
         let rank = queue.waiters.partition_point(|other| ticket(other.slot) < ticket(index));
         queue.waiters.insert(rank, waiter);
+        queue.arrivals += 1;
         let head = queue.head.expect("somebody is ahead");
         self.slots[index].standing.waits_in = Some((latch, waiter.guarded));
         self.check_latches_of(index);
@@ -220,11 +229,14 @@ impl LaneState {
             return;
         };
         let now = self.clock.now();
-        if queue.rival.take().is_some() || now >= queue.tenure_ends {
+        let is_regained = queue.rival.take().is_some();
+        if is_regained || now >= queue.tenure_ends {
             queue.tenure_ends = now + self.shared.settings.policy.tenure;
             queue.moved_at = now;
+        }
+        if is_regained {
             // They take their other latches all at once, and not one by one while they have this one.
-            self.call_all(latch, Call::Resume, |_, waiter| waiter.has_let_go);
+            self.call_all(latch, Call::Resume, |_, waiter| !waiter.is_ready);
         }
     }
 

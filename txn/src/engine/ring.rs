@@ -56,7 +56,9 @@ impl LaneState {
             self.ring.inquire_at = (self.clock.now() + INQUIRE_EVERY, next_position);
             slot.receipts = Some(ring.read_receipts(&mut batch, session.first_log_link()));
         }
-        self.post_log_writes(index, Run::in_ring(position), batch);
+        self.begin_logging(index, Run::in_ring(position));
+        self.post(index, batch);
+        self.advance(index);
         true
     }
 

@@ -13,6 +13,7 @@ use super::LaneState;
 use super::idle::Idleness;
 use super::passing::Giving;
 use super::queues::Standing;
+use super::sharing::Sharing;
 use crate::log::Run;
 use crate::object::Latch;
 use crate::{Conflict, Place, Result};
@@ -56,7 +57,7 @@ pub(super) struct Slot {
     pub(super) attached: bool,
     /// Here unless the port or the coordinator has it.
     pub(super) batch: Option<Box<Batch>>,
-    /// Whether the port has the batch, and if so no later than when it got it.
+    /// Whether it waits for verbs, its own or those of an entry that it shares, and if so since when at least.
     pub(super) in_flight: bool,
     pub(super) posted_at: Time,
     /// The lane's busy time when the coordinator began to wait.
@@ -72,6 +73,7 @@ pub(super) struct Slot {
     pub(super) idleness: Idleness,
     pub(super) standing: Standing,
     pub(super) giving: Giving,
+    pub(super) sharing: Sharing,
     /// The answer to a commit, until the coordinator takes it.
     pub(super) outcome: Option<Result<()>>,
     pub(super) waker: Option<Waker>,
@@ -129,6 +131,7 @@ impl LaneState {
         slot.behind = None;
         slot.receipts = None;
         slot.is_observer = false;
+        slot.sharing.saved_verbs = 0;
         slot.idleness = Idleness::default();
         self.tickets += 1;
         slot.standing.ticket = self.tickets;

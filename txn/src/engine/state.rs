@@ -16,6 +16,7 @@ use super::policy::Crowd;
 use super::progress::DriverWatch;
 use super::queues::WaitQueue;
 use super::ring::RingState;
+use super::sharing::Unsent;
 use super::slot::Slot;
 use super::time::{Clock, Lease, Timers};
 use super::{Membership, Session, Shared};
@@ -63,6 +64,7 @@ pub(crate) struct LaneState {
     pub(super) ring: RingState,
     /// Slots whose entries are being written, in the order in which that began.
     pub(super) logging: VecDeque<usize>,
+    pub(super) unsent: Unsent,
     /// The sequence number of its latest entry in the log's cells.
     pub(super) log_sequence: u64,
     /// How many transactions have begun.
@@ -110,6 +112,7 @@ impl LaneState {
             log_refused_since: None,
             ring: RingState::default(),
             logging: VecDeque::new(),
+            unsent: Unsent::default(),
             log_sequence: 0,
             tickets: 0,
             queues: BTreeMap::new(),

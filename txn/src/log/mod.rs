@@ -81,6 +81,14 @@ pub(crate) fn append(
     object::write_image(image, version, lineage, payload_bytes, fill);
 }
 
+/// Adds an image of another `entry`.
+#[inline]
+pub(crate) fn append_copy(batch: &mut Batch, entry: &[u8], image: Image) {
+    let bytes = &entry[image.span.range().start - WORD..image.span.range().end];
+    let span = batch.reserve(bytes.len());
+    batch.bytes_mut(span).copy_from_slice(bytes);
+}
+
 /// Fills in the header.
 #[inline]
 pub(crate) fn seal(entry: &mut [u8], author: Author, id: EntryId, latch: Latch) {

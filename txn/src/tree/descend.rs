@@ -113,12 +113,12 @@ impl Tree {
         address: Address,
         seek: Seek<'_>,
     ) -> Result<Option<Leaf>> {
-        while let Some(refusal) = coordinator.try_hold(&[address]).await?.first() {
+        while let refusals @ [refusal] = &coordinator.try_hold(&[address]).await?[..] {
             if refusal.is_record {
                 cached_nodes(coordinator).clear();
                 return Err(Conflict::Latched.into());
             }
-            coordinator.hold_in_turn(refusal.obstacle, false).await?;
+            coordinator.hold_in_turn(refusals, false).await?;
         }
         let held = coordinator.held();
         let payload = node_payload(coordinator.layout(), address, held.payload(address));

@@ -25,6 +25,9 @@ pub(crate) struct Edits {
     trees: Vec<Tree>,
     /// Tables whose root has turned out not to be a leaf, which a small cache may forget.
     multi_level: Vec<TableId>,
+    /// Whether rows are being taken from the front of a range. Their leaves will soon be empty, so none is joined
+    /// to its sibling before that.
+    pub(crate) is_draining: bool,
 }
 
 impl Edits {
@@ -144,10 +147,10 @@ impl Edits {
         }
     }
 
-    /// Whether a node may have been split, joined or moved. Only that frees one, or writes an inner one.
+    /// Whether a node has been split, joined or moved, so that some keys now belong elsewhere.
     #[inline]
     pub(crate) fn has_reshaped(&self) -> bool {
-        !self.drafts.is_empty()
+        self.drafts.values().any(|draft| draft.level > 0)
     }
 
     /// Once the entry is handed in: caches the inner nodes that it has, and forgets whatever it `freed`.
@@ -156,7 +159,7 @@ impl Edits {
         coordinator: &Coordinator,
         freed: impl Iterator<Item = Address>,
     ) {
-        if !self.has_reshaped() {
+        if self.drafts.is_empty() {
             return;
         }
         let mut nodes = cached_nodes(coordinator);
@@ -182,5 +185,6 @@ impl Edits {
     pub(crate) fn reset(&mut self) {
         self.withdraw();
         self.multi_level.clear();
+        self.is_draining = false;
     }
 }

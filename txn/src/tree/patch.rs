@@ -56,6 +56,7 @@ impl Patch {
         let start = leaf.start_of(rank);
         let entry_at = ends + 2 * count + start;
         let size = key.len() + Address::BYTES;
+        let thin = room.len() / 4;
 
         match (found, record) {
             (Err(_), None) => {}
@@ -77,7 +78,11 @@ impl Patch {
                 let first = if self.added.end == rank { self.added.start } else { rank };
                 self.added = first..rank + 1;
             }
-            (Ok(_), None) if count == 1 || self.bytes - 2 - size < room.len() / 4 => return false,
+            (Ok(_), None)
+                if count == 1 || (self.bytes - 2 - size..self.bytes).contains(&(thin - 1)) =>
+            {
+                return false;
+            }
             (Ok(_), None) => {
                 room.copy_within(end_at + 2..entry_at, end_at);
                 room.copy_within(entry_at + size..self.bytes, entry_at - 2);

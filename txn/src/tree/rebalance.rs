@@ -50,7 +50,9 @@ impl<'a> Editor<'a> {
         let has_no_drafts = self.coordinator.held().is_empty();
         loop {
             let refusals = self.coordinator.try_hold(&addresses).await?;
-            let Some(first) = refusals.first() else { return Ok(()) };
+            if refusals.is_empty() {
+                return Ok(());
+            }
             let mut is_needed = true;
             for refusal in &refusals {
                 let is_ceded = self.allocator.cede(self.coordinator, refusal);
@@ -64,7 +66,7 @@ impl<'a> Editor<'a> {
             if !is_needed {
                 return Err(Setback::Busy(None));
             }
-            Box::pin(self.coordinator.hold_in_turn(first.obstacle, has_no_drafts)).await?;
+            Box::pin(self.coordinator.hold_in_turn(&refusals, has_no_drafts)).await?;
         }
     }
 
@@ -141,7 +143,9 @@ impl<'a> Editor<'a> {
     }
 
     fn should_join(&self, address: Address) -> bool {
-        self.rebalancing == Rebalancing::Eager && self.edits.drafts[&address].has_dwindled(address)
+        let draft = &self.edits.drafts[&address];
+        let may_stay_thin = self.edits.is_draining && draft.level == 0 && !draft.is_bare();
+        self.rebalancing == Rebalancing::Eager && draft.has_dwindled(address) && !may_stay_thin
     }
 
     /// Holds the parents of drafted nodes, of which a root has none. The same round holds most of the slots

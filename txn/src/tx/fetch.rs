@@ -341,6 +341,7 @@ impl Transaction {
         let is_read = self.accesses[id].wanted == Some(Intent::Read);
         let role = if is_read { Role::Reader } else { self.coordinator.writers_role() };
         let mut wait = LatchWait::new(obstacle, role, Guarded::Record);
+        wait.is_last = self.lookups.len() == 1;
         let turn = loop {
             let stake = self.coordinator.stake(self.least_stake());
             match self.coordinator.await_turn(&mut wait, stake).await? {

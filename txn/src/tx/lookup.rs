@@ -101,14 +101,6 @@ pub(super) struct Waiting {
     pub(super) obstacle: Option<(RecordId, Obstacle)>,
 }
 
-impl Waiting {
-    #[cold]
-    fn meet(&mut self, id: RecordId, address: Address, owner: Option<Latch>) -> Progress {
-        self.obstacle.get_or_insert((id, Obstacle { address, owner }));
-        Progress::Wait
-    }
-}
-
 /// So few lookups cannot overflow a batch, however large their objects.
 const FEW_LOOKUPS: usize = 1 << 10;
 
@@ -175,7 +167,7 @@ impl Transaction {
             unreachable!("it was routed")
         };
         if lookup.read.len == 0 {
-            return Ok(waiting.meet(lookup.id, address, None));
+            return Ok(self.meet(waiting, lookup.id, address, None));
         }
         let is_update = self.accesses[lookup.id].wanted == Some(Intent::Update);
         let outcome = is_update.then(|| bid.outcome(&mut self.coordinator));
@@ -245,10 +237,12 @@ impl Transaction {
         match outcome {
             Some(Outcome::Won) => {}
             Some(Outcome::Again) => return Ok(Progress::Onward),
-            Some(Outcome::Lost(owner)) => return Ok(waiting.meet(lookup.id, address, Some(owner))),
+            Some(Outcome::Lost(owner)) => {
+                return Ok(self.meet(waiting, lookup.id, address, Some(owner)));
+            }
             None if !self.coordinator.blocks(latch) => {}
             None if waiting.reads_latched => self.reads.saw_latch = true,
-            None => return Ok(waiting.meet(lookup.id, address, Some(latch))),
+            None => return Ok(self.meet(waiting, lookup.id, address, Some(latch))),
         }
 
         let lineage = Lineage::of(object);
@@ -360,6 +354,23 @@ impl Transaction {
             }
         }
         cache.insert(self.accesses[id].hash, address);
+    }
+
+    /// Notes a record whose latch is in the way.
+    #[cold]
+    fn meet(
+        &self,
+        waiting: &mut Waiting,
+        id: RecordId,
+        address: Address,
+        owner: Option<Latch>,
+    ) -> Progress {
+        let obstacle = Obstacle { address, owner };
+        let rank = |obstacle| self.coordinator.rank(obstacle);
+        if waiting.obstacle.is_none_or(|(_, other)| rank(obstacle) < rank(other)) {
+            waiting.obstacle = Some((id, obstacle));
+        }
+        Progress::Wait
     }
 
     /// For an object that a commit is in the middle of changing.

@@ -79,6 +79,8 @@ impl Transaction {
         wanted: usize,
     ) -> Result<SmallVec<[Taken; 4]>> {
         self.reads.has_asked_to_latch = true;
+        self.plan.begin();
+        self.edits.is_draining = true;
         if self.reads.scanned.has_rows_of(table) {
             self.adopt_scanned()?;
         }
