@@ -13,6 +13,8 @@ pub(crate) enum Setback {
     Busy(Option<Obstacle>),
     /// Things have moved on while it stood in a queue.
     Overtaken,
+    /// It keeps having to release one latch for another.
+    Starved,
     /// The plan rested on something cached, which has now been forgotten.
     Stale,
     /// No slab has room for this class.
@@ -41,7 +43,9 @@ impl From<Conflict> for Setback {
 impl From<Setback> for Error {
     fn from(setback: Setback) -> Error {
         match setback {
-            Setback::Busy(_) | Setback::Overtaken | Setback::LogFull(_) => Conflict::Latched.into(),
+            Setback::Busy(_) | Setback::Overtaken | Setback::Starved | Setback::LogFull(_) => {
+                Conflict::Latched.into()
+            }
             Setback::Stale => Conflict::Changed.into(),
             Setback::NoRoom(_) => Error::Full,
             Setback::Lost(conflict, _) => conflict.into(),

@@ -380,6 +380,7 @@ fn random_policy(rng: &mut fastrand::Rng) -> Policy {
         grace: vary(usual.grace),
         least_pause: vary(usual.least_pause),
         crowd_step: vary(usual.crowd_step),
+        wasted_turns: rng.u32(..=2 * usual.wasted_turns),
         pause_divisor: usual.pause_divisor * (1 << rng.u32(..4)) / 4,
     }
 }

@@ -167,6 +167,7 @@ impl Coordinator {
         self.limit_idleness(grace)?;
         let obstacle = Obstacle { address: Layout::PRIORITY, owner: None };
         let mut wait = LatchWait::new(obstacle, Role::Bidder, Guarded::Record);
+        wait.is_last = true;
         while self.latch_count == 0 {
             if let Turn::GiveUp = self.await_turn(&mut wait, Stake::Time).await? {
                 mark!("priority-refused");

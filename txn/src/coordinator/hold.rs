@@ -192,6 +192,7 @@ impl Coordinator {
             let stake = self.stake_for_structure(self.least_stake);
             match self.await_turn(&mut wait, stake).await? {
                 Turn::Seen(object, Some(Outcome::Won)) => {
+                    self.has_had_turn = true;
                     return Ok(self.keep(obstacle.address, object)?);
                 }
                 Turn::Seen(object, _)
@@ -201,11 +202,21 @@ impl Coordinator {
                 }
                 Turn::Seen(..) => {}
                 Turn::Resume => return Err(Setback::Overtaken),
+                Turn::LetGo if self.wastes_too_many_turns() => return Err(Setback::Starved),
                 Turn::LetGo if stake == Stake::Latches && may_release => self.release_held(),
                 Turn::LetGo => return Err(Setback::Busy(Some(wait.obstacle))),
                 Turn::GiveUp => return Err(Conflict::Latched.into()),
             }
         }
+    }
+
+    fn wastes_too_many_turns(&mut self) -> bool {
+        self.wasted_turns += u32::from(self.has_had_turn);
+        let is_too_many = self.wasted_turns > self.policy().wasted_turns;
+        if is_too_many {
+            self.wasted_turns = 0;
+        }
+        is_too_many
     }
 
     /// For a commit that holds no structure: waits until an obstacle has gone. Returns false if it must
@@ -276,6 +287,7 @@ impl Coordinator {
 
     /// Gives up every held object that is not pinned, in the next round.
     pub(crate) fn release_held(&mut self) {
+        self.has_had_turn = false;
         for (address, _) in self.held.objects.extract_if(|_, object| !object.is_pinned) {
             self.releasing.push(self.session.placement.primary(address));
         }

@@ -74,6 +74,9 @@ pub(crate) struct Coordinator {
     /// What it stakes by waiting for structure with no latch.
     pub(crate) least_stake: Stake,
     has_inherited: bool,
+    /// Whether it has structure that it had to wait for, and how often it has released such to wait again.
+    has_had_turn: bool,
+    wasted_turns: u32,
     /// Whether, when it last looked, the lane had any queue.
     are_there_queues: bool,
     /// How long it may go unpolled under a watch.
@@ -117,6 +120,8 @@ impl Coordinator {
             writers_role: Role::Bidder,
             least_stake: Stake::Nothing,
             has_inherited: false,
+            has_had_turn: false,
+            wasted_turns: 0,
             are_there_queues: false,
             grace: Duration::ZERO,
             saving: Saving::default(),
@@ -148,6 +153,8 @@ impl Coordinator {
         self.writers_role = Role::Bidder;
         self.least_stake = Stake::Nothing;
         self.has_inherited = false;
+        self.has_had_turn = false;
+        self.wasted_turns = 0;
         self.are_there_queues = state.has_queues();
         self.grace = self.policy().grace;
         self.saving.clear();

@@ -10,6 +10,7 @@ use pandora_rdma::Span;
 use super::waiting::LONGEST_OVERRUN;
 use super::{Backoff, Bid, Coordinator, Outcome};
 use crate::engine::{Call, Decision, Guarded, Holder, Request, Role, Stake, StallReport, Waiter};
+use crate::layout::Layout;
 use crate::object::{Latch, Version};
 use crate::{Address, Policy, Result};
 
@@ -114,11 +115,10 @@ impl Coordinator {
         }
     }
 
-    /// Lets the next in the queue for `address` go, if it is the head there and does not have the latch.
-    pub(crate) fn leave_queue(&mut self, address: Address) {
-        if let Some(slot) = self.slot.filter(|_| self.are_there_queues) {
-            let latch = self.primary(address);
-            self.lane.with(|state| state.step_down(slot, latch));
+    /// Lets the next go, in each queue that it heads without having the latch.
+    pub(crate) fn stop_bidding(&self) {
+        if let Some(slot) = self.slot().ok().filter(|_| self.are_there_queues) {
+            self.lane.with(|state| state.stop_bidding(slot, None));
         }
     }
 
@@ -141,15 +141,11 @@ impl Coordinator {
                 Decision::Wait => {}
                 Decision::LetGo if planted!("waiter-keeps-latches") => {}
                 Decision::LetGo => {
-                    // Two that need the same two latches could otherwise swap them for ever.
-                    if wait.waited.is_zero() && !self.waited.is_zero() {
-                        wait.backoff = Backoff::after(self.waited, began);
-                    }
                     wait.is_last = false;
                     return Ok(Turn::LetGo);
                 }
                 Decision::GiveUp => {
-                    self.leave_queue(wait.obstacle.address);
+                    self.stop_bidding();
                     return Ok(Turn::GiveUp);
                 }
             }
@@ -214,6 +210,10 @@ impl Coordinator {
         let (stake, waited) = match stake {
             // Bystanders need its place in the lane.
             Stake::Nothing if is_lane_full => (Stake::Time, unmoved_for),
+            // To stand here with nothing while priority goes round is what keeps a crowd from thrashing.
+            Stake::Time if address == Layout::PRIORITY && wait.waited < self.timeout() / 4 => {
+                (stake, unmoved_for)
+            }
             Stake::Nothing | Stake::Time => (stake, wait.waited),
             // Otherwise one waiter after another would hold up others until it had found out for itself.
             _ => (stake, wait.waited.max(unmoved_for)),
@@ -297,7 +297,7 @@ impl Coordinator {
             Some(Outcome::Won) | None => {
                 self.lane.with(|state| state.crowd.note_win());
                 if !is_bid {
-                    self.leave_queue(address);
+                    self.stop_bidding();
                 }
             }
         }

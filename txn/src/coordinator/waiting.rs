@@ -121,6 +121,7 @@ impl Coordinator {
 
     /// Waits for another transaction, a little longer each time, before something is tried again.
     pub(crate) async fn pause(&mut self, backoff: &mut Backoff) -> Result<()> {
+        self.stop_bidding();
         if backoff.sleeps_next() {
             self.flush_releases().await?;
         }
@@ -169,12 +170,6 @@ pub(crate) struct Backoff {
 impl Backoff {
     /// Most latches are gone within a round trip or two, so the first tries follow at once.
     const PROMPT_TRIES: u32 = 2;
-
-    /// One that has `waited` so long by `now`.
-    pub(super) fn after(waited: Duration, now: Time) -> Backoff {
-        let since = Time(now.0.saturating_sub(waited.as_nanos() as u64));
-        Backoff { tries: Backoff::PROMPT_TRIES, since: Some(since), waited }
-    }
 
     /// The time from the start of the first sleep to the end of the last.
     #[inline]

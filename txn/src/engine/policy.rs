@@ -23,6 +23,9 @@ pub struct Policy {
     pub pause_divisor: u32,
     /// Sets how fast pauses grow with the number of rivals.
     pub crowd_step: Duration,
+    /// How often a commit may get one tree node or descriptor only to release it for another, before it takes
+    /// priority. Many that each need several could otherwise take them from each other for ever.
+    pub wasted_turns: u32,
 }
 
 impl Default for Policy {
@@ -34,6 +37,7 @@ impl Default for Policy {
             least_pause: Duration::from_micros(8),
             pause_divisor: 8,
             crowd_step: Duration::from_millis(4),
+            wasted_turns: 1,
         }
     }
 }

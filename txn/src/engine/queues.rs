@@ -153,13 +153,7 @@ impl LaneState {
         }
         self.clock.read(&*self.shared.host);
         self.stop_waiting(index);
-        for other in std::mem::take(&mut self.slots[index].standing.heads) {
-            if other == latch || self.holds(index, other) {
-                self.slots[index].standing.heads.push(other);
-            } else {
-                self.step_down(index, other);
-            }
-        }
+        self.stop_bidding(index, Some(latch));
         self.open_queue(index, latch);
 
         let rival = seen.filter(|&owner| !self.is_ours(owner) || owner.has_priority());
@@ -186,6 +180,17 @@ impl LaneState {
         self.check_latches_of(index);
         self.check_latches_of(head);
         self.wake_heir(latch);
+    }
+
+    /// Steps down from the queues whose latch the slot does not have, `except` for one.
+    pub(crate) fn stop_bidding(&mut self, index: usize, except: Option<Place>) {
+        for latch in std::mem::take(&mut self.slots[index].standing.heads) {
+            if Some(latch) == except || self.holds(index, latch) {
+                self.slots[index].standing.heads.push(latch);
+            } else {
+                self.step_down(index, latch);
+            }
+        }
     }
 
     fn is_ours(&self, owner: Latch) -> bool {
@@ -300,7 +305,7 @@ impl LaneState {
     }
 
     /// If the slot is the head of the queue for `latch`, calls the readers and the next head.
-    pub(crate) fn step_down(&mut self, index: usize, latch: Place) {
+    pub(super) fn step_down(&mut self, index: usize, latch: Place) {
         if self.queues.get(&latch).is_none_or(|queue| queue.head != Some(index)) {
             return;
         }

@@ -360,7 +360,7 @@ impl Transaction {
                 turn => break turn,
             }
         };
-        self.coordinator.leave_queue(obstacle.address);
+        self.coordinator.stop_bidding();
         match turn {
             // The owner may yet abort, and validation will tell.
             _ if is_read && self.is_manual() => waiting.reads_latched = true,

@@ -229,7 +229,7 @@ impl Transaction {
             if latched {
                 self.coordinator.release(address);
             } else {
-                self.coordinator.leave_queue(address);
+                self.coordinator.stop_bidding();
             }
             return self.absorb_wrong_object(lookup, address, is_from_leaf, waiting);
         };

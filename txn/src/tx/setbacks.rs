@@ -31,7 +31,8 @@ impl Transaction {
                 }
                 Setback::NoRoom(_) => self.plan.is_short_of_room = true,
                 Setback::Stale => self.coordinator.dissolve_queues_for_structure(),
-                Setback::Busy(_) | Setback::Overtaken => {}
+                Setback::Starved if !self.plan.is_compaction => return self.take_priority().await,
+                Setback::Busy(_) | Setback::Overtaken | Setback::Starved => {}
             }
             let limit = match self.coordinator.least_stake {
                 Stake::Time => self.coordinator.policy().patience,
@@ -64,6 +65,15 @@ impl Transaction {
             self.unlatch_records();
         }
         Ok(())
+    }
+
+    /// Goes on with priority if it can get that, and without running the body again.
+    async fn take_priority(&mut self) -> Result<()> {
+        mark!("commit-takes-priority");
+        self.withdraw_plan();
+        self.unlatch_records();
+        self.coordinator.flush_releases().await?;
+        self.coordinator.seek_priority(2 * self.coordinator.policy().grace).await
     }
 
     /// Waits for the archives with no latch, unless it has priority, which ends only with its attempt.
