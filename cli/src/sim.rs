@@ -50,6 +50,9 @@ pub struct Args {
     /// Inject no fault, but make one client slow, idle or unpolled, and time the calls of another
     #[arg(long, group = "mode", conflicts_with_all = ["faults", "history"])]
     bystanders: bool,
+    /// Make many tasks of each process want the same records, with and without faults, and time their calls
+    #[arg(long, group = "mode", conflicts_with_all = ["faults", "history"])]
+    crowds: bool,
     /// Let N processes join and exit, and check that the monitor's state stays bounded
     #[arg(long, value_name = "N", group = "mode", conflicts_with_all = ["seed", "seeds"])]
     #[arg(value_parser = clap::value_parser!(u32).range(8000..))]
@@ -219,6 +222,8 @@ fn run_seed(args: &Args, seed: u64) -> anyhow::Result<Report> {
     };
     let (outcome, flag) = if args.bystanders {
         (sim::bystanders(seed, args.trace), " --bystanders")
+    } else if args.crowds {
+        (sim::crowds(seed, args.trace), " --crowds")
     } else {
         (sim::simulate(seed, faults, args.trace), flag)
     };

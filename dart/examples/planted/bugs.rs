@@ -6,6 +6,7 @@ use pandora_dart::sim::FaultSet;
 pub enum Hunt {
     Seeds(FaultSet),
     Bystanders,
+    Crowds,
     Sweep,
 }
 
@@ -15,6 +16,7 @@ const DURABILITY: Hunt = Hunt::Seeds(FaultSet::Durability);
 const OPERATOR: Hunt = Hunt::Seeds(FaultSet::Operator);
 const PARTITIONS: Hunt = Hunt::Seeds(FaultSet::Partitions);
 const BYSTANDERS: Hunt = Hunt::Bystanders;
+const CROWDS: Hunt = Hunt::Crowds;
 const SWEEP: Hunt = Hunt::Sweep;
 
 /// Each with its hunt, and the seed to begin with. A change to the protocol may spoil that seed, which only
@@ -40,6 +42,15 @@ pub const BUGS: &[(&str, Hunt, u64)] = &[
     ("waiter-keeps-latches", BYSTANDERS, 0),
     ("looper-gives-no-turn", BYSTANDERS, 0),
     ("soft-barrier-aborts", BYSTANDERS, 0),
+    // Passing latches.
+    ("heir-logs-ahead-of-giver", CROWDS, 0),
+    ("replay-copies-newest-first", CROWDS, 0),
+    ("heir-does-not-validate", CROWDS, 0),
+    ("heir-answers-at-once", CROWDS, 0),
+    ("heir-answers-with-no-verb", CROWDS, 0),
+    ("older-image-applied-last", CROWDS, 0),
+    ("release-ignores-chain", CROWDS, 0),
+    ("named-slot-reused", CROWDS, 0),
     // Snapshots.
     ("image-not-saved", COMPUTE, 0),
     ("image-freed-too-early", COMPUTE, 0),
@@ -70,11 +81,6 @@ pub const BUGS: &[(&str, Hunt, u64)] = &[
     ("stamp-clock-falls-back", DURABILITY, 3565),
     ("found-on-any-replica", DURABILITY, 130),
     ("cut-ignores-new-entries", DURABILITY, 233),
-    ("latch-passes-before-logging", COMPUTE, 0),
-    ("release-ignores-chain", COMPUTE, 0),
-    ("named-slot-reused", COMPUTE, 0),
-    ("heir-answers-at-once", COMPUTE, 0),
-    ("replay-copies-newest-first", ALL, 0),
     ("cut-ignores-partial-entries", DURABILITY, 10431),
     ("report-before-sync", DURABILITY, 0),
     ("unread-log-reused", DURABILITY, 95),

@@ -16,6 +16,14 @@ const KEYS_PER_FINAL_READ: usize = 64;
 /// The table of a list-append test.
 pub type Lists = Table<u64, Vec<u64>>;
 
+/// Which records a transaction latches as it reads them.
+#[derive(Clone, Copy)]
+enum Latching {
+    None,
+    Writes,
+    All,
+}
+
 /// One caller.
 pub struct Client {
     db: Db,
@@ -65,7 +73,12 @@ impl Client {
         });
         let mut txn = self.begin(steps.collect(), clock());
         begun(&txn);
-        match self.perform(&txn.steps, rng.bool()).await {
+        let latching = match rng.u8(..6) {
+            0..3 => Latching::None,
+            3..5 => Latching::Writes,
+            _ => Latching::All,
+        };
+        match self.perform(&txn.steps, latching).await {
             Ok(steps) => (txn.outcome, txn.steps) = (Outcome::Committed, steps),
             Err(Error::UnknownOutcome(_)) => {}
             Err(error) if crate::is_excusable(&error) => txn.outcome = Outcome::Aborted,
@@ -121,7 +134,7 @@ impl Client {
         for keys in Vec::from_iter(keys).chunks(KEYS_PER_FINAL_READ) {
             let reads = keys.iter().map(|&key| Step::Read { key, list: Vec::new() });
             let txn = self.begin(reads.collect(), clock());
-            let steps = self.perform(&txn.steps, false).await?;
+            let steps = self.perform(&txn.steps, Latching::None).await?;
             history.push(Transaction {
                 completed: clock(),
                 outcome: Outcome::Committed,
@@ -145,14 +158,13 @@ impl Client {
         }
     }
 
-    /// `latch_early` picks between the two ways to read what will be written.
-    async fn perform(&self, steps: &[Step], latch_early: bool) -> Result<Vec<Step>, Error> {
+    async fn perform(&self, steps: &[Step], latching: Latching) -> Result<Vec<Step>, Error> {
         let (lists, mut steps, gives_way) = (self.lists.clone(), steps.to_vec(), self.gives_way);
         let body = async move |tx: &mut AsyncTx| {
             for step in &mut steps {
-                let found = match step {
-                    Step::Append { key, .. } if latch_early => {
-                        tx.get_for_update(&lists, key).await?
+                let found = match (latching, &*step) {
+                    (Latching::All, _) | (Latching::Writes, Step::Append { .. }) => {
+                        tx.get_for_update(&lists, &step.key()).await?
                     }
                     _ => tx.get(&lists, &step.key()).await?,
                 };

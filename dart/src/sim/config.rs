@@ -74,6 +74,8 @@ pub(super) struct Config {
     pub(super) tearing: f32,
     /// The longest that a client rests between transactions.
     pub(super) think: Duration,
+    /// Whether the clients all end their rests together.
+    pub(super) is_bursty: bool,
     /// The chance that a client which has to wait is then left unpolled for a while.
     pub(super) neglect: f32,
     pub(super) mix: Mix,
@@ -118,6 +120,7 @@ impl Config {
             straggling: 0.0,
             tearing: 0.0,
             think: Duration::ZERO,
+            is_bursty: false,
             neglect: 0.0,
             mix: Mix::lists(2),
             archives: 0,
@@ -175,6 +178,7 @@ impl Config {
             straggling: one_of(rng, &[0.0, 0.005, 0.03]),
             tearing: one_of(rng, &[0.0, 0.3, 0.7]),
             think: Duration::from_micros(one_of(rng, &think_us)),
+            is_bursty: false,
             neglect: one_of(rng, &[0.0, 0.0, 0.0, 0.02]),
             mix,
             archives: if is_durable { one_of(rng, &[1, 1, 2]) } else { 0 },

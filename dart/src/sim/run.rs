@@ -222,7 +222,7 @@ impl Run {
         world.tend_archives()?;
         let computes = if world.reboot.holds_clients { 0 } else { world.config.computes };
         for _ in world.find(is_client).len()..computes {
-            let (clients, think) = (world.config.clients, world.config.think);
+            let Config { clients, think, is_bursty, .. } = world.config;
             let chance = world.config.neglect;
             let mut rng = world.rng.fork();
             let lives = self.ledger.lives.as_ref().filter(|_| rng.u8(..5) == 0);
@@ -236,6 +236,7 @@ impl Run {
                     10 * pid.0 + index as u32,
                     rng.fork(),
                     think,
+                    is_bursty,
                 );
                 let handle = compute.handle.clone();
                 let mut rng = rng.fork();

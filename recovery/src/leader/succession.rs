@@ -58,8 +58,15 @@ impl Leader {
     }
 
     /// Whether another monitor has salvaged the cluster. This one's store is then of no more use.
+    ///
+    /// The salvaged cluster may since have replaced every node, and given the new ones ids that this leader takes
+    /// for those of removed ones. So a leader that cannot go on believes any node.
     pub(crate) fn is_superseded(&self, cx: &Context<'_>) -> bool {
         let ours = generation(self.view.term);
-        self.nodes_that_count(cx).any(|report| generation(report.heard.0) > ours)
+        cx.detector.nodes().any(|(_, report)| {
+            report.identity.is_some_and(|(cluster, _)| cluster == self.view.cluster)
+                && generation(report.heard.0) > ours
+                && (self.outage.is_some() || !self.has_removed(report))
+        })
     }
 }

@@ -413,7 +413,9 @@ impl Coordinator {
     pub(crate) fn has_lease(&self) -> Result<bool> {
         let slot = self.slot()?;
         mark!("heir-logs-nothing" if self.has_inherited());
-        let has_own_reads = !self.has_inherited() || planted!("heir-answers-at-once");
+        let has_own_reads = !self.has_inherited()
+            || planted!("heir-answers-at-once")
+            || (planted!("heir-answers-with-no-verb") && self.lane.with(|it| it.is_all_logged()));
         Ok(has_own_reads && self.lane.with(|state| state.may_return_reads(slot)))
     }
 

@@ -105,7 +105,7 @@ impl LaneState {
         let has_logged = match giver.stage {
             // Replay copies a spilled entry last.
             Stage::Logging(run) | Stage::Applying(run) => run.id.slot != log::SPILL_SLOT,
-            Stage::Queued => planted!("latch-passes-before-logging"),
+            Stage::Queued => planted!("heir-logs-ahead-of-giver"),
             _ => false,
         };
         let can_pass = has_logged
@@ -113,6 +113,11 @@ impl LaneState {
             && self.slots[heir.slot].behind.is_none()
             && self.clock.now() < queue.tenure_ends;
         can_pass.then_some(heir.slot)
+    }
+
+    /// Whether every giver so far has committed.
+    pub(crate) fn is_all_logged(&self) -> bool {
+        self.logging.is_empty()
     }
 
     pub(super) fn wake_heir(&mut self, latch: Place) {

@@ -3,6 +3,7 @@
 //! A coordinator calls `attach`, then `post_round` and `take_reply` for each round, then perhaps
 //! `post_commit` and `take_outcome`, and at last `detach`. It may detach at any point.
 
+use pandora_marks::planted;
 use std::task::Waker;
 use std::time::Duration;
 
@@ -277,6 +278,9 @@ impl LaneState {
             }
         } else if !self.log_queue.is_empty() || !self.try_log(index) {
             self.log_queue.push_back(index);
+            if planted!("heir-logs-ahead-of-giver") {
+                self.log_queue.rotate_right(1);
+            }
         }
         let has_committed = matches!(self.slots[index].outcome, Some(Ok(())));
         self.note_use_by(index, has_committed);

@@ -120,6 +120,9 @@ impl Transaction {
     /// Whether any read is not protected by a latch of this transaction's.
     #[inline]
     pub(super) fn needs_validation(&self) -> bool {
+        if planted!("heir-does-not-validate") && self.coordinator.has_inherited() {
+            return false;
+        }
         !self.reads.gaps.is_empty()
             || self.accesses.iter().any(|access| access.only_read().is_some())
     }

@@ -38,7 +38,12 @@ pub(super) async fn operate(
     let from = rng.u8(..count);
     let (to, amount, latches) =
         ((from + rng.u8(1..count)) % count, rng.i64(1..50), [rng.bool(), rng.bool()]);
+    let adds = rng.u8(..4) == 0;
     let transfer = async |tx: &mut AsyncTx| {
+        if adds {
+            tx.add(accounts, &from, -amount)?;
+            return tx.add(accounts, &to, amount);
+        }
         let read =
             |id, latch| if latch { accounts.key(&id).for_update() } else { accounts.key(&id) };
         let [payer, payee] = tx.get_many([read(from, latches[0]), read(to, latches[1])]).await?;

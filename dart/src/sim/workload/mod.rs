@@ -87,6 +87,15 @@ impl Mix {
         Mix { kinds, keys: rng.u8(2..=8), snapshots: [0.004, 0.004, 0.03, 0.15][rng.usize(..4)] }
     }
 
+    /// One or two workloads, on so few keys that most transactions meet.
+    pub(super) fn hot(rng: &mut Rng) -> Mix {
+        let choices =
+            [Kind::Lists, Kind::Lists, Kind::Bank, Kind::Bank, Kind::Ranges, Kind::Streams];
+        let mut kinds = Vec::from_iter((0..rng.u8(1..=2)).filter_map(|_| rng.choice(choices)));
+        kinds.dedup();
+        Mix { kinds, keys: rng.u8(2..=4), snapshots: 0.004 }
+    }
+
     /// With lists, whose survivors can be judged, and with no benchmark, which would miss what is lost.
     pub(super) fn for_archives(mut self) -> Mix {
         self.kinds.retain(|kind| !matches!(kind, Kind::Benchmark(_) | Kind::Lists));
@@ -243,7 +252,14 @@ pub(super) async fn load(handle: &Handle, ledger: &Ledger) -> Result<(), Setback
 }
 
 /// Works until the faults have ended and it has shown that it can get on.
-pub(super) async fn client(handle: Handle, ledger: Rc<Ledger>, id: u32, rng: Rng, think: Duration) {
+pub(super) async fn client(
+    handle: Handle,
+    ledger: Rc<Ledger>,
+    id: u32,
+    rng: Rng,
+    think: Duration,
+    is_bursty: bool,
+) {
     let mut client = Client { handle, ledger: ledger.clone(), id, rng };
     let mut lists = None;
     let mut bank = None;
@@ -268,7 +284,13 @@ pub(super) async fn client(handle: Handle, ledger: Rc<Ledger>, id: u32, rng: Rng
         let answered = ledger.judge(id, outcome);
         remaining -= u32::from(answered && is_last);
         let rest = if answered { think } else { think.max(Duration::from_millis(2)) };
-        client.handle.sleep(rest.mul_f32(client.rng.f32().powi(2))).await;
+        let rest = match is_bursty {
+            true => {
+                rest - Duration::from_nanos(client.handle.clock.now().0 % rest.as_nanos() as u64)
+            }
+            false => rest.mul_f32(client.rng.f32().powi(2)),
+        };
+        client.handle.sleep(rest).await;
     }
 }
 

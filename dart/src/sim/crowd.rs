@@ -1,0 +1,213 @@
+//! Runs in which many tasks of a lane want the same few records, so that latches pass and entries are shared.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use pandora::{AsyncTx, Table};
+
+use super::compute::Handle;
+use super::config::{Config, FaultSet};
+use super::faults::Fault;
+use super::report::{Failure, Report};
+use super::run::{Run, play};
+use super::schedule::{Planned, Schedule, Trigger};
+use super::workload::{Mix, Setback, Verdict};
+use super::world::Pid;
+
+/// The longest that a call may take when nothing fails, in virtual time.
+const BOUND: Duration = Duration::from_millis(300);
+/// For how long the tasks go on starting calls. One that starves until then has exceeded the bound.
+const RUSH: Duration = Duration::from_millis(400);
+
+type Counters = Table<u8, u64>;
+
+/// Runs one seed.
+pub fn crowds(seed: u64, traced: bool) -> Result<Report, Failure> {
+    let mut rng = Rng::with_seed(seed).fork();
+    let (calm, random) = (Config::calm(), Config::random(&mut rng, FaultSet::All));
+    match rng.u8(..8) {
+        0 => {
+            let Config { lanes, attended, cache_bytes, tearing, .. } = random;
+            let latency = Duration::from_micros(rng.u64(100..=200));
+            let config = Config { lanes, attended, cache_bytes, tearing, latency, ..calm };
+            play(&config, &rng, traced, rush)
+        }
+        1 => play(&Config { attended: random.attended, ..calm }, &rng, traced, evict_a_giver),
+        _ => {
+            let config = Config {
+                computes: 2,
+                clients: rng.usize(4..=9),
+                lanes: 1,
+                think: Duration::from_millis(rng.u64(6..=12)),
+                is_bursty: true,
+                mix: Mix::hot(&mut rng),
+                ..random
+            };
+            let plan = match rng.bool() {
+                true => Schedule::random(&mut rng, &config, FaultSet::All),
+                false => tear_a_chain(&mut rng),
+            };
+            play(&config, &rng, traced, |run| run.endure(|_| plan.clone()))
+        }
+    }
+}
+
+/// Entries reach one replica alone. Their process dies, then the leader that is copying them, then that replica.
+fn tear_a_chain(rng: &mut Rng) -> Vec<Planned> {
+    let after =
+        |micros, trigger, fault| Planned { delay: Duration::from_micros(micros), trigger, fault };
+    vec![
+        after(rng.u64(..30_000), Trigger::HalfLogged, Fault::StrandEntry),
+        after(rng.u64(..3000), Trigger::Now, Fault::CrashCompute),
+        after(0, Trigger::Replay(rng.u32(2..12)), Fault::CrashLeader),
+        after(0, Trigger::Now, Fault::LoseStrandedEntry),
+    ]
+}
+
+async fn open(handle: &Handle) -> pandora::Result<Counters> {
+    handle.db.table_async("counters").await
+}
+
+fn load(run: &mut Run) -> Verdict {
+    run.until("the cluster to form", |world| world.is_at_rest())?;
+    run.complete("loading", async |handle| {
+        let counters = open(&handle).await?;
+        let load = async |tx: &mut AsyncTx| (0..2).try_for_each(|key| tx.put(&counters, &key, &0));
+        Ok(handle.db.transact_async(load).await?)
+    })
+}
+
+/// Tasks, and the first thing to go wrong with any of them.
+#[derive(Default)]
+struct Tasks {
+    running: Rc<Cell<usize>>,
+    problem: Rc<RefCell<Option<String>>>,
+}
+
+impl Tasks {
+    fn spawn(
+        &self,
+        run: &mut Run,
+        pid: Pid,
+        task: impl AsyncFnOnce(&Handle) -> Result<(), Setback> + 'static,
+    ) {
+        let compute = run.world.compute(pid).expect("it has not been killed");
+        let (handle, running, problem) =
+            (compute.handle.clone(), self.running.clone(), self.problem.clone());
+        running.update(|count| count + 1);
+        compute.spawn(async move {
+            if let Err(setback) = task(&handle).await {
+                problem.borrow_mut().get_or_insert(setback.to_string());
+            }
+            running.update(|count| count - 1);
+        });
+        run.world.wake(pid, run.world.now());
+    }
+
+    fn join(&self, run: &mut Run) -> Verdict {
+        run.until("the tasks to end", |_| self.running.get() == 0)?;
+        self.problem.take().map_or(Ok(()), Err)
+    }
+}
+
+/// Dozens of tasks in each of several processes never rest. No call may be slow, and the sums must be exact.
+fn rush(run: &mut Run) -> Verdict {
+    load(run)?;
+    let (tasks, sums) = (Tasks::default(), Rc::new([Cell::new(0), Cell::new(0)]));
+    let mut rng = run.world.rng.fork();
+    let end = run.world.now() + RUSH;
+    let ways = rng.u8(1..=4);
+    for _ in 0..rng.u8(2..=4) {
+        let pid = run.world.start_compute().0;
+        for _ in 0..rng.u8(12..=36) {
+            let (mut rng, sums, ledger) = (rng.fork(), sums.clone(), run.ledger.clone());
+            tasks.spawn(run, pid, async move |handle| {
+                let counters = open(handle).await?;
+                while let began = handle.clock.now()
+                    && began < end
+                {
+                    let (key, way) = (rng.u8(..2), rng.u8(..ways));
+                    let body = async |tx: &mut AsyncTx| increment(tx, &counters, key, way).await;
+                    handle.db.transact_async(body).await?;
+                    sums[usize::from(key)].update(|sum| sum + 1);
+                    ledger.count_operations(1);
+                    let took = handle.clock.now() - began;
+                    if took > BOUND {
+                        return Err(Setback::Violation(format!("way {way} took {took:?}")));
+                    }
+                }
+                Ok(())
+            });
+        }
+    }
+    tasks.join(run)?;
+    run.complete("the final audit", async move |handle| {
+        let counters = open(&handle).await?;
+        for (key, sum) in (0..).zip(sums.iter()) {
+            let found = handle.db.transact_async(async |tx| tx.get(&counters, &key).await).await?;
+            if found != Some(sum.get()) {
+                return Err(Setback::Violation(format!("{} commits left {found:?}", sum.get())));
+            }
+        }
+        Ok(())
+    })
+}
+
+async fn increment(tx: &mut AsyncTx, counters: &Counters, key: u8, way: u8) -> pandora::Result<()> {
+    let value = match way {
+        0 => tx.get(counters, &key).await?,
+        1 => tx.get_for_update(counters, &key).await?,
+        2 => return tx.add(counters, &key, 1),
+        _ => {
+            tx.get(counters, &(1 - key)).await?;
+            tx.get_for_update(counters, &key).await?
+        }
+    };
+    tx.put(counters, &key, &(value.unwrap_or(0) + 1))
+}
+
+/// A process is evicted unawares between logging and applying, and another overwrites the record. A
+/// transaction that begins after that can still inherit the latch, and must not return the image.
+fn evict_a_giver(run: &mut Run) -> Verdict {
+    const OVERWRITTEN: u64 = 1000;
+    load(run)?;
+    let (tasks, tables) = (Tasks::default(), Rc::new(RefCell::new(Vec::new())));
+    let [giver, other] = [(); 2].map(|()| run.world.start_compute().0);
+    for pid in [giver, other] {
+        let tables = tables.clone();
+        tasks.spawn(run, pid, async move |handle| {
+            let counters = open(handle).await?;
+            handle.db.transact_async(async |tx| tx.get(&counters, &0).await).await?;
+            tables.borrow_mut().push(counters);
+            Ok(())
+        });
+        tasks.join(run)?;
+    }
+    let [givers, others] = <[Counters; 2]>::try_from(tables.take()).expect("each has opened it");
+
+    for _ in 0..run.world.rng.u8(2..=5) {
+        let counters = givers.clone();
+        tasks.spawn(run, giver, async move |handle| {
+            Ok(handle.db.transact_async(async |tx| increment(tx, &counters, 0, 1).await).await?)
+        });
+    }
+    tasks.join(run)?;
+    let everybody_else = run.world.find(|_| true).into_iter().filter(|&pid| pid != giver);
+    let everybody_else = Vec::from_iter(everybody_else);
+    run.world.partition(&[giver], &everybody_else, false, Duration::from_millis(20));
+    run.world.drop_connections(giver);
+
+    tasks.spawn(run, other, async move |handle| {
+        Ok(handle.db.transact_async(async |tx| tx.put(&others, &0, &OVERWRITTEN)).await?)
+    });
+    tasks.join(run)?;
+    tasks.spawn(run, giver, async move |handle| {
+        match handle.db.transact_async(async |tx| tx.get_for_update(&givers, &0).await).await? {
+            Some(OVERWRITTEN) => Ok(()),
+            stale => Err(Setback::Violation(format!("an heir has returned {stale:?}"))),
+        }
+    });
+    tasks.join(run)
+}
