@@ -87,7 +87,7 @@ impl Options {
     }
 
     /// What a transaction does when it meets the latch of a process that is being recovered: wait for
-    /// the recovery, keeping its own latches, or, by default, abort and retry.
+    /// the recovery and keep its own latches, or, by default, release them while it waits.
     pub fn stall_on_dead_owner(self, stall_on_dead_owner: bool) -> Options {
         Options { stall_on_dead_owner, ..self }
     }

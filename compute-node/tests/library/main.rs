@@ -1,6 +1,7 @@
 //! The library as its users meet it, on clusters inside the test's process. It is one binary because
 //! linking is slow.
 
+mod additions;
 mod anomalies;
 mod backup;
 mod bad_input;
@@ -23,6 +24,7 @@ mod logs;
 mod migrations;
 mod model;
 mod on_disk;
+mod passing;
 mod patience;
 mod queues;
 mod refilling;

@@ -124,6 +124,16 @@ fn a_nested_transaction_that_defeats_the_outer_one_is_a_usage_error() {
         outer.get_for_update(&table, &0)?;
         db.transact(|_| db.transact(|inner| inner.get(&table, &0))).map(drop)
     }));
+
+    for latches in [false, true] {
+        let outer = async |outer: &mut pandora::AsyncTx| {
+            let read = if latches { table.key(&0).for_update() } else { table.key(&0) };
+            let count = outer.get_many(read).await?.unwrap();
+            db.transact_async(async |inner| inner.put(&table, &0, &(count + 1))).await?;
+            outer.put(&table, &1, &count)
+        };
+        assert_usage(db.run_all([db.transact_async(outer)]).remove(0));
+    }
 }
 
 #[test]
