@@ -1,8 +1,8 @@
 //! Archives, and the loss of every node.
 
 mod disks;
-mod fellows;
 mod local;
+mod peers;
 mod refusals;
 mod rollback;
 mod stops;

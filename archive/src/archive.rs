@@ -5,8 +5,8 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pandora_control::{ArchiveWish, FolderId, FolderName, ProcessId, View};
-use pandora_txn::{Chime, Engine, Tx};
+use pandora_control::{ArchiveRequest, FolderId, FolderName, ProcessId, View};
+use pandora_txn::{Engine, Notifier, Tx};
 use parking_lot::Mutex;
 
 use crate::folder::Folder;
@@ -24,7 +24,7 @@ pub struct Settings {
     pub host: String,
     /// Names the folder, unless that has a name already. It should be random.
     pub new_id: FolderId,
-    /// Whether to load an empty cluster without the fellows that have not come.
+    /// Whether to load an empty cluster without the peers that have not come.
     pub is_forced: bool,
     /// Whether it belongs to one program, whose process it shares. It then outlasts a failing disk, since
     /// there is nobody to go on without it, and sleeps while the program does.
@@ -141,7 +141,7 @@ impl Archive {
     pub async fn serve(&self, engine: &Arc<Engine>) -> Result<Parting, Error> {
         loop {
             engine.note_pulse(None);
-            engine.wish(&self.name, None);
+            engine.report_as_archive(&self.name, None);
             let why = match engine.membership().await {
                 Ok((process, _)) => {
                     let term = Term { archive: self, engine, process };
@@ -179,13 +179,13 @@ impl Archive {
     /// Has `work` done on the folder, and then `conclude` on what it returns.
     pub(crate) fn submit<W: 'static, T: Send + 'static>(
         &self,
-        chime: Arc<Chime>,
+        notifier: Arc<Notifier>,
         work: impl FnOnce(&mut Folder) -> W + Send + 'static,
         conclude: impl FnOnce(W) -> T + Send + 'static,
     ) -> Pending<T> {
         let folder = self.folder.clone();
         let work = move || work(&mut folder.lock());
-        Pending::submit(&*self.workers, Queue::Journal, chime, work, conclude)
+        Pending::submit(&*self.workers, Queue::Journal, notifier, work, conclude)
     }
 
     /// The same for work that is done before this returns. No job may be ahead of it.
@@ -215,8 +215,8 @@ impl Term<'_> {
         service::serve(self, enrolment).await
     }
 
-    pub(crate) fn wish(self, wish: ArchiveWish) {
-        self.engine.wish(&self.archive.name, Some((self.process, wish)));
+    pub(crate) fn request(self, request: ArchiveRequest) {
+        self.engine.report_as_archive(&self.archive.name, Some((self.process, request)));
     }
 
     /// Fails unless `process` is still this term's id.
@@ -260,7 +260,7 @@ impl Term<'_> {
 
     /// Has the leader evict this id, so that nobody goes on counting on it.
     async fn resign(self) {
-        self.wish(ArchiveWish::Resign);
+        self.request(ArchiveRequest::Resign);
         while self.view().await.is_ok() && self.rest().await.is_ok() {}
     }
 }

@@ -16,7 +16,7 @@ use pandora_txn::object::Version;
 
 use crate::folder::{Cut, Table};
 
-/// A haul that has grown beyond this is not kept for another sweep.
+/// Findings that have grown beyond this are not kept for another sweep.
 const KEPT_BYTES: usize = 8 << 20;
 
 /// One sweep, which saw every entry that was whole when it began.
@@ -27,7 +27,7 @@ pub(crate) struct Mark {
 }
 
 /// What one sweep has found.
-pub(crate) struct Haul {
+pub(crate) struct Findings {
     changes: Cut,
     /// The commits that are not in a cut yet: their stamps, and where their changes are.
     commits: Vec<(Version, Range<usize>)>,
@@ -42,7 +42,7 @@ pub(crate) struct Haul {
     partial_unseen_by: Option<Mark>,
 }
 
-impl Haul {
+impl Findings {
     /// Adds an entry that has been found whole on all its replicas.
     #[inline]
     pub(crate) fn add(&mut self, entry: Entry<'_>, unseen_by: Mark) {
@@ -79,7 +79,7 @@ impl Haul {
         self.commits.len() as u32
     }
 
-    /// Whether the sweep has seen anything that is not in an earlier haul.
+    /// Whether the sweep has seen anything that is not in earlier findings.
     pub(crate) fn has_news(&self) -> bool {
         self.limit < Version(u64::MAX)
     }
@@ -116,19 +116,19 @@ impl Cuts {
 /// What has been found, and is not in a cut yet.
 #[derive(Default)]
 pub(crate) struct Backlog {
-    hauls: Vec<Haul>,
-    spare: Vec<Haul>,
-    /// The commits of the cut under way, and their hauls.
+    sweeps: Vec<Findings>,
+    spare: Vec<Findings>,
+    /// The commits of the cut under way, and their findings.
     order: Vec<(Version, usize, Range<usize>)>,
 }
 
 impl Backlog {
-    /// An empty haul for the sweep after `previous`.
-    pub(crate) fn new_haul(&mut self, previous: Mark) -> Haul {
+    /// Empty findings for the sweep after `previous`.
+    pub(crate) fn new_findings(&mut self, previous: Mark) -> Findings {
         let (mut changes, commits) =
             self.spare.pop().map(|it| (it.changes, it.commits)).unwrap_or_default();
         changes.clear();
-        Haul {
+        Findings {
             changes,
             commits,
             unseen_by: previous,
@@ -139,11 +139,11 @@ impl Backlog {
         }
     }
 
-    /// Takes in the `haul` of the sweep `mark`, and adds the cut that this allows to `cuts`. Returns the
+    /// Takes in the `findings` of the sweep `mark`, and adds the cut that this allows to `cuts`. Returns the
     /// latest sweep of which all that it saw is in a cut.
-    pub(crate) fn cut(&mut self, haul: Haul, mark: Mark, cuts: &mut Cuts) -> Mark {
-        let limit = haul.limit;
-        for (index, earlier) in self.hauls.iter_mut().enumerate() {
+    pub(crate) fn cut(&mut self, findings: Findings, mark: Mark, cuts: &mut Cuts) -> Mark {
+        let limit = findings.limit;
+        for (index, earlier) in self.sweeps.iter_mut().enumerate() {
             let before = self.order.len();
             let below = earlier.commits.extract_if(.., |(stamp, _)| *stamp < limit);
             self.order.extend(below.map(|(stamp, bytes)| (stamp, index, bytes)));
@@ -154,19 +154,23 @@ impl Backlog {
         // Each log is nearly in order already, which this sort makes use of.
         self.order.sort_by_key(|&(stamp, ..)| stamp);
         for (stamp, index, bytes) in self.order.drain(..) {
-            cuts.changes.copy_from(&self.hauls[index].changes, bytes);
+            cuts.changes.copy_from(&self.sweeps[index].changes, bytes);
             cuts.highest = cuts.highest.max(stamp);
         }
 
-        let partial_unseen_by = haul.partial_unseen_by;
-        self.hauls.push(haul);
-        let emptied = self.hauls.extract_if(.., |haul| haul.commits.is_empty());
-        self.spare.extend(emptied.filter(|haul| haul.changes.bytes() <= KEPT_BYTES));
+        let partial_unseen_by = findings.partial_unseen_by;
+        self.sweeps.push(findings);
+        let emptied = self.sweeps.extract_if(.., |findings| findings.commits.is_empty());
+        self.spare.extend(emptied.filter(|findings| findings.changes.bytes() <= KEPT_BYTES));
         self.spare.truncate(2);
-        self.hauls.iter().map(|haul| haul.unseen_by).chain(partial_unseen_by).fold(mark, Mark::min)
+        self.sweeps
+            .iter()
+            .map(|findings| findings.unseen_by)
+            .chain(partial_unseen_by)
+            .fold(mark, Mark::min)
     }
 
     pub(crate) fn bytes(&self) -> usize {
-        self.hauls.iter().map(|haul| haul.changes.bytes()).sum()
+        self.sweeps.iter().map(|findings| findings.changes.bytes()).sum()
     }
 }

@@ -155,7 +155,7 @@ async fn take(term: Term<'_>, board: &Board, writer: BaseWriter) -> Result<(), S
 
     let covering_sweep = board.begun.get() + 1;
     board.awaited.set(covering_sweep);
-    term.engine.chime().ring();
+    term.engine.notifier().ring();
     let awaited = if planted!("base-counts-too-early") { 1 } else { covering_sweep };
     // A draft that has been given up holds its space until it is closed, and the cut may need that.
     until(|| base.check_not_given_up().is_err() || board.durable.get() >= awaited).await;
@@ -164,7 +164,7 @@ async fn take(term: Term<'_>, board: &Board, writer: BaseWriter) -> Result<(), S
     term.archive.with_folder(|folder| folder.commit_base(base)).await?;
     board.base_counts.set(true);
     term.archive.signals.count_base();
-    term.engine.chime().ring();
+    term.engine.notifier().ring();
     Ok(())
 }
 

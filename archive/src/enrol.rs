@@ -1,21 +1,21 @@
 //! From joining a cluster to being attached to it: whether the folder may follow that cluster, or has to
 //! load it first. Nothing here changes a file.
 
-use pandora_control::{ArchiveWish, Durability, FolderId, FolderName, Holdings, Load};
+use pandora_control::{ArchiveRequest, Durability, FolderId, FolderName, Holdings, Load};
 use pandora_marks::{mark, planted};
 use pandora_rdma::Batch;
 use pandora_txn::{Observer, catalog};
 
 use crate::archive::{Setback, Term};
-use crate::folder::{Cut, Fellow, Folder};
+use crate::folder::{Cut, Folder, PeerFolder};
 use crate::{Error, Phase, load};
 
 /// How an archive has come to be attached.
 pub(crate) struct Enrolment {
     /// Set if it has loaded the cluster, and so needs no new base: what it has left out.
     pub(crate) loaded: Option<Cut>,
-    /// The fellows that its folder names in this database.
-    pub(crate) fellows: Vec<Fellow>,
+    /// The peers that its folder names in this database.
+    pub(crate) peers: Vec<PeerFolder>,
 }
 
 pub(crate) async fn enrol(term: Term<'_>) -> Result<Enrolment, Setback> {
@@ -30,27 +30,28 @@ pub(crate) async fn enrol(term: Term<'_>) -> Result<Enrolment, Setback> {
         let durability = &view.durability;
         if durability.attachment(term.process).is_some() {
             let identity = identity.filter(|it| it.lineage == durability.lineage);
-            return Ok(Enrolment { loaded, fellows: identity.map_or(Vec::new(), |it| it.fellows) });
+            return Ok(Enrolment { loaded, peers: identity.map_or(Vec::new(), |it| it.peers) });
         }
         if term.archive.signals.is_stopping() && durability.terms().is_some() {
             return Err(Setback::Passing("it was stopped before the cluster was loaded".into()));
         }
         // A folder that has never held a table can follow any database.
         let holdings = holdings.as_ref().filter(|it| !is_blank || it.lineage == durability.lineage);
-        let wish = match (holdings, durability.load) {
-            (None, _) => Some(ArchiveWish::Attach),
+        let request = match (holdings, durability.load) {
+            (None, _) => Some(ArchiveRequest::Attach),
             (Some(_), Some(Load::Running(loader, _))) if loader == term.process => {
                 if loaded.is_none() {
                     loaded = Some(load::load_for(term).await?);
                 }
-                Some(ArchiveWish::Attach)
+                Some(ArchiveRequest::Attach)
             }
-            (Some(holdings), _) => wish_for(term, holdings, durability).await?,
+            (Some(holdings), _) => choose_request(term, holdings, durability).await?,
         };
-        let is_unreached = wish == Some(ArchiveWish::Attach) && !reaches_every_node(term).await;
-        match wish.filter(|_| !is_unreached) {
-            Some(wish) => term.wish(wish),
-            None => term.engine.wish(&term.archive.name, None),
+        let is_unreached =
+            request == Some(ArchiveRequest::Attach) && !reaches_every_node(term).await;
+        match request.filter(|_| !is_unreached) {
+            Some(request) => term.request(request),
+            None => term.engine.report_as_archive(&term.archive.name, None),
         }
         if loaded.is_none() {
             let why = match durability.load {
@@ -80,19 +81,19 @@ async fn reaches_every_node(term: Term<'_>) -> bool {
 }
 
 /// What an archive whose folder has `holdings` asks for, unless it is the one to load.
-async fn wish_for(
+async fn choose_request(
     term: Term<'_>,
     holdings: &Holdings,
     durability: &Durability,
-) -> Result<Option<ArchiveWish>, Setback> {
+) -> Result<Option<ArchiveRequest>, Setback> {
     let dir = || term.archive.name.dir.clone().into();
     let is_same_database = holdings.lineage == durability.lineage;
-    let offer = || Some(ArchiveWish::Load(holdings.clone()));
+    let offer = || Some(ArchiveRequest::Load(holdings.clone()));
     let is_covered = is_same_database && durability.descends_from(holdings.position);
     match durability.load {
-        None if is_covered => Ok(Some(ArchiveWish::Attach)),
+        None if is_covered => Ok(Some(ArchiveRequest::Attach)),
         // It has followed this very cluster, which is to be loaded only if it has never had a table.
-        Some(_) if is_covered && durability.is_unclaimed() => Ok(Some(ArchiveWish::Attach)),
+        Some(_) if is_covered && durability.is_unclaimed() => Ok(Some(ArchiveRequest::Attach)),
         None if is_same_database => Err(Error::Ahead { dir: dir() }.into()),
         _ if !is_same_database && !durability.is_unclaimed() => {
             Err(Error::OtherCluster { dir: dir() }.into())
@@ -108,13 +109,13 @@ async fn wish_for(
                 && view.durability.attached.is_empty()
                 && view.members.iter().all(|member| !member.applicant.role.is_user());
             let (_, last_table_id) = catalog::inventory(term.engine).await?;
-            // A fellow may have begun to load meanwhile, but not before this archive heard of the load.
+            // A peer may have begun to load meanwhile, but not before this archive heard of the load.
             let now = &term.view().await?.durability;
             match now.is_unclaimed() && now.terms().is_none() {
                 false => Ok(None),
                 true if last_table_id > 0 => Err(Error::OtherCluster { dir: dir() }.into()),
                 true if is_certain => Ok(offer()),
-                true => Ok(Some(ArchiveWish::Check)),
+                true => Ok(Some(ArchiveRequest::Check)),
             }
         }
     }
@@ -124,7 +125,7 @@ async fn wish_for(
 fn holdings(folder: &Folder, is_forced: bool) -> Option<Holdings> {
     let position = folder.position()?;
     let identity = folder.identity().expect("a folder has an identity before it has a base");
-    let name = |it: &Fellow| FolderName {
+    let name = |it: &PeerFolder| FolderName {
         id: FolderId(it.archive),
         host: it.host.clone(),
         dir: it.dir.clone(),
@@ -132,6 +133,6 @@ fn holdings(folder: &Folder, is_forced: bool) -> Option<Holdings> {
     // It may have heard of lives that its contents never reached.
     let mut ancestry = identity.ancestry.clone();
     ancestry.retain(|load| load.incarnation < position.incarnation);
-    let fellows = identity.fellows.iter().map(name).collect();
-    Some(Holdings { lineage: identity.lineage, position, ancestry, fellows, is_forced })
+    let peers = identity.peers.iter().map(name).collect();
+    Some(Holdings { lineage: identity.lineage, position, ancestry, peers, is_forced })
 }

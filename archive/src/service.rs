@@ -7,7 +7,7 @@ use std::pin::pin;
 use std::task::Poll;
 use std::time::Duration;
 
-use pandora_control::{ArchiveWish, Role, Time};
+use pandora_control::{ArchiveRequest, Role, Time};
 use pandora_marks::{mark, planted};
 use pandora_txn::object::Version;
 use pandora_txn::{Observer, StampClock, yield_now};
@@ -16,8 +16,8 @@ use crate::archive::{Archive, Setback, Term};
 use crate::backlog::{Backlog, Cuts, Mark};
 use crate::enrol::Enrolment;
 use crate::folder::{BaseKind, Folder, Sizes};
-use crate::scribe::{self, Scribe};
-use crate::sweep::{Failure, Signs, Sweeper, Word};
+use crate::journal_writer::{self, JournalWriter};
+use crate::sweep::{Failure, PaceHints, Sweeper, Word};
 use crate::{Phase, bases};
 
 /// The rest between two sweeps is this share of the time since the last news, up to this bound.
@@ -53,11 +53,11 @@ pub(crate) struct Board {
 /// Returns once the archive has been asked to stop, all that was acknowledged by then is on disk, and the
 /// folder is within its bound.
 pub(crate) async fn serve(term: Term<'_>, enrolment: Enrolment) -> Result<(), Setback> {
-    let Enrolment { loaded, fellows } = enrolment;
+    let Enrolment { loaded, peers } = enrolment;
     let board = Board::default();
     board.base_counts.set(loaded.is_some());
     // Writers wait for the first sweep, so that does not wait for the disk. The jobs run in order.
-    let identity = scribe::identity(term, &term.view().await?.durability, &fellows);
+    let identity = journal_writer::identity(term, &term.view().await?.durability, &peers);
     let stored = identity.clone();
     let is_loaded = loaded.is_some();
     let is_private = term.archive.settings.is_private;
@@ -79,7 +79,7 @@ pub(crate) async fn serve(term: Term<'_>, enrolment: Enrolment) -> Result<(), Se
         board: &board,
         sweeper: Sweeper::default(),
         backlog: Backlog::default(),
-        scribe: Scribe::new(term, identity, cuts, start),
+        writer: JournalWriter::new(term, identity, cuts, start),
         clock: StampClock::new(start.began, Version(0)),
         latest: start,
         last_sweep: None,
@@ -104,7 +104,7 @@ struct Service<'a> {
     board: &'a Board,
     sweeper: Sweeper,
     backlog: Backlog,
-    scribe: Scribe<'a>,
+    writer: JournalWriter<'a>,
     /// Keeps up with the highest stamp, for members whose clocks are behind.
     clock: StampClock,
     /// The latest sweep that has succeeded.
@@ -141,13 +141,13 @@ impl Service<'_> {
                 // The cluster may yet come back.
                 Err(_) => self.term.archive.settings.busy_rest,
             };
-            if self.last_sweep.is_some_and(|last| self.scribe.cut.sweep >= last) {
+            if self.last_sweep.is_some_and(|last| self.writer.cut.sweep >= last) {
                 let is_written = Some(self.board.durable.get()) >= self.last_sweep;
-                let has_failed = self.scribe.has_failed_since_stop();
-                let has_lost = has_failed && self.scribe.lag().commits > 0;
+                let has_failed = self.writer.has_failed_since_stop();
+                let has_lost = has_failed && self.writer.lag().commits > 0;
                 if has_lost && !planted!("stop-ignores-failed-write") {
                     mark!("stop-reports-loss");
-                    return Err(self.scribe.into_failure().into());
+                    return Err(self.writer.into_failure().into());
                 }
                 self.board
                     .is_drained
@@ -159,7 +159,7 @@ impl Service<'_> {
             }
             if std::mem::take(&mut self.may_doze) && rest == IDLE_REST {
                 engine.note_pulse(None);
-                engine.chime().activity().await;
+                engine.notifier().activity().await;
             }
             engine.nap(rest).await?;
         }
@@ -168,7 +168,7 @@ impl Service<'_> {
     /// One sweep, and all that follows from it. Returns how long to rest.
     async fn turn(&mut self, mut observer: Observer) -> Result<Duration, Setback> {
         self.term.confirm(observer.process())?;
-        self.scribe.collect()?;
+        self.writer.collect()?;
         let mut outcome = self.sweep(&mut observer).await;
         if outcome.is_ok() {
             let word = self.write(&observer)?;
@@ -181,11 +181,11 @@ impl Service<'_> {
         let roles = observer.view().members.iter().map(|member| member.applicant.role);
         self.may_doze = self.term.archive.settings.is_private
             && roles.filter(|&role| role != Role::Archive).count() <= 1
-            && self.scribe.cut == self.latest
-            && self.scribe.is_idle()
+            && self.writer.cut == self.latest
+            && self.writer.is_idle()
             && self.awaited().next().is_none();
         match outcome {
-            Ok(signs) => Ok(self.rest_after(&signs)),
+            Ok(hints) => Ok(self.rest_after(&hints)),
             Err(Failure::Interrupted) => Ok(PROMPT_REST),
             Err(Failure::Hole) => {
                 mark!("hole-in-log");
@@ -197,76 +197,76 @@ impl Service<'_> {
         }
     }
 
-    async fn sweep(&mut self, observer: &mut Observer) -> Result<Signs, Failure> {
+    async fn sweep(&mut self, observer: &mut Observer) -> Result<PaceHints, Failure> {
         let mark = Mark { sweep: self.latest.sweep + 1, began: self.term.engine.now() };
         self.board.begun.set(mark.sweep);
-        let mut haul = self.backlog.new_haul(self.latest);
-        let mut signs = self.sweeper.sweep(observer, self.latest, &mut haul).await?;
-        signs.commits = haul.commits();
+        let mut findings = self.backlog.new_findings(self.latest);
+        let mut hints = self.sweeper.sweep(observer, self.latest, &mut findings).await?;
+        hints.commits = findings.commits();
         self.latest = mark;
-        self.board.freed_bytes.update(|bytes| bytes + haul.freed_bytes);
-        self.clock.at_least(haul.highest, self.term.engine.now());
-        if haul.has_news() {
+        self.board.freed_bytes.update(|bytes| bytes + findings.freed_bytes);
+        self.clock.at_least(findings.highest, self.term.engine.now());
+        if findings.has_news() {
             self.news_at = mark.began;
         }
-        self.scribe.cut = self.backlog.cut(haul, mark, &mut self.scribe.cuts);
-        Ok(signs)
+        self.writer.cut = self.backlog.cut(findings, mark, &mut self.writer.cuts);
+        Ok(hints)
     }
 
     /// The earliest and the latest of the sweeps that somebody needs to be on disk, and that are not.
     fn awaited(&self) -> impl Iterator<Item = u64> {
         let tickets = self.sweeper.awaited().into_iter().flat_map(<[u64; 2]>::from);
         let all = tickets.chain([self.board.awaited.get()]).chain(self.last_sweep);
-        all.filter(|&sweep| sweep > self.scribe.durable.sweep)
+        all.filter(|&sweep| sweep > self.writer.durable.sweep)
     }
 
     /// Moves the disk on, and returns what the members are to be told.
     fn write(&mut self, observer: &Observer) -> Result<Word, Setback> {
         let Service { term, board, .. } = *self;
         let durability = &observer.view().durability;
-        self.scribe.advance(durability, board.base_counts.get(), self.awaited().min());
-        self.scribe.collect()?;
-        if self.scribe.changes > 0 {
-            board.durable.set(self.scribe.durable.sweep);
-            board.sizes.set(self.scribe.sizes);
+        self.writer.advance(durability, board.base_counts.get(), self.awaited().min());
+        self.writer.collect()?;
+        if self.writer.changes > 0 {
+            board.durable.set(self.writer.durable.sweep);
+            board.sizes.set(self.writer.sizes);
         }
         let now = term.engine.now();
-        term.engine.note_pulse(Some(self.scribe.pulse(now)));
+        term.engine.note_pulse(Some(self.writer.pulse(now)));
 
         if board.base_counts.get() && !std::mem::replace(&mut self.has_asked_to_be_current, true) {
-            term.wish(ArchiveWish::Current);
+            term.request(ArchiveRequest::Current);
         }
         // A rollback goes by the stored view, so no sync may count on this folder before that does.
         let counts = durability.attachment(term.process).is_some_and(|it| it.is_current);
-        self.is_current = counts && self.scribe.changes > 0;
+        self.is_current = counts && self.writer.changes > 0;
         let Archive { settings, signals, pace, .. } = term.archive;
-        let is_ready = self.is_current || (counts && self.scribe.is_failing());
+        let is_ready = self.is_current || (counts && self.writer.is_failing());
         signals.set_phase(if is_ready { Phase::Current } else { Phase::Copying });
         if board.base_counts.get() {
-            signals.set_lag(self.scribe.lag());
+            signals.set_lag(self.writer.lag());
         }
         let moved_at = pace.moved_at();
         let max_backlog_bytes = settings.max_backlog_bytes.min(pace.max_backlog_bytes());
         Ok(Word {
             stamp: self.clock.at_least(Version(0), now),
-            durable: self.scribe.durable.sweep,
-            changes: self.scribe.changes,
+            durable: self.writer.durable.sweep,
+            changes: self.writer.changes,
             is_current: self.is_current,
-            gives_room: self.backlog.bytes() + self.scribe.bytes() <= max_backlog_bytes,
+            gives_room: self.backlog.bytes() + self.writer.bytes() <= max_backlog_bytes,
             has_disk_moved: std::mem::replace(&mut self.told_moved_at, moved_at) < moved_at,
         })
     }
 
-    fn rest_after(&mut self, signs: &Signs) -> Duration {
+    fn rest_after(&mut self, hints: &PaceHints) -> Duration {
         let now = self.term.engine.now();
-        if signs.has_new_ticket || signs.has_spill {
+        if hints.has_new_ticket || hints.has_spill {
             self.urged_at = now;
         }
         // What a sweep finds is cut by the next, so it takes one more than the one that is awaited.
         let is_urgent =
-            self.awaited().any(|sweep| self.scribe.cut.sweep < sweep && self.latest.sweep <= sweep);
-        let earned = (REST_PER_COMMIT * signs.commits).min(LONGEST_EARNED_REST);
-        if signs.is_crowded || (is_urgent && earned < PROMPT_REST) {
+            self.awaited().any(|sweep| self.writer.cut.sweep < sweep && self.latest.sweep <= sweep);
+        let earned = (REST_PER_COMMIT * hints.commits).min(LONGEST_EARNED_REST);
+        if hints.is_crowded || (is_urgent && earned < PROMPT_REST) {
             return Duration::ZERO;
         } else if is_urgent {
             return earned;

@@ -30,7 +30,7 @@ pub struct Stop {
 }
 
 impl Stop {
-    /// Asks the archive of the folder `dir` to stop. It notices when its engine's chime rings, or soon after.
+    /// Asks the archive of the folder `dir` to stop. It notices when its engine's notifier rings, or soon after.
     pub fn begin(signals: Arc<Signals>, dir: String, patience: Duration, now: Time) -> Stop {
         signals.stop();
         let bytes = signals.moved_bytes();

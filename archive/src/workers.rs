@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
-use pandora_txn::{Chime, Engine};
+use pandora_txn::{Engine, Notifier};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 /// A thread that has had no job for this long ends.
@@ -133,19 +133,19 @@ impl Drop for Threads {
 /// The result of a job, once it has run.
 pub(crate) struct Pending<T> {
     result: Arc<Mutex<Option<T>>>,
-    chime: Arc<Chime>,
+    notifier: Arc<Notifier>,
 }
 
 impl<T: Send + 'static> Pending<T> {
-    /// Submits `work`. When it has ended, `conclude` makes the result of what it returned, and `chime` rings.
+    /// Submits `work`. When it has ended, `conclude` makes the result of what it returned, and `notifier` rings.
     pub(crate) fn submit<W: 'static>(
         workers: &dyn Workers,
         queue: Queue,
-        chime: Arc<Chime>,
+        notifier: Arc<Notifier>,
         work: impl FnOnce() -> W + Send + 'static,
         conclude: impl FnOnce(W) -> T + Send + 'static,
     ) -> Pending<T> {
-        let (pending, finish) = Pending::new(chime);
+        let (pending, finish) = Pending::new(notifier);
         let job = move || -> Box<dyn FnOnce()> {
             let done = work();
             Box::new(move || finish(conclude(done)))
@@ -155,7 +155,7 @@ impl<T: Send + 'static> Pending<T> {
     }
 
     pub(crate) fn ready(result: T) -> Pending<T> {
-        Pending { result: Arc::new(Mutex::new(Some(result))), chime: Arc::default() }
+        Pending { result: Arc::new(Mutex::new(Some(result))), notifier: Arc::default() }
     }
 
     pub(crate) fn spawn(
@@ -169,12 +169,12 @@ impl<T: Send + 'static> Pending<T> {
     }
 
     /// Also returns what hands in the result.
-    fn new(chime: Arc<Chime>) -> (Pending<T>, impl FnOnce(T) + Send + 'static) {
-        let pending = Pending { result: Arc::default(), chime: chime.clone() };
+    fn new(notifier: Arc<Notifier>) -> (Pending<T>, impl FnOnce(T) + Send + 'static) {
+        let pending = Pending { result: Arc::default(), notifier: notifier.clone() };
         let result = pending.result.clone();
         let finish = move |done| {
             *result.lock() = Some(done);
-            chime.ring();
+            notifier.ring();
         };
         (pending, finish)
     }
@@ -183,12 +183,12 @@ impl<T: Send + 'static> Pending<T> {
         self.result.lock().take()
     }
 
-    /// Waits for the result. Nobody else may be listening to the chime.
+    /// Waits for the result. Nobody else may be listening to the notifier.
     pub(crate) async fn take(self) -> T {
         loop {
             match self.try_take() {
                 Some(result) => return result,
-                None => self.chime.heard().await,
+                None => self.notifier.heard().await,
             }
         }
     }

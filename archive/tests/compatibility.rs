@@ -7,7 +7,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use pandora_archive::disk::Directory;
-use pandora_archive::folder::{Cut, Fellow, Folder, Identity, Position, Table};
+use pandora_archive::folder::{Cut, Folder, Identity, PeerFolder, Position, Table};
 
 fn fixture() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1")
@@ -30,8 +30,8 @@ fn rows(folder: &Folder) -> Vec<String> {
 fn a_folder_of_format_1_opens() {
     let folder = Folder::open(Box::new(Directory::open_read_only(&fixture()).unwrap()), 0).unwrap();
     let ancestry = vec![Position { incarnation: 1, changes: 4, stamp: 20 }];
-    let fellows = vec![Fellow { archive: 33, host: "north".into(), dir: "/srv/shop".into() }];
-    assert_eq!(folder.identity(), Some(&Identity { lineage: 11, ancestry, archive: 22, fellows }));
+    let peers = vec![PeerFolder { archive: 33, host: "north".into(), dir: "/srv/shop".into() }];
+    assert_eq!(folder.identity(), Some(&Identity { lineage: 11, ancestry, archive: 22, peers }));
     assert_eq!(folder.position(), Some(Position { incarnation: 2, changes: 3, stamp: 50 }));
 
     let contents = folder.contents().unwrap().unwrap();

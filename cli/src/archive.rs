@@ -36,7 +36,7 @@ pub struct Args {
     /// The folder, which is created if there is none
     #[arg(long)]
     dir: PathBuf,
-    /// Load an empty cluster without the fellow archives that have not come, whose later commits are then lost
+    /// Load an empty cluster without the peer archives that have not come, whose later commits are then lost
     #[arg(long)]
     force: bool,
 }

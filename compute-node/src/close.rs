@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use pandora_control::io::spawn;
-use pandora_txn::Chime;
+use pandora_txn::Notifier;
 use parking_lot::Mutex;
 
 use crate::runtime::Runtime;
@@ -56,7 +56,7 @@ impl Db {
 
 /// Runs `work`, which blocks, without holding up the executor, unless there is no thread to be had.
 async fn on_a_thread(work: impl FnOnce() -> Result<()> + Send + 'static) -> Result<()> {
-    let shared = Arc::new((Mutex::new(Some(work)), Mutex::new(None), Chime::default()));
+    let shared = Arc::new((Mutex::new(Some(work)), Mutex::new(None), Notifier::default()));
     let theirs = shared.clone();
     let run = move || {
         let (work, outcome, done) = &*theirs;

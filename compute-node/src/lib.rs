@@ -28,6 +28,7 @@ mod blocking;
 mod close;
 mod codec;
 mod db;
+mod embedded;
 #[doc(hidden)]
 pub mod internal;
 mod log;
@@ -42,6 +43,7 @@ mod range;
 mod reads;
 mod retry;
 mod runtime;
+mod services;
 mod snapshot;
 mod table;
 mod tx;

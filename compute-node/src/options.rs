@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use pandora_control::Role;
 use pandora_control::io::Secret;
-use pandora_txn::{Chimes, Tx};
+use pandora_txn::{Notifiers, Tx};
 
-use crate::internal::{Embedded, LocalCluster, LocalNetwork};
+use crate::embedded::{Embedded, LocalCluster, LocalNetwork};
 use crate::runtime::Runtime;
 use crate::{Db, Error, Result};
 
@@ -36,7 +36,7 @@ pub struct Options {
     pub(crate) embedded_bytes: Option<u64>,
     pub(crate) sync_commits: Option<bool>,
     pub(crate) read_only: bool,
-    pub(crate) chimes: Chimes,
+    pub(crate) notifiers: Notifiers,
     /// Set if the cluster is inside this process.
     pub(crate) local: Option<LocalNetwork>,
     /// For an archive: the most that may wait for its disk, if memory is scarce.
@@ -61,7 +61,7 @@ impl Options {
             embedded_bytes: None,
             sync_commits: None,
             read_only: false,
-            chimes: Chimes::default(),
+            notifiers: Notifiers::default(),
             local: None,
             backlog_bytes: usize::MAX,
         }
@@ -176,7 +176,7 @@ impl Options {
         let is_embedded = embedded.is_some();
         if !is_embedded {
             // Two handles that are made with the same options are not neighbours.
-            options.chimes = Chimes::default();
+            options.notifiers = Notifiers::default();
         }
         let (engine, runtime) =
             Runtime::start(&options, monitors, embedded).map_err(unavailable)?;

@@ -100,7 +100,7 @@ pub enum Load {
 /// Which folder a cluster may be loaded from.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Terms {
-    /// The furthest of its fellows, once all have come.
+    /// The furthest of its peers, once all have come.
     AllFellows,
     /// The same, and one of them must be current.
     Current,
@@ -116,7 +116,7 @@ pub struct ArchiveReport {
     /// Its folder.
     pub folder: FolderName,
     /// What it asks for, and under which id. After an eviction that counts for nothing.
-    pub wish: Option<(ProcessId, ArchiveWish)>,
+    pub request: Option<(ProcessId, ArchiveRequest)>,
     /// The age of the oldest commit that may not be on its disk yet.
     pub lag_ms: u64,
     /// For how long it has not finished a sweep, or has been waiting for one write to its disk.
@@ -160,10 +160,10 @@ impl Delays {
 
 /// What an archive asks for.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub enum ArchiveWish {
+pub enum ArchiveRequest {
     /// That clients be kept out of a cluster which seems never to have had a table.
     Check,
-    /// To load the cluster, which it knows to be empty, or that a fellow do so.
+    /// To load the cluster, which it knows to be empty, or that a peer do so.
     Load(Holdings),
     /// To be attached. It has nothing to load the cluster with, or has finished that.
     Attach,
@@ -183,7 +183,7 @@ pub struct Holdings {
     /// The lives that led to that.
     pub ancestry: Vec<Position>,
     /// The other folders, which may be further.
-    pub fellows: Vec<FolderName>,
+    pub peers: Vec<FolderName>,
     /// Whether its operator has said not to wait for those.
     pub is_forced: bool,
 }

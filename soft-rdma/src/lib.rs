@@ -25,6 +25,6 @@ fn check_link_count(links: usize) -> io::Result<()> {
 }
 
 pub use fork::forks;
-pub use malloc::{ration_malloc_arenas, trim_heap};
+pub use malloc::{limit_malloc_arenas, trim_heap};
 pub use memory::prefer_huge_pages;
 pub use room::Room;

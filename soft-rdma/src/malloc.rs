@@ -6,7 +6,7 @@
 /// Each new thread otherwise reserves 64 MiB for an arena of its own, which is lost to the data. One that
 /// finds no room for that maps a page for every allocation, however small. And what one arena has once
 /// held counts as data for good, though no other can use it.
-pub fn ration_malloc_arenas() {
+pub fn limit_malloc_arenas() {
     #[cfg(target_env = "gnu")]
     {
         use rustix::process::{Resource, getrlimit};

@@ -52,8 +52,8 @@ pub use check::{CheckReport, check};
 pub use compact::Moved;
 pub use copy::Copier;
 pub use engine::{
-    Chime, Chimes, DiskHealth, Engine, Footprint, Host, LEASE, Lane, MAX_LANES, Observer, Policy,
-    Pulse, Report, Settings, StampClock, SyncCommits, Waits, yield_now,
+    DiskHealth, Engine, Footprint, Host, LEASE, Lane, MAX_LANES, Notifier, Notifiers, Observer,
+    Policy, Pulse, Report, Settings, StampClock, SyncCommits, Waits, yield_now,
 };
 pub use error::{Conflict, Error, ErrorKind, Result};
 pub use freeze::Freeze;

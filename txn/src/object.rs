@@ -26,7 +26,7 @@ use crate::hash::hash;
 /// Where the image begins.
 pub const IMAGE_OFFSET: u64 = 8;
 /// A READ of this much gets the latch and the version.
-pub const STAMP_BYTES: usize = 16;
+pub const PREAMBLE_BYTES: usize = 16;
 /// Where the payload begins.
 pub(crate) const HEADER_BYTES: usize = 40;
 const IMAGE_HEADER_BYTES: usize = HEADER_BYTES - IMAGE_OFFSET as usize;
@@ -218,7 +218,7 @@ pub(crate) fn word(bytes: &[u8], at: usize) -> u64 {
 
 /// The latch and version at the start of an object.
 #[inline]
-pub fn stamp(object: &[u8]) -> (Latch, Version) {
+pub fn preamble(object: &[u8]) -> (Latch, Version) {
     (Latch(word(object, 0)), Version(word(object, 8)))
 }
 

@@ -354,7 +354,7 @@ impl<'a> Copier<'a> {
 
 /// The image of a whole object, unless it has never been written: a new replica is all zeros already.
 fn image_of<'a>(object: &'a [u8], payload: &[u8]) -> Option<&'a [u8]> {
-    let (_, version) = object::stamp(object);
+    let (_, version) = object::preamble(object);
     let image = &object[IMAGE_OFFSET as usize..][..object::image_bytes(payload.len())];
     (version > Version(0)).then_some(image)
 }

@@ -60,7 +60,7 @@ impl TestCluster {
             stall_on_dead_owner: false,
             policy: Policy::default(),
             sync_commits: crate::SyncCommits::No,
-            chimes: Default::default(),
+            notifiers: Default::default(),
             first_stamp: Default::default(),
             advise_table: |_| (),
             forks: &NO_FORKS,
@@ -128,7 +128,7 @@ impl TestCluster {
     }
 
     pub(crate) fn latch(&self, address: Address) -> Latch {
-        self.with_object(address, |object| object::stamp(object).0)
+        self.with_object(address, |object| object::preamble(object).0)
     }
 
     pub(crate) fn set_latch(&self, address: Address, latch: Latch) {

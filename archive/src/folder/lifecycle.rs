@@ -133,10 +133,10 @@ impl Folder {
         self.history().map(|history| Contents::read(&self.files, history)).transpose()
     }
 
-    /// Whether it has nothing to lose: it has never held a table, and knows of no fellow that may have.
+    /// Whether it has nothing to lose: it has never held a table, and knows of no peer that may have.
     pub fn is_blank(&self) -> bool {
-        let has_fellows = self.identity().is_some_and(|identity| !identity.fellows.is_empty());
-        self.history().is_none_or(|history| history.highest_table_id == 0 && !has_fellows)
+        let has_peers = self.identity().is_some_and(|identity| !identity.peers.is_empty());
+        self.history().is_none_or(|history| history.highest_table_id == 0 && !has_peers)
     }
 
     /// Replaces the identity, atomically and durably. Only a blank folder can change its lineage, which

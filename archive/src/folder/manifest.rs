@@ -31,12 +31,12 @@ pub struct Identity {
     /// Names this folder.
     pub archive: u64,
     /// The other archives of the same database.
-    pub fellows: Vec<Fellow>,
+    pub peers: Vec<PeerFolder>,
 }
 
 /// Another archive of the same database, and where an operator finds it.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Fellow {
+pub struct PeerFolder {
     /// Names its folder.
     pub archive: u64,
     /// The host that it ran on.
@@ -139,11 +139,11 @@ impl Identity {
         put_varint(out, self.ancestry.len() as u64);
         self.ancestry.iter().for_each(|&position| put_position(out, position));
         put_u64(out, self.archive);
-        put_varint(out, self.fellows.len() as u64);
-        for fellow in &self.fellows {
-            put_u64(out, fellow.archive);
-            put_bytes(out, fellow.host.as_bytes());
-            put_bytes(out, fellow.dir.as_bytes());
+        put_varint(out, self.peers.len() as u64);
+        for peer in &self.peers {
+            put_u64(out, peer.archive);
+            put_bytes(out, peer.host.as_bytes());
+            put_bytes(out, peer.dir.as_bytes());
         }
     }
 
@@ -152,8 +152,8 @@ impl Identity {
             lineage: from.u64()?,
             ancestry: from.list(take_position)?,
             archive: from.u64()?,
-            fellows: from.list(|from| {
-                Some(Fellow { archive: from.u64()?, host: from.string()?, dir: from.string()? })
+            peers: from.list(|from| {
+                Some(PeerFolder { archive: from.u64()?, host: from.string()?, dir: from.string()? })
             })?,
         })
     }

@@ -9,7 +9,7 @@
 //!
 //! let disk = Simulated::new(1);
 //! let mut folder = Folder::open(Box::new(disk.clone()), 2)?;
-//! folder.set_identity(Identity { lineage: 3, ancestry: vec![], archive: 4, fellows: vec![] })?;
+//! folder.set_identity(Identity { lineage: 3, ancestry: vec![], archive: 4, peers: vec![] })?;
 //! let base = folder.begin_base(BaseKind::Fresh)?.finish()?;
 //!
 //! let mut cut = Cut::new();
@@ -55,5 +55,5 @@ pub use base::{BaseWriter, FinishedBase};
 pub use contents::{Contents, Row, Rows};
 pub use cut::{Cut, MAX_KEY_BYTES, MAX_VALUE_BYTES, Table};
 pub use lifecycle::{BaseKind, Folder, Sizes};
-pub use manifest::{FORMAT, Fellow, Identity};
+pub use manifest::{FORMAT, Identity, PeerFolder};
 pub use pandora_control::Position;

@@ -7,8 +7,8 @@ use pandora_marks::planted;
 use pandora_rdma::{Batch, LinkSet, Span, WORD};
 use pandora_txn::log::{Entry, Receipt, Ring};
 
-use super::{Signs, Word};
-use crate::backlog::{Haul, Mark};
+use super::{PaceHints, Word};
+use crate::backlog::{Findings, Mark};
 
 /// A ring is crowded if one sweep finds more than this part of it.
 const CROWDED_DIVISOR: u64 = 8;
@@ -102,13 +102,13 @@ impl Log {
             .extend(self.links.iter().map(|link| self.ring.read(batch, link, positions.clone())));
     }
 
-    /// Adds to `haul` what the second round has brought.
+    /// Adds to `findings` what the second round has brought.
     pub(super) fn gather(
         &mut self,
         read: &Batch,
         previous: Mark,
-        haul: &mut Haul,
-        signs: &mut Signs,
+        findings: &mut Findings,
+        hints: &mut PaceHints,
     ) {
         let start = self.read_to;
         let replicas = Vec::from_iter(self.reads.iter().map(|&span| read.bytes(span)));
@@ -121,9 +121,9 @@ impl Log {
             } else if let Some((entry, is_on_all)) = self.entry_at(&replicas, at, position) {
                 let unseen_by = was_partial.get(&position).copied().unwrap_or(previous);
                 if is_on_all {
-                    haul.add(entry, unseen_by);
+                    findings.add(entry, unseen_by);
                 } else {
-                    haul.add_partial(entry, unseen_by);
+                    findings.add_partial(entry, unseen_by);
                     self.partial.insert(position, unseen_by);
                 }
                 (position + entry.bytes.len() as u64, is_on_all)
@@ -137,13 +137,13 @@ impl Log {
             }
             position = end;
         }
-        signs.is_crowded |= self.read_to - start > self.ring.bytes() / CROWDED_DIVISOR;
+        hints.is_crowded |= self.read_to - start > self.ring.bytes() / CROWDED_DIVISOR;
 
         if self.read_ticket > self.seen_ticket {
             self.seen_ticket = self.read_ticket;
             // This sweep may have read another log before the ticket was written. The next will not.
             self.tickets.push_back((self.read_ticket, previous.sweep + 2));
-            signs.has_new_ticket = true;
+            hints.has_new_ticket = true;
         }
     }
 

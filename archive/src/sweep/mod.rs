@@ -16,7 +16,7 @@ use pandora_txn::log::Ring;
 use pandora_txn::object::Version;
 use spill::SpillSlots;
 
-use crate::backlog::{Haul, Mark};
+use crate::backlog::{Findings, Mark};
 
 type Logs = BTreeMap<(Epoch, ProcessId), Log>;
 
@@ -36,7 +36,7 @@ impl From<pandora_txn::Error> for Failure {
 
 /// What a sweep says of when the next should be.
 #[derive(Default)]
-pub(crate) struct Signs {
+pub(crate) struct PaceHints {
     /// A process has asked for a sync.
     pub(crate) has_new_ticket: bool,
     /// The spill slot has been used, and its next user waits for a sweep.
@@ -72,14 +72,14 @@ pub(crate) struct Sweeper {
 }
 
 impl Sweeper {
-    /// Adds all that is new to `haul`, for the sweep that follows `previous`. If it is interrupted, it
+    /// Adds all that is new to `findings`, for the sweep that follows `previous`. If it is interrupted, it
     /// has added nothing.
     pub(crate) async fn sweep(
         &mut self,
         observer: &mut Observer,
         previous: Mark,
-        haul: &mut Haul,
-    ) -> Result<Signs, Failure> {
+        findings: &mut Findings,
+    ) -> Result<PaceHints, Failure> {
         let view = observer.view().clone();
         self.follow(&view)?;
 
@@ -93,10 +93,12 @@ impl Sweeper {
         self.spill_slots.read_entries(&mut self.large, &self.small, &self.logs, &view);
         observer.round(&mut self.large).await?;
 
-        let mut signs = Signs::default();
-        self.logs.values_mut().for_each(|log| log.gather(&self.large, previous, haul, &mut signs));
-        signs.has_spill =
-            self.spill_slots.gather(&self.large, &mut self.logs, &view, previous, haul);
+        let mut hints = PaceHints::default();
+        self.logs
+            .values_mut()
+            .for_each(|log| log.gather(&self.large, previous, findings, &mut hints));
+        hints.has_spill =
+            self.spill_slots.gather(&self.large, &mut self.logs, &view, previous, findings);
 
         // Recovery has put each entry of a log that has ended on all its replicas.
         let has_ended = |&(epoch, process): &_, _: &mut Log| {
@@ -104,7 +106,7 @@ impl Sweeper {
         };
         let partial =
             self.logs.extract_if(.., has_ended).filter(|(_, log)| log.has_partial_entry());
-        if partial.count() > 0 { Err(Failure::Hole) } else { Ok(signs) }
+        if partial.count() > 0 { Err(Failure::Hole) } else { Ok(hints) }
     }
 
     /// Takes up the logs that `view` has added, and leaves out the replicas that it has removed.

@@ -12,7 +12,7 @@ use pandora_txn::log::{Entry, HEADER_BYTES, SPILL_SLOT};
 use pandora_txn::object::Latch;
 
 use super::Logs;
-use crate::backlog::{Haul, Mark};
+use crate::backlog::{Findings, Mark};
 
 #[derive(Default)]
 pub(super) struct SpillSlots(BTreeMap<NodeId, Slot>);
@@ -96,14 +96,14 @@ impl SpillSlots {
         }
     }
 
-    /// Adds to `haul` what the second round has brought. Says whether any slot is in use.
+    /// Adds to `findings` what the second round has brought. Says whether any slot is in use.
     pub(super) fn gather(
         &mut self,
         read: &Batch,
         logs: &mut Logs,
         view: &View,
         previous: Mark,
-        haul: &mut Haul,
+        findings: &mut Findings,
     ) -> bool {
         let mut copies = BTreeMap::<_, Vec<Entry<'_>>>::new();
         let mut wholes = Vec::new();
@@ -128,10 +128,10 @@ impl SpillSlots {
                 "a slot keeps its entry until that is found"
             );
             if copies.len() == log.links().len() {
-                haul.add(copies[0], unseen_by);
+                findings.add(copies[0], unseen_by);
                 log.found_spill = copies[0].id.sequence;
             } else {
-                haul.add_partial(copies[0], unseen_by);
+                findings.add_partial(copies[0], unseen_by);
                 log.partial_spill = Some(unseen_by);
             }
         }

@@ -11,10 +11,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use fastrand::Rng;
+use pandora_dart::litmus::Tally;
 use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};
 use serde::Serialize;
 
-use super::worker::{Progress, Tally};
+use super::worker::Progress;
 use crate::child::{Child, Signal};
 
 const TICK: Duration = Duration::from_millis(2);

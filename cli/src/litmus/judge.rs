@@ -8,8 +8,8 @@ use anyhow::{Context, Result};
 use pandora::Db;
 use pandora_control::Time;
 use pandora_dart::history::{self, Client, Lists, Outcome, Transaction};
+use pandora_dart::litmus::Tables;
 
-use super::plan::Tables;
 use crate::args::Monitors;
 use crate::output;
 

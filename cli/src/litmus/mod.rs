@@ -3,24 +3,21 @@
 mod crew;
 pub mod judge;
 mod losses;
-mod plan;
-mod saboteur;
 pub mod worker;
 
 use std::path::PathBuf;
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result, bail, ensure};
+use clap::builder::PossibleValuesParser;
 use clap::value_parser;
 use indicatif::{ProgressBar, ProgressStyle};
 use pandora::Db;
 use pandora_dart::history::{self, Outcome, Transaction};
-use pandora_dart::litmus::{Failure, Trial};
+use pandora_dart::litmus::{Failure, LIST_APPEND, Slot, Tables, Tally, Trial, Work, all_names};
 use serde::Serialize;
 
 use self::crew::{Crew, Totals};
-use self::plan::{LIST_APPEND, Plan, Slot, Tables, Work};
-use self::worker::Tally;
 use crate::args::Monitors;
 use crate::interrupt::{self, Litter};
 use crate::local::{ANY_PORT, LocalCluster, Shape};
@@ -34,6 +31,17 @@ Examples:
   pandora litmus read-write phantom --variables 8 --transport tcp --duration 1m
   pandora litmus list-append --history history.edn
   pandora litmus --total-losses 20";
+
+#[derive(clap::Args, Clone)]
+pub struct Plan {
+    /// Which tests to run [default: all]
+    #[arg(value_name = "TEST", value_parser = PossibleValuesParser::new(all_names()))]
+    #[arg(default_values = all_names(), hide_default_value = true)]
+    pub tests: Vec<String>,
+    /// Widen each test from 2 variables up to this many
+    #[arg(long, value_name = "N", default_value_t = 4, value_parser = value_parser!(u64).range(2..=64))]
+    pub variables: u64,
+}
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES, mut_arg("suspect_after", |arg| arg.default_value("100ms")))]
@@ -196,7 +204,8 @@ fn assert_again(db: &Db, tables: &Tables, plan: &Plan, totals: &mut Totals) -> R
         db.transact(|tx| tx.range(&tables.variables, &next..).limit(1).next().transpose())?
     {
         next = (name.clone(), group + 1, 0);
-        let (_, Work::Litmus { test, width }) = plan.work(Slot(group)) else {
+        let (_, Work::Litmus { test, width }) = Slot(group).work(&plan.tests, plan.variables)
+        else {
             bail!("{name} has variables in group {group}, which was not its turn");
         };
         let trial = Trial { db, table: &tables.variables, test, group, width, probe: &|_| {} };

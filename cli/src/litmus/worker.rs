@@ -2,7 +2,6 @@
 
 use std::cell::RefCell;
 use std::fs::File;
-use std::ops::{AddAssign, Range};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -10,24 +9,16 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use clap::value_parser;
 use fastrand::Rng;
-use pandora_control::Time;
-use pandora_dart::history::{Client, Journal, Outcome};
-use pandora_dart::litmus::{Failure, Point, Trial};
+use pandora_dart::history::{Client, Journal};
+use pandora_dart::litmus::{Caller, Saboteur, Slot, Tables, Tally, Trial, Work};
 use serde::{Deserialize, Serialize};
 
-use super::plan::{Plan, Slot, Tables, Work};
-use super::saboteur::Saboteur;
+use super::Plan;
 use crate::args::ClusterArgs;
 use crate::{interrupt, output, process, units};
 
 /// How many transactions a worker has in flight.
 pub const CALLERS: u32 = 4;
-/// What one caller does in a slot at most. Every read of a list is recorded whole, so lists have
-/// to stay short.
-const INSTANCES_PER_SLOT: usize = 64;
-const APPENDS_PER_SLOT: usize = 8;
-/// One list-append transaction in so many is a snapshot.
-const SNAPSHOT_ODDS: u32 = 32;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -75,24 +66,6 @@ pub struct Progress {
     pub violation: Option<String>,
 }
 
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
-pub struct Tally {
-    /// Instances that committed.
-    pub commits: u64,
-    /// Assertions that held.
-    pub assertions: u64,
-    /// Calls that failed in a way that a fault excuses.
-    pub excused: u64,
-}
-
-impl AddAssign for Tally {
-    fn add_assign(&mut self, other: Tally) {
-        self.commits += other.commits;
-        self.assertions += other.assertions;
-        self.excused += other.excused;
-    }
-}
-
 pub fn run(args: Args) -> Result<()> {
     interrupt::postpone();
     let started = Instant::now();
@@ -107,17 +80,17 @@ pub fn run(args: Args) -> Result<()> {
     let options = process::options().sync_commits(args.some_sync && waits_for_disk(args.id.into()));
     let db = &options.connect(&args.cluster.monitors.to_string())?;
     let Tables { variables: table, lists } = &Tables::open(db, &args.tables)?;
-    let mut callers = Vec::from_iter((0..CALLERS).map(|index| Caller {
-        client: Client::new(db, lists, args.id * CALLERS + index).interleaving(),
-        rng: rng.fork(),
-        tally: Tally::default(),
-    }));
+    let mut callers =
+        Vec::from_iter((0..CALLERS).map(|index| {
+            Caller::new(Client::new(db, lists, args.id * CALLERS + index), rng.fork())
+        }));
 
     let (mut slot, mut before) = (Slot::now(), db.stats());
     while !interrupt::wait(slot.time_left()) && args.duration.is_none_or(|d| started.elapsed() < d)
     {
         slot = Slot::now();
-        let ((name, work), probe) = (args.plan.work(slot), &|point| saboteur.probe(point));
+        let ((name, work), probe) =
+            (slot.work(&args.plan.tests, args.plan.variables), &|point| saboteur.probe(point));
         let results = db.run_all(callers.iter_mut().map(async |caller| match &work {
             &Work::Litmus { test, width } => {
                 caller.litmus(Trial { db, table, test, group: slot.0, width, probe }).await
@@ -138,67 +111,4 @@ pub fn run(args: Args) -> Result<()> {
         saboteur.note_work();
     }
     Ok(())
-}
-
-struct Caller {
-    client: Client,
-    rng: Rng,
-    tally: Tally,
-}
-
-impl Caller {
-    async fn litmus(&mut self, trial: Trial<'_>) -> Result<()> {
-        let Tally { commits, assertions, excused } = &mut self.tally;
-        for _ in
-            (0..INSTANCES_PER_SLOT).take_while(|&done| done == 0 || Slot::now().0 == trial.group)
-        {
-            let results = [trial.write(&mut self.rng).await, trial.assert().await];
-            for (result, count) in results.into_iter().zip([&mut *commits, &mut *assertions]) {
-                match result {
-                    Ok(()) => *count += 1,
-                    Err(Failure::Excusable(_)) => *excused += 1,
-                    Err(violation) => return Err(violation.into()),
-                }
-            }
-        }
-        Ok(())
-    }
-
-    async fn list_append(
-        &mut self,
-        keys: &Range<u64>,
-        slot: Slot,
-        journal: &RefCell<Journal<File>>,
-        probe: &dyn Fn(Point),
-    ) -> Result<()> {
-        for _ in (0..APPENDS_PER_SLOT).take_while(|&done| done == 0 || Slot::now() == slot) {
-            let mut recorded = Ok(());
-            let begun = |txn: &_| {
-                recorded = journal.borrow_mut().record(txn);
-                // The client has no points of its own, so faults are timed from a transaction's start.
-                probe(Point::Statement);
-                probe(Point::Commit);
-            };
-            let clock = || Time::real().0;
-            let txn = if self.rng.u32(..SNAPSHOT_ODDS) == 0 {
-                let pause = async |rng: &mut Rng| {
-                    probe(Point::Statement);
-                    for _ in 0..rng.u8(..32) {
-                        pandora_txn::yield_now().await;
-                    }
-                };
-                self.client.run_snapshot(keys.clone(), &mut self.rng, clock, pause).await?
-            } else {
-                self.client.run_random(keys.clone(), &mut self.rng, clock, begun).await?
-            };
-            recorded
-                .and_then(|()| journal.borrow_mut().record(&txn))
-                .context("cannot write the journal")?;
-            match txn.outcome {
-                Outcome::Committed => self.tally.commits += 1,
-                Outcome::Aborted | Outcome::Unknown => self.tally.excused += 1,
-            }
-        }
-        Ok(())
-    }
 }

@@ -11,8 +11,8 @@ use pandora_rdma::verbs;
 use pandora_recovery::Settings;
 use pandora_recovery::store::MemoryStore;
 
-use super::keeper::Keeper;
 use super::with_secret;
+use crate::services::Keeper;
 use crate::{Db, Options, Result};
 
 /// Its parts can only fail together, so silence means a debugger or a busy host.

@@ -1,30 +1,21 @@
 //! For Pandora's own command, tests and simulator. None of this is part of the library's API, and it
 //! may change in any release.
 
-mod archivist;
 mod backup;
-mod budget;
 mod cluster;
-mod embedded;
-mod keeper;
-mod local;
-mod rebuilder;
 
 use std::sync::Arc;
 
-pub use archivist::{Archivist, open_folder};
 pub use backup::{Pause, RawTable, Staging, scan, tables_in};
 pub use cluster::{Cluster, Shape};
-pub(crate) use embedded::Embedded;
-pub(crate) use local::{LocalCluster, LocalNetwork};
 use pandora_control::Role;
 use pandora_control::io::Secret;
 use pandora_txn::Engine;
 pub use pandora_txn::catalog::{describe as table_info, staging_lost};
 pub use pandora_txn::{CheckReport, Occupancy, Waits};
-pub use rebuilder::Rebuilder;
 
 pub use crate::member::Member;
+pub use crate::services::{Archivist, Rebuilder, open_folder};
 use crate::{Db, Log, Options, Result};
 
 /// Verifies trees, checksums, replicas and free space.

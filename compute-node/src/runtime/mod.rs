@@ -23,7 +23,7 @@ use pandora_txn::{Engine, Host, Policy, Settings, SyncCommits};
 use route::Route;
 
 use crate::Options;
-use crate::internal::Embedded;
+use crate::embedded::Embedded;
 use crate::member::Member;
 
 /// How long a process that leaves waits for its last commits to be applied, and then for the
@@ -65,7 +65,7 @@ impl Runtime {
             stall_on_dead_owner: options.stall_on_dead_owner,
             policy: Policy::default(),
             sync_commits,
-            chimes: options.chimes.clone(),
+            notifiers: options.notifiers.clone(),
             first_stamp: Version((since_1970.as_nanos() as u64).min(u64::MAX / 4)),
             advise_table: pandora_soft_rdma::prefer_huge_pages,
             forks: pandora_soft_rdma::forks(),

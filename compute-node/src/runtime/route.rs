@@ -10,7 +10,7 @@ use pandora_memory_node::Connector;
 use pandora_rdma::{Bell, verbs};
 
 use crate::Options;
-use crate::internal::LocalNetwork;
+use crate::embedded::LocalNetwork;
 use crate::member::Member;
 
 pub(super) enum Route {

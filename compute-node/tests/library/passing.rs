@@ -1,5 +1,7 @@
 //! Latches that pass between the transactions of a thread.
 
+use std::cell::Cell;
+
 use pandora::{AsyncTx, Error, Table, internal};
 use pandora_control::Transport;
 
@@ -17,9 +19,10 @@ fn heirs_that_commit_fail_or_only_read_each_see_a_count_of_their_own_time() {
     let counts = db.run_all((0..TASKS).map(async |task| {
         let (mut counts, mut last) = (Vec::new(), 0);
         for _ in 0..ROUNDS {
-            let mut seen = 0;
+            let latest = Cell::new(0);
             let body = async |tx: &mut AsyncTx| {
-                seen = tx.get_for_update(&table, &0).await?.unwrap();
+                let seen = tx.get_for_update(&table, &0).await?.unwrap();
+                latest.set(seen);
                 match task % 4 {
                     0 => Ok(()),
                     1 => tx.put(&table, &0, &u64::MAX).and(Err(Error::Exists)),
@@ -27,6 +30,7 @@ fn heirs_that_commit_fail_or_only_read_each_see_a_count_of_their_own_time() {
                 }
             };
             assert_eq!(db.transact_async(body).await.is_err(), task % 4 == 1);
+            let seen = latest.get();
             assert!(last <= seen && seen < u64::MAX, "{seen} after {last}");
             last = seen;
             counts.extend((task % 4 > 1).then_some(seen));

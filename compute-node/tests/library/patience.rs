@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use pandora_control::io::Hub;
 use pandora_control::{
-    Actor, Applicant, ArchiveReport, ArchiveWish, Delays, Event, FolderId, FolderName,
+    Actor, Applicant, ArchiveReport, ArchiveRequest, Delays, Event, FolderId, FolderName,
     MemberReport, Message, Network, Peer, Requests, Role, Serial, Time, Token, Uplink, View,
 };
 use pandora_memory_node::LocalNode;
@@ -100,7 +100,7 @@ impl Actor for Script {
         let process = view.and_then(|view| Some(view.members.first()?.id));
         let archive = ArchiveReport {
             folder: FolderName { id: FolderId(1), host: String::new(), dir: String::new() },
-            wish: process.filter(|_| faulty_for.is_none()).zip(Some(ArchiveWish::Attach)),
+            request: process.filter(|_| faulty_for.is_none()).zip(Some(ArchiveRequest::Attach)),
             lag_ms: 0,
             stuck_ms: faulty_for.filter(|_| has(Fault::NoProgress)).unwrap_or_default().as_millis()
                 as u64,

@@ -61,7 +61,7 @@ impl Tap {
             seed: 1,
             forks: &NO_FORKS,
             sync_commits: pandora_txn::SyncCommits::No,
-            chimes: Default::default(),
+            notifiers: Default::default(),
             first_stamp: Default::default(),
             advise_table: |_| (),
         };

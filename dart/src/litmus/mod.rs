@@ -2,7 +2,10 @@
 //!
 //! They use only the public API, and have no clock, thread or randomness of their own.
 
+mod caller;
 mod catalog;
+mod plan;
+mod saboteur;
 mod script;
 #[cfg(test)]
 mod tests;
@@ -13,6 +16,9 @@ use std::pin::Pin;
 use fastrand::Rng;
 use pandora::{AsyncTx, Db, Error, Table};
 
+pub use self::caller::{Caller, Tally};
+pub use self::plan::{LIST_APPEND, Slot, Tables, Work, all_names};
+pub use self::saboteur::Saboteur;
 pub use catalog::TESTS;
 use script::Script;
 

@@ -10,7 +10,7 @@ use pandora_archive::disk::Simulated;
 use pandora_archive::folder::Folder;
 use pandora_archive::{Archive, Error, Parting, Phase, Queue, Settings, Signals, Stop};
 use pandora_control::{ClusterId, Durability, FolderId, Role, Time};
-use pandora_txn::{Chimes, SyncCommits};
+use pandora_txn::{Notifiers, SyncCommits};
 
 use super::disk_jobs::{Queues, SimWorkers};
 use super::workload::Verdict;
@@ -33,8 +33,8 @@ pub(super) struct Site {
     pub(super) is_failing: bool,
     /// How many bases earlier archives have written here.
     earlier_bases: u64,
-    /// Its chimes, which have a neighbour if it belongs to one program.
-    pub(super) chimes: Chimes,
+    /// Its notifiers, which have a neighbour if it belongs to one program.
+    pub(super) notifiers: Notifiers,
     /// The cluster that the archive has joined, and its allowance.
     cluster: Rc<Cell<Option<ClusterId>>>,
     pub(super) allowance_bytes: u64,
@@ -59,7 +59,7 @@ impl Site {
             ending: Rc::default(),
             is_failing: false,
             earlier_bases: 0,
-            chimes: Chimes::default(),
+            notifiers: Notifiers::default(),
             cluster: Rc::default(),
             allowance_bytes: 0,
             most_piece_bytes: 0,
@@ -174,7 +174,7 @@ impl World {
         let site = &mut self.sites[index];
         let begin = || Stop::begin(site.signals.clone(), format!("site-{index}"), TIMEOUT, now);
         site.stop.get_or_insert_with(|| (begin(), now));
-        site.chimes.own.ring();
+        site.notifiers.own.ring();
         site.pid.into_iter().for_each(|pid| self.wake(pid, now));
     }
 
@@ -209,7 +209,7 @@ impl World {
                 if self.sites[index].is_failing => {}
             // The cluster has all that was synced, which the run goes on to check.
             Error::Ahead { .. } => self.sites[index].disk = Simulated::new(self.rng.u64(..)),
-            // It and a fellow were attached to a new cluster before the folder with the data came.
+            // It and a peer were attached to a new cluster before the folder with the data came.
             Error::OtherCluster { .. } if !self.sites[index].has_had_tables()? => {
                 self.sites[index].disk = Simulated::new(self.rng.u64(..));
             }
@@ -226,7 +226,7 @@ impl World {
         if site.archive.is_none() {
             let folder = Folder::open(Box::new(site.disk.clone()), rng.u64(..));
             let folder = folder.map_err(|error| format!("a folder does not open: {error}"))?;
-            let is_private = site.chimes.neighbour.is_some();
+            let is_private = site.notifiers.neighbour.is_some();
             site.allowance_bytes = [0, 2 << 10, 32 << 10, 1 << 20][rng.usize(..4)];
             site.most_piece_bytes = [128, 1 << 10, 4 << 10][rng.usize(..3)];
             let settings = Settings {
@@ -245,13 +245,13 @@ impl World {
         site.signals.set_phase(Phase::Starting);
         let archive = site.archive.clone().expect("it was just made");
         let queues = site.queues.clone();
-        let (disk, chimes) = (site.disk.clone(), site.chimes.clone());
+        let (disk, notifiers) = (site.disk.clone(), site.notifiers.clone());
         let ending = site.ending.clone();
         site.cluster = Rc::default();
         let cluster = site.cluster.clone();
 
         let timeout = std::mem::replace(&mut self.config.timeout, TIMEOUT);
-        let (pid, compute) = self.start_neighbour(Role::Archive, SyncCommits::No, chimes);
+        let (pid, compute) = self.start_neighbour(Role::Archive, SyncCommits::No, notifiers);
         for queue in [Queue::Journal, Queue::Base] {
             compute.spawn(queues.clone().work(
                 queue,

@@ -15,7 +15,7 @@ use pandora::internal::{Member, simulated};
 use pandora_control::{Actor, Applicant, Event, Role as MemberRole, Time, Token};
 use pandora_rdma::Readiness;
 use pandora_txn::object::Version;
-use pandora_txn::{Chimes, Engine, Host, Lane, Moved, Policy, Settings, SyncCommits};
+use pandora_txn::{Engine, Host, Lane, Moved, Notifiers, Policy, Settings, SyncCommits};
 
 use super::world::{Pid, Role, World};
 
@@ -229,15 +229,15 @@ impl World {
         role: MemberRole,
         sync_commits: SyncCommits,
     ) -> (Pid, &mut Compute) {
-        self.start_neighbour(role, sync_commits, Chimes::default())
+        self.start_neighbour(role, sync_commits, Notifiers::default())
     }
 
-    /// The same for a program or an archive that share a process, and so ring each other's `chimes`.
+    /// The same for a program or an archive that share a process, and so ring each other's `notifiers`.
     pub(super) fn start_neighbour(
         &mut self,
         role: MemberRole,
         sync_commits: SyncCommits,
-        chimes: Chimes,
+        notifiers: Notifiers,
     ) -> (Pid, &mut Compute) {
         let pid = self.next_pid();
         // Clocks are alike, or milliseconds apart, or days.
@@ -269,7 +269,7 @@ impl World {
             stall_on_dead_owner,
             policy: random_policy(&mut self.rng.clone().fork()),
             sync_commits,
-            chimes,
+            notifiers,
             first_stamp: Version(first_stamp),
             forks: &NO_FORKS,
             advise_table: |_| (),

@@ -13,7 +13,7 @@ use fastrand::Rng;
 use pandora_archive::disk::Simulated;
 use pandora_archive::{Job, Queue, Task, Workers};
 use pandora_control::Time;
-use pandora_txn::{Chime, Engine};
+use pandora_txn::{Engine, Notifier};
 
 use super::compute::Handle;
 
@@ -21,10 +21,10 @@ use super::compute::Handle;
 #[derive(Default)]
 pub(super) struct Queues {
     jobs: [RefCell<VecDeque<Job>>; 2],
-    chimes: [Chime; 2],
+    notifiers: [Notifier; 2],
     /// The tasks that have yet to begin, and what rings for them.
     tasks: RefCell<Vec<Task>>,
-    task_chime: Chime,
+    task_notifier: Notifier,
     /// No job runs before then.
     pub(super) stalled_until: Cell<Time>,
     /// How fast the disk writes, unless that takes no time. Both queues share it.
@@ -39,7 +39,7 @@ pub(super) struct SimWorkers(pub(super) Rc<Queues>);
 impl Workers for SimWorkers {
     fn submit(&self, queue: Queue, job: Job) {
         self.0.jobs[queue as usize].borrow_mut().push_back(job);
-        self.0.chimes[queue as usize].ring();
+        self.0.notifiers[queue as usize].ring();
     }
 
     fn is_idle(&self, queue: Queue) -> bool {
@@ -50,7 +50,7 @@ impl Workers for SimWorkers {
 
     fn spawn(&self, _: &Arc<Engine>, task: Task) {
         self.0.tasks.borrow_mut().push(task);
-        self.0.task_chime.ring();
+        self.0.task_notifier.ring();
     }
 }
 
@@ -71,7 +71,7 @@ impl Queues {
     pub(super) async fn run_tasks(self: Rc<Queues>) {
         let mut running = Vec::new();
         poll_fn(|cx| {
-            while pin!(self.task_chime.heard()).poll(cx).is_ready() {
+            while pin!(self.task_notifier.heard()).poll(cx).is_ready() {
                 running.append(&mut self.tasks.borrow_mut());
             }
             running.retain_mut(|task: &mut Task| task.as_mut().poll(cx).is_pending());
@@ -90,7 +90,7 @@ impl Queues {
         let usual = Duration::from_micros([50, 500, 4000][rng.usize(..3)]);
         loop {
             while self.jobs[queue as usize].borrow().is_empty() {
-                self.chimes[queue as usize].heard().await;
+                self.notifiers[queue as usize].heard().await;
             }
             handle
                 .sleep(usual.mul_f32(rng.f32()) + (self.stalled_until.get() - handle.clock.now()))

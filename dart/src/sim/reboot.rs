@@ -79,7 +79,7 @@ impl World {
         let furthest: Option<Position> = folders.iter().filter_map(Folder::position).max();
         let names = |folder: &Folder, other: &Folder| {
             let (ours, theirs) = folder.identity().zip(other.identity()).expect("they have bases");
-            ours.fellows.iter().any(|fellow| fellow.archive == theirs.archive)
+            ours.peers.iter().any(|peer| peer.archive == theirs.archive)
         };
         folders.iter().all(|folder| {
             let leads_on =

@@ -14,7 +14,7 @@ use pandora_archive::Phase;
 use pandora_archive::folder::Folder;
 use pandora_control::{Geometry, Role};
 use pandora_marks::mark;
-use pandora_txn::{Chime, Chimes, SyncCommits};
+use pandora_txn::{Notifier, Notifiers, SyncCommits};
 
 use super::archives::Site;
 use super::config::{Config, FaultSet};
@@ -78,7 +78,7 @@ impl Run {
         self.world.note(format_args!("a visit begins, private: {is_private}, with {trouble:?}"));
         self.tally.visits += 1;
 
-        let (mut visitor, chimes) = self.open(is_private, trouble)?;
+        let (mut visitor, notifiers) = self.open(is_private, trouble)?;
         let archive = self.world.sites[0].pid.expect("it has been started");
         match trouble {
             Trouble::Evicted => self.world.pause(archive, 2 * self.world.config.suspect_after),
@@ -93,7 +93,7 @@ impl Run {
             }
             Trouble::None | Trouble::BrokenDisk => {}
         }
-        visitor = self.run_visitor(visitor, chimes)?;
+        visitor = self.run_visitor(visitor, notifiers)?;
         self.tally.refused_writes += visitor.refused_writes;
         let has_stayed = self.world.archive_changes() == Some(1);
         if !has_stayed && !matches!(trouble, Trouble::Evicted | Trouble::Killed) {
@@ -121,13 +121,13 @@ impl Run {
         }
     }
 
-    /// Starts a new cluster and the archive, and waits until that is ready. Also returns the chimes of the
+    /// Starts a new cluster and the archive, and waits until that is ready. Also returns the notifiers of the
     /// program, if the archive `is_private`.
     fn open(
         &mut self,
         is_private: bool,
         trouble: Trouble,
-    ) -> Result<(Visitor, Option<Chimes>), String> {
+    ) -> Result<(Visitor, Option<Notifiers>), String> {
         let world = &mut self.world;
         let site = &mut world.sites[0];
         let folder = Folder::open(Box::new(site.disk.clone()), 0).map_err(|it| it.to_string())?;
@@ -147,9 +147,10 @@ impl Run {
             site.disk.set_capacity(Some(0));
             visitor.is_disk_broken = true;
         }
-        let [ours, theirs] = [(); 2].map(|()| Arc::<Chime>::default());
-        site.chimes = Chimes { own: theirs.clone(), neighbour: is_private.then(|| ours.clone()) };
-        let chimes = is_private.then(|| Chimes { own: ours, neighbour: Some(theirs) });
+        let [ours, theirs] = [(); 2].map(|()| Arc::<Notifier>::default());
+        site.notifiers =
+            Notifiers { own: theirs.clone(), neighbour: is_private.then(|| ours.clone()) };
+        let notifiers = is_private.then(|| Notifiers { own: ours, neighbour: Some(theirs) });
 
         world.find(|_| true).into_iter().for_each(|pid| world.kill(pid, false));
         world.empty_store(None);
@@ -167,24 +168,24 @@ impl Run {
             Some(why) => Err(format!("a folder does not open: {why}")),
             None => Ok(world.sites[0].signals.phase() == Phase::Current),
         })?;
-        Ok((visitor, chimes))
+        Ok((visitor, notifiers))
     }
 
     fn run_visitor(
         &mut self,
         mut visitor: Visitor,
-        chimes: Option<Chimes>,
+        notifiers: Option<Notifiers>,
     ) -> Result<Visitor, String> {
-        let disk = chimes.as_ref().map(|_| self.world.sites[0].signals.disk.clone());
+        let disk = notifiers.as_ref().map(|_| self.world.sites[0].signals.disk.clone());
         let sync_commits = match visitor.may_sync && self.world.rng.u8(..3) == 0 {
-            true if chimes.is_some() => SyncCommits::Alone,
+            true if notifiers.is_some() => SyncCommits::Alone,
             true => SyncCommits::Yes,
             false => SyncCommits::No,
         };
         // Closing a handle to a cluster is a sync.
-        let closes = chimes.is_none() && visitor.may_sync && self.world.rng.bool();
-        let chimes = chimes.unwrap_or_default();
-        let (pid, compute) = self.world.start_neighbour(Role::Client, sync_commits, chimes);
+        let closes = notifiers.is_none() && visitor.may_sync && self.world.rng.bool();
+        let notifiers = notifiers.unwrap_or_default();
+        let (pid, compute) = self.world.start_neighbour(Role::Client, sync_commits, notifiers);
         disk.into_iter().for_each(|disk| compute.handle.engine.depend_on(disk));
         let ended = Rc::new(RefCell::new(None));
         let (handle, result) = (compute.handle.clone(), ended.clone());

@@ -115,7 +115,7 @@ impl QueuePair {
                 max_recv_sge: 1,
                 max_inline_data,
             };
-            let mut wish = sys::QpInitAttr {
+            let mut attributes = sys::QpInitAttr {
                 send_cq,
                 recv_cq,
                 cap,
@@ -124,7 +124,7 @@ impl QueuePair {
             };
             // SAFETY: `QueuePair` keeps the completion queue and the device for longer.
             let raw = unsafe {
-                let raw = (library.ibv_create_qp)(domain.as_ptr(), &mut wish);
+                let raw = (library.ibv_create_qp)(domain.as_ptr(), &mut attributes);
                 Owned::new(raw, library.ibv_destroy_qp, "create a queue pair")
             };
             raw.map(|raw| (raw, max_inline_data as usize))

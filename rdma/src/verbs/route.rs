@@ -171,7 +171,11 @@ fn best<'a>(
             .into());
     }
     let no_match = || {
-        format!("no RDMA address matches {}; {}", wish(options), how_to_choose(&candidates(ports)))
+        format!(
+            "no RDMA address matches {}; {}",
+            describe_choice(options),
+            how_to_choose(&candidates(ports))
+        )
     };
 
     let mut left: Vec<&PortSurvey> = ports.iter().collect();
@@ -210,7 +214,7 @@ fn best<'a>(
         .ok_or_else(no_match)
 }
 
-fn wish(Options { device, port, gid_index, .. }: &Options) -> String {
+fn describe_choice(Options { device, port, gid_index, .. }: &Options) -> String {
     let device = device.as_ref().map_or("any device".into(), |name| format!("device {name:?}"));
     let port = port.map(|number| format!(", port {number}")).unwrap_or_default();
     let gid = gid_index.map(|index| format!(", GID {index}")).unwrap_or_default();

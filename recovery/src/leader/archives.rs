@@ -1,7 +1,7 @@
 //! Attaching archives, and keeping track of which folders have all that was synced.
 
 use pandora_control::{
-    ArchiveReport, ArchiveStatus, ArchiveWish, Attachment, Load, MAX_ARCHIVES, Member,
+    ArchiveReport, ArchiveRequest, ArchiveStatus, Attachment, Load, MAX_ARCHIVES, Member,
     MemberReport, ProcessId, Role, View,
 };
 
@@ -45,15 +45,16 @@ pub(super) fn heard_archives(view: &View, cx: &Context<'_>) -> Vec<ArchiveStatus
 }
 
 impl Leader {
-    /// The archives that are members and are to stay so, with what each wishes for.
-    pub(super) fn wishes<'a>(
+    /// The archives that are members and are to stay so, with what each asks for.
+    pub(super) fn archive_requests<'a>(
         &'a self,
         cx: &'a Context<'_>,
-    ) -> impl Iterator<Item = (ProcessId, &'a ArchiveReport, &'a ArchiveWish)> {
+    ) -> impl Iterator<Item = (ProcessId, &'a ArchiveReport, &'a ArchiveRequest)> {
         self.reports(cx).filter_map(|(member, report)| {
             let archive = report.requests.archive.as_deref()?;
-            let (id, wish) = archive.wish.as_ref()?;
-            (*id == member.id && !self.evictions.contains_key(id)).then_some((*id, archive, wish))
+            let (id, request) = archive.request.as_ref()?;
+            (*id == member.id && !self.evictions.contains_key(id))
+                .then_some((*id, archive, request))
         })
     }
 
@@ -61,10 +62,10 @@ impl Leader {
     fn new_attachments(&self, view: &View, cx: &Context<'_>) -> Vec<Attachment> {
         let durability = &view.durability;
         let mut all = durability.attached.clone();
-        for (process, report, wish) in self.wishes(cx) {
+        for (process, report, request) in self.archive_requests(cx) {
             let has_loaded = matches!(durability.load, Some(Load::Running(id, _)) if id == process);
             let may_attach =
-                *wish == ArchiveWish::Attach && (has_loaded || durability.load.is_none());
+                *request == ArchiveRequest::Attach && (has_loaded || durability.load.is_none());
             let is_new =
                 all.iter().all(|it| it.process != process && it.folder.id != report.folder.id);
             let desk = (0..MAX_ARCHIVES as u8).find(|&desk| all.iter().all(|it| it.desk != desk));
@@ -140,7 +141,9 @@ impl Leader {
 
     /// Takes note of the archives whose bases have come to count.
     pub(super) fn follow_archives(&self, next: &mut Option<View>, cx: &Context<'_>) {
-        for (id, ..) in self.wishes(cx).filter(|(.., wish)| **wish == ArchiveWish::Current) {
+        for (id, ..) in
+            self.archive_requests(cx).filter(|(.., request)| **request == ArchiveRequest::Current)
+        {
             let attached = &self.view.durability.attached;
             if let Some(at) = attached.iter().position(|it| it.process == id && !it.is_current) {
                 self.edit(next).durability.attached[at].is_current = true;
@@ -160,7 +163,7 @@ impl Leader {
             return Some("the cluster is to be loaded");
         }
         let report = cx.detector.member(member)?.requests.archive.as_ref()?;
-        if report.wish == Some((member.id, ArchiveWish::Resign)) {
+        if report.request == Some((member.id, ArchiveRequest::Resign)) {
             return Some("it is an archive that has given up");
         }
         // It cannot sweep while a memory node is failing.
@@ -200,8 +203,9 @@ impl Leader {
     /// Why archives that could be attached are not.
     pub(super) fn waiting_archives(&self, cx: &Context<'_>) -> Vec<String> {
         let attached = &self.view.durability.attached;
-        let waiting =
-            self.wishes(cx).filter(|&(id, ..)| attached.iter().all(|it| it.process != id));
+        let waiting = self
+            .archive_requests(cx)
+            .filter(|&(id, ..)| attached.iter().all(|it| it.process != id));
         let explain = |(_, report, _): (_, &ArchiveReport, _)| {
             let folder = &report.folder;
             match attached.iter().find(|other| other.folder.id == folder.id) {

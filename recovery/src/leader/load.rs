@@ -1,7 +1,7 @@
 //! Choosing the folder that an empty cluster is loaded from, and keeping clients out until it is.
 
 use pandora_control::{
-    ArchiveWish, Durability, FolderName, Holdings, Load, ProcessId, Role, Terms, View,
+    ArchiveRequest, Durability, FolderName, Holdings, Load, ProcessId, Role, Terms, View,
 };
 use pandora_marks::{mark, planted};
 
@@ -13,7 +13,7 @@ const MAX_ANCESTRY: usize = 64;
 /// What an empty cluster waits for.
 enum Want<'a> {
     Archive,
-    Fellows(Vec<&'a FolderName>),
+    Peers(Vec<&'a FolderName>),
     Current,
     /// The archives that it could do without get a moment to come.
     Stragglers,
@@ -23,16 +23,19 @@ impl Leader {
     /// Takes a load one step on.
     pub(super) fn follow_load(&self, next: &mut Option<View>, cx: &Context<'_>) {
         let view = &self.view;
-        let mut wishes = self.wishes(cx);
+        let mut archive_requests = self.archive_requests(cx);
         match view.durability.load {
             None if view.durability.is_unclaimed() => {
-                if let Some((id, ..)) = wishes.find(|(.., wish)| **wish == ArchiveWish::Check) {
+                if let Some((id, ..)) =
+                    archive_requests.find(|(.., request)| **request == ArchiveRequest::Check)
+                {
                     self.edit(next).durability.load = Some(Load::Checking(id));
                 }
             }
             Some(Load::Checking(checker)) => {
-                if wishes.any(|(id, _, wish)| id == checker && matches!(wish, ArchiveWish::Load(_)))
-                {
+                if archive_requests.any(|(id, _, request)| {
+                    id == checker && matches!(request, ArchiveRequest::Load(_))
+                }) {
                     self.edit(next).durability.load = Some(Load::Awaiting(Terms::AllFellows));
                 }
             }
@@ -66,14 +69,14 @@ impl Leader {
         };
         let mut offers = Vec::new();
         let mut come = Vec::new();
-        for (id, report, wish) in self.wishes(cx) {
-            match wish {
-                ArchiveWish::Load(holdings) if lineage == Some(holdings.lineage) => {
+        for (id, report, request) in self.archive_requests(cx) {
+            match request {
+                ArchiveRequest::Load(holdings) if lineage == Some(holdings.lineage) => {
                     offers.push((id, holdings));
                     come.push(report.folder.id);
                 }
                 // Its folder has nothing to load.
-                ArchiveWish::Attach => come.push(report.folder.id),
+                ArchiveRequest::Attach => come.push(report.folder.id),
                 _ => {}
             }
         }
@@ -85,18 +88,18 @@ impl Leader {
         if !is_forced && terms != Terms::AllFellows && !has_current {
             return Err(Want::Current);
         }
-        // A folder forgets a fellow only once it has all that the fellow has synced.
-        let missing = Vec::from_iter(furthest.fellows.iter().filter(|it| !come.contains(&it.id)));
+        // A folder forgets a peer only once it has all that the peer has synced.
+        let missing = Vec::from_iter(furthest.peers.iter().filter(|it| !come.contains(&it.id)));
         if planted!("load-from-stale-archive") {
             return Ok((loader, furthest));
         }
         if !missing.is_empty() && !is_forced && terms != Terms::AnyCurrent {
-            mark!("load-waits-for-fellow");
-            return Err(Want::Fellows(missing));
+            mark!("load-waits-for-peer");
+            return Err(Want::Peers(missing));
         }
         // No folder names an archive that was attached only while that folder was away.
         let archives = self.view.members.iter().filter(|it| it.applicant.role == Role::Archive);
-        let is_one_undecided = archives.count() > self.wishes(cx).count();
+        let is_one_undecided = archives.count() > self.archive_requests(cx).count();
         let may_be_outdone = !missing.is_empty() || is_one_undecided || (is_forced && !has_current);
         if may_be_outdone && cx.detector.waited(self.load_changed_at) < 2 * cx.settings.patience() {
             mark!("forced-load-waits-for-undecided-archive" if is_forced && is_one_undecided);
@@ -107,8 +110,8 @@ impl Leader {
 
     /// The database that the first archive to have come offers.
     pub(super) fn offered_lineage(&self, cx: &Context<'_>) -> Option<u64> {
-        self.wishes(cx).find_map(|(.., wish)| match wish {
-            ArchiveWish::Load(holdings) => Some(holdings.lineage),
+        self.archive_requests(cx).find_map(|(.., request)| match request {
+            ArchiveRequest::Load(holdings) => Some(holdings.lineage),
             _ => None,
         })
     }
@@ -129,7 +132,7 @@ impl Leader {
                 "the cluster is empty, and waits for an archive that was current when its data was \
                  lost. To load it from an older one, and lose what that lacks, {force}"
             ),
-            Err(Want::Fellows(missing)) => format!(
+            Err(Want::Peers(missing)) => format!(
                 "the cluster is empty, and waits for the archives of {}, which may have later commits \
                  than those that have come. To do without them, {force}",
                 Vec::from_iter(missing.iter().map(ToString::to_string)).join(", ")

@@ -43,7 +43,7 @@ use publication::Publication;
 pub(crate) use record::Record;
 use recover::Replay;
 use reorganise::{Outlook, Shortage};
-use snapshots::Ration;
+use snapshots::BarrierPacing;
 pub(crate) use status::standstill;
 pub use supply::Supply;
 
@@ -115,7 +115,7 @@ pub(crate) struct Leader {
     outlook: Outlook,
     shortage: Shortage,
     compaction: Compaction,
-    ration: Ration,
+    pacing: BarrierPacing,
     notices: Notices,
     wake: Time,
 }
@@ -150,7 +150,7 @@ impl Leader {
             outlook: Outlook::default(),
             shortage: Shortage::default(),
             compaction: Compaction::default(),
-            ration: Ration::default(),
+            pacing: BarrierPacing::default(),
             notices: Notices::default(),
             wake: Time::NEVER,
             view,
@@ -210,7 +210,7 @@ impl Leader {
         self.evictions.retain(|&id, _| view.member(id).is_some());
         self.links.follow(&old, &view);
         self.compaction.follow(&view);
-        self.ration.follow(&old, &view, cx.now);
+        self.pacing.follow(&old, &view, cx.now);
         if old.frozen_by != view.frozen_by {
             self.frozen_at = view.serial;
         }

@@ -1,4 +1,4 @@
-//! Opening and closing snapshots, and rationing the barriers that they ask for.
+//! Opening and closing snapshots, and pacing the barriers that they ask for.
 //!
 //! A snapshot opens with any epoch. If no barrier is due anyway it gets an *optional* one, which
 //! others must hardly notice: it is called off if a member is slow to acknowledge it, and the next
@@ -23,7 +23,7 @@ const PATIENCE_DIVISOR: u32 = 8;
 
 /// The timing of optional barriers. None of it is stored.
 #[derive(Default)]
-pub(super) struct Ration {
+pub(super) struct BarrierPacing {
     /// When members were shown the one that is under way, or that they still take to be.
     shown_at: Option<Time>,
     /// Whether that one has been called off.
@@ -36,7 +36,7 @@ pub(super) struct Ration {
     births: BTreeMap<Epoch, Time>,
 }
 
-impl Ration {
+impl BarrierPacing {
     /// Takes note of a view that has been stored.
     pub(super) fn follow(&mut self, old: &View, view: &View, now: Time) {
         let birth = |epoch| (epoch, self.births.get(&epoch).copied().unwrap_or(now));
@@ -71,15 +71,15 @@ impl Leader {
     pub(super) fn time_snapshots(&mut self, cx: &Context<'_>) {
         let shown = self.publication.shown.as_ref();
         let is_pausing = shown.is_some_and(|shown| shown.whole.is_closing_optionally());
-        let ration = &mut self.ration;
+        let pacing = &mut self.pacing;
         if is_pausing {
-            ration.shown_at.get_or_insert(cx.now);
-        } else if let Some(shown_at) = ration.shown_at.take() {
+            pacing.shown_at.get_or_insert(cx.now);
+        } else if let Some(shown_at) = pacing.shown_at.take() {
             let paused = (cx.now - shown_at).min(LONGEST_COUNTED);
-            ration.next_at = cx.now + REST_FACTOR * paused;
-            ration.patience = match std::mem::take(&mut ration.is_called_off) {
-                true => 2 * ration.patience.max(LEAST_PATIENCE),
-                false => (2 * paused).min(ration.patience),
+            pacing.next_at = cx.now + REST_FACTOR * paused;
+            pacing.patience = match std::mem::take(&mut pacing.is_called_off) {
+                true => 2 * pacing.patience.max(LEAST_PATIENCE),
+                false => (2 * paused).min(pacing.patience),
             };
         }
         let due = [self.call_off_at(cx), self.optional_barrier_at(cx)].into_iter().flatten();
@@ -89,23 +89,23 @@ impl Leader {
     /// When an optional barrier is to begin, if one is wanted.
     pub(super) fn optional_barrier_at(&self, cx: &Context<'_>) -> Option<Time> {
         let view = &self.view;
-        if view.closing || self.ration.shown_at.is_some() {
+        if view.closing || self.pacing.shown_at.is_some() {
             return None;
         }
         if self.reports(cx).any(|(member, report)| lacks_snapshot(view, member, report)) {
-            return Some(self.ration.next_at);
+            return Some(self.pacing.next_at);
         }
         // Saved images are freed only once their epoch has ended, which another snapshot may see to.
         let has_leftovers =
             view.snapshots.open.is_empty() && view.snapshots.kept_until == Some(view.epoch);
-        let quiet_at = self.ration.open_at + cx.settings.compact_after;
-        has_leftovers.then(|| self.ration.next_at.max(quiet_at))
+        let quiet_at = self.pacing.open_at + cx.settings.compact_after;
+        has_leftovers.then(|| self.pacing.next_at.max(quiet_at))
     }
 
     fn call_off_at(&self, cx: &Context<'_>) -> Option<Time> {
-        let shown_at = self.ration.shown_at.filter(|_| self.view.is_closing_optionally())?;
+        let shown_at = self.pacing.shown_at.filter(|_| self.view.is_closing_optionally())?;
         let longest = cx.settings.patience() / PATIENCE_DIVISOR;
-        Some(shown_at + self.ration.patience.max(LEAST_PATIENCE).min(longest))
+        Some(shown_at + self.pacing.patience.max(LEAST_PATIENCE).min(longest))
     }
 
     /// The view in which the epoch goes on after all, if a member holds up an optional barrier.
@@ -115,7 +115,7 @@ impl Leader {
         if !is_due || self.replay.is_some() {
             return None;
         }
-        self.ration.is_called_off = true;
+        self.pacing.is_called_off = true;
         mark!("snapshot-barrier-called-off");
         Some(View { closing: false, soft_barrier: None, ..View::clone(&self.view) })
     }

@@ -71,7 +71,7 @@ impl Leader {
             healthy,
             notes,
             advice: self.advice(cx),
-            oldest_snapshot_age: self.ration.oldest_age(cx.now),
+            oldest_snapshot_age: self.pacing.oldest_age(cx.now),
             lost_partitions: self.outage.as_ref().map_or(Vec::new(), |outage| outage.lost.clone()),
             ..status
         }

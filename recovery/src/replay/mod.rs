@@ -11,7 +11,7 @@ use pandora_control::{ProcessId, Verdict, View};
 use pandora_marks::{mark, planted};
 use pandora_rdma::{Batch, Span};
 use pandora_txn::log::Entry;
-use pandora_txn::object::{self, IMAGE_OFFSET, Latch, STAMP_BYTES, Version};
+use pandora_txn::object::{self, IMAGE_OFFSET, Latch, PREAMBLE_BYTES, Version};
 use pandora_txn::{Address, Placement};
 
 use crate::remote::{LinkFailed, Remote};
@@ -64,12 +64,12 @@ pub(crate) async fn replay(
         log.copy(&mut batch, entries, rounds);
     }
     let places = images.iter().flat_map(|redo| placement.replicas(redo.address));
-    let stamps: Vec<Span> =
-        places.map(|place| batch.read(place.link, place.offset, STAMP_BYTES)).collect();
+    let preambles: Vec<Span> =
+        places.map(|place| batch.read(place.link, place.offset, PREAMBLE_BYTES)).collect();
     let read = remote.run(batch).await?;
 
-    let stamps = stamps.into_iter().map(|stamp| object::stamp(read.bytes(stamp)));
-    remote.run(rewrite(&placement, &images, stamps, guard)).await?;
+    let preambles = preambles.into_iter().map(|preamble| object::preamble(read.bytes(preamble)));
+    remote.run(rewrite(&placement, &images, preambles, guard)).await?;
 
     let verdict = |(log, entries): (&Log, &Vec<Entry<'_>>)| Verdict {
         process: log.author.process,
@@ -101,23 +101,23 @@ fn newest_images<'a>(
 }
 
 /// Rewrites the objects that `guard` allows, on each replica that has nothing newer. One that is at
-/// the image's own version may be torn. `stamps` has one for each replica of each image.
+/// the image's own version may be torn. `preambles` has one for each replica of each image.
 fn rewrite(
     placement: &Placement,
     images: &[Redo<'_>],
-    stamps: impl Iterator<Item = (Latch, Version)>,
+    preambles: impl Iterator<Item = (Latch, Version)>,
     guard: Guard,
 ) -> Batch {
     let mut batch = Batch::default();
-    let mut stamps = stamps.peekable();
+    let mut preambles = preambles.peekable();
     for redo in images {
-        let &(primary_latch, _) = stamps.peek().expect("a partition keeps its last replica");
+        let &(primary_latch, _) = preambles.peek().expect("a partition keeps its last replica");
         // A saved image has no latch. Nobody else writes there within the epoch.
         let has_latch = !object::is_saved_image(redo.image) || planted!("image-not-replayed");
         mark!("saved-image-replayed" if !has_latch);
         let is_guarded = guard == Guard::Latch && has_latch && !planted!("replay-ignores-latch");
         let is_barred = is_guarded && primary_latch.process() != redo.process;
-        for (place, (_, version)) in placement.replicas(redo.address).zip(&mut stamps) {
+        for (place, (_, version)) in placement.replicas(redo.address).zip(&mut preambles) {
             let is_newer = version > redo.version && !planted!("replay-ignores-version");
             mark!("replay-meets-newer-version" if is_newer && !is_barred);
             if !is_newer && !is_barred {

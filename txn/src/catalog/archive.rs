@@ -29,6 +29,6 @@ pub async fn inventory(engine: &Arc<Engine>) -> Result<(Vec<StoredTable>, u32)> 
 pub async fn inherit(engine: &Arc<Engine>) -> Result<()> {
     let (tables, _) = inventory(engine).await?;
     let births = tables.into_iter().map(|table| (table.id, table.birth));
-    engine.shared.heritage.get_or_init(|| births.collect());
+    engine.shared.births_at_rollback.get_or_init(|| births.collect());
     Ok(())
 }

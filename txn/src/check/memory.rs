@@ -195,18 +195,18 @@ impl Look<'_> {
                 Address::new(row.first.position() + (index * class.bytes()) as u64, class);
             let object = |read| &coordinator.bytes(read)[index * class.bytes()..][..class.bytes()];
             for &(_, read) in &row.reads {
-                let latch = object::stamp(object(read)).0;
+                let latch = object::preamble(object(read)).0;
                 let is_stray = latch.process() > ProcessId(0) && coordinator.is_stray(latch);
                 findings.stray_latches += u64::from(is_stray);
                 findings.held_latches += u64::from(latch != Latch::FREE && !is_stray);
             }
             let primary = object(row.reads[0].1);
-            let (latch, version) = object::stamp(primary);
+            let (latch, version) = object::preamble(primary);
             if coordinator.blocks(latch) {
                 return None;
             }
             let contents =
-                |object| (object::stamp(object).1, Lineage::of(object), object::payload(object));
+                |object| (object::preamble(object).1, Lineage::of(object), object::payload(object));
             let expected = contents(primary);
             for &(node, read) in &row.reads {
                 let problem = match contents(object(read)) {

@@ -41,7 +41,7 @@ impl Contents {
         let read = tx.read_bytes(first, slab.slots * slab.class.bytes());
         tx.round().await?;
         for object in tx.bytes(read).chunks(slab.class.bytes()) {
-            let (latch, _) = object::stamp(object);
+            let (latch, _) = object::preamble(object);
             let is_taken = tx.blocks(latch) && latch.process() != tx.latch().process();
             if let Some(payload) = object::payload(object).filter(|_| !is_taken) {
                 self.add(payload);

@@ -66,7 +66,7 @@ impl Coordinator {
     }
 
     fn unlatched_version(&self, object: Span) -> Option<Version> {
-        let (latch, version) = self.stamp(object);
+        let (latch, version) = self.preamble(object);
         (!self.blocks(latch)).then_some(version)
     }
 }

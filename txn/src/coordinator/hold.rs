@@ -225,7 +225,7 @@ impl Coordinator {
         loop {
             match self.await_turn(wait, self.stake_for_structure(least)).await? {
                 Turn::Seen(object, _)
-                    if self.is_in_the_way(self.stamp(object).0, Guarded::Structure)
+                    if self.is_in_the_way(self.preamble(object).0, Guarded::Structure)
                         && !self.is_record(object) => {}
                 Turn::Seen(..) | Turn::Resume => return Ok(true),
                 Turn::LetGo => return Ok(false),
@@ -244,7 +244,7 @@ impl Coordinator {
     /// Keeps a copy of an object whose latch the last round won.
     fn keep(&mut self, address: Address, object: Span) -> Result<()> {
         let object = self.batch.as_ref().expect("the round is over").bytes(object);
-        let (latch, version) = object::stamp(object);
+        let (latch, version) = object::preamble(object);
         debug_assert_eq!(latch, self.latch, "a READ behind a CAS runs after it");
         let payload = object::payload(object).ok_or_else(|| damaged(address))?;
         let payload = self.held.bytes.push(payload);

@@ -85,7 +85,7 @@ pub(crate) struct Coordinator {
     /// About when the transaction began.
     began: Time,
     /// How many transactions its lane had in flight then.
-    company: usize,
+    lane_load: usize,
 
     /// Objects that failed their checksum.
     torn: Sightings,
@@ -126,7 +126,7 @@ impl Coordinator {
             grace: Duration::ZERO,
             saving: Saving::default(),
             began: Time(0),
-            company: 0,
+            lane_load: 0,
             torn: Sightings::default(),
             mismatched: Sightings::default(),
             waited: Duration::ZERO,
@@ -159,7 +159,7 @@ impl Coordinator {
         self.grace = self.policy().grace;
         self.saving.clear();
         self.began = state.rough_time();
-        self.company = state.taken_slots();
+        self.lane_load = state.taken_slots();
         self.torn.clear();
         self.mismatched.clear();
     }
@@ -248,8 +248,8 @@ impl Coordinator {
 
     /// How many transactions its lane had in flight when it began, itself included.
     #[inline]
-    pub(crate) fn company(&self) -> usize {
-        self.company
+    pub(crate) fn lane_load(&self) -> usize {
+        self.lane_load
     }
 
     /// Whether its verbs are known to run at once, in this thread.
@@ -379,8 +379,8 @@ impl Coordinator {
 
     /// The latch and version of an object from the last round.
     #[inline]
-    pub(crate) fn stamp(&self, object: Span) -> (Latch, Version) {
-        object::stamp(self.bytes(object))
+    pub(crate) fn preamble(&self, object: Span) -> (Latch, Version) {
+        object::preamble(self.bytes(object))
     }
 
     /// The payload of an object from the last round, or `None` if it was torn.

@@ -289,7 +289,7 @@ impl Coordinator {
             wait.is_asking = !is_live || request.age_for(latch).is_none_or(|other| other <= age);
         }
         let outcome = is_bid.then(|| wait.bid.outcome(self));
-        let (word, version) = self.stamp(object);
+        let (word, version) = self.preamble(object);
         match outcome {
             Some(Outcome::Lost(owner)) => self.note_holder(wait, owner, version),
             None if self.is_in_the_way(word, wait.guarded) => self.note_holder(wait, word, version),
@@ -348,10 +348,10 @@ impl Coordinator {
         let began = self.engine.now();
         let mut backoff = Backoff::default();
         loop {
-            let stamp = self.read_bytes(address, crate::object::STAMP_BYTES);
+            let preamble = self.read_bytes(address, crate::object::PREAMBLE_BYTES);
             let request = Request::read(self.next_batch(), latch);
             self.round().await?;
-            let (owner, version) = self.stamp(stamp);
+            let (owner, version) = self.preamble(preamble);
             if owner != Latch::FREE && !self.is_stray(owner) {
                 self.note_holder(wait, owner, version);
                 return Ok(true);
@@ -360,9 +360,9 @@ impl Coordinator {
                 return Ok(false);
             };
             // Its pauses are no longer than this, so if it has not come by then, it has gone.
-            let gap = tenure + patience.min(2 * self.policy().pause(age));
+            let longest = tenure + patience.min(2 * self.policy().pause(age));
             let now = self.engine.now();
-            if now - began >= gap {
+            if now - began >= longest {
                 mark!("request-expired");
                 Request::default().write(self.next_batch(), latch);
                 return Ok(false);

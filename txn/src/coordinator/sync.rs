@@ -36,7 +36,7 @@ impl Engine {
                 yield_now().await;
                 continue;
             }
-            let has_neighbour = self.shared.settings.chimes.neighbour.is_some();
+            let has_neighbour = self.shared.settings.notifiers.neighbour.is_some();
             let least = if has_neighbour { LONGEST_REST } else { LEAST_REST };
             self.nap((waited / REST_DIVISOR).clamp(least, LONGEST_REST)).await?;
         }
@@ -62,7 +62,7 @@ impl Engine {
         let mut answered = ticket;
         let mut is_vouched_for = false;
         for archive in &durability.attached {
-            // A folder has to know that a fellow has gone before a commit can rest on it alone.
+            // A folder has to know that a peer has gone before a commit can rest on it alone.
             let receipt = ring.receipt(tx.bytes(read), archive);
             let receipt = receipt.filter(|receipt| receipt.changes >= durability.changes);
             answered = answered.min(receipt.map_or(0, |receipt| receipt.ticket));

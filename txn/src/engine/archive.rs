@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use pandora_control::{ArchiveReport, ArchiveWish, Delays, FolderName, ProcessId, Time};
+use pandora_control::{ArchiveReport, ArchiveRequest, Delays, FolderName, ProcessId, Time};
 
 use super::Engine;
 use crate::object::Version;
@@ -38,11 +38,15 @@ impl Engine {
         self.shared.stamp(Version(now.0 + by.as_nanos() as u64));
     }
 
-    /// Tells the leader that this process is the archive of `folder`, and what it wishes for.
-    pub fn wish(&self, folder: &FolderName, wish: Option<(ProcessId, ArchiveWish)>) {
+    /// Tells the leader that this process is the archive of `folder`, and what it asks for.
+    pub fn report_as_archive(
+        &self,
+        folder: &FolderName,
+        request: Option<(ProcessId, ArchiveRequest)>,
+    ) {
         let folder = folder.clone();
         let report =
-            ArchiveReport { folder, wish, lag_ms: 0, stuck_ms: 0, delays: Delays::default() };
+            ArchiveReport { folder, request, lag_ms: 0, stuck_ms: 0, delays: Delays::default() };
         self.request(|requests| requests.archive = Some(report.into()));
     }
 

@@ -5,12 +5,12 @@
 
 mod archive;
 mod barrier;
-mod chime;
 mod claims;
 mod disk;
 mod idle;
 mod lane;
 mod links;
+mod notify;
 mod observer;
 mod passing;
 mod pipeline;
@@ -35,10 +35,10 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 pub use archive::Pulse;
-pub use chime::{Chime, Chimes};
 pub use disk::DiskHealth;
 pub(crate) use lane::PerLane;
 pub use lane::{Lane, yield_now};
+pub use notify::{Notifier, Notifiers};
 pub use observer::Observer;
 use pandora_control::{Advice, Barrier, Dialer, NodeId, ProcessId, Requests, Time, View};
 use pandora_rdma::Readiness;
@@ -98,7 +98,7 @@ pub struct Settings {
     /// Whether transactions wait for the disk.
     pub sync_commits: SyncCommits,
     /// For a program and its archive that share a process.
-    pub chimes: Chimes,
+    pub notifiers: Notifiers,
     /// What the clock for stamps shows at first.
     pub first_stamp: Version,
     /// Told of each large table before it is used, so that it can be given huge pages.
@@ -146,7 +146,7 @@ pub(crate) struct Shared {
     /// When an archive last said that it keeps this process waiting only because its disk is slow.
     disk_moved_at: Mutex<Option<Time>>,
     /// If this engine has taken over from one that was rolled back: the births of the tables then.
-    pub(crate) heritage: OnceLock<BTreeMap<TableId, u64>>,
+    pub(crate) births_at_rollback: OnceLock<BTreeMap<TableId, u64>>,
     /// The change in the number of sparse slabs since the last report.
     sparse_slabs: AtomicI64,
     /// What `settings.forks` was in the process that made the engine.
@@ -242,7 +242,7 @@ impl Engine {
             tickets: tickets::Tickets::default(),
             disk: OnceLock::new(),
             disk_moved_at: Mutex::default(),
-            heritage: OnceLock::new(),
+            births_at_rollback: OnceLock::new(),
             host,
             settings,
             dialer,
@@ -303,7 +303,7 @@ impl Engine {
             lane.install((session.clone(), membership.clone()));
         }
         // An archive has logs to sweep, and whoever waits for one may have fewer to wait for.
-        self.shared.settings.chimes.own.ring();
+        self.shared.settings.notifiers.own.ring();
         let mut status = self.shared.status.lock();
         let was_broken = !status.broken.is_empty();
         status.broken.retain(|&node| member.is_some() && view.node(node).is_some());
@@ -328,7 +328,7 @@ impl Engine {
         for lane in &self.lanes {
             lane.with_hand_over(|state| state.shut(reason));
         }
-        self.shared.settings.chimes.own.ring();
+        self.shared.settings.notifiers.own.ring();
     }
 
     /// Fails, with `reason`, every commit that writes and has not begun to log.
@@ -341,7 +341,7 @@ impl Engine {
     /// Fails unless a table that was opened in another cluster has survived into this one.
     #[cold]
     pub fn check_inherited(&self, table: TableId, birth: u64) -> Result<()> {
-        match self.shared.heritage.get() {
+        match self.shared.births_at_rollback.get() {
             Some(births) if births.get(&table) == Some(&birth) => Ok(()),
             Some(_) => Err(Error::NoTable("the table did not survive the rollback".into())),
             None => Err(Error::Usage("the table belongs to another cluster".into())),
@@ -435,7 +435,12 @@ impl Engine {
         };
         let until = self.lanes.iter().map(tend).min().unwrap_or(Time::NEVER);
         if may_have_logged {
-            self.shared.settings.chimes.neighbour.iter().for_each(|chime| chime.note_activity());
+            self.shared
+                .settings
+                .notifiers
+                .neighbour
+                .iter()
+                .for_each(|notifier| notifier.note_activity());
         }
         until
     }

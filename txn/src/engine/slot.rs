@@ -257,7 +257,7 @@ impl LaneState {
         batch: &mut Option<Box<Batch>>,
     ) -> Result<Handed> {
         // An archive in this process hears from the driver that there is something to sweep.
-        if !self.links.port.is_direct() || self.shared.settings.chimes.neighbour.is_some() {
+        if !self.links.port.is_direct() || self.shared.settings.notifiers.neighbour.is_some() {
             self.note_use();
         }
         if let Some(refusal) = &self.write_refusal {

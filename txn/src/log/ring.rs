@@ -50,7 +50,7 @@ pub struct Receipt {
     pub stamp: Version,
     /// All that was acknowledged anywhere before this ticket was written is on its disk.
     pub ticket: u64,
-    /// Its folder names the fellows as they were after so many changes.
+    /// Its folder names the peers as they were after so many changes.
     pub changes: u64,
     /// Whether its base counts.
     pub is_current: bool,

@@ -77,7 +77,7 @@ impl Chase {
     /// Takes note of the object's header, if that is what has been read.
     fn note_header(&mut self, coordinator: &Coordinator) {
         if self.next == self.object {
-            let (latch, version) = coordinator.stamp(self.read);
+            let (latch, version) = coordinator.preamble(self.read);
             self.version = version;
             // A later version shows nothing, since the latch may have passed.
             if let Some(missing) = &mut self.missing {

@@ -21,8 +21,13 @@ pub(crate) struct Leaf {
 
 impl Leaf {
     /// Copies the object at `path`, which has been found to be a leaf.
-    fn new(coordinator: &Coordinator, path: Path, stamp: (Latch, Version), payload: &[u8]) -> Leaf {
-        let (latch, version) = stamp;
+    fn new(
+        coordinator: &Coordinator,
+        path: Path,
+        preamble: (Latch, Version),
+        payload: &[u8],
+    ) -> Leaf {
+        let (latch, version) = preamble;
         let payload = node_payload(coordinator.layout(), path.address, payload).to_vec();
         Leaf { table: path.table, address: path.address, version, latch, payload }
     }
@@ -43,7 +48,8 @@ impl Peek {
     pub(crate) fn leaf(self, coordinator: &Coordinator, seek: Seek<'_>) -> Result<Option<Leaf>> {
         let Some(payload) = coordinator.payload(self.read) else { return Ok(None) };
         let node = self.path.arrive(coordinator, payload, seek)?;
-        Ok(node.map(|_| Leaf::new(coordinator, self.path, coordinator.stamp(self.read), payload)))
+        Ok(node
+            .map(|_| Leaf::new(coordinator, self.path, coordinator.preamble(self.read), payload)))
     }
 }
 
@@ -159,7 +165,7 @@ impl Tree {
                 coordinator.round().await?;
             }
             let (latch, version) = match read {
-                Some(read) => coordinator.stamp(read),
+                Some(read) => coordinator.preamble(read),
                 None => (coordinator.latch(), held_version.expect("it is held")),
             };
             let payload = match read {

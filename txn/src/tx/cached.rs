@@ -6,7 +6,7 @@
 use pandora_marks::planted;
 
 use super::lookup::Step;
-use super::validate::stamps_from;
+use super::validate::preambles_from;
 use super::{Access, Found, Intent, State, Transaction};
 use crate::arena::Arena;
 use crate::values::{Name, Stored};
@@ -14,7 +14,7 @@ use crate::values::{Name, Stored};
 /// A call that reads more keys would seldom find them all, and all of them current.
 const MOST_KEYS: usize = 4;
 /// When more transactions than this share each round trip, a hit saves less than the cache and its stale hits cost.
-const MOST_COMPANY: usize = 96;
+const MOST_IN_FLIGHT: usize = 96;
 
 #[derive(Default)]
 pub(super) struct CacheUse {
@@ -47,7 +47,7 @@ impl Transaction {
     #[inline]
     pub(super) fn allow_cache(&mut self) {
         self.reads.cache_use.is_allowed =
-            !self.coordinator.is_direct() && self.coordinator.company() <= MOST_COMPANY;
+            !self.coordinator.is_direct() && self.coordinator.lane_load() <= MOST_IN_FLIGHT;
     }
 
     /// Resolves the pending lookups from the cache, if it has them all. Says whether it did.
@@ -97,16 +97,16 @@ impl Transaction {
             || (self.reads.cache_use.has_hit && !planted!("cached-value-not-validated"))
     }
 
-    /// Tells the cache what a round of validation has shown of the records, whose stamps begin at `start`.
+    /// Tells the cache what a round of validation has shown of the records, whose preambles begin at `start`.
     pub(super) fn update_cache(&mut self, start: usize) {
         let may_cache = self.may_cache();
         let Transaction { accesses, coordinator, .. } = self;
         let values = &coordinator.session().values;
         let arena = &accesses.arena;
         let reads = accesses.iter().filter_map(|access| Some((access, access.only_read()?)));
-        for ((access, found), stamp) in reads.zip(stamps_from(start)) {
+        for ((access, found), preamble) in reads.zip(preambles_from(start)) {
             let Found { address, version, lineage, value, manifest, .. } = found;
-            let is_current = coordinator.stamp(stamp).1 == version;
+            let is_current = coordinator.preamble(preamble).1 == version;
             match value.filter(|_| may_cache && is_current && manifest.is_none()) {
                 Some(value) => {
                     let stored = Stored { address, version, lineage, value: &arena[value] };

@@ -3,7 +3,7 @@
 use pandora_rdma::Span;
 
 use super::{Found, RecordId, State, Transaction};
-use crate::object::STAMP_BYTES;
+use crate::object::PREAMBLE_BYTES;
 use crate::record::{Manifest, chunk_part};
 use crate::{Boxed, Conflict, Error, Result};
 
@@ -18,7 +18,8 @@ impl Transaction {
                 chunks.iter().map(|&chunk| self.coordinator.read(chunk)).collect();
             self.coordinator.round().await?;
 
-            let is_latched = |&read: &Span| self.coordinator.blocks(self.coordinator.stamp(read).0);
+            let is_latched =
+                |&read: &Span| self.coordinator.blocks(self.coordinator.preamble(read).0);
             let is_changing = reads.iter().any(is_latched);
             let arena = &mut self.accesses.arena;
             let start = arena.len();
@@ -43,9 +44,9 @@ impl Transaction {
     /// Why a record's chunks do not add up to its value: a writer has reused them, or they are damaged.
     async fn explain_bad_chunks(&mut self, record: Found) -> Result<Error> {
         let address = record.address;
-        let stamp = self.coordinator.read_bytes(address, STAMP_BYTES);
+        let preamble = self.coordinator.read_bytes(address, PREAMBLE_BYTES);
         self.coordinator.round().await?;
-        let (latch, version) = self.coordinator.stamp(stamp);
+        let (latch, version) = self.coordinator.preamble(preamble);
         if version != record.version || self.coordinator.blocks(latch) || self.reads.saw_latch {
             return Ok(Conflict::Changed.into());
         }

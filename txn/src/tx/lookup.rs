@@ -208,7 +208,7 @@ impl Transaction {
         let access = &self.accesses[lookup.id];
         let latched = matches!(outcome, Some(Outcome::Won));
         let object = self.coordinator.bytes(lookup.read);
-        let (latch, version) = object::stamp(object);
+        let (latch, version) = object::preamble(object);
 
         let Some(payload) = object::payload(object) else {
             if latched {
@@ -277,7 +277,7 @@ impl Transaction {
         access.state = State::Unknown;
         self.coordinator.session().addresses.remove(access.hash);
         lookup.step = Step::Root;
-        let (latch, _) = self.coordinator.stamp(lookup.read);
+        let (latch, _) = self.coordinator.preamble(lookup.read);
         match lookup.reach {
             Reach::Cache => Ok(Progress::Done),
             _ if is_from_leaf => self.await_commit(latch, waiting),
@@ -292,7 +292,7 @@ impl Transaction {
         waiting: &Waiting,
     ) -> Result<Progress> {
         let key = self.accesses.key(lookup.id);
-        let (latch, version) = self.coordinator.stamp(lookup.read);
+        let (latch, version) = self.coordinator.preamble(lookup.read);
         let Some(payload) = self.coordinator.payload(lookup.read) else {
             self.coordinator.note_torn(path.address, lookup.read)?;
             return self.await_commit(latch, waiting);

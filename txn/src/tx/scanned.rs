@@ -12,7 +12,7 @@ use smallvec::SmallVec;
 use super::{Found, State, Transaction};
 use crate::arena::Arena;
 use crate::coordinator::Coordinator;
-use crate::object::{self, Lineage, STAMP_BYTES, Version};
+use crate::object::{self, Lineage, PREAMBLE_BYTES, Version};
 use crate::record::Record;
 use crate::tree::Node;
 use crate::{Address, Conflict, Result, TableId, key};
@@ -86,18 +86,18 @@ impl Scanned {
     }
 
     /// Adds READs of every row's latch and version to the next round. Returns where their results begin.
-    pub(super) fn post_stamps(&self, coordinator: &mut Coordinator) -> usize {
+    pub(super) fn post_preambles(&self, coordinator: &mut Coordinator) -> usize {
         let start = coordinator.next_batch().reserved().range().end;
         for run in self.validated_together() {
             let first = run[0].address;
-            coordinator.read_bytes(first, (run.len() - 1) * first.class().bytes() + STAMP_BYTES);
+            coordinator.read_bytes(first, (run.len() - 1) * first.class().bytes() + PREAMBLE_BYTES);
         }
         start
     }
 
     /// Shows `check` each row, and its part of the results that begin at `start`.
     #[inline]
-    pub(super) fn each_stamp<E>(
+    pub(super) fn each_preamble<E>(
         &self,
         mut start: usize,
         mut check: impl FnMut(Row, Span) -> Result<(), E>,
@@ -105,8 +105,8 @@ impl Scanned {
         for run in self.validated_together() {
             let bytes = run[0].address.class().bytes();
             for (at, &row) in (start..).step_by(bytes).zip(run) {
-                check(row, Span::of(at..at + STAMP_BYTES))?;
-                start = at + STAMP_BYTES;
+                check(row, Span::of(at..at + PREAMBLE_BYTES))?;
+                start = at + PREAMBLE_BYTES;
             }
         }
         Ok(())
@@ -163,7 +163,7 @@ impl Transaction {
         self.reads.scanned.rows.reserve(ranks.len());
         for (key, address) in leaf.entries_at(ranks) {
             let object = rest.split_off(..address.class().bytes())?;
-            let (latch, version) = object::stamp(object);
+            let (latch, version) = object::preamble(object);
             let record = Record::parse(object::payload(object)?)?;
             let is_it = record.table == leaf.table && key::same(record.key, key);
             if !is_it || record.chunked || self.coordinator.blocks(latch) {

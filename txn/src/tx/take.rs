@@ -20,7 +20,7 @@ use super::validate::Gap;
 use super::{Call, Found, RecordId, State, Transaction, Write};
 use crate::coordinator::{Backoff, Bid, Outcome, Rival, damaged};
 use crate::engine::Stake;
-use crate::object::{self, Latch, Lineage, STAMP_BYTES};
+use crate::object::{self, Latch, Lineage, PREAMBLE_BYTES};
 use crate::record::Record;
 use crate::tree::{Leaf, Node, Seek, Tree};
 use crate::{Address, Bounds, Conflict, Result, TableId};
@@ -288,13 +288,13 @@ impl Transaction {
     /// Runs the round of the bids, and looks in it at the leaves behind. One that is changing blocks all rows.
     async fn bid_round(&mut self, taking: &Taking<'_>) -> Result<End> {
         let behind = if taking.has_rival { &[][..] } else { &taking.passed };
-        let read_stamp = |gap: &Gap| self.coordinator.read_bytes(gap.leaf, STAMP_BYTES);
-        let stamps = SmallVec::<[Span; 4]>::from_iter(behind.iter().map(read_stamp));
+        let read_preamble = |gap: &Gap| self.coordinator.read_bytes(gap.leaf, PREAMBLE_BYTES);
+        let preambles = SmallVec::<[Span; 4]>::from_iter(behind.iter().map(read_preamble));
         self.coordinator.round().await?;
 
         let mut end = End::Through;
-        for (gap, stamp) in behind.iter().zip(stamps) {
-            let (latch, version) = self.coordinator.stamp(stamp);
+        for (gap, preamble) in behind.iter().zip(preambles) {
+            let (latch, version) = self.coordinator.preamble(preamble);
             if version != gap.version || self.coordinator.blocks(latch) {
                 end = End::Blocked(gap.leaf, latch);
             }
@@ -363,7 +363,7 @@ impl Transaction {
     /// Notes a row whose latch the last round has won.
     fn keep_row(&mut self, lot: &Lot) -> Result<()> {
         let object = self.coordinator.bytes(lot.read);
-        let (_, version) = object::stamp(object);
+        let (_, version) = object::preamble(object);
         let payload = object::image_payload(&object[object::IMAGE_OFFSET as usize..]);
         let record = Record::parse(payload).expect("it was checked to be a record");
         let access = &self.accesses[lot.id];

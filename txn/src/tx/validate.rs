@@ -8,7 +8,7 @@ use super::{Access, Reads, RecordId, State, Transaction};
 use crate::arena::Arena;
 use crate::coordinator::{Backoff, Coordinator, Obstacle};
 use crate::engine::Stake;
-use crate::object::{STAMP_BYTES, Version};
+use crate::object::{PREAMBLE_BYTES, Version};
 use crate::setback::Setback;
 use crate::tree::{Leaf, Seek};
 use crate::{Address, Boxed, Conflict, Result, TableId};
@@ -36,7 +36,7 @@ pub(super) struct Gap {
 
 /// Where in a round's results the latches and versions begin. Those of the leaves follow the records'.
 #[derive(Clone, Copy)]
-pub(super) struct Stamps {
+pub(super) struct Preambles {
     records: usize,
     rows: usize,
 }
@@ -46,14 +46,14 @@ pub(super) struct Stamps {
 pub(super) enum Validation {
     Due,
     /// Its first round has been posted, and may be over.
-    Posted(Stamps),
+    Posted(Preambles),
     Passed,
 }
 
 /// The results of READs of latches and versions, one after another from `start` on.
 #[inline]
-pub(super) fn stamps_from(start: usize) -> impl Iterator<Item = Span> {
-    (start..).step_by(STAMP_BYTES).map(|at| Span::of(at..at + STAMP_BYTES))
+pub(super) fn preambles_from(start: usize) -> impl Iterator<Item = Span> {
+    (start..).step_by(PREAMBLE_BYTES).map(|at| Span::of(at..at + PREAMBLE_BYTES))
 }
 
 impl Gap {
@@ -135,9 +135,9 @@ impl Transaction {
         if !stale.is_empty() || self.coordinator.is_yield_due() {
             return Ok(Validation::Due);
         }
-        let Some(start) = self.post_stamps() else { return Ok(Validation::Passed) };
+        let Some(start) = self.post_preambles() else { return Ok(Validation::Passed) };
         let has_passed = self.coordinator.post_round()?
-            && self.check_stamps(start, &mut stale, &Backoff::default())?
+            && self.check_preambles(start, &mut stale, &Backoff::default())?
             && stale.is_empty();
         Ok(if has_passed { Validation::Passed } else { Validation::Posted(start) })
     }
@@ -156,7 +156,7 @@ impl Transaction {
                     Validation::Posted(start) => {
                         self.coordinator.await_reply().await.map(|()| start)?
                     }
-                    _ => match self.post_stamps() {
+                    _ => match self.post_preambles() {
                         Some(start) => Box::pin(self.coordinator.round()).await.map(|()| start)?,
                         None => return Ok(()),
                     },
@@ -164,7 +164,7 @@ impl Transaction {
                 if self.reads.cache_use.learns() {
                     self.update_cache(start.records);
                 }
-                let is_unlatched = self.check_stamps(start, &mut stale, &backoff)?;
+                let is_unlatched = self.check_preambles(start, &mut stale, &backoff)?;
                 if is_unlatched && stale.is_empty() {
                     return Ok(());
                 }
@@ -188,36 +188,36 @@ impl Transaction {
 
     /// Adds a READ for each object that is to be validated, unless there is none.
     #[inline]
-    fn post_stamps(&mut self) -> Option<Stamps> {
+    fn post_preambles(&mut self) -> Option<Preambles> {
         let Transaction { coordinator, accesses, reads: Reads { gaps, scanned, .. }, .. } = self;
         let records = coordinator.next_batch().reserved().range().end;
         for found in accesses.iter().filter_map(Access::only_read) {
-            coordinator.read_bytes(found.address, STAMP_BYTES);
+            coordinator.read_bytes(found.address, PREAMBLE_BYTES);
         }
         for gap in gaps.iter() {
             if coordinator.held().version(gap.leaf).is_none() {
-                coordinator.read_bytes(gap.leaf, STAMP_BYTES);
+                coordinator.read_bytes(gap.leaf, PREAMBLE_BYTES);
             }
         }
-        let rows = scanned.post_stamps(coordinator);
+        let rows = scanned.post_preambles(coordinator);
         (coordinator.next_batch().reserved().range().end > records)
-            .then_some(Stamps { records, rows })
+            .then_some(Preambles { records, rows })
     }
 
     /// Judges one round of validation, and adds the gaps whose leaves have changed to `stale`. Returns
     /// false if a latch that is about to go was in the way.
     #[inline]
-    fn check_stamps(
+    fn check_preambles(
         &mut self,
-        start: Stamps,
+        start: Preambles,
         stale: &mut Vec<usize>,
         backoff: &Backoff,
     ) -> Result<bool, Setback> {
         let Transaction { coordinator, accesses, reads: Reads { gaps, scanned, .. }, .. } = self;
         let mut is_unlatched = true;
         // Says whether the version is the one that was `seen`, or returns a latch that it may not wait for.
-        let mut check = |coordinator: &mut Coordinator, address, seen, stamp| {
-            let (latch, version) = coordinator.stamp(stamp);
+        let mut check = |coordinator: &mut Coordinator, address, seen, preamble| {
+            let (latch, version) = coordinator.preamble(preamble);
             if coordinator.blocks(latch) && !planted!("validation-ignores-latches") {
                 is_unlatched = false;
                 // It would most likely wait only to find a new version.
@@ -234,20 +234,20 @@ impl Transaction {
             Err(_) => Err(Conflict::Latched),
         };
 
-        let mut stamps = stamps_from(start.records);
+        let mut preambles = preambles_from(start.records);
         let reads = accesses.iter().filter_map(|access| Some((access.hash, access.only_read()?)));
-        for ((hash, found), stamp) in reads.zip(&mut stamps) {
-            let checked = judge(check(coordinator, found.address, found.version, stamp));
+        for ((hash, found), preamble) in reads.zip(&mut preambles) {
+            let checked = judge(check(coordinator, found.address, found.version, preamble));
             checked.map_err(|conflict| Setback::Lost(conflict, hash))?;
         }
         let check_row =
-            |row: Row, stamp| judge(check(coordinator, row.address, row.version, stamp));
-        scanned.each_stamp(start.rows, check_row)?;
+            |row: Row, preamble| judge(check(coordinator, row.address, row.version, preamble));
+        scanned.each_preamble(start.rows, check_row)?;
         for (at, gap) in gaps.iter().enumerate() {
             if coordinator.held().version(gap.leaf).is_none() {
-                let stamp = stamps.next().expect("they never end");
+                let preamble = preambles.next().expect("they never end");
                 // Another's latch on a leaf is no conflict yet: its keys may lie outside the gap.
-                if !check(coordinator, gap.leaf, gap.version, stamp).map_err(Setback::Busy)? {
+                if !check(coordinator, gap.leaf, gap.version, preamble).map_err(Setback::Busy)? {
                     stale.push(at);
                 }
             }

@@ -38,7 +38,7 @@ fn at(stamp: u64) -> Position {
 }
 
 fn identity() -> Identity {
-    Identity { lineage: 7, ancestry: Vec::new(), archive: 9, fellows: Vec::new() }
+    Identity { lineage: 7, ancestry: Vec::new(), archive: 9, peers: Vec::new() }
 }
 
 fn open(disk: &Simulated) -> Result<Folder, Error> {

@@ -4,7 +4,7 @@ use fastrand::Rng;
 
 use super::*;
 use crate::disk::Counts;
-use crate::folder::{BaseWriter, Fellow};
+use crate::folder::{BaseWriter, PeerFolder};
 
 /// Stands for a cluster and its archive, and knows what the folder may open to.
 struct World {
@@ -123,9 +123,9 @@ impl World {
         &mut self,
         store: impl FnOnce(Identity) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        let fellow = Fellow { archive: self.rng.u64(..), host: "host".into(), dir: "/d".into() };
-        let fellows = vec![fellow; self.rng.usize(..3)];
-        let new = Identity { ancestry: vec![self.live.position], fellows, ..identity() };
+        let peer = PeerFolder { archive: self.rng.u64(..), host: "host".into(), dir: "/d".into() };
+        let peers = vec![peer; self.rng.usize(..3)];
+        let new = Identity { ancestry: vec![self.live.position], peers, ..identity() };
         self.allowed_identities.push(Some(new.clone()));
         store(new.clone())?;
         self.allowed_identities = vec![Some(new)];

@@ -13,7 +13,7 @@ use crate::Result;
 
 /// Ends one nap: the one that is under way, or else the next.
 #[derive(Debug, Default)]
-pub struct Chime(Mutex<State>);
+pub struct Notifier(Mutex<State>);
 
 #[derive(Debug, Default)]
 struct State {
@@ -24,7 +24,7 @@ struct State {
     idler: Option<Waker>,
 }
 
-impl Chime {
+impl Notifier {
     /// Ends a nap.
     pub fn ring(&self) {
         let mut state = self.0.lock();
@@ -34,7 +34,7 @@ impl Chime {
         wakers.into_iter().flatten().for_each(Waker::wake);
     }
 
-    /// Ends a wait in [`Chime::activity`], but no nap.
+    /// Ends a wait in [`Notifier::activity`], but no nap.
     pub(super) fn note_activity(&self) {
         let mut state = self.0.lock();
         state.has_activity = true;
@@ -67,29 +67,33 @@ impl Chime {
     }
 }
 
-/// The chimes of one engine.
+/// The notifiers of one engine.
 #[derive(Clone, Debug, Default)]
-pub struct Chimes {
+pub struct Notifiers {
     /// Ends this engine's naps.
-    pub own: Arc<Chime>,
+    pub own: Arc<Notifier>,
     /// Ends its neighbour's, if it has one.
-    pub neighbour: Option<Arc<Chime>>,
+    pub neighbour: Option<Arc<Notifier>>,
 }
 
 impl Engine {
-    /// Sleeps for `duration`, or until this engine's chime rings.
+    /// Sleeps for `duration`, or until this engine's notifier rings.
     pub async fn nap(&self, duration: Duration) -> Result<()> {
         let mut sleep = pin!(self.lane()?.sleep(duration));
-        let chime = &self.shared.settings.chimes.own;
+        let notifier = &self.shared.settings.notifiers.own;
         poll_fn(|cx| {
-            if chime.has_rung(cx.waker()) { Poll::Ready(Ok(())) } else { sleep.as_mut().poll(cx) }
+            if notifier.has_rung(cx.waker()) {
+                Poll::Ready(Ok(()))
+            } else {
+                sleep.as_mut().poll(cx)
+            }
         })
         .await
     }
 
     /// What ends this engine's naps.
-    pub fn chime(&self) -> &Arc<Chime> {
-        &self.shared.settings.chimes.own
+    pub fn notifier(&self) -> &Arc<Notifier> {
+        &self.shared.settings.notifiers.own
     }
 
     /// Sleeps for `duration`, whatever rings.
@@ -99,6 +103,6 @@ impl Engine {
 
     /// Tells the engine that shares this process, if there is one, to look at the logs' headers.
     pub fn ring_neighbour(&self) {
-        self.shared.settings.chimes.neighbour.iter().for_each(|chime| chime.ring());
+        self.shared.settings.notifiers.neighbour.iter().for_each(|notifier| notifier.ring());
     }
 }

@@ -7,59 +7,61 @@ use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::Result;
-use clap::builder::PossibleValuesParser;
-use clap::value_parser;
 use pandora::Db;
 use pandora_control::Time;
-use pandora_dart::history::Lists;
-use pandora_dart::litmus::{Litmus, TESTS, Variables};
 
+use super::{Litmus, TESTS, Variables};
+use crate::history::Lists;
+
+/// The name of the one test that is not in the catalog.
 pub const LIST_APPEND: &str = "list-append";
 const SLOT_NS: u64 = 20_000_000;
 
-fn all_names() -> Vec<&'static str> {
+/// Those of all tests.
+pub fn all_names() -> Vec<&'static str> {
     TESTS.iter().map(|test| test.name).chain([LIST_APPEND]).collect()
-}
-
-#[derive(clap::Args, Clone)]
-pub struct Plan {
-    /// Which tests to run [default: all]
-    #[arg(value_name = "TEST", value_parser = PossibleValuesParser::new(all_names()))]
-    #[arg(default_values = all_names(), hide_default_value = true)]
-    pub tests: Vec<String>,
-    /// Widen each test from 2 variables up to this many
-    #[arg(long, value_name = "N", default_value_t = 4, value_parser = value_parser!(u64).range(2..=64))]
-    pub variables: u64,
 }
 
 /// What the workers do in one slot.
 pub enum Work {
-    Litmus { test: &'static Litmus, width: u64 },
-    ListAppend { keys: Range<u64> },
+    /// A test of the catalog.
+    Litmus {
+        /// Which.
+        test: &'static Litmus,
+        /// On how many variables.
+        width: u64,
+    },
+    /// Transactions for the history checker.
+    ListAppend {
+        /// The lists to use.
+        keys: Range<u64>,
+    },
 }
 
-impl Plan {
-    /// The name of the test that `slot` is for, and the work.
-    pub fn work(&self, Slot(slot): Slot) -> (&str, Work) {
-        let count = self.tests.len() as u64;
-        let (name, turn) = (&self.tests[(slot % count) as usize], slot / count);
+/// A stretch of the host's clock.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Slot(pub u64);
+
+impl Slot {
+    /// The name of the test that it is for, one of `tests`, and the work, on at most so many `variables`.
+    pub fn work(self, tests: &[String], variables: u64) -> (&str, Work) {
+        let Slot(slot) = self;
+        let count = tests.len() as u64;
+        let (name, turn) = (&tests[(slot % count) as usize], slot / count);
         let work = match TESTS.iter().find(|test| test.name == name) {
-            Some(test) => Work::Litmus { test, width: 2 + turn % (self.variables - 1) },
+            Some(test) => Work::Litmus { test, width: 2 + turn % (variables - 1) },
             // Each turn shares keys with the next, so that dependencies reach across the run.
             None => Work::ListAppend { keys: 2 * turn..2 * turn + 4 },
         };
         (name, work)
     }
-}
 
-#[derive(Clone, Copy, PartialEq)]
-pub struct Slot(pub u64);
-
-impl Slot {
+    /// The one that the clock is in.
     pub fn now() -> Slot {
         Slot(Time::real().0 / SLOT_NS)
     }
 
+    /// Until the next begins.
     pub fn time_left(self) -> Duration {
         Time((self.0 + 1) * SLOT_NS) - Time::real()
     }
@@ -67,16 +69,20 @@ impl Slot {
 
 /// The tables of one run.
 pub struct Tables {
+    /// For the tests of the catalog.
     pub variables: Variables,
+    /// For list-append.
     pub lists: Lists,
 }
 
 impl Tables {
+    /// Creates them if need be.
     pub fn open(db: &Db, prefix: &str) -> Result<Tables> {
         let variables = db.table(&format!("{prefix}-variables"))?;
         Ok(Tables { variables, lists: db.table(&format!("{prefix}-lists"))? })
     }
 
+    /// Drops them.
     pub fn remove(self, db: &Db) -> Result<()> {
         db.drop_table(self.variables.name())?;
         db.drop_table(self.lists.name())?;

@@ -14,7 +14,7 @@ use crate::Options;
 const RETRY_AFTER: Duration = Duration::from_secs(10);
 
 /// Has no thread of its own: the monitor calls it. Dropping this stops the rebuilder, and waits for it.
-pub(super) struct Keeper(Arc<Mutex<Option<Kept>>>);
+pub(crate) struct Keeper(Arc<Mutex<Option<Kept>>>);
 
 struct Kept {
     address: String,
@@ -26,7 +26,7 @@ struct Kept {
 
 impl Keeper {
     /// Its rebuilders join the monitor at `address` with `options`.
-    pub(super) fn start(signals: &Signals, address: String, options: Options) -> Keeper {
+    pub(crate) fn start(signals: &Signals, address: String, options: Options) -> Keeper {
         let kept = Arc::new(Mutex::new(Some(Kept {
             address,
             options,

@@ -41,7 +41,7 @@ impl Rebuilder {
 
     /// The same with `options`, once the `last` has left. That stays with the caller if there is no thread to
     /// be had, since to drop it is to wait for it.
-    pub(super) fn after(
+    pub(crate) fn after(
         last: &mut Option<Rebuilder>,
         address: String,
         options: Options,
@@ -65,12 +65,12 @@ impl Rebuilder {
     }
 
     /// Whether it has not been told to stop.
-    pub(super) fn is_working(&self) -> bool {
+    pub(crate) fn is_working(&self) -> bool {
         !self.state.lock().stopping
     }
 
     /// Tells it to leave the cluster, and does not wait for that.
-    pub(super) fn stop(&self) {
+    pub(crate) fn stop(&self) {
         let mut state = self.state.lock();
         state.stopping = true;
         if let Some(engine) = state.engine.take() {

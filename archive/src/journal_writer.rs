@@ -8,7 +8,7 @@ use pandora_txn::Pulse;
 
 use crate::archive::Term;
 use crate::backlog::{Cuts, Mark};
-use crate::folder::{Fellow, Folder, Identity, Position, Sizes};
+use crate::folder::{Folder, Identity, PeerFolder, Position, Sizes};
 use crate::signals::Lag;
 use crate::workers::Pending;
 use crate::{Error, Queue, Settings};
@@ -20,7 +20,7 @@ const RETRY_EVERY: Duration = Duration::from_millis(250);
 /// A buffer that has grown beyond this is not kept for the next write.
 const KEPT_BYTES: usize = 16 << 20;
 
-pub(crate) struct Scribe<'a> {
+pub(crate) struct JournalWriter<'a> {
     term: Term<'a>,
     /// What the next write will have, and the latest sweep of which that is the last.
     pub(crate) cuts: Cuts,
@@ -73,31 +73,40 @@ struct Failure {
     is_after_stop: bool,
 }
 
-/// What a folder says of itself in a cluster with this `durability`. It names the fellows that are
+/// What a folder says of itself in a cluster with this `durability`. It names the peers that are
 /// attached, and those that it is still to `remember`.
-pub(crate) fn identity(term: Term<'_>, durability: &Durability, remember: &[Fellow]) -> Identity {
+pub(crate) fn identity(
+    term: Term<'_>,
+    durability: &Durability,
+    remember: &[PeerFolder],
+) -> Identity {
     let others =
         durability.attached.iter().filter(|it| it.process != term.process).map(|it| &it.folder);
-    let mut fellows = Vec::from_iter(others.map(|it| Fellow {
+    let mut peers = Vec::from_iter(others.map(|it| PeerFolder {
         archive: it.id.0,
         host: it.host.clone(),
         dir: it.dir.clone(),
     }));
     let is_away =
-        |fellow: &&Fellow| durability.attached.iter().all(|it| it.folder.id.0 != fellow.archive);
-    fellows.extend(remember.iter().filter(is_away).cloned());
+        |peer: &&PeerFolder| durability.attached.iter().all(|it| it.folder.id.0 != peer.archive);
+    peers.extend(remember.iter().filter(is_away).cloned());
     Identity {
         lineage: durability.lineage,
         ancestry: durability.ancestry.clone(),
         archive: term.archive.name.id.0,
-        fellows,
+        peers,
     }
 }
 
-impl<'a> Scribe<'a> {
+impl<'a> JournalWriter<'a> {
     /// For a folder that has been given `identity`. Its first write will begin with `cuts`.
-    pub(crate) fn new(term: Term<'a>, identity: Identity, cuts: Cuts, start: Mark) -> Scribe<'a> {
-        Scribe {
+    pub(crate) fn new(
+        term: Term<'a>,
+        identity: Identity,
+        cuts: Cuts,
+        start: Mark,
+    ) -> JournalWriter<'a> {
+        JournalWriter {
             term,
             cuts,
             cut: start,
@@ -169,7 +178,7 @@ impl<'a> Scribe<'a> {
 
     /// Begins a write, if one is due or the sweep `awaited` could now be put on disk.
     ///
-    /// A folder forgets a fellow only when its `base_counts`. Until then the fellow's may be the only
+    /// A folder forgets a peer only when its `base_counts`. Until then the peer's may be the only
     /// one with what was synced.
     pub(crate) fn advance(
         &mut self,
@@ -184,9 +193,9 @@ impl<'a> Scribe<'a> {
             }
             return;
         }
-        let remember = if base_counts { &[][..] } else { &self.identity.fellows };
+        let remember = if base_counts { &[][..] } else { &self.identity.peers };
         let is_recorded = self.changes == durability.changes
-            && (!base_counts || self.identity.fellows.len() + 1 == durability.attached.len());
+            && (!base_counts || self.identity.peers.len() + 1 == durability.attached.len());
         if is_recorded && self.cuts.changes.is_empty() {
             self.durable = self.cut;
             return;
@@ -261,7 +270,7 @@ impl<'a> Scribe<'a> {
         let outcome = if may_run_in_place && archive.workers.is_idle(Queue::Journal) {
             Pending::ready(conclude(archive.run_in_place(work)))
         } else {
-            archive.submit(engine.chime().clone(), work, conclude)
+            archive.submit(engine.notifier().clone(), work, conclude)
         };
         write.piece = Some(Piece { outcome, request, is_after_stop });
     }

@@ -6,8 +6,9 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
-use pandora_dart::litmus::Point;
 use rustix::process::{Signal, getpid, kill_process};
+
+use super::Point;
 
 /// The time between faults, beside that of waiting for work to be done.
 const CALM_US: std::ops::Range<u64> = 0..60_000;
@@ -22,6 +23,7 @@ const MAX_STATEMENTS: u64 = 64;
 /// spans a commit on shared memory and one on a slow network.
 const DELAY_EXPONENTS: std::ops::Range<u32> = 10..20;
 
+/// The faults that one process inflicts on itself.
 #[derive(Default)]
 pub struct Saboteur {
     /// If not zero, how many more statements run before the fault.

@@ -23,7 +23,7 @@ fn path(cluster: &Cluster, name: &str) -> String {
 }
 
 #[test]
-fn a_new_cluster_waits_for_the_fellows_and_takes_the_furthest() {
+fn a_new_cluster_waits_for_the_peers_and_takes_the_furthest() {
     let old = two_folders();
     let cluster = Cluster::new("tcp");
     let behind = cluster.spawn_archive(&path(&old, "behind"));
@@ -46,7 +46,7 @@ fn a_new_cluster_waits_for_the_fellows_and_takes_the_furthest() {
 fn a_forced_load_never_replaces_a_folder_that_was_ahead_of_it() {
     let old = two_folders();
     let refusal = pandora::Db::open(path(&old, "behind")).unwrap_err();
-    assert_has(&refusal.to_string(), "has a fellow");
+    assert_has(&refusal.to_string(), "has a peer");
 
     let cluster = Cluster::new("tcp");
     let _behind = cluster.archive(&format!("{} --force", path(&old, "behind")));

@@ -35,7 +35,7 @@ pub fn open_folder(path: &Path) -> Result<Folder> {
     Directory::create(&path).and_then(|disk| Folder::open(Box::new(disk), seed)).map_err(failure)
 }
 
-pub(super) fn failure(error: pandora_archive::Error) -> Error {
+pub(crate) fn failure(error: pandora_archive::Error) -> Error {
     use pandora_archive::Error::*;
     match error {
         Damaged { .. } | Missing { .. } | Mixed { .. } => Error::Corrupt(error.to_string()),
@@ -73,7 +73,7 @@ impl Archivist {
         let unavailable =
             |error: std::io::Error| Error::Unavailable(format!("cannot start an archive: {error}"));
         let new_id = FolderId(runtime::random().map_err(unavailable)?);
-        let is_private = options.chimes.neighbour.is_some();
+        let is_private = options.notifiers.neighbour.is_some();
         // No other process can be held up.
         let in_place_bytes = if is_private { IN_PLACE_BYTES } else { 0 };
         let usual = Settings::new(host_name(), new_id);
@@ -129,7 +129,7 @@ impl Archivist {
 
         let mut stop = Stop::begin(signals.clone(), self.dir.clone(), self.timeout, Time::real());
         while !has_ended(&phase) && stop.is_getting_on(Time::real()) {
-            self.shared.engine.lock().iter().for_each(|engine| engine.chime().ring());
+            self.shared.engine.lock().iter().for_each(|engine| engine.notifier().ring());
             phase = signals.next_phase(&phase, WATCH_EVERY);
         }
         if has_ended(&phase) {
@@ -150,11 +150,11 @@ impl Archivist {
 }
 
 /// How many tasks load a cluster at once.
-pub(super) fn loaders() -> usize {
+pub(crate) fn loaders() -> usize {
     thread::available_parallelism().map_or(1, usize::from).clamp(2, MAX_LOADERS)
 }
 
-pub(super) fn workers() -> Threads {
+pub(crate) fn workers() -> Threads {
     Threads::new(|engine, task| runtime::block_on(engine.any_lane(), task))
 }
 

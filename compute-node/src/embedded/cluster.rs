@@ -11,8 +11,8 @@ use pandora_recovery::store::MemoryStore;
 use pandora_recovery::{Monitor, Settings, Signals, Supply};
 
 use super::budget::Budget;
-use super::keeper::Keeper;
 use crate::Options;
+use crate::services::Keeper;
 
 /// Nobody is suspected, so this only sets how rare heartbeats are.
 const SUSPECT_AFTER: Duration = Duration::from_secs(10);

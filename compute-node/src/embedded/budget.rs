@@ -10,7 +10,7 @@ use std::{fmt, io};
 use pandora_control::{Frame, Geometry};
 use pandora_recovery::Supply;
 use pandora_soft_rdma::shm::{LocalRegion, Mapping};
-use pandora_soft_rdma::{Room, ration_malloc_arenas, trim_heap};
+use pandora_soft_rdma::{Room, limit_malloc_arenas, trim_heap};
 use parking_lot::Mutex;
 
 const MIB: u64 = 1 << 20;
@@ -68,7 +68,7 @@ struct State {
 
 impl Budget {
     pub(super) fn new(size: Size) -> io::Result<Budget> {
-        ration_malloc_arenas();
+        limit_malloc_arenas();
         let inherits_stacks = CLOSED.fetch_update(Relaxed, Relaxed, |n| n.checked_sub(1)).is_ok();
         let stacks_bytes = if inherits_stacks { STACKS_BYTES / 8 } else { STACKS_BYTES };
         let mut room = Room::now(stacks_bytes);

@@ -1,5 +1,8 @@
 //! All that a `Db` runs inside its own process: a cluster, and perhaps an archive.
 
+mod budget;
+mod cluster;
+
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,11 +10,12 @@ use std::time::Duration;
 use pandora_archive::disk::Directory;
 use pandora_archive::folder::Folder;
 use pandora_archive::{Phase, load};
-use pandora_txn::{Chime, Chimes};
+use pandora_txn::{Notifier, Notifiers};
 
-use super::archivist::{failure, loaders, workers};
-use super::budget::{Budget, Size};
-use super::{Archivist, LocalCluster, open_folder};
+use self::budget::{Budget, Size};
+pub(crate) use self::cluster::{LocalCluster, LocalNetwork};
+use crate::services::archivist::{failure, loaders, workers};
+use crate::services::{Archivist, open_folder};
 use crate::{Db, Error, Options, Result};
 
 pub(crate) struct Embedded {
@@ -52,17 +56,17 @@ impl Embedded {
     /// The same, with an archive that has loaded the folder at `path` and is current.
     pub(crate) fn on_disk(path: &Path, options: &mut Options) -> Result<Embedded> {
         let folder = open_folder(path)?;
-        refuse_fellows(&folder)?;
+        refuse_peers(&folder)?;
         let cluster = start(Size::Largest, !folder.is_blank(), options)?;
 
-        let [ours, theirs] = [(); 2].map(|()| Arc::<Chime>::default());
+        let [ours, theirs] = [(); 2].map(|()| Arc::<Notifier>::default());
         let for_archive = Options {
             local: options.local.clone(),
             backlog_bytes: cluster.budget.backlog_bytes(),
-            chimes: Chimes { own: theirs.clone(), neighbour: Some(ours.clone()) },
+            notifiers: Notifiers { own: theirs.clone(), neighbour: Some(ours.clone()) },
             ..Options::new()
         };
-        options.chimes = Chimes { own: ours, neighbour: Some(theirs) };
+        options.notifiers = Notifiers { own: ours, neighbour: Some(theirs) };
         let monitors = vec![LocalCluster::ADDRESS.into()];
         let archivist = Archivist::start(folder, monitors, for_archive, false)?;
         let archivist = await_current(archivist).map_err(|it| name_limit(it, &cluster.budget))?;
@@ -92,16 +96,15 @@ fn start(size: Size, awaits_load: bool, options: &mut Options) -> Result<LocalCl
 }
 
 /// No other archive can reach a cluster inside this process, so it would wait for ever.
-fn refuse_fellows(folder: &Folder) -> Result<()> {
-    let fellows =
-        folder.identity().filter(|_| !folder.is_blank()).map_or(&[][..], |it| &it.fellows);
-    let Some(fellow) = fellows.first() else { return Ok(()) };
+fn refuse_peers(folder: &Folder) -> Result<()> {
+    let peers = folder.identity().filter(|_| !folder.is_blank()).map_or(&[][..], |it| &it.peers);
+    let Some(peer) = peers.first() else { return Ok(()) };
     Err(Error::Usage(format!(
-        "{} has a fellow, {} on {}, which may have later commits. Run `pandora up --dir` on it once, and \
+        "{} has a peer, {} on {}, which may have later commits. Run `pandora up --dir` on it once, and \
          either start that archive and stop it again, or do without it by `pandora rollback --force`",
         folder.path().display(),
-        fellow.dir,
-        fellow.host
+        peer.dir,
+        peer.host
     )))
 }
 
