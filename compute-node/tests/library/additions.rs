@@ -81,3 +81,19 @@ fn additions_to_keys_that_exist_or_not_are_exact() {
         check(&members[0]);
     }
 }
+
+#[test]
+fn a_stored_value_that_is_no_number_is_kept_even_if_the_body_goes_on() {
+    let cluster = tiny(Transport::Shm);
+    let db = join(&cluster);
+    let table: Table<u32, u64> = db.table("table").unwrap();
+    let bytes = db.open_raw_table("table").unwrap();
+    db.transact(|tx| tx.put(&bytes, &[0; 4], &[0xff; 11])).unwrap();
+    let result = db.transact(|tx| {
+        tx.add(&table, &0, 5)?;
+        (0..2).for_each(|_| assert!(tx.get(&table, &0).is_err()));
+        Ok(())
+    });
+    assert!(matches!(result, Err(Error::Encoding(_))), "{result:?}");
+    assert_eq!(rows(&db, &bytes), [(vec![0; 4], vec![0xff; 11])]);
+}

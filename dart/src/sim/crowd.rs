@@ -16,10 +16,11 @@ use super::schedule::{Planned, Schedule, Trigger};
 use super::workload::{Mix, Setback, Verdict};
 use super::world::Pid;
 
-/// The longest that a call may take when nothing fails, in virtual time.
-const BOUND: Duration = Duration::from_millis(300);
+/// The longest that a call may take when nothing fails, in virtual time. It allows for a policy with twice the
+/// usual times.
+const BOUND: Duration = Duration::from_millis(500);
 /// For how long the tasks go on starting calls. One that starves until then has exceeded the bound.
-const RUSH: Duration = Duration::from_millis(400);
+const RUSH: Duration = Duration::from_millis(550);
 
 type Counters = Table<u8, u64>;
 
@@ -121,7 +122,9 @@ fn rush(run: &mut Run) -> Verdict {
     let ways = rng.u8(1..=4);
     for _ in 0..rng.u8(2..=4) {
         let pid = run.world.start_compute().0;
-        for _ in 0..rng.u8(12..=36) {
+        for task in 0..rng.u8(12..=36) {
+            // The last way may need priority, which serves one transaction at a time.
+            let ways = if task < 2 { ways } else { ways.min(3) };
             let (mut rng, sums, ledger) = (rng.fork(), sums.clone(), run.ledger.clone());
             tasks.spawn(run, pid, async move |handle| {
                 let counters = open(handle).await?;

@@ -259,7 +259,8 @@ impl Coordinator {
         let share = self.rng.f32();
         let now = self.engine.now();
         self.lane.with(|state| {
-            if state.queue_news(latch).0.is_some() && !wait.is_asking && !self.has_priority() {
+            let is_elsewhere = state.queue_news(latch).0.is_some_and(|it| !self.is_in_lane(it));
+            if is_elsewhere && !wait.is_asking && !self.has_priority() {
                 pause += state.crowd.spread(self.policy(), now).mul_f32(share);
             }
             pause = pause.min(longest);
@@ -329,11 +330,13 @@ impl Coordinator {
             (last.process(), last.lane()) != (owner.process(), owner.lane())
                 && !self.is_in_lane(last)
         };
-        if last_owner.is_some_and(is_other_lane) && !wait.is_asking && !self.is_in_lane(owner) {
+        let is_loss = last_owner.is_some_and(is_other_lane) && !self.is_in_lane(owner);
+        if is_loss && !wait.is_asking && !self.is_queue_ahead(wait.obstacle.address) {
             self.lane.with(|state| state.crowd.note_loss(self.policy()));
         }
         // Whoever has it now may soon be done, however long the one before took.
-        let has_moved = wait.version.replace(version).is_some_and(|last| last != version);
+        let is_written = wait.version.replace(version).is_some_and(|last| last != version);
+        let has_moved = is_written || last_owner.is_some_and(|last| last != owner);
         if has_moved && wait.backoff.waited() >= self.policy().tenure {
             wait.backoff = Backoff::default();
         }

@@ -85,11 +85,7 @@ impl Transaction {
     fn put_sum(&mut self, addition: Addition, value: Option<&[u8]>) -> Result<()> {
         let Addition { id, amount, adder } = addition;
         let result = self.accesses.put(id, |out| adder(value, amount, out));
-        if let Err(Error::Overflow) = result {
-            // The failure rests on what is stored, as a read does.
-            self.accesses[id].observed |= self.additions.get(id).is_some();
-            self.additions.has_overflowed = true;
-        }
+        self.additions.has_overflowed |= result == Err(Error::Overflow);
         result
     }
 
@@ -107,16 +103,24 @@ impl Transaction {
     /// For a commit that has latched its records.
     #[cold]
     pub(super) fn sum_up(&mut self) -> Result<()> {
-        (0..self.additions.pending.len())
-            .try_for_each(|at| self.add_to_stored(self.additions.pending[at]))
+        for at in 0..self.additions.pending.len() {
+            let addition = self.additions.pending[at];
+            // A failure rests on what is stored, as a read does.
+            let result = self.add_to_stored(addition);
+            self.accesses[addition.id].observed |= result.is_err();
+            result?;
+        }
+        Ok(())
     }
 
     /// Turns the additions to `records`, which have been fetched for the caller, into reads and puts.
     pub(super) fn settle_additions(&mut self, records: &[RecordId]) -> Result<()> {
         for &id in records {
-            if let Some(addition) = self.additions.remove(id) {
+            if let Some(addition) = self.additions.get(id) {
                 self.accesses[id].observed = true;
+                // If this fails, the placeholder must not pass for the sum.
                 self.add_to_stored(addition)?;
+                self.additions.remove(id);
             }
         }
         Ok(())

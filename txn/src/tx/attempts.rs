@@ -152,7 +152,10 @@ impl<'a> Attempts<'a> {
         let is_patient = self.enclosing.is_empty();
         tx.attempt = Some(Attempt { is_patient, may_use_snapshot: self.may_use_snapshot });
         if self.kind == Kind::User {
-            tx.coordinator.allow_inheriting();
+            // What it inherits is not committed yet, and a nested transaction could store that.
+            if !self.has_enclosed {
+                tx.coordinator.allow_inheriting();
+            }
             if self.cost.attempts <= CACHED_ATTEMPTS {
                 tx.allow_cache();
             }
@@ -218,10 +221,7 @@ impl<'a> Attempts<'a> {
                 // That was no fault of the body's, nor of a rival's, so its time does not count.
                 return Ok(());
             }
-            retries.learn_from(&tx, self.cost.attempts <= EARLY_ATTEMPTS);
-            if self.has_enclosed {
-                retries.hot_keys.clear();
-            }
+            retries.learn_from(&tx, self.cost.attempts <= EARLY_ATTEMPTS, self.has_enclosed);
             let lane = tx.lane().clone();
             let mut rng = tx.coordinator.rng.fork();
             let is_sweep = tx.trees.dropped.is_some();
@@ -262,7 +262,7 @@ impl<'a> Attempts<'a> {
 
 impl Retries {
     /// Takes in an attempt that has failed.
-    fn learn_from(&mut self, tx: &Tx, is_early: bool) {
+    fn learn_from(&mut self, tx: &Tx, is_early: bool, has_enclosed: bool) {
         let coordinator = &tx.coordinator;
         let policy = coordinator.policy();
         let now = tx.engine().now();
@@ -279,8 +279,16 @@ impl Retries {
                 if coordinator.has_priority() { 0 } else { self.losses + u32::from(is_loss) };
         }
         match cause {
-            _ if took >= coordinator.waited() + policy.grace => self.hot_keys.clear(),
-            Cause::Lost { hot_key } => self.hot_keys.extend(hot_key),
+            _ if has_enclosed || took >= coordinator.waited() + policy.grace => {
+                self.hot_keys.clear()
+            }
+            Cause::Lost { hot_key: Some(key) } => {
+                // Latching one key serves many transactions at once, so it is tried before priority.
+                if self.hot_keys.is_empty() {
+                    self.losses = self.losses.min(1);
+                }
+                self.hot_keys.push(key);
+            }
             _ => {}
         }
     }
@@ -293,14 +301,14 @@ impl Retries {
         let grace = 2 * tx.coordinator.policy().grace;
         if self.is_old && self.losses > 1 {
             // A body that is always slow must get through, so it may take as long as it has before.
-            tx.coordinator.seek_priority(grace.max(2 * self.longest)).await
-        } else if !self.hot_keys.is_empty() {
+            tx.coordinator.seek_priority(grace.max(2 * self.longest)).await?;
+        }
+        if !self.hot_keys.is_empty() && !tx.coordinator.has_priority() {
             mark!("retry-latches-hot-key");
             tx.hot_keys.clone_from(&self.hot_keys);
-            tx.coordinator.limit_idleness(grace)
-        } else {
-            Ok(())
+            tx.coordinator.limit_idleness(grace)?;
         }
+        Ok(())
     }
 }
 

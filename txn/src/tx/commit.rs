@@ -139,8 +139,8 @@ impl Committing {
     pub(super) async fn wait(self, tx: &mut Transaction) -> Result<()> {
         tx.enter()?;
         let mut result = tx.conclude(tx.scope(), self.0).await;
-        if let Err(Error::Overflow) = result {
-            // That counts only if what it has read is consistent, and has been committed.
+        if let Err(Error::Overflow | Error::Encoding(_)) = result {
+            // A sum has failed. That counts only if what it has read is consistent, and has been committed.
             tx.withdraw_plan();
             result = Box::pin(tx.conclude(Scope::Reads, None)).await.and(result);
         }

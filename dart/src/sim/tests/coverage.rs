@@ -21,6 +21,7 @@ use crate::sim::world::{World, is_monitor, is_node};
 enum Kind {
     Faults(FaultSet),
     Bystanders,
+    Crowds,
     /// For what random clients hardly ever do.
     Script(fn(&mut Run) -> Verdict),
 }
@@ -31,6 +32,7 @@ const OPERATOR: Kind = Kind::Faults(FaultSet::Operator);
 const DURABILITY: Kind = Kind::Faults(FaultSet::Durability);
 const PARTITIONS: Kind = Kind::Faults(FaultSet::Partitions);
 const BYSTANDERS: Kind = Kind::Bystanders;
+const CROWDS: Kind = Kind::Crowds;
 
 /// The scenarios in which faults have been found, and others that few seeds have.
 const PINNED: &[(&str, Kind, u64)] = &[
@@ -197,6 +199,7 @@ fn run(kind: Kind, seed: u64) -> Report {
     let outcome = match kind {
         Kind::Faults(faults) => simulate(seed, faults, false),
         Kind::Bystanders => bystanders(seed, false),
+        Kind::Crowds => crowds(seed, false),
         Kind::Script(script) => {
             let random = Config::random(&mut Rng::with_seed(seed), FaultSet::Durability);
             let config = Config { geometry: random.geometry, ..Config::calm() };
@@ -241,6 +244,7 @@ fn random_runs_pass_and_reach_every_other_mark() {
     assert!(run_all(OPERATOR, 0..50, &mut reached).salvages > 10);
     assert!(run_all(PARTITIONS, 0..100, &mut reached).faults > 200);
     assert!(run_all(BYSTANDERS, 0..100, &mut reached).operations > 1000);
+    assert!(run_all(CROWDS, 0..50, &mut reached).operations > 10_000);
 
     let mut missed = pandora_marks::all();
     missed.retain(|mark| !reached.contains_key(mark) && PINNED.iter().all(|it| it.0 != *mark));
