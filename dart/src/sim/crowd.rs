@@ -14,7 +14,7 @@ use super::report::{Failure, Report};
 use super::run::{Run, play};
 use super::schedule::{Planned, Schedule, Trigger};
 use super::workload::{Mix, Setback, Verdict};
-use super::world::Pid;
+use super::world::{Moment, Pid, is_monitor, is_node};
 
 /// The longest that a call may take when nothing fails, in virtual time. It allows for a policy with twice the
 /// usual times.
@@ -36,6 +36,7 @@ pub fn crowds(seed: u64, traced: bool) -> Result<Report, Failure> {
             play(&config, &rng, traced, rush)
         }
         1 => play(&Config { attended: random.attended, ..calm }, &rng, traced, evict_a_giver),
+        2 => play(&Config { nodes: 2, tearing: random.tearing, ..calm }, &rng, traced, halt_a_copy),
         _ => {
             let config = Config {
                 computes: 2,
@@ -69,6 +70,11 @@ fn tear_a_chain(rng: &mut Rng) -> Vec<Planned> {
 
 async fn open(handle: &Handle) -> pandora::Result<Counters> {
     handle.db.table_async("counters").await
+}
+
+async fn read_both(handle: &Handle, counters: &Counters) -> pandora::Result<[Option<u64>; 2]> {
+    let read = async |tx: &mut AsyncTx| tx.get_many([counters.key(&0), counters.key(&1)]).await;
+    handle.db.transact_async(read).await
 }
 
 fn load(run: &mut Run) -> Verdict {
@@ -147,14 +153,10 @@ fn rush(run: &mut Run) -> Verdict {
     }
     tasks.join(run)?;
     run.complete("the final audit", async move |handle| {
-        let counters = open(&handle).await?;
-        for (key, sum) in (0..).zip(sums.iter()) {
-            let found = handle.db.transact_async(async |tx| tx.get(&counters, &key).await).await?;
-            if found != Some(sum.get()) {
-                return Err(Setback::Violation(format!("{} commits left {found:?}", sum.get())));
-            }
+        match read_both(&handle, &open(&handle).await?).await? {
+            found if found == sums.each_ref().map(|sum| Some(sum.get())) => Ok(()),
+            found => Err(Setback::Violation(format!("{sums:?} commits have left {found:?}"))),
         }
-        Ok(())
     })
 }
 
@@ -182,7 +184,7 @@ fn evict_a_giver(run: &mut Run) -> Verdict {
         let tables = tables.clone();
         tasks.spawn(run, pid, async move |handle| {
             let counters = open(handle).await?;
-            handle.db.transact_async(async |tx| tx.get(&counters, &0).await).await?;
+            read_both(handle, &counters).await?;
             tables.borrow_mut().push(counters);
             Ok(())
         });
@@ -213,4 +215,57 @@ fn evict_a_giver(run: &mut Run) -> Verdict {
         }
     });
     tasks.join(run)
+}
+
+/// The entries of a chain reach one replica alone, and their process dies. The leader dies while it copies
+/// them, and so does that replica. No heir's commit may survive without its giver's.
+fn halt_a_copy(run: &mut Run) -> Verdict {
+    load(run)?;
+    let (tasks, is_cut) = (Tasks::default(), Rc::new(Cell::new(false)));
+    let (pid, ready) = (run.world.start_compute().0, Rc::new(Cell::new(0)));
+    let count = run.world.rng.u32(2..=4);
+    for _ in 0..count {
+        let (is_cut, ready) = (is_cut.clone(), ready.clone());
+        tasks.spawn(run, pid, async move |handle| {
+            let counters = open(handle).await?;
+            read_both(handle, &counters).await?;
+            ready.update(|ready| ready + 1);
+            while !is_cut.get() {
+                handle.sleep(Duration::from_micros(50)).await;
+            }
+            let body = async |tx: &mut AsyncTx| {
+                let value = tx.get_for_update(&counters, &0).await?.unwrap_or(0);
+                // Each gets an entry of its own.
+                handle.sleep(Duration::from_micros(50)).await;
+                if value == 0 {
+                    tx.put(&counters, &1, &1)?;
+                }
+                tx.put(&counters, &0, &(value + 1))
+            };
+            Ok(handle.db.transact_async(body).await?)
+        });
+    }
+    run.until("the tasks to be ready", |_| ready.get() == count)?;
+    let mut nodes = run.world.find(is_node);
+    run.world.rng.shuffle(&mut nodes);
+    run.world.partition(&[pid], &nodes[1..], true, Duration::from_millis(2));
+    is_cut.set(true);
+    let end = run.world.now() + Duration::from_millis(1);
+    run.until("the entries", |world| world.now() >= end)?;
+    run.world.kill(pid, false);
+
+    run.world.single_step = true;
+    let mut verbs = run.world.rng.u32(1..8);
+    while verbs > 0 && run.world.now() < end + Duration::from_millis(5) {
+        verbs -= u32::from(matches!(run.world.step(), Moment::Replay));
+    }
+    run.world.kill(run.world.find(is_monitor)[0], false);
+    run.world.kill(nodes[0], false);
+    run.world.start_monitor(run.world.monitor_addresses().remove(0));
+    run.complete("the final audit", async |handle| {
+        match read_both(&handle, &open(&handle).await?).await? {
+            [Some(0), Some(0)] | [Some(1..), Some(1)] => Ok(()),
+            torn => Err(Setback::Violation(format!("the counters are {torn:?}"))),
+        }
+    })
 }

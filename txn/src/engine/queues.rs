@@ -151,6 +151,7 @@ impl LaneState {
         if !matches!(self.slots[index].stage, Stage::Executing) {
             return;
         }
+        debug_assert!(!self.holds(index, latch), "nobody waits for a latch that it has");
         self.clock.read(&*self.shared.host);
         self.stop_waiting(index);
         self.stop_bidding(index, Some(latch));
