@@ -28,7 +28,7 @@ type Counters = Table<u8, u64>;
 pub fn crowds(seed: u64, traced: bool) -> Result<Report, Failure> {
     let mut rng = Rng::with_seed(seed).fork();
     let (calm, random) = (Config::calm(), Config::random(&mut rng, FaultSet::All));
-    match rng.u8(..8) {
+    match rng.u8(..10) {
         0 => {
             let Config { lanes, attended, cache_bytes, tearing, .. } = random;
             let latency = Duration::from_micros(rng.u64(100..=200));
@@ -37,6 +37,7 @@ pub fn crowds(seed: u64, traced: bool) -> Result<Report, Failure> {
         }
         1 => play(&Config { attended: random.attended, ..calm }, &rng, traced, evict_a_giver),
         2 => play(&Config { nodes: 2, tearing: random.tearing, ..calm }, &rng, traced, halt_a_copy),
+        3 => play(&Config { attended: random.attended, ..calm }, &rng, traced, leapfrog),
         _ => {
             let config = Config {
                 computes: 2,
@@ -171,6 +172,41 @@ async fn increment(tx: &mut AsyncTx, counters: &Counters, key: u8, way: u8) -> p
         }
     };
     tx.put(counters, &key, &(value.unwrap_or(0) + 1))
+}
+
+/// Each call of one lane sets a counter to one more than the greater of the two. Write skew would leave that
+/// short of the number of calls.
+fn leapfrog(run: &mut Run) -> Verdict {
+    const CALLS: u64 = 30;
+    load(run)?;
+    let (tasks, pid) = (Tasks::default(), run.world.start_compute().0);
+    let count = run.world.rng.u64(3..=8);
+    for _ in 0..count {
+        let mut rng = run.world.rng.fork();
+        tasks.spawn(run, pid, async move |handle| {
+            let counters = open(handle).await?;
+            for _ in 0..CALLS {
+                let key = u8::from(rng.u8(..4) == 0);
+                let [nap, rest] = [(); 2].map(|()| Duration::from_micros(rng.u64(..300)));
+                let body = async |tx: &mut AsyncTx| {
+                    let own = tx.get_for_update(&counters, &key).await?;
+                    handle.sleep(nap).await;
+                    let other = tx.get(&counters, &(1 - key)).await?;
+                    tx.put(&counters, &key, &(own.max(other).unwrap_or(0) + 1))
+                };
+                handle.db.transact_async(body).await?;
+                handle.sleep(rest).await;
+            }
+            Ok(())
+        });
+    }
+    tasks.join(run)?;
+    run.complete("the final audit", async move |handle| {
+        match read_both(&handle, &open(&handle).await?).await? {
+            [first, second] if first.max(second) == Some(count * CALLS) => Ok(()),
+            found => Err(Setback::Violation(format!("{count} tasks have left {found:?}"))),
+        }
+    })
 }
 
 /// A process is evicted unawares between logging and applying, and another overwrites the record. A

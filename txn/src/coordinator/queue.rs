@@ -168,7 +168,13 @@ impl Coordinator {
                         longest = self.timeout() - self.waited;
                     }
                     self.pause_as_head(wait, longest).await?;
-                    Some(self.look(wait).await?)
+                    let must_yield = wait.role != Role::Reader
+                        && !self.has_priority()
+                        && wait.request.has_priority_for(self.primary(wait.obstacle.address));
+                    match must_yield && self.stand_back(wait).await? {
+                        true => None,
+                        false => Some(self.look(wait).await?),
+                    }
                 }
                 Call::Look => Some(self.look(wait).await?),
                 Call::StandBack => match self.stand_back(wait).await? {
@@ -261,6 +267,8 @@ impl Coordinator {
         self.lane.with(|state| {
             let is_elsewhere = state.queue_news(latch).0.is_some_and(|it| !self.is_in_lane(it));
             if is_elsewhere && !wait.is_asking && !self.has_priority() {
+                // All who stand behind it would wait out the pause too.
+                let share = share / (1 + state.queue_length(latch)) as f32;
                 pause += state.crowd.spread(self.policy(), now).mul_f32(share);
             }
             pause = pause.min(longest);
@@ -287,7 +295,8 @@ impl Coordinator {
         if let Some(request) = request.map(|read| Request::parse(self.bytes(read))) {
             // A waiter that lives rewrites its request.
             let is_live = request != std::mem::replace(&mut wait.request, request);
-            wait.is_asking = !is_live || request.age_for(latch).is_none_or(|other| other <= age);
+            let is_oldest = !is_live || request.age_for(latch).is_none_or(|other| other <= age);
+            wait.is_asking = is_oldest && !request.has_priority_for(latch);
         }
         let outcome = is_bid.then(|| wait.bid.outcome(self));
         let (word, version) = self.preamble(object);
@@ -335,10 +344,13 @@ impl Coordinator {
             self.lane.with(|state| state.crowd.note_loss(self.policy()));
         }
         // Whoever has it now may soon be done, however long the one before took.
-        let is_written = wait.version.replace(version).is_some_and(|last| last != version);
-        let has_moved = is_written || last_owner.is_some_and(|last| last != owner);
+        let has_moved = wait.version.replace(version).is_some_and(|last| last != version);
         if has_moved && wait.backoff.waited() >= self.policy().tenure {
             wait.backoff = Backoff::default();
+        } else if wait.is_asking && last_owner != Some(owner) {
+            // Nothing is written under the latch of priority. The oldest must still look as often as that moves.
+            let Policy { tenure, pause_divisor, .. } = *self.policy();
+            wait.backoff.shorten_to(tenure * pause_divisor);
         }
     }
 
@@ -354,12 +366,13 @@ impl Coordinator {
             let preamble = self.read_bytes(address, crate::object::PREAMBLE_BYTES);
             let request = Request::read(self.next_batch(), latch);
             self.round().await?;
+            wait.request = Request::parse(self.bytes(request));
             let (owner, version) = self.preamble(preamble);
             if owner != Latch::FREE && !self.is_stray(owner) {
                 self.note_holder(wait, owner, version);
                 return Ok(true);
             }
-            let Some(age) = Request::parse(self.bytes(request)).age_for(latch) else {
+            let Some(age) = wait.request.age_for(latch) else {
                 return Ok(false);
             };
             // Its pauses are no longer than this, so if it has not come by then, it has gone.

@@ -168,6 +168,12 @@ pub(crate) struct Backoff {
 }
 
 impl Backoff {
+    /// Has it pause as if it had `waited` no longer than this.
+    pub(super) fn shorten_to(&mut self, waited: Duration) {
+        self.since = self.since.map(|since| since + self.waited.saturating_sub(waited));
+        self.waited = self.waited.min(waited);
+    }
+
     /// Most latches are gone within a round trip or two, so the first tries follow at once.
     const PROMPT_TRIES: u32 = 2;
 

@@ -124,6 +124,11 @@ impl LaneState {
         queue.map_or((None, Duration::ZERO), |it| (it.rival, self.clock.now() - it.moved_at))
     }
 
+    /// How many wait behind the head.
+    pub(crate) fn queue_length(&self, latch: Place) -> usize {
+        self.queues.get(&latch).map_or(0, |queue| queue.waiters.len())
+    }
+
     /// The order in which to wait for latches. The busiest comes last, so that it is never kept during a wait.
     pub(crate) fn rank(&self, latch: Place) -> (u32, Place) {
         let arrivals = self.queues.get(&latch).map_or(0, |queue| queue.arrivals);

@@ -37,6 +37,11 @@ impl Request {
         (self.0 >> AGE_BITS == latch.offset && !age.is_zero()).then_some(age)
     }
 
+    /// Whether the holder of priority asks for `latch`. It gives the greatest age.
+    pub(crate) fn has_priority_for(self, latch: Place) -> bool {
+        self == Request::new(latch, Duration::MAX)
+    }
+
     /// Where on its node a request for `latch` goes.
     fn offset(latch: Place) -> u64 {
         // Slots are evenly spaced, and may be so by a multiple of the number of words.
