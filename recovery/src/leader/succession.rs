@@ -4,6 +4,7 @@
 //! put back from a backup, or whose cluster was salvaged while it was cut off. None of them may act.
 
 use pandora_control::{NodeReport, Serial, Token, View, ViewId};
+use pandora_marks::mark;
 
 use super::{Context, Leader};
 use crate::salvage::generation;
@@ -64,9 +65,10 @@ impl Leader {
     pub(crate) fn is_superseded(&self, cx: &Context<'_>) -> bool {
         let ours = generation(self.view.term);
         cx.detector.nodes().any(|(_, report)| {
-            report.identity.is_some_and(|(cluster, _)| cluster == self.view.cluster)
-                && generation(report.heard.0) > ours
-                && (self.outage.is_some() || !self.has_removed(report))
+            let is_later = report.identity.is_some_and(|(cluster, _)| cluster == self.view.cluster)
+                && generation(report.heard.0) > ours;
+            mark!("superseded-by-unknown-node" if is_later && self.outage.is_some() && self.has_removed(report));
+            is_later && (self.outage.is_some() || !self.has_removed(report))
         })
     }
 }

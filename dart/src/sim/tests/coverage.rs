@@ -37,33 +37,25 @@ const CROWDS: Kind = Kind::Crowds;
 /// The scenarios in which faults have been found, and others that few seeds have.
 const PINNED: &[(&str, Kind, u64)] = &[
     // Nothing may be placed on a new node that follows the leader from before a salvage.
-    ("node-missed-salvage", OPERATOR, 7),
+    ("node-missed-salvage", OPERATOR, 36),
     ("forced-load-waits-for-undecided-archive", DURABILITY, 157),
     ("latched-leaf-leads-to-freed-record", DURABILITY, 105),
     ("data-lost-before-first-load", DURABILITY, 133),
     // A power cut has undone the trimming of a journal that another follows.
-    ("finished-journal-trimmed-late", DURABILITY, 445),
+    ("finished-journal-trimmed-late", DURABILITY, 5),
     // The disk is still at work after a visitor's rest.
     ("visit-with-small-pieces", DURABILITY, 21_003_868),
-    // The waiters have joined after another process had left.
-    ("wait-with-nothing", BYSTANDERS, 40_000_013),
-    // Waiters would take priority one after another.
-    ("priority-meets-stuck-latch", BYSTANDERS, 41_011_314),
-    // A slow client passes its own lane's line each time.
-    ("line-passed-over", BYSTANDERS, 40_000_163),
-    ("line-left-to-ask-for-turn", BYSTANDERS, 3),
-    // Each hold lasts from one audit to the next.
-    ("driver-samples-long-hold", BYSTANDERS, 41_036_300),
     // One of two nodes comes back just as the other becomes a suspect.
     ("leader-finds-itself-cut-off", PARTITIONS, 23_010_410),
     // Another monitor is elected while the nodes' connections come back.
     ("leader-gives-way", PARTITIONS, 24_008_596),
     ("leader-gives-way", PARTITIONS, 24_013_662),
-    ("hole-in-log", DURABILITY, 255),
-    ("log-space-reserved", DURABILITY, 162),
-    ("priority-refused", BYSTANDERS, 144),
-    ("reader-ahead-of-saved-image", ALL, 318),
-    ("snapshots-expired-on-request", OPERATOR, 379),
+    ("hole-in-log", DURABILITY, 172),
+    ("log-space-reserved", Kind::Script(fill_the_log_over_slow_links), 0),
+    ("priority-refused", BYSTANDERS, 3),
+    ("reader-ahead-of-saved-image", OPERATOR, 222),
+    ("snapshots-expired-on-request", OPERATOR, 69),
+    ("newcomer-reached-by-others", PARTITIONS, 206),
     ("sweep-recalls-latch", Kind::Script(drop_a_table_under_an_idle_latch), 0),
     ("copy-recalls-latch", Kind::Script(rebuild_under_an_idle_latch), 0),
     ("load-outlasts-cut", Kind::Script(cut_off_the_monitor_during_a_load), 0),
@@ -171,6 +163,22 @@ fn need_a_slab_with_a_full_log(run: &mut Run) -> Verdict {
     run.until("the error", |world| world.compute(pid).is_some_and(|it| it.is_idle()))
 }
 
+fn fill_the_log_over_slow_links(run: &mut Run) -> Verdict {
+    run.until("the cluster to form", |world| world.is_at_rest())?;
+    run.world.config.latency = Duration::from_millis(1);
+    let (pid, compute) = run.world.start_compute();
+    for key in 0..12 {
+        let handle = compute.handle.clone();
+        compute.spawn(async move {
+            let table = handle.db.table_async::<u8, [u8]>("table").await.unwrap();
+            for _ in 0..10 {
+                handle.db.transact_async(async |tx| tx.put(&table, &key, &[0; 900])).await.unwrap();
+            }
+        });
+    }
+    run.until("the commits", |world| world.compute(pid).is_some_and(|it| it.is_idle()))
+}
+
 /// Their memory outlives them, so the probes go on succeeding for as long as they keep their links.
 fn lose_nodes_that_are_being_probed(run: &mut Run) -> Verdict {
     run.world.config.hardware = Hardware::SharedMemory;
@@ -193,6 +201,41 @@ fn lose_nodes_that_are_being_probed(run: &mut Run) -> Verdict {
     rest(run)?;
     nodes.into_iter().for_each(|node| run.world.kill(node, true));
     run.until("a call to fail", |world| world.compute(pid).is_some_and(|it| it.is_idle()))
+}
+
+/// The abandoned leader gives out the ids that the salvaged cluster will give to the nodes which replace all others.
+fn replace_every_node_after_a_salvage(run: &mut Run) -> Verdict {
+    let rest = |run: &mut Run| {
+        let end = run.world.now() + Duration::from_millis(200);
+        run.until("a while", |world| world.now() >= end)
+    };
+    run.until("the cluster to form", |world| world.is_at_rest())?;
+    run.complete("a table", async |handle| {
+        Ok(handle.db.table_async::<u8, u8>("table").await.map(drop)?)
+    })?;
+    let (leader, old) = (run.world.leader().expect("it is at rest"), run.world.find(is_node));
+    run.world.lose_state(Some(leader), false).expect("there is a state to lose");
+    run.world.partition(&[leader], &old, false, Duration::from_secs(60));
+    run.world.drop_connections(leader);
+    let strays = [(); 3].map(|()| run.world.start_node_with(true));
+    rest(run)?;
+    strays.into_iter().for_each(|node| run.world.kill(node, false));
+    run.until("the salvage", |world| {
+        world.tend_rescue();
+        world.rescue.is_none()
+    })?;
+    let new = [(); 2].map(|()| run.world.start_node_with(true));
+    run.world.partition(&[leader], &new, false, Duration::from_millis(300));
+    rest(run)?;
+    run.until("the old leader to stop", |world| !world.processes.contains_key(&leader))
+}
+
+#[test]
+fn an_abandoned_leader_stops_on_the_word_of_new_nodes() {
+    let config = Config { monitors: 3, ..Config::calm() };
+    let report = play(&config, &Rng::with_seed(0), false, replace_every_node_after_a_salvage);
+    let report = report.unwrap_or_else(|failure| panic!("{failure}"));
+    assert_reached(&report.marks, "superseded-by-unknown-node");
 }
 
 fn run(kind: Kind, seed: u64) -> Report {
@@ -227,6 +270,13 @@ fn each_pinned_seed_still_has_its_scenario() {
 }
 
 #[test]
+fn bystanders_that_were_once_held_up_get_on() {
+    for seed in [40_000_013, 40_000_163, 41_011_314, 41_036_300] {
+        run(BYSTANDERS, seed);
+    }
+}
+
+#[test]
 fn random_runs_pass_and_reach_every_other_mark() {
     let mut reached = Counts::new();
     let mut tally = run_all(COMPUTE, 0..100, &mut reached);
@@ -247,6 +297,7 @@ fn random_runs_pass_and_reach_every_other_mark() {
     assert!(run_all(CROWDS, 0..50, &mut reached).operations > 10_000);
 
     let mut missed = pandora_marks::all();
+    missed.remove("superseded-by-unknown-node");
     missed.retain(|mark| !reached.contains_key(mark) && PINNED.iter().all(|it| it.0 != *mark));
     assert!(missed.is_empty(), "no seed reaches {missed:?}");
 }
