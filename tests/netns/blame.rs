@@ -59,7 +59,9 @@ impl Site {
             let before = self.status();
             thread::sleep(Duration::from_secs(1));
             let after = self.status();
-            is_quiet(&before) && is_quiet(&after) && before["epoch"] == after["epoch"]
+            // Workers take snapshots all the time, and each of those ends an epoch.
+            let is_steady = before["epoch"] == after["epoch"] || !self.workers.is_empty();
+            is_quiet(&before) && is_quiet(&after) && is_steady
         });
     }
 
