@@ -129,6 +129,8 @@ pub struct Counts {
     pub conflicts_by_cause: Causes,
     pub round_trips: u64,
     pub verbs: u64,
+    #[serde(default)]
+    pub bytes: u64,
     pub latency_histogram_ns: Histogram,
 }
 
@@ -151,6 +153,8 @@ pub struct Figures {
     pub latency_us: Latency,
     pub round_trips_per_txn: f64,
     pub verbs_per_txn: f64,
+    #[serde(default)]
+    pub bytes_per_txn: f64,
     #[serde(flatten)]
     pub counts: Counts,
 }
@@ -194,7 +198,7 @@ impl Counts {
         macro_rules! add {
             ($($($field:ident).+),*) => { $(self.$($field).+ += other.$($field).+;)* };
         }
-        add!(committed, misses, rolled_back, round_trips, verbs);
+        add!(committed, misses, rolled_back, round_trips, verbs, bytes);
         add!(conflicts_by_cause.latched, conflicts_by_cause.changed);
         add!(conflicts_by_cause.phantom, conflicts_by_cause.reconfigured);
         self.latency_histogram_ns.absorb(&other.latency_histogram_ns);
@@ -214,6 +218,7 @@ impl Figures {
             latency_us: Latency { p50, p99, p999, max },
             round_trips_per_txn: counts.round_trips as f64 / finished,
             verbs_per_txn: counts.verbs as f64 / finished,
+            bytes_per_txn: counts.bytes as f64 / finished,
             counts,
         }
     }

@@ -265,7 +265,7 @@ impl Db {
     /// # }
     /// ```
     pub fn run_all<F: Future>(&self, futures: impl IntoIterator<Item = F>) -> Vec<F::Output> {
-        runtime::run_all(self.engine().any_lane(), futures)
+        runtime::run_all(self.engine(), futures)
     }
 
     /// [`Db::run_all`] for one future.

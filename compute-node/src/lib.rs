@@ -40,6 +40,7 @@ mod patience;
 mod probes;
 mod queue;
 mod range;
+mod ranges;
 mod reads;
 mod retry;
 mod runtime;
@@ -86,6 +87,7 @@ pub use pandora_txn::{
 };
 pub use queue::Queue;
 pub use range::{AsyncRange, KeyRange, Prefix, prefix};
+pub use ranges::Scan;
 pub use reads::{Read, Reads};
 pub use snapshot::{AsyncSnapshotRange, Snapshot, SnapshotRange};
 pub use table::Table;

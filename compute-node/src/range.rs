@@ -180,6 +180,7 @@ impl<'tx, K: Key + ?Sized, V: Value + ?Sized> AsyncRange<'tx, K, V> {
     /// All remaining rows.
     pub async fn collect(mut self) -> Result<Vec<(K::Owned, V::Owned)>> {
         let mut rows = Vec::new();
+        self.cursor.iter_mut().for_each(Cursor::expect_all);
         while let Some(row) = self.next().await? {
             rows.push(row);
             while let Some(row) = self.next_at_hand() {

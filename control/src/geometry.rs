@@ -36,7 +36,7 @@ pub struct Geometry {
 
 impl Geometry {
     /// The one value of `format` that this release writes and reads.
-    pub const FORMAT: u16 = 2;
+    pub const FORMAT: u16 = 3;
     /// The smallest region that a memory node can have.
     pub const MIN_REGION_BYTES: u64 = 16 * MIB;
     /// The largest spill slot, however large the nodes.

@@ -11,6 +11,9 @@ pub const WORD: usize = 8;
 /// size of a huge page.
 pub const MAX_DISCARD_BYTES: usize = 2 << 20;
 
+/// What a verb is counted to carry beside its span: on `tcp`, its header and its status.
+pub const VERB_BYTES: usize = 9;
+
 /// The place of a memory node among a port's links.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct LinkId(pub u8);
@@ -306,6 +309,12 @@ impl Batch {
     #[inline]
     pub fn verbs(&self) -> &[Verb] {
         &self.verbs
+    }
+
+    /// What its verbs carry, there and back.
+    #[inline]
+    pub fn wire_bytes(&self) -> u64 {
+        self.verbs.iter().map(|verb| u64::from(verb.span.len) + VERB_BYTES as u64).sum()
     }
 
     /// The links on which a verb failed. Results from them mean nothing.

@@ -23,7 +23,7 @@ mod port;
 pub mod verbs;
 mod wait;
 
-pub use batch::{Batch, LinkId, LinkSet, MAX_DISCARD_BYTES, Op, Span, Verb, WORD};
+pub use batch::{Batch, LinkId, LinkSet, MAX_DISCARD_BYTES, Op, Span, VERB_BYTES, Verb, WORD};
 pub use direct::{Direct, Prefetcher, prefetch};
 pub use export::{Caller, Export, ProcessId, Term, Transport};
 pub use link::{Link, Queue};

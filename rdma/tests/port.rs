@@ -72,7 +72,7 @@ fn exchange(port: &mut Port, batches: usize) -> usize {
         port.post(batch);
     }
     port.send();
-    port.gather();
+    port.gather(false);
     port.receive();
     std::iter::from_fn(|| port.completed()).count()
 }

@@ -52,7 +52,7 @@ pub use check::{CheckReport, check};
 pub use compact::Moved;
 pub use copy::Copier;
 pub use engine::{
-    DiskHealth, Engine, Footprint, Host, LEASE, Lane, MAX_LANES, Notifier, Notifiers, Observer,
+    DiskHealth, Duty, Engine, Footprint, Host, LEASE, Lane, MAX_LANES, Notifier, Notifiers, Observer,
     Policy, Pulse, Report, Settings, StampClock, SyncCommits, Waits, yield_now,
 };
 pub use error::{Conflict, Error, ErrorKind, Result};

@@ -2,6 +2,8 @@
 
 use std::ops::AddAssign;
 
+use pandora_rdma::{Batch, VERB_BYTES, WORD};
+
 use crate::Conflict;
 
 macro_rules! counters {
@@ -33,6 +35,8 @@ counters! {
         steals: u64,
         /// READs, WRITEs and CASes, counted to each transaction's last unlatch.
         verbs: u64,
+        /// The bytes that those carried, there and back, with 9 for each one's header.
+        bytes: u64,
         /// Round trips, counted to each transaction's answer.
         round_trips: u64,
         /// Keys whose address was cached.
@@ -53,6 +57,8 @@ counters! {
         round_trips: u64,
         /// READs, WRITEs and CASes, counted to the last unlatch.
         verbs: u64,
+        /// The bytes that those carried, there and back, with 9 for each one's header.
+        bytes: u64,
         /// Why attempts were aborted.
         conflicts: Conflicts,
     }
@@ -69,6 +75,46 @@ counters! {
         phantom: u64,
         /// [`Conflict::Reconfigured`].
         reconfigured: u64,
+    }
+}
+
+/// Some verbs, and the bytes that they carry.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Traffic {
+    pub(crate) verbs: u64,
+    pub(crate) bytes: u64,
+}
+
+impl Traffic {
+    #[inline]
+    pub(crate) fn of(batch: &Batch) -> Traffic {
+        Traffic { verbs: batch.verbs().len() as u64, bytes: batch.wire_bytes() }
+    }
+
+    #[inline]
+    pub(crate) fn of_unlatches(count: usize) -> Traffic {
+        Traffic { verbs: count as u64, bytes: (count * (VERB_BYTES + WORD)) as u64 }
+    }
+}
+
+macro_rules! count_traffic {
+    ($($name:ident)*) => {$(
+        impl $name {
+            #[inline]
+            pub(crate) fn count(&mut self, traffic: Traffic) {
+                self.verbs += traffic.verbs;
+                self.bytes += traffic.bytes;
+            }
+        }
+    )*};
+}
+
+count_traffic!(Traffic Stats Cost);
+
+impl Stats {
+    #[inline]
+    pub(crate) fn traffic(&self) -> Traffic {
+        Traffic { verbs: self.verbs, bytes: self.bytes }
     }
 }
 

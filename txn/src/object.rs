@@ -29,7 +29,7 @@ pub const IMAGE_OFFSET: u64 = 8;
 pub const PREAMBLE_BYTES: usize = 16;
 /// Where the payload begins.
 pub(crate) const HEADER_BYTES: usize = 40;
-const IMAGE_HEADER_BYTES: usize = HEADER_BYTES - IMAGE_OFFSET as usize;
+pub(crate) const IMAGE_HEADER_BYTES: usize = HEADER_BYTES - IMAGE_OFFSET as usize;
 
 /// The first byte of a payload. A free object has no payload.
 #[derive(Clone, Copy)]

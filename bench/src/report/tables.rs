@@ -18,6 +18,7 @@ impl Figures {
         let mut cells = vec![name.into(), amount(self.committed_per_s)];
         cells.extend([*p50, *p99, *p999].map(time));
         cells.extend([self.round_trips_per_txn, self.verbs_per_txn].map(|n| format!("{n:.2}")));
+        cells.push(amount(self.bytes_per_txn));
         cells.push(format!("{:.1}%", 100.0 * missed / counts.finished()));
         cells.extend([latched, changed, phantom, reconfigured].map(|count| amount(count as f64)));
         cells
@@ -92,7 +93,7 @@ impl Summary {
     pub(super) fn type_grid(&self) -> Grid {
         let types = self.types.iter().map(|Type { name, figures }| figures.cells(name));
         Grid::new(
-            "type|commits/s|p50|p99|p99.9|trips|verbs|misses|latched|changed|phantom|reconfig",
+            "type|commits/s|p50|p99|p99.9|trips|verbs|bytes|misses|latched|changed|phantom|reconfig",
             types.chain([self.total.cells("all")]),
         )
     }

@@ -30,7 +30,7 @@ const START: usize = 1;
 const END: usize = 2;
 /// A page, so that no two threads share a cache line.
 const ALIGNMENT_WORDS: usize = 512;
-const COUNTERS: usize = 9;
+const COUNTERS: usize = 10;
 const KIND_WORDS: usize = COUNTERS + BUCKETS;
 const SERIES_MS: usize = MAX_DURATION.as_millis() as usize;
 /// A millisecond has 64 ticks, and a word has a bit for each in which something committed.
@@ -168,11 +168,12 @@ impl Sheet<'_> {
         add(*ending as usize, 1);
         add(3, cost.round_trips);
         add(4, cost.verbs);
+        add(5, cost.bytes);
         if cost.attempts > 1 {
-            add(5, cost.conflicts.latched);
-            add(6, cost.conflicts.changed);
-            add(7, cost.conflicts.phantom);
-            add(8, cost.conflicts.reconfigured);
+            add(6, cost.conflicts.latched);
+            add(7, cost.conflicts.changed);
+            add(8, cost.conflicts.phantom);
+            add(9, cost.conflicts.reconfigured);
         }
         if *ending != Ending::RolledBack {
             add(COUNTERS + bucket(now.0.saturating_sub(began.0)), 1);
@@ -190,6 +191,7 @@ impl Sheet<'_> {
             rolled_back,
             round_trips,
             verbs,
+            bytes,
             latched,
             changed,
             phantom,
@@ -202,6 +204,7 @@ impl Sheet<'_> {
             conflicts_by_cause: Causes { latched, changed, phantom, reconfigured },
             round_trips,
             verbs,
+            bytes,
             latency_histogram_ns: Histogram::of((COUNTERS..KIND_WORDS).map(get)),
         }
     }

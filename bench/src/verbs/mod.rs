@@ -143,7 +143,7 @@ impl Rig {
             let has_posted = port.has_unsent();
             port.send();
             if has_posted {
-                port.gather();
+                port.gather(false);
             }
             port.receive();
             now = Time::real();

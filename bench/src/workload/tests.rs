@@ -163,20 +163,20 @@ fn tatp_finds_more_destinations_as_its_rows_are_replaced() {
 
 #[test]
 fn tpcc_notices_each_broken_condition() {
-    use tpcc::{Account, Order, OrderLine, Stock, Takings};
+    use tpcc::{Account, Order, OrderLine, Stock};
 
     let (bench, _) = after_run::<Tpcc>(&Spec { shrink: 200, ..Spec::tiny(Name::Tpcc) }, 100);
     let tpcc = &bench.workload;
     let (at, first) = ((1, 1), (1, 1, 1));
     bench.notices("condition 1 ", (&tpcc.warehouse_ytd, 2), edit(|ytd| *ytd += 1));
-    bench.notices("condition 1 ", (&tpcc.takings, at), edit(|row: &mut Takings| row.ytd += 1));
+    bench.notices("condition 1 ", (&tpcc.district_ytd, at), edit(|ytd| *ytd += 1));
     bench.notices("condition 2 ", (&tpcc.next_order, at), edit(|next| *next += 1));
     bench.notices("condition 3 ", (&tpcc.new_order, first), |row| *row = Some(()));
     let oldest = bench.db.transact(|tx| tx.range(&tpcc.new_order, ..).next().unwrap());
     bench.notices("condition 5 ", (&tpcc.new_order, oldest.unwrap().0), delete);
     bench.notices("condition 6 ", (&tpcc.order_line, (1, 1, 1, 1)), delete);
     bench.notices("condition 7 ", (&tpcc.order, first), edit(|row: &mut Order| row.carrier = 0));
-    bench.notices("condition 10 ", (&tpcc.history, first), delete);
+    bench.notices("condition 10 ", (&tpcc.history, (1, 1, 1, 1)), delete);
     let dearer = edit(|row: &mut OrderLine| row.amount += 1);
     bench.notices("condition 10 ", (&tpcc.order_line, (1, 1, 1, 1)), dearer);
     let account = (&tpcc.account, first);
@@ -187,13 +187,9 @@ fn tpcc_notices_each_broken_condition() {
     bench.notices("stock", (&tpcc.stock, (1, 1)), edit(|row: &mut Stock| row.ytd += 1));
 
     // With one district's takings raised, a second change can make condition 1 hold again.
-    let raise = |tx: &mut pandora::Tx| {
-        let row = tx.get(&tpcc.takings, &at)?.unwrap();
-        tx.put(&tpcc.takings, &at, &Takings { ytd: row.ytd + 1, ..row })
-    };
-    bench.db.transact(raise).unwrap();
+    bench.db.transact(|tx| tx.add(&tpcc.district_ytd, &at, 1)).unwrap();
     bench.notices("condition 8 ", (&tpcc.warehouse_ytd, 1), edit(|ytd| *ytd += 1));
-    bench.notices("condition 9 ", (&tpcc.takings, (1, 2)), edit(|row: &mut Takings| row.ytd -= 1));
+    bench.notices("condition 9 ", (&tpcc.district_ytd, (1, 2)), edit(|ytd| *ytd -= 1));
 }
 
 /// The round trips and verbs of each of one client's transactions, by kind, once caches are warm.

@@ -3,7 +3,7 @@
 //! ```text
 //! | 0 | colour |               ->  | next position 8 |      its tail, which appends latch
 //! | 1 | colour |               ->  | first position 8 |     its head, which trims latch
-//! | 2 | colour | position 8 |  ->  | 0 | entry |            an entry of this colour alone
+//! | 2 | colour | position 8 |  ->  | 0 | entry |            an entry, or this colour's copy of a small one
 //!                              or  | 1 | length 4 | id |    one that several share
 //! | 3 | id |                   ->  | entry |
 //! | 4 | id |                   ->  | count 4 |              how many colours have yet to trim it
@@ -34,6 +34,10 @@ pub const MAX_COLOUR_BYTES: usize = 255;
 /// The most that one transaction trims, in entries and in their bytes.
 const TRIM_ENTRIES: usize = 256;
 const TRIM_BYTES: usize = 4 << 20;
+
+/// Each colour gets its own copy of an entry, if the copies beyond the first take no more than this. Sharing it
+/// would take as much, and two more rows.
+const MOST_COPIED_BYTES: usize = 160;
 
 const TAIL: u8 = 0;
 const HEAD: u8 = 1;
@@ -156,7 +160,7 @@ impl AsyncTx {
             let mut distinct = Vec::from_iter(colours.iter().map(|colour| &colour.0));
             distinct.sort_unstable();
             distinct.dedup();
-            if distinct.len() > 1 {
+            if (distinct.len() - 1) * (row.len() - 1) > MOST_COPIED_BYTES {
                 let id = &first.key_at(positions[0])[1..];
                 let entry = &row[1..];
                 self.put(rows, &shared_key(ENTRY, id), entry)?;
@@ -217,7 +221,8 @@ impl AsyncTx {
 }
 
 impl Tx {
-    /// Adds an entry to each of `colours`, and returns its position in each. Its bytes are stored once.
+    /// Adds an entry to each of `colours`, and returns its position in each. Its bytes are stored once,
+    /// unless they are so few that copies take less room.
     ///
     /// This latches the tails of those colours until the transaction ends, so appends that share a colour
     /// take turns, and others do not meet.

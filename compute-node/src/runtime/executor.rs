@@ -12,12 +12,16 @@ use pandora_control::Time;
 use pandora_control::io::Parker;
 use pandora_rdma::{Poller, Readiness};
 use pandora_soft_rdma::forks;
-use pandora_txn::Lane;
+use pandora_txn::{Duty, Engine, Lane};
+
+use super::host::thread_number;
 
 /// How often a forked child, which may not touch the lane, polls futures that wait for something else.
 const POLL_IN_FORK: Duration = Duration::from_millis(1);
 /// For each task, how many polls there may be between two sends.
 const POLLS_PER_TASK: usize = 4;
+/// A thread with so many tasks has enough to send without other threads.
+const TASKS_FOR_OWN_LANE: usize = 8;
 
 /// One of several futures that share a parker.
 struct Task {
@@ -36,31 +40,46 @@ impl Wake for Task {
     }
 }
 
+/// Calls a thread to send for the others.
+struct Relief(Arc<Parker>);
+
+impl Wake for Relief {
+    fn wake(self: Arc<Self>) {
+        self.0.interrupt();
+    }
+}
+
 /// What a thread needs to run futures, kept from one call to the next.
 struct ThreadState {
     parker: Arc<Parker>,
     waker: Waker,
+    relief: Waker,
     sources: Vec<Readiness>,
     poller: Poller,
     forks: u64,
 }
 
 thread_local! {
-    /// The address of the lane that this thread's executor drives.
-    static ATTENDED: Cell<usize> = const { Cell::new(0) };
+    /// The address and the index of the lane that this thread's executor drives.
+    static ATTENDED: Cell<Option<(usize, usize)>> = const { Cell::new(None) };
     static THREAD_STATE: Cell<Option<Box<ThreadState>>> = const { Cell::new(None) };
 }
 
 #[inline]
 pub(super) fn attends(lane: &Lane) -> bool {
-    ATTENDED.get() == std::ptr::from_ref(lane).addr()
+    ATTENDED.get().is_some_and(|(address, _)| address == std::ptr::from_ref(lane).addr())
+}
+
+#[inline]
+pub(super) fn attended_index() -> Option<usize> {
+    ATTENDED.get().map(|(_, index)| index)
 }
 
 /// A thread's promise to drive a lane, which it hands back however the futures end.
 struct Attendance<'a> {
     lane: &'a Lane,
     /// What [`ATTENDED`] was before, since a future may itself block on another.
-    outer: usize,
+    outer: Option<(usize, usize)>,
     thread: Option<Box<ThreadState>>,
 }
 
@@ -75,6 +94,7 @@ impl<'a> Attendance<'a> {
             let parker = Arc::<Parker>::default();
             Box::new(ThreadState {
                 waker: parker.clone().into(),
+                relief: Arc::new(Relief(parker.clone())).into(),
                 parker,
                 sources: Vec::new(),
                 poller: Poller::default(),
@@ -83,7 +103,7 @@ impl<'a> Attendance<'a> {
         });
         Attendance {
             lane,
-            outer: ATTENDED.replace(std::ptr::from_ref(lane).addr()),
+            outer: ATTENDED.replace(Some((std::ptr::from_ref(lane).addr(), lane.index()))),
             thread: Some(thread),
         }
     }
@@ -97,11 +117,32 @@ impl<'a> Attendance<'a> {
     #[inline]
     fn turn(&mut self) {
         let lane = self.lane;
-        let ThreadState { parker, sources, poller, .. } = self.thread();
+        let thread = self.thread();
         if lane.check_fork().is_err() {
-            return parker.park(sources, Time::real() + POLL_IN_FORK);
+            thread.parker.park(&mut thread.sources, Time::real() + POLL_IN_FORK);
+            return;
         }
-        let in_flight = lane.flush();
+        let duty = loop {
+            match lane.take_duty(&thread.relief) {
+                Duty::Alone { in_flight } => return thread.await_links(lane, in_flight),
+                Duty::Send => {
+                    thread.await_links(lane, true);
+                    break Duty::Send;
+                }
+                Duty::Sleep if thread.parker.park(&mut thread.sources, Time::NEVER) => {
+                    break Duty::Sleep;
+                }
+                Duty::Sleep => {}
+            }
+        };
+        lane.end_duty(duty, &thread.relief);
+    }
+}
+
+impl ThreadState {
+    #[inline]
+    fn await_links(&mut self, lane: &Lane, in_flight: bool) {
+        let ThreadState { parker, sources, poller, .. } = self;
         if !parker.take_notice() {
             let has_news = || lane.collect() || parker.is_notified();
             if in_flight && poller.poll(has_news) {
@@ -146,16 +187,19 @@ pub(crate) fn block_on<F: Future>(lane: &Lane, future: F) -> F::Output {
 }
 
 pub(crate) fn run_all<F: Future>(
-    lane: &Lane,
+    engine: &Engine,
     futures: impl IntoIterator<Item = F>,
 ) -> Vec<F::Output> {
+    let futures = Vec::from_iter(futures.into_iter().map(Box::pin));
+    let fills_sends = futures.len() >= TASKS_FOR_OWN_LANE;
+    let lane = if fills_sends { engine.own_lane(thread_number()) } else { engine.any_lane() };
     let mut attendance = Attendance::begin(lane);
     let start = |(index, future)| {
         let task = Arc::new(Task {
             ready: AtomicBool::new(true),
             parker: attendance.thread().parker.clone(),
         });
-        (index, Box::pin(future), Waker::from(task.clone()), task)
+        (index, future, Waker::from(task.clone()), task)
     };
     let mut running: Vec<_> = futures.into_iter().enumerate().map(start).collect();
     let mut outputs: Vec<Option<F::Output>> = running.iter().map(|_| None).collect();

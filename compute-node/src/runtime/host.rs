@@ -1,5 +1,6 @@
 //! The real process, as an engine sees it.
 
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::task::Waker;
 
 use pandora_control::Time;
@@ -9,18 +10,22 @@ use parking_lot::Mutex;
 
 use super::executor;
 
+/// Where sends are costly and there are more threads than lanes, only one lane in so many is used.
+const SHARED_LANE_DIVISOR: usize = 8;
+
 pub(super) struct RealHost {
     /// A power of two.
     pub(super) lanes: usize,
     pub(super) driver: Parker,
     member: Waker,
+    are_sends_costly: AtomicBool,
 }
 
 impl RealHost {
     pub(super) fn new(member: Waker) -> RealHost {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let lanes = (2 * cores).next_power_of_two().clamp(4, MAX_LANES);
-        RealHost { lanes, driver: Parker::default(), member }
+        RealHost { lanes, driver: Parker::default(), member, are_sends_costly: AtomicBool::new(false) }
     }
 }
 
@@ -30,7 +35,16 @@ impl Host for RealHost {
     }
 
     fn lane(&self) -> usize {
-        THREAD.try_with(|thread| thread.0).unwrap_or(0) & (self.lanes - 1)
+        let choose = || {
+            let is_crowded = self.are_sends_costly.load(Relaxed) && LIVING.load(Relaxed) > self.lanes;
+            let lanes = if is_crowded { self.lanes.div_ceil(SHARED_LANE_DIVISOR) } else { self.lanes };
+            thread_number() & (lanes - 1)
+        };
+        executor::attended_index().filter(|&index| index < self.lanes).unwrap_or_else(choose)
+    }
+
+    fn note_costly_sends(&self) {
+        self.are_sends_costly.store(true, Relaxed);
     }
 
     fn attends(&self, lane: &Lane) -> bool {
@@ -51,6 +65,8 @@ impl Host for RealHost {
 struct ThreadNumber(usize);
 
 static TAKEN: Mutex<Vec<bool>> = Mutex::new(Vec::new());
+/// How many are taken.
+static LIVING: AtomicUsize = AtomicUsize::new(0);
 
 thread_local! {
     static THREAD: ThreadNumber = {
@@ -60,12 +76,19 @@ thread_local! {
             taken.len() - 1
         });
         taken[number] = true;
+        LIVING.fetch_add(1, Relaxed);
         ThreadNumber(number)
     };
+}
+
+#[inline]
+pub(super) fn thread_number() -> usize {
+    THREAD.try_with(|thread| thread.0).unwrap_or(0)
 }
 
 impl Drop for ThreadNumber {
     fn drop(&mut self) {
         TAKEN.lock()[self.0] = false;
+        LIVING.fetch_sub(1, Relaxed);
     }
 }

@@ -15,6 +15,8 @@ const NOTIFIED: u8 = 1;
 const WAITING: u8 = 2;
 /// Asleep on descriptors, the bell among them.
 const POLLING: u8 = 3;
+/// It is not to sleep, though it has no notice.
+const INTERRUPTED: u8 = 4;
 /// How often a sleeper looks for itself when there is no descriptor left to wake it with.
 const WITHOUT_BELL: Duration = Duration::from_millis(1);
 
@@ -31,7 +33,20 @@ impl Parker {
     /// Ends the sleep that is under way, or else the next.
     #[inline]
     pub fn unpark(&self) {
-        match self.state.swap(NOTIFIED, Ordering::AcqRel) {
+        self.rouse(self.state.swap(NOTIFIED, Ordering::AcqRel));
+    }
+
+    /// The same, but leaves no notice.
+    pub fn interrupt(&self) {
+        let interrupt = |state| (state != NOTIFIED).then_some(INTERRUPTED);
+        if let Ok(state) = self.state.fetch_update(Ordering::AcqRel, Ordering::Acquire, interrupt) {
+            self.rouse(state);
+        }
+    }
+
+    #[inline]
+    fn rouse(&self, state: u8) {
+        match state {
             WAITING => {
                 // The sleeper has the lock from its last look at the state until it waits.
                 drop(self.lock.lock());
@@ -55,13 +70,14 @@ impl Parker {
     }
 
     /// Sleeps until it is unparked, one of `sources` is ready, or the time has come. It may return early.
-    pub fn park(&self, sources: &mut Vec<Readiness>, until: Time) {
+    /// Says whether it was unparked.
+    pub fn park(&self, sources: &mut Vec<Readiness>, until: Time) -> bool {
         match until - Time::real() {
             Duration::ZERO => {}
             timeout if sources.is_empty() => self.wait(timeout),
             timeout => self.poll(sources, timeout),
         }
-        self.take_notice();
+        self.take_notice()
     }
 
     fn wait(&self, timeout: Duration) {

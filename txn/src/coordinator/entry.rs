@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use pandora_control::{Epoch, Geometry};
 use pandora_marks::planted;
-use pandora_rdma::Batch;
+use pandora_rdma::{Batch, Span};
 
 use super::{Backoff, Coordinator, Held, Saving};
 use crate::engine::{Handed, LaneState, Session, SyncCommits, Unsynced};
@@ -21,7 +21,9 @@ pub(crate) struct EntryWriter<'a> {
     held: &'a Held,
     saving: &'a mut Saving,
     newest_snapshot: Epoch,
-    applies: usize,
+    /// Whether an apply may leave out what has not changed.
+    applies_in_part: bool,
+    is_empty: bool,
     stamp: Option<Version>,
 }
 
@@ -35,8 +37,7 @@ pub(crate) struct Old {
 /// An entry that is ready for [`Coordinator::log`]. It lies in the batch, so no round may come between.
 #[derive(Clone, Copy)]
 pub(crate) struct WrittenEntry {
-    /// How many WRITEs will apply it.
-    applies: usize,
+    is_empty: bool,
     /// The version of all its images, if the epoch is archived.
     stamp: Option<Version>,
 }
@@ -59,7 +60,7 @@ pub(crate) enum Logged {
 impl WrittenEntry {
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
-        self.applies == 0
+        self.is_empty
     }
 }
 
@@ -83,7 +84,7 @@ impl<'a> EntryWriter<'a> {
         old: Old,
         (old_bytes, fill_old): (usize, impl FnOnce(&mut [u8])),
         (payload_bytes, fill): (usize, impl FnOnce(&mut [u8])),
-    ) {
+    ) -> Span {
         let version = self.stamp.unwrap_or(Version(old.version.0 + 1));
         assert!(version > old.version, "a version never goes down");
         let epoch = self.session.author.epoch;
@@ -92,8 +93,8 @@ impl<'a> EntryWriter<'a> {
             true => Lineage::new(epoch, self.save(address, old, old_bytes, fill_old)),
             false => old.lineage.skipping(epoch),
         };
-        log::append(self.batch, address, version, lineage, payload_bytes, fill);
-        self.applies += self.session.placement.replicas(address).len();
+        self.is_empty = false;
+        log::append(self.batch, address, version, lineage, payload_bytes, fill)
     }
 
     /// Adds a saved image, if there is room for it.
@@ -119,7 +120,6 @@ impl<'a> EntryWriter<'a> {
             bytes,
             fill,
         );
-        self.applies += self.session.placement.replicas(address).len();
         Earlier::At(address)
     }
 
@@ -132,9 +132,12 @@ impl<'a> EntryWriter<'a> {
     ) {
         let (old, payload) = self.held.get(address).expect("what is written is held");
         // No snapshot reads the allocator's state.
-        let payload = if Kind::Slab.is(payload) { &[] } else { payload };
-        let fill_old = |out: &mut [u8]| out.copy_from_slice(payload);
-        self.write(address, old, (payload.len(), fill_old), (payload_bytes, fill));
+        let seen = if Kind::Slab.is(payload) { &[] } else { payload };
+        let fill_old = |out: &mut [u8]| out.copy_from_slice(seen);
+        let image = self.write(address, old, (seen.len(), fill_old), (payload_bytes, fill));
+        if self.applies_in_part {
+            log::note_unchanged(self.batch, image, payload);
+        }
     }
 
     /// Whether an archive may read the entry.
@@ -151,7 +154,7 @@ impl<'a> EntryWriter<'a> {
 
     #[inline]
     pub(crate) fn finish(self) -> WrittenEntry {
-        WrittenEntry { applies: self.applies, stamp: self.stamp }
+        WrittenEntry { is_empty: self.is_empty, stamp: self.stamp }
     }
 }
 
@@ -168,6 +171,8 @@ impl Coordinator {
     pub(crate) fn begin_entry(&mut self, newest: Version) -> EntryWriter<'_> {
         let above = || Version(newest.max(self.held.newest()).0 + 1);
         let stamp = self.is_archived().then(|| self.lane.shared.stamp(above()));
+        // Where verbs run at once, finding what has changed costs more than writing it all.
+        let applies_in_part = self.session.are_replicas_whole && !self.is_direct();
         let batch = self.batch.as_deref_mut().expect("it is between rounds");
         log::begin(batch);
         self.saving.begin_entry();
@@ -177,7 +182,8 @@ impl Coordinator {
             held: &self.held,
             saving: &mut self.saving,
             newest_snapshot: self.membership.newest_snapshot,
-            applies: 0,
+            applies_in_part,
+            is_empty: true,
             stamp,
         }
     }
@@ -215,7 +221,7 @@ impl Coordinator {
 
     /// Hands the entry to the lane. If it is then pending, [`Coordinator::await_outcome`] must follow.
     #[inline]
-    pub(crate) fn post_entry(&mut self, entry: WrittenEntry) -> Result<Handed> {
+    pub(crate) fn post_entry(&mut self, _: WrittenEntry) -> Result<Handed> {
         debug_assert!(self.shortfall().is_none(), "every old image is saved, or marked as lost");
         let slot = self.slot()?;
         let handed = self.lane.with(|state| {
@@ -229,12 +235,15 @@ impl Coordinator {
                 let batch = self.batch.as_deref().expect("it has its entry");
                 state.make_offers(slot, batch.bytes(batch.reserved()), may_pass);
             }
-            state.post_commit(slot, &mut self.batch)
+            let handed = state.post_commit(slot, &mut self.batch);
+            if let Ok(Handed::Committed) = handed {
+                let traffic;
+                (traffic, self.latch_count) = state.take_traffic(slot);
+                self.stats.count(traffic);
+            }
+            handed
         })?;
-        if !matches!(handed, Handed::Refused) {
-            self.stats.round_trips += 1;
-            self.stats.verbs += (self.session.log_links.len() + entry.applies) as u64;
-        }
+        self.stats.round_trips += u64::from(!matches!(handed, Handed::Refused));
         Ok(handed)
     }
 
@@ -242,8 +251,13 @@ impl Coordinator {
     pub(crate) async fn await_outcome(&mut self) -> Result<()> {
         let slot = self.slot.expect("a transaction that logs cannot abort");
         let take = |state: &mut LaneState| {
-            self.stats.verbs -= state.take_saved_verbs(slot);
-            state.take_outcome(slot)
+            let outcome = state.take_outcome(slot);
+            if let Some(Ok(())) = outcome {
+                let traffic;
+                (traffic, self.latch_count) = state.take_traffic(slot);
+                self.stats.count(traffic);
+            }
+            outcome
         };
         self.lane.reply(slot, take).await
     }

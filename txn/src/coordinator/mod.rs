@@ -38,6 +38,7 @@ use crate::engine::{
     Attachment, Lane, LaneState, Membership, Role, Session, Settings, Stake, yield_now,
 };
 use crate::layout::Layout;
+use crate::metrics::Traffic;
 use crate::object::{self, Latch, Version};
 use crate::{Address, Conflict, Engine, Error, Place, Result, Stats};
 
@@ -182,7 +183,7 @@ impl Coordinator {
     #[inline]
     fn detach(&mut self, state: &mut LaneState) {
         // Each latch costs one more WRITE, which the lane posts.
-        self.stats.verbs += std::mem::take(&mut self.latch_count) as u64;
+        self.stats.count(Traffic::of_unlatches(std::mem::take(&mut self.latch_count)));
         if let Some(slot) = self.slot.take() {
             state.detach(slot, self.batch.take());
         }
@@ -343,9 +344,10 @@ impl Coordinator {
         let slot = self.slot()?;
         self.next_batch();
         self.releasing.sort_unstable();
-        let verbs = self.batch().verbs().len() + self.releasing.len();
-        self.stats.round_trips += u64::from(verbs > 0);
-        self.stats.verbs += verbs as u64;
+        let mut traffic = Traffic::of(self.batch());
+        traffic.count(Traffic::of_unlatches(self.releasing.len()));
+        self.stats.round_trips += u64::from(traffic.verbs > 0);
+        self.stats.count(traffic);
         self.lane.with(|state| {
             state.refresh(&mut self.membership);
             self.are_there_queues = state.has_queues();
@@ -478,5 +480,6 @@ impl Coordinator {
     pub(crate) fn adopt_cost(&mut self, nested: &mut Coordinator) {
         self.stats.round_trips += std::mem::take(&mut nested.stats.round_trips);
         self.stats.verbs += std::mem::take(&mut nested.stats.verbs);
+        self.stats.bytes += std::mem::take(&mut nested.stats.bytes);
     }
 }

@@ -103,6 +103,12 @@ impl Lane {
         }
     }
 
+    /// Which of its engine's lanes it is.
+    #[inline]
+    pub fn index(&self) -> usize {
+        self.index
+    }
+
     /// Fails in a forked child, where the links are the parent's, and the lock may be held by a
     /// thread that does not exist.
     #[inline]

@@ -17,6 +17,7 @@ mod pipeline;
 mod policy;
 mod progress;
 mod queues;
+mod relay;
 mod requests;
 mod ring;
 mod session;
@@ -40,12 +41,13 @@ pub(crate) use lane::PerLane;
 pub use lane::{Lane, yield_now};
 pub use notify::{Notifier, Notifiers};
 pub use observer::Observer;
-use pandora_control::{Advice, Barrier, Dialer, NodeId, ProcessId, Requests, Time, View};
+use pandora_control::{Advice, Barrier, Dialer, NodeId, ProcessId, Requests, Time, Transport, View};
 use pandora_rdma::Readiness;
 use parking_lot::Mutex;
 pub(crate) use policy::{Decision, Holder, Stake};
 pub use policy::{Policy, Waits};
 pub(crate) use queues::{Call, Guarded, Role, Waiter};
+pub use relay::Duty;
 pub(crate) use requests::Request;
 pub(crate) use session::{Membership, Session};
 pub(crate) use slot::{Attachment, Handed, Nesting};
@@ -72,6 +74,8 @@ pub trait Host: Send + Sync {
     fn now(&self) -> Time;
     /// The index of the lane that the calling thread works in.
     fn lane(&self) -> usize;
+    /// Says that the cluster's transport makes a system call for each send, so that threads gain by sharing a lane.
+    fn note_costly_sends(&self) {}
     /// Whether the calling thread is in an executor that moves `lane` on, as [`Lane`] describes.
     fn attends(&self, lane: &Lane) -> bool;
     /// Asks that [`Engine::tend`] be called soon.
@@ -262,6 +266,9 @@ impl Engine {
         process: Option<ProcessId>,
         suspect_after: Duration,
     ) {
+        if view.live_nodes().any(|node| node.offer.transport == Transport::Tcp) {
+            self.shared.host.note_costly_sends();
+        }
         let member = process.and_then(|id| view.member(id));
         let membership = Arc::new(Membership {
             view: view.clone(),
@@ -468,6 +475,11 @@ impl Engine {
     #[inline]
     pub fn any_lane(&self) -> &Arc<Lane> {
         &self.lanes[self.shared.host.lane()]
+    }
+
+    /// The lane that the thread of this `number` has when threads do not share.
+    pub fn own_lane(&self, number: usize) -> &Arc<Lane> {
+        &self.lanes[number % self.lanes.len()]
     }
 
     /// The calling thread's lane.

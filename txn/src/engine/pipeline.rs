@@ -13,6 +13,7 @@ use pandora_rdma::{Batch, LinkSet, Op, Span, WORD};
 use super::LaneState;
 use super::slot::{OUTER_SLOTS, Stage};
 use crate::log;
+use crate::metrics::Traffic;
 use crate::object::{IMAGE_OFFSET, Latch};
 use crate::{Address, Conflict, Error, Place, Result};
 
@@ -62,7 +63,7 @@ impl LaneState {
                     if !self.chains.is_empty() || planted!("release-ignores-chain") {
                         self.leave_chains(index);
                     }
-                    if !self.slots[index].sharing.followers.is_empty() {
+                    if !self.slots[index].followers.is_empty() {
                         self.unlatch_followers(index);
                     }
                     self.unlatch(index);
@@ -159,7 +160,7 @@ impl LaneState {
         self.woken.extend(slot.waker.take());
     }
 
-    /// Writes each image of the entry to every replica, straight from the entry's bytes.
+    /// Writes what has changed of each image to every replica, straight from the entry's bytes.
     #[inline]
     fn apply(&mut self, index: usize) {
         let session = self.session.as_ref().expect("a member applies");
@@ -179,8 +180,13 @@ impl LaneState {
             if image.address == Address::TOMBSTONE {
                 continue;
             }
-            for place in session.placement.replicas(image.address) {
-                batch.write_span(place.link, place.offset + IMAGE_OFFSET, image.span);
+            let (head, tail) = image.changes();
+            for Place { link, offset } in session.placement.replicas(image.address) {
+                batch.write_span(link, offset + IMAGE_OFFSET, head);
+                if tail.len > 0 {
+                    let within = IMAGE_OFFSET + u64::from(tail.start - head.start);
+                    batch.write_span(link, offset + within, tail);
+                }
             }
         }
         assert_eq!(at, entry.len as usize, "an entry is applied whole");
@@ -269,6 +275,7 @@ impl LaneState {
     /// advances the slot.
     #[inline(always)]
     pub(super) fn post(&mut self, index: usize, mut batch: Box<Batch>) {
+        self.slots[index].traffic.count(Traffic::of(&batch));
         if !self.links.port.is_direct() {
             return self.queue(index, batch);
         }

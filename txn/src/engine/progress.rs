@@ -68,7 +68,7 @@ impl LaneState {
             self.links.port.send();
         }
         if has_posted {
-            self.links.port.gather();
+            self.links.port.gather(self.relay.has_waiters());
         }
         self.do_what_is_due();
     }
@@ -158,6 +158,9 @@ impl LaneState {
     /// Does what can be done without waiting, and alerts the driver for the rest.
     #[inline]
     pub(super) fn hand_over(&mut self) {
+        if self.relay.is_running() {
+            return;
+        }
         let was_handed_over = self.driver.is_handed_over;
         let has_posted = self.has_unsent();
         if has_posted {

@@ -15,10 +15,11 @@ use std::time::Duration;
 
 use pandora_control::Geometry;
 use pandora_marks::{mark, planted};
-use pandora_rdma::{Batch, LinkSet, Op, Span, WORD};
+use pandora_rdma::{Batch, LinkSet, Op, Span, VERB_BYTES, WORD};
 
 use super::LaneState;
 use crate::Place;
+use crate::metrics::Traffic;
 
 const AGE_BITS: u32 = u16::BITS;
 
@@ -100,9 +101,9 @@ impl LaneState {
             let bytes = Geometry::TURN_REQUEST_WORDS as usize * WORD;
             for link in links.iter() {
                 batch.read(link, Geometry::TURN_REQUESTS, bytes);
+                self.stats.count(Traffic { verbs: 1, bytes: (VERB_BYTES + bytes) as u64 });
             }
         }
-        self.stats.verbs += batch.verbs().iter().filter(|verb| verb.op == Op::Read).count() as u64;
     }
 
     /// For a slot whose batch has read the requests: has the lane's next bidders stand back.

@@ -25,6 +25,8 @@ pub(crate) struct Session {
     pub(crate) view: Arc<View>,
     pub(crate) layout: Layout,
     pub(crate) placement: Placement,
+    /// Whether no replica is being filled, so that each has the latest version of an object that is unlatched.
+    pub(crate) are_replicas_whole: bool,
     /// The links to all nodes.
     pub(crate) links: LinkSet,
     /// The links to the nodes that hold this process's log.
@@ -68,6 +70,7 @@ impl Session {
             view: view.clone(),
             layout: Layout::new(geometry),
             placement: Placement::new(view, &geometry),
+            are_replicas_whole: view.filling().next().is_none(),
             links: view.live_nodes().map(|node| node.link).collect(),
             log_links: view.links(&member.log_nodes),
             log_offset: log.start,

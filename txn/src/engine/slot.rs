@@ -14,8 +14,8 @@ use super::LaneState;
 use super::idle::Idleness;
 use super::passing::Giving;
 use super::queues::Standing;
-use super::sharing::Sharing;
 use crate::log::Run;
+use crate::metrics::Traffic;
 use crate::object::Latch;
 use crate::{Conflict, Place, Result};
 
@@ -74,7 +74,10 @@ pub(super) struct Slot {
     pub(super) idleness: Idleness,
     pub(super) standing: Standing,
     pub(super) giving: Giving,
-    pub(super) sharing: Sharing,
+    /// The slots that share its entry.
+    pub(super) followers: Vec<usize>,
+    /// What the lane has posted for its commit.
+    pub(super) traffic: Traffic,
     /// The answer to a commit, until the coordinator takes it.
     pub(super) outcome: Option<Result<()>>,
     pub(super) waker: Option<Waker>,
@@ -132,7 +135,7 @@ impl LaneState {
         slot.behind = None;
         slot.receipts = None;
         slot.is_observer = false;
-        slot.sharing.saved_verbs = 0;
+        slot.traffic = Traffic::default();
         slot.idleness = Idleness::default();
         self.tickets += 1;
         slot.standing.ticket = self.tickets;
@@ -310,6 +313,13 @@ impl LaneState {
         }
         self.abort(index);
         Some(Err(error))
+    }
+
+    /// For a commit that has been answered: what the lane has posted for it, and how many latches it has left.
+    #[inline]
+    pub(crate) fn take_traffic(&mut self, index: usize) -> (Traffic, usize) {
+        let slot = &mut self.slots[index];
+        (std::mem::take(&mut slot.traffic), slot.held.len())
     }
 
     /// The slot of a transaction that is about to post, unless a barrier or an eviction has ended it.

@@ -15,6 +15,7 @@ use super::passing::Chain;
 use super::policy::Crowd;
 use super::progress::DriverWatch;
 use super::queues::WaitQueue;
+use super::relay::Relay;
 use super::ring::RingState;
 use super::sharing::Unsent;
 use super::slot::Slot;
@@ -84,6 +85,7 @@ pub(crate) struct LaneState {
     /// Tasks to wake as soon as the lock is released.
     pub(super) woken: Vec<Waker>,
     pub(super) driver: DriverWatch,
+    pub(super) relay: Relay,
 
     /// The sum over the lane's transactions that have ended.
     pub(crate) stats: Stats,
@@ -125,6 +127,7 @@ impl LaneState {
             watchers: Vec::new(),
             woken: Vec::new(),
             driver: DriverWatch::default(),
+            relay: Relay::default(),
             stats: Stats::default(),
         }
     }

@@ -2,8 +2,13 @@
 //!
 //! ```text
 //! | checksum 8 | process 8 | epoch 8 | sequence 8 | length 4 | slot 2 | coordinator 2 |
-//! | address 8 | image | address 8 | image | ...
+//! | target 8 | image | target 8 | image | ...
+//!
+//! target   unchanged words, 20 bits | address, 44 bits
 //! ```
+//!
+//! An image is always whole. So many of its words, from the second of its payload on, are as in the version
+//! before. An apply leaves those out, and replay does not.
 //!
 //! A log area is a row of *cells*, the units in which its space is handed out. An entry takes a run
 //! of them, and its *slot* is the number of the first. Entries are never erased: the process and
@@ -16,6 +21,8 @@
 mod ring;
 mod ring_space;
 mod space;
+
+use std::ops::Range;
 
 use pandora_control::{ClusterId, EntryId, Epoch, Geometry, ProcessId};
 use pandora_marks::planted;
@@ -36,6 +43,11 @@ pub const HEADER_BYTES: usize = 40;
 pub const SPILL_SLOT: u16 = u16::MAX;
 /// The slot of an entry that is in a ring.
 pub const RING_SLOT: u16 = u16::MAX - 1;
+
+/// How much of an image an apply always writes: the header, and the word in which a tree node has its count.
+const HEAD_BYTES: usize = object::IMAGE_HEADER_BYTES + WORD;
+/// To leave out less than this is not worth a second WRITE.
+const LEAST_UNCHANGED_BYTES: usize = 64;
 
 /// Whose entries count.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -64,7 +76,7 @@ pub(crate) fn begin(batch: &mut Batch) {
     batch.reserve(HEADER_BYTES);
 }
 
-/// Adds the image of `version` at `address`.
+/// Adds the image of `version` at `address`, and returns where it is.
 #[inline]
 pub(crate) fn append(
     batch: &mut Batch,
@@ -73,20 +85,50 @@ pub(crate) fn append(
     lineage: Lineage,
     payload_bytes: usize,
     fill: impl FnOnce(&mut [u8]),
-) {
+) -> Span {
     assert!(payload_bytes <= address.class().room(), "an image fits its object");
     let span = batch.reserve(WORD + object::image_bytes(payload_bytes));
     let (head, image) = batch.bytes_mut(span).split_at_mut(WORD);
     head.copy_from_slice(&address.bits().to_le_bytes());
     object::write_image(image, version, lineage, payload_bytes, fill);
+    Span::of(span.range().start + WORD..span.range().end)
 }
 
-/// Adds an image of another `entry`.
+/// Notes how much of an `image` that has just been added is as in the `old` payload.
+pub(crate) fn note_unchanged(batch: &mut Batch, image: Span, old: &[u8]) {
+    let new = object::image_payload(batch.bytes(image));
+    let words = new.as_chunks::<WORD>().0.iter().zip(old.as_chunks::<WORD>().0).skip(1);
+    let bytes = WORD * words.take_while(|(new, old)| new == old).count();
+    if bytes >= LEAST_UNCHANGED_BYTES {
+        set_unchanged(batch, image, bytes);
+    }
+}
+
+/// For an `image` that takes the place of an `earlier` one: has its apply write what either has changed.
+pub(crate) fn cover_changes(batch: &mut Batch, image: Span, earlier: Image) {
+    let target = word(batch.bytes(batch.reserved()), image.range().start - WORD);
+    set_unchanged(batch, image, unchanged_bytes(target).min(earlier.unchanged_bytes));
+}
+
+fn set_unchanged(batch: &mut Batch, image: Span, bytes: usize) {
+    let target = batch.bytes_mut(Span::of(image.range().start - WORD..image.range().start));
+    let address = Address::from_bits(word(target, 0));
+    let words = (bytes / WORD) as u64;
+    target.copy_from_slice(&(words << Address::BITS | address.bits()).to_le_bytes());
+}
+
 #[inline]
-pub(crate) fn append_copy(batch: &mut Batch, entry: &[u8], image: Image) {
+fn unchanged_bytes(target: u64) -> usize {
+    (target >> Address::BITS) as usize * WORD
+}
+
+/// Adds an image of another `entry`, and returns where it is.
+#[inline]
+pub(crate) fn append_copy(batch: &mut Batch, entry: &[u8], image: Image) -> Span {
     let bytes = &entry[image.span.range().start - WORD..image.span.range().end];
     let span = batch.reserve(bytes.len());
     batch.bytes_mut(span).copy_from_slice(bytes);
+    Span::of(span.range().start + WORD..span.range().end)
 }
 
 /// Fills in the header.
@@ -118,15 +160,33 @@ pub struct Image {
     pub version: Version,
     /// Where in the entry the image is.
     pub span: Span,
+    unchanged_bytes: usize,
 }
 
-/// The image whose address is at `at` in `entry`. The next is where its span ends.
+impl Image {
+    /// What a replica that has the version before needs: the image's start, and perhaps its end.
+    #[inline]
+    pub(crate) fn changes(&self) -> (Span, Span) {
+        let Range { start, end } = self.span.range();
+        match self.unchanged_bytes {
+            0 => (self.span, Span::default()),
+            bytes => (Span::of(start..start + HEAD_BYTES), Span::of(start + HEAD_BYTES + bytes..end)),
+        }
+    }
+}
+
+/// The image whose target is at `at` in `entry`. The next is where its span ends.
 #[inline]
 pub(crate) fn image_at(entry: &[u8], at: usize) -> Option<Image> {
-    let (address, rest) = entry.get(at..)?.split_first_chunk::<WORD>()?;
+    let (target, rest) = entry.get(at..)?.split_first_chunk::<WORD>()?;
     let (version, bytes) = object::measure_image(rest)?;
-    let address = Address::from_bits(u64::from_le_bytes(*address));
-    Some(Image { address, version, span: Span::of(at + WORD..at + WORD + bytes) })
+    let target = u64::from_le_bytes(*target);
+    Some(Image {
+        address: Address::from_bits(target),
+        version,
+        span: Span::of(at + WORD..at + WORD + bytes),
+        unchanged_bytes: unchanged_bytes(target),
+    })
 }
 
 /// The images of an entry, sealed or not.
@@ -198,7 +258,7 @@ impl<'a> Entry<'a> {
     }
 
     /// The cells that the entry covers, or none if it is not in cells.
-    pub fn cells(&self) -> std::ops::Range<usize> {
+    pub fn cells(&self) -> Range<usize> {
         match self.id.slot {
             SPILL_SLOT | RING_SLOT => 0..0,
             slot => slot.into()..usize::from(slot) + self.bytes.len().div_ceil(CELL_BYTES),

@@ -1,6 +1,7 @@
 //! Finding the node that covers one key.
 
 use pandora_rdma::Span;
+use smallvec::{SmallVec, smallvec};
 
 use super::path::cached_nodes;
 use super::{Node, Path, Seek, Tree, node_payload};
@@ -37,19 +38,40 @@ impl Leaf {
     }
 }
 
-/// A READ of a leaf that shares a round with other verbs.
-pub(crate) struct Peek {
-    path: Path,
-    read: Span,
-}
+/// READs of neighbouring leaves, which share a round with other verbs.
+pub(crate) struct Peek(SmallVec<[(Path, Span); 4]>);
 
 impl Peek {
-    /// After the round: the leaf, unless it was torn or does not cover `seek`.
-    pub(crate) fn leaf(self, coordinator: &Coordinator, seek: Seek<'_>) -> Result<Option<Leaf>> {
-        let Some(payload) = coordinator.payload(self.read) else { return Ok(None) };
-        let node = self.path.arrive(coordinator, payload, seek)?;
-        Ok(node
-            .map(|_| Leaf::new(coordinator, self.path, coordinator.preamble(self.read), payload)))
+    /// After the round: the leaves from `first` on, for as long as they are whole and each adjoins the last.
+    /// `None` if the cache led only to an inner node, which it now has.
+    pub(crate) fn leaves(
+        self,
+        coordinator: &Coordinator,
+        first: Seek<'_>,
+    ) -> Result<Option<SmallVec<[Leaf; 4]>>> {
+        let mut leaves = SmallVec::<[Leaf; 4]>::new();
+        let mut seek = first;
+        for (path, read) in self.0 {
+            let Some(payload) = coordinator.payload(read) else { break };
+            let Some(node) = path.arrive(coordinator, payload, seek)? else { break };
+            if node.level > 0 {
+                return Ok(None);
+            }
+            let adjoins = match seek {
+                Seek::At(key) => node.low == key,
+                Seek::Before(key) => node.high == key,
+            };
+            if !adjoins && !leaves.is_empty() {
+                break;
+            }
+            leaves.push(Leaf::new(coordinator, path, coordinator.preamble(read), payload));
+            seek = match (first, node.high) {
+                (Seek::At(_), Some(high)) => Seek::At(high),
+                (Seek::At(_), None) => break,
+                (Seek::Before(_), _) => Seek::Before(Some(node.low)),
+            };
+        }
+        Ok(Some(leaves))
     }
 }
 
@@ -84,10 +106,20 @@ impl Tree {
         Ok(leaf.expect("the walk ends at a leaf"))
     }
 
-    /// Adds a READ of the same to the next round, if the cache leads to it.
-    pub(crate) fn post_peek(self, coordinator: &mut Coordinator, seek: Seek<'_>) -> Option<Peek> {
-        let path = Path::root(self).descend(coordinator, seek, 0);
-        (path.level == Some(0)).then(|| Peek { path, read: coordinator.read(path.address) })
+    /// Adds READs of up to so many `leaves` to the next round, from `first` towards `last`, as far as the cache knows them.
+    pub(crate) fn post_peek(
+        self,
+        coordinator: &mut Coordinator,
+        (first, last): (Seek<'_>, Seek<'_>),
+        leaves: usize,
+    ) -> Peek {
+        let path = Path::root(self).descend(coordinator, first, 0);
+        let mut reads = smallvec![(path, coordinator.read(path.address))];
+        if leaves > 1 && path.level == Some(0) {
+            let siblings = path.siblings(coordinator, (first, last), leaves - 1);
+            reads.extend(siblings.into_iter().map(|path| (path, coordinator.read(path.address))));
+        }
+        Peek(reads)
     }
 
     /// The leaf that covers `seek`, for the caller to rely on. A transaction with priority latches it

@@ -4,15 +4,13 @@ use std::ops::Range;
 
 use pandora_rdma::Span;
 
-use super::node::{ENTRY_BYTES, HEADER_BYTES, NO_FENCE};
+use super::node::{ENTRY_BYTES, HEADER_BYTES, write_node};
 use super::{Node, Patch};
 use crate::address::Class;
 use crate::arena::Arena;
 use crate::coordinator::Coordinator;
-use crate::key::{compare, copy_short};
+use crate::key::compare;
 use crate::layout::Layout;
-use crate::object::Kind;
-
 use crate::{Address, TableId};
 
 /// A node's new contents. Keys are spans of the bytes that the coordinator holds.
@@ -21,7 +19,7 @@ pub(super) struct Draft {
     pub(super) table: TableId,
     pub(super) level: u8,
     pub(super) low: Span,
-    high: Option<Span>,
+    pub(super) high: Option<Span>,
     /// In an inner node, the first key is the low fence.
     entries: Vec<(Span, Address)>,
     /// The length of all their keys.
@@ -106,12 +104,6 @@ impl Draft {
         keys.clone().is_sorted_by(|a, b| a < b) && keys.take(1).all(|key| key >= &bytes[self.low])
     }
 
-    fn stored_keys(&self) -> impl Iterator<Item = Span> {
-        let implied = usize::from(self.level > 0);
-        let keys = self.entries.iter().skip(implied).map(|entry| entry.0);
-        std::iter::repeat_n(Span::default(), implied).chain(keys)
-    }
-
     /// The size of the payload.
     pub(super) fn bytes(&self) -> usize {
         let implied = self.entries.first().filter(|_| self.level > 0).map_or(0, |(key, _)| key.len);
@@ -121,32 +113,13 @@ impl Draft {
     }
 
     pub(super) fn encode(&self, bytes: &Arena, payload: &mut [u8]) {
-        let mut rest = payload;
-        let mut put = |part: &[u8]| {
-            rest.split_off_mut(..part.len())
-                .expect("the payload was measured")
-                .copy_from_slice(part);
+        let fences = (&bytes[self.low], self.high.map(|high| &bytes[high]));
+        let stored = |(rank, &(key, address)): (usize, &(Span, Address))| {
+            let is_implied = rank == 0 && self.level > 0;
+            (if is_implied { &[][..] } else { &bytes[key] }, address)
         };
-        put(&[Kind::Node as u8, self.level]);
-        put(&(self.entries.len() as u16).to_le_bytes());
-        put(&self.table.0.to_le_bytes());
-        put(&(self.low.len as u16).to_le_bytes());
-        put(&self.high.map_or(NO_FENCE, |high| high.len as u16).to_le_bytes());
-        put(&bytes[self.low]);
-        put(&bytes[self.high.unwrap_or_default()]);
-        let (ends, mut body) = rest.split_at_mut(2 * self.entries.len());
-        let mut end = 0;
-        let entries = self.stored_keys().zip(&self.entries);
-        for ((key, (_, address)), noted) in entries.zip(ends.as_chunks_mut().0) {
-            let size = key.len as usize + Address::BYTES;
-            let entry = body.split_off_mut(..size).expect("the payload was measured");
-            let (stored_key, stored_address) = entry.split_last_chunk_mut().expect("it has room");
-            copy_short(stored_key, &bytes[key]);
-            *stored_address = address.to_bytes();
-            end += size as u16;
-            *noted = end.to_le_bytes();
-        }
-        assert!(body.is_empty(), "the payload was measured");
+        let entries = self.entries.iter().enumerate().map(stored);
+        write_node(payload, self.table, self.level, fences, entries);
     }
 
     /// Puts `entries` in place of those at `ranks`.
@@ -268,7 +241,7 @@ pub(super) fn class_for(key_bytes: usize, layout: &Layout) -> Class {
 }
 
 /// How many bytes of entries a piece gets at most.
-fn fullest(class: Class) -> usize {
+pub(super) fn fullest(class: Class) -> usize {
     class.room() * 15 / 16
 }
 

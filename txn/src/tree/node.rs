@@ -1,9 +1,11 @@
-//! Reading a tree node.
+//! The bytes of a tree node.
 //!
 //! ```text
 //! | kind 1 | level 1 | count 2 | table 4 | low length 2 | high length 2 | low | high |
-//! | end of each entry, 2 each | key, address 6 | key, address 6 | ...
+//! | key, address 6 | key, address 6 | ... | end of each entry, 2 each |
 //! ```
+//!
+//! The ends come last, so that a change leaves the entries before it where they are.
 //!
 //! The low fence is included and the high one is not; a high length of 0xffff means no fence. The
 //! first key of an inner node is stored empty, and stands for the low fence.
@@ -12,13 +14,13 @@ use std::cmp::Ordering;
 use std::hint::select_unpredictable;
 use std::ops::Range;
 
-use crate::key::{self, compare};
+use crate::key::{self, compare, copy_short};
 use crate::layout::Layout;
 use crate::object::{Kind, field};
 use crate::{Address, TableId};
 
 pub(super) const HEADER_BYTES: usize = 12;
-pub(super) const NO_FENCE: u16 = u16::MAX;
+const NO_FENCE: u16 = u16::MAX;
 /// What an entry takes beside its key.
 pub(super) const ENTRY_BYTES: usize = 2 + Address::BYTES;
 
@@ -74,6 +76,39 @@ fn split_entry(entry: &[u8]) -> (&[u8], Address) {
     (key, Address::from_bytes(*address))
 }
 
+/// Writes a node whose size has been measured as that of `payload`.
+pub(crate) fn write_node<'a>(
+    payload: &mut [u8],
+    table: TableId,
+    level: u8,
+    (low, high): (&[u8], Option<&[u8]>),
+    entries: impl ExactSizeIterator<Item = (&'a [u8], Address)>,
+) {
+    let mut rest = payload;
+    let mut put = |part: &[u8]| {
+        rest.split_off_mut(..part.len()).expect("the payload was measured").copy_from_slice(part);
+    };
+    put(&[Kind::Node as u8, level]);
+    put(&(entries.len() as u16).to_le_bytes());
+    put(&table.0.to_le_bytes());
+    put(&(low.len() as u16).to_le_bytes());
+    put(&high.map_or(NO_FENCE, |high| high.len() as u16).to_le_bytes());
+    put(low);
+    put(high.unwrap_or_default());
+    let (mut body, ends) = rest.split_at_mut(rest.len() - 2 * entries.len());
+    let mut end = 0;
+    for ((key, address), noted) in entries.zip(ends.as_chunks_mut().0) {
+        let size = key.len() + Address::BYTES;
+        let entry = body.split_off_mut(..size).expect("the payload was measured");
+        let (stored_key, stored_address) = entry.split_last_chunk_mut().expect("it has room");
+        copy_short(stored_key, key);
+        *stored_address = address.to_bytes();
+        end += size as u16;
+        *noted = end.to_le_bytes();
+    }
+    assert!(body.is_empty(), "the payload was measured");
+}
+
 impl<'a> Node<'a> {
     /// What the entry of `key` takes in a node.
     #[inline]
@@ -93,7 +128,7 @@ impl<'a> Node<'a> {
             NO_FENCE => (None, rest),
             len => rest.split_at_checked(len.into()).map(|(high, rest)| (Some(high), rest))?,
         };
-        let (ends, body) = rest.split_at_checked(2 * usize::from(short(2)))?;
+        let (body, ends) = rest.split_at(rest.len().checked_sub(2 * usize::from(short(2)))?);
         let table = TableId(u32::from_le_bytes(field(header, 4)));
         Some(Node { table, level: header[1], low, high, ends: ends.as_chunks().0, body })
     }

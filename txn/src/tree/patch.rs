@@ -48,13 +48,14 @@ impl Patch {
         let leaf = Node::parse(&room[..self.bytes]).expect("it was checked to be a node");
         assert_eq!(leaf.level, 0, "the leaf was confirmed");
         let count = leaf.len();
-        let ends = HEADER_BYTES + leaf.low.len() + leaf.high.map_or(0, <[u8]>::len);
+        let body = HEADER_BYTES + leaf.low.len() + leaf.high.map_or(0, <[u8]>::len);
+        let ends = self.bytes - 2 * count;
         let found = leaf.search_from_end(key);
         let (Ok(rank) | Err(rank)) = found;
         // Where the entry's end is noted, and where the entry is.
         let end_at = ends + 2 * rank;
         let start = leaf.start_of(rank);
-        let entry_at = ends + 2 * count + start;
+        let entry_at = body + start;
         let size = key.len() + Address::BYTES;
         let thin = room.len() / 4;
 
@@ -66,15 +67,14 @@ impl Patch {
             }
             (Err(_), Some(_)) if self.bytes + Node::entry_bytes(key) > room.len() => return false,
             (Err(_), Some(record)) => {
-                room.copy_within(entry_at..self.bytes, entry_at + 2 + size);
-                room.copy_within(end_at..entry_at, end_at + 2);
-                room[end_at..][..2].copy_from_slice(&(start as u16).to_le_bytes());
-                shift_ends(&mut room[end_at..ends + 2 * (count + 1)], size as u16);
-                room[entry_at + 2..][..key.len()].copy_from_slice(key);
-                room[entry_at + 2 + key.len()..][..Address::BYTES]
-                    .copy_from_slice(&record.to_bytes());
-                set_count(room, count + 1);
+                room.copy_within(end_at..self.bytes, end_at + size + 2);
+                room.copy_within(entry_at..end_at, entry_at + size);
                 self.bytes += 2 + size;
+                room[end_at + size..][..2].copy_from_slice(&(start as u16).to_le_bytes());
+                shift_ends(&mut room[end_at + size..self.bytes], size as u16);
+                room[entry_at..][..key.len()].copy_from_slice(key);
+                room[entry_at + key.len()..][..Address::BYTES].copy_from_slice(&record.to_bytes());
+                set_count(room, count + 1);
                 let first = if self.added.end == rank { self.added.start } else { rank };
                 self.added = first..rank + 1;
             }
@@ -84,11 +84,11 @@ impl Patch {
                 return false;
             }
             (Ok(_), None) => {
-                room.copy_within(end_at + 2..entry_at, end_at);
-                room.copy_within(entry_at + size..self.bytes, entry_at - 2);
-                shift_ends(&mut room[end_at..ends + 2 * (count - 1)], (size as u16).wrapping_neg());
-                set_count(room, count - 1);
+                room.copy_within(entry_at + size..end_at, entry_at);
+                room.copy_within(end_at + 2..self.bytes, end_at - size);
                 self.bytes -= 2 + size;
+                shift_ends(&mut room[end_at - size..self.bytes], (size as u16).wrapping_neg());
+                set_count(room, count - 1);
                 self.added = 0..0;
             }
         }

@@ -2,6 +2,7 @@
 //! posts the READs itself.
 
 use parking_lot::MutexGuard;
+use smallvec::SmallVec;
 
 use super::{Node, NodeCache, Seek, Tree, node_payload};
 use crate::coordinator::Coordinator;
@@ -87,6 +88,24 @@ impl Path {
         let is_right =
             |node: &Node<'_>| node.table == self.table && node.level == 1 && node.covers(seek);
         parent.filter(is_right).is_some_and(|parent| parent.child(seek) == self.address)
+    }
+
+    /// The leaves beyond this one, as far as its cached parent has them, from `first` up to `last`, or down.
+    pub(super) fn siblings(
+        self,
+        coordinator: &Coordinator,
+        (first, last): (Seek<'_>, Seek<'_>),
+        most: usize,
+    ) -> SmallVec<[Path; 4]> {
+        let nodes = cached_nodes(coordinator);
+        let parent = self.parent.and_then(|parent| nodes.get(parent));
+        let Some(parent) = parent.filter(|node| node.table == self.table && node.level == 1) else {
+            return SmallVec::new();
+        };
+        let [first, last] = [first, last].map(|seek| parent.child_rank(seek));
+        let rank = |step| if first < last { first + step } else { first - step };
+        let sibling = |step| Path { address: parent.entry(rank(step)).1, ..self };
+        (1..=first.abs_diff(last).min(most)).map(sibling).collect()
     }
 
     /// The way on from the inner `node` at this path.

@@ -184,6 +184,11 @@ impl Accesses {
         self.writes
     }
 
+    /// Whether any key of `table` is written.
+    pub(super) fn has_written(&self, table: TableId) -> bool {
+        self.writes > 0 && self.iter().any(|it| it.table == table && it.write.is_some())
+    }
+
     /// How many keys are given a value.
     pub(super) fn puts(&self) -> usize {
         self.writes - self.deletes

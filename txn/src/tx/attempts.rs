@@ -10,6 +10,7 @@ use super::commit::Committing;
 use super::{Cause, Owner, Tx, Written};
 use crate::coordinator::Backoff;
 use crate::engine::{Nesting, yield_now};
+use crate::metrics::Traffic;
 use crate::{Boxed, Conflict, Cost, Engine, Error, Footprint, Result, Snapshot};
 
 /// Of the first so many attempts, only what they wait for others counts against the time-out. So a slow body
@@ -194,7 +195,8 @@ impl<'a> Attempts<'a> {
     #[inline]
     fn count_cost(&mut self, tx: &Tx) {
         self.cost.round_trips += tx.coordinator.stats.round_trips;
-        self.cost.verbs += tx.coordinator.stats.verbs + tx.coordinator.latch_count() as u64;
+        self.cost.count(tx.coordinator.stats.traffic());
+        self.cost.count(Traffic::of_unlatches(tx.coordinator.latch_count()));
     }
 
     #[inline]

@@ -33,7 +33,7 @@ impl PastReads {
         accesses: &mut Accesses,
         cursor: &mut Cursor,
     ) -> Result<Option<RecordId>> {
-        let table = cursor.table();
+        let table = cursor.table;
         if cursor.on_snapshot.is_none() {
             let mut scan = cursor.to_scan(&self.snapshot);
             scan.take_cost();

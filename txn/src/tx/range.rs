@@ -1,159 +1,10 @@
 //! Scanning a range, a piece at a time, in either direction.
 
-use std::collections::VecDeque;
-use std::ops::Range;
-
-use super::covered::{Covered, Stretch};
+use super::covered::Stretch;
+use super::cursor::{Piece, within};
 use super::lookup::Reach;
-use super::{Call, Intent, RecordId, State, Transaction, Write};
-use crate::tree::{Node, Seek};
-use crate::{Bounds, Boxed, Result, Scan, Snapshot, TableId};
-
-/// How many records the first piece has. A scan that stops early should not have read many more.
-const FIRST_PIECE: usize = 32;
-
-/// The part of a range that has yet to be scanned.
-pub struct Cursor {
-    table: TableId,
-    /// Included.
-    low: Vec<u8>,
-    /// Excluded.
-    high: Option<Vec<u8>>,
-    /// Whether to go from the high end down. It cannot change once the scan has begun.
-    pub reverse: bool,
-    /// How many more records the caller wants at most, or `usize::MAX` if it has not said.
-    pub limit: usize,
-    /// How many records to read next, at most, if there is no limit.
-    piece_size: usize,
-    /// The transaction's own puts that are still to come, the next one last.
-    own: Option<Vec<RecordId>>,
-    /// Records that have been read and not yet handed out.
-    ready: VecDeque<RecordId>,
-    /// The same among the transaction's scanned rows. Only one of the two has any.
-    ready_rows: Range<usize>,
-    /// Whether the caller wants only keys and values, and so can be handed scanned rows.
-    wants_rows: bool,
-    exhausted: bool,
-    /// What does the work instead, if the transaction reads a snapshot.
-    pub(super) on_snapshot: Option<Box<Scan>>,
-}
-
-impl Cursor {
-    /// A forward scan from `low` up to, and not including, `high`.
-    pub fn new(table: TableId, low: Vec<u8>, high: Option<Vec<u8>>) -> Cursor {
-        let exhausted = high.as_ref().is_some_and(|high| *high <= low);
-
-        Cursor {
-            table,
-            low,
-            high,
-            reverse: false,
-            limit: usize::MAX,
-            piece_size: FIRST_PIECE,
-            own: None,
-            ready: VecDeque::new(),
-            ready_rows: 0..0,
-            wants_rows: false,
-            exhausted,
-            on_snapshot: None,
-        }
-    }
-
-    /// Whether [`Transaction::row`] has a row for it, with no round.
-    #[inline]
-    pub fn has_row(&self) -> bool {
-        !self.ready_rows.is_empty() && self.limit > 0
-    }
-
-    /// Whether the scan has begun.
-    pub fn has_begun(&self) -> bool {
-        self.own.is_some() || self.on_snapshot.is_some()
-    }
-
-    fn needs_piece(&self) -> bool {
-        self.limit > 0 && self.ready.is_empty() && self.ready_rows.is_empty() && !self.exhausted
-    }
-
-    #[inline]
-    pub(super) fn count_row(&mut self) {
-        self.limit -= usize::from(self.limit != usize::MAX);
-    }
-
-    pub(super) fn table(&self) -> TableId {
-        self.table
-    }
-
-    /// Whether a key lies in what has yet to be scanned.
-    pub(super) fn covers(&self, table: TableId, key: &[u8]) -> bool {
-        table == self.table && within(key, &self.low, self.high.as_deref())
-    }
-
-    /// The same scan of `snapshot`, for a cursor that has not begun.
-    pub(super) fn to_scan(&self, snapshot: &Snapshot) -> Scan {
-        let bounds = Bounds { low: self.low.clone(), high: self.high.clone() };
-        let mut scan = Scan::new(snapshot, self.table, bounds);
-        scan.reverse = self.reverse;
-        scan
-    }
-
-    /// Where the next piece begins.
-    fn seek(&self) -> Seek<'_> {
-        if self.reverse { Seek::Before(self.high.as_deref()) } else { Seek::At(&self.low) }
-    }
-
-    /// The next piece, which lies in `leaf`.
-    fn piece_of(&self, leaf: Node<'_>) -> Piece {
-        let mut low = leaf.low.max(&self.low).to_vec();
-        let high = [leaf.high, self.high.as_deref()].into_iter().flatten().min();
-        let mut high = high.map(<[u8]>::to_vec);
-        let mut ranks = leaf.ranks(&low, high.as_deref());
-        let size = if self.limit == usize::MAX { self.piece_size } else { self.limit };
-        if ranks.len() >= size && self.reverse {
-            ranks.start = ranks.end - size;
-            low = leaf.entry(ranks.start).0.to_vec();
-        } else if ranks.len() >= size {
-            ranks.end = ranks.start + size;
-            high = Some([leaf.entry(ranks.end - 1).0, &[0]].concat());
-        }
-        Piece { low, high, ranks }
-    }
-
-    /// The next piece, if it lies in one of the `covered` stretches.
-    fn covered_piece(&self, covered: &Covered) -> Option<Piece> {
-        let stretch = match self.reverse {
-            true => covered.before(self.table, self.high.as_deref())?,
-            false => covered.at(self.table, &self.low)?,
-        };
-        let low = stretch.low.max(self.low.clone());
-        let high = [stretch.high, self.high.clone()].into_iter().flatten().min();
-        Some(Piece { low, high, ranks: 0..0 })
-    }
-
-    /// Moves past a piece, whose ascending `records` are now ready.
-    fn advance(&mut self, piece: Piece, records: Vec<RecordId>) {
-        if self.reverse {
-            self.ready.extend(records.into_iter().rev());
-            self.exhausted = piece.low == self.low;
-            self.high = Some(piece.low);
-        } else {
-            self.ready.extend(records);
-            self.exhausted = piece.high == self.high;
-            self.low = piece.high.unwrap_or_default();
-        }
-        self.piece_size = self.piece_size.saturating_mul(4);
-    }
-}
-
-/// A stretch of keys within one leaf, and the leaf's entries that lie in it.
-struct Piece {
-    low: Vec<u8>,
-    high: Option<Vec<u8>>,
-    ranks: Range<usize>,
-}
-
-fn within(key: &[u8], low: &[u8], high: Option<&[u8]>) -> bool {
-    low <= key && high.is_none_or(|high| key < high)
-}
+use super::{Call, Cursor, Intent, RecordId, State, Transaction, Write};
+use crate::{Boxed, Result};
 
 impl Transaction {
     /// Takes the row that `cursor` [has](Cursor::has_row): its key and its value.
@@ -230,6 +81,9 @@ impl Transaction {
                 self.take_piece(cursor, piece, Vec::new());
                 continue;
             }
+            if cursor.wants_rows && self.read_ahead(std::slice::from_mut(cursor)).await? {
+                continue;
+            }
             let mut tx = Call::enter(self)?;
             let result = match tx.scan_piece(cursor).await {
                 Ok(()) => Ok(()),
@@ -240,29 +94,14 @@ impl Transaction {
         Ok(())
     }
 
-    /// Reads the next records of one leaf, and notes that there are no others between them.
+    /// Reads the next records of one leaf as it would any keys, and notes that there are no others between them.
     fn scan_piece<'a>(&'a mut self, cursor: &'a mut Cursor) -> Boxed<'a, Result<()>> {
         Box::pin(async move {
             let tree = self.tree(cursor.table).await?;
-            let leaf = tree.leaf(&mut self.coordinator, cursor.seek()).await?;
+            let leaf = tree.leaf(&mut self.coordinator, cursor.ends().0).await?;
             self.reads.saw_latch |= self.coordinator.blocks(leaf.latch);
             let node = leaf.node();
-            let piece = cursor.piece_of(node);
-
-            // A lookup that a barrier or an error has left pending must meet what the scan sees.
-            let is_plain = self.accesses.writes() == 0
-                && self.lookups.is_empty()
-                && !self.coordinator.has_priority();
-            if cursor.wants_rows
-                && is_plain
-                && let Some(rows) = self.scan_rows(node, piece.ranks.clone()).await?
-            {
-                self.note_gap(&leaf, &piece.low, piece.high.as_deref(), rows.len());
-                cursor.ready_rows = rows;
-                self.take_piece(cursor, piece, Vec::new());
-                return Ok(());
-            }
-
+            let piece = cursor.piece_of(node, cursor.wanted());
             let mut records = Vec::with_capacity(piece.ranks.len());
             for (key, address) in piece.ranks.clone().map(|rank| node.entry(rank)) {
                 let id = self.accesses.touch(tree.table, key)?;
@@ -285,7 +124,7 @@ impl Transaction {
     }
 
     /// Moves the cursor past a piece in which the ascending `records` are stored.
-    fn take_piece(&self, cursor: &mut Cursor, piece: Piece, mut records: Vec<RecordId>) {
+    pub(super) fn take_piece(&self, cursor: &mut Cursor, piece: Piece, mut records: Vec<RecordId>) {
         self.overlay_writes(cursor, &piece, &mut records);
         cursor.advance(piece, records);
     }

@@ -78,6 +78,10 @@ impl Scanned {
         !self.rows.is_empty() && self.tables.contains(&table)
     }
 
+    pub(super) fn reverse_from(&mut self, first: usize) {
+        self.rows[first..].reverse();
+    }
+
     /// The runs of rows that one READ validates.
     fn validated_together(&self) -> impl Iterator<Item = &[Row]> {
         self.rows.chunk_by(|a, b| {
@@ -114,35 +118,25 @@ impl Scanned {
 }
 
 impl Transaction {
-    /// Reads the records at `ranks` in `leaf`, and returns their place among the scanned rows. If one is
-    /// being changed, or is kept in chunks, it keeps none.
-    pub(super) async fn scan_rows(
-        &mut self,
-        leaf: Node<'_>,
-        ranks: Range<usize>,
-    ) -> Result<Option<Range<usize>>> {
+    /// Keeps the records at `ranks` in `leaf`, which the last round has read into `objects`. If one is being
+    /// changed, or is kept in chunks, it keeps none and returns false.
+    pub(super) fn keep_scanned(&mut self, leaf: Node<'_>, ranks: Range<usize>, objects: Span) -> bool {
         let first = self.reads.scanned.rows.len();
-        if ranks.is_empty() {
-            return Ok(Some(first..first));
-        }
-        let reads = self.post_rows(leaf, ranks.clone());
-        self.coordinator.round().await?;
-        self.accesses.check_room_for(reads.len as usize)?;
         let kept_bytes = self.accesses.arena.len();
-        let objects = self.accesses.arena.push(self.coordinator.bytes(reads));
+        let objects = self.accesses.arena.push(self.coordinator.bytes(objects));
         if self.absorb_rows(leaf, ranks, objects).is_none() {
             self.accesses.arena.truncate(kept_bytes);
             self.reads.scanned.rows.truncate(first);
-            return Ok(None);
+            return false;
         }
         if !self.reads.scanned.tables.contains(&leaf.table) {
             self.reads.scanned.tables.push(leaf.table);
         }
-        Ok(Some(first..self.reads.scanned.rows.len()))
+        true
     }
 
-    /// Returns where the objects will be, one after another.
-    fn post_rows(&mut self, leaf: Node<'_>, ranks: Range<usize>) -> Span {
+    /// Adds READs of the records at `ranks` in `leaf`, and returns where they will be, one after another.
+    pub(super) fn post_rows(&mut self, leaf: Node<'_>, ranks: Range<usize>) -> Span {
         let start = self.coordinator.next_batch().reserved().range().end;
         let mut addresses = leaf.entries_at(ranks).map(|(_, address)| address).peekable();
         while let Some(first) = addresses.next() {

@@ -221,10 +221,10 @@ impl Transaction {
                 continue;
             }
             let beyond = high.filter(|_| goes_on).map(Seek::At);
-            let peek = beyond.and_then(|seek| tree.post_peek(&mut self.coordinator, seek));
+            let peek = beyond.map(|seek| tree.post_peek(&mut self.coordinator, (seek, seek), 1));
             let behind = self.bid_round(taking).await?;
             if let Some((peek, seek)) = peek.zip(beyond) {
-                taking.ahead = peek.leaf(&self.coordinator, seek)?;
+                taking.ahead = peek.leaves(&self.coordinator, seek)?.and_then(|mut it| it.pop());
             }
             let ended = self.keep_rows(taking, lots, behind, &mut predecessor)?;
             if let End::Blocked(..) = ended {

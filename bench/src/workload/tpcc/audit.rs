@@ -130,9 +130,9 @@ impl Audit<'_> {
 
     async fn payments(&mut self) -> Result<()> {
         let Audit { tpcc, db, .. } = *self;
-        scan(db, &tpcc.history, |&(w, d, _), row| {
-            self.district((w, d))?.paid += row.amount;
-            self.customer(row.customer)?.paid += row.amount;
+        scan(db, &tpcc.history, |&(w, d, customer, _), row| {
+            self.district(row.district)?.paid += row.amount;
+            self.customer((w, d, customer))?.paid += row.amount;
             Ok(())
         })
         .await?;
@@ -154,17 +154,17 @@ impl Audit<'_> {
             let keys: [_; DISTRICTS as usize] = std::array::from_fn(|d| (warehouse, d as u8 + 1));
             let read = async |tx: &mut AsyncTx| {
                 let rows =
-                    keys.each_ref().map(|at| (tpcc.takings.key(at), tpcc.next_order.key(at)));
+                    keys.each_ref().map(|at| (tpcc.district_ytd.key(at), tpcc.next_order.key(at)));
                 tx.get_many((tpcc.warehouse_ytd.key(&warehouse), rows)).await
             };
             let (ytd, rows) = db.transact_async(read).await?;
-            let takings = rows.iter().flat_map(|(takings, _)| takings).map(|takings| takings.ytd);
+            let takings = rows.iter().flat_map(|(takings, _)| takings);
             condition(1, warehouse, ytd, Some(takings.sum()))?;
             let paid = keys.iter().map(|at| self.districts[at].paid);
             condition(8, warehouse, ytd, Some(paid.sum()))?;
             for (at, (takings, next_order)) in keys.into_iter().zip(rows) {
                 let books = &self.districts[&at];
-                condition(9, at, takings.map(|takings| takings.ytd), Some(books.paid))?;
+                condition(9, at, takings, Some(books.paid))?;
                 condition(2, at, next_order, Some(books.orders.len() as u32 + 1))?;
                 self.district_orders(at, books)?;
             }

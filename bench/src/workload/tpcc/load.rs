@@ -125,7 +125,7 @@ impl Tpcc {
     ) -> Result<()> {
         let ytd = FIRST_PAYMENT * i64::from(self.customers);
         tx.put(&self.district, &at, &site(rng))?;
-        tx.put(&self.takings, &at, &Takings { ytd, payments: self.customers })?;
+        tx.put(&self.district_ytd, &at, &ytd)?;
         tx.put(&self.next_order, &at, &(self.customers + 1))?;
         let names = census.names.iter().zip(1..);
         let mut sorted: Vec<_> = names.map(|((last, first), id)| (*last, &**first, id)).collect();
@@ -157,11 +157,11 @@ impl Tpcc {
         };
         let amount = FIRST_PAYMENT;
         let account = Account { balance: -amount, ytd_payment: amount, payments: 1, deliveries: 0 };
-        let history = History { customer: key, date: TODAY, amount, data: Text::letters(rng, 12) };
+        let history = History { district: (key.0, key.1), date: TODAY, amount, data: Text::letters(rng, 12) };
         tx.put(&self.customer, &key, &customer)?;
         tx.put(&self.account, &key, &account)?;
         tx.put(&self.customer_data, &key, &*Text::<500>::letters(rng, 300))?;
-        Ok(tx.put(&self.history, &key, &history)?)
+        Ok(tx.put(&self.history, &(key.0, key.1, key.2, 1), &history)?)
     }
 
     fn load_order(

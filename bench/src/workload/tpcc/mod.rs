@@ -29,14 +29,13 @@ const DELIVERED: usize = 2;
 
 /// A warehouse and one of its districts.
 type DistrictKey = (u16, u8);
-/// A warehouse, a district, and a customer, order or payment in it.
+/// A warehouse, a district, and a customer or an order in it.
 type LocalKey = (u16, u8, u32);
 
 rows! {
     Address { street_1: Text<20>, street_2: Text<20>, city: Text<20>, state: Text<2>, zip: Text<9> }
     /// The columns of a warehouse or a district that never change.
     Site { tax: u16, name: Text<10>, address: Address }
-    Takings { ytd: i64, payments: u32 }
     Customer {
         first: Text<16>,
         middle: Text<2>,
@@ -49,7 +48,7 @@ rows! {
         discount: u16,
     }
     Account { balance: i64, ytd_payment: i64, payments: u32, deliveries: u32 }
-    History { customer: LocalKey, date: u32, amount: i64, data: Text<24> }
+    History { district: DistrictKey, date: u32, amount: i64, data: Text<24> }
     Order { customer: u32, entry_date: u32, carrier: u8, lines: u8, all_local: bool }
     OrderLine {
         item: u32,
@@ -73,14 +72,15 @@ pub struct Tpcc {
     warehouse: Table<u16, Site>,
     pub(super) warehouse_ytd: Table<u16, i64>,
     district: Table<DistrictKey, Site>,
-    pub(super) takings: Table<DistrictKey, Takings>,
+    pub(super) district_ytd: Table<DistrictKey, i64>,
     pub(super) next_order: Table<DistrictKey, u32>,
     customer: Table<LocalKey, Customer>,
     pub(super) account: Table<LocalKey, Account>,
     customer_data: Table<LocalKey, [u8]>,
     /// The customers with each last name, in the order of their first names.
     by_last_name: Table<(u16, u8, [u8; 16]), Vec<u32>>,
-    pub(super) history: Table<LocalKey, History>,
+    /// By the customer, and the number of the customer's payment.
+    pub(super) history: Table<(u16, u8, u32, u32), History>,
     pub(super) order: Table<LocalKey, Order>,
     pub(super) by_customer: Table<(u16, u8, u32, u32), ()>,
     pub(super) new_order: Table<LocalKey, ()>,
@@ -136,7 +136,7 @@ impl Workload for Tpcc {
             warehouse: db.table_async(&spec.table("warehouse")).await?,
             warehouse_ytd: db.table_async(&spec.table("warehouse_ytd")).await?,
             district: db.table_async(&spec.table("district")).await?,
-            takings: db.table_async(&spec.table("district_ytd")).await?,
+            district_ytd: db.table_async(&spec.table("district_ytd")).await?,
             next_order: db.table_async(&spec.table("district_next_order")).await?,
             customer: db.table_async(&spec.table("customer")).await?,
             account: db.table_async(&spec.table("customer_balance")).await?,

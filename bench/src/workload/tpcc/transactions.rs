@@ -2,7 +2,7 @@
 
 use std::hint::black_box;
 
-use pandora::AsyncTx;
+use pandora::{AsyncTx, prefix};
 
 use super::request::{Line, Who};
 use super::*;
@@ -39,18 +39,18 @@ impl Tpcc {
                 self.stock.key(stock).for_update(),
             )
         });
-        let (warehouse_row, district_row, customer_row, id, mut rows) = tx
+        let (warehouse_row, district_row, customer_row, mut rows) = tx
             .get_many((
                 self.warehouse.key(&home),
                 self.district.key(&at),
                 self.customer.key(&buyer),
-                self.next_order.key(&at).for_update(),
                 per_line.collect::<Vec<_>>(),
             ))
             .await?;
 
-        // No row can have the new id, so none is read first.
-        let id = present(id)?;
+        // Every order of the district wants this, so it is latched last. No row can have the new id, so none
+        // is read first.
+        let id = present(tx.get_for_update(&self.next_order, &at).await?)?;
         let order = Order {
             customer,
             entry_date: TODAY,
@@ -129,15 +129,11 @@ impl Tpcc {
             tx.put(&self.customer_data, &key, &*Text::<500>::of(&[note.as_bytes(), &old]))?;
         }
 
-        // Every payment to a warehouse wants these, so they are latched last.
-        let hot = (self.warehouse_ytd.key(&at.0).for_update(), self.takings.key(&at).for_update());
-        let (warehouse_ytd, takings) = tx.get_many(hot).await?;
-        let Takings { ytd, payments } = present(takings)?;
         let data = Text::of(&[&present(warehouse)?.name, b"    ", &present(district)?.name]);
-        let history = History { customer: key, date: TODAY, amount, data };
-        tx.put(&self.warehouse_ytd, &at.0, &(present(warehouse_ytd)? + amount))?;
-        tx.put(&self.takings, &at, &Takings { ytd: ytd + amount, payments: payments + 1 })?;
-        tx.put(&self.history, &(at.0, at.1, payments + 1), &history)?;
+        let history = History { district: at, date: TODAY, amount, data };
+        tx.put(&self.history, &(key.0, key.1, key.2, account.payments), &history)?;
+        tx.add(&self.warehouse_ytd, &at.0, amount)?;
+        tx.add(&self.district_ytd, &at, amount)?;
         Ok(Outcome::added(PAID, amount))
     }
 
@@ -161,12 +157,9 @@ impl Tpcc {
         warehouse: u16,
         carrier: u8,
     ) -> Result<Outcome> {
-        let mut oldest = Vec::with_capacity(DISTRICTS.into());
-        for district in 1..=DISTRICTS {
-            let [first, last] = [0, u32::MAX].map(|id| (warehouse, district, id));
-            let found = tx.range(&self.new_order, &first..=&last).limit(1).next().await?;
-            oldest.extend(found.map(|(key, ())| key));
-        }
+        let first = |district| self.new_order.range(prefix((warehouse, district))).limit(1);
+        let firsts = tx.ranges((1..=DISTRICTS).map(first)).await?;
+        let oldest = Vec::from_iter(firsts.into_iter().flatten().map(|(key, ())| key));
         let orders = oldest.iter().map(|key| self.order.key(key).for_update());
         let orders = tx.get_many(orders.collect::<Vec<_>>()).await?;
 
