@@ -1,4 +1,4 @@
-//! What this release makes of the first: its monitor's state, and its processes.
+//! What this release makes of earlier ones: their monitors' state, and their processes.
 
 use std::io::Write;
 use std::net::TcpListener;
@@ -31,6 +31,18 @@ fn a_state_of_version_1_that_may_have_data_opens_and_is_never_changed() {
     cluster.monitors[0].signal(Signal::TERM);
     cluster.monitors[0].end().ok();
     cluster.respawn_monitor(0, "--salvage").end().fails(1, "state is not empty");
+    assert_eq!(fs::read(cluster.state_file()).unwrap(), fixture);
+}
+
+#[test]
+fn the_state_of_a_cluster_of_memory_layout_2_opens_and_is_never_changed() {
+    let fixture = include_bytes!("fixtures/view-2");
+    let mut cluster = start_on(fixture);
+    let status = cluster.await_note(HOW_TO_UPGRADE);
+    assert_eq!(status["memory_nodes"][2]["capacity_bytes"], 32 << 20);
+    cluster.run("shell").fails(1, "archive on the same folder");
+    cluster.monitors[0].signal(Signal::TERM);
+    cluster.monitors[0].end().ok();
     assert_eq!(fs::read(cluster.state_file()).unwrap(), fixture);
 }
 

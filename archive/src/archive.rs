@@ -39,8 +39,6 @@ pub struct Settings {
     pub piece_time: Duration,
     /// The rest between two sweeps while there are commits, and nobody waits for them.
     pub busy_rest: Duration,
-    /// How many tasks load a cluster at once.
-    pub loaders: usize,
     /// A cut smaller than this, if somebody waits for it, is written by the thread that sweeps. That
     /// saves waking two threads, and holds up the sweeps meanwhile.
     pub in_place_bytes: usize,
@@ -59,7 +57,6 @@ impl Settings {
             piece_bytes: 64 << 10..=2 << 20,
             piece_time: Duration::from_millis(250),
             busy_rest: Duration::from_millis(5),
-            loaders: 2,
             in_place_bytes: 0,
         }
     }

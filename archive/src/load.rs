@@ -1,18 +1,14 @@
-//! Loading an empty cluster from a folder, in ordinary transactions.
+//! Loading an empty cluster from a folder.
 
-mod batch;
-
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
 use pandora_control::ProcessId;
 use pandora_txn::catalog::{self, Packing, StoredTable, Tally};
-use pandora_txn::{Engine, Error as ClusterError, TableId};
+use pandora_txn::{Engine, Error as ClusterError, Rows, TableId};
 
-use self::batch::Batch;
 use crate::archive::{Setback, Term};
-use crate::folder::{Contents, Cut, Table};
+use crate::folder::{self, Contents, Cut, Table};
 use crate::workers::Pending;
 use crate::{Error, Phase, Signals, Workers};
 
@@ -21,18 +17,17 @@ const TRIES_WHEN_FULL: u32 = 10;
 const REST_WHEN_FULL: Duration = Duration::from_millis(200);
 
 /// Loads the tables of `contents` that have names into the cluster of `engine`, which has never had a
-/// table, in so many `tasks` at once. It changes no file and needs no archive. `signals` are told how
+/// table. It changes no file and needs no archive. `signals` are told how
 /// far it has come, and can stop it.
 pub async fn load(
     contents: &Contents,
     engine: &Arc<Engine>,
     workers: &dyn Workers,
     signals: &Arc<Signals>,
-    tasks: usize,
 ) -> Result<(), Error> {
     let (process, _) = engine.membership().await.map_err(Error::Cluster)?;
     let writer = Writer { engine: engine.clone(), process, signals: signals.clone() };
-    Loader::run(contents, writer, workers, tasks).await
+    Loader::run(contents, writer, workers).await
 }
 
 /// Loads the archive's own folder. Returns a cut that drops the tables with no name, which a restore
@@ -43,7 +38,7 @@ pub(crate) async fn load_for(term: Term<'_>) -> Result<Cut, Setback> {
     let contents = archive.with_folder(|folder| folder.contents()).await?;
     let contents = contents.expect("only a folder with a base is offered");
     let writer = Writer { engine: engine.clone(), process, signals: archive.signals.clone() };
-    match Loader::run(&contents, writer, &*archive.workers, archive.settings.loaders).await {
+    match Loader::run(&contents, writer, &*archive.workers).await {
         Err(Error::Cluster(error)) => return Err(error.into()),
         outcome => outcome?,
     }
@@ -64,19 +59,14 @@ struct Loader<'a> {
 }
 
 impl Loader<'_> {
-    async fn run(
-        contents: &Contents,
-        writer: Writer,
-        workers: &dyn Workers,
-        max_tasks: usize,
-    ) -> Result<(), Error> {
+    async fn run(contents: &Contents, writer: Writer, workers: &dyn Workers) -> Result<(), Error> {
         let mut tables = contents.tables_by_name();
         tables.retain(|table| table.is_named);
         let loader = Loader { contents, tables, writer };
         let mut outcome = loader.create_tables().await;
         let has_tables = outcome.is_ok();
         if has_tables {
-            outcome = loader.fill_quickly(workers, max_tasks).await;
+            outcome = loader.fill_quickly(workers).await;
         }
         let percent = (100 * contents.done_bytes() / contents.total_bytes().max(1)).min(99);
         if has_tables && is_full(&outcome) {
@@ -111,29 +101,29 @@ impl Loader<'_> {
         Ok(())
     }
 
-    /// Inserts the rows as any program would, in several tasks at once.
-    async fn fill_quickly(&self, workers: &dyn Workers, max_tasks: usize) -> Result<(), Error> {
-        let mut tasks = VecDeque::<Pending<_>>::new();
+    /// Puts the rows as any program would, in bulk. One task writes while this one reads on.
+    async fn fill_quickly(&self, workers: &dyn Workers) -> Result<(), Error> {
+        let mut task = None::<Pending<_>>;
         let hand_out = async {
             for table in &self.tables {
-                let mut rows = self.contents.rows(table.id);
-                while let Some(stretch) = Batch::read_stretch(&mut rows)? {
-                    if tasks.len() == max_tasks {
-                        tasks.pop_front().expect("there is a loader").take().await?;
+                let mut stored = self.contents.rows(table.id);
+                while let Some(rows) = read_some(&mut stored)? {
+                    if let Some(task) = task.take() {
+                        task.take().await?;
                     }
-                    let task = self.writer.clone().insert_all(TableId(table.id), stretch);
-                    tasks.push_back(Pending::spawn(workers, &self.writer.engine, task));
+                    let fill = self.writer.clone().fill(TableId(table.id), rows);
+                    task = Some(Pending::spawn(workers, &self.writer.engine, fill));
                     self.show_progress();
                 }
             }
             Ok(())
         };
-        let mut outcome = hand_out.await;
+        let outcome = hand_out.await;
         // No task may outlive the load, even after a failure.
-        for task in tasks {
-            outcome = outcome.and(task.take().await);
+        match task {
+            Some(task) => outcome.and(task.take().await),
+            None => outcome,
         }
-        outcome
     }
 
     /// Starts again, and leaves no room unused, as the database may have left none while it ran.
@@ -147,9 +137,9 @@ impl Loader<'_> {
         let mut packing = self.writer.persist(|| tally.packing(engine)).await?;
         self.contents.reset_progress();
         for table in &self.tables {
-            let mut rows = self.contents.rows(table.id);
-            while let Some(batch) = Batch::read(&mut rows)? {
-                self.writer.insert(TableId(table.id), &batch, Some(&mut packing)).await?;
+            let mut stored = self.contents.rows(table.id);
+            while let Some(rows) = read_some(&mut stored)? {
+                self.writer.pack(TableId(table.id), &rows, &mut packing).await?;
                 self.show_progress();
             }
         }
@@ -159,9 +149,9 @@ impl Loader<'_> {
     async fn tally(&self) -> Result<Tally, Error> {
         let mut tally = self.writer.persist(|| Tally::new(&self.writer.engine)).await?;
         for table in &self.tables {
-            let mut rows = self.contents.rows(table.id);
-            while let Some(batch) = Batch::read(&mut rows)? {
-                batch.rows().into_iter().for_each(|row| tally.add(row));
+            let mut stored = self.contents.rows(table.id);
+            while let Some(rows) = read_some(&mut stored)? {
+                rows.at(0..rows.len()).for_each(|row| tally.add(row));
                 self.writer.check_goes_on().await.map_err(Error::Cluster)?;
             }
             tally.end_table();
@@ -173,6 +163,17 @@ impl Loader<'_> {
         let progress = Phase::Loading(self.contents.done_bytes(), self.contents.total_bytes());
         self.writer.signals.set_phase(progress);
     }
+}
+
+/// Takes the next rows, if there are any.
+fn read_some(stored: &mut folder::Rows<'_>) -> Result<Option<Rows>, Error> {
+    let mut rows = Rows::default();
+    while !rows.is_full()
+        && let Some((key, value)) = stored.next_row()?
+    {
+        rows.push_bytes(key, value).map_err(Error::Cluster)?;
+    }
+    Ok((!rows.is_empty()).then_some(rows))
 }
 
 fn is_full<T>(outcome: &Result<T, Error>) -> bool {
@@ -188,37 +189,17 @@ struct Writer {
 }
 
 impl Writer {
-    async fn insert_all(self, table: TableId, batches: Vec<Batch>) -> Result<(), Error> {
-        for batch in batches {
-            self.insert(table, &batch, None).await?;
-        }
-        Ok(())
+    async fn fill(self, table: TableId, rows: Rows) -> Result<(), Error> {
+        self.step(catalog::fill(&self.engine, table, rows)).await
     }
 
-    /// Inserts a batch, in smaller and smaller parts while they are too much for the log.
-    async fn insert(
-        &self,
-        table: TableId,
-        batch: &Batch,
-        mut packing: Option<&mut Packing>,
-    ) -> Result<(), Error> {
-        let all = batch.rows();
-        let mut rows = &all[..];
-        let mut at_once = rows.len();
-        while !rows.is_empty() {
-            let (part, rest) = rows.split_at(at_once.min(rows.len()));
-            let filled = match &packing {
-                Some(packing) => self.persist(|| packing.fill(&self.engine, table, part)).await,
-                None => self.step(catalog::fill(&self.engine, table, part)).await,
-            };
-            match filled {
-                Ok(()) => {
-                    packing.iter_mut().for_each(|packing| packing.note_filled(part));
-                    rows = rest;
-                }
-                Err(Error::Cluster(ClusterError::TooLarge { .. })) if at_once > 1 => at_once /= 2,
-                Err(error) => return Err(error),
-            }
+    async fn pack(&self, table: TableId, rows: &Rows, packing: &mut Packing) -> Result<(), Error> {
+        let mut left = 0..rows.len();
+        while !left.is_empty() {
+            let put = || packing.put_part(&self.engine, table, (rows, left.clone()));
+            let part = self.persist(put).await?;
+            left.start = part.end;
+            packing.note_put(rows, part);
         }
         Ok(())
     }

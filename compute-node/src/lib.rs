@@ -31,6 +31,7 @@ mod db;
 mod embedded;
 #[doc(hidden)]
 pub mod internal;
+mod load;
 mod log;
 mod member;
 mod migrate;

@@ -5,25 +5,15 @@ use std::collections::HashSet;
 use std::fmt::Debug;
 use std::panic::resume_unwind;
 use std::pin::pin;
+use std::sync::Arc;
 
 use pandora_txn::catalog::{self, StoredTable};
-use pandora_txn::{Bounds, Footprint, Scan};
+use pandora_txn::{Bounds, Footprint, Rows, Scan};
 
 use crate::db::catch_unwind_async;
 use crate::internal::RawTable;
-use crate::table::encode_key;
+use crate::load::push;
 use crate::{AsyncTx, Db, Error, Key, Result, Table, Value};
-
-/// The most that one transaction of a migration writes, in rows and in their bytes.
-const BATCH_ROWS: usize = 512;
-const BATCH_BYTES: usize = 256 << 10;
-
-/// A row that has been converted, and its key as the program knows it.
-struct Converted<K> {
-    typed_key: K,
-    key: Vec<u8>,
-    value: Vec<u8>,
-}
 
 impl Db {
     /// Gives a table, a queue or a log another name, in one transaction. Its handles go on working. If the
@@ -94,14 +84,11 @@ impl Db {
         let stored = self.stored_as(old).await?;
         let info = catalog::describe(&stored.info.name, NewK::type_name(), NewV::type_name());
         let staged = catalog::stage(engine, &info).await?;
-        let convert = |key: &[u8], value: &[u8]| {
+        let convert = |key: &[u8], value: &[u8], rows: &mut Rows| {
             let key = K::decode(key).map_err(Error::Encoding)?;
-            let (typed_key, typed_value) =
-                convert(key, V::decode(value).map_err(Error::Encoding)?)?;
-            let key = encode_key::<NewK>(typed_key.borrow()).to_vec();
-            let mut value = Vec::new();
-            NewV::encode(typed_value.borrow(), &mut value).map_err(Error::Encoding)?;
-            Ok::<_, E>(Converted { typed_key, key, value })
+            let (key, value) = convert(key, V::decode(value).map_err(Error::Encoding)?)?;
+            push::<NewK, NewV>(rows, key.borrow(), value.borrow())?;
+            Ok::<_, E>(key)
         };
         let outcome = catch_unwind_async(pin!(async {
             catalog::seal(engine, &stored, staged.id).await?;
@@ -132,30 +119,39 @@ impl Db {
         &self,
         from: &StoredTable,
         to: &RawTable,
-        mut convert: impl FnMut(&[u8], &[u8]) -> Result<Converted<NewK>, E>,
+        mut convert: impl FnMut(&[u8], &[u8], &mut Rows) -> Result<NewK, E>,
     ) -> Result<(), E> {
         let snapshot = self.snapshot_async().await?;
         let mut scan = Scan::new(&snapshot.inner, from.id, Bounds { low: Vec::new(), high: None });
         loop {
-            let mut batch = Vec::new();
-            let mut bytes = 0;
-            while batch.len() < BATCH_ROWS
-                && bytes < BATCH_BYTES
+            let mut rows = Rows::default();
+            let mut keys = Vec::new();
+            while !rows.is_full()
                 && let Some((key, value)) = scan.next().await.map_err(lost_snapshot)?
             {
-                let row = convert(key, value)?;
-                bytes += row.key.len() + row.value.len();
-                batch.push(row);
+                keys.push(convert(key, value, &mut rows)?);
             }
-            if batch.is_empty() {
+            if rows.is_empty() {
                 return Ok(());
             }
-            let rows = Vec::from_iter(batch.iter().map(|row| (&row.key[..], &row.value[..])));
-            let insert = async |tx: &mut AsyncTx| tx.insert_all(to, &rows).await;
-            if let Some(at) = self.transact_async(insert).await.map_err(lost_copy)? {
-                return Err(Error::key_exists(to.name(), &batch[at].typed_key).into());
+            if let Some(rank) = self.insert_rows(to, &Arc::new(rows)).await.map_err(lost_copy)? {
+                return Err(Error::key_exists(to.name(), &keys[rank]).into());
             }
         }
+    }
+
+    /// Inserts `rows`, or returns the rank of one whose key is taken.
+    async fn insert_rows(&self, table: &RawTable, rows: &Arc<Rows>) -> Result<Option<usize>> {
+        let mut left = 0..catalog::append(self.engine(), table.id.table, rows).await?;
+        while !left.is_empty() {
+            let part = Vec::from_iter(rows.at(rows.first_part(left.clone())));
+            let insert = async |tx: &mut AsyncTx| tx.insert_all(table, &part).await;
+            if let Some(at) = self.transact_async(insert).await? {
+                return Ok(Some(left.start + at));
+            }
+            left.start += part.len();
+        }
+        Ok(None)
     }
 }
 

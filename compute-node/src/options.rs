@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use pandora_control::Role;
 use pandora_control::io::Secret;
+use pandora_soft_rdma::Room;
 use pandora_txn::{Notifiers, Tx};
 
 use crate::embedded::{Embedded, LocalCluster, LocalNetwork};
@@ -14,6 +15,9 @@ use crate::{Db, Error, Result};
 
 /// How often a new member tries its links before it gives up.
 const LINK_ATTEMPTS: usize = 3;
+/// By default the cache may take this share of the memory that the process can get, and no less than so much.
+const CACHE_DIVISOR: u64 = 16;
+pub(crate) const LEAST_DEFAULT_CACHE_BYTES: usize = 64 << 20;
 
 /// Settings for a [`Db`].
 ///
@@ -29,7 +33,7 @@ const LINK_ATTEMPTS: usize = 3;
 #[must_use]
 pub struct Options {
     pub(crate) timeout: Duration,
-    pub(crate) cache_bytes: usize,
+    pub(crate) cache_bytes: Option<usize>,
     pub(crate) secret: Option<Secret>,
     pub(crate) stall_on_dead_owner: bool,
     pub(crate) role: Role,
@@ -54,7 +58,7 @@ impl Options {
     pub fn new() -> Options {
         Options {
             timeout: Duration::from_secs(10),
-            cache_bytes: 64 << 20,
+            cache_bytes: None,
             secret: None,
             stall_on_dead_owner: false,
             role: Role::Client,
@@ -73,11 +77,17 @@ impl Options {
         Options { timeout, ..self }
     }
 
-    /// The most memory for cached record addresses and tree nodes. The default is 64 MiB, which holds
-    /// the addresses of about four million records at most. For more, 32 bytes a record keep reads
-    /// as fast. It is taken as it is needed.
+    /// The most memory for cached record addresses and tree nodes. It is taken as it is needed: some
+    /// 32 bytes for each record that is read. The default is a sixteenth of what the host, the container and the
+    /// process's limits leave, and 64 MiB at least.
     pub fn cache_bytes(self, cache_bytes: usize) -> Options {
-        Options { cache_bytes: cache_bytes.min(u32::MAX as usize * 16), ..self }
+        Options { cache_bytes: Some(cache_bytes), ..self }
+    }
+
+    pub(crate) fn cache_bytes_or_default(&self) -> usize {
+        let share = || Room::now(0).map_or(0, |room| (room.bytes / CACHE_DIVISOR) as usize);
+        let bytes = self.cache_bytes.unwrap_or_else(|| share().max(LEAST_DEFAULT_CACHE_BYTES));
+        bytes.min(u32::MAX as usize * 16)
     }
 
     /// The cluster's secret. The default is `$PANDORA_SECRET`, or the contents of the file that

@@ -29,7 +29,8 @@ pub use view::*;
 /// The advice that every refusal of a mix of releases gives.
 pub const HOW_TO_UPGRADE: &str = "To upgrade, run `pandora dump` of the old release on the old \
     cluster, start a cluster of the new release with an empty --dir or a new ZooKeeper path, and \
-    run `pandora restore` there";
+    run `pandora restore` there. If the old cluster has an archive, stop it instead, and start the \
+    new cluster's archive on the same folder";
 
 /// The name of this machine.
 pub fn host_name() -> String {

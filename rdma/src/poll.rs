@@ -9,6 +9,8 @@ use std::time::{Duration, Instant};
 
 /// How long one wait polls.
 const BUDGET: Duration = Duration::from_micros(100);
+/// How often one of many threads yields before it sleeps.
+const TURNS: u32 = 20;
 /// The most waits that go without polling, between two that try it.
 const MOST_SKIPPED: u32 = 1024;
 
@@ -23,7 +25,22 @@ pub struct Poller {
 
 impl Poller {
     /// Calls `is_ready` until it says so, and says whether it did. If not, the caller should sleep.
-    pub fn poll(&mut self, mut is_ready: impl FnMut() -> bool) -> bool {
+    pub fn poll(&mut self, is_ready: impl FnMut() -> bool) -> bool {
+        self.poll_within(BUDGET, u32::MAX, is_ready)
+    }
+
+    /// The same for one of many threads that take turns on a processor. It has a few turns, which may take longer.
+    pub fn poll_among_threads(&mut self, is_ready: impl FnMut() -> bool) -> bool {
+        self.poll_within(10 * BUDGET, TURNS, is_ready)
+    }
+
+    #[inline]
+    fn poll_within(
+        &mut self,
+        budget: Duration,
+        mut turns: u32,
+        mut is_ready: impl FnMut() -> bool,
+    ) -> bool {
         if self.skips > 0 {
             self.skips -= 1;
             return false;
@@ -31,10 +48,11 @@ impl Poller {
         let began = Instant::now();
         let mut has_answer = false;
         let mut is_in_time = true;
-        while is_in_time && !has_answer {
+        while is_in_time && !has_answer && turns > 0 {
+            turns -= 1;
             // Whoever is to answer may be waiting for this processor.
             std::thread::yield_now();
-            is_in_time = began.elapsed() < BUDGET;
+            is_in_time = began.elapsed() < budget;
             has_answer = is_ready();
         }
         if is_in_time {

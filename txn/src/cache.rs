@@ -11,7 +11,10 @@ use crate::{Address, TableId};
 
 /// Entries in a bucket, which is about one cache line.
 const WAYS: usize = 8;
-const GROWTH: usize = 8;
+/// A table is eight times the one before, or four times if it has more buckets than this.
+const LARGE_BUCKETS: usize = 1 << 20;
+/// A table of up to so many buckets stays in the processor's cache.
+const SMALL_BUCKETS: usize = 16 << 10;
 
 /// Maps the hash of a table and key to the record's address. All threads share it without locks.
 ///
@@ -82,8 +85,10 @@ fn entry(hash: u64, address: Address) -> u64 {
 
 impl AddressCache {
     pub(crate) fn new(budget_bytes: usize, seed: u64, advise: fn(&[AtomicU64])) -> AddressCache {
-        let largest = (budget_bytes / GROWTH * (GROWTH - 1) / (WAYS * 8)).max(1);
-        let smaller = |&buckets: &usize| (buckets >= 8192).then_some(buckets / GROWTH);
+        let growth = |buckets| if buckets > LARGE_BUCKETS { 4 } else { 8 };
+        let all = budget_bytes / (WAYS * 8);
+        let largest = (all - all.div_ceil(growth(all))).max(1);
+        let smaller = |&buckets: &usize| (buckets >= 8192).then_some(buckets / growth(buckets));
         let table = |buckets: usize| Table {
             buckets,
             near: (buckets / 2).next_power_of_two().min(512).div_ceil(2) - 1,
@@ -159,9 +164,10 @@ impl AddressCache {
         (least >> Address::BITS == 0).then(|| Address::from_bits(least))
     }
 
-    /// Whether the cache has its first table still, or a small part of its budget.
+    /// Whether the cache has its first table still, or a small one and room to grow.
     pub(crate) fn is_small(&self) -> bool {
-        self.level() == 0 || self.level() + 2 < self.tables.len()
+        let level = self.level();
+        level == 0 || (level + 2 < self.tables.len() && self.tables[level].buckets <= SMALL_BUCKETS)
     }
 
     /// Remembers an address, in place of another if need be.

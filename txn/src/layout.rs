@@ -60,10 +60,16 @@ impl Layout {
         self.slabs_per_partition - self.header_slabs
     }
 
+    /// Which of its partition's slabs this is.
+    #[inline]
+    pub(crate) fn rank_in_partition(&self, slab: SlabId) -> u64 {
+        slab.0 & (self.slabs_per_partition - 1)
+    }
+
     /// Descriptors lie one after another, in the order of their slabs.
     #[inline]
     pub(crate) fn descriptor(&self, slab: SlabId) -> Address {
-        let index = slab.0 & (self.slabs_per_partition - 1);
+        let index = self.rank_in_partition(slab);
         let partition_start = (slab.0 - index) * self.geometry.slab_bytes;
         Address::new(partition_start + self.descriptor_offset(index), Layout::DESCRIPTOR)
     }

@@ -23,6 +23,7 @@ mod metrics;
 pub mod object;
 mod placement;
 mod record;
+mod rows;
 mod setback;
 mod values;
 mod wait;
@@ -52,8 +53,8 @@ pub use check::{CheckReport, check};
 pub use compact::Moved;
 pub use copy::Copier;
 pub use engine::{
-    DiskHealth, Duty, Engine, Footprint, Host, LEASE, Lane, MAX_LANES, Notifier, Notifiers, Observer,
-    Policy, Pulse, Report, Settings, StampClock, SyncCommits, Waits, yield_now,
+    DiskHealth, Duty, Engine, Footprint, Host, LEASE, Lane, MAX_LANES, Notifier, Notifiers,
+    Observer, Policy, Pulse, Report, Settings, StampClock, SyncCommits, Waits, yield_now,
 };
 pub use error::{Conflict, Error, ErrorKind, Result};
 pub use freeze::Freeze;
@@ -61,6 +62,7 @@ pub use metrics::{Conflicts, Cost, Stats};
 pub use placement::{Place, Placement};
 pub use rebuild::rebuild;
 pub use record::TableId;
+pub use rows::Rows;
 pub use snapshot::{Bounds, Scan, Snapshot};
 pub use tx::{
     Adder, Attempts, Cursor, Fetching, Finishing, Intent, Owner, RecordId, Taken, Transaction, Tx,

@@ -186,6 +186,11 @@ impl Latch {
         self.0 & Latch::TAKING != 0
     }
 
+    /// Whether both are of one lane of one process.
+    pub(crate) fn has_lane_of(self, other: Latch) -> bool {
+        (self.process(), self.lane()) == (other.process(), other.lane())
+    }
+
     /// Whether both are one coordinator's.
     #[inline]
     pub(crate) fn has_owner_of(self, other: Latch) -> bool {

@@ -1,5 +1,7 @@
 //! From an address to its replicas.
 
+use std::hash::{Hash, Hasher};
+
 use pandora_control::{Geometry, PartitionId, View};
 use pandora_rdma::LinkId;
 
@@ -12,6 +14,14 @@ pub struct Place {
     pub link: LinkId,
     /// The position.
     pub offset: u64,
+}
+
+/// As one word.
+impl Hash for Place {
+    #[inline]
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        hasher.write_u64(self.offset << 8 | u64::from(self.link.0));
+    }
 }
 
 /// Where each partition's replicas are, the primary first.

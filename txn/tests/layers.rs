@@ -8,7 +8,7 @@ use std::path::Path;
 
 /// The modules of each layer, from the bottom up.
 const LAYERS: &[&str] = &[
-    "address arena cache error hash image_room key layout log metrics object placement record values wait",
+    "address arena cache error hash image_room key layout log metrics object placement record rows values wait",
     "engine",
     "coordinator setback",
     "alloc",

@@ -38,12 +38,12 @@ impl Shared {
         let node_bytes = SPARE_BYTES + rows * BYTES_PER_ROW;
         let cluster =
             Cluster::start(&Shape { nodes: 1, replicas: 1, node_bytes, ..Shape::default() })?;
-        let stores: [Box<dyn Store>; 2] = [
+        let mut stores: [Box<dyn Store>; 2] = [
             Box::new(Pandora::within(cluster.connect(Options::new())?)?),
             Box::new(Lmdb::open(folder.path(), rows, Durability::None)?),
         ];
-        for store in &stores {
-            tasks::load(&**store, rows)?;
+        for store in &mut stores {
+            tasks::load(&mut **store, rows)?;
             tasks::verify(&**store, rows, 0)?;
         }
         let address = cluster.address.clone();

@@ -12,6 +12,9 @@ use crate::Result;
 /// Generous, since only what is used takes memory.
 pub const BYTES_PER_ROW: u64 = 200;
 pub const SPARE_BYTES: u64 = 1 << 30;
+const ROWS_PER_LOAD: usize = 500;
+
+pub type Keys = std::iter::StepBy<std::ops::Range<u64>>;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Durability {
@@ -26,6 +29,12 @@ pub type Scanner<'a> = Box<dyn Fn(u64, usize) -> Result<(u64, u64)> + 'a>;
 
 /// Each call is one transaction.
 pub trait Store: Sync {
+    /// Fills an empty store with rows whose keys ascend. Only this is not one transaction.
+    fn load(&mut self, keys: Keys, value: u64) -> Result<()> {
+        let keys = Vec::from_iter(keys);
+        keys.chunks(ROWS_PER_LOAD).try_for_each(|keys| self.put(keys, value))
+    }
+
     fn put(&self, keys: &[u64], value: u64) -> Result<()>;
     fn delete(&self, key: u64) -> Result<()>;
     fn get(&self, key: u64) -> Result<Option<u64>>;
@@ -52,11 +61,7 @@ pub struct Pandora {
 
 impl Pandora {
     pub fn open(path: &Path, rows: u64, durability: Durability) -> Result<Pandora> {
-        // As its documentation advises; that is the default for up to two million rows.
-        let cache_bytes = (32 * rows as usize).max(64 << 20);
-        let in_memory = pandora::Options::new()
-            .embedded_bytes(SPARE_BYTES + rows * BYTES_PER_ROW)
-            .cache_bytes(cache_bytes);
+        let in_memory = pandora::Options::new().embedded_bytes(SPARE_BYTES + rows * BYTES_PER_ROW);
         Pandora::within(match durability {
             Durability::None => in_memory.embedded()?,
             Durability::Synced => pandora::Db::open(path.join("pandora"))?,
@@ -69,6 +74,12 @@ impl Pandora {
 }
 
 impl Store for Pandora {
+    fn load(&mut self, keys: Keys, value: u64) -> Result<()> {
+        self.db.drop_table("rows")?;
+        self.table = self.db.load("rows", keys.map(|key| (key, value)))?;
+        Ok(())
+    }
+
     fn put(&self, keys: &[u64], value: u64) -> Result<()> {
         Ok(self
             .db

@@ -12,7 +12,6 @@ use crate::stores::Store;
 const TURN: Duration = Duration::from_millis(200);
 /// The clock is read once for so many transactions.
 const BURST: u64 = 64;
-const ROWS_PER_LOAD: u64 = 500;
 const ROWS_PER_SCAN: u64 = 100;
 const INSERTS_PER_TURN: u64 = 20_000;
 const FIRST_VALUE: u64 = 1 << 20;
@@ -28,12 +27,8 @@ pub struct Rows {
     _folder: TempDir,
 }
 
-pub fn load(store: &dyn Store, rows: u64) -> Result<()> {
-    for first in (0..rows).step_by(ROWS_PER_LOAD as usize) {
-        let keys = Vec::from_iter((first..rows.min(first + ROWS_PER_LOAD)).map(|row| 2 * row));
-        store.put(&keys, FIRST_VALUE)?;
-    }
-    Ok(())
+pub fn load(store: &mut dyn Store, rows: u64) -> Result<()> {
+    store.load((0..2 * rows).step_by(2), FIRST_VALUE)
 }
 
 /// Adds one to each of two different rows.
@@ -76,7 +71,7 @@ impl Rows {
 
     pub fn load(&mut self) -> Result<f64> {
         let began = Instant::now();
-        load(&*self.store, self.count)?;
+        load(&mut *self.store, self.count)?;
         Ok(self.count as f64 / began.elapsed().as_secs_f64())
     }
 

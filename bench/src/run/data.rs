@@ -94,15 +94,16 @@ impl Data {
         let bench = self.db.block_on(Bench::<W>::open(&self.db, spec))?;
         let parts = bench.workload().parts();
         let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get() as u64);
-        let (loaders, progress) = (cores.min(MAX_LOADERS), Progress::bar("loading", parts));
+        // Rows go in bulk only if they come in order, and only if no archive is to see them.
+        let loaders = if self.is_archived { cores.min(MAX_LOADERS) } else { 1 };
+        let progress = Progress::bar("loading", parts);
         let failed = AtomicBool::new(false);
         // Each loader has a stretch of its own, so that they seldom meet in a leaf.
         let load = |loader: u64| {
             let stretch = parts * loader / loaders..parts * (loader + 1) / loaders;
-            stretch.take_while(|_| !failed.load(Relaxed)).try_for_each(|part| {
-                progress.advance();
-                self.db.block_on(bench.load(part)).inspect_err(|_| failed.store(true, Relaxed))
-            })
+            let parts =
+                stretch.take_while(|_| !failed.load(Relaxed)).inspect(|_| progress.advance());
+            self.db.block_on(bench.load(parts)).inspect_err(|_| failed.store(true, Relaxed))
         };
         let loaded = std::thread::scope(|scope| {
             let threads =

@@ -5,6 +5,7 @@
 //! updates its row inside each transaction; any other writes it once, at the end.
 
 use fastrand::Rng;
+use pandora::internal::Loader;
 use pandora::{AsyncTx, Cost, Db, Table};
 
 use super::{Effect, Outcome, Spec, Workload, scan};
@@ -45,14 +46,15 @@ impl<W: Workload> Bench<W> {
         &self.workload
     }
 
-    /// Loads one of the [`Workload::parts`]. Doing so again before any client runs changes nothing.
-    pub async fn load(&self, part: u64) -> Result<()> {
-        let rng = Rng::with_seed(self.spec.seed.rotate_left(32) ^ part).fork();
-        let load = async |tx: &mut AsyncTx| match self.workload.has_part(tx, part).await? {
-            true => Ok(()),
-            false => self.workload.load(tx, part, &mut rng.clone()),
-        };
-        self.db.transact_async(load).await
+    /// Loads some of the [`Workload::parts`]. Doing so again before any client runs changes nothing.
+    pub async fn load(&self, parts: impl Iterator<Item = u64>) -> Result<()> {
+        let mut rows = Loader::new(&self.db);
+        for part in parts {
+            let mut rng = Rng::with_seed(self.spec.seed.rotate_left(32) ^ part).fork();
+            self.workload.load(&mut rows, part, &mut rng).await?;
+            rows.write(false).await?;
+        }
+        Ok(rows.write(true).await?)
     }
 
     /// Makes the ledger rows of clients that have yet to run. They can do without, but then the

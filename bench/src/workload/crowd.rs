@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use fastrand::Rng;
+use pandora::internal::Loader;
 use pandora::{AsyncTx, Db, Table};
 use serde::{Deserialize, Serialize};
 
@@ -51,8 +52,8 @@ impl Workload for Crowd {
         1
     }
 
-    fn load(&self, tx: &mut AsyncTx, _: u64, _: &mut Rng) -> Result<()> {
-        Ok(tx.put(&self.counters, &Key::default(), &0)?)
+    async fn load(&self, rows: &mut Loader<'_>, _: u64, _: &mut Rng) -> Result<()> {
+        Ok(rows.put(&self.counters, &Key::default(), &0)?)
     }
 
     fn draw(&self, (process, coordinator): ClientId, _: &mut Rng) -> (usize, Key) {

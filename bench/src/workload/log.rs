@@ -1,6 +1,7 @@
 //! A log to which every client appends entries of two colours.
 
 use fastrand::Rng;
+use pandora::internal::Loader;
 use pandora::{AsyncPlay, AsyncTx, Db};
 
 use super::{ClientId, Effect, Kind, Outcome, Spec, Workload};
@@ -53,7 +54,7 @@ impl Workload for Log {
         0
     }
 
-    fn load(&self, _: &mut AsyncTx, _: u64, _: &mut Rng) -> Result<()> {
+    async fn load(&self, _: &mut Loader<'_>, _: u64, _: &mut Rng) -> Result<()> {
         unreachable!("it has no parts")
     }
 

@@ -1,6 +1,7 @@
 //! The microbenchmark: each transaction reads some counters and increments others.
 
 use fastrand::Rng;
+use pandora::internal::Loader;
 use pandora::{AsyncTx, Db, Table};
 use smallvec::SmallVec;
 
@@ -59,10 +60,10 @@ impl Workload for Micro {
         self.spec.scale.div_ceil(self.keys_per_part())
     }
 
-    fn load(&self, tx: &mut AsyncTx, part: u64, _: &mut Rng) -> Result<()> {
+    async fn load(&self, rows: &mut Loader<'_>, part: u64, _: &mut Rng) -> Result<()> {
         let zero = vec![0; self.spec.value_bytes as usize];
         for key in span(part, self.keys_per_part(), self.spec.scale) {
-            tx.put(&self.counters, &key, zero.as_slice())?;
+            rows.put(&self.counters, &key, zero.as_slice())?;
         }
         Ok(())
     }

@@ -18,6 +18,7 @@ mod tpcc;
 use std::ops::{Add, Bound, Range};
 
 use fastrand::Rng;
+use pandora::internal::Loader;
 use pandora::{AsyncTx, Db, Key, Table, Value};
 use serde::{Deserialize, Serialize};
 
@@ -49,16 +50,12 @@ pub trait Workload: Sized + Sync {
     /// Opens the tables, and creates those that are missing.
     async fn open(db: &Db, spec: &Spec) -> Result<Self>;
 
-    /// In how many transactions the tables are loaded.
+    /// In how many parts the tables are loaded. Each is small enough for one transaction.
     fn parts(&self) -> u64;
 
-    /// Writes one part of the initial rows.
-    fn load(&self, tx: &mut AsyncTx, part: u64, rng: &mut Rng) -> Result<()>;
-
-    /// Whether a part is loaded already. Only a workload whose `load` would add it again need tell.
-    async fn has_part(&self, _tx: &mut AsyncTx, _part: u64) -> Result<bool> {
-        Ok(false)
-    }
+    /// Adds one part of the initial rows. Doing so twice must change nothing. It is fastest if each table's keys
+    /// ascend from part to part.
+    async fn load(&self, rows: &mut Loader<'_>, part: u64, rng: &mut Rng) -> Result<()>;
 
     /// Picks a client's next transaction: its place in [`Self::KINDS`], and its inputs.
     fn draw(&self, client: ClientId, rng: &mut Rng) -> (usize, Self::Request);

@@ -4,6 +4,7 @@
 //! those that came out, and the queue must hold just that. So a message that is lost, or taken twice, shows.
 
 use fastrand::Rng;
+use pandora::internal::Loader;
 use pandora::{AsyncTx, Db, Table};
 
 use super::{ClientId, Effect, Kind, Outcome, Spec, Workload, scan, span};
@@ -75,13 +76,17 @@ impl Workload for Queue {
         self.backlog.div_ceil(MESSAGES_PER_PART)
     }
 
-    fn load(&self, tx: &mut AsyncTx, part: u64, rng: &mut Rng) -> Result<()> {
-        let sum = self.push(tx, span(part, MESSAGES_PER_PART, self.backlog).count(), rng)?;
-        Ok(tx.put(&self.loaded, &part, &sum)?)
-    }
-
-    async fn has_part(&self, tx: &mut AsyncTx, part: u64) -> Result<bool> {
-        Ok(tx.get(&self.loaded, &part).await?.is_some())
+    async fn load(&self, rows: &mut Loader<'_>, part: u64, rng: &mut Rng) -> Result<()> {
+        let count = span(part, MESSAGES_PER_PART, self.backlog).count();
+        let rng = &*rng;
+        let push_once = async |tx: &mut AsyncTx| {
+            if tx.get(&self.loaded, &part).await?.is_none() {
+                let sum = self.push(tx, count, &mut rng.clone())?;
+                tx.put(&self.loaded, &part, &sum)?;
+            }
+            Ok(())
+        };
+        rows.db().transact_async(push_once).await
     }
 
     fn draw(&self, _: ClientId, rng: &mut Rng) -> (usize, Request) {

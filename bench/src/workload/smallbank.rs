@@ -1,6 +1,7 @@
 //! SmallBank: six short transactions on savings and checking accounts. Money is in cents.
 
 use fastrand::Rng;
+use pandora::internal::Loader;
 use pandora::{AsyncTx, Db, Table, Tx};
 
 use super::{ClientId, Effect, Kind, Outcome, Spec, Workload, pick, present, scan, span};
@@ -162,9 +163,9 @@ impl Workload for SmallBank {
         self.accounts.div_ceil(ACCOUNTS_PER_PART)
     }
 
-    fn load(&self, tx: &mut AsyncTx, part: u64, _: &mut Rng) -> Result<()> {
+    async fn load(&self, rows: &mut Loader<'_>, part: u64, _: &mut Rng) -> Result<()> {
         for account in span(part, ACCOUNTS_PER_PART, self.accounts) {
-            self.tables.iter().try_for_each(|table| tx.put(table, &account, &OPENING_BALANCE))?;
+            self.tables.iter().try_for_each(|table| rows.put(table, &account, &OPENING_BALANCE))?;
         }
         Ok(())
     }

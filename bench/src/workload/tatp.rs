@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use fastrand::Rng;
+use pandora::internal::Loader;
 use pandora::{AsyncTx, Db, Table};
 
 use super::row::{Text, rows};
@@ -97,7 +98,7 @@ fn some_of<const N: usize>(rng: &mut Rng, mut choices: [u8; N], least: u8) -> Ve
 
 impl Tatp {
     /// Loads one subscriber, and counts the calls that it forwards.
-    fn load_subscriber(&self, tx: &mut AsyncTx, id: u32, rng: &mut Rng) -> Result<i64> {
+    fn load_subscriber(&self, rows: &mut Loader<'_>, id: u32, rng: &mut Rng) -> Result<i64> {
         let noise = rng.u128(..).to_le_bytes();
         let subscriber = Subscriber {
             number: Text::of(&[&number(id)]),
@@ -107,12 +108,12 @@ impl Tatp {
             msc_location: rng.u32(1..),
             vlr_location: rng.u32(1..),
         };
-        tx.put(&self.subscriber, &id, &subscriber)?;
-        tx.put(&self.by_number, &number(id), &id)?;
+        rows.put(&self.subscriber, &id, &subscriber)?;
+        rows.put(&self.by_number, &number(id), &id)?;
         for which in some_of(rng, [1, 2, 3, 4], 1) {
             let (data3, data4) = (Text::letters(rng, 3), Text::letters(rng, 5));
             let row = AccessInfo { data1: rng.u8(..), data2: rng.u8(..), data3, data4 };
-            tx.put(&self.access_info, &(id, which), &row)?;
+            rows.put(&self.access_info, &(id, which), &row)?;
         }
         let mut forwarded = 0;
         for which in some_of(rng, [1, 2, 3, 4], 1) {
@@ -122,11 +123,11 @@ impl Tatp {
                 data_a: rng.u8(..),
                 data_b: Text::letters(rng, 5),
             };
-            tx.put(&self.facility, &(id, which), &row)?;
+            rows.put(&self.facility, &(id, which), &row)?;
             for start_time in some_of(rng, START_TIMES, 0) {
                 let end_time = start_time + rng.u8(1..=8);
                 let row = CallForwarding { end_time, number: Text::digits(rng) };
-                tx.put(&self.forwarding, &(id, which, start_time), &row)?;
+                rows.put(&self.forwarding, &(id, which, start_time), &row)?;
                 forwarded += 1;
             }
         }
@@ -243,11 +244,11 @@ impl Workload for Tatp {
         u64::from(self.subscribers).div_ceil(SUBSCRIBERS_PER_PART)
     }
 
-    fn load(&self, tx: &mut AsyncTx, part: u64, rng: &mut Rng) -> Result<()> {
+    async fn load(&self, rows: &mut Loader<'_>, part: u64, rng: &mut Rng) -> Result<()> {
         let forwarded = span(part, SUBSCRIBERS_PER_PART, self.subscribers.into())
-            .map(|index| self.load_subscriber(tx, index as u32 + 1, rng))
+            .map(|index| self.load_subscriber(rows, index as u32 + 1, rng))
             .sum::<Result<i64>>()?;
-        Ok(tx.put(&self.loaded, &part, &forwarded)?)
+        Ok(rows.put(&self.loaded, &part, &forwarded)?)
     }
 
     #[inline]

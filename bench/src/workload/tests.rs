@@ -7,7 +7,7 @@ use crate::with_workload;
 fn after_run<W: Workload>(spec: &Spec, steps: u32) -> (Bench<W>, Vec<(ClientId, Acknowledged)>) {
     let db = Db::embedded().unwrap();
     let bench = db.block_on(Bench::<W>::open(&db, spec)).unwrap();
-    (0..bench.workload.parts()).for_each(|part| db.block_on(bench.load(part)).unwrap());
+    db.block_on(bench.load(0..bench.workload.parts())).unwrap();
     let clients = db.run_all((0..4).map(async |index| {
         let mut client = bench.client((7, index), index.into(), index < 2);
         for _ in 0..steps {
@@ -176,7 +176,7 @@ fn tpcc_notices_each_broken_condition() {
     bench.notices("condition 5 ", (&tpcc.new_order, oldest.unwrap().0), delete);
     bench.notices("condition 6 ", (&tpcc.order_line, (1, 1, 1, 1)), delete);
     bench.notices("condition 7 ", (&tpcc.order, first), edit(|row: &mut Order| row.carrier = 0));
-    bench.notices("condition 10 ", (&tpcc.history, (1, 1, 1, 1)), delete);
+    bench.notices("condition 10 ", (&tpcc.history, (tpcc::LOADER, 1 << 8 | 1, 1)), delete);
     let dearer = edit(|row: &mut OrderLine| row.amount += 1);
     bench.notices("condition 10 ", (&tpcc.order_line, (1, 1, 1, 1)), dearer);
     let account = (&tpcc.account, first);
@@ -213,10 +213,14 @@ fn warm_smallbank_takes_the_fewest_round_trips_and_under_ten_verbs() {
 }
 
 #[test]
-fn a_warm_new_order_takes_at_most_six_round_trips() {
-    let new_orders = &warm_costs::<Tpcc>(&Spec::tiny(Name::Tpcc), 2000)[0];
-    let mean = new_orders.iter().map(|cost| cost.0 as f64).sum::<f64>() / new_orders.len() as f64;
-    assert!(mean <= 6.0, "{mean}");
+fn warm_tpcc_takes_few_round_trips() {
+    let costs = warm_costs::<Tpcc>(&Spec::tiny(Name::Tpcc), 2000);
+    let mean = |kind: usize| {
+        costs[kind].iter().map(|cost| cost.0 as f64).sum::<f64>() / costs[kind].len() as f64
+    };
+    let [new_order, payment, _, delivery, stock_level] = std::array::from_fn(mean);
+    assert!(new_order <= 6.0 && payment <= 6.0, "{new_order}, {payment}");
+    assert!(delivery <= 14.0 && stock_level <= 6.0, "{delivery}, {stock_level}");
 }
 
 #[test]

@@ -14,7 +14,8 @@ use pandora_txn::{Notifier, Notifiers};
 
 use self::budget::{Budget, Size};
 pub(crate) use self::cluster::{LocalCluster, LocalNetwork};
-use crate::services::archivist::{failure, loaders, workers};
+use crate::options::LEAST_DEFAULT_CACHE_BYTES;
+use crate::services::archivist::{failure, workers};
 use crate::services::{Archivist, open_folder};
 use crate::{Db, Error, Options, Result};
 
@@ -47,7 +48,7 @@ impl Embedded {
         })?;
         if let Some(contents) = &contents {
             let (workers, signals) = (workers(), Arc::default());
-            let loaded = db.block_on(load(contents, db.engine(), &workers, &signals, loaders()));
+            let loaded = db.block_on(load(contents, db.engine(), &workers, &signals));
             loaded.map_err(|error| name_limit(failure(error), &budget))?;
         }
         Ok(db)
@@ -88,9 +89,10 @@ fn start(size: Size, awaits_load: bool, options: &mut Options) -> Result<LocalCl
         .and_then(|budget| LocalCluster::start(budget, awaits_load))
         .map_err(|error| Error::Unavailable(error.to_string()))?;
     options.local = Some(cluster.network.clone());
-    // Whoever has asked for a larger cache knows what the data needs.
-    if options.cache_bytes <= Options::new().cache_bytes {
-        options.cache_bytes = options.cache_bytes.min(cluster.budget.cache_bytes());
+    // Whoever has asked for a large cache knows what the data needs.
+    let cache_bytes = options.cache_bytes_or_default();
+    if options.cache_bytes.is_none_or(|bytes| bytes <= LEAST_DEFAULT_CACHE_BYTES) {
+        options.cache_bytes = Some(cache_bytes.min(cluster.budget.cache_bytes()));
     }
     Ok(cluster)
 }

@@ -1,7 +1,8 @@
 //! What `dump` and `restore` need beside transactions.
 
-use pandora_txn::{Bounds, Freeze, Scan, TableId, catalog};
+use pandora_txn::{Bounds, Freeze, Rows, Scan, TableId, catalog};
 
+use crate::load::lost_staging;
 use crate::{Db, Error, Result, Snapshot, Table, TableInfo};
 
 /// A table's keys and values, as they are stored.
@@ -62,10 +63,16 @@ impl Staging {
     }
 
     /// Adds an empty table.
-    pub fn table(&mut self, info: &TableInfo) -> Result<RawTable> {
+    pub fn begin_table(&mut self, info: &TableInfo) -> Result<()> {
         let table = self.db.block_on(catalog::stage(self.db.engine(), info))?;
         self.ids.push(table.id);
-        self.db.block_on(self.db.handle(table))
+        Ok(())
+    }
+
+    /// Puts `rows` into the table that was begun last.
+    pub fn fill(&self, rows: Rows) -> Result<()> {
+        let table = *self.ids.last().expect("a table has been begun");
+        self.db.block_on(catalog::fill(self.db.engine(), table, rows)).map_err(lost_staging)
     }
 
     /// Makes all the tables visible at once. If one's name is taken, it fails with

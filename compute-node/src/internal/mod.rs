@@ -11,9 +11,10 @@ pub use cluster::{Cluster, Shape};
 use pandora_control::Role;
 use pandora_control::io::Secret;
 use pandora_txn::Engine;
-pub use pandora_txn::catalog::{describe as table_info, staging_lost};
-pub use pandora_txn::{CheckReport, Occupancy, Waits};
+pub use pandora_txn::catalog::describe as table_info;
+pub use pandora_txn::{CheckReport, Occupancy, Rows, Waits};
 
+pub use crate::load::Loader;
 pub use crate::member::Member;
 pub use crate::services::{Archivist, Rebuilder, open_folder};
 use crate::{Db, Log, Options, Result};

@@ -56,6 +56,7 @@ struct ThreadState {
     relief: Waker,
     sources: Vec<Readiness>,
     poller: Poller,
+    sender_poller: Poller,
     forks: u64,
 }
 
@@ -98,6 +99,7 @@ impl<'a> Attendance<'a> {
                 parker,
                 sources: Vec::new(),
                 poller: Poller::default(),
+                sender_poller: Poller::default(),
                 forks,
             })
         });
@@ -129,9 +131,7 @@ impl<'a> Attendance<'a> {
                     thread.await_links(lane, true);
                     break Duty::Send;
                 }
-                Duty::Sleep if thread.parker.park(&mut thread.sources, Time::NEVER) => {
-                    break Duty::Sleep;
-                }
+                Duty::Sleep if thread.await_sender() => break Duty::Sleep,
                 Duty::Sleep => {}
             }
         };
@@ -140,6 +140,12 @@ impl<'a> Attendance<'a> {
 }
 
 impl ThreadState {
+    /// Returns false if no future has been woken.
+    fn await_sender(&mut self) -> bool {
+        self.sender_poller.poll_among_threads(|| self.parker.is_roused());
+        self.parker.park(&mut self.sources, Time::NEVER)
+    }
+
     #[inline]
     fn await_links(&mut self, lane: &Lane, in_flight: bool) {
         let ThreadState { parker, sources, poller, .. } = self;

@@ -25,7 +25,12 @@ impl RealHost {
     pub(super) fn new(member: Waker) -> RealHost {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let lanes = (2 * cores).next_power_of_two().clamp(4, MAX_LANES);
-        RealHost { lanes, driver: Parker::default(), member, are_sends_costly: AtomicBool::new(false) }
+        RealHost {
+            lanes,
+            driver: Parker::default(),
+            member,
+            are_sends_costly: AtomicBool::new(false),
+        }
     }
 }
 
@@ -36,8 +41,10 @@ impl Host for RealHost {
 
     fn lane(&self) -> usize {
         let choose = || {
-            let is_crowded = self.are_sends_costly.load(Relaxed) && LIVING.load(Relaxed) > self.lanes;
-            let lanes = if is_crowded { self.lanes.div_ceil(SHARED_LANE_DIVISOR) } else { self.lanes };
+            let is_crowded =
+                self.are_sends_costly.load(Relaxed) && LIVING.load(Relaxed) > self.lanes;
+            let lanes =
+                if is_crowded { self.lanes.div_ceil(SHARED_LANE_DIVISOR) } else { self.lanes };
             thread_number() & (lanes - 1)
         };
         executor::attended_index().filter(|&index| index < self.lanes).unwrap_or_else(choose)

@@ -61,7 +61,7 @@ impl Runtime {
             lanes: host.lanes,
             timeout: options.timeout,
             link_patience: Duration::from_millis(500),
-            cache_bytes: options.cache_bytes,
+            cache_bytes: options.cache_bytes_or_default(),
             stall_on_dead_owner: options.stall_on_dead_owner,
             policy: Policy::default(),
             sync_commits,

@@ -23,8 +23,6 @@ const REJOIN_AFTER: Duration = Duration::from_millis(20);
 const WATCH_EVERY: Duration = Duration::from_millis(20);
 /// How long an archive that has been given up gets to end. One that takes longer hangs on its disk.
 const LAST_WAIT: Duration = Duration::from_secs(1);
-/// More would only queue for the spill slot.
-const MAX_LOADERS: usize = 6;
 const IN_PLACE_BYTES: usize = 16 << 10;
 
 /// Opens the folder at `path`, which is created if there is none, and changes no file in it.
@@ -77,13 +75,12 @@ impl Archivist {
         // No other process can be held up.
         let in_place_bytes = if is_private { IN_PLACE_BYTES } else { 0 };
         let usual = Settings::new(host_name(), new_id);
-        let settings =
-            Settings { is_forced, is_private, loaders: loaders(), in_place_bytes, ..usual };
+        let settings = Settings { is_forced, is_private, in_place_bytes, ..usual };
         let dir = folder.path().display().to_string();
         options.role = Role::Archive;
         options.sync_commits = None;
         // It reads each row once, but goes down the trees often.
-        options.cache_bytes = 4 << 20;
+        options.cache_bytes = Some(4 << 20);
         let max_backlog_bytes = settings.max_backlog_bytes.min(options.backlog_bytes);
         let settings = Settings { max_backlog_bytes, ..settings };
         let timeout = options.timeout;
@@ -147,11 +144,6 @@ impl Archivist {
         }
         outcome
     }
-}
-
-/// How many tasks load a cluster at once.
-pub(crate) fn loaders() -> usize {
-    thread::available_parallelism().map_or(1, usize::from).clamp(2, MAX_LOADERS)
 }
 
 pub(crate) fn workers() -> Threads {

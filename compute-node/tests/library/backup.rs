@@ -74,8 +74,10 @@ fn a_pause_that_is_dropped_lets_writers_go_on() {
 fn stage(db: &Db, names: &[&str], value: &[u8]) -> Staging {
     let mut staging = Staging::new(db);
     for name in names {
-        let table = staging.table(&table_info(name, "bytes".into(), "bytes".into())).unwrap();
-        db.transact(|tx| tx.put(&table, b"key", value)).unwrap();
+        staging.begin_table(&table_info(name, "bytes".into(), "bytes".into())).unwrap();
+        let mut rows = pandora::internal::Rows::default();
+        rows.push_bytes(b"key", value).unwrap();
+        staging.fill(rows).unwrap();
     }
     staging
 }

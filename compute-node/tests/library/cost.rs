@@ -1,4 +1,4 @@
-//! Round trips and verbs, counted on the links and compared with what the library reports.
+//! Round trips, verbs and bytes, counted on the links and compared with what the library reports.
 
 use std::ops::Range;
 
@@ -12,12 +12,23 @@ use crate::tap::Tap;
 fn cost(tap: &Tap, body: impl AsyncFnOnce(&mut AsyncTx) -> Result<()> + Clone) -> (u64, u64) {
     let mut cost = Cost::default();
     let before = tap.db.stats();
+    let bytes_before = tap.bytes();
     let seen = tap.measure(tap.db.transact_metered(&mut cost, body));
     let after = tap.db.stats();
     assert_eq!((cost.attempts, after.commits - before.commits), (1, 1));
     assert_eq!((cost.round_trips, cost.verbs), seen);
     assert_eq!((after.round_trips - before.round_trips, after.verbs - before.verbs), seen);
+    assert_eq!([cost.bytes, after.bytes - before.bytes], [tap.bytes() - bytes_before; 2]);
     seen
+}
+
+/// The mean bytes of so many transactions, splits and new slabs included. `body` is told which it is.
+fn mean_bytes(tap: &Tap, count: u32, body: impl AsyncFn(&mut AsyncTx, u32) -> Result<()>) -> u64 {
+    let before = tap.bytes();
+    for at in 0..count {
+        tap.measure(tap.db.transact_async(async |tx| body(tx, at).await));
+    }
+    (tap.bytes() - before) / u64::from(count)
 }
 
 fn with_warm_table(test: impl FnOnce(&Tap, &Table<u32, u64>)) {
@@ -84,6 +95,52 @@ fn a_read_after_the_lease_has_run_out_first_asks_every_node() {
         assert_eq!(cost(tap, async |tx| mix(tx, table, 1, 0).await), (2, 1 + 3));
         assert_eq!(cost(tap, async |tx| mix(tx, table, 1, 0).await), (1, 1));
     });
+}
+
+#[test]
+fn the_basic_operations_move_few_bytes() {
+    with_warm_table(|tap, table| {
+        let queue = tap.db.queue::<u32>("queue").unwrap();
+        let log = tap.db.log::<u64>("log").unwrap();
+        let means = [
+            mean_bytes(tap, 100, async |tx, key| tx.get(table, &key).await.map(drop)),
+            mean_bytes(tap, 100, async |tx, key| tx.put(table, &key, &1)),
+            mean_bytes(tap, 1000, async |tx, key| tx.put(table, &(1000 + key), &1)),
+            mean_bytes(tap, 1000, async |tx, key| tx.delete(table, &(1000 + key * 7 % 1000))),
+            mean_bytes(tap, 1000, async |tx, number| tx.push(&queue, &number)),
+            mean_bytes(tap, 1000, async |tx, _| tx.pop(&queue).await.map(drop)),
+            mean_bytes(tap, 1000, async |tx, _| tx.append(&log, ["a", "b"], &7).await.map(drop)),
+        ];
+        assert_eq!(means[..2], [73, 447], "a get and an update");
+        let bounds = [3900, 4500, 4100, 6000, 9400];
+        assert!(means[2..].iter().zip(bounds).all(|(&mean, most)| mean <= most), "{means:?}");
+    });
+}
+
+#[test]
+fn scans_take_three_round_trips_however_many_leaves_and_ranges() {
+    with_warm_table(|tap, table| {
+        let long = async |tx: &mut AsyncTx| {
+            assert_eq!(tx.range(table, 100..900).rev().collect().await?.len(), 800);
+            Ok(())
+        };
+        assert_eq!(cost(tap, long).0, 3);
+        let many = async |tx: &mut AsyncTx| {
+            let found = tx.ranges((0..10).map(|at| table.range(100 * at..).limit(1))).await?;
+            assert!(found.into_iter().eq((0..10).map(|at| [(100 * at, 0)])));
+            Ok(())
+        };
+        assert_eq!(cost(tap, many), (3, 40));
+    });
+}
+
+#[test]
+fn a_bulk_load_takes_no_verb_for_a_row() {
+    let cluster = ordinary(Transport::Shm);
+    let tap = Tap::join(&cluster);
+    let load = tap.db.load_async("rows", (0..40_000u64).map(|key| (key, key)));
+    let (_, verbs) = tap.measure(async { load.await.map(drop) });
+    assert!(verbs < 1000, "{verbs}");
 }
 
 #[test]

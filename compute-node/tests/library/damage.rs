@@ -15,7 +15,7 @@ use crate::tap::Tap;
 const KEY: &str = "the-key";
 /// From the start of a record to its key, and from that of a leaf with one entry to that entry's.
 const RECORD_KEY_AT: u64 = 40 + 8;
-const LEAF_KEY_AT: u64 = 40 + 12 + 2;
+const LEAF_KEY_AT: u64 = 40 + 12;
 
 /// A table with one key, and a way to change its bytes.
 struct Scene {
@@ -68,7 +68,7 @@ impl Scene {
 
     /// The entry of a leaf follows the offset of its end.
     fn leaves(&self) -> [Place; 2] {
-        self.find(b"\x0d\x00the-key").map(|(link, at)| (link, at + 2 - LEAF_KEY_AT))
+        self.find(b"\xff\xffthe-key").map(|(link, at)| (link, at + 2 - LEAF_KEY_AT))
     }
 
     fn flip(&self, (link, at): Place) {

@@ -12,7 +12,9 @@ use pandora::internal::{self, Cluster, Member};
 use pandora_control::io::Runner;
 use pandora_control::{Applicant, ClusterId, Dialer, Node, Time, Token};
 use pandora_memory_node::Connector;
-use pandora_rdma::{Batch, Bell, Caller, Link, LinkId, Op, Port, Queue, Readiness, Verb, verbs};
+use pandora_rdma::{
+    Batch, Bell, Caller, Link, LinkId, Op, Port, Queue, Readiness, VERB_BYTES, Verb, verbs,
+};
 use pandora_txn::{Engine, Host, Lane, Policy, Settings};
 use parking_lot::Mutex;
 
@@ -35,6 +37,7 @@ struct Wires {
     port: Mutex<Port>,
     hook: Mutex<Option<Hook>>,
     verbs: AtomicU64,
+    bytes: AtomicU64,
     /// Moves a little whenever it is read, so that sleeps end and a lease outlasts any stall.
     clock_ns: AtomicU64,
     member_bell: Bell,
@@ -48,6 +51,7 @@ impl Tap {
             port: Mutex::default(),
             hook: Mutex::default(),
             verbs: AtomicU64::new(0),
+            bytes: AtomicU64::new(0),
             clock_ns: AtomicU64::new(1),
             member_bell: Bell::new().unwrap(),
         });
@@ -95,6 +99,11 @@ impl Tap {
             }
         }
         panic!("it does not finish");
+    }
+
+    /// What all its verbs have carried.
+    pub fn bytes(&self) -> u64 {
+        self.wires.bytes.load(Relaxed)
     }
 
     pub fn pass(&self, time: Duration) {
@@ -185,6 +194,7 @@ impl Link for Plug {
         queue.run_all(|verb, bytes| {
             self.0.run(verb.op, verb.link, verb.offset, bytes);
             self.0.verbs.fetch_add(1, Relaxed);
+            self.0.bytes.fetch_add((VERB_BYTES + bytes.len()) as u64, Relaxed);
             self.0.hook.lock().iter_mut().for_each(|hook| hook(verb, bytes));
             Ok(())
         })

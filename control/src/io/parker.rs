@@ -69,6 +69,12 @@ impl Parker {
         self.state.swap(RUNNING, Ordering::AcqRel) == NOTIFIED
     }
 
+    /// Whether [`Parker::park`] would return at once.
+    #[inline]
+    pub fn is_roused(&self) -> bool {
+        self.state.load(Ordering::Acquire) != RUNNING
+    }
+
     /// Sleeps until it is unparked, one of `sources` is ready, or the time has come. It may return early.
     /// Says whether it was unparked.
     pub fn park(&self, sources: &mut Vec<Readiness>, until: Time) -> bool {

@@ -48,6 +48,7 @@ pub const BUGS: &[(&str, Hunt, u64)] = &[
     ("heir-does-not-validate", CROWDS, 0),
     ("heir-answers-at-once", CROWDS, 17),
     ("heir-answers-with-no-verb", CROWDS, 17),
+    ("earlier-change-not-applied", CROWDS, 0),
     ("older-image-applied-last", CROWDS, 2),
     ("release-ignores-chain", CROWDS, 0),
     ("named-slot-reused", CROWDS, 2151),
@@ -70,6 +71,8 @@ pub const BUGS: &[(&str, Hunt, u64)] = &[
     ("epoch-before-lease-ends", ALL, 874),
     ("copy-without-latch", ALL, 128),
     // Migrations.
+    ("bulk-skips-backups", ALL, 0),
+    ("bulk-load-beside-archive", DURABILITY, 0),
     ("seal-outlives-barrier", COMPUTE, 24),
     // An operator's actions.
     ("stop-with-last-copy", OPERATOR, 1),

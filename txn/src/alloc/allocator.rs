@@ -6,7 +6,7 @@ use hashbrown::hash_map::Entry;
 
 use super::pool::OpenSlab;
 use super::search::{Scope, find_slab, is_evacuating};
-use super::{Shortage, Slab, descriptors};
+use super::{Bitmap, Shortage, Slab, descriptors};
 use crate::address::{Class, WordMap};
 use crate::coordinator::{Coordinator, EntryWriter, Refusal};
 use crate::layout::SlabId;
@@ -127,6 +127,18 @@ impl Allocator {
         } else {
             Err(self.misled(coordinator, slot))
         }
+    }
+
+    /// Takes the first `count` slots of a slab that was set aside with this `mark`. Its descriptor must be held.
+    pub(crate) fn claim_reserved(
+        &mut self,
+        coordinator: &Coordinator,
+        (id, mark): (SlabId, Slab),
+        (class, count): (Class, usize),
+    ) -> Result<()> {
+        assert_eq!(descriptors::held(coordinator, id)?, mark, "a reservation lasts for its epoch");
+        self.changed.insert(id, Slab::Holding(class, Bitmap::first(count)));
+        Ok(())
     }
 
     /// Checks that a proposed slot, which must be held, is empty. One that this transaction has freed is

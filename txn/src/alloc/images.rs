@@ -9,7 +9,8 @@ use std::time::Duration;
 use pandora_control::{Epoch, Time};
 
 use super::descriptors::{self, Seen};
-use super::search::{Pass, assign, is_evacuating};
+use super::pass::Pass;
+use super::search::{assign, is_evacuating};
 use super::{Slab, retire};
 use crate::coordinator::{Backoff, Coordinator, Shortfall, SystemTx};
 use crate::engine::{Membership, Session};

@@ -41,11 +41,10 @@ pub(crate) struct SlabPool {
 pub(super) struct Search {
     /// The slabs that are idle in some lane, or in use by some transaction.
     pub(super) open: BTreeSet<SlabId>,
-    /// The window within each partition that last had room. Filling partitions from the front, and
-    /// all alike, spreads the load and leaves the rest of the memory untouched.
-    pub(super) row: u64,
-    /// Which of the placed partitions the last search began with.
-    pub(super) partition: Option<u32>,
+    /// The [stripe](super::pass) that last had room.
+    pub(super) stripe: u64,
+    /// Where within its stripes the last pass began.
+    pub(super) turn: Option<u64>,
     /// One bit for each class of which a slab has been opened.
     pub(super) classes: u64,
     /// How many searches in a row have ended at a blank slab.

@@ -134,7 +134,7 @@ impl Spare {
 }
 
 /// Asks for more partitions. Returns false if there is no room for any.
-async fn grow(engine: &Engine, epoch: Epoch, partitions: u32) -> Result<bool> {
+pub(super) async fn grow(engine: &Engine, epoch: Epoch, partitions: u32) -> Result<bool> {
     engine.request(|requests| requests.grow_beyond = Some(partitions));
     let answer = |session: &Session, membership: &Membership| {
         let has_grown = session.author.epoch != epoch;

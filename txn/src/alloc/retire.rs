@@ -16,7 +16,7 @@ use crate::layout::SlabId;
 use crate::{Address, Engine, Result};
 
 /// How many slabs one transaction marks or zeroes.
-const SLABS_AT_ONCE: usize = 32;
+pub(super) const SLABS_AT_ONCE: usize = 32;
 /// How many one barrier recalls, which bounds the size of its view.
 const SLABS_PER_BARRIER: usize = 8192;
 /// Fewer empty slabs than this are not worth a barrier, unless somebody needs them.

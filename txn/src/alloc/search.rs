@@ -1,20 +1,15 @@
 //! Finding a slab with room, by reading descriptors a window at a time.
 
-use std::ops::Range;
-use std::sync::Arc;
-
-use super::descriptors::{self, Seen, WINDOW};
+use super::descriptors::{self, Seen};
+use super::pass::Pass;
 use super::pool::OpenSlab;
 use super::{Bitmap, Slab};
 use crate::address::Class;
 use crate::coordinator::{Coordinator, SystemTx};
-use crate::engine::Session;
 use crate::layout::SlabId;
 use crate::setback::Setback;
 use crate::{Conflict, Result};
 
-/// Windows in one round, at most.
-const WINDOWS_AT_ONCE: usize = 32;
 /// Each time that so many more searches in a row have ended at a blank slab, a process remembers one more
 /// from the next. It thus searches less as the data grows, and soon notices when deletes have made room.
 const BLANKS_PER_EXTRA: usize = 8;
@@ -54,74 +49,6 @@ impl Scope {
 
     pub(super) fn widened(self) -> Scope {
         if self == Scope::InUse { Scope::Assigned } else { Scope::Any }
-    }
-}
-
-/// One pass over all descriptors.
-///
-/// The windows of all partitions form a grid: row `r` is the `r`th window of each. The pass goes
-/// row by row, from the one that last had room, and reads twice as many windows in each round.
-pub(super) struct Pass {
-    session: Arc<Session>,
-    /// The cells of the grid that are still to come, counted row by row.
-    cells: Range<u64>,
-    first_partition: u64,
-    /// One look back finds the room that other processes' deletes have made.
-    look_back: Option<u64>,
-    at_once: usize,
-    /// The row at which the latest round began.
-    row: u64,
-}
-
-impl Pass {
-    pub(super) fn begin(coordinator: &mut Coordinator) -> Pass {
-        let session = coordinator.session().clone();
-        let partitions = session.placement.partitions().len() as u64;
-        let rows = session.layout.slab_count().div_ceil(WINDOW);
-        let (row, first_partition) = starting_point(coordinator, partitions as u32);
-        Pass {
-            session,
-            cells: row * partitions..(row + rows) * partitions,
-            first_partition: first_partition.into(),
-            look_back: Some(coordinator.rng.u64(..(row + 1) * partitions)),
-            at_once: 1,
-            row,
-        }
-    }
-
-    /// The row of a cell, and its slabs.
-    fn window(&self, cell: u64) -> (u64, Range<u64>) {
-        let placed = self.session.placement.partitions();
-        let partitions = placed.len() as u64;
-        let row = cell / partitions % self.session.layout.slab_count().div_ceil(WINDOW);
-        let slabs = self
-            .session
-            .layout
-            .slabs(placed[((cell + self.first_partition) % partitions) as usize]);
-        let start = slabs.start + row * WINDOW;
-        (row, start..slabs.end.min(start + WINDOW))
-    }
-
-    /// The next descriptors, or `None` once all have been seen.
-    pub(super) async fn next(
-        &mut self,
-        coordinator: &mut Coordinator,
-    ) -> Result<Option<Vec<Seen>>> {
-        if self.cells.is_empty() {
-            return Ok(None);
-        }
-        self.row = self.window(self.cells.start).0;
-        let cells = Vec::from_iter(
-            self.look_back.take().into_iter().chain(self.cells.by_ref().take(self.at_once)),
-        );
-        let windows = Vec::from_iter(cells.into_iter().map(|cell| self.window(cell).1));
-        self.at_once = WINDOWS_AT_ONCE.min(2 * self.at_once);
-        descriptors::read(coordinator, &windows).await.map(Some)
-    }
-
-    /// Has the next pass begin where this one has found room.
-    pub(super) fn note_success(&self) {
-        self.session.slabs.search.lock().row = self.row;
     }
 }
 
@@ -199,16 +126,6 @@ pub(crate) async fn open_begun_slabs(coordinator: &mut Coordinator) -> Result<()
     begun.into_iter().for_each(|slab| session.slabs.adopt(coordinator.lane(), slab));
     session.slabs.search.lock().has_opened_begun = true;
     Ok(())
-}
-
-/// The row and the partition to begin with. A process takes the partitions in turn, from a random one.
-fn starting_point(coordinator: &mut Coordinator, partitions: u32) -> (u64, u32) {
-    let session = coordinator.session().clone();
-    let mut search = session.slabs.search.lock();
-    let last = search.partition.unwrap_or_else(|| coordinator.rng.u32(..partitions));
-    let partition = (last + 1) % partitions;
-    search.partition = Some(partition);
-    (search.row, partition)
 }
 
 /// Takes one of the most appealing of `slabs` out of them.

@@ -34,6 +34,12 @@ impl Bitmap {
         bitmap
     }
 
+    /// With the first `count` bits set.
+    pub(super) fn first(count: usize) -> Bitmap {
+        let word = |at: usize| !u64::MAX.unbounded_shl(count.saturating_sub(64 * at) as u32);
+        Bitmap { words: std::array::from_fn(word), count }
+    }
+
     #[inline]
     pub(crate) fn get(&self, index: usize) -> bool {
         self.words[index / 64] >> (index % 64) & 1 == 1

@@ -3,9 +3,11 @@
 //! Ordinary inserts leave a little room in every node and in a few slabs. That is quick, but what was
 //! stored may not fit that way in the memory that it came from. A [`Packing`] leaves none.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::StoredTable;
+use super::fill::put_part;
 use super::rows::{Catalog, State};
 use super::sweep::{SWEEP_OBJECTS, delete_first};
 use crate::address::Class;
@@ -15,7 +17,7 @@ use crate::layout::Layout;
 use crate::record::{Manifest, Record};
 use crate::tree::KeySizes;
 use crate::tx::transact;
-use crate::{Engine, Error, Result, TableId, Transaction, usage};
+use crate::{Engine, Error, Result, Rows, TableId, usage};
 
 /// A key and its value.
 type Row<'a> = (&'a [u8], &'a [u8]);
@@ -42,15 +44,6 @@ pub async fn reinstate(engine: &Arc<Engine>, table: &StoredTable) -> Result<()> 
         Catalog::new(&mut tx).add_as(table.id, table.birth, State::Live(table.info.clone())).await
     })
     .await
-}
-
-/// Adds rows to a table, in one transaction.
-pub async fn fill(engine: &Arc<Engine>, table: TableId, rows: &[Row<'_>]) -> Result<()> {
-    transact!(engine, |tx| put_all(&mut tx, table, rows)).await
-}
-
-fn put_all(tx: &mut Transaction, table: TableId, rows: &[Row<'_>]) -> Result<()> {
-    rows.iter().try_for_each(|(key, value)| tx.put_bytes(table, key, value))
 }
 
 /// Deletes the first rows of a table, and says whether it had any.
@@ -129,23 +122,24 @@ pub struct Packing {
 }
 
 impl Packing {
-    /// As [`fill`].
-    pub async fn fill(&self, engine: &Arc<Engine>, table: TableId, rows: &[Row<'_>]) -> Result<()> {
-        let filled = transact!(engine, |tx| {
-            tx.pack(self.promotions.clone()).await?;
-            put_all(&mut tx, table, rows)
-        });
-        let filled = filled.await;
-        if filled == Err(Error::Full) {
+    /// Puts the first rows of `ranks`, in one transaction, and returns their ranks.
+    pub async fn put_part(
+        &self,
+        engine: &Arc<Engine>,
+        table: TableId,
+        part: (&Rows, Range<usize>),
+    ) -> Result<Range<usize>> {
+        let put = put_part(engine, table, part, Some(&self.promotions)).await;
+        if put == Err(Error::Full) {
             // A commit takes empty slabs only if they are more than enough.
             blank_empty_slabs(engine, |_| true).await?;
         }
-        filled
+        put
     }
 
-    /// Follows each fill that has succeeded.
-    pub fn note_filled(&mut self, rows: &[Row<'_>]) {
-        for class in rows.iter().flat_map(|&row| classes_of(&self.session.layout, row)) {
+    /// Follows each part that has been put.
+    pub fn note_put(&mut self, rows: &Rows, ranks: Range<usize>) {
+        for class in rows.at(ranks).flat_map(|row| classes_of(&self.session.layout, row)) {
             self.promotions.next(class);
         }
     }

@@ -8,6 +8,7 @@
 
 mod archive;
 mod changes;
+mod fill;
 mod load;
 mod migrate;
 mod past;
@@ -19,7 +20,8 @@ use std::sync::Arc;
 
 pub use archive::{inherit, inventory};
 pub use changes::Change;
-pub use load::{Packing, Tally, fill, reinstate, reinstate_name, reserve_ids, unfill};
+pub use fill::{append, fill};
+pub use load::{Packing, Tally, reinstate, reinstate_name, reserve_ids, unfill};
 pub use migrate::{interrupted, rename, replace_sealed, seal, unseal};
 use pandora_control::Epoch;
 pub use past::list_in;

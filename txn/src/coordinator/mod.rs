@@ -280,6 +280,18 @@ impl Coordinator {
         self.next_batch().read(place.link, place.offset, bytes)
     }
 
+    /// Adds WRITEs of whole `objects` from `first` on to the next round, for every replica. Nothing may lead there.
+    pub(crate) fn write_unlogged(&mut self, first: Address, objects: &[u8]) {
+        let session = self.session.clone();
+        let batch = self.next_batch();
+        let span = batch.reserve(objects.len());
+        batch.bytes_mut(span).copy_from_slice(objects);
+        let replicas = if planted!("bulk-skips-backups") { 1 } else { usize::MAX };
+        for place in session.placement.replicas(first).take(replicas) {
+            batch.write_span(place.link, place.offset, span);
+        }
+    }
+
     /// Gives up the latch of an object in the next round, or when the transaction ends.
     pub(crate) fn release(&mut self, address: Address) {
         self.releasing.push(self.primary(address));

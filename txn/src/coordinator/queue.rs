@@ -74,6 +74,11 @@ impl LatchWait {
             report: None,
         }
     }
+
+    fn let_go(&mut self) -> Turn {
+        self.is_last = false;
+        Turn::LetGo
+    }
 }
 
 impl Coordinator {
@@ -140,10 +145,7 @@ impl Coordinator {
                 _ if self.waited >= self.timeout() => return Err(self.blame(owner)),
                 Decision::Wait => {}
                 Decision::LetGo if planted!("waiter-keeps-latches") => {}
-                Decision::LetGo => {
-                    wait.is_last = false;
-                    return Ok(Turn::LetGo);
-                }
+                Decision::LetGo => return Ok(wait.let_go()),
                 Decision::GiveUp => {
                     self.stop_bidding();
                     return Ok(Turn::GiveUp);
@@ -171,21 +173,11 @@ impl Coordinator {
                     let must_yield = wait.role != Role::Reader
                         && !self.has_priority()
                         && wait.request.has_priority_for(self.primary(wait.obstacle.address));
-                    match must_yield && self.stand_back(wait).await? {
-                        true => None,
-                        false => Some(self.look(wait).await?),
-                    }
+                    self.try_for(wait, must_yield).await?
                 }
-                Call::Look => Some(self.look(wait).await?),
-                Call::StandBack => match self.stand_back(wait).await? {
-                    true => None,
-                    false => Some(self.look(wait).await?),
-                },
+                Call::Look | Call::StandBack => self.try_for(wait, call == Call::StandBack).await?,
                 Call::Decide => None,
-                Call::LetGo => {
-                    wait.is_last = false;
-                    Some(Turn::LetGo)
-                }
+                Call::LetGo => Some(wait.let_go()),
                 Call::Resume => Some(Turn::Resume),
             };
             let took = (self.engine.now() - began).min(longest + LONGEST_OVERRUN);
@@ -228,7 +220,7 @@ impl Coordinator {
     }
 
     fn is_in_lane(&self, owner: Latch) -> bool {
-        owner.process() == self.latch.process() && owner.lane() == self.lane.index
+        owner.has_lane_of(self.latch)
     }
 
     /// Stands in the lane's queue, `until` then at most.
@@ -275,6 +267,14 @@ impl Coordinator {
             state.expect_look(latch, now + pause);
         });
         self.lane.pause(pause).await
+    }
+
+    /// Looks at the object, unless it `stands_back` first and somebody takes the latch meanwhile.
+    async fn try_for(&mut self, wait: &mut LatchWait, stands_back: bool) -> Result<Option<Turn>> {
+        if stands_back && self.stand_back(wait).await? {
+            return Ok(None);
+        }
+        self.look(wait).await.map(Some)
     }
 
     /// Runs one round that reads the object, bids for it unless it is only to be read, and asks for it.
@@ -335,10 +335,7 @@ impl Coordinator {
     fn note_holder(&mut self, wait: &mut LatchWait, owner: Latch, version: Version) {
         let last_owner = wait.obstacle.owner.replace(owner);
         wait.is_news = true;
-        let is_other_lane = |last: Latch| {
-            (last.process(), last.lane()) != (owner.process(), owner.lane())
-                && !self.is_in_lane(last)
-        };
+        let is_other_lane = |last: Latch| !last.has_lane_of(owner) && !self.is_in_lane(last);
         let is_loss = last_owner.is_some_and(is_other_lane) && !self.is_in_lane(owner);
         if is_loss && !wait.is_asking && !self.is_queue_ahead(wait.obstacle.address) {
             self.lane.with(|state| state.crowd.note_loss(self.policy()));

@@ -41,7 +41,9 @@ pub(crate) use lane::PerLane;
 pub use lane::{Lane, yield_now};
 pub use notify::{Notifier, Notifiers};
 pub use observer::Observer;
-use pandora_control::{Advice, Barrier, Dialer, NodeId, ProcessId, Requests, Time, Transport, View};
+use pandora_control::{
+    Advice, Barrier, Dialer, NodeId, ProcessId, Requests, Time, Transport, View,
+};
 use pandora_rdma::Readiness;
 use parking_lot::Mutex;
 pub(crate) use policy::{Decision, Holder, Stake};

@@ -72,7 +72,9 @@ impl LaneState {
         for entry in std::iter::from_fn(next).map(|&index| entry_of(index)) {
             for image in log::images(entry) {
                 match copies.entry(image.address) {
-                    Entry::Vacant(last) => drop(last.insert(log::append_copy(merged, entry, image))),
+                    Entry::Vacant(last) => {
+                        last.insert(log::append_copy(merged, entry, image));
+                    }
                     Entry::Occupied(_) if planted!("earlier-change-not-applied") => {}
                     Entry::Occupied(last) => log::cover_changes(merged, *last.get(), image),
                 }

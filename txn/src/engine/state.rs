@@ -1,6 +1,6 @@
 //! The state of one lane, and how it follows the view.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
@@ -70,8 +70,8 @@ pub(crate) struct LaneState {
     pub(super) log_sequence: u64,
     /// How many transactions have begun.
     pub(super) tickets: u64,
-    pub(super) queues: BTreeMap<Place, WaitQueue>,
-    pub(super) chains: BTreeMap<Place, Chain>,
+    pub(super) queues: WordMap<Place, WaitQueue>,
+    pub(super) chains: WordMap<Place, Chain>,
     pub(crate) crowd: Crowd,
     pub(super) claims: WordMap<u64, Claim>,
     /// Ended transactions of this session, kept for their memory. The lane never looks inside one.
@@ -117,8 +117,8 @@ impl LaneState {
             unsent: Unsent::default(),
             log_sequence: 0,
             tickets: 0,
-            queues: BTreeMap::new(),
-            chains: BTreeMap::new(),
+            queues: WordMap::default(),
+            chains: WordMap::default(),
             crowd: Crowd::default(),
             claims: WordMap::default(),
             spare: Vec::new(),

@@ -170,7 +170,9 @@ impl Image {
         let Range { start, end } = self.span.range();
         match self.unchanged_bytes {
             0 => (self.span, Span::default()),
-            bytes => (Span::of(start..start + HEAD_BYTES), Span::of(start + HEAD_BYTES + bytes..end)),
+            bytes => {
+                (Span::of(start..start + HEAD_BYTES), Span::of(start + HEAD_BYTES + bytes..end))
+            }
         }
     }
 }

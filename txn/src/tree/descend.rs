@@ -41,21 +41,41 @@ impl Leaf {
 /// READs of neighbouring leaves, which share a round with other verbs.
 pub(crate) struct Peek(SmallVec<[(Path, Span); 4]>);
 
+/// What those have found.
+pub(crate) enum Peeked {
+    /// The leaves, for as long as they are whole and each adjoins the last.
+    Leaves(SmallVec<[Leaf; 4]>),
+    /// The cache led only to an inner node. This is the way on from there.
+    Onward(Path),
+}
+
 impl Peek {
-    /// After the round: the leaves from `first` on, for as long as they are whole and each adjoins the last.
-    /// `None` if the cache led only to an inner node, which it now has.
-    pub(crate) fn leaves(
-        self,
-        coordinator: &Coordinator,
-        first: Seek<'_>,
-    ) -> Result<Option<SmallVec<[Leaf; 4]>>> {
+    /// Adds READs of up to so many `leaves` below `from` to the next round, from `first` towards `last`, as far as
+    /// the cache knows them.
+    pub(crate) fn post(
+        coordinator: &mut Coordinator,
+        from: Path,
+        (first, last): (Seek<'_>, Seek<'_>),
+        leaves: usize,
+    ) -> Peek {
+        let path = from.descend(coordinator, first, 0);
+        let mut reads = smallvec![(path, coordinator.read(path.address))];
+        if leaves > 1 && path.level == Some(0) {
+            let siblings = path.siblings(coordinator, (first, last), leaves - 1);
+            reads.extend(siblings.into_iter().map(|path| (path, coordinator.read(path.address))));
+        }
+        Peek(reads)
+    }
+
+    /// After the round.
+    pub(crate) fn take(self, coordinator: &Coordinator, first: Seek<'_>) -> Result<Peeked> {
         let mut leaves = SmallVec::<[Leaf; 4]>::new();
         let mut seek = first;
         for (path, read) in self.0 {
             let Some(payload) = coordinator.payload(read) else { break };
             let Some(node) = path.arrive(coordinator, payload, seek)? else { break };
             if node.level > 0 {
-                return Ok(None);
+                return Ok(Peeked::Onward(path.down(node, seek)));
             }
             let adjoins = match seek {
                 Seek::At(key) => node.low == key,
@@ -71,7 +91,7 @@ impl Peek {
                 (Seek::Before(_), _) => Seek::Before(Some(node.low)),
             };
         }
-        Ok(Some(leaves))
+        Ok(Peeked::Leaves(leaves))
     }
 }
 
@@ -104,22 +124,6 @@ impl Tree {
     ) -> Result<Leaf> {
         let (_, leaf) = self.walk(coordinator, seek, Goal::Leaf).await?;
         Ok(leaf.expect("the walk ends at a leaf"))
-    }
-
-    /// Adds READs of up to so many `leaves` to the next round, from `first` towards `last`, as far as the cache knows them.
-    pub(crate) fn post_peek(
-        self,
-        coordinator: &mut Coordinator,
-        (first, last): (Seek<'_>, Seek<'_>),
-        leaves: usize,
-    ) -> Peek {
-        let path = Path::root(self).descend(coordinator, first, 0);
-        let mut reads = smallvec![(path, coordinator.read(path.address))];
-        if leaves > 1 && path.level == Some(0) {
-            let siblings = path.siblings(coordinator, (first, last), leaves - 1);
-            reads.extend(siblings.into_iter().map(|path| (path, coordinator.read(path.address))));
-        }
-        Peek(reads)
     }
 
     /// The leaf that covers `seek`, for the caller to rely on. A transaction with priority latches it

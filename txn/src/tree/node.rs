@@ -77,7 +77,7 @@ fn split_entry(entry: &[u8]) -> (&[u8], Address) {
 }
 
 /// Writes a node whose size has been measured as that of `payload`.
-pub(crate) fn write_node<'a>(
+pub(super) fn write_node<'a>(
     payload: &mut [u8],
     table: TableId,
     level: u8,

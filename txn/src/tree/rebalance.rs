@@ -150,7 +150,7 @@ impl<'a> Editor<'a> {
 
     /// Holds the parents of drafted nodes, of which a root has none. The same round holds most of the slots
     /// and descriptors that the nodes will need, and whatever is `wanted` already.
-    async fn hold_parents(
+    pub(super) async fn hold_parents(
         &mut self,
         nodes: &[Address],
         mut wanted: Addresses,
@@ -282,7 +282,7 @@ impl<'a> Editor<'a> {
     }
 
     /// Cuts a draft into nodes, the first at `home` if it fits there. Returns their parent's entries.
-    async fn split(
+    pub(super) async fn split(
         &mut self,
         draft: Draft,
         home: Option<Address>,
@@ -343,7 +343,7 @@ impl<'a> Editor<'a> {
         stored.into_iter().flat_map(Node::entries).map(|(_, child)| child).collect()
     }
 
-    fn rank_in(&self, parent: Address, child: Address) -> usize {
+    pub(super) fn rank_in(&self, parent: Address, child: Address) -> usize {
         let rank = self.children(parent).iter().position(|&address| address == child);
         rank.expect("a latched parent points to the latched child that it covers")
     }

@@ -174,7 +174,7 @@ impl Transaction {
 
     #[inline]
     fn scope(&self) -> Scope {
-        let has_writes = self.accesses.writes() > 0 || !self.plan.nodes.is_empty();
+        let has_writes = self.accesses.writes() > 0 || self.plan.has_own_work();
         if has_writes || self.additions.has_overflowed { Scope::Writes } else { Scope::Reads }
     }
 

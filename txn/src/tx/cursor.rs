@@ -162,4 +162,3 @@ pub(super) struct Piece {
 pub(super) fn within(key: &[u8], low: &[u8], high: Option<&[u8]>) -> bool {
     low <= key && high.is_none_or(|high| key < high)
 }
-

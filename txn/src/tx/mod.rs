@@ -6,6 +6,7 @@
 mod accesses;
 mod additions;
 mod attempts;
+mod bulk;
 mod cached;
 mod carry;
 mod chunks;
@@ -42,6 +43,7 @@ use additions::Additions;
 use attempts::Attempt;
 pub use attempts::{Attempts, Finishing};
 pub(crate) use attempts::{Kind, transact};
+pub(crate) use bulk::{Bulk, PlacedBulk};
 use cached::CacheUse;
 use covered::Covered;
 pub use cursor::Cursor;

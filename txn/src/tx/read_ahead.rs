@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 
 use super::cursor::Piece;
 use super::{Call, Cursor, Transaction};
-use crate::tree::{Leaf, Tree};
+use crate::tree::{Leaf, Path, Peek, Peeked};
 use crate::{Boxed, Result};
 
 /// About how many rows a leaf has, and the most leaves that one scan reads in a round.
@@ -22,7 +22,8 @@ const ROUND_BYTES: usize = 256 << 10;
 /// One scan's part in the rounds.
 struct Lookahead<'a> {
     cursor: &'a mut Cursor,
-    tree: Tree,
+    /// How far down its tree it has come.
+    path: Path,
     /// In the order of the scan. `None` until they have been read.
     leaves: Option<SmallVec<[Leaf; 4]>>,
     /// The piece of each, and where its rows will be.
@@ -56,8 +57,8 @@ impl Transaction {
         let mut scans = SmallVec::<[Lookahead<'_>; 1]>::new();
         for cursor in cursors {
             if cursor.needs_piece() && !self.accesses.has_written(cursor.table) {
-                let tree = self.tree(cursor.table).await?;
-                scans.push(Lookahead { cursor, tree, leaves: None, pieces: SmallVec::new() });
+                let path = Path::root(self.tree(cursor.table).await?);
+                scans.push(Lookahead { cursor, path, leaves: None, pieces: SmallVec::new() });
             }
         }
         while scans.iter().any(|scan| scan.leaves.is_none()) {
@@ -80,12 +81,15 @@ impl Transaction {
         let mut peeks = SmallVec::<[_; 1]>::new();
         for scan in scans.iter_mut().filter(|scan| scan.leaves.is_none()) {
             let leaves = MOST_LEAVES.min(1 + scan.cursor.wanted() / ROWS_PER_LEAF);
-            let peek = scan.tree.post_peek(&mut self.coordinator, scan.cursor.ends(), leaves);
+            let peek = Peek::post(&mut self.coordinator, scan.path, scan.cursor.ends(), leaves);
             peeks.push((scan, peek));
         }
         self.coordinator.round().await?;
         for (scan, peek) in peeks {
-            scan.leaves = peek.leaves(&self.coordinator, scan.cursor.ends().0)?;
+            match peek.take(&self.coordinator, scan.cursor.ends().0)? {
+                Peeked::Leaves(leaves) => scan.leaves = Some(leaves),
+                Peeked::Onward(path) => scan.path = path,
+            }
         }
         Ok(())
     }

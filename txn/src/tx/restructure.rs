@@ -4,11 +4,13 @@
 //! A plan is worked out from the write set alone, and all its latches are *held* objects. So it can be
 //! withdrawn at any point and made again, with no need of the caller.
 
+use std::sync::Arc;
+
 use smallvec::SmallVec;
 
 use super::accesses::suits;
 use super::lookup::Reach;
-use super::{Access, Intent, RecordId, State, Transaction, Write};
+use super::{Access, Intent, PlacedBulk, RecordId, State, Transaction, Write};
 use crate::address::Class;
 use crate::alloc::Promotions;
 use crate::coordinator::Addresses;
@@ -24,6 +26,7 @@ pub(super) struct Plan {
     is_begun: bool,
     pub(super) moves: Vec<Move>,
     pub(super) nodes: Vec<NodeMove>,
+    pub(super) bulk: Option<Arc<PlacedBulk>>,
     /// A tree to create, at a root that has been proposed.
     pub(super) created: Option<Tree>,
     /// A tree that has no records left, and is to be freed with all its nodes.
@@ -41,6 +44,12 @@ pub(super) struct Plan {
 impl Plan {
     pub(super) fn begin(&mut self) {
         self.is_begun = true;
+    }
+
+    /// Whether it has work that is for none of the transaction's keys.
+    #[inline]
+    pub(super) fn has_own_work(&self) -> bool {
+        !self.nodes.is_empty() || self.bulk.is_some()
     }
 
     #[inline]
@@ -96,7 +105,7 @@ impl Transaction {
     /// Whether the commit needs more than its records.
     #[inline]
     pub(super) fn needs_plan(&self) -> bool {
-        self.accesses.iter().any(Access::moves) || !self.plan.nodes.is_empty()
+        self.accesses.iter().any(Access::moves) || self.plan.has_own_work()
     }
 
     /// Latches the leaves, slab descriptors and free slots that the writes need, all in one round
@@ -148,6 +157,9 @@ impl Transaction {
                 self.plan.nodes[at].is_moved =
                     Box::pin(self.editor().relocate(tree, level, &key)).await?;
             }
+            if let Some(bulk) = self.plan.bulk.clone() {
+                Box::pin(self.write_bulk(&bulk)).await?;
+            }
             if let Some(tree) = self.plan.created {
                 Box::pin(self.editor().create(tree)).await?;
             }
@@ -160,7 +172,7 @@ impl Transaction {
 
     pub(super) fn editor(&mut self) -> Editor<'_> {
         let rebalancing = match self.plan {
-            Plan { packing: Some(_), .. } => Rebalancing::Tight,
+            Plan { packing: Some(_), .. } | Plan { bulk: Some(_), .. } => Rebalancing::Tight,
             Plan { is_short_of_room: true, .. } => Rebalancing::Lazy,
             _ => Rebalancing::Eager,
         };

@@ -120,7 +120,12 @@ impl Scanned {
 impl Transaction {
     /// Keeps the records at `ranks` in `leaf`, which the last round has read into `objects`. If one is being
     /// changed, or is kept in chunks, it keeps none and returns false.
-    pub(super) fn keep_scanned(&mut self, leaf: Node<'_>, ranks: Range<usize>, objects: Span) -> bool {
+    pub(super) fn keep_scanned(
+        &mut self,
+        leaf: Node<'_>,
+        ranks: Range<usize>,
+        objects: Span,
+    ) -> bool {
         let first = self.reads.scanned.rows.len();
         let kept_bytes = self.accesses.arena.len();
         let objects = self.accesses.arena.push(self.coordinator.bytes(objects));

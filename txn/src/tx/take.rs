@@ -22,7 +22,7 @@ use crate::coordinator::{Backoff, Bid, Outcome, Rival, damaged};
 use crate::engine::Stake;
 use crate::object::{self, Latch, Lineage, PREAMBLE_BYTES};
 use crate::record::Record;
-use crate::tree::{Leaf, Node, Seek, Tree};
+use crate::tree::{Leaf, Node, Path, Peek, Peeked, Seek, Tree};
 use crate::{Address, Bounds, Conflict, Result, TableId};
 
 /// A row that has been taken.
@@ -221,10 +221,13 @@ impl Transaction {
                 continue;
             }
             let beyond = high.filter(|_| goes_on).map(Seek::At);
-            let peek = beyond.map(|seek| tree.post_peek(&mut self.coordinator, (seek, seek), 1));
+            let peek = |seek| Peek::post(&mut self.coordinator, Path::root(tree), (seek, seek), 1);
+            let peek = beyond.map(peek);
             let behind = self.bid_round(taking).await?;
-            if let Some((peek, seek)) = peek.zip(beyond) {
-                taking.ahead = peek.leaves(&self.coordinator, seek)?.and_then(|mut it| it.pop());
+            if let Some((peek, seek)) = peek.zip(beyond)
+                && let Peeked::Leaves(mut leaves) = peek.take(&self.coordinator, seek)?
+            {
+                taking.ahead = leaves.pop();
             }
             let ended = self.keep_rows(taking, lots, behind, &mut predecessor)?;
             if let End::Blocked(..) = ended {

@@ -130,9 +130,9 @@ impl Audit<'_> {
 
     async fn payments(&mut self) -> Result<()> {
         let Audit { tpcc, db, .. } = *self;
-        scan(db, &tpcc.history, |&(w, d, customer, _), row| {
+        scan(db, &tpcc.history, |_, row| {
             self.district(row.district)?.paid += row.amount;
-            self.customer((w, d, customer))?.paid += row.amount;
+            self.customer(row.customer)?.paid += row.amount;
             Ok(())
         })
         .await?;

@@ -4,7 +4,6 @@
 //! part has the district and its index of last names, and the others its customers and orders.
 
 use fastrand::Rng;
-use pandora::AsyncTx;
 
 use super::request::LAST_NAME_SHIFT_AT_LOAD;
 use super::*;
@@ -59,22 +58,22 @@ impl Tpcc {
         self.item_parts() + u64::from(DISTRICTS) * self.district_parts()
     }
 
-    pub(super) fn load_part(&self, tx: &mut AsyncTx, part: u64, rng: &mut Rng) -> Result<()> {
+    pub(super) fn load_part(&self, rows: &mut Loader<'_>, part: u64, rng: &mut Rng) -> Result<()> {
         let Some(part) = part.checked_sub(self.item_parts()) else {
-            return self.load_items(tx, part, rng);
+            return self.load_items(rows, part, rng);
         };
         let (warehouse, part) = (part / self.warehouse_parts() + 1, part % self.warehouse_parts());
         let Some(part) = part.checked_sub(self.item_parts()) else {
-            return self.load_stock(tx, warehouse as u16, part, rng);
+            return self.load_stock(rows, warehouse as u16, part, rng);
         };
         let at = (warehouse as u16, (part / self.district_parts()) as u8 + 1);
         let census = self.census(at);
         let Some(part) = (part % self.district_parts()).checked_sub(1) else {
-            return self.load_district(tx, at, &census, rng);
+            return self.load_district(rows, at, &census, rng);
         };
         for id in ids(part, CUSTOMERS_PER_PART, self.customers) {
-            self.load_customer(tx, (at.0, at.1, id), census.names[id as usize - 1], rng)?;
-            self.load_order(tx, (at.0, at.1, id), census.buyers[id as usize - 1], rng)?;
+            self.load_customer(rows, (at.0, at.1, id), census.names[id as usize - 1], rng)?;
+            self.load_order(rows, (at.0, at.1, id), census.buyers[id as usize - 1], rng)?;
         }
         Ok(())
     }
@@ -91,55 +90,61 @@ impl Tpcc {
         Census { names, buyers }
     }
 
-    fn load_items(&self, tx: &mut AsyncTx, part: u64, rng: &mut Rng) -> Result<()> {
+    fn load_items(&self, rows: &mut Loader<'_>, part: u64, rng: &mut Rng) -> Result<()> {
         for id in ids(part, ITEMS_PER_PART, self.items) {
             let (image, price) = (rng.u16(1..=10_000), rng.i64(100..=10_000));
             let item = Item { image, name: Text::letters(rng, 14), price, data: brand_data(rng) };
-            tx.put(&self.item, &id, &item)?;
+            rows.put(&self.item, &id, &item)?;
         }
         Ok(())
     }
 
-    fn load_stock(&self, tx: &mut AsyncTx, warehouse: u16, part: u64, rng: &mut Rng) -> Result<()> {
+    fn load_stock(
+        &self,
+        rows: &mut Loader<'_>,
+        warehouse: u16,
+        part: u64,
+        rng: &mut Rng,
+    ) -> Result<()> {
         if part == 0 {
             let ytd = FIRST_PAYMENT * i64::from(self.customers) * i64::from(DISTRICTS);
-            tx.put(&self.warehouse, &warehouse, &site(rng))?;
-            tx.put(&self.warehouse_ytd, &warehouse, &ytd)?;
+            rows.put(&self.warehouse, &warehouse, &site(rng))?;
+            rows.put(&self.warehouse_ytd, &warehouse, &ytd)?;
         }
         for item in ids(part, ITEMS_PER_PART, self.items) {
             let stock = Stock { quantity: rng.u8(10..=100), ytd: 0, orders: 0, remote_orders: 0 };
             let districts = std::array::from_fn(|_| Text::letters(rng, 24));
             let info = StockInfo { districts, data: brand_data(rng) };
-            tx.put(&self.stock, &(warehouse, item), &stock)?;
-            tx.put(&self.stock_info, &(warehouse, item), &info)?;
+            rows.put(&self.stock, &(warehouse, item), &stock)?;
+            rows.put(&self.stock_info, &(warehouse, item), &info)?;
         }
         Ok(())
     }
 
     fn load_district(
         &self,
-        tx: &mut AsyncTx,
+        rows: &mut Loader<'_>,
         at: DistrictKey,
         census: &Census,
         rng: &mut Rng,
     ) -> Result<()> {
         let ytd = FIRST_PAYMENT * i64::from(self.customers);
-        tx.put(&self.district, &at, &site(rng))?;
-        tx.put(&self.district_ytd, &at, &ytd)?;
-        tx.put(&self.next_order, &at, &(self.customers + 1))?;
+        rows.put(&self.district, &at, &site(rng))?;
+        rows.put(&self.district_ytd, &at, &ytd)?;
+        rows.put(&self.next_order, &at, &(self.customers + 1))?;
         let names = census.names.iter().zip(1..);
         let mut sorted: Vec<_> = names.map(|((last, first), id)| (*last, &**first, id)).collect();
         sorted.sort_unstable();
         for namesakes in sorted.chunk_by(|a, b| a.0 == b.0) {
             let ids: Vec<u32> = namesakes.iter().map(|&(_, _, id)| id).collect();
-            tx.put(&self.by_last_name, &name_key(at, &last_name(namesakes[0].0)), &ids)?;
+            rows.put(&self.by_last_name, &name_key(at, &last_name(namesakes[0].0)), &ids)?;
         }
         Ok(())
     }
 
     fn load_customer(
         &self,
-        tx: &mut AsyncTx,
+        rows: &mut Loader<'_>,
         key: LocalKey,
         (last, first): (u32, Text<16>),
         rng: &mut Rng,
@@ -157,16 +162,26 @@ impl Tpcc {
         };
         let amount = FIRST_PAYMENT;
         let account = Account { balance: -amount, ytd_payment: amount, payments: 1, deliveries: 0 };
-        let history = History { district: (key.0, key.1), date: TODAY, amount, data: Text::letters(rng, 12) };
-        tx.put(&self.customer, &key, &customer)?;
-        tx.put(&self.account, &key, &account)?;
-        tx.put(&self.customer_data, &key, &*Text::<500>::letters(rng, 300))?;
-        Ok(tx.put(&self.history, &(key.0, key.1, key.2, 1), &history)?)
+        let history = History {
+            customer: key,
+            district: (key.0, key.1),
+            date: TODAY,
+            amount,
+            data: Text::letters(rng, 12),
+        };
+        rows.put(&self.customer, &key, &customer)?;
+        rows.put(&self.account, &key, &account)?;
+        rows.put(&self.customer_data, &key, &*Text::<500>::letters(rng, 300))?;
+        Ok(rows.put(
+            &self.history,
+            &(LOADER, u32::from(key.0) << 8 | u32::from(key.1), key.2.into()),
+            &history,
+        )?)
     }
 
     fn load_order(
         &self,
-        tx: &mut AsyncTx,
+        rows: &mut Loader<'_>,
         key: LocalKey,
         customer: u32,
         rng: &mut Rng,
@@ -176,10 +191,10 @@ impl Tpcc {
         let carrier = if delivered { rng.u8(1..=10) } else { NO_CARRIER };
         let lines = rng.u8(5..=15);
         let order = Order { customer, entry_date: TODAY, carrier, lines, all_local: true };
-        tx.put(&self.order, &key, &order)?;
-        tx.put(&self.by_customer, &(warehouse, district, customer, id), &())?;
+        rows.put(&self.order, &key, &order)?;
+        rows.put(&self.by_customer, &(warehouse, district, customer, id), &())?;
         if !delivered {
-            tx.put(&self.new_order, &key, &())?;
+            rows.put(&self.new_order, &key, &())?;
         }
         for number in 1..=lines {
             let line = OrderLine {
@@ -190,7 +205,7 @@ impl Tpcc {
                 amount: if delivered { 0 } else { rng.i64(1..=999_999) },
                 district_info: Text::letters(rng, 24),
             };
-            tx.put(&self.order_line, &(warehouse, district, id, number), &line)?;
+            rows.put(&self.order_line, &(warehouse, district, id, number), &line)?;
         }
         Ok(())
     }

@@ -5,7 +5,10 @@ mod load;
 mod request;
 mod transactions;
 
+use std::sync::atomic::AtomicU64;
+
 use fastrand::Rng;
+use pandora::internal::Loader;
 use pandora::{AsyncTx, Db, Table};
 
 use super::row::{Text, rows};
@@ -31,6 +34,10 @@ const DELIVERED: usize = 2;
 type DistrictKey = (u16, u8);
 /// A warehouse, a district, and a customer or an order in it.
 type LocalKey = (u16, u8, u32);
+/// The specification gives history no key. This is a client, and a number that rises with its payments.
+type HistoryKey = (u64, u32, u64);
+/// Stands for the process in the keys of the history that is loaded.
+pub(super) const LOADER: u64 = u64::MAX;
 
 rows! {
     Address { street_1: Text<20>, street_2: Text<20>, city: Text<20>, state: Text<2>, zip: Text<9> }
@@ -48,7 +55,7 @@ rows! {
         discount: u16,
     }
     Account { balance: i64, ytd_payment: i64, payments: u32, deliveries: u32 }
-    History { district: DistrictKey, date: u32, amount: i64, data: Text<24> }
+    History { customer: LocalKey, district: DistrictKey, date: u32, amount: i64, data: Text<24> }
     Order { customer: u32, entry_date: u32, carrier: u8, lines: u8, all_local: bool }
     OrderLine {
         item: u32,
@@ -69,6 +76,8 @@ pub struct Tpcc {
     items: u32,
     /// Customers in a district, and so its initial orders.
     customers: u32,
+    /// How many payments this process has drawn.
+    payments: AtomicU64,
     warehouse: Table<u16, Site>,
     pub(super) warehouse_ytd: Table<u16, i64>,
     district: Table<DistrictKey, Site>,
@@ -79,8 +88,7 @@ pub struct Tpcc {
     customer_data: Table<LocalKey, [u8]>,
     /// The customers with each last name, in the order of their first names.
     by_last_name: Table<(u16, u8, [u8; 16]), Vec<u32>>,
-    /// By the customer, and the number of the customer's payment.
-    pub(super) history: Table<(u16, u8, u32, u32), History>,
+    pub(super) history: Table<HistoryKey, History>,
     pub(super) order: Table<LocalKey, Order>,
     pub(super) by_customer: Table<(u16, u8, u32, u32), ()>,
     pub(super) new_order: Table<LocalKey, ()>,
@@ -133,6 +141,7 @@ impl Workload for Tpcc {
             warehouses: spec.scale as u16,
             items: 100_000 / spec.shrink,
             customers: 3000 / spec.shrink,
+            payments: AtomicU64::new(0),
             warehouse: db.table_async(&spec.table("warehouse")).await?,
             warehouse_ytd: db.table_async(&spec.table("warehouse_ytd")).await?,
             district: db.table_async(&spec.table("district")).await?,
@@ -157,18 +166,18 @@ impl Workload for Tpcc {
         self.item_parts() + u64::from(self.warehouses) * self.warehouse_parts()
     }
 
-    fn load(&self, tx: &mut AsyncTx, part: u64, rng: &mut Rng) -> Result<()> {
-        self.load_part(tx, part, rng)
+    async fn load(&self, rows: &mut Loader<'_>, part: u64, rng: &mut Rng) -> Result<()> {
+        self.load_part(rows, part, rng)
     }
 
-    fn draw(&self, _: ClientId, rng: &mut Rng) -> (usize, Request) {
-        self.draw_request(rng)
+    fn draw(&self, client: ClientId, rng: &mut Rng) -> (usize, Request) {
+        self.draw_request(client, rng)
     }
 
     async fn execute(&self, tx: &mut AsyncTx, request: &Request) -> Result<Outcome> {
         match *request {
             Request::NewOrder { customer, ref lines } => self.new_order(tx, customer, lines).await,
-            Request::Payment { at, payer, amount } => self.payment(tx, at, payer, amount).await,
+            Request::Payment(payment) => self.payment(tx, payment).await,
             Request::OrderStatus { customer } => self.order_status(tx, customer).await,
             Request::Delivery { warehouse, carrier } => self.delivery(tx, warehouse, carrier).await,
             Request::StockLevel { at, threshold } => self.stock_level(tx, at, threshold).await,

@@ -1,10 +1,12 @@
 //! The mix of transactions, and their inputs.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use fastrand::Rng;
 use smallvec::SmallVec;
 
-use super::{DISTRICTS, DistrictKey, LocalKey, Tpcc};
-use crate::workload::{non_uniform, pick};
+use super::{DISTRICTS, DistrictKey, HistoryKey, LocalKey, Tpcc};
+use crate::workload::{ClientId, non_uniform, pick};
 
 /// NURand's constants. Those for last names must differ by 65 to 119, but not by 96 or 112.
 pub const LAST_NAME_SHIFT_AT_LOAD: u32 = 157;
@@ -14,10 +16,18 @@ const ITEM_SHIFT: u32 = 7911;
 
 pub enum Request {
     NewOrder { customer: LocalKey, lines: SmallVec<[Line; 15]> },
-    Payment { at: DistrictKey, payer: Who, amount: i64 },
+    Payment(Payment),
     OrderStatus { customer: Who },
     Delivery { warehouse: u16, carrier: u8 },
     StockLevel { at: DistrictKey, threshold: u8 },
+}
+
+#[derive(Clone, Copy)]
+pub struct Payment {
+    pub at: DistrictKey,
+    pub payer: Who,
+    pub amount: i64,
+    pub receipt: HistoryKey,
 }
 
 pub struct Line {
@@ -33,7 +43,7 @@ pub enum Who {
 }
 
 impl Tpcc {
-    pub(super) fn draw_request(&self, rng: &mut Rng) -> (usize, Request) {
+    pub(super) fn draw_request(&self, client: ClientId, rng: &mut Rng) -> (usize, Request) {
         let at @ (warehouse, district) = (rng.u16(1..=self.warehouses), rng.u8(1..=DISTRICTS));
         let kind = pick(rng, [45, 43, 4, 4, 4]);
         let request = match kind {
@@ -47,7 +57,8 @@ impl Tpcc {
                     None => at,
                 };
                 let payer = self.draw_who(rng, home);
-                Request::Payment { at, payer, amount: rng.i64(100..=500_000) }
+                let receipt = (client.0, client.1, self.payments.fetch_add(1, Relaxed));
+                Request::Payment(Payment { at, payer, amount: rng.i64(100..=500_000), receipt })
             }
             2 => Request::OrderStatus { customer: self.draw_who(rng, at) },
             3 => Request::Delivery { warehouse, carrier: rng.u8(1..=10) },

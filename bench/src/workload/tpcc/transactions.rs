@@ -4,7 +4,7 @@ use std::hint::black_box;
 
 use pandora::{AsyncTx, prefix};
 
-use super::request::{Line, Who};
+use super::request::{Line, Payment, Who};
 use super::*;
 use crate::Error;
 use crate::workload::present;
@@ -102,13 +102,8 @@ impl Tpcc {
         }
     }
 
-    pub(super) async fn payment(
-        &self,
-        tx: &mut AsyncTx,
-        at: DistrictKey,
-        payer: Who,
-        amount: i64,
-    ) -> Result<Outcome> {
+    pub(super) async fn payment(&self, tx: &mut AsyncTx, payment: Payment) -> Result<Outcome> {
+        let Payment { at, payer, amount, receipt } = payment;
         let key = self.find_customer(tx, payer).await?;
         let (warehouse, district, customer, account) = tx
             .get_many((
@@ -130,8 +125,8 @@ impl Tpcc {
         }
 
         let data = Text::of(&[&present(warehouse)?.name, b"    ", &present(district)?.name]);
-        let history = History { district: at, date: TODAY, amount, data };
-        tx.put(&self.history, &(key.0, key.1, key.2, account.payments), &history)?;
+        let history = History { customer: key, district: at, date: TODAY, amount, data };
+        tx.put(&self.history, &receipt, &history)?;
         tx.add(&self.warehouse_ytd, &at.0, amount)?;
         tx.add(&self.district_ytd, &at, amount)?;
         Ok(Outcome::added(PAID, amount))
@@ -160,11 +155,13 @@ impl Tpcc {
         let first = |district| self.new_order.range(prefix((warehouse, district))).limit(1);
         let firsts = tx.ranges((1..=DISTRICTS).map(first)).await?;
         let oldest = Vec::from_iter(firsts.into_iter().flatten().map(|(key, ())| key));
-        let orders = oldest.iter().map(|key| self.order.key(key).for_update());
+        // A rival that has delivered these is found out here, before most of the work.
+        let latch = |key| (self.new_order.key(key).for_update(), self.order.key(key).for_update());
+        let orders = oldest.iter().map(latch);
         let orders = tx.get_many(orders.collect::<Vec<_>>()).await?;
 
         let (mut buyers, mut line_keys) = (Vec::new(), Vec::new());
-        for (key @ &(_, district, id), order) in oldest.iter().zip(orders) {
+        for (key @ &(_, district, id), (_, order)) in oldest.iter().zip(orders) {
             let order = Order { carrier, ..present(order)? };
             tx.delete(&self.new_order, key)?;
             tx.put(&self.order, key, &order)?;

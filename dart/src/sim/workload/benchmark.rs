@@ -24,9 +24,7 @@ impl From<pandora_bench::Error> for Setback {
 pub(super) async fn load(db: &Db, name: Name) -> Result<(), Setback> {
     with_workload!(name, W => {
         let bench = Bench::<W>::open(db, &Spec::tiny(name)).await?;
-        for part in 0..bench.workload().parts() {
-            bench.load(part).await?;
-        }
+        bench.load(0..bench.workload().parts()).await?;
     });
     Ok(())
 }

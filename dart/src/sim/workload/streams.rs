@@ -87,7 +87,9 @@ impl Streams {
             entry.push((*colour, position));
         }
         let names = colours.iter().map(|&colour| COLOURS[usize::from(colour)]);
-        let positions = tx.append(&self.log, names, &entry).await?;
+        // Colours share only an entry that is large.
+        let padding = vec![(u8::MAX, 0); if entry[0].1 % 2 == 0 { 50 } else { 0 }];
+        let positions = tx.append(&self.log, names, &[&entry[..], &padding].concat()).await?;
         let is_as_due = positions.iter().eq(entry.iter().map(|(_, position)| position));
         ensure(is_as_due, || format!("{entry:?} was appended at {positions:?}"))
     }

@@ -1,10 +1,12 @@
 //! Tables that are migrated, renamed and replaced by staged ones, under transactions that span that.
 //!
 //! Each customer's money moves between `checking`, which is migrated, and `savings`, which is renamed. The
-//! table `rates` is replaced as a restore does it.
+//! table `rates` is replaced as a restore does it, and `prices` is loaded and dropped. Both are often large enough
+//! for a bulk load.
 
+use fastrand::Rng;
 use pandora::{AsyncTx, Db, Error, Table};
-use pandora_txn::catalog;
+use pandora_txn::{Rows, catalog};
 
 use super::snapshots::dawdle;
 use super::{Client, Setback, ensure};
@@ -15,7 +17,8 @@ type Rates = Table<[u8], [u8]>;
 const CUSTOMERS: u8 = 12;
 const WEALTH: i64 = 100;
 const SAVINGS: [&str; 2] = ["savings", "deposits"];
-const RATES: u8 = 10;
+/// How many rows an edition of the rates or prices may have.
+const EDITION_ROWS: [u8; 3] = [10, 130, 240];
 
 /// A client's handles. It keeps that of `checking` until it is told that the table has gone.
 #[derive(Default)]
@@ -55,12 +58,15 @@ impl Handles {
 
 pub(super) async fn operate(client: &mut Client, handles: &mut Handles) -> Result<(), Setback> {
     let (checking, savings) = handles.open(&client.handle.db).await?;
-    let outcome = match client.rng.u8(..16) {
+    let outcome = match client.rng.u8(..19) {
         0..3 => migrate(client, &checking).await,
         3 => rename(client).await,
         4 => replace_rates(client).await,
-        5 => read_rates(client).await,
+        5 => read_edition(client, "rates").await,
         6..11 => read_slowly(client, &checking, &savings).await,
+        16 => load_prices(client).await,
+        17 => read_edition(client, "prices").await,
+        18 => replace_rates(client).await,
         _ => transfer(client, &checking, &savings).await,
     };
     match outcome {
@@ -109,13 +115,19 @@ async fn replace_rates(client: &mut Client) -> Result<(), Setback> {
     let engine = &handle.engine;
     let info = catalog::open(engine, "rates").await?.info;
     let staged = catalog::stage(engine, &info).await?.id;
-    let edition = rng.u64(..).to_le_bytes();
-    let keys = Vec::from_iter((0..RATES).map(|key| [key]));
-    let rows = Vec::from_iter(keys.iter().map(|key| (&key[..], &edition[..])));
+    let edition = new_edition(rng);
+    let count = edition[0];
+    // The halves may overlap, or come in the wrong order.
+    let mut halves = [0..count / 2 + rng.u8(..4), count / 2..count];
+    if rng.u8(..8) == 0 {
+        halves.reverse();
+    }
     let is_published = rng.u8(..4) > 0;
     let outcome = async {
-        for half in rows.chunks(rows.len() / 2) {
-            match catalog::fill(engine, staged, half).await {
+        for half in halves {
+            let mut rows = Rows::default();
+            half.into_iter().try_for_each(|key| rows.push_bytes(&[key], &edition))?;
+            match catalog::fill(engine, staged, rows).await {
                 Err(Error::NoTable(_)) => return Err(catalog::staging_lost()),
                 filled => filled?,
             }
@@ -127,23 +139,44 @@ async fn replace_rates(client: &mut Client) -> Result<(), Setback> {
     Ok(outcome.and(catalog::discard(engine, &[staged]).await)?)
 }
 
-async fn read_rates(client: &mut Client) -> Result<(), Setback> {
+/// The value of every row of a new table. Its first byte says how many there are.
+fn new_edition(rng: &mut Rng) -> Vec<u8> {
+    [&[EDITION_ROWS[rng.usize(..EDITION_ROWS.len())]][..], &rng.u64(..).to_le_bytes()].concat()
+}
+
+async fn load_prices(client: &mut Client) -> Result<(), Setback> {
+    let db = &client.handle.db;
+    let edition = new_edition(&mut client.rng);
+    let rows = (0..edition[0]).map(|key| (vec![key], edition.clone()));
+    match db.load_async("prices", rows).await {
+        Ok(_) => read_edition(client, "prices").await,
+        Err(Error::Exists) => match db.drop_table_async("prices").await {
+            Err(Error::NoTable(_)) => Ok(()),
+            dropped => Ok(dropped?),
+        },
+        Err(error) => Err(error.into()),
+    }
+}
+
+async fn read_edition(client: &mut Client, name: &str) -> Result<(), Setback> {
     let Client { handle, rng, .. } = client;
-    let rates: Rates = handle.db.open_table_async("rates").await?;
     let read = async {
+        let rates: Rates = handle.db.open_table_async(name).await?;
         let mut tx = handle.db.begin_async().await?;
         let first = tx.get(&rates, &[0][..]).await?;
         dawdle(handle, rng).await;
-        let rows = tx.range(&rates, ..).collect().await?;
+        let middle = &[rng.u8(..)][..];
+        let halves = [rates.range(..middle), rates.range(middle..).rev()];
+        let rows = tx.ranges(halves).await?.concat();
         tx.commit().await.map(|()| (first, rows))
     };
     let (first, rows) = match read.await {
         Err(Error::NoTable(_)) => return Ok(()),
         read => read?,
     };
-    let is_whole = rows.len() == first.as_ref().map_or(0, |_| RATES.into())
+    let is_whole = rows.len() == first.as_ref().map_or(0, |edition| edition[0].into())
         && rows.iter().all(|(_, edition)| Some(edition) == first.as_ref());
-    ensure(is_whole, || format!("the rates are {first:?}, and then {rows:?}"))
+    ensure(is_whole, || format!("the {name} are {first:?}, and then {rows:?}"))
 }
 
 /// Reads one account, and the other a while later. A snapshot keeps the rows of a table that is replaced

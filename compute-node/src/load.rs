@@ -1,0 +1,136 @@
+//! Making a table from many rows.
+
+use std::panic::resume_unwind;
+use std::pin::pin;
+
+use pandora_txn::{Footprint, Rows, TableId, catalog};
+
+use crate::db::catch_unwind_async;
+use crate::table::encode_key;
+use crate::{Db, Error, Key, Result, Table, Value};
+
+/// Gathers rows for tables that nobody else is using, and writes them many at a time.
+pub struct Loader<'db> {
+    db: &'db Db,
+    tables: Vec<(TableId, Rows)>,
+}
+
+impl<'db> Loader<'db> {
+    /// With no rows yet.
+    pub fn new(db: &'db Db) -> Loader<'db> {
+        Loader { db, tables: Vec::new() }
+    }
+
+    /// Where the rows go.
+    pub fn db(&self) -> &'db Db {
+        self.db
+    }
+
+    /// Adds a row, and writes nothing.
+    pub fn put<K, V>(&mut self, table: &Table<K, V>, key: &K, value: &V) -> Result<()>
+    where
+        K: Key + ?Sized,
+        V: Value + ?Sized,
+    {
+        let table = table.id.table;
+        let at = self.tables.iter().position(|&(it, _)| it == table).unwrap_or_else(|| {
+            self.tables.push((table, Rows::default()));
+            self.tables.len() - 1
+        });
+        push(&mut self.tables[at].1, key, value)
+    }
+
+    /// Writes the rows of each table that has enough, or `all`.
+    pub async fn write(&mut self, all: bool) -> Result<()> {
+        for (table, rows) in self.tables.iter_mut().filter(|(_, rows)| all || rows.is_full()) {
+            catalog::fill(self.db.engine(), *table, std::mem::take(rows)).await?;
+        }
+        Ok(())
+    }
+}
+
+#[inline]
+pub(crate) fn push<K, V>(rows: &mut Rows, key: &K, value: &V) -> Result<()>
+where
+    K: Key + ?Sized,
+    V: Value + ?Sized,
+{
+    rows.push(&encode_key(key), |out| value.encode(out).map_err(Error::Encoding))
+}
+
+impl Db {
+    /// Makes a table called `name` from `rows`. Whatever fails or crashes, it appears whole or not at all. If the
+    /// name is taken, the error is [`Error::Exists`]. Of two rows with one key, the later counts.
+    ///
+    /// There may be more rows than a transaction could write, and only a few megabytes are held at a time. Rows that
+    /// come in the order of their keys are loaded several times faster than by transactions, unless the
+    /// database is kept on disk.
+    ///
+    /// ```
+    /// # fn main() -> pandora::Result<()> {
+    /// # let db = pandora::Db::embedded()?;
+    /// let squares = db.load("squares", (0..100_000u64).map(|n| (n, n * n)))?;
+    /// assert_eq!(db.transact(|tx| tx.get(&squares, &12))?, Some(144));
+    /// # Ok(()) }
+    /// ```
+    pub fn load<K: Key, V: Value>(
+        &self,
+        name: &str,
+        rows: impl IntoIterator<Item = (K, V)>,
+    ) -> Result<Table<K, V>> {
+        self.block_on(self.load_async(name, rows))
+    }
+
+    /// [`Db::load`] for async code. If it is cancelled, the rows so far take memory until this `Db` is dropped.
+    pub async fn load_async<K: Key, V: Value>(
+        &self,
+        name: &str,
+        rows: impl IntoIterator<Item = (K, V)>,
+    ) -> Result<Table<K, V>> {
+        let engine = self.engine();
+        match self.find_table(name).await {
+            Err(Error::NoTable(_)) => {}
+            found => return Err(found.err().unwrap_or(Error::Exists)),
+        }
+        let info = catalog::describe(name, K::type_name(), V::type_name());
+        let staged = catalog::stage(engine, &info).await?;
+        let outcome = catch_unwind_async(pin!(async {
+            self.fill_staged(staged.id, rows.into_iter()).await?;
+            catalog::publish(engine, &[staged.id], false).await
+        }))
+        .await;
+
+        if !matches!(outcome, Ok(Ok(())))
+            && let Err(error) = catalog::discard(engine, &[staged.id]).await
+        {
+            tracing::warn!(%error, "a failed load is undone when this process leaves");
+        }
+        outcome.unwrap_or_else(|panic| resume_unwind(panic))?;
+        self.await_disk(Footprint::ANY_WRITE).await?;
+        self.handle(staged).await
+    }
+
+    async fn fill_staged<K: Key, V: Value>(
+        &self,
+        table: TableId,
+        mut source: impl Iterator<Item = (K, V)>,
+    ) -> Result<()> {
+        let mut has_more = true;
+        while has_more {
+            let mut rows = Rows::default();
+            while !rows.is_full()
+                && let Some((key, value)) = source.next()
+            {
+                push(&mut rows, &key, &value)?;
+            }
+            has_more = rows.is_full();
+            catalog::fill(self.engine(), table, rows).await.map_err(lost_staging)?;
+        }
+        Ok(())
+    }
+}
+
+/// A staged table goes with its process's id.
+pub(crate) fn lost_staging(error: Error) -> Error {
+    if let Error::NoTable(_) = error { catalog::staging_lost() } else { error }
+}
