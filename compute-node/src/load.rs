@@ -130,7 +130,11 @@ impl Db {
     }
 }
 
-/// A staged table goes with its process's id.
+/// A staged table goes with its process's id. And whatever has become of a commit to it, no table has changed.
 pub(crate) fn lost_staging(error: Error) -> Error {
-    if let Error::NoTable(_) = error { catalog::staging_lost() } else { error }
+    match error {
+        Error::NoTable(_) => catalog::staging_lost(),
+        Error::UnknownOutcome(reason) => Error::Unavailable(reason),
+        error => error,
+    }
 }

@@ -217,6 +217,7 @@ impl Allocator {
 
     fn abandon(&mut self, coordinator: &Coordinator, id: SlabId) {
         self.open.retain(|slab| slab.id != id);
+        coordinator.session().slabs.search.lock().has_clashed = true;
         coordinator.session().slabs.close(id);
     }
 

@@ -47,6 +47,8 @@ pub(super) struct Search {
     pub(super) turn: Option<u64>,
     /// One bit for each class of which a slab has been opened.
     pub(super) classes: u64,
+    /// Whether it has had to leave a slab to another process, since it last opened a blank one.
+    pub(super) has_clashed: bool,
     /// How many searches in a row have ended at a blank slab.
     pub(super) blanks_opened: usize,
     /// Slabs that the last search saw to be blank, for a process that is opening one after another.

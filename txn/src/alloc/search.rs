@@ -94,6 +94,7 @@ pub(super) async fn find_slab(
             let mut search = coordinator.session().slabs.search.lock();
             if search.open.insert(slab.id) {
                 search.classes |= 1 << class.0;
+                search.has_clashed &= appeal != Appeal::Blank;
                 search.blanks_opened =
                     if appeal == Appeal::Blank { search.blanks_opened + 1 } else { 0 };
                 let extra = MOST_EXTRA_BLANKS.min(search.blanks_opened / BLANKS_PER_EXTRA);
@@ -145,6 +146,8 @@ fn take_best(
         Slab::Holding(holds, used) if *holds == class => match used.count() {
             count if count >= slots => None,
             count if count > slots * 3 / 4 || search.open.contains(&id) => Some(Appeal::LastResort),
+            // In a crowd, others have just opened it, or are going for it too.
+            _ if search.has_clashed => Some(Appeal::Busy),
             count if count > 0 && used.first_clear(0) == count && !is_first => Some(Appeal::Busy),
             _ => Some(Appeal::Reusable),
         },

@@ -123,9 +123,7 @@ impl Crowd {
     /// the lanes of a crowd settle on the same.
     pub(crate) fn note_loss(&mut self, policy: &Policy) {
         let step = policy.crowd_step;
-        let more = step.mul_f32((1.0 + self.spread.div_duration_f32(step)).sqrt());
-        // A few lanes that seldom meet should not rest as a crowd must, so a short spread only doubles.
-        self.spread += more.min(self.spread + policy.least_pause * policy.pause_divisor);
+        self.spread += step.mul_f32((1.0 + self.spread.div_duration_f32(step)).sqrt());
     }
 
     pub(crate) fn note_win(&mut self) {
