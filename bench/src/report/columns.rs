@@ -10,6 +10,7 @@ const MEANINGS: &[(&str, &str)] = &[
     ("p99.9", "The same for 999 in 1,000."),
     ("trips", "Round trips until a transaction's answer, with its retries."),
     ("verbs", "READs, WRITEs and CASes of a transaction, up to its last unlatch."),
+    ("bytes", "What those verbs carry, there and back."),
     (
         "misses",
         "Transactions that did not find their row or their funds, or that rolled back as the workload prescribes.",

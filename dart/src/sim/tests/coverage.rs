@@ -37,25 +37,24 @@ const CROWDS: Kind = Kind::Crowds;
 /// The scenarios in which faults have been found, and others that few seeds have.
 const PINNED: &[(&str, Kind, u64)] = &[
     // Nothing may be placed on a new node that follows the leader from before a salvage.
-    ("node-missed-salvage", OPERATOR, 36),
-    ("forced-load-waits-for-undecided-archive", DURABILITY, 157),
+    ("node-missed-salvage", OPERATOR, 61),
+    ("forced-load-waits-for-undecided-archive", DURABILITY, 85),
     ("latched-leaf-leads-to-freed-record", DURABILITY, 105),
-    ("data-lost-before-first-load", DURABILITY, 133),
+    ("data-lost-before-first-load", DURABILITY, 6),
     // A power cut has undone the trimming of a journal that another follows.
     ("finished-journal-trimmed-late", DURABILITY, 5),
     // The disk is still at work after a visitor's rest.
     ("visit-with-small-pieces", DURABILITY, 21_003_868),
     // One of two nodes comes back just as the other becomes a suspect.
     ("leader-finds-itself-cut-off", PARTITIONS, 23_010_410),
-    // Another monitor is elected while the nodes' connections come back.
-    ("leader-gives-way", PARTITIONS, 24_008_596),
-    ("leader-gives-way", PARTITIONS, 24_013_662),
-    ("hole-in-log", DURABILITY, 172),
+    ("leader-gives-way", PARTITIONS, 0),
+    ("hole-in-log", DURABILITY, 255),
     ("log-space-reserved", Kind::Script(fill_the_log_over_slow_links), 0),
-    ("priority-refused", BYSTANDERS, 3),
-    ("reader-ahead-of-saved-image", OPERATOR, 222),
-    ("snapshots-expired-on-request", OPERATOR, 69),
-    ("newcomer-reached-by-others", PARTITIONS, 206),
+    ("priority-refused", OPERATOR, 218),
+    ("reader-ahead-of-saved-image", PARTITIONS, 92),
+    ("snapshots-expired-on-request", OPERATOR, 116),
+    ("no-room-for-saved-image", OPERATOR, 116),
+    ("newcomer-reached-by-others", PARTITIONS, 25),
     ("sweep-recalls-latch", Kind::Script(drop_a_table_under_an_idle_latch), 0),
     ("copy-recalls-latch", Kind::Script(rebuild_under_an_idle_latch), 0),
     ("load-outlasts-cut", Kind::Script(cut_off_the_monitor_during_a_load), 0),
