@@ -158,34 +158,46 @@ impl Coordinator {
             // It decides again when its patience ends, and then ever more seldom.
             let longest = self.policy().patience.checked_sub(waited).unwrap_or(waited);
             let mut longest = longest.min(self.timeout() - self.waited);
-            let call = match stake {
-                Stake::Priority => Call::Pause,
-                _ => self.queue(wait, began + longest).await?,
-            };
-            let turn = match call {
-                Call::Inherited(object) => Some(Turn::Seen(object, Some(Outcome::Won))),
-                Call::Pause => {
-                    // One with nothing at stake has nothing to decide meanwhile.
-                    if stake == Stake::Nothing {
-                        longest = self.timeout() - self.waited;
-                    }
-                    self.pause_as_head(wait, longest).await?;
-                    let must_yield = wait.role != Role::Reader
-                        && !self.has_priority()
-                        && wait.request.has_priority_for(self.primary(wait.obstacle.address));
-                    self.try_for(wait, must_yield).await?
-                }
-                Call::Look | Call::StandBack => self.try_for(wait, call == Call::StandBack).await?,
-                Call::Decide => None,
-                Call::LetGo => Some(wait.let_go()),
-                Call::Resume => Some(Turn::Resume),
-            };
+            let turn = self.take_step(wait, stake, began, &mut longest).await;
+            // A step that a barrier cuts short counts too, or frequent barriers would keep a waiter young.
             let took = (self.engine.now() - began).min(longest + LONGEST_OVERRUN);
             wait.waited += took;
             self.waited += took;
-            if let Some(turn) = turn {
+            if let Some(turn) = turn? {
                 return Ok(turn);
             }
+        }
+    }
+
+    /// Stands in the queue for the `longest` time at most, which it may extend, and does what it is called to.
+    async fn take_step(
+        &mut self,
+        wait: &mut LatchWait,
+        stake: Stake,
+        began: Time,
+        longest: &mut Duration,
+    ) -> Result<Option<Turn>> {
+        let call = match stake {
+            Stake::Priority => Call::Pause,
+            _ => self.queue(wait, began + *longest).await?,
+        };
+        match call {
+            Call::Inherited(object) => Ok(Some(Turn::Seen(object, Some(Outcome::Won)))),
+            Call::Pause => {
+                // One with nothing at stake has nothing to decide meanwhile.
+                if stake == Stake::Nothing {
+                    *longest = self.timeout() - self.waited;
+                }
+                self.pause_as_head(wait, *longest).await?;
+                let must_yield = wait.role != Role::Reader
+                    && !self.has_priority()
+                    && wait.request.has_priority_for(self.primary(wait.obstacle.address));
+                self.try_for(wait, must_yield).await
+            }
+            Call::Look | Call::StandBack => self.try_for(wait, call == Call::StandBack).await,
+            Call::Decide => Ok(None),
+            Call::LetGo => Ok(Some(wait.let_go())),
+            Call::Resume => Ok(Some(Turn::Resume)),
         }
     }
 

@@ -76,7 +76,7 @@ struct Retries {
     spent: Duration,
     /// The longest that one has taken.
     longest: Duration,
-    /// How many have lost to other transactions, since the last that had priority.
+    /// How many have lost to other transactions, from the last that had priority on.
     losses: u32,
     /// Whether one has met another transaction when the call was old.
     is_old: bool,
@@ -275,10 +275,10 @@ impl Retries {
         let cause = tx.cause();
         if let Cause::Lost { .. } | Cause::Blocked { .. } = cause {
             self.is_old |= now - self.born >= policy.patience;
-            // What priority could not get past is to be waited for with nothing.
+            // What priority could not get past is to be waited for with nothing, in one attempt.
             let is_loss = matches!(cause, Cause::Lost { .. });
             self.losses =
-                if coordinator.has_priority() { 0 } else { self.losses + u32::from(is_loss) };
+                if coordinator.has_priority() { 1 } else { self.losses + u32::from(is_loss) };
         }
         match cause {
             _ if has_enclosed || took >= coordinator.waited() + policy.grace => {

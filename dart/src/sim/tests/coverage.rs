@@ -38,7 +38,7 @@ const CROWDS: Kind = Kind::Crowds;
 const PINNED: &[(&str, Kind, u64)] = &[
     // Nothing may be placed on a new node that follows the leader from before a salvage.
     ("node-missed-salvage", OPERATOR, 61),
-    ("forced-load-waits-for-undecided-archive", DURABILITY, 85),
+    ("forced-load-waits-for-undecided-archive", DURABILITY, 97),
     ("latched-leaf-leads-to-freed-record", DURABILITY, 105),
     ("data-lost-before-first-load", DURABILITY, 6),
     // A power cut has undone the trimming of a journal that another follows.
@@ -273,6 +273,11 @@ fn bystanders_that_were_once_held_up_get_on() {
     for seed in [40_000_013, 40_000_163, 41_011_314, 41_036_300] {
         run(BYSTANDERS, seed);
     }
+}
+
+#[test]
+fn a_call_ends_in_time_though_barriers_are_frequent_and_priority_fails_it_once() {
+    run(CROWDS, 4159);
 }
 
 #[test]
