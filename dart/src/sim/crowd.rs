@@ -5,24 +5,22 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use fastrand::Rng;
-use pandora::{AsyncTx, Table};
+use pandora::AsyncTx;
 
-use super::compute::Handle;
 use super::config::{Config, FaultSet};
+use super::counters::{Counters, Tasks, load, open, read_both};
 use super::faults::Fault;
 use super::report::{Failure, Report};
 use super::run::{Run, play};
 use super::schedule::{Planned, Schedule, Trigger};
 use super::workload::{Mix, Setback, Verdict};
-use super::world::{Moment, Pid, is_monitor, is_node};
+use super::world::{Moment, is_monitor, is_node};
 
 /// The longest that a call may take when nothing fails, in virtual time. It allows for a policy with twice the
 /// usual times.
 const BOUND: Duration = Duration::from_millis(500);
 /// For how long the tasks go on starting calls. One that starves until then has exceeded the bound.
 const RUSH: Duration = Duration::from_millis(550);
-
-type Counters = Table<u8, u64>;
 
 /// Runs one seed.
 pub fn crowds(seed: u64, traced: bool) -> Result<Report, Failure> {
@@ -67,57 +65,6 @@ fn tear_a_chain(rng: &mut Rng) -> Vec<Planned> {
         after(0, Trigger::Replay(rng.u32(2..12)), Fault::CrashLeader),
         after(0, Trigger::Now, Fault::LoseStrandedEntry),
     ]
-}
-
-async fn open(handle: &Handle) -> pandora::Result<Counters> {
-    handle.db.table_async("counters").await
-}
-
-async fn read_both(handle: &Handle, counters: &Counters) -> pandora::Result<[Option<u64>; 2]> {
-    let read = async |tx: &mut AsyncTx| tx.get_many([counters.key(&0), counters.key(&1)]).await;
-    handle.db.transact_async(read).await
-}
-
-fn load(run: &mut Run) -> Verdict {
-    run.until("the cluster to form", |world| world.is_at_rest())?;
-    run.complete("loading", async |handle| {
-        let counters = open(&handle).await?;
-        let load = async |tx: &mut AsyncTx| (0..2).try_for_each(|key| tx.put(&counters, &key, &0));
-        Ok(handle.db.transact_async(load).await?)
-    })
-}
-
-/// Tasks, and the first thing to go wrong with any of them.
-#[derive(Default)]
-struct Tasks {
-    running: Rc<Cell<usize>>,
-    problem: Rc<RefCell<Option<String>>>,
-}
-
-impl Tasks {
-    fn spawn(
-        &self,
-        run: &mut Run,
-        pid: Pid,
-        task: impl AsyncFnOnce(&Handle) -> Result<(), Setback> + 'static,
-    ) {
-        let compute = run.world.compute(pid).expect("it has not been killed");
-        let (handle, running, problem) =
-            (compute.handle.clone(), self.running.clone(), self.problem.clone());
-        running.update(|count| count + 1);
-        compute.spawn(async move {
-            if let Err(setback) = task(&handle).await {
-                problem.borrow_mut().get_or_insert(setback.to_string());
-            }
-            running.update(|count| count - 1);
-        });
-        run.world.wake(pid, run.world.now());
-    }
-
-    fn join(&self, run: &mut Run) -> Verdict {
-        run.until("the tasks to end", |_| self.running.get() == 0)?;
-        self.problem.take().map_or(Ok(()), Err)
-    }
 }
 
 /// Dozens of tasks in each of several processes never rest. No call may be slow, and the sums must be exact.
@@ -291,9 +238,10 @@ fn halt_a_copy(run: &mut Run) -> Verdict {
     run.world.kill(pid, false);
 
     run.world.single_step = true;
-    let mut verbs = run.world.rng.u32(1..8);
-    while verbs > 0 && run.world.now() < end + Duration::from_millis(5) {
-        verbs -= u32::from(matches!(run.world.step(), Moment::Replay));
+    let mut copies = run.world.rng.u32(0..count);
+    while copies > 0 && run.world.now() < end + Duration::from_millis(5) {
+        let is_replay = matches!(run.world.step(), Moment::Replay);
+        copies -= u32::from(is_replay && run.world.logged_on.is_some());
     }
     run.world.kill(run.world.find(is_monitor)[0], false);
     run.world.kill(nodes[0], false);

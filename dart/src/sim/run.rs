@@ -17,7 +17,7 @@ use super::report::{Failure, Report, Tally};
 use super::schedule::{Planned, Schedule};
 use super::workload::{self, Ledger, Verdict};
 use super::world::{Action, Moment, Pid, Process, Role, World, is_client, is_monitor, is_node};
-use super::{lone_cut, visits};
+use super::{follower, lone_cut, visits};
 use crate::history::{self, Outcome};
 
 /// In virtual time, how long a healed cluster may take over any one thing.
@@ -32,8 +32,12 @@ const OPERATOR_PATIENCE: Duration = Duration::from_millis(300);
 /// Runs one seed.
 pub fn simulate(seed: u64, faults: FaultSet, traced: bool) -> Result<Report, Failure> {
     let mut rng = Rng::with_seed(seed).fork();
-    if faults == FaultSet::Durability && rng.u8(..8) == 0 {
-        return visits::simulate(&mut rng, traced);
+    if faults == FaultSet::Durability {
+        match rng.u8(..32) {
+            0..4 => return visits::simulate(&mut rng, traced),
+            4 => return follower::simulate(&rng, traced),
+            _ => {}
+        }
     }
     let others = match faults {
         FaultSet::Partitions => match rng.u8(..16) {
