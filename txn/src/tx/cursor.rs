@@ -57,7 +57,7 @@ impl Cursor {
         }
     }
 
-    /// Whether [`Transaction::row`] has a row for it, with no round.
+    /// Whether [`Transaction::row`](super::Transaction::row) has a row for it, with no round.
     #[inline]
     pub fn has_row(&self) -> bool {
         !self.ready_rows.is_empty() && self.limit > 0
