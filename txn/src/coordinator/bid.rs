@@ -169,7 +169,9 @@ impl Coordinator {
         let mut wait = LatchWait::new(obstacle, Role::Bidder, Guarded::Record);
         wait.is_last = true;
         while self.latch_count == 0 {
-            if let Turn::GiveUp = self.await_turn(&mut wait, Stake::Time).await? {
+            // To stand here with nothing while priority goes round is what keeps a crowd from thrashing.
+            let stake = if self.waited < self.timeout() / 4 { Stake::Place } else { Stake::Time };
+            if let Turn::GiveUp = self.await_turn(&mut wait, stake).await? {
                 mark!("priority-refused");
                 return Ok(());
             }

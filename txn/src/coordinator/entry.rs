@@ -237,9 +237,7 @@ impl Coordinator {
             }
             let handed = state.post_commit(slot, &mut self.batch);
             if let Ok(Handed::Committed) = handed {
-                let traffic;
-                (traffic, self.latch_count) = state.take_traffic(slot);
-                self.stats.count(traffic);
+                self.latch_count = state.take_traffic(slot, &mut self.stats);
             }
             handed
         })?;
@@ -253,9 +251,7 @@ impl Coordinator {
         let take = |state: &mut LaneState| {
             let outcome = state.take_outcome(slot);
             if let Some(Ok(())) = outcome {
-                let traffic;
-                (traffic, self.latch_count) = state.take_traffic(slot);
-                self.stats.count(traffic);
+                self.latch_count = state.take_traffic(slot, &mut self.stats);
             }
             outcome
         };

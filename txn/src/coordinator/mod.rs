@@ -85,6 +85,8 @@ pub(crate) struct Coordinator {
     saving: Saving,
     /// About when the transaction began.
     began: Time,
+    /// Its rank among all that its lane has begun.
+    ticket: u64,
     /// How many transactions its lane had in flight then.
     lane_load: usize,
 
@@ -127,6 +129,7 @@ impl Coordinator {
             grace: Duration::ZERO,
             saving: Saving::default(),
             began: Time(0),
+            ticket: 0,
             lane_load: 0,
             torn: Sightings::default(),
             mismatched: Sightings::default(),
@@ -160,6 +163,7 @@ impl Coordinator {
         self.grace = self.policy().grace;
         self.saving.clear();
         self.began = state.rough_time();
+        self.ticket = attachment.ticket;
         self.lane_load = state.taken_slots();
         self.torn.clear();
         self.mismatched.clear();

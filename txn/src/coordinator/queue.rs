@@ -9,8 +9,9 @@ use pandora_rdma::Span;
 
 use super::waiting::LONGEST_OVERRUN;
 use super::{Backoff, Bid, Coordinator, Outcome};
-use crate::engine::{Call, Decision, Guarded, Holder, Request, Role, Stake, StallReport, Waiter};
-use crate::layout::Layout;
+use crate::engine::{
+    Call, Decision, Guarded, Holder, Request, Role, Stake, StallReport, Waited, Waiter,
+};
 use crate::object::{Latch, Version};
 use crate::{Address, Policy, Result};
 
@@ -156,11 +157,20 @@ impl Coordinator {
             }
 
             // It decides again when its patience ends, and then ever more seldom.
-            let longest = self.policy().patience.checked_sub(waited).unwrap_or(waited);
-            let mut longest = longest.min(self.timeout() - self.waited);
-            let turn = self.take_step(wait, stake, began, &mut longest).await;
+            let counted = waited.counted(stake);
+            let left = self.timeout() - self.waited;
+            let next_decision =
+                self.policy().patience.checked_sub(counted).unwrap_or(counted).min(left);
+            // A head with nothing at stake has nothing to decide meanwhile.
+            let longest = if stake == Stake::Nothing { left } else { next_decision };
+            let call = match stake {
+                Stake::Priority => Ok(Call::Pause),
+                _ => self.queue(wait, began + next_decision).await,
+            };
+            let meant = if call == Ok(Call::Pause) { longest } else { next_decision };
+            let turn = async { self.answer_call(wait, call?, longest).await }.await;
             // A step that a barrier cuts short counts too, or frequent barriers would keep a waiter young.
-            let took = (self.engine.now() - began).min(longest + LONGEST_OVERRUN);
+            let took = (self.engine.now() - began).min(meant + LONGEST_OVERRUN);
             wait.waited += took;
             self.waited += took;
             if let Some(turn) = turn? {
@@ -169,26 +179,17 @@ impl Coordinator {
         }
     }
 
-    /// Stands in the queue for the `longest` time at most, which it may extend, and does what it is called to.
-    async fn take_step(
+    /// Does what the queue has called it to. It pauses for the `longest` time at most.
+    async fn answer_call(
         &mut self,
         wait: &mut LatchWait,
-        stake: Stake,
-        began: Time,
-        longest: &mut Duration,
+        call: Call,
+        longest: Duration,
     ) -> Result<Option<Turn>> {
-        let call = match stake {
-            Stake::Priority => Call::Pause,
-            _ => self.queue(wait, began + *longest).await?,
-        };
         match call {
             Call::Inherited(object) => Ok(Some(Turn::Seen(object, Some(Outcome::Won)))),
             Call::Pause => {
-                // One with nothing at stake has nothing to decide meanwhile.
-                if stake == Stake::Nothing {
-                    *longest = self.timeout() - self.waited;
-                }
-                self.pause_as_head(wait, *longest).await?;
+                self.pause_as_head(wait, longest).await?;
                 let must_yield = wait.role != Role::Reader
                     && !self.has_priority()
                     && wait.request.has_priority_for(self.primary(wait.obstacle.address));
@@ -202,11 +203,11 @@ impl Coordinator {
     }
 
     /// Who is in the way, as far as the lane knows, and the terms in which to put that to the policy.
-    fn size_up(&self, wait: &LatchWait, stake: Stake) -> Result<(Latch, Holder, Stake, Duration)> {
+    fn size_up(&self, wait: &LatchWait, stake: Stake) -> Result<(Latch, Holder, Stake, Waited)> {
         self.slot()?;
         let address = wait.obstacle.address;
         let latch = self.primary(address);
-        let ((rival, unmoved_for), is_lane_full) =
+        let ((rival, unmoved), is_lane_full) =
             self.lane.with(|state| (state.queue_news(latch), state.is_full()));
         let seen = wait.obstacle.owner.filter(|_| wait.is_news);
         let owner = seen.or(rival).unwrap_or(self.latch);
@@ -217,18 +218,9 @@ impl Coordinator {
             Holder::Finishing if seen.is_none() => Holder::Ahead,
             holder => holder,
         };
-        let (stake, waited) = match stake {
-            // Bystanders need its place in the lane.
-            Stake::Nothing if is_lane_full => (Stake::Time, unmoved_for),
-            // To stand here with nothing while priority goes round is what keeps a crowd from thrashing.
-            Stake::Time if address == Layout::PRIORITY && wait.waited < self.timeout() / 4 => {
-                (stake, unmoved_for)
-            }
-            Stake::Nothing | Stake::Time => (stake, wait.waited),
-            // Otherwise one waiter after another would hold up others until it had found out for itself.
-            _ => (stake, wait.waited.max(unmoved_for)),
-        };
-        Ok((owner, holder, stake, waited))
+        // Bystanders need its place in the lane.
+        let stake = if stake == Stake::Nothing && is_lane_full { Stake::Place } else { stake };
+        Ok((owner, holder, stake, Waited { in_all: wait.waited, unmoved }))
     }
 
     fn is_in_lane(&self, owner: Latch) -> bool {
@@ -268,9 +260,12 @@ impl Coordinator {
         let mut pause = wait.backoff.next(&self.lane, &mut self.rng);
         let share = self.rng.f32();
         let now = self.engine.now();
+        // Only a look tells an old call whether it is the oldest.
+        let is_old = self.waited_before + self.waited >= self.policy().patience;
+        let may_be_oldest = wait.is_asking || (is_old && wait.version.is_none());
         self.lane.with(|state| {
             let is_elsewhere = state.queue_news(latch).0.is_some_and(|it| !self.is_in_lane(it));
-            if is_elsewhere && !wait.is_asking && !self.has_priority() {
+            if is_elsewhere && !may_be_oldest && !self.has_priority() {
                 // All who stand behind it would wait out the pause too.
                 let share = share / (1 + state.queue_length(latch)) as f32;
                 pause += state.crowd.spread(self.policy(), now).mul_f32(share);
@@ -353,13 +348,11 @@ impl Coordinator {
             self.lane.with(|state| state.crowd.note_loss(self.policy()));
         }
         // Whoever has it now may soon be done, however long the one before took.
-        let has_moved = wait.version.replace(version).is_some_and(|last| last != version);
+        let is_rewritten = wait.version.replace(version).is_some_and(|last| last != version);
+        // Only the oldest heeds a holder that has written nothing, or a crowd would look as often as that moves.
+        let has_moved = is_rewritten || (wait.is_asking && last_owner != Some(owner));
         if has_moved && wait.backoff.waited() >= self.policy().tenure {
             wait.backoff = Backoff::default();
-        } else if wait.is_asking && last_owner != Some(owner) {
-            // Nothing is written under the latch of priority. The oldest must still look as often as that moves.
-            let Policy { tenure, pause_divisor, .. } = *self.policy();
-            wait.backoff.shorten_to(tenure * pause_divisor);
         }
     }
 

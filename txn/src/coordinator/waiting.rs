@@ -5,7 +5,7 @@ use std::time::Duration;
 use pandora_control::Time;
 
 use super::Coordinator;
-use crate::engine::{Decision, Holder, Lane, Policy, Stake};
+use crate::engine::{Decision, Holder, Lane, Policy, Stake, Waited};
 use crate::object::Latch;
 use crate::{Address, Conflict, Error, Result};
 
@@ -54,7 +54,7 @@ impl Coordinator {
         }
     }
 
-    pub(super) fn decide(&self, holder: Holder, stake: Stake, waited: Duration) -> Decision {
+    pub(super) fn decide(&self, holder: Holder, stake: Stake, waited: Waited) -> Decision {
         let decision = self.policy().decide(holder, stake, waited);
         self.lane.waits.count(decision);
         decision
@@ -63,7 +63,7 @@ impl Coordinator {
     /// For a caller that can neither stand in a queue nor let go: whether to look again after a pause.
     pub(crate) fn may_wait(&self, holder: Holder, otherwise: Stake, backoff: &Backoff) -> bool {
         backoff.waited < self.timeout()
-            && self.decide(holder, self.stake(otherwise), backoff.waited) == Decision::Wait
+            && self.decide(holder, self.stake(otherwise), backoff.waited.into()) == Decision::Wait
     }
 
     /// The same for an object that is torn, or is not what points to it says. A commit is being applied, and
@@ -141,6 +141,17 @@ impl Coordinator {
         self.waited_before = waited;
     }
 
+    pub(crate) fn ticket(&self) -> u64 {
+        self.ticket
+    }
+
+    /// Has an attempt that stands in no queue yet take the place in queues that goes with an earlier `ticket`.
+    pub(crate) fn inherit_seniority(&self, ticket: u64) -> Result<()> {
+        let slot = self.slot()?;
+        self.lane.with(|state| state.inherit_seniority(slot, ticket));
+        Ok(())
+    }
+
     /// For how long this attempt has waited for other transactions.
     pub(crate) fn waited(&self) -> Duration {
         self.waited
@@ -168,10 +179,9 @@ pub(crate) struct Backoff {
 }
 
 impl Backoff {
-    /// Has it pause as if it had `waited` no longer than this.
-    pub(super) fn shorten_to(&mut self, waited: Duration) {
-        self.since = self.since.map(|since| since + self.waited.saturating_sub(waited));
-        self.waited = self.waited.min(waited);
+    /// Leaves a time that was spent in queues out of the next pauses.
+    pub(crate) fn discount(&mut self, queued: Duration) {
+        self.since = self.since.map(|since| since + queued);
     }
 
     /// Most latches are gone within a round trip or two, so the first tries follow at once.

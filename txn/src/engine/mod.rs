@@ -46,7 +46,7 @@ use pandora_control::{
 };
 use pandora_rdma::Readiness;
 use parking_lot::Mutex;
-pub(crate) use policy::{Decision, Holder, Stake};
+pub(crate) use policy::{Decision, Holder, Stake, Waited};
 pub use policy::{Policy, Waits};
 pub(crate) use queues::{Call, Guarded, Role, Waiter};
 pub use relay::Duty;

@@ -62,12 +62,42 @@ pub(crate) enum Stake {
     Nothing,
     /// Nothing, but its caller has a way round a latch that stays held.
     Time,
+    /// Only its place, in a lane that is full or in the line for priority. It keeps that while the latch moves.
+    Place,
     /// Only records, while it waits for structure. No holder of structure waits for a record.
     Records,
     /// Latches that the holder may be waiting for.
     Latches,
     /// Priority, and all that it has read.
     Priority,
+}
+
+/// How long a wait has lasted.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Waited {
+    /// Since this waiter came.
+    pub(crate) in_all: Duration,
+    /// For how long its lane has seen the latch not to change hands. That may have begun before it came.
+    pub(crate) unmoved: Duration,
+}
+
+impl Waited {
+    /// The time that counts against a waiter with this `stake`.
+    pub(crate) fn counted(self, stake: Stake) -> Duration {
+        match stake {
+            Stake::Nothing | Stake::Time => self.in_all,
+            Stake::Place => self.unmoved,
+            // Otherwise one waiter after another would hold up others until it had found out for itself.
+            Stake::Records | Stake::Latches | Stake::Priority => self.in_all.max(self.unmoved),
+        }
+    }
+}
+
+impl From<Duration> for Waited {
+    /// For a waiter that stands in no queue, and so knows only of its own wait.
+    fn from(waited: Duration) -> Waited {
+        Waited { in_all: waited, unmoved: waited }
+    }
 }
 
 /// What the waiter is to do.
@@ -82,17 +112,17 @@ pub(crate) enum Decision {
 impl Policy {
     /// The rule. Two that could be waiting for each other never both keep their latches, and nobody keeps them
     /// for longer than `patience`, unless the holder is sure to let go.
-    pub(crate) fn decide(&self, holder: Holder, stake: Stake, waited: Duration) -> Decision {
+    pub(crate) fn decide(&self, holder: Holder, stake: Stake, waited: Waited) -> Decision {
         let limit = match (holder, stake) {
             (Holder::Finishing, _) | (_, Stake::Nothing) => Duration::MAX,
-            (_, Stake::Time | Stake::Priority) => self.patience,
+            (_, Stake::Time | Stake::Place | Stake::Priority) => self.patience,
             (Holder::Ahead, _) | (Holder::Rival, Stake::Records) => self.patience,
             (Holder::Rival | Holder::Priority, _) => Duration::ZERO,
         };
         match stake {
-            _ if waited < limit => Decision::Wait,
+            _ if waited.counted(stake) < limit => Decision::Wait,
             Stake::Records | Stake::Latches => Decision::LetGo,
-            Stake::Nothing | Stake::Time | Stake::Priority => Decision::GiveUp,
+            Stake::Nothing | Stake::Time | Stake::Place | Stake::Priority => Decision::GiveUp,
         }
     }
 
@@ -177,14 +207,26 @@ mod tests {
         let policy = Policy::default();
         for holder in [Holder::Ahead, Holder::Rival, Holder::Priority] {
             for stake in [Stake::Records, Stake::Latches, Stake::Priority] {
-                assert_ne!(policy.decide(holder, stake, policy.patience), Decision::Wait);
+                assert_ne!(policy.decide(holder, stake, policy.patience.into()), Decision::Wait);
             }
             assert_eq!(
-                policy.decide(holder, Stake::Nothing, Duration::from_secs(9)),
+                policy.decide(holder, Stake::Nothing, Duration::from_secs(9).into()),
                 Decision::Wait
             );
         }
-        assert_eq!(policy.decide(Holder::Rival, Stake::Latches, Duration::ZERO), Decision::LetGo);
+        assert_eq!(
+            policy.decide(Holder::Rival, Stake::Latches, Duration::ZERO.into()),
+            Decision::LetGo
+        );
+    }
+
+    #[test]
+    fn a_place_is_kept_for_as_long_as_the_latch_changes_hands() {
+        let policy = Policy::default();
+        let moving = Waited { in_all: 100 * policy.patience, unmoved: policy.tenure };
+        assert_eq!(policy.decide(Holder::Rival, Stake::Place, moving), Decision::Wait);
+        let stuck = Waited { in_all: Duration::ZERO, unmoved: policy.patience };
+        assert_eq!(policy.decide(Holder::Rival, Stake::Place, stuck), Decision::GiveUp);
     }
 
     #[test]

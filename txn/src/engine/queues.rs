@@ -85,6 +85,8 @@ pub(super) struct WaitQueue {
     rival: Option<Latch>,
     /// When the latch last changed hands, as far as the lane has seen.
     moved_at: Time,
+    /// When the head last saw the rival to have it.
+    seen_at: Time,
     /// When the head is to look next.
     due_at: Time,
 }
@@ -92,8 +94,10 @@ pub(super) struct WaitQueue {
 /// A slot's part in the queues.
 #[derive(Default)]
 pub(super) struct Standing {
-    /// Lower than that of any transaction which the lane began later.
+    /// Lower than that of any attempt which the lane began later.
     pub(super) ticket: u64,
+    /// The ticket of the transaction's first attempt.
+    pub(super) seniority: u64,
     /// The queues of which it may be the head.
     pub(super) heads: Vec<Place>,
     pub(super) waits_in: Option<(Place, Guarded)>,
@@ -107,7 +111,22 @@ pub(super) struct Standing {
     pub(super) is_reading_requests: bool,
 }
 
+impl Standing {
+    /// The order of waiters, oldest first. No two are equal.
+    fn order(&self) -> (u64, u64) {
+        (self.seniority, self.ticket)
+    }
+}
+
 impl LaneState {
+    /// Gives a slot the `ticket` of its transaction's first attempt. That may have run in another lane, whose
+    /// tickets say nothing here, which is only unfair.
+    pub(crate) fn inherit_seniority(&mut self, index: usize, ticket: u64) {
+        let standing = &mut self.slots[index].standing;
+        assert!(standing.waits_in.is_none(), "the order in a queue never changes");
+        standing.seniority = standing.seniority.min(ticket);
+    }
+
     #[inline]
     pub(crate) fn has_queues(&self) -> bool {
         !self.queues.is_empty()
@@ -118,10 +137,13 @@ impl LaneState {
         self.queues.get(&latch).is_some_and(|queue| queue.head != Some(index))
     }
 
-    /// The rival that has `latch`, if its queue knows of one, and for how long it has not changed hands.
+    /// The rival that has `latch`, if its queue knows of one, and for how long it is known not to have changed hands.
     pub(crate) fn queue_news(&self, latch: Place) -> (Option<Latch>, Duration) {
         let queue = self.queues.get(&latch).filter(|queue| queue.head.is_some());
-        queue.map_or((None, Duration::ZERO), |it| (it.rival, self.clock.now() - it.moved_at))
+        let Some(queue) = queue else { return (None, Duration::ZERO) };
+        // It may have gone to many others while the head paused.
+        let known_at = if queue.rival.is_some() { queue.seen_at } else { self.clock.now() };
+        (queue.rival, known_at - queue.moved_at)
     }
 
     /// How many wait behind the head.
@@ -177,8 +199,8 @@ impl LaneState {
         }
 
         let queue = self.queues.get_mut(&latch).expect("it is open");
-        let ticket = |slot: usize| self.slots[slot].standing.ticket;
-        let rank = queue.waiters.partition_point(|other| ticket(other.slot) < ticket(index));
+        let order = |slot: usize| self.slots[slot].standing.order();
+        let rank = queue.waiters.partition_point(|other| order(other.slot) < order(index));
         queue.waiters.insert(rank, waiter);
         queue.arrivals += 1;
         let head = queue.head.expect("somebody is ahead");
@@ -215,6 +237,9 @@ impl LaneState {
         if rival.is_some() && rival != queue.rival {
             queue.rival = rival;
             queue.moved_at = self.clock.now();
+        }
+        if rival.is_some() {
+            queue.seen_at = self.clock.now();
         }
         let call = match queue.rival {
             None if self.clock.now() >= queue.tenure_ends && waiter.role != Role::Reader => {
@@ -256,7 +281,7 @@ impl LaneState {
         let standing = &self.slots[index].standing;
         let Some((_, guarded)) = standing.waits_in else { return };
         let is_older = |waiter: &Waiter| {
-            waiter.guarded == guarded && self.slots[waiter.slot].standing.ticket < standing.ticket
+            waiter.guarded == guarded && self.slots[waiter.slot].standing.order() < standing.order()
         };
         let is_held_up = |queue: &WaitQueue| {
             queue.head == Some(index) && queue.waiters.front().is_some_and(is_older)

@@ -17,7 +17,7 @@ use super::queues::Standing;
 use crate::log::Run;
 use crate::metrics::Traffic;
 use crate::object::Latch;
-use crate::{Conflict, Place, Result};
+use crate::{Conflict, Place, Result, Stats};
 
 /// How many of a lane's slots can be taken by transactions that are not nested. Those may all wait
 /// for a nested one, which must find a slot.
@@ -103,6 +103,7 @@ pub(crate) enum Handed {
 /// A slot that has just been attached, with its empty batch.
 pub(crate) struct Attachment {
     pub(crate) slot: usize,
+    pub(crate) ticket: u64,
     pub(crate) batch: Box<Batch>,
 }
 
@@ -139,9 +140,10 @@ impl LaneState {
         slot.idleness = Idleness::default();
         self.tickets += 1;
         slot.standing.ticket = self.tickets;
+        slot.standing.seniority = self.tickets;
         let mut batch = slot.batch.take().unwrap_or_default();
         batch.clear();
-        Attachment { slot: index, batch }
+        Attachment { slot: index, ticket: self.tickets, batch }
     }
 
     #[inline]
@@ -315,11 +317,12 @@ impl LaneState {
         Some(Err(error))
     }
 
-    /// For a commit that has been answered: what the lane has posted for it, and how many latches it has left.
+    /// For a commit that has been answered: counts what the lane has posted for it. Returns how many latches it has left.
     #[inline]
-    pub(crate) fn take_traffic(&mut self, index: usize) -> (Traffic, usize) {
+    pub(crate) fn take_traffic(&mut self, index: usize, stats: &mut Stats) -> usize {
         let slot = &mut self.slots[index];
-        (std::mem::take(&mut slot.traffic), slot.held.len())
+        stats.count(std::mem::take(&mut slot.traffic));
+        slot.held.len()
     }
 
     /// The slot of a transaction that is about to post, unless a barrier or an eviction has ended it.

@@ -72,6 +72,8 @@ struct Retries {
     /// When the first attempt began, and when the latest did.
     born: Time,
     began: Time,
+    /// That of the first attempt, by which later ones stand in queues.
+    ticket: u64,
     /// How much of the time-out they have used.
     spent: Duration,
     /// The longest that one has taken.
@@ -216,8 +218,8 @@ impl<'a> Attempts<'a> {
             self.may_use_snapshot &= tx.only_reads();
             let engine = self.engine;
             let cause = tx.cause();
-            let born = tx.coordinator.began();
-            let first = || Box::new(Retries { born, began: born, ..Retries::default() });
+            let (born, ticket) = (tx.coordinator.began(), tx.coordinator.ticket());
+            let first = || Box::new(Retries { born, began: born, ticket, ..Retries::default() });
             let retries = self.retries.get_or_insert_with(first);
             if let Cause::LeftSnapshot = cause {
                 // That was no fault of the body's, nor of a rival's, so its time does not count.
@@ -271,6 +273,7 @@ impl Retries {
         let took = now - self.began;
         self.longest = self.longest.max(took);
         self.spent += if is_early { coordinator.waited() } else { took };
+        self.backoff.discount(coordinator.waited());
         self.retirements = tx.plan.retirements;
         let cause = tx.cause();
         if let Cause::Lost { .. } | Cause::Blocked { .. } = cause {
@@ -299,6 +302,7 @@ impl Retries {
     async fn prepare(&mut self, tx: &mut Tx) -> Result<()> {
         self.began = tx.engine().now();
         tx.coordinator.inherit_wait(self.spent);
+        tx.coordinator.inherit_seniority(self.ticket)?;
         tx.inherit_retirements(self.retirements);
         let grace = 2 * tx.coordinator.policy().grace;
         if self.is_old && self.losses > 1 {
