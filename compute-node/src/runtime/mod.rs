@@ -121,9 +121,9 @@ impl Runtime {
         if self.engine.is_forked() || self.leaving.load(Ordering::Acquire) {
             return;
         }
-        let deadline = Time::real() + FAREWELL;
-        while !self.engine.is_settled() && Time::real() < deadline {
-            thread::sleep(Duration::from_micros(50));
+        let began = Time::real();
+        while !self.engine.is_settled() && Time::real() - began < FAREWELL {
+            thread::sleep(Duration::from_micros(50) + (Time::real() - began) / 2);
         }
         self.engine.shut("this process has left the cluster");
         self.leaving.store(true, Ordering::Release);

@@ -51,6 +51,11 @@ impl Slot {
         if self.idleness.is_deposed { Conflict::Latched } else { Conflict::Reconfigured }
     }
 
+    /// Whether it is the lane that has to move it on.
+    pub(super) fn is_waiting(&self) -> bool {
+        self.in_flight || self.standing.waits_in.is_some()
+    }
+
     /// Whether an audit may yet have to take something back.
     pub(super) fn is_revocable(&self) -> bool {
         let Idleness { limit, suspension, .. } = self.idleness;
@@ -87,8 +92,8 @@ impl LaneState {
     pub(super) fn audit_idle_slots(&mut self) {
         for index in 0..self.slots.len() {
             let slot = &mut self.slots[index];
-            let is_waiting = slot.in_flight || slot.standing.waits_in.is_some();
-            if is_waiting || slot.held.is_empty() || !matches!(slot.stage, Stage::Executing) {
+            if slot.is_waiting() || slot.held.is_empty() || !matches!(slot.stage, Stage::Executing)
+            {
                 continue;
             }
             slot.idleness.audits = slot.idleness.audits.saturating_add(1);

@@ -17,6 +17,8 @@ const WATCH_DOUBLINGS: u32 = 4;
 /// So many rounds that leave the driver nothing to do get a lane watched all the same, since the driver
 /// then keeps the time for it.
 const QUIET_ROUNDS: u32 = 1024;
+/// A lane that waits only for verbs may be late with its time-outs by one part in so many.
+const LATENESS_DIVISOR: u32 = 8;
 /// How soon to look again for log space that another lane holds.
 const LOG_RETRY: Duration = Duration::from_micros(50);
 
@@ -87,6 +89,9 @@ impl LaneState {
         if self.clock.now() >= self.clock.next_audit() {
             self.audit();
         }
+        if self.links.port.is_idle() {
+            self.clock.end_putting_off();
+        }
         if let Some(links) = self.links.take_newly_broken() {
             self.report_broken(links);
         }
@@ -126,15 +131,15 @@ impl LaneState {
 
     /// Whether anything but a new view is needed to move somebody on.
     fn has_work(&self) -> bool {
-        !self.timers.is_empty() || self.has_waits_to_audit()
+        !self.timers.is_empty() || self.has_waits_to_audit() || !self.is_settled()
     }
 
-    /// Whether somebody waits, and has no timer for that.
+    /// Whether somebody waits for more than verbs, and has no timer for that.
     fn has_waits_to_audit(&self) -> bool {
         let has_waiters = !self.watchers.is_empty()
             || self.queues.values().any(|queue| !queue.waiters.is_empty())
             || self.shared.tickets.has_callers();
-        has_waiters || !self.is_settled() || !self.links.are_sound()
+        has_waiters || !self.log_queue.is_empty() || !self.links.are_sound()
     }
 
     /// Whether an audit has yet to deal with the latches of a transaction that may be idle.
@@ -151,7 +156,16 @@ impl LaneState {
             return self.clock.next_audit();
         }
         let log = if self.log_queue.is_empty() { Time::NEVER } else { now + LOG_RETRY };
-        let audit = if self.has_waits_to_audit() { self.clock.next_audit() } else { Time::NEVER };
+        let audit = match (self.has_waits_to_audit(), self.is_settled()) {
+            (true, _) => self.clock.next_audit(),
+            // On a host that is overloaded, the audits of a crowd would starve the memory nodes that it waits for.
+            (false, false) => {
+                let settings = &self.shared.settings;
+                self.clock
+                    .put_off_audit(settings.link_patience.min(settings.timeout) / LATENESS_DIVISOR)
+            }
+            (false, true) => Time::NEVER,
+        };
         self.timers.earliest().min(log).min(audit)
     }
 
@@ -189,8 +203,11 @@ impl LaneState {
         self.flush();
         self.driver.is_handed_over = was_handed_over && self.has_work();
         let needs_audit = self.needs_audit();
-        let is_needed =
-            needs_audit || self.driver.executor == Executor::Late || self.links.port.is_direct();
+        let is_asleep = self.driver.executor == Executor::Asleep;
+        let may_be_idle = |slot: &Slot| slot.is_revocable() && !(is_asleep && slot.is_waiting());
+        let is_needed = self.slots.iter().any(may_be_idle)
+            || self.driver.executor == Executor::Late
+            || self.links.port.is_direct();
         let is_watched =
             std::mem::take(&mut self.driver.was_used) || needs_audit || self.has_work();
         let driver = &mut self.driver;

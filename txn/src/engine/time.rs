@@ -17,11 +17,13 @@ pub(super) struct Clock {
     now: Time,
     busy_time: Duration,
     next_audit: Time,
+    /// Until when somebody has chosen to sleep on verbs, and so to be late for an audit.
+    put_off_to: Time,
 }
 
 impl Clock {
     pub(super) fn new() -> Clock {
-        Clock { now: Time(0), busy_time: Duration::ZERO, next_audit: Time(0) }
+        Clock { now: Time(0), busy_time: Duration::ZERO, next_audit: Time(0), put_off_to: Time(0) }
     }
 
     #[inline]
@@ -48,10 +50,23 @@ impl Clock {
         self.next_audit
     }
 
+    /// Lets the next audit be so much late, and returns when it is then due.
+    pub(super) fn put_off_audit(&mut self, by: Duration) -> Time {
+        self.put_off_to = self.next_audit + by;
+        self.put_off_to
+    }
+
+    /// For a lane whose verbs have all come back.
+    #[inline]
+    pub(super) fn end_putting_off(&mut self) {
+        self.put_off_to = Time(0);
+    }
+
     /// Adds the time since the last audit to the busy time.
     pub(super) fn begin_audit(&mut self) {
         // A long gap was idleness or a freeze, and does not count as waiting.
-        self.busy_time += AUDIT_EVERY + (self.now - self.next_audit).min(AUDIT_EVERY);
+        let excused = AUDIT_EVERY + (self.put_off_to - self.next_audit);
+        self.busy_time += AUDIT_EVERY + (self.now - self.next_audit).min(excused);
         self.next_audit = self.now + AUDIT_EVERY;
     }
 }
