@@ -182,3 +182,21 @@ fn a_dump_to_a_device_replaces_nothing_and_claims_no_false_success() {
     assert!(!ended.stderr.contains("dumped"), "{}", ended.stderr);
     ended.fails(1, "No space left");
 }
+
+/// The limit is on the heap and the stacks. Some of the rows are in the base, and the rest in journals.
+#[test]
+fn a_folder_is_dumped_in_a_fraction_of_the_memory_that_its_rows_take() {
+    const ROWS: u32 = 12_000;
+    const VALUE_BYTES: usize = 10_000;
+    let root = tempfile::tempdir().unwrap();
+    let dir = root.path().join("data");
+    let db = pandora::Options::new().sync_commits(false).open(&dir).unwrap();
+    db.load("rows", (0..ROWS).map(|key| (key, "v".repeat(VALUE_BYTES)))).unwrap();
+    db.close().unwrap();
+
+    let limit = format!("--data={}", ROWS as usize * VALUE_BYTES / 3);
+    let args = format!("dump --dir {} /dev/null", dir.display());
+    let ended = run(&mut pandora_under(&["prlimit".into(), limit], &args), "");
+    assert_has(&ended.stderr, &format!("dumped 1 tables and {ROWS} records"));
+    ended.ok();
+}

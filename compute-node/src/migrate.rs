@@ -143,13 +143,16 @@ impl Db {
     /// Inserts `rows`, or returns the rank of one whose key is taken.
     async fn insert_rows(&self, table: &RawTable, rows: &Arc<Rows>) -> Result<Option<usize>> {
         let mut left = 0..catalog::append(self.engine(), table.id.table, rows).await?;
+        let mut most = usize::MAX;
         while !left.is_empty() {
-            let part = Vec::from_iter(rows.at(rows.first_part(left.clone())));
+            let part = Vec::from_iter(rows.at(rows.first_part(left.clone())).take(most));
             let insert = async |tx: &mut AsyncTx| tx.insert_all(table, &part).await;
-            if let Some(at) = self.transact_async(insert).await? {
-                return Ok(Some(left.start + at));
+            match self.transact_async(insert).await {
+                Ok(Some(at)) => return Ok(Some(left.start + at)),
+                Ok(None) => left.start += part.len(),
+                Err(Error::TooLarge { .. }) if part.len() > 1 => most = part.len() / 2,
+                Err(error) => return Err(error),
             }
-            left.start += part.len();
         }
         Ok(None)
     }

@@ -79,7 +79,7 @@ impl Rows {
 
     #[inline]
     pub(crate) fn key(&self, rank: usize) -> &[u8] {
-        self.row(rank).0
+        key_at(&self.bytes, &self.bounds[rank])
     }
 
     /// A key and its value.
@@ -110,18 +110,21 @@ impl Rows {
 
     /// How many keys are at or below `key`, among rows that are sorted.
     pub(crate) fn rank_above(&self, key: &[u8]) -> usize {
-        let is_below =
-            |&[start, end, _]: &[u32; 3]| &self.bytes[start as usize..end as usize] <= key;
-        self.bounds.partition_point(is_below)
+        self.bounds.partition_point(|bounds| key_at(&self.bytes, bounds) <= key)
     }
 
     /// Sorts them, and keeps the last of those that have the same key.
     pub(crate) fn sort(&mut self) {
         if std::mem::take(&mut self.is_unsorted) {
-            let key = |&[start, end, _]: &[u32; 3]| &self.bytes[start as usize..end as usize];
+            let key = |bounds: &[u32; 3]| key_at(&self.bytes, bounds);
             self.bounds.reverse();
             self.bounds.sort_by(|a, b| key::compare(key(a), key(b)));
             self.bounds.dedup_by(|a, b| key(a) == key(b));
         }
     }
+}
+
+#[inline]
+fn key_at<'a>(bytes: &'a [u8], &[start, end, _]: &[u32; 3]) -> &'a [u8] {
+    &bytes[start as usize..end as usize]
 }
