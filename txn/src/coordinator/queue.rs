@@ -207,9 +207,12 @@ impl Coordinator {
         self.slot()?;
         let address = wait.obstacle.address;
         let latch = self.primary(address);
-        let ((rival, unmoved), is_lane_full) =
-            self.lane.with(|state| (state.queue_news(latch), state.is_full()));
         let seen = wait.obstacle.owner.filter(|_| wait.is_news);
+        let (rival, unmoved, is_lane_full) = self.lane.with(|state| {
+            let (rival, unmoved) = state.queue_news(latch);
+            let unmoved = seen.map_or(unmoved, |it| unmoved.max(state.holders.held_for(latch, it)));
+            (rival, unmoved, state.is_full())
+        });
         let owner = seen.or(rival).unwrap_or(self.latch);
         let holder = match self.classify(owner, address) {
             Holder::Rival if self.is_in_lane(owner) && rival.is_none() => Holder::Ahead,
@@ -312,7 +315,10 @@ impl Coordinator {
             None if self.is_in_the_way(word, wait.guarded) => self.note_holder(wait, word, version),
             Some(Outcome::Again) => {}
             Some(Outcome::Won) | None => {
-                self.lane.with(|state| state.crowd.note_win());
+                self.lane.with(|state| {
+                    state.crowd.note_win();
+                    state.holders.forget(latch);
+                });
                 if !is_bid {
                     self.stop_bidding();
                 }
@@ -344,9 +350,14 @@ impl Coordinator {
         wait.is_news = true;
         let is_other_lane = |last: Latch| !last.has_lane_of(owner) && !self.is_in_lane(last);
         let is_loss = last_owner.is_some_and(is_other_lane) && !self.is_in_lane(owner);
-        if is_loss && !wait.is_asking && !self.is_queue_ahead(wait.obstacle.address) {
-            self.lane.with(|state| state.crowd.note_loss(self.policy()));
-        }
+        let is_loss = is_loss && !wait.is_asking && !self.is_queue_ahead(wait.obstacle.address);
+        let (latch, now) = (self.primary(wait.obstacle.address), self.engine.now());
+        self.lane.with(|state| {
+            state.holders.note(latch, (owner, version), now);
+            if is_loss {
+                state.crowd.note_loss(self.policy());
+            }
+        });
         // Whoever has it now may soon be done, however long the one before took.
         let is_rewritten = wait.version.replace(version).is_some_and(|last| last != version);
         // Only the oldest heeds a holder that has written nothing, or a crowd would look as often as that moves.

@@ -7,6 +7,7 @@ mod archive;
 mod barrier;
 mod claims;
 mod disk;
+mod holders;
 mod idle;
 mod lane;
 mod links;

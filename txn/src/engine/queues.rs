@@ -83,10 +83,8 @@ pub(super) struct WaitQueue {
     arrivals: u64,
     /// Who had the latch when the head last lost it.
     rival: Option<Latch>,
-    /// When the latch last changed hands, as far as the lane has seen.
+    /// When the latch last changed hands within the lane.
     moved_at: Time,
-    /// When the head last saw the rival to have it.
-    seen_at: Time,
     /// When the head is to look next.
     due_at: Time,
 }
@@ -141,9 +139,10 @@ impl LaneState {
     pub(crate) fn queue_news(&self, latch: Place) -> (Option<Latch>, Duration) {
         let queue = self.queues.get(&latch).filter(|queue| queue.head.is_some());
         let Some(queue) = queue else { return (None, Duration::ZERO) };
-        // It may have gone to many others while the head paused.
-        let known_at = if queue.rival.is_some() { queue.seen_at } else { self.clock.now() };
-        (queue.rival, known_at - queue.moved_at)
+        match queue.rival {
+            Some(rival) => (Some(rival), self.holders.held_for(latch, rival)),
+            None => (None, self.clock.now() - queue.moved_at),
+        }
     }
 
     /// How many wait behind the head.
@@ -234,13 +233,7 @@ impl LaneState {
         }
         let queue = self.queues.get_mut(&latch).expect("it is open");
         let is_news = rival.is_some() && queue.rival.is_none();
-        if rival.is_some() && rival != queue.rival {
-            queue.rival = rival;
-            queue.moved_at = self.clock.now();
-        }
-        if rival.is_some() {
-            queue.seen_at = self.clock.now();
-        }
+        queue.rival = rival.or(queue.rival);
         let call = match queue.rival {
             None if self.clock.now() >= queue.tenure_ends && waiter.role != Role::Reader => {
                 Call::StandBack
@@ -391,6 +384,7 @@ impl LaneState {
     /// Calls the waiters whose time is up, and dissolves the queues whose head has not been polled.
     pub(super) fn audit_queues(&mut self) {
         let now = self.clock.now();
+        self.holders.audit(now, self.shared.settings.policy.patience);
         for latch in Vec::from_iter(self.queues.keys().copied()) {
             let WaitQueue { head, due_at, .. } = self.queues[&latch];
             let is_alive = match head {

@@ -10,6 +10,7 @@ use pandora_marks::planted;
 use pandora_rdma::{LinkSet, Prefetcher};
 
 use super::claims::Claim;
+use super::holders::Holders;
 use super::links::Links;
 use super::passing::Chain;
 use super::policy::Crowd;
@@ -71,6 +72,7 @@ pub(crate) struct LaneState {
     /// How many transactions have begun.
     pub(super) tickets: u64,
     pub(super) queues: WordMap<Place, WaitQueue>,
+    pub(crate) holders: Holders,
     pub(super) chains: WordMap<Place, Chain>,
     pub(crate) crowd: Crowd,
     pub(super) claims: WordMap<u64, Claim>,
@@ -118,6 +120,7 @@ impl LaneState {
             log_sequence: 0,
             tickets: 0,
             queues: WordMap::default(),
+            holders: Holders::default(),
             chains: WordMap::default(),
             crowd: Crowd::default(),
             claims: WordMap::default(),

@@ -270,7 +270,7 @@ fn each_pinned_seed_still_has_its_scenario() {
 
 #[test]
 fn bystanders_that_were_once_held_up_get_on() {
-    for seed in [40_000_013, 40_000_163, 41_011_314, 41_036_300] {
+    for seed in [40_000_013, 40_000_163, 41_011_314, 41_036_300, 94_000_456] {
         run(BYSTANDERS, seed);
     }
 }
