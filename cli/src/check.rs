@@ -4,8 +4,8 @@ use anyhow::{Result, ensure};
 use indicatif::HumanBytes;
 use serde_json::json;
 
-use crate::args::ClusterArgs;
 use crate::output::{self, printable};
+use crate::place::{Place, Purpose};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -19,14 +19,14 @@ a snapshot: then it starts again with writers paused, and says so.";
 #[command(after_help = EXAMPLES)]
 pub struct Args {
     #[command(flatten)]
-    cluster: ClusterArgs,
+    place: Place,
     /// Print one line of JSON
     #[arg(long)]
     json: bool,
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let report = pandora::internal::check(&args.cluster.monitors.connect_inspector()?)?;
+    let report = pandora::internal::check(&args.place.open(Purpose::Read)?)?;
     let ok = report.problems.is_empty();
     if report.has_paused_writers {
         output::remark("the snapshot expired, so writers were paused for the check");

@@ -1,7 +1,7 @@
 //! `pandora dump`
 
-use std::fs::{self, File};
-use std::io::{self, BufWriter, Seek};
+use std::fs::File;
+use std::io::{self, BufWriter};
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
@@ -12,16 +12,17 @@ use pandora::{Db, Error};
 use pandora_archive::disk::Directory;
 use pandora_archive::folder::{Contents, Folder, Table};
 
-use crate::args::ClusterArgs;
-use crate::draft::Draft;
-use crate::dump_format::{Heading, Writer};
+use crate::dump_format::{Choice, Heading, Writer};
 use crate::output;
+use crate::place::{Place, Purpose};
+use crate::target::{Target, start_again};
 
 const EXAMPLES: &str = "\
 Examples:
   pandora dump backup.jsonl
   pandora dump - | gzip > backup.jsonl.gz
   pandora dump --dir data backup.jsonl
+  pandora dump --table users --table orders two.jsonl
 
 It reads a snapshot, so writers go on. If the cluster has no room to keep one, it starts
 again with writers paused, and says so. Output for a pipe is first gathered in $TMPDIR,
@@ -32,11 +33,11 @@ except with --dir.";
 pub struct Args {
     /// Where to write, or - for standard output. A file is replaced only once the dump is whole
     file: PathBuf,
+    /// Only this table, queue or log; it can be repeated
+    #[arg(long = "table", value_name = "NAME")]
+    tables: Vec<String>,
     #[command(flatten)]
-    cluster: ClusterArgs,
-    /// Dump this folder of an archive that is not running, with no cluster
-    #[arg(long)]
-    dir: Option<PathBuf>,
+    place: Place,
 }
 
 enum Source {
@@ -48,7 +49,9 @@ impl Source {
     fn folder(dir: &Path) -> Result<Source> {
         let directory = match Directory::open_read_only(dir) {
             Err(error @ pandora_archive::Error::InUse { .. }) => {
-                bail!("{error}. To dump a cluster that is running, give --cluster instead of --dir")
+                bail!(
+                    "{error}. If that process is part of a cluster, give --cluster instead of --dir"
+                )
             }
             opened => opened?,
         };
@@ -59,71 +62,37 @@ impl Source {
     }
 }
 
-pub fn run(Args { file: path, cluster, dir }: Args) -> Result<()> {
-    let source = match dir {
-        Some(dir) => Source::folder(&dir)?,
-        None => Source::Cluster(cluster.monitors.connect_inspector()?),
+pub fn run(Args { file: path, tables, place }: Args) -> Result<()> {
+    let source = match &place.dir {
+        Some(dir) => Source::folder(dir)?,
+        None => Source::Cluster(place.open(Purpose::Read)?),
     };
-    let failed = || format!("cannot dump to {}", path.display());
-    // The shell may have opened standard output to append, so its file is not ours to replace.
-    let summary = if path == Path::new("-") || path == Path::new("/dev/stdout") {
-        pour(source, io::stdout().lock(), output::failure)?
-    } else if fs::metadata(&path).is_ok_and(|metadata| !metadata.is_file()) {
-        let target = File::create(&path).with_context(failed)?;
-        pour(source, target, anyhow::Error::new).with_context(failed)?
-    } else {
-        replace(&source, &path).with_context(failed)?
+    let choice = &Choice(tables);
+    let dump = || match (Target::open(&path)?, source) {
+        // A slow reader prolongs no snapshot of a folder, and the host may have no room for a copy.
+        (Target::Stream(stream, failure), Source::Folder(contents)) => {
+            let written = write_folder(&contents, choice, stream);
+            written.map_err(|error| error.downcast().map_or_else(|other| other, failure))
+        }
+        (target, Source::Folder(contents)) => {
+            target.fill(|file| write_folder(&contents, choice, file))
+        }
+        (target, Source::Cluster(db)) => target.fill(move |file| write_cluster(&db, choice, file)),
     };
-    output::remark(summary);
+    output::remark(dump().with_context(|| format!("cannot dump to {}", path.display()))?);
     Ok(())
-}
-
-/// Dumps to a file with no name, and leaves the cluster.
-fn spool(source: Source) -> Result<(File, String)> {
-    let mut file = tempfile::tempfile().context("cannot make a temporary file; set TMPDIR")?;
-    let summary = write(&source, &file).context("cannot dump to a temporary file")?;
-    file.rewind()?;
-    Ok((file, summary))
-}
-
-/// Dumps to a stream or a device, which must not be replaced. `failure` explains an error of its own.
-fn pour(
-    source: Source,
-    mut target: impl io::Write,
-    failure: fn(io::Error) -> anyhow::Error,
-) -> Result<String> {
-    // A slow reader prolongs no snapshot of a folder, and the host may have no room for a copy.
-    if let Source::Folder(contents) = &source {
-        let written = write_folder(contents, writer_to(target).map_err(failure)?);
-        return written.map_err(|error| error.downcast().map_or_else(|other| other, failure));
-    }
-    let (mut spool, summary) = spool(source)?;
-    io::copy(&mut spool, &mut target).map_err(failure)?;
-    Ok(summary)
-}
-
-fn replace(source: &Source, path: &Path) -> Result<String> {
-    let draft = Draft::new(path)?;
-    let summary = write(source, &draft.file)?;
-    draft.publish()?;
-    Ok(summary)
-}
-
-/// Returns what to tell the user once the dump is where it belongs.
-fn write(source: &Source, file: &File) -> Result<String> {
-    match source {
-        Source::Cluster(db) => write_cluster(db, file),
-        Source::Folder(contents) => write_folder(contents, writer_to(file)?),
-    }
 }
 
 fn writer_to(target: impl io::Write) -> io::Result<Writer<impl io::Write>> {
     Writer::new(BufWriter::with_capacity(1 << 20, target))
 }
 
-fn write_folder(contents: &Contents, mut writer: Writer<impl io::Write>) -> Result<String> {
-    let tables =
-        Vec::from_iter(contents.tables_by_name().into_iter().filter(|it| it.is_named).cloned());
+/// Returns what to tell the user once the dump is where it belongs.
+fn write_folder(contents: &Contents, choice: &Choice, target: impl io::Write) -> Result<String> {
+    let mut tables = Vec::from_iter(contents.tables_by_name().into_iter().cloned());
+    tables.retain(|table| table.is_named && choice.has(&table.name));
+    choice.require_all(tables.iter().map(|table| &*table.name))?;
+    let mut writer = writer_to(target)?;
     let count = tables.len();
     let bar = output::progress(ProgressBar::new(contents.total_bytes()), "{percent}%");
     let mut records = 0u64;
@@ -142,8 +111,8 @@ fn write_folder(contents: &Contents, mut writer: Writer<impl io::Write>) -> Resu
     Ok(format!("dumped {count} tables and {records} records"))
 }
 
-fn write_cluster(db: &Db, mut file: &File) -> Result<String> {
-    let failure = match write_snapshot(db, writer_to(file)?) {
+fn write_cluster(db: &Db, choice: &Choice, file: &File) -> Result<String> {
+    let failure = match write_snapshot(db, choice, writer_to(file)?) {
         Ok(summary) => return Ok(summary),
         Err(failure) => failure,
     };
@@ -151,18 +120,19 @@ fn write_cluster(db: &Db, mut file: &File) -> Result<String> {
     output::remark(format_args!(
         "the snapshot expired ({why}); starting again with writers paused"
     ));
-    file.set_len(0)?;
-    file.rewind()?;
+    start_again(file)?;
     let began = Instant::now();
     let pause = Pause::new(db)?;
-    let summary = write_snapshot(db, writer_to(file)?)?;
+    let summary = write_snapshot(db, choice, writer_to(file)?)?;
     drop(pause);
     Ok(format!("{summary}; writers waited {:.1?}", began.elapsed()))
 }
 
-fn write_snapshot(db: &Db, mut writer: Writer<impl io::Write>) -> Result<String> {
+fn write_snapshot(db: &Db, choice: &Choice, mut writer: Writer<impl io::Write>) -> Result<String> {
     let snapshot = db.snapshot()?;
-    let tables = tables_in(&snapshot)?;
+    let mut tables = tables_in(&snapshot)?;
+    tables.retain(|(info, _)| choice.has(&info.name));
+    choice.require_all(tables.iter().map(|(info, _)| &*info.name))?;
     let count = tables.len();
     let bar = output::progress(ProgressBar::new(count as u64), "{pos}/{len} tables, {msg}");
     let mut records = 0u64;

@@ -5,6 +5,7 @@ mod archive;
 mod args;
 mod bench;
 mod bytes;
+mod cell;
 mod check;
 mod child;
 mod completions;
@@ -12,12 +13,16 @@ mod doctor;
 mod draft;
 mod dump;
 mod dump_format;
+mod export;
+mod import;
 mod interrupt;
+mod json;
 mod litmus;
 mod local;
 mod memory_node;
 mod monitor;
 mod output;
+mod place;
 mod process;
 mod restore;
 mod rollback;
@@ -25,6 +30,7 @@ mod scratch;
 mod shell;
 mod sim;
 mod status;
+mod target;
 mod units;
 mod up;
 mod zookeeper;
@@ -82,6 +88,10 @@ enum Command {
     Dump(dump::Args),
     /// Load the tables of a dump
     Restore(restore::Args),
+    /// Load a CSV, TSV or JSON Lines file into a table
+    Import(import::Args),
+    /// Write one table as CSV, TSV or JSON Lines
+    Export(export::Args),
     /// Load, run and verify a workload, with or without faults
     Bench(Box<bench::Args>),
     /// Say whether this host can run each transport, and what to change
@@ -114,6 +124,8 @@ impl Command {
             Command::Check(args) => check::run(args),
             Command::Dump(args) => dump::run(args),
             Command::Restore(args) => restore::run(args),
+            Command::Import(args) => import::run(args),
+            Command::Export(args) => export::run(args),
             Command::Bench(args) => bench::run(*args),
             Command::Doctor(args) => doctor::run(args),
             Command::Litmus(args) => litmus::run(args),

@@ -26,6 +26,11 @@ pub fn remark(text: impl Display) {
     let _ = io::stderr().write_all(format!("{text}\n").as_bytes());
 }
 
+/// As in "1 row" and "2 rows".
+pub fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
 /// Dresses a progress bar, which shows only on a terminal and is gone once it is dropped.
 pub fn progress(bar: ProgressBar, figures: &str) -> ProgressBar {
     let style = ProgressStyle::with_template(&format!("{{spinner}} {{bar:40}} {figures}"));

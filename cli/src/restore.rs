@@ -12,13 +12,15 @@ use indicatif::ProgressBar;
 use pandora::internal::{Rows, Staging, table_info};
 use pandora::{Db, Error};
 
-use crate::args::ClusterArgs;
-use crate::dump_format::{Heading, Item, Reader};
+use crate::args::Usage;
+use crate::dump_format::{Choice, Heading, Item, Reader};
+use crate::place::{Place, Purpose};
 use crate::{interrupt, output};
 
 const EXAMPLES: &str = "\
 Examples:
   pandora restore backup.jsonl
+  pandora restore backup.jsonl --table users --as users_before
   gunzip < backup.jsonl.gz | pandora restore --overwrite -
 
 The tables appear all at once, when the whole file has been read and found sound.
@@ -33,8 +35,14 @@ pub struct Args {
     /// Replace tables that exist; the cluster needs room for the old and the new together
     #[arg(long, alias = "force")]
     overwrite: bool,
+    /// Only this table, queue or log; it can be repeated
+    #[arg(long = "table", value_name = "NAME")]
+    tables: Vec<String>,
+    /// Give the one --table this name
+    #[arg(long = "as", value_name = "NEW", requires = "tables")]
+    new_name: Option<String>,
     #[command(flatten)]
-    cluster: ClusterArgs,
+    place: Place,
 }
 
 enum Step {
@@ -44,8 +52,14 @@ enum Step {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let restored = open(&args.file)
-        .and_then(|input| restore(&args.cluster.monitors.connect_tool()?, input, args.overwrite));
+    if args.new_name.is_some() && args.tables.len() > 1 {
+        bail!(Usage("--as takes one --table".into()));
+    }
+    let restored = open(&args.file).and_then(|input| {
+        let db = args.place.open(Purpose::Write)?;
+        let summary = restore(&db, input, &args)?;
+        args.place.close(db).map(|()| output::remark(summary))
+    });
     restored.with_context(|| format!("cannot restore {}", args.file.display()))
 }
 
@@ -61,13 +75,14 @@ fn open(path: &Path) -> Result<Input> {
     Ok((Box::new(file), length))
 }
 
-fn restore(db: &Db, (input, length): Input, overwrite: bool) -> Result<()> {
+fn restore(db: &Db, (input, length): Input, args: &Args) -> Result<String> {
+    let (overwrite, choice) = (args.overwrite, Choice(args.tables.clone()));
     let bar = length.map_or_else(ProgressBar::no_length, ProgressBar::new);
     let bar = output::progress(bar, "{bytes} read");
     // With the reading on a thread of its own, a stalled pipe cannot keep Ctrl-C from cleaning up.
     let (sender, steps) = sync_channel(1);
     let input = bar.wrap_read(input);
-    thread::spawn(move || read(input, &sender).or_else(|error| sender.send(Err(error))));
+    thread::spawn(move || read(input, &choice, &sender).or_else(|error| sender.send(Err(error))));
     interrupt::postpone();
 
     let existing = if overwrite { Vec::new() } else { db.tables()? };
@@ -82,6 +97,7 @@ fn restore(db: &Db, (input, length): Input, overwrite: bool) -> Result<()> {
         };
         match step {
             Step::Table(Heading { table: name, key_type, value_type }) => {
+                let name = args.new_name.clone().unwrap_or(name);
                 let exists = existing.iter().any(|table| table.name == name);
                 ensure!(!exists, "table {name:?} exists; drop it, or pass --overwrite");
                 staging.begin_table(&table_info(&name, key_type, value_type))?;
@@ -98,15 +114,14 @@ fn restore(db: &Db, (input, length): Input, overwrite: bool) -> Result<()> {
         Err(Error::Exists) => bail!("one of its tables was created meanwhile; pass --overwrite"),
         published => published?,
     }
-    bar.finish_and_clear();
-    output::remark(format_args!("restored {tables} tables and {records} records"));
-    Ok(())
+    Ok(format!("restored {tables} tables and {records} records"))
 }
 
-fn read(input: impl Read, steps: &SyncSender<Result<Step>>) -> Result<()> {
+fn read(input: impl Read, choice: &Choice, steps: &SyncSender<Result<Step>>) -> Result<()> {
     let send = |step| steps.send(Ok(step)).ok().context("the restore has ended");
     let mut reader = Reader::new(input)?;
     let mut rows = Rows::default();
+    let (mut chosen, mut is_chosen) = (Vec::new(), false);
     loop {
         let item = reader.next()?;
         let has_ended = !matches!(item, Some(Item::Record(..)));
@@ -114,9 +129,19 @@ fn read(input: impl Read, steps: &SyncSender<Result<Step>>) -> Result<()> {
             send(Step::Records(mem::take(&mut rows)))?;
         }
         match item {
-            Some(Item::Record(key, value)) => rows.push_bytes(&key, &value)?,
-            Some(Item::Table(heading)) => send(Step::Table(heading))?,
-            None => return send(Step::Publish),
+            Some(Item::Record(key, value)) if is_chosen => rows.push_bytes(&key, &value)?,
+            Some(Item::Record(..)) => {}
+            Some(Item::Table(heading)) => {
+                is_chosen = choice.has(&heading.table);
+                if is_chosen {
+                    chosen.push(heading.table.clone());
+                    send(Step::Table(heading))?;
+                }
+            }
+            None => {
+                choice.require_all(chosen.iter().map(String::as_str))?;
+                return send(Step::Publish);
+            }
         }
     }
 }

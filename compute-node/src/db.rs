@@ -338,6 +338,7 @@ impl Db {
         table: StoredTable,
     ) -> Result<Table<K, V>> {
         let cluster = self.engine().cluster().await?;
+        self.engine().note_opened(table.id, &table.info);
         Ok(Table::new(Handle { cluster, table: table.id, birth: table.birth }, &table.info.name))
     }
 

@@ -28,6 +28,8 @@ mod blocking;
 mod close;
 mod codec;
 mod db;
+#[doc(hidden)]
+pub mod dynamic;
 mod embedded;
 #[doc(hidden)]
 pub mod internal;

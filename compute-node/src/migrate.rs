@@ -11,6 +11,7 @@ use pandora_txn::catalog::{self, StoredTable};
 use pandora_txn::{Bounds, Footprint, Rows, Scan};
 
 use crate::db::catch_unwind_async;
+use crate::dynamic::misfit;
 use crate::internal::RawTable;
 use crate::load::push;
 use crate::{AsyncTx, Db, Error, Key, Result, Table, Value};
@@ -85,8 +86,9 @@ impl Db {
         let info = catalog::describe(&stored.info.name, NewK::type_name(), NewV::type_name());
         let staged = catalog::stage(engine, &info).await?;
         let convert = |key: &[u8], value: &[u8], rows: &mut Rows| {
-            let key = K::decode(key).map_err(Error::Encoding)?;
-            let (key, value) = convert(key, V::decode(value).map_err(Error::Encoding)?)?;
+            let misfit = |why: String| misfit(engine, stored.id, key, &why);
+            let (key, value) = (K::decode(key).map_err(misfit)?, V::decode(value).map_err(misfit)?);
+            let (key, value) = convert(key, value)?;
             push::<NewK, NewV>(rows, key.borrow(), value.borrow())?;
             Ok::<_, E>(key)
         };
@@ -109,7 +111,10 @@ impl Db {
     }
 
     /// What the catalog has on the table of a handle.
-    async fn stored_as<K: ?Sized, V: ?Sized>(&self, table: &Table<K, V>) -> Result<StoredTable> {
+    pub(crate) async fn stored_as<K: ?Sized, V: ?Sized>(
+        &self,
+        table: &Table<K, V>,
+    ) -> Result<StoredTable> {
         let is_it = |it: &StoredTable| (it.id, it.birth) == (table.id.table, table.id.birth);
         let tables = catalog::list(self.engine()).await?;
         tables.into_iter().find(is_it).ok_or_else(|| catalog::missing(table.name()))

@@ -5,9 +5,10 @@ use std::fmt;
 use std::marker::PhantomData;
 use std::ops::{self, Bound, RangeBounds};
 
-use pandora_txn::{Bounds, Cursor, Transaction};
+use pandora_txn::{Bounds, Cursor, Engine, TableId, Transaction};
 
 use crate::codec::StartsWith;
+use crate::dynamic::misfit;
 use crate::table::encode_key;
 use crate::{Error, Key, Result, Table, Value};
 
@@ -110,14 +111,28 @@ fn encode_bounds<K: Key + ?Sized>(low: Bound<&K>, high: Bound<&K>) -> Bounds {
     Bounds { low, high }
 }
 
+/// A row that could not be decoded: its key, and why.
+pub(crate) struct Misfit(Box<(Vec<u8>, String)>);
+
+impl Misfit {
+    #[cold]
+    pub(crate) fn within(self, engine: &Engine, table: TableId) -> Error {
+        let (key, why) = *self.0;
+        misfit(engine, table, &key, &why)
+    }
+}
+
+type Row<K, V> = (<K as Key>::Owned, <V as Value>::Owned);
+
 #[inline]
-pub(crate) fn decode<K, V>(row: Option<(&[u8], &[u8])>) -> Result<Option<(K::Owned, V::Owned)>>
+pub(crate) fn decode<K, V>(row: Option<(&[u8], &[u8])>) -> Result<Option<Row<K, V>>, Misfit>
 where
     K: Key + ?Sized,
     V: Value + ?Sized,
 {
-    let decode = |(key, value)| Ok((K::decode(key)?, V::decode(value)?));
-    row.map(decode).transpose().map_err(Error::Encoding)
+    let Some((key, value)) = row else { return Ok(None) };
+    let misfit = |why| Misfit(Box::new((key.to_vec(), why)));
+    Ok(Some((K::decode(key).map_err(misfit)?, V::decode(value).map_err(misfit)?)))
 }
 
 pub(crate) fn reversed_too_late() -> Error {
@@ -167,14 +182,16 @@ impl<'tx, K: Key + ?Sized, V: Value + ?Sized> AsyncRange<'tx, K, V> {
             return row.map(Some);
         }
         let cursor = self.cursor.as_mut().map_err(|error| error.clone())?;
-        decode::<K, V>(self.tx.next_row(cursor).await?)
+        let row = decode::<K, V>(self.tx.next_row(cursor).await?);
+        row.map_err(|misfit| misfit.within(self.tx.engine(), cursor.table()))
     }
 
     /// The next row, if it has been read already.
     #[inline]
     pub(crate) fn next_at_hand(&mut self) -> Option<Result<(K::Owned, V::Owned)>> {
         let cursor = self.cursor.as_mut().ok().filter(|cursor| cursor.has_row())?;
-        decode::<K, V>(Some(self.tx.row(cursor))).transpose()
+        let row = decode::<K, V>(Some(self.tx.row(cursor)));
+        row.map_err(|misfit| misfit.within(self.tx.engine(), cursor.table())).transpose()
     }
 
     /// All remaining rows.

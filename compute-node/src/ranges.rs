@@ -62,13 +62,16 @@ impl AsyncTx {
         while tx.read_ahead(&mut cursors).await? {
             for (cursor, rows) in cursors.iter_mut().zip(&mut found) {
                 while cursor.has_row() {
-                    rows.extend(decode::<K, V>(Some(tx.row(cursor)))?);
+                    let row = decode::<K, V>(Some(tx.row(cursor)));
+                    rows.extend(row.map_err(|it| it.within(tx.engine(), cursor.table()))?);
                 }
             }
         }
         // Those that have met a writer go on one by one.
         for (cursor, rows) in cursors.iter_mut().zip(&mut found) {
-            while let Some(row) = decode::<K, V>(tx.next_row(cursor).await?)? {
+            while let Some(row) = decode::<K, V>(tx.next_row(cursor).await?)
+                .map_err(|it| it.within(tx.engine(), cursor.table()))?
+            {
                 rows.push(row);
             }
         }

@@ -3,12 +3,13 @@
 use std::fmt;
 use std::marker::PhantomData;
 
-use pandora_txn::{Intent, RecordId, Transaction};
+use pandora_txn::{Intent, RecordId, TableId, Transaction};
 use smallvec::SmallVec;
 
 use crate::codec::KeyBytes;
+use crate::dynamic::misfit;
 use crate::table::Handle;
-use crate::{Error, Result, Value};
+use crate::{Result, Value};
 
 pub(crate) type Records = SmallVec<[RecordId; 8]>;
 
@@ -63,7 +64,7 @@ impl<V: Value + ?Sized> Reads for Read<V> {
 
     #[inline]
     fn take(&self, tx: &mut Transaction, records: &mut &[RecordId]) -> Result<Self::Output> {
-        value::<V>(tx, *records.split_off_first().expect("each read was wanted"))
+        value::<V>(tx, self.table.table, *records.split_off_first().expect("each read was wanted"))
     }
 }
 
@@ -71,9 +72,11 @@ impl<V: Value + ?Sized> Reads for Read<V> {
 #[inline]
 pub(crate) fn value<V: Value + ?Sized>(
     tx: &mut Transaction,
+    table: TableId,
     record: RecordId,
 ) -> Result<Option<V::Owned>> {
-    tx.value(record).map(V::decode).transpose().map_err(Error::Encoding)
+    let value = tx.value(record).map(V::decode).transpose();
+    value.map_err(|why| misfit(tx.engine(), table, tx.key(record), &why))
 }
 
 impl<R: Wanted> Wanted for Option<R> {

@@ -133,7 +133,8 @@ impl<K: Key + ?Sized, V: Value + ?Sized> SnapshotRange<K, V> {
         let AsyncSnapshotRange { scan, db, .. } = &mut self.scan;
         let scan = scan.as_mut().map_err(|error| error.clone())?;
         let has_row = scan.is_ready() || db.block_on(scan.prepare())?;
-        if has_row { decode::<K, V>(scan.row()) } else { Ok(None) }
+        let row = decode::<K, V>(if has_row { scan.row() } else { None });
+        row.map_err(|misfit| misfit.within(db.engine(), scan.table()))
     }
 }
 
@@ -180,7 +181,9 @@ impl<K: Key + ?Sized, V: Value + ?Sized> AsyncSnapshotRange<K, V> {
 
     /// The next row, or `None` at the end.
     pub async fn next(&mut self) -> Result<Option<(K::Owned, V::Owned)>> {
-        decode::<K, V>(self.scan.as_mut().map_err(|error| error.clone())?.next().await?)
+        let scan = self.scan.as_mut().map_err(|error| error.clone())?;
+        let row = decode::<K, V>(scan.next().await?);
+        row.map_err(|misfit| misfit.within(self.db.engine(), scan.table()))
     }
 
     /// All remaining rows.

@@ -4,6 +4,7 @@ use std::fmt;
 
 use pandora_txn::{Intent, RecordId};
 
+use crate::dynamic::misfit;
 use crate::reads::{Records, value};
 use crate::table::encode_key;
 use crate::{AsyncRange, Db, Error, Integer, Key, KeyRange, Reads, Result, Table, Value};
@@ -31,7 +32,7 @@ impl AsyncTx {
         if let Some(fetching) = self.inner.start_fetch(&[record]) {
             fetching.wait().await?;
         }
-        value::<V>(&mut self.inner, record)
+        value::<V>(&mut self.inner, table.id.table, record)
     }
 
     /// See [`Tx::get_for_update`](crate::Tx::get_for_update).
@@ -49,7 +50,7 @@ impl AsyncTx {
         if let Some(fetching) = self.inner.start_fetch(&[record]) {
             fetching.wait().await?;
         }
-        value::<V>(&mut self.inner, record)
+        value::<V>(&mut self.inner, table.id.table, record)
     }
 
     #[inline]
@@ -84,7 +85,11 @@ impl AsyncTx {
         V: Value + ?Sized,
     {
         let table = table.id.within(&self.inner)?;
-        self.inner.put(table, &encode_key(key), |out| value.encode(out).map_err(Error::Encoding))
+        let key = encode_key(key);
+        match self.inner.put(table, &key, |out| value.encode(out).map_err(Error::Encoding)) {
+            Err(Error::Encoding(why)) => Err(misfit(self.inner.engine(), table, &key, &why)),
+            put => put,
+        }
     }
 
     /// See [`Tx::add`](crate::Tx::add).

@@ -8,6 +8,10 @@
 //!
 //! Both are kept for each thread, since tests share a process, and a simulated cluster has one thread.
 
+// This crate is built first.
+#[cfg(not(target_os = "linux"))]
+compile_error!("Pandora runs only on Linux; on this system, build it in a container or a VM");
+
 pub mod bugs;
 
 use std::cell::RefCell;

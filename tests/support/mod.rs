@@ -14,7 +14,7 @@ pub use bank::Bank;
 pub use cluster::{Cluster, pids};
 pub use hosts::{Host, Network};
 pub use process::{
-    Process, flag_of, is_alive, is_stopped, note_for_this_test, pandora, pandora_under, run,
+    Ended, Process, flag_of, is_alive, is_stopped, note_for_this_test, pandora, pandora_under, run,
     signal, this_test,
 };
 pub use rustix::process::Signal;

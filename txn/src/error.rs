@@ -33,12 +33,12 @@ pub enum Error {
     #[error("{0}")]
     WrongType(String),
     /// A key, value, name or transaction is over its limit.
-    #[error("the {what} is {bytes} bytes, and the limit is {limit}")]
+    #[error("the {what} is {}{bytes} bytes, and the limit is {limit}", at_least(what))]
     #[non_exhaustive]
     TooLarge {
         /// What is too large.
         what: &'static str,
-        /// Its size.
+        /// Its size. For a transaction, that is where the counting stopped.
         bytes: usize,
         /// The most that it may be.
         limit: usize,
@@ -206,4 +206,9 @@ impl ErrorKind {
 #[inline]
 pub(crate) fn within_limit(what: &'static str, bytes: usize, limit: usize) -> Result<()> {
     if bytes > limit { Err(Error::TooLarge { what, bytes, limit }) } else { Ok(()) }
+}
+
+/// A transaction is refused as soon as it is over a limit, and so is never measured whole.
+fn at_least(what: &str) -> &'static str {
+    if what.contains("transaction") { "at least " } else { "" }
 }

@@ -150,3 +150,23 @@ fn spell(field: &[u8], line: &mut String) {
 fn is_plain(text: &[u8]) -> bool {
     text.iter().all(|byte| matches!(byte, b' '..=b'~') && !b"\"\\".contains(byte))
 }
+
+/// The names of the tables that the user wants. With none, that is all.
+pub struct Choice(pub Vec<String>);
+
+impl Choice {
+    pub fn has(&self, name: &str) -> bool {
+        self.0.is_empty() || self.0.iter().any(|wanted| wanted == name)
+    }
+
+    /// Fails if a name is not among those that were `found`.
+    pub fn require_all<'a>(
+        &self,
+        found: impl Iterator<Item = &'a str> + Clone,
+    ) -> anyhow::Result<()> {
+        match self.0.iter().find(|wanted| found.clone().all(|name| name != *wanted)) {
+            Some(name) => anyhow::bail!("there is no table named {name:?}"),
+            None => Ok(()),
+        }
+    }
+}

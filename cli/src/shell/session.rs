@@ -4,15 +4,23 @@ use std::collections::BTreeMap;
 use std::mem;
 use std::ops::Bound;
 
-use pandora::internal::{RawTable, raw_log, tables_in};
+use pandora::dynamic::{AnyTable, Schema};
+use pandora::internal::tables_in;
 use pandora::{Conflict, Db, Error, ErrorKind, Snapshot, Tx};
 
-use super::command::{Access, Command, quote};
+use super::access::{apply, clear_some, read};
+use super::command::{Access, Command};
+use super::dialect::Dialect;
 use super::reply::{Failure, Reply};
+use super::words::Shown;
+
+/// How many rows or messages go into one transaction, where a command takes as many as it needs.
+const BATCH: usize = 256;
 
 pub struct Session {
     transaction: Transaction,
     db: Db,
+    dialect: Dialect,
     /// Whether the user has been told of a rollback, and `db` has yet to be replaced.
     must_resume: bool,
 }
@@ -23,7 +31,7 @@ enum Transaction {
     None,
     Open(Box<Tx>),
     /// With the tables that it has, by name.
-    Snapshot(Snapshot, BTreeMap<String, RawTable>),
+    Snapshot(Snapshot, BTreeMap<String, AnyTable>),
     /// It has been aborted, and fails like this until the user ends it.
     Dead(Failure),
 }
@@ -40,8 +48,14 @@ impl Transaction {
 }
 
 impl Session {
-    pub fn new(db: Db) -> Session {
-        Session { transaction: Transaction::None, db, must_resume: false }
+    pub fn new(db: Db, is_typed: bool) -> Session {
+        let dialect = Dialect::new(is_typed);
+        Session { transaction: Transaction::None, db, dialect, must_resume: false }
+    }
+
+    /// Aborts a transaction that is open.
+    pub fn end(self) -> Db {
+        self.db
     }
 
     pub fn prompt(&self) -> &'static str {
@@ -92,7 +106,8 @@ impl Session {
             (
                 Command::Begin
                 | Command::Snapshot
-                | Command::Create(_)
+                | Command::Create(..)
+                | Command::Requeue(_)
                 | Command::Drop(_)
                 | Command::Trim { .. }
                 | Command::Pop { wait: Some(_), .. },
@@ -105,7 +120,9 @@ impl Session {
             }
             (Command::Snapshot, transaction) => {
                 let snapshot = self.db.snapshot()?;
-                let tables = tables_in(&snapshot)?.into_iter().map(|(info, it)| (info.name, it));
+                let tables = tables_in(&snapshot)?.into_iter().map(|(info, rows)| {
+                    (info.name.clone(), AnyTable { schema: Schema::of(info), rows })
+                });
                 *transaction = Transaction::Snapshot(snapshot, tables.collect());
             }
             (Command::Tables, Transaction::Snapshot(_, tables)) => {
@@ -114,11 +131,13 @@ impl Session {
             (Command::Access(name, access), Transaction::Snapshot(snapshot, tables)) => {
                 let missing =
                     || Error::NoTable(format!("the snapshot has no table named {name:?}"));
-                return Ok(read(snapshot, tables.get(&name).ok_or_else(missing), &access)?);
+                let table = tables.get(&name).ok_or_else(missing)?.clone();
+                return Ok(read(snapshot, &self.dialect.table(table, &access)?, &access)?);
             }
             (
                 Command::Push { .. }
                 | Command::Pop { .. }
+                | Command::Peek { .. }
                 | Command::Append { .. }
                 | Command::Play { .. },
                 Transaction::Snapshot(..),
@@ -128,33 +147,58 @@ impl Session {
                 ));
             }
             (Command::Push { queue, message }, transaction) => {
-                let queue = self.db.queue::<[u8]>(&queue)?;
+                let (schema, queue) = self.dialect.queue(&self.db, &queue)?;
+                let message = message.value(&schema)?;
                 transaction.run(&self.db, |tx| tx.push(&queue, &message))?;
             }
             (Command::Pop { queue, wait }, transaction) => {
-                let queue = self.db.queue::<[u8]>(&queue)?;
-                return Ok(Reply::Value(match wait {
-                    Some(wait) => {
-                        self.db.step(&queue, wait, |_, message| Ok::<_, Error>(message))?
-                    }
+                let (schema, queue) = self.dialect.queue(&self.db, &queue)?;
+                let message = match wait {
+                    Some(wait) => self.db.step(&queue, wait, |_, it| Ok::<_, Error>(it))?,
                     None => transaction.run(&self.db, |tx| tx.pop(&queue))?,
-                }));
+                };
+                return Ok(Reply::Value(message.map(|message| Shown::message(&schema, message))));
             }
+            (Command::Peek { queue, is_failed, limit }, _) => {
+                let table = self.db.block_on(AnyTable::open(&self.db, &queue))?;
+                let queue = if is_failed { table.queue()?.failed() } else { table.queue()? };
+                let schema = self.dialect.reading(&table.schema);
+                let messages = self.db.peek(&queue, limit)?.into_iter();
+                return Ok(Reply::Values(messages.map(|it| Shown::message(&schema, it)).collect()));
+            }
+            (Command::Requeue(queue), _) => return Ok(Reply::Count(requeue(&self.db, &queue)?)),
             (Command::Append { log, colours, entry }, transaction) => {
-                let log = self.db.log::<[u8]>(&log)?;
+                let table = self.dialect.log(&self.db, &log)?;
+                let (log, entry) =
+                    (table.log()?, entry.value(&self.dialect.writing(&table.schema)?)?);
                 transaction.run(&self.db, |tx| tx.append(&log, &colours, &entry))?;
             }
             (Command::Play { log, colour, from }, _) => {
-                let entries = self.db.play(&raw_log(&self.db, &log)?, &colour, from);
-                return Ok(Reply::Entries(entries.collect::<Result<_, _>>()?));
+                let table = self.dialect.log(&self.db, &log)?;
+                let schema = self.dialect.reading(&table.schema);
+                let entries = self.db.play(&table.log()?, &colour, from);
+                let show = |(position, entry)| (position, Shown::message(&schema, entry));
+                return Ok(Reply::Entries(
+                    entries.map(|it| it.map(show)).collect::<Result<_, _>>()?,
+                ));
             }
             (Command::Trim { log, colour, before }, _) => {
-                self.db.trim(&raw_log(&self.db, &log)?, &colour, before)?;
+                self.db.trim(&self.dialect.log(&self.db, &log)?.log()?, &colour, before)?;
             }
             (Command::Begin, transaction) => {
                 *transaction = Transaction::Open(self.db.begin()?.into())
             }
-            (Command::Create(name), _) => match self.db.table::<[u8], [u8]>(&name) {
+            (Command::Create(name, Some((key, value))), _) => {
+                match self.db.block_on(AnyTable::create(&self.db, &Schema::new(&name, key, value)))
+                {
+                    Err(Error::WrongType(_)) => {
+                        let schema = self.db.block_on(AnyTable::open(&self.db, &name))?.schema;
+                        return Err(Failure::usage(format!("{name:?} exists, and is {schema}")));
+                    }
+                    created => drop(created?),
+                }
+            }
+            (Command::Create(name, None), _) => match self.db.table::<[u8], [u8]>(&name) {
                 Ok(_) | Err(Error::WrongType { .. }) => {}
                 Err(error) => return Err(error.into()),
             },
@@ -164,58 +208,71 @@ impl Session {
                 return Ok(Reply::Tables(self.db.tables()?.into_iter().map(|t| t.name).collect()));
             }
             (Command::Access(name, access), transaction) => {
-                let table = open(&self.db, &name, &access)?;
-                return Ok(transaction.run(&self.db, |tx| apply(tx, &table, &access))?);
+                let table = self.db.block_on(AnyTable::open(&self.db, &name))?;
+                let table = self.dialect.table(table, &access)?;
+                // A table may have more rows than a transaction can hold.
+                return Ok(match (&access, &*transaction) {
+                    (Access::Count(_), Transaction::None) => {
+                        read(&self.db.snapshot()?, &table, &access)?
+                    }
+                    (Access::Clear(span), Transaction::None) => {
+                        let mut bounds = span.bounds(&table)?;
+                        let mut size = BATCH;
+                        while let Some(last) = batch(&self.db, &mut size, |tx, size| {
+                            clear_some(tx, &table, &bounds, size)
+                        })? {
+                            bounds.0 = Bound::Excluded(last);
+                        }
+                        Reply::Done
+                    }
+                    (Access::Add(key, _), _) => match transaction
+                        .run(&self.db, |tx| apply(tx, &table, &access))
+                    {
+                        Err(Error::Encoding(why)) => {
+                            return Err(table.schema.misfit(&key.key(&table.schema)?, &why).into());
+                        }
+                        added => added?,
+                    },
+                    _ => transaction.run(&self.db, |tx| apply(tx, &table, &access))?,
+                });
             }
         }
         Ok(Reply::Done)
     }
 }
 
-/// Any table can be read as bytes, but bytes written to a typed one could break its programs.
-fn open(db: &Db, name: &str, access: &Access) -> Result<RawTable, Failure> {
-    match if access.writes() { db.open_table(name) } else { db.open_raw_table(name) } {
-        Err(error @ Error::WrongType { .. }) => Err(Failure::usage(format!(
-            "the shell can read a typed table but not write it: {error}"
-        ))),
-        opened => Ok(opened?),
-    }
-}
-
-fn read(
-    snapshot: &Snapshot,
-    table: Result<&RawTable, Error>,
-    access: &Access,
-) -> Result<Reply, Error> {
-    match access {
-        Access::Get(key) => snapshot.get(table?, &key[..]).map(Reply::Value),
-        Access::Scan { from, to, limit } => {
-            let rows = snapshot.range(table?, bounds(from, to.as_deref()));
-            rows.limit(limit.unwrap_or(usize::MAX)).collect::<Result<_, _>>().map(Reply::Rows)
-        }
-        _ => Err(Error::Usage("a snapshot can only be read; `commit` or `abort` it first".into())),
-    }
-}
-
-fn bounds<'a>(from: &'a [u8], to: Option<&'a [u8]>) -> (Bound<&'a [u8]>, Bound<&'a [u8]>) {
-    (Bound::Included(from), to.map_or(Bound::Unbounded, Bound::Excluded))
-}
-
-fn apply(tx: &mut Tx, table: &RawTable, access: &Access) -> Result<Reply, Error> {
-    match access {
-        Access::Get(key) => tx.get(table, &key[..]).map(Reply::Value),
-        Access::Lock(key) => tx.get_for_update(table, &key[..]).map(Reply::Value),
-        Access::Put(key, value) => tx.put(table, &key[..], &value[..]).map(|()| Reply::Done),
-        Access::Insert(key, value) => match tx.insert(table, &key[..], &value[..]) {
-            Err(Error::Exists) => {
-                Err(Error::key_exists(table.name(), &format_args!("{}", quote(key))))
-            }
-            result => result.map(|()| Reply::Done),
-        },
-        Access::Delete(key) => tx.delete(table, &key[..]).map(|()| Reply::Done),
-        Access::Scan { from, to, limit } => {
-            let rows = tx.range(table, bounds(from, to.as_deref()));
-            rows.limit(limit.unwrap_or(usize::MAX)).collect::<Result<_, _>>().map(Reply::Rows)
+/// Runs `body` as a transaction on `size` rows, or on fewer if those are too large.
+fn batch<T>(
+    db: &Db,
+    size: &mut usize,
+    body: impl Fn(&mut Tx, usize) -> Result<T, Error>,
+) -> Result<T, Error> {
+    loop {
+        match db.transact(|tx| body(tx, *size)) {
+            Err(Error::TooLarge { .. }) if *size > 1 => *size /= 2,
+            outcome => return outcome,
         }
     }
+}
+
+/// Returns how many messages it has moved. It ends though a consumer keeps failing on them.
+fn requeue(db: &Db, name: &str) -> Result<u64, Error> {
+    let table = db.block_on(AnyTable::open(db, name))?;
+    let queue = table.queue()?;
+    let mut failed = db.snapshot()?.range(&table.rows, table.failed_messages());
+    let total = failed.try_fold(0, |count, row| row.map(|_| count + 1))?;
+    drop(failed);
+    let (mut size, mut left) = (BATCH, total);
+    while left > 0 {
+        let moved = batch(db, &mut size, |tx, size| {
+            let messages = tx.pop_many(&queue.failed(), size.min(left))?;
+            messages.iter().try_for_each(|message| tx.push(&queue, message))?;
+            Ok(messages.len())
+        })?;
+        if moved == 0 {
+            break;
+        }
+        left -= moved;
+    }
+    Ok((total - left) as u64)
 }

@@ -2,14 +2,20 @@
 //!
 //! A `_` in a name stands for a part that could not be found out, and so matches any.
 
-use crate::{Error, Result, TableInfo, log, queue};
+use crate::dynamic::{Kind, Schema};
+use crate::{Error, Result, TableInfo};
 
 /// Fails with [`Error::WrongType`] unless a table that is `stored` can be opened as `wanted`.
 pub(crate) fn check_types(stored: &TableInfo, wanted: &TableInfo) -> Result<()> {
-    if stored.key_type == wanted.key_type && matches(&stored.value_type, &wanted.value_type) {
+    // What could not be found out is MessagePack all the same, and these two are not.
+    let is_plain = |info: &TableInfo| ["str", "bytes"].contains(&&*info.value_type);
+    if stored.key_type == wanted.key_type
+        && is_plain(stored) == is_plain(wanted)
+        && matches(&stored.value_type, &wanted.value_type)
+    {
         return Ok(());
     }
-    let is_table = |info: &TableInfo| ![queue::KIND, log::KIND].contains(&&*info.key_type);
+    let is_table = |info: &TableInfo| Kind::of(info) == Kind::Table;
     let TableInfo { name, key_type, value_type, .. } = stored;
     if is_table(stored) && is_table(wanted) {
         return Err(Error::WrongType(format!(
@@ -18,11 +24,8 @@ pub(crate) fn check_types(stored: &TableInfo, wanted: &TableInfo) -> Result<()> 
             wanted.key_type, wanted.value_type
         )));
     }
-    let describe = |info: &TableInfo| match is_table(info) {
-        true => format!("a table from {} to {}", info.key_type, info.value_type),
-        false => format!("a {} of {}", info.key_type, info.value_type),
-    };
-    Err(Error::WrongType(format!("{name:?} is {}, not {}", describe(stored), describe(wanted))))
+    let [stored, wanted] = [stored, wanted].map(|info| Schema::of(info.clone()));
+    Err(Error::WrongType(format!("{name:?} is {stored}, not {wanted}")))
 }
 
 pub(super) fn matches(a: &str, b: &str) -> bool {
@@ -38,7 +41,7 @@ pub(super) fn matches(a: &str, b: &str) -> bool {
 }
 
 /// What kind of compound a name is of, and the names of its parts. An array is a tuple.
-fn split(name: &str) -> Option<(&str, Vec<&str>)> {
+pub(crate) fn split(name: &str) -> Option<(&str, Vec<&str>)> {
     /// Serde has no longer array, and a name that a dump brings may say anything.
     const MOST_PARTS: usize = 1 << 10;
     if let Some(array) = name.strip_prefix('[') {

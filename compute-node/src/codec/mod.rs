@@ -12,10 +12,10 @@ mod type_name;
 mod value;
 
 pub use integer::Integer;
-pub(crate) use key::StartsWith;
+pub(crate) use key::{Field, StartsWith};
 pub use key::{Key, MappedKey};
 pub(crate) use key_bytes::KeyBytes;
-pub(crate) use matching::check_types;
+pub(crate) use matching::{check_types, split};
 pub use value::Value;
 
 fn utf8(bytes: Vec<u8>) -> Result<String, String> {

@@ -1,6 +1,6 @@
 //! What `dump` and `restore` need beside transactions.
 
-use pandora_txn::{Bounds, Freeze, Rows, Scan, TableId, catalog};
+use pandora_txn::{Bounds, Footprint, Freeze, Rows, Scan, TableId, catalog};
 
 use crate::load::lost_staging;
 use crate::{Db, Error, Result, Snapshot, Table, TableInfo};
@@ -53,13 +53,15 @@ pub fn scan<E: From<Error>>(
 /// Tables that nobody else sees until they are published. Dropping this discards those that are not.
 pub struct Staging {
     ids: Vec<TableId>,
+    /// The table that the only one is to replace.
+    sealed: Option<TableId>,
     db: Db,
 }
 
 impl Staging {
     /// No tables yet.
     pub fn new(db: &Db) -> Staging {
-        Staging { ids: Vec::new(), db: db.clone() }
+        Staging { ids: Vec::new(), sealed: None, db: db.clone() }
     }
 
     /// Adds an empty table.
@@ -67,6 +69,14 @@ impl Staging {
         let table = self.db.block_on(catalog::stage(self.db.engine(), info))?;
         self.ids.push(table.id);
         Ok(())
+    }
+
+    /// Makes the only table the successor of `old`, which from now on refuses writes, as in a migration.
+    pub fn supersede(&mut self, old: &RawTable) -> Result<()> {
+        let [new] = self.ids[..] else { panic!("one table has been begun") };
+        let old = self.db.block_on(self.db.stored_as(old))?;
+        self.sealed = Some(old.id);
+        self.db.block_on(catalog::seal(self.db.engine(), &old, new))
     }
 
     /// Puts `rows` into the table that was begun last.
@@ -78,17 +88,22 @@ impl Staging {
     /// Makes all the tables visible at once. If one's name is taken, it fails with
     /// [`Error::Exists`], unless it is to `overwrite`.
     pub fn publish(mut self, overwrite: bool) -> Result<()> {
-        self.db.block_on(catalog::publish(self.db.engine(), &self.ids, overwrite))?;
+        let engine = self.db.engine();
+        match self.sealed {
+            Some(old) => self.db.block_on(catalog::replace_sealed(engine, old, self.ids[0]))?,
+            None => self.db.block_on(catalog::publish(engine, &self.ids, overwrite))?,
+        }
         self.ids.clear();
-        Ok(())
+        self.db.block_on(self.db.await_disk(Footprint::ANY_WRITE))
     }
 }
 
 impl Drop for Staging {
     fn drop(&mut self) {
-        if !self.ids.is_empty()
-            && let Err(error) = self.db.block_on(catalog::discard(self.db.engine(), &self.ids))
-        {
+        let (Some(&first), engine) = (self.ids.first(), self.db.engine()) else { return };
+        let unseal = |old| self.db.block_on(catalog::unseal(engine, old, first));
+        let unsealed = self.sealed.map_or(Ok(()), unseal);
+        if let Err(error) = unsealed.and(self.db.block_on(catalog::discard(engine, &self.ids))) {
             tracing::warn!(%error, "unpublished tables will be freed when their memory is needed");
         }
     }

@@ -51,16 +51,6 @@ pub fn simulated(engine: Arc<Engine>) -> Db {
     Db::new(engine, None)
 }
 
-/// The log called `name`, whatever its type, with entries as they are stored. It is created if there is none.
-pub fn raw_log(db: &Db, name: &str) -> Result<Log<[u8]>> {
-    match db.block_on(db.find_table(name)) {
-        Ok(table) if table.info.key_type == crate::log::KIND => {
-            db.block_on(db.handle(table)).map(Log::new)
-        }
-        _ => db.log(name),
-    }
-}
-
 /// How many rows a log takes, for tests that look for leaks.
 pub async fn log_rows<T: ?Sized>(db: &Db, log: &Log<T>) -> Result<usize> {
     Ok(db.transact_async(async |tx| tx.range(&log.rows, ..).collect().await).await?.len())

@@ -136,7 +136,9 @@ impl AsyncTx {
         let names = colours.into_iter().map(|name| Colour::new(name.as_ref()));
         let colours = names.collect::<Result<Vec<_>>>()?;
         let mut row = vec![0];
-        entry.encode(&mut row).map_err(Error::Encoding)?;
+        entry
+            .encode(&mut row)
+            .map_err(|why| Error::Encoding(format!("log {:?}: {why}", log.name())))?;
         Error::check_size("entry", row.len() - 1, MAX_VALUE_BYTES - 1)?;
         self.append_row(&log.rows, &colours, row).await
     }

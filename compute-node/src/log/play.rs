@@ -116,7 +116,9 @@ impl<T: Value + ?Sized> AsyncPlay<T> {
     fn take(&mut self) -> Result<Option<(u64, T::Owned)>> {
         let Some(bytes) = self.page.pop_front() else { return Ok(None) };
         self.next += 1;
-        Ok(Some((self.next - 1, T::decode(&bytes).map_err(Error::Encoding)?)))
+        let position = self.next - 1;
+        let misfit = |why| format!("log {:?}, position {position}: {why}", self.log.name());
+        Ok(Some((position, T::decode(&bytes).map_err(misfit).map_err(Error::Encoding)?)))
     }
 
     async fn read_page(&mut self) -> Result<()> {

@@ -13,10 +13,12 @@ mod step;
 
 use std::fmt;
 use std::marker::PhantomData;
+use std::ops::Bound;
 
 use pandora_txn::{Bounds, Intent, Taken};
 use smallvec::SmallVec;
 
+use crate::dynamic::KeySpan;
 use crate::internal::RawTable;
 use crate::runtime::block_on;
 use crate::{AsyncTx, Db, Error, Result, Tx, Value};
@@ -28,13 +30,17 @@ const MAX_FAILURES: u8 = 3;
 
 /// The first byte of a key.
 #[derive(Clone, Copy, PartialEq)]
-enum Section {
+pub(crate) enum Section {
     Waiting = 0,
     Failed = 1,
     Producers = 2,
 }
 
 impl Section {
+    pub(crate) fn span(self) -> KeySpan {
+        (Bound::Included(vec![self as u8]), Bound::Excluded(vec![self as u8 + 1]))
+    }
+
     fn bounds(self) -> Bounds {
         Bounds { low: vec![self as u8], high: Some(vec![self as u8 + 1]) }
     }
@@ -59,6 +65,10 @@ pub struct Queue<T: ?Sized> {
 }
 
 impl<T: ?Sized> Queue<T> {
+    pub(crate) fn new(rows: RawTable) -> Queue<T> {
+        Queue { rows, section: Section::Waiting, message: PhantomData }
+    }
+
     /// The queue's name.
     pub fn name(&self) -> &str {
         self.rows.name()
@@ -76,8 +86,14 @@ impl<T: ?Sized> Queue<T> {
     }
 }
 
-fn decode<T: Value + ?Sized>(row: &[u8]) -> Result<T::Owned> {
-    T::decode(row.get(1..).unwrap_or_default()).map_err(Error::Encoding)
+impl<T: Value + ?Sized> Queue<T> {
+    fn decode(&self, row: &[u8]) -> Result<T::Owned> {
+        T::decode(row.get(1..).unwrap_or_default()).map_err(|why| self.misfit(&why))
+    }
+
+    fn misfit(&self, why: &str) -> Error {
+        Error::Encoding(format!("queue {:?}: {why}", self.name()))
+    }
 }
 
 fn producer_key(producer: &str) -> Vec<u8> {
@@ -103,8 +119,7 @@ impl Db {
 
     /// [`Db::queue`] for async code.
     pub async fn queue_async<T: Value + ?Sized>(&self, name: &str) -> Result<Queue<T>> {
-        let rows = self.create(name, KIND.into(), T::type_name()).await?;
-        Ok(Queue { rows, section: Section::Waiting, message: PhantomData })
+        self.create(name, KIND.into(), T::type_name()).await.map(Queue::new)
     }
 
     /// Up to `limit` of the oldest messages, which stay in the queue.
@@ -122,7 +137,7 @@ impl Db {
         let read = async |tx: &mut AsyncTx| {
             tx.range(&queue.rows, crate::prefix(&section[..])).limit(limit).collect().await
         };
-        self.transact_async(read).await?.iter().map(|(_, row)| decode::<T>(row)).collect()
+        self.transact_async(read).await?.iter().map(|(_, row)| queue.decode(row)).collect()
     }
 }
 
@@ -135,7 +150,7 @@ impl AsyncTx {
         key[9..].copy_from_slice(&self.inner.random().to_be_bytes());
         self.inner.put(table, &key, |row| {
             row.push(0);
-            message.encode(row).map_err(Error::Encoding)
+            message.encode(row).map_err(|why| queue.misfit(&why))
         })
     }
 
@@ -168,7 +183,7 @@ impl AsyncTx {
     /// See [`Tx::pop`].
     pub async fn pop<T: Value + ?Sized>(&mut self, queue: &Queue<T>) -> Result<Option<T::Owned>> {
         let taken = self.take(queue, 1, &mut Vec::new()).await?;
-        self.decode_taken::<T>(&taken).map(|mut messages| messages.pop())
+        self.decode_taken(queue, &taken).map(|mut messages| messages.pop())
     }
 
     /// See [`Tx::pop_many`].
@@ -178,7 +193,7 @@ impl AsyncTx {
         limit: usize,
     ) -> Result<Vec<T::Owned>> {
         let taken = self.take(queue, limit, &mut Vec::new()).await?;
-        self.decode_taken::<T>(&taken)
+        self.decode_taken(queue, &taken)
     }
 
     /// Takes up to `limit` messages, and adds the keys of those that it finds `parked`.
@@ -209,9 +224,13 @@ impl AsyncTx {
     }
 
     /// If one cannot be decoded, all stay in the queue.
-    fn decode_taken<T: Value + ?Sized>(&mut self, taken: &[Taken]) -> Result<Vec<T::Owned>> {
+    fn decode_taken<T: Value + ?Sized>(
+        &mut self,
+        queue: &Queue<T>,
+        taken: &[Taken],
+    ) -> Result<Vec<T::Owned>> {
         let messages: Result<_> =
-            taken.iter().map(|&row| decode::<T>(self.inner.taken_value(row))).collect();
+            taken.iter().map(|&row| queue.decode(self.inner.taken_value(row))).collect();
         if messages.is_err() {
             taken.iter().try_for_each(|&row| self.inner.put_back(row))?;
         }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::{MAX_FAILURES, Queue, Section, decode};
+use super::{MAX_FAILURES, Queue, Section};
 use crate::db::catch_unwind_async;
 use crate::patience::Patience;
 use crate::runtime::block_on;
@@ -47,7 +47,7 @@ impl AsyncTx {
         let message = row.map_or(&[][..], |row| self.inner.key(row.record)).into();
         *met.lock() = Met { message, parked };
         taken?;
-        let message = row.map(|row| decode::<T>(self.inner.taken_value(row)));
+        let message = row.map(|row| queue.decode(self.inner.taken_value(row)));
         message.transpose().map_err(|error| Failure::Message(error.into()))
     }
 }

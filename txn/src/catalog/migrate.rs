@@ -28,7 +28,7 @@ pub async fn rename(engine: &Arc<Engine>, old: &str, new: &str) -> Result<()> {
             if catalog.named(new).await?.is_some() {
                 return Err(Error::Exists);
             }
-            let entry = catalog.entry(table.id).await?.ok_or_else(dropped)?;
+            let entry = catalog.entry(table.id).await?.ok_or_else(|| dropped(engine, table.id))?;
             if catalog.sealer(&entry.state).is_some() {
                 return Err(being_migrated(old));
             }
@@ -49,13 +49,13 @@ pub async fn rename(engine: &Arc<Engine>, old: &str, new: &str) -> Result<()> {
 pub async fn seal(engine: &Arc<Engine>, table: &StoredTable, successor: TableId) -> Result<()> {
     let sealed_in = transact!(engine, |tx| {
         let mut catalog = Catalog::new(&mut tx);
-        let entry = catalog.entry(table.id).await?.ok_or_else(dropped)?;
+        let entry = catalog.entry(table.id).await?.ok_or_else(|| dropped(engine, table.id))?;
         let process = catalog.process();
         if catalog.sealer(&entry.state).is_some_and(|sealer| sealer != process) {
             return Err(being_migrated(&table.info.name));
         }
         let (State::Live(info) | State::Sealed(info, ..)) = entry.state else {
-            return Err(dropped());
+            return Err(dropped(engine, table.id));
         };
         let epoch = catalog.end_caches_with_epoch();
         let state = State::Sealed(info, process, successor);
@@ -86,9 +86,9 @@ pub async fn unseal(engine: &Arc<Engine>, id: TableId, successor: TableId) -> Re
 pub async fn replace_sealed(engine: &Arc<Engine>, old: TableId, new: TableId) -> Result<()> {
     let replaced_in = transact!(engine, |tx| {
         let mut catalog = Catalog::new(&mut tx);
-        let sealed = catalog.entry(old).await?.ok_or_else(dropped)?;
+        let sealed = catalog.entry(old).await?.ok_or_else(|| dropped(engine, old))?;
         if let State::Dropped(_) = sealed.state {
-            return Err(dropped());
+            return Err(dropped(engine, old));
         }
         let staged = catalog.entry(new).await?.ok_or_else(interrupted)?;
         let process = catalog.process();

@@ -72,8 +72,11 @@ pub fn missing(name: &str) -> Error {
     Error::NoTable(format!("there is no table named {name:?}"))
 }
 
-fn dropped() -> Error {
-    Error::NoTable("the table has been dropped".into())
+fn dropped(engine: &Engine, id: TableId) -> Error {
+    Error::NoTable(match engine.opened_table(id) {
+        Some(TableInfo { name, .. }) => format!("table {name:?} has been dropped"),
+        None => "the table has been dropped".into(),
+    })
 }
 
 /// The error for a staged table that is gone. Nobody else can name it, so it went with its process's id.
@@ -87,13 +90,13 @@ pub fn staging_lost() -> Error {
 pub(crate) async fn root(engine: &Arc<Engine>, id: TableId) -> Result<(Address, bool)> {
     let found = transact!(as Nested, engine, |tx| {
         let mut catalog = Catalog::new(&mut tx);
-        let entry = catalog.entry(id).await?.ok_or_else(dropped)?;
+        let entry = catalog.entry(id).await?.ok_or_else(|| dropped(engine, id))?;
         Ok((catalog.sealer(&entry.state).is_some(), entry))
     });
     let (is_sealed, entry) = found.await?;
     let State::Dropped(epoch) = entry.state else { return Ok((entry.root(), is_sealed)) };
     engine.pass_barrier(epoch).await?;
-    Err(dropped())
+    Err(dropped(engine, id))
 }
 
 /// Passes the barrier that a drop may still owe.

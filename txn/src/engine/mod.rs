@@ -11,6 +11,7 @@ mod holders;
 mod idle;
 mod lane;
 mod links;
+mod names;
 mod notify;
 mod observer;
 mod passing;
@@ -61,6 +62,7 @@ pub(crate) use state::LaneState;
 pub(crate) use tickets::{Caller, Unsynced};
 pub use tickets::{Footprint, SyncCommits};
 
+use crate::catalog::TableInfo;
 use crate::log::Author;
 use crate::object::{Latch, Version};
 use crate::{Error, Result, Stats, TableId};
@@ -133,6 +135,7 @@ pub struct Engine {
     pub(crate) shared: Arc<Shared>,
     pub(crate) lanes: Box<[Arc<Lane>]>,
     last_stamp: LastStamp,
+    opened: Mutex<BTreeMap<TableId, TableInfo>>,
 }
 
 /// On a line of its own, because every transaction reads what would be beside it.
@@ -258,7 +261,12 @@ impl Engine {
             forks_at_birth,
         });
         let lanes = (0..shared.settings.lanes).map(|index| Lane::new(&shared, index)).collect();
-        Arc::new(Engine { shared, lanes, last_stamp: LastStamp::default() })
+        Arc::new(Engine {
+            shared,
+            lanes,
+            last_stamp: LastStamp::default(),
+            opened: Mutex::default(),
+        })
     }
 
     /// Acts on a view, in which this process is the member `process`, or has been evicted.

@@ -56,6 +56,11 @@ pub struct Scan {
 }
 
 impl Scan {
+    /// The table that it scans.
+    pub fn table(&self) -> TableId {
+        self.table
+    }
+
     /// A forward scan.
     pub fn new(snapshot: &Snapshot, table: TableId, bounds: Bounds) -> Scan {
         Scan {

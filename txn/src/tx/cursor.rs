@@ -38,6 +38,11 @@ pub struct Cursor {
 }
 
 impl Cursor {
+    /// The table that it scans.
+    pub fn table(&self) -> TableId {
+        self.table
+    }
+
     /// A forward scan from `low` up to, and not including, `high`.
     pub fn new(table: TableId, low: Vec<u8>, high: Option<Vec<u8>>) -> Cursor {
         let exhausted = high.as_ref().is_some_and(|high| *high <= low);

@@ -1,0 +1,194 @@
+//! Tables for callers that know their types only at run time, such as the shell and `import`.
+//!
+//! A [`Schema`] turns a table's keys and values into plain data and back, by the type names that the table
+//! has recorded. Transactions then use the table as bytes. `docs/encodings.md` describes those.
+//!
+//! None of this is part of the library's API, and it may change in any release.
+
+mod datum;
+mod key;
+#[cfg(test)]
+mod tests;
+mod types;
+mod value;
+
+use std::fmt;
+use std::ops::Bound;
+
+pub use datum::Datum;
+pub use key::KeyType;
+use pandora_txn::{Engine, TableId, catalog};
+pub use types::Type;
+pub use value::ValueType;
+
+use crate::internal::RawTable;
+use crate::{AsyncTx, Db, Error, Log, Queue, Result, TableInfo, Tx, log, queue};
+
+/// A range of stored keys.
+pub type KeySpan = (Bound<Vec<u8>>, Bound<Vec<u8>>);
+
+/// What a name in the catalog stands for.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    /// Keys and values.
+    Table,
+    /// Messages.
+    Queue,
+    /// Entries with colours.
+    Log,
+}
+
+impl Kind {
+    /// The kind of `info`.
+    pub fn of(info: &TableInfo) -> Kind {
+        match &*info.key_type {
+            queue::KIND => Kind::Queue,
+            log::KIND => Kind::Log,
+            _ => Kind::Table,
+        }
+    }
+
+    /// Its name, in lower case.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Kind::Table => "table",
+            Kind::Queue => queue::KIND,
+            Kind::Log => log::KIND,
+        }
+    }
+}
+
+/// What is known of a table, a queue or a log from its type names.
+#[derive(Clone, Debug)]
+pub struct Schema {
+    /// The names.
+    pub info: TableInfo,
+    /// What it is.
+    pub kind: Kind,
+    /// That of a table's keys. A queue's and a log's are the library's own, and count as bytes.
+    pub key: KeyType,
+    /// That of its values, messages or entries.
+    pub value: ValueType,
+}
+
+impl Schema {
+    /// For a table that exists.
+    pub fn of(info: TableInfo) -> Schema {
+        let key = KeyType::parse(&info.key_type).unwrap_or(KeyType::BYTES);
+        Schema { kind: Kind::of(&info), key, value: ValueType::recorded(&info.value_type), info }
+    }
+
+    /// For one that is to be made.
+    pub fn new(name: &str, key: KeyType, value: ValueType) -> Schema {
+        let info = catalog::describe(name, key.to_string(), value.to_string());
+        Schema { info, kind: Kind::Table, key, value }
+    }
+
+    /// The same with keys and values as they are stored.
+    pub fn raw(&self) -> Schema {
+        Schema { key: KeyType::BYTES, value: ValueType::recorded("bytes"), ..self.clone() }
+    }
+
+    /// Fails unless it is of this `kind`.
+    pub fn require(&self, kind: Kind) -> Result<()> {
+        if self.kind == kind {
+            return Ok(());
+        }
+        let (name, wanted) = (&self.info.name, kind.as_str());
+        Err(Error::WrongType(format!("{name:?} is {self}, not a {wanted}")))
+    }
+
+    /// A stored key and its value.
+    pub fn decode<'a>(&self, key: &'a [u8], value: &'a [u8]) -> Result<(Datum<'a>, Datum<'a>)> {
+        let row = self.key.decode(key).and_then(|key| Ok((key, self.value.decode(value)?)));
+        row.map_err(|why| self.misfit(key, &why))
+    }
+
+    /// The error for a row that could not be encoded or decoded.
+    #[cold]
+    pub fn misfit(&self, key: &[u8], why: &str) -> Error {
+        let (kind, name) = (self.kind.as_str(), &self.info.name);
+        let key = self.key.decode(key).unwrap_or(Datum::Bytes(key.into()));
+        Error::Encoding(match self.kind {
+            Kind::Table => format!("table {name:?}, key {key}: {why}"),
+            Kind::Queue | Kind::Log => format!("{kind} {name:?}: {why}"),
+        })
+    }
+}
+
+/// As in "a table from u64 to User".
+impl fmt::Display for Schema {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let TableInfo { key_type, value_type, .. } = &self.info;
+        match self.kind {
+            Kind::Table => write!(f, "a table from {key_type} to {value_type}"),
+            kind => write!(f, "a {} of {value_type}", kind.as_str()),
+        }
+    }
+}
+
+/// [`Schema::misfit`] for a table that is known by its id.
+#[cold]
+pub(crate) fn misfit(engine: &Engine, table: TableId, key: &[u8], why: &str) -> Error {
+    let unknown =
+        || catalog::describe(&format!("number {}", table.0), String::new(), String::new());
+    Schema::of(engine.opened_table(table).unwrap_or_else(unknown)).misfit(key, why)
+}
+
+/// A table, a queue or a log, whatever its types.
+#[derive(Clone, Debug)]
+pub struct AnyTable {
+    /// Its types.
+    pub schema: Schema,
+    /// Its rows, as they are stored.
+    pub rows: RawTable,
+}
+
+impl AnyTable {
+    /// The one called `name`, or [`Error::NoTable`].
+    pub async fn open(db: &Db, name: &str) -> Result<AnyTable> {
+        let stored = db.find_table(name).await?;
+        Ok(AnyTable { schema: Schema::of(stored.info.clone()), rows: db.handle(stored).await? })
+    }
+
+    /// The same for one that is created if there is none.
+    pub async fn create(db: &Db, schema: &Schema) -> Result<AnyTable> {
+        let TableInfo { name, key_type, value_type, .. } = schema.info.clone();
+        let rows = db.create(&name, key_type, value_type).await?;
+        Ok(AnyTable { schema: schema.clone(), rows })
+    }
+
+    /// It as a queue of encoded messages.
+    pub fn queue(&self) -> Result<Queue<[u8]>> {
+        self.schema.require(Kind::Queue).map(|()| Queue::new(self.rows.clone()))
+    }
+
+    /// It as a log of encoded entries.
+    pub fn log(&self) -> Result<Log<[u8]>> {
+        self.schema.require(Kind::Log).map(|()| Log::new(self.rows.clone()))
+    }
+
+    /// The keys of a queue's messages that wait.
+    pub fn waiting_messages(&self) -> KeySpan {
+        queue::Section::Waiting.span()
+    }
+
+    /// Those of its messages that have been set aside.
+    pub fn failed_messages(&self) -> KeySpan {
+        queue::Section::Failed.span()
+    }
+
+    /// [`Tx::add`] for an encoded key.
+    pub fn add(&self, tx: &mut Tx, key: &[u8], amount: i128) -> Result<()> {
+        self.schema.require(Kind::Table)?;
+        let adder = self.schema.value.adder().ok_or_else(|| {
+            let TableInfo { name, value_type, .. } = &self.schema.info;
+            Error::Usage(format!(
+                "table {name:?} holds {value_type}, to which nothing can be added"
+            ))
+        })?;
+        let AsyncTx { inner, .. } = &mut tx.0;
+        let table = self.rows.id.within(inner)?;
+        inner.add(table, key, amount, adder)
+    }
+}
