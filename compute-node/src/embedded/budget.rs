@@ -62,8 +62,21 @@ pub(super) struct Budget {
 #[derive(Default)]
 struct State {
     mapping: Option<Mapping>,
-    /// What keeps it from taking another step, or kept the region before it.
+    /// What last kept it from taking another step. A load that fails frees its buffers, so the next step may
+    /// be granted before the load's error has been worded.
     limit_met: Option<String>,
+    is_at_limit: bool,
+}
+
+impl State {
+    /// Takes the limit that stands in the way after a step, if one does.
+    fn note(&mut self, limit: Option<String>) {
+        if let (Some(limit), false) = (&limit, self.is_at_limit) {
+            tracing::warn!("the database can grow no further: {limit}");
+        }
+        self.is_at_limit = limit.is_some();
+        self.limit_met = limit.or(self.limit_met.take());
+    }
 }
 
 impl Budget {
@@ -139,7 +152,7 @@ impl Budget {
         self.state.lock().mapping.as_ref()?.mend_huge_page(offset)
     }
 
-    /// The limit that keeps the region from growing, if it has met one.
+    /// The limit that has last kept the region from growing, if it has met one.
     pub(super) fn limit_met(&self) -> Option<String> {
         self.state.lock().limit_met.clone()
     }
@@ -203,18 +216,14 @@ impl Supply for Budget {
     }
 
     fn grow(&self, is_loading: bool) -> bool {
-        let State { mapping: Some(mapping), limit_met } = &mut *self.state.lock() else {
-            return false;
-        };
+        let mut state = self.state.lock();
+        let Some(mapping) = &mut state.mapping else { return false };
         let refusal = self.extend(mapping, is_loading).err();
         let has_grown = refusal.is_none();
         let is_at_ceiling =
             mapping.bytes() + self.geometry.partition_bytes > self.ceiling_bytes(is_loading);
         let limit = refusal.or(self.limit.filter(|_| is_at_ceiling).map(|room| room.to_string()));
-        if let (Some(limit), None) = (&limit, &limit_met) {
-            tracing::warn!("the database can grow no further: {limit}");
-        }
-        *limit_met = limit;
+        state.note(limit);
         has_grown
     }
 }
@@ -228,5 +237,19 @@ impl Drop for Budget {
 impl fmt::Debug for Budget {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Budget").field("ceiling_bytes", &self.ceiling_bytes).finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_limit_is_still_named_after_a_later_step_is_granted() {
+        let budget = Budget::new(Size::Usual).unwrap();
+        let _region = budget.new_region().unwrap();
+        budget.state.lock().note(Some("ulimit -d".into()));
+        assert!(budget.grow(false));
+        assert_eq!(budget.limit_met().as_deref(), Some("ulimit -d"));
     }
 }
