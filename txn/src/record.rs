@@ -13,6 +13,18 @@ use crate::Address;
 use crate::key::copy_short;
 use crate::object::{Kind, field, word};
 
+/// A table's name and types.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct TableInfo {
+    /// Its name.
+    pub name: String,
+    /// The type of its keys, such as `str` or `(u32, u64)`.
+    pub key_type: String,
+    /// The type of its values.
+    pub value_type: String,
+}
+
 /// A table. Ids are never reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct TableId(pub u32);

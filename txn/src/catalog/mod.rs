@@ -27,27 +27,15 @@ use pandora_control::Epoch;
 pub use past::list_in;
 pub(crate) use past::{root_in, trees_in};
 use rows::{Catalog, Entry, State, name_key};
-use serde::{Deserialize, Serialize};
 pub(crate) use sweep::keeps_dropped_table;
 pub use sweep::{discard, sweep};
 
+pub use crate::record::TableInfo;
 use crate::tx::transact;
 use crate::{Address, Engine, Error, Result, TableId, Transaction};
 
 /// The longest table name.
 pub const MAX_TABLE_NAME_BYTES: usize = 255;
-
-/// A table's name and types.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct TableInfo {
-    /// Its name.
-    pub name: String,
-    /// The type of its keys, such as `str` or `(u32, u64)`.
-    pub key_type: String,
-    /// The type of its values.
-    pub value_type: String,
-}
 
 /// A table that has not been dropped.
 #[derive(Clone, Debug)]

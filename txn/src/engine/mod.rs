@@ -62,9 +62,9 @@ pub(crate) use state::LaneState;
 pub(crate) use tickets::{Caller, Unsynced};
 pub use tickets::{Footprint, SyncCommits};
 
-use crate::catalog::TableInfo;
 use crate::log::Author;
 use crate::object::{Latch, Version};
+use crate::record::TableInfo;
 use crate::{Error, Result, Stats, TableId};
 
 /// How long after its last verb on every node a process may go on returning reads. An epoch that a

@@ -2,7 +2,7 @@
 
 use super::Engine;
 use crate::TableId;
-use crate::catalog::TableInfo;
+use crate::record::TableInfo;
 
 /// A process may make and drop tables without end. The oldest are forgotten.
 const MAX_TABLES: usize = 4096;
