@@ -9,6 +9,7 @@ use super::Slab;
 use crate::coordinator::{Coordinator, EntryWriter, SystemTx};
 use crate::layout::{Layout, SlabId};
 use crate::object::{self, Lineage};
+use crate::setback::Setback;
 use crate::{Error, Result};
 
 /// Descriptors in one READ.
@@ -113,7 +114,7 @@ pub(super) async fn replace(
     tx: &mut SystemTx,
     expected: &[(SlabId, Slab)],
     new: Slab,
-) -> Result<Vec<SlabId>> {
+) -> Result<Vec<SlabId>, Setback> {
     replace_after(tx, expected, new, |_, _| ()).await
 }
 
@@ -124,7 +125,7 @@ pub(super) async fn replace_after(
     expected: &[(SlabId, Slab)],
     new: Slab,
     prepare: impl Fn(&mut Batch, &[SlabId]),
-) -> Result<Vec<SlabId>> {
+) -> Result<Vec<SlabId>, Setback> {
     let are_empty = expected.iter().all(|(_, slab)| slab.is_empty());
     assert!(are_empty, "a slab that is in use keeps its class");
     assert_eq!(tx.latch_count(), 0, "all that it holds is under the watch");
@@ -142,7 +143,7 @@ async fn try_replace(
     expected: &[(SlabId, Slab)],
     new: Slab,
     prepare: impl Fn(&mut Batch, &[SlabId]),
-) -> Result<Vec<SlabId>> {
+) -> Result<Vec<SlabId>, Setback> {
     let slabs = hold_if(tx, expected, new).await?;
     if slabs.is_empty() {
         return Ok(slabs);
@@ -153,7 +154,9 @@ async fn try_replace(
     }
     match tx.commit(|entry| slabs.iter().for_each(|&id| write(entry, id, &new))).await {
         // Whichever it is, the transaction that wants the room has not begun to log.
-        Err(Error::UnknownOutcome(reason)) => Err(Error::Unavailable(reason)),
+        Err(Setback::Failed(Error::UnknownOutcome(reason))) => {
+            Err(Error::Unavailable(reason).into())
+        }
         committed => committed.map(|()| slabs),
     }
 }

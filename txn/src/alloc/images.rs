@@ -14,6 +14,7 @@ use super::search::{assign, is_evacuating};
 use super::{Slab, retire};
 use crate::coordinator::{Backoff, Coordinator, Shortfall, SystemTx};
 use crate::engine::{Membership, Session};
+use crate::setback::Setback;
 use crate::{Engine, Result};
 
 /// How long a transaction leaves it to another of its process, which may be unpolled, to claim room.
@@ -41,7 +42,7 @@ pub(crate) async fn find_image_room(
     coordinator: &mut Coordinator,
     shortfall: Shortfall,
     backoff: &mut Backoff,
-) -> Result<()> {
+) -> Result<(), Setback> {
     let session = coordinator.session().clone();
     let now = coordinator.engine().now();
     let wanted_bytes = {
@@ -59,7 +60,7 @@ pub(crate) async fn find_image_room(
         })
     };
     let Some(wanted_bytes) = wanted_bytes else {
-        return coordinator.rest(backoff).await;
+        return Ok(coordinator.rest(backoff).await?);
     };
     let _claimer = Claimer(&session, now);
     if !claim(coordinator, wanted_bytes, shortfall.largest_bytes).await? {
@@ -71,7 +72,11 @@ pub(crate) async fn find_image_room(
 }
 
 /// Claims pieces of `least_bytes` or more, until they come to `wanted_bytes`. Says whether there was one.
-async fn claim(coordinator: &mut Coordinator, wanted_bytes: u64, least_bytes: u64) -> Result<bool> {
+async fn claim(
+    coordinator: &mut Coordinator,
+    wanted_bytes: u64,
+    least_bytes: u64,
+) -> Result<bool, Setback> {
     let session = coordinator.session().clone();
     let epoch = session.author.epoch;
     let slab_bytes = session.layout.geometry.slab_bytes;

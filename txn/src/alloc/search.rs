@@ -168,7 +168,7 @@ pub(super) async fn assign(
     id: SlabId,
     old: Slab,
     new: Slab,
-) -> Result<bool> {
+) -> Result<bool, Setback> {
     let mut tx = SystemTx::begin_nested(coordinator.engine()).await?;
     if tx.session().author != coordinator.session().author {
         return Err(Conflict::Reconfigured.into());

@@ -8,12 +8,16 @@ use pandora_marks::mark;
 use super::{ARCHIVE_PATIENCE, Backoff, Coordinator, EntryWriter, Logged};
 use crate::engine::{LaneState, Nesting};
 use crate::object::Version;
+use crate::setback::Setback;
 use crate::{Engine, Result};
 
 /// A system transaction: a coordinator with no keys above it, which is what lets the allocator commit
 /// without calling upwards. It has no read set, so it may rely only on what it holds. Dropping it
 /// aborts it, unless it has begun to log.
-pub(crate) struct SystemTx(Coordinator);
+pub(crate) struct SystemTx {
+    coordinator: Coordinator,
+    nesting: Nesting,
+}
 
 impl SystemTx {
     pub(crate) async fn begin(engine: &Arc<Engine>) -> Result<SystemTx> {
@@ -32,14 +36,17 @@ impl SystemTx {
             let attachment = state.attach(nesting)?;
             let mut coordinator = Coordinator::new(engine, lane, state);
             coordinator.begin(state, attachment);
-            Some(SystemTx(coordinator))
+            Some(SystemTx { coordinator, nesting })
         };
         lane.wait_until("the cluster to admit a transaction", attach).await
     }
 
     /// Commits the images that `write` adds, of which there must be one at least. No snapshot may need
-    /// what they replace.
-    pub(crate) async fn commit(&mut self, write: impl Fn(&mut EntryWriter<'_>)) -> Result<()> {
+    /// what they replace. A nested one does not wait for the archives, since the outer one has records latched.
+    pub(crate) async fn commit(
+        &mut self,
+        write: impl Fn(&mut EntryWriter<'_>),
+    ) -> Result<(), Setback> {
         let mut backoff = Backoff::default();
         loop {
             if self.is_frozen() {
@@ -51,11 +58,13 @@ impl SystemTx {
             let Logged::NoRoom(destination) = self.log(entry, ARCHIVE_PATIENCE).await? else {
                 return Ok(());
             };
-            // It keeps its latches, since nobody who could commit needs them.
             self.next_batch().clear();
-            let waited = self.await_log_room(destination, &mut backoff).await;
-            mark!("system-commit-meets-failing-disk" if waited.is_err() && self.engine.is_disk_failing());
-            waited?;
+            if self.nesting == Nesting::Nested {
+                mark!("slab-waits-for-archive");
+                return Err(Setback::LogFull(destination));
+            }
+            // It keeps its latches, since nobody who could commit needs them.
+            self.await_log_room(destination, &mut backoff).await?;
         }
     }
 }
@@ -73,12 +82,12 @@ impl Deref for SystemTx {
     type Target = Coordinator;
 
     fn deref(&self) -> &Coordinator {
-        &self.0
+        &self.coordinator
     }
 }
 
 impl DerefMut for SystemTx {
     fn deref_mut(&mut self) -> &mut Coordinator {
-        &mut self.0
+        &mut self.coordinator
     }
 }

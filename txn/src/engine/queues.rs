@@ -130,9 +130,12 @@ impl LaneState {
         !self.queues.is_empty()
     }
 
-    /// Whether there is a queue for `latch`, and this slot is not its head.
+    /// Whether there is a queue for `latch`, and this slot is neither its head nor the holder. A stale address
+    /// can lead a transaction to a record that it has latched itself, which only a bid will show it.
     pub(crate) fn is_queue_ahead(&self, index: usize, latch: Place) -> bool {
-        self.queues.get(&latch).is_some_and(|queue| queue.head != Some(index))
+        let has_other_head = self.queues.get(&latch).is_some_and(|queue| queue.head != Some(index));
+        mark!("own-latch-has-queue" if has_other_head && self.holds(index, latch));
+        has_other_head && !self.holds(index, latch)
     }
 
     /// The rival that has `latch`, if its queue knows of one, and for how long it is known not to have changed hands.

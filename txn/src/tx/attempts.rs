@@ -80,6 +80,8 @@ struct Retries {
     longest: Duration,
     /// How many have lost to other transactions, from the last that had priority on.
     losses: u32,
+    /// How many have given up on a latch that stayed held.
+    blocks: u32,
     /// Whether one has met another transaction when the call was old.
     is_old: bool,
     /// The hashes of the hot keys, which later attempts latch as they read them.
@@ -248,8 +250,9 @@ impl<'a> Attempts<'a> {
                     return Err(Error::Unavailable(reason));
                 }
                 _ if is_overdue => return Err(conflict.into()),
-                // Whoever has a latch in a dropped table is bound to abort, but may be idle.
-                Cause::Blocked { address, .. } if is_sweep => {
+                // Whoever has a latch in a dropped table may be idle, and is bound to abort unless it is another
+                // sweep. Recalls come ever more seldom, or two slow sweeps would abort each other for ever.
+                Cause::Blocked { address, .. } if is_sweep && retries.blocks.is_power_of_two() => {
                     mark!("sweep-recalls-latch");
                     let position = address.position();
                     engine.recall(&std::iter::once(position..position + 1).collect()).await?;
@@ -276,6 +279,7 @@ impl Retries {
         self.backoff.discount(coordinator.waited());
         self.retirements = tx.plan.retirements;
         let cause = tx.cause();
+        self.blocks += u32::from(matches!(cause, Cause::Blocked { .. }));
         if let Cause::Lost { .. } | Cause::Blocked { .. } = cause {
             self.is_old |= now - self.born >= policy.patience;
             // What priority could not get past is to be waited for with nothing, in one attempt.

@@ -9,6 +9,7 @@ use crate::arena::Arena;
 use crate::coordinator::{Backoff, EntryWriter, Old, WrittenEntry};
 use crate::object::{Kind, Version};
 use crate::record::{Manifest, Record};
+use crate::setback::Setback;
 use crate::{Boxed, Result, TableId};
 
 impl Transaction {
@@ -16,7 +17,7 @@ impl Transaction {
     pub(super) fn settle_images(
         &mut self,
         mut entry: WrittenEntry,
-    ) -> Boxed<'_, Result<WrittenEntry>> {
+    ) -> Boxed<'_, Result<WrittenEntry, Setback>> {
         Box::pin(async move {
             let mut backoff = Backoff::default();
             loop {

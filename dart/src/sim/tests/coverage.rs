@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use fastrand::Rng;
+use pandora::AsyncTx;
 use pandora_control::Load;
 use pandora_marks::{Counts, assert_reached};
 use pandora_txn::DiskHealth;
@@ -58,7 +59,11 @@ const PINNED: &[(&str, Kind, u64)] = &[
     ("sweep-recalls-latch", Kind::Script(drop_a_table_under_an_idle_latch), 0),
     ("copy-recalls-latch", Kind::Script(rebuild_under_an_idle_latch), 0),
     ("load-outlasts-cut", Kind::Script(cut_off_the_monitor_during_a_load), 0),
-    ("system-commit-meets-failing-disk", Kind::Script(need_a_slab_with_a_full_log), 0),
+    ("sweep-recalls-latch", Kind::Script(sweep_twice_at_once_over_slow_links), 0),
+    ("slab-waits-for-archive", Kind::Script(need_a_slab_with_a_full_log), 0),
+    ("slab-waits-for-archive", Kind::Script(read_beside_a_writer_that_needs_a_slab), 0),
+    // A commit takes a record that it has latched for a free slot.
+    ("own-latch-has-queue", COMPUTE, 7904),
     ("leader-finds-itself-cut-off", Kind::Script(lose_nodes_that_are_being_probed), 0),
 ];
 
@@ -160,6 +165,60 @@ fn need_a_slab_with_a_full_log(run: &mut Run) -> Verdict {
     run.until("the disk to fail", |world| world.now() >= fails_at)?;
     disk.give_up("it is broken".into());
     run.until("the error", |world| world.compute(pid).is_some_and(|it| it.is_idle()))
+}
+
+/// The writer's value has outgrown its slot, and the commit that takes a slab for it finds the log full.
+fn read_beside_a_writer_that_needs_a_slab(run: &mut Run) -> Verdict {
+    run.until("the cluster to form", |world| world.is_at_rest())?;
+    run.add_archive()?;
+    run.world.config.timeout = Duration::from_millis(300);
+    let queues = run.world.sites[0].queues.clone();
+    let (_, compute) = run.world.start_compute();
+    let (handle, is_full) = (compute.handle.clone(), Rc::new(Cell::new(false)));
+    let full = is_full.clone();
+    compute.spawn(async move {
+        let table = handle.db.table_async::<u8, [u8]>("table").await.unwrap();
+        let put = async |bytes| {
+            handle.db.transact_async(async |tx| tx.put(&table, &0, &vec![0; bytes][..])).await
+        };
+        put(100).await.unwrap();
+        queues.stalled_until.set(handle.clock.now() + Duration::from_secs(60));
+        while put(100).await.is_ok() {}
+        full.set(true);
+        put(700).await.unwrap_err();
+    });
+    run.until("the log to fill", |_| is_full.get())?;
+    run.complete("the read", async |handle| {
+        let table = handle.db.table_async::<u8, [u8]>("table").await?;
+        handle.sleep(Duration::from_millis(10)).await;
+        let began = handle.clock.now();
+        handle.db.transact_async(async |tx| tx.get(&table, &0).await).await?;
+        assert!(handle.clock.now() - began < Duration::from_millis(10));
+        Ok(())
+    })
+}
+
+/// One transaction of a sweep keeps its latches for longer than the other's patience.
+fn sweep_twice_at_once_over_slow_links(run: &mut Run) -> Verdict {
+    run.until("the cluster to form", |world| world.is_at_rest())?;
+    run.complete("the rows", async |handle| {
+        let table = handle.db.table_async::<u16, u16>("table").await?;
+        let fill = async |tx: &mut AsyncTx| (0..300).try_for_each(|key| tx.put(&table, &key, &0));
+        Ok(handle.db.transact_async(fill).await?)
+    })?;
+    run.world.config.latency = Duration::from_millis(1);
+    run.world.config.cache_bytes = 0;
+    run.world.config.timeout = Duration::from_secs(10);
+    let (_, compute) = run.world.start_compute();
+    let handle = compute.handle.clone();
+    compute.spawn(async move {
+        loop {
+            pandora_txn::catalog::sweep(&handle.engine).await.unwrap();
+        }
+    });
+    run.complete("the drop", async |handle| {
+        Ok(handle.db.drop_table_async("table").await.map(drop)?)
+    })
 }
 
 fn fill_the_log_over_slow_links(run: &mut Run) -> Verdict {
@@ -270,7 +329,7 @@ fn each_pinned_seed_still_has_its_scenario() {
 
 #[test]
 fn bystanders_that_were_once_held_up_get_on() {
-    for seed in [40_000_013, 40_000_163, 41_011_314, 41_036_300, 94_000_456] {
+    for seed in [40_000_013, 40_000_163, 41_011_314, 41_036_300, 94_000_456, 94_004_451] {
         run(BYSTANDERS, seed);
     }
 }
