@@ -3,9 +3,9 @@
 use std::convert::identity;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
-use pandora_control::{ArchiveRequest, FolderId, FolderName, ProcessId, View};
+use pandora_control::{ArchiveRequest, FolderId, FolderName, ProcessId, Time, View};
 use pandora_txn::{Engine, Notifier, Tx};
 use parking_lot::Mutex;
 
@@ -42,6 +42,8 @@ pub struct Settings {
     /// A cut smaller than this, if somebody waits for it, is written by the thread that sweeps. That
     /// saves waking two threads, and holds up the sweeps meanwhile.
     pub in_place_bytes: usize,
+    /// The time of day in nanoseconds since 1970, given the engine's time.
+    pub time_of_day_ns: fn(Time) -> u64,
 }
 
 impl Settings {
@@ -58,6 +60,7 @@ impl Settings {
             piece_time: Duration::from_millis(250),
             busy_rest: Duration::from_millis(5),
             in_place_bytes: 0,
+            time_of_day_ns: |_| UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64,
         }
     }
 }

@@ -122,6 +122,14 @@ pub enum Error {
         /// The position of the refused one.
         offered: Position,
     },
+    /// The folder cannot go back to the time that was asked for.
+    #[error("{} does not go back so far", dir.display())]
+    TooEarly {
+        /// The directory.
+        dir: PathBuf,
+        /// How far it does, in nanoseconds since 1970. `None` if no cut has a time, as in format 1.
+        earliest_ns: Option<u64>,
+    },
     /// The cluster has, or has had, tables of another database.
     #[error(
         "{} holds another database than this cluster, which has had tables of its own; to load the \

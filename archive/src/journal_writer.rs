@@ -214,12 +214,13 @@ impl<'a> JournalWriter<'a> {
         if planted!("report-before-sync") {
             self.durable = self.cut;
         }
-        let cuts = std::mem::replace(&mut self.cuts, std::mem::take(&mut self.spare));
+        let Settings { in_place_bytes, time_of_day_ns, .. } = self.term.archive.settings;
+        let mut cuts = std::mem::replace(&mut self.cuts, std::mem::take(&mut self.spare));
+        cuts.changes.set_time(time_of_day_ns(self.term.engine.now()));
         let (commits, left_bytes) = (cuts.commits(), cuts.changes.bytes());
         let cuts = Some(cuts);
         self.write =
             Some(Write { piece: None, cuts, commits, left_bytes, through: self.cut, position });
-        let Settings { in_place_bytes, .. } = self.term.archive.settings;
         let most_in_place = in_place_bytes.min(self.term.archive.pace.piece_bytes());
         self.begin_piece(is_awaited && left_bytes < most_in_place);
     }

@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use indicatif::ProgressBar;
-use pandora::internal::{Archivist, open_folder};
+use pandora::internal::{Archivist, Door, open_folder};
 use pandora_archive::Phase;
 
 use crate::args::{ClusterArgs, Monitors};
-use crate::{interrupt, output, process};
+use crate::{interrupt, output, process, units};
 
 /// Long enough for monitors that were started at the same moment to listen.
 const JOIN_TIMEOUT: Duration = Duration::from_secs(10);
@@ -36,13 +36,18 @@ pub struct Args {
     /// The folder, which is created if there is none
     #[arg(long)]
     dir: PathBuf,
+    /// Keep what `dump --at` needs to go back this far. The folder remembers it [default: as last time, or 0]
+    #[arg(long, value_name = "TIME", value_parser = units::time)]
+    keep: Option<Duration>,
     /// Load an empty cluster without the peer archives that have not come, whose later commits are then lost
     #[arg(long)]
     force: bool,
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let folder = open_folder(&args.dir)?;
+    let mut folder = open_folder(&args.dir)?;
+    args.keep.into_iter().for_each(|keep| folder.set_keep(keep));
+    let dir = folder.path().to_owned();
     let monitors = args.cluster.monitors;
     await_monitor(&monitors)?;
     interrupt::postpone_with_warning(CUT_SHORT)?;
@@ -50,15 +55,18 @@ pub fn run(args: Args) -> Result<()> {
 
     let mut phase = Phase::Starting;
     let mut is_ready = false;
+    let mut door = None;
     let mut commentary =
         Commentary { monitors, bar: None, waiting_since: None, said: String::new() };
     while !interrupt::wait(Duration::ZERO) && !matches!(phase, Phase::Ended(_)) {
         phase = archivist.signals().next_phase(&phase, WATCH_EVERY);
         commentary.follow(&phase);
         if phase == Phase::Current && !std::mem::replace(&mut is_ready, true) {
+            door = Door::of_archive(&dir, commentary.monitors.0.clone());
             output::line(format_args!("ready {}", args.dir.display()))?;
         }
     }
+    drop(door);
     Ok(archivist.finish()?)
 }
 

@@ -42,19 +42,11 @@ impl Monitors {
         Ok(process::options().connect(&self.to_string())?)
     }
 
-    /// Joins it as an operator's command, for which there is a place even when clients have none.
-    pub fn connect_tool(&self) -> Result<pandora::Db> {
-        Ok(pandora::internal::connect_tool(process::options(), &self.to_string())?)
-    }
-
-    /// The same for a command that changes no table.
-    pub fn connect_inspector(&self) -> Result<pandora::Db> {
-        Ok(pandora::internal::connect_inspector(process::options(), &self.to_string())?)
-    }
-
     /// Asks the leader how the cluster is.
     pub fn status(&self) -> Result<Status> {
-        Ok(pandora_recovery::ask_status(&self.0, process::secret(), STATUS_TIMEOUT)?)
+        let is_folder = matches!(&self.0[..], [dir] if dir.starts_with('/'));
+        let secret = process::secret().filter(|_| !is_folder);
+        Ok(pandora_recovery::ask_status(&self.0, secret, STATUS_TIMEOUT)?)
     }
 }
 

@@ -7,15 +7,16 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, bail};
 use indicatif::ProgressBar;
+use jiff::Timestamp;
 use pandora::internal::{Pause, scan, tables_in};
 use pandora::{Db, Error};
 use pandora_archive::disk::Directory;
-use pandora_archive::folder::{Contents, Folder, Table};
+use pandora_archive::folder::{Contents, Folder, Table, moment_at};
 
 use crate::dump_format::{Choice, Heading, Writer};
-use crate::output;
-use crate::place::{Place, Purpose};
+use crate::place::{Place, Purpose, Way};
 use crate::target::{Target, start_again};
+use crate::{output, process, units};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -23,10 +24,11 @@ Examples:
   pandora dump - | gzip > backup.jsonl.gz
   pandora dump --dir data backup.jsonl
   pandora dump --table users --table orders two.jsonl
+  pandora dump --dir data --at 10m --table users before.jsonl
 
 It reads a snapshot, so writers go on. If the cluster has no room to keep one, it starts
 again with writers paused, and says so. Output for a pipe is first gathered in $TMPDIR,
-except with --dir.";
+unless it comes from the folder's own files: with --at, or if nobody has the folder open.";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -36,6 +38,9 @@ pub struct Args {
     /// Only this table, queue or log; it can be repeated
     #[arg(long = "table", value_name = "NAME")]
     tables: Vec<String>,
+    /// The data as it was then: how long ago, or a time in RFC 3339. See `up --keep`
+    #[arg(long, value_name = "WHEN", requires = "dir", value_parser = units::moment)]
+    at: Option<Timestamp>,
     #[command(flatten)]
     place: Place,
 }
@@ -46,26 +51,52 @@ enum Source {
 }
 
 impl Source {
-    fn folder(dir: &Path) -> Result<Source> {
-        let directory = match Directory::open_read_only(dir) {
-            Err(error @ pandora_archive::Error::InUse { .. }) => {
-                bail!(
-                    "{error}. If that process is part of a cluster, give --cluster instead of --dir"
-                )
+    fn folder(dir: &Path, contents: Option<Contents>) -> Result<Source> {
+        let empty = || format!("{} holds no database; check the path", dir.display());
+        Ok(Source::Folder(Box::new(contents.with_context(empty)?)))
+    }
+
+    fn present(place: &Place) -> Result<Source> {
+        match place.way()? {
+            Way::Open(dir) => {
+                let directory = Box::new(Directory::open_read_only(dir)?);
+                Source::folder(dir, Folder::open(directory, 0)?.contents()?)
             }
-            opened => opened?,
+            way => place.open_by(&way, Purpose::Read, process::options()).map(Source::Cluster),
+        }
+    }
+
+    fn past(dir: &Path, at: Timestamp) -> Result<Source> {
+        use pandora_archive::Error::TooEarly;
+        let show = |time_ns: u64| Timestamp::from_nanosecond(time_ns.into());
+        let time_ns = at.as_nanosecond().try_into().unwrap_or(0);
+        let moment = match moment_at(Box::new(Directory::open_unlocked(dir)?), time_ns) {
+            Err(TooEarly { earliest_ns: Some(earliest_ns), .. }) => bail!(
+                "{} goes back only to {}; to keep more from now on, give --keep to `up` or `archive`",
+                dir.display(),
+                show(earliest_ns)?
+            ),
+            Err(TooEarly { earliest_ns: None, .. }) => bail!(
+                "{} was last written in format 1, which has no times, so it goes back no further than \
+                 its present contents; dump those without --at",
+                dir.display()
+            ),
+            moment => moment?,
         };
-        let contents = Folder::open(Box::new(directory), 0)?.contents()?;
-        let contents = contents
-            .with_context(|| format!("{} holds no database; check the path", dir.display()))?;
-        Ok(Source::Folder(Box::new(contents)))
+        if let Some(moment) = &moment {
+            output::remark(format_args!(
+                "the last change by then was saved at {}",
+                show(moment.time_ns)?
+            ));
+        }
+        Source::folder(dir, moment.map(|moment| moment.contents))
     }
 }
 
-pub fn run(Args { file: path, tables, place }: Args) -> Result<()> {
-    let source = match &place.dir {
-        Some(dir) => Source::folder(dir)?,
-        None => Source::Cluster(place.open(Purpose::Read)?),
+pub fn run(Args { file: path, tables, at, place }: Args) -> Result<()> {
+    let source = match place.dir.as_ref().zip(at) {
+        Some((dir, at)) => Source::past(dir, at)?,
+        None => Source::present(&place)?,
     };
     let choice = &Choice(tables);
     let dump = || match (Target::open(&path)?, source) {

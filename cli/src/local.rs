@@ -33,6 +33,9 @@ pub struct Shape {
     pub node: NodeArgs,
     #[command(flatten)]
     pub monitor: MonitorArgs,
+    /// What its archive is to keep, if not what the folder remembers.
+    #[arg(skip)]
+    pub keep: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -244,11 +247,9 @@ impl LocalCluster {
             Role::Archive => {
                 let mut dir = OsString::from("--dir=");
                 dir.push(self.dir.as_ref().expect("only a cluster with a folder has an archive"));
-                Child::spawn([
-                    "archive".into(),
-                    format!("--cluster={}", self.monitors()).into(),
-                    dir,
-                ])
+                let args = ["archive".into(), format!("--cluster={}", self.monitors()).into(), dir];
+                let keep = self.shape.keep.map(|keep| format!("--keep={keep:?}").into());
+                Child::spawn(args.into_iter().chain(keep))
             }
         }
     }

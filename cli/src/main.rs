@@ -20,6 +20,7 @@ mod json;
 mod litmus;
 mod local;
 mod memory_node;
+mod metrics;
 mod monitor;
 mod output;
 mod place;

@@ -1,21 +1,30 @@
 //! Where a client command finds its data: in a cluster, or in a folder.
 
 use std::fmt;
-use std::path::PathBuf;
+use std::fs::File;
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 
-use anyhow::Result;
-use pandora::Db;
+use anyhow::{Context, Result, anyhow};
+use pandora::internal::{Host, join_as};
+use pandora::{Db, Options};
+use pandora_archive::disk::Directory;
+use pandora_control::Role;
 
-use crate::args::ClusterArgs;
+use crate::args::{ClusterArgs, Monitors};
 use crate::process;
 
 #[derive(clap::Args)]
 pub struct Place {
     #[command(flatten)]
     cluster: ClusterArgs,
-    /// Use the database in this folder, which no program has open, and no cluster
+    /// Use the database in this folder, together with the program or the cluster that has it open
     #[arg(long)]
     pub dir: Option<PathBuf>,
+    /// Kept open so that the folder has a path which is text.
+    #[arg(skip)]
+    handle: OnceLock<File>,
 }
 
 /// What a command does with the data.
@@ -29,17 +38,65 @@ pub enum Purpose {
     Converse,
 }
 
+/// How the data can be reached just now.
+pub enum Way<'a> {
+    Join(Monitors),
+    /// Nobody writes to this folder.
+    Open(&'a Path),
+}
+
 impl Place {
-    pub fn open(&self, purpose: Purpose) -> Result<Db> {
-        let monitors = &self.cluster.monitors;
-        match (&self.dir, purpose) {
-            (Some(dir), _) => {
-                Ok(process::options().read_only(purpose == Purpose::Read).open(dir)?)
+    pub fn way(&self) -> Result<Way<'_>> {
+        let Some(dir) = &self.dir else { return Ok(Way::Join(self.cluster.monitors.clone())) };
+        let cause = match Host::of(dir) {
+            Ok(Some(Host::Archive(monitors))) => return Ok(Way::Join(Monitors(monitors))),
+            Ok(Some(Host::Program)) => return Ok(Way::Join(Monitors(vec![self.address(dir)?]))),
+            Ok(None) => anyhow!(
+                "it has no socket here. It may be starting or stopping, on another host, or of an older release"
+            ),
+            Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => {
+                anyhow!("only those who may write the folder can join it")
             }
-            (None, Purpose::Read) => monitors.connect_inspector(),
-            (None, Purpose::Write) => monitors.connect_tool(),
-            (None, Purpose::Converse) => monitors.connect(),
+            Err(error) => error.into(),
+        };
+        match Directory::open_read_only(dir) {
+            Err(pandora_archive::Error::InUse { dir, pid }) => {
+                let holder = pid.map_or("another process".into(), |pid| format!("process {pid}"));
+                Err(cause.context(format!(
+                    "{} is in use by {holder}, which cannot be joined",
+                    dir.display()
+                )))
+            }
+            // Whoever opens it will find any other fault.
+            _ => Ok(Way::Open(dir)),
         }
+    }
+
+    fn address(&self, dir: &Path) -> Result<String> {
+        let absolute = std::path::absolute(dir)?;
+        if let Some(text) = absolute.to_str() {
+            return Ok(text.into());
+        }
+        let handle = File::open(dir).with_context(|| format!("cannot open {}", dir.display()))?;
+        Ok(format!("/proc/self/fd/{}", self.handle.get_or_init(|| handle).as_raw_fd()))
+    }
+
+    pub fn open(&self, purpose: Purpose) -> Result<Db> {
+        self.open_by(&self.way()?, purpose, process::options())
+    }
+
+    pub fn open_by(&self, way: &Way<'_>, purpose: Purpose, options: Options) -> Result<Db> {
+        let role = match purpose {
+            Purpose::Read => Role::Inspector,
+            Purpose::Write => Role::Tool,
+            Purpose::Converse => Role::Client,
+        };
+        // Whoever has the folder may close it at any time, so only a commit that is on disk is acknowledged.
+        let syncs = self.dir.is_some() && purpose != Purpose::Read;
+        Ok(match way {
+            Way::Join(monitors) => join_as(role, options.sync_commits(syncs), &monitors.0)?,
+            Way::Open(dir) => options.read_only(purpose == Purpose::Read).open(dir)?,
+        })
     }
 
     /// Fails if a folder lacks anything that was written.

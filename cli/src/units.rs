@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use jiff::Timestamp;
+
 /// Reads `512MiB`, `2G` or `1.5 GB` as bytes. Only `KB`, `MB`, `GB` and `TB` are powers of ten.
 pub fn size(text: &str) -> Result<u64, String> {
     let bytes_in = |unit: &str| {
@@ -26,12 +28,26 @@ pub fn time(text: &str) -> Result<Duration, String> {
         "s" | "sec" => Some(1_000_000_000),
         "m" | "min" => Some(60_000_000_000),
         "h" => Some(3_600_000_000_000),
+        "d" => Some(86_400_000_000_000),
         _ => (text == "0").then_some(0),
     };
     let nanoseconds = quantity(text, nanoseconds_in);
     nanoseconds
         .map(Duration::from_nanos)
         .ok_or_else(|| "expected a time such as 50ms or 10s".into())
+}
+
+/// Reads a time of day in RFC 3339, or a time that long ago.
+pub fn moment(text: &str) -> Result<Timestamp, String> {
+    let now = Timestamp::now();
+    let ago =
+        time(text.trim().trim_end_matches("ago")).ok().and_then(|ago| now.checked_sub(ago).ok());
+    let expected = "expected how long ago, such as 10m, or a time with its zone, such as \
+                    2026-03-01T14:30:00Z or 2026-03-01T15:30:00+01:00";
+    match ago.or_else(|| text.trim().parse().ok()).ok_or(expected)? {
+        moment if moment > now => Err(format!("that is in the future; it is now {now:.0}")),
+        moment => Ok(moment),
+    }
 }
 
 fn quantity(text: &str, scale_of: impl Fn(&str) -> Option<u64>) -> Option<u64> {
@@ -55,6 +71,16 @@ mod tests {
         assert_eq!(time("50ms"), Ok(Duration::from_millis(50)));
         assert_eq!(time("1.5m"), Ok(Duration::from_secs(90)));
         assert_eq!(time("0"), Ok(Duration::ZERO));
+    }
+
+    #[test]
+    fn a_moment_is_in_the_past_and_names_its_zone() {
+        let noon = moment("2026-03-01T12:00:00Z").unwrap();
+        assert_eq!(moment("2026-03-01 13:00:00+01:00"), Ok(noon));
+        assert!(moment("2d").unwrap() < moment("10m ago").unwrap());
+        for text in ["2026-03-01T12:00:00", "2026-03-01", "9999-01-01T00:00:00Z", "yesterday", ""] {
+            assert!(moment(text).is_err(), "{text}");
+        }
     }
 
     #[test]

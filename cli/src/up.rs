@@ -8,10 +8,11 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use pandora::Db;
 use pandora::internal::{Pause, connect_inspector};
+use pandora_control::io::listen;
 
 use crate::args::Monitors;
 use crate::local::{LocalCluster, Role, Server, Shape};
-use crate::{args, interrupt, output, process};
+use crate::{args, interrupt, metrics, output, process, units};
 
 const WATCH_EVERY: Duration = Duration::from_millis(250);
 /// How long a stop waits for the writers to pause, beyond the time that it takes to evict some.
@@ -24,6 +25,7 @@ const CUT_SHORT: &str = "stopped at once, on a second signal. The folder has all
 const EXAMPLES: &str = "\
 Examples:
   pandora up --dir data
+  pandora up --dir data --keep 2d --metrics 127.0.0.1:9740
   pandora up --transport tcp --memory-nodes 5 --replicas 3 --memory 256MiB
   pandora up --listen 127.0.0.1:0 --zookeeper zk1:2181,zk2:2181,zk3:2181    (three monitors)
 
@@ -40,12 +42,23 @@ pub struct Args {
     /// Keep the data in this folder, and start with what it has
     #[arg(long)]
     dir: Option<PathBuf>,
+    /// Keep what `dump --at` needs to go back this far. The folder remembers it [default: as last time, or 0]
+    #[arg(long, value_name = "TIME", requires = "dir", value_parser = units::time)]
+    keep: Option<Duration>,
+    /// Serve Prometheus metrics at http://ADDR/metrics
+    #[arg(long, value_name = "ADDR", value_parser = args::address)]
+    metrics: Option<String>,
     #[command(flatten)]
     shape: Shape,
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let mut cluster = LocalCluster::start(&args.shape, &args.listen, args.dir.as_deref())?;
+    let listener = args.metrics.map(|address| listen(&address, process::secret())).transpose()?;
+    let shape = Shape { keep: args.keep, ..args.shape };
+    let mut cluster = LocalCluster::start(&shape, &args.listen, args.dir.as_deref())?;
+    if let Some(listener) = listener {
+        metrics::serve(listener, cluster.monitors(), None)?;
+    }
     match args.dir {
         Some(_) => interrupt::postpone_with_warning(CUT_SHORT)?,
         None => interrupt::postpone(),
@@ -60,7 +73,7 @@ pub fn run(args: Args) -> Result<()> {
             break;
         }
     }
-    let pause_timeout = PAUSE_TIMEOUT + EVICTION_SUSPICIONS * args.shape.monitor.suspect_after;
+    let pause_timeout = PAUSE_TIMEOUT + EVICTION_SUSPICIONS * shape.monitor.suspect_after;
     if args.dir.is_some() { stop_losing_nothing(cluster, pause_timeout) } else { Ok(()) }
 }
 

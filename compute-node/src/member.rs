@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use pandora_control::{
-    Actor, Advice, Applicant, Backoff, ClusterId, Event, Geometry, MemberReport, Message, Network,
-    ProcessId, Serial, Time, Token, Uplink, View,
+    Activity, Actor, Advice, Applicant, Backoff, ClusterId, Event, Geometry, MemberReport, Message,
+    Network, ProcessId, Serial, Time, Token, Uplink, View,
 };
 use pandora_rdma::Readiness;
 use pandora_txn::{Engine, Error, Report};
@@ -16,6 +16,9 @@ use crate::probes::Probes;
 /// How long a process that has never been a member goes on asking a leader that refuses it. Memory
 /// nodes that were started at the same time have joined by then.
 const REFUSAL_PATIENCE: Duration = Duration::from_secs(2);
+
+/// What it has done is reported in windows of this length at least.
+const LEAST_WINDOW: Duration = Duration::from_secs(1);
 
 /// Keeps an engine a member of its cluster.
 pub struct Member {
@@ -38,6 +41,9 @@ pub struct Member {
     /// Whether its cluster is gone for good.
     is_replaced: bool,
     acted: Time,
+    /// Its last window, and when the present one began. There is none once it is leaving.
+    activity: Arc<Activity>,
+    window_began: Option<Time>,
     leaving: Arc<AtomicBool>,
 }
 
@@ -51,6 +57,8 @@ impl Member {
     ) -> Member {
         let uplink = Uplink::new(monitors);
         Member {
+            activity: Arc::default(),
+            window_began: Some(engine.now()),
             engine,
             uplink,
             applicant,
@@ -66,6 +74,23 @@ impl Member {
             is_replaced: false,
             acted: Time(0),
             leaving,
+        }
+    }
+
+    /// Has it report that it is part of `program`.
+    pub(crate) fn of_program(self, program: String) -> Member {
+        Member { activity: Arc::new(Activity { program, ..Activity::default() }), ..self }
+    }
+
+    /// Ends the window, if that costs no message of its own.
+    fn end_window(&mut self, now: Time, is_last: bool) {
+        let Some(length) = self.window_began.map(|began| now - began) else { return };
+        let is_due = length >= LEAST_WINDOW && self.uplink.is_heartbeat_due(now);
+        if is_due || is_last {
+            let (counts, hot_keys) = self.engine.read_meters();
+            let (program, window) = (self.activity.program.clone(), self.activity.window + 1);
+            self.activity = Arc::new(Activity { program, window, length, counts, hot_keys });
+            self.window_began = (!is_last).then_some(now);
         }
     }
 
@@ -195,6 +220,8 @@ impl Actor for Member {
         self.resting.take_if(|_| net.now() >= self.evictions.until());
         self.note_trouble(net.now());
         let probe_at = self.probe(net.now());
+        let leaving = self.leaving.load(Ordering::Acquire);
+        self.end_window(net.now(), leaving);
         let Report { finished, paused, broken, requests } = self.engine.report();
         let report = MemberReport {
             applicant: self.applicant.clone(),
@@ -206,10 +233,11 @@ impl Actor for Member {
             paused,
             broken,
             probed: self.probes.findings(),
-            leaving: self.leaving.load(Ordering::Acquire),
+            leaving,
             resting: self.resting.clone(),
             requests,
             stall: self.engine.longest_stall(),
+            activity: self.activity.clone(),
         };
         let mut wake = self.uplink.report(net, Message::Member(report)).min(probe_at);
         if self.resting.is_some() {

@@ -128,7 +128,7 @@ impl Options {
     pub fn connect(mut self, addresses: &str) -> Result<Db> {
         let monitors: Vec<String> =
             addresses.split(',').map(|address| address.trim().into()).collect();
-        if monitors.iter().any(String::is_empty) {
+        if monitors.iter().any(|address| address.is_empty() || address.starts_with('/')) {
             let message =
                 format!("{addresses:?} is not a list of monitors such as \"127.0.0.1:7400\"");
             return Err(Error::Usage(message));

@@ -2,6 +2,7 @@
 //! the connections that carry them. Internal to Pandora, with no stable API.
 #![forbid(unsafe_code)]
 
+mod activity;
 mod actor;
 mod backoff;
 mod durability;
@@ -14,6 +15,7 @@ mod time;
 mod uplink;
 mod view;
 
+pub use activity::{Activity, Counts, HotKey};
 pub use actor::{Actor, Dialer, Event, Network, Peer};
 pub use backoff::Backoff;
 pub use durability::*;

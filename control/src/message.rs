@@ -11,8 +11,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Applicant, ArchiveReport, Barrier, ClusterId, Epoch, NodeId, NodeOffer, PartitionId, ProcessId,
-    Roster, Serial, SnapshotRequests, Term, Time, Token, View, ViewId,
+    Activity, Applicant, ArchiveReport, Barrier, ClusterId, Counts, Epoch, NodeId, NodeOffer,
+    PartitionId, ProcessId, Roster, Serial, SnapshotRequests, Term, Time, Token, View, ViewId,
 };
 
 /// A control message.
@@ -91,6 +91,8 @@ pub struct MemberReport {
     pub requests: Requests,
     /// The longest of its waits for a latch, once that has lasted a second.
     pub stall: Option<Stall>,
+    /// What it has lately done.
+    pub activity: Arc<Activity>,
 }
 
 impl MemberReport {
@@ -327,6 +329,10 @@ pub struct Status {
     pub archives: Vec<ArchiveStatus>,
     /// For how long the oldest snapshot has been open, as far as this leader has seen.
     pub oldest_snapshot_age: Duration,
+    /// What each member that can write has lately done.
+    pub activities: Vec<(ProcessId, Arc<Activity>)>,
+    /// What all such have done since this monitor started.
+    pub totals: Counts,
 }
 
 /// One archive.

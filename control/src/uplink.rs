@@ -87,7 +87,7 @@ impl Uplink {
     /// again.
     pub fn report(&mut self, net: &mut dyn Network, report: Message) -> Time {
         let now = net.now();
-        let due = now >= self.next_beat || self.report.as_ref() != Some(&report);
+        let due = self.is_heartbeat_due(now) || self.report.as_ref() != Some(&report);
         if due {
             self.next_beat = now + self.suspect_after() / BEATS;
         }
@@ -106,6 +106,11 @@ impl Uplink {
         }
         self.report = Some(report);
         wake
+    }
+
+    /// Whether the next report will be sent even if it has not changed.
+    pub fn is_heartbeat_due(&self, now: Time) -> bool {
+        now >= self.next_beat
     }
 
     /// The address of the monitor at the other end of `peer`, while that connection lasts.

@@ -5,9 +5,12 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
 use std::time::Duration;
 
-use pandora_control::io::{Secret, Service, greet, keep_alive, read_frame, write_frame};
+use pandora_control::io::{
+    Secret, Service, dial_folder, greet, keep_alive, read_frame, write_frame,
+};
 use pandora_control::{ClusterId, Dialer, Node, NodeOffer, Token, Transport};
 use pandora_rdma::{Caller, Link, Port, ProcessId, verbs};
 use pandora_soft_rdma::{shm, tcp};
@@ -24,15 +27,25 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 pub struct Connector {
     secret: Option<Secret>,
     verbs: verbs::Options,
+    /// Set if the only node is inside the program that has this folder open.
+    folder: Option<PathBuf>,
 }
 
 impl Connector {
     /// A connector that proves `secret`, and picks its RDMA device by `verbs`.
     pub fn new(secret: Option<Secret>, verbs: verbs::Options) -> Connector {
-        Connector { secret, verbs }
+        Connector { secret, verbs, folder: None }
+    }
+
+    /// One for a guest of the program that has `folder` open.
+    pub fn through(folder: PathBuf) -> Connector {
+        Connector { secret: None, verbs: verbs::Options::default(), folder: Some(folder) }
     }
 
     fn connect(&self, offer: &NodeOffer, request: &Request) -> io::Result<Box<dyn Link>> {
+        if let Some(folder) = &self.folder {
+            return tcp::connect_unix(self.ask(dial_folder(folder)?, request)?);
+        }
         match offer.transport {
             Transport::Shm => shm::connect(self.ask(dial_unix(offer)?, request)?),
             Transport::Tcp => tcp::connect(self.ask(dial_tcp(offer)?, request)?),

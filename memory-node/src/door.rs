@@ -238,7 +238,7 @@ impl Keeper {
 }
 
 /// Tells the caller whether there is a `result`, and passes it on.
-fn reply<T>(stream: &mut (impl Write + AsFd), result: io::Result<T>) -> io::Result<T> {
+pub(crate) fn reply<T>(stream: &mut (impl Write + AsFd), result: io::Result<T>) -> io::Result<T> {
     let reply: Reply = result.as_ref().map(|_| ()).map_err(io::Error::to_string);
     write_frame(stream, &reply).and(result)
 }

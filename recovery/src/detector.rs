@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use pandora_control::{Member, MemberReport, Node, NodeReport, Peer, Time, Token, Witness};
+use pandora_control::{Counts, Member, MemberReport, Node, NodeReport, Peer, Time, Token, Witness};
 use pandora_marks::{mark, planted};
 
 use crate::Settings;
@@ -28,6 +28,8 @@ pub(crate) struct Detector {
     witnesses: BTreeMap<String, Contact<Witness>>,
     /// The processes and nodes that have lately closed a connection which worked, and when.
     hung_up: BTreeMap<Token, Time>,
+    /// What the members that can write have reported of their work.
+    pub(crate) totals: Counts,
     doubt: Doubt,
     /// The same, for no other cause than that it has heard no memory node at all.
     deafness: Doubt,
@@ -85,6 +87,7 @@ impl Detector {
             nodes: BTreeMap::new(),
             witnesses: BTreeMap::new(),
             hung_up: BTreeMap::new(),
+            totals: Counts::default(),
             doubt: Doubt::new(suspect_after, reconnect_within),
             deafness: Doubt::new(suspect_after, reconnect_within),
             most_nodes: 0,
@@ -99,6 +102,13 @@ impl Detector {
 
     pub(crate) fn hear_member(&mut self, peer: Peer, report: MemberReport, now: Time) {
         self.hung_up.remove(&report.applicant.token);
+        // The window of a first report may have been counted under another token.
+        let last = self.members.get(&report.applicant.token).map(|it| it.report.activity.window);
+        if report.applicant.role.is_writer()
+            && last.is_some_and(|last| last < report.activity.window)
+        {
+            self.totals += report.activity.counts;
+        }
         hear(&mut self.members, report.applicant.token, peer, report, now);
     }
 

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::time::Duration;
 
-use pandora_control::io::{Runner, Secret};
+use pandora_control::io::{Hub, Runner, Secret};
 use pandora_control::{Actor, Event, Message, Network, Status, Time, Uplink};
 use pandora_rdma::Bell;
 
@@ -22,7 +22,16 @@ pub fn ask_status(
     ask(Message::AskStatus, addresses, secret, timeout)
 }
 
-/// The same, once the leader has begun to roll the cluster back. If it will not, the error says why.
+/// The same of the monitor at `address` on `hub`.
+pub fn ask_status_on(hub: &Hub, address: &str) -> io::Result<Status> {
+    let (answer, answers) = sync_channel(1);
+    let uplink = Uplink::new(&[address.into()]);
+    let _runner =
+        hub.add(Inquiry { question: Message::AskStatus, uplink, answer, fallback: None }, None);
+    answers.recv().map_err(io::Error::other)?
+}
+
+/// Asks as [`ask_status`] does, and is answered once the leader has begun to roll the cluster back. If it will not, the error says why.
 pub fn ask_rollback(
     is_forced: bool,
     addresses: &[String],

@@ -15,7 +15,7 @@ mod salvage;
 mod server;
 pub mod store;
 
-pub use inquiry::{ask_rollback, ask_status};
+pub use inquiry::{ask_rollback, ask_status, ask_status_on};
 pub use leader::Supply;
 pub use monitor::{Monitor, Settings, Signals};
 pub use salvage::Salvage;

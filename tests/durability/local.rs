@@ -60,9 +60,8 @@ fn the_library_the_cluster_and_the_dump_read_one_folder() {
     let dir = root.path().join("data");
     let db = Db::open(&dir).unwrap();
     count_to(&db, 10);
-    for command in ["up --listen 127.0.0.1:0 --dir data", "dump --dir data file"] {
-        run(pandora(command).current_dir(&root), "").fails(1, "is in use by process");
-    }
+    let second = run(pandora("up --listen 127.0.0.1:0 --dir data").current_dir(&root), "");
+    second.fails(1, "is in use by process");
     drop(db);
 
     let (mut cluster, address) = up(&dir, "");

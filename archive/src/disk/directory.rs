@@ -43,9 +43,15 @@ impl Directory {
         Directory::lock(absolute(path)?, false)
     }
 
+    /// The same with no lock, for [`moment_at`](crate::folder::moment_at).
+    pub fn open_unlocked(path: &Path) -> Result<Directory, Error> {
+        let path = absolute(path)?;
+        let handle = open_handle(&path)?;
+        Ok(Directory(Arc::new(Place::unlocked(path, handle, false))))
+    }
+
     fn lock(path: PathBuf, is_writable: bool) -> Result<Directory, Error> {
-        // The dot makes this fail on anything but a directory.
-        let handle = File::open(path.join(".")).map_err(|cause| explain("open", &path, cause))?;
+        let handle = open_handle(&path)?;
         if is_writable
             && let Err(cause @ (Errno::ROFS | Errno::ACCESS)) =
                 accessat(&handle, ".", Access::WRITE_OK, AtFlags::EACCESS)
@@ -100,6 +106,11 @@ impl Disk for Directory {
     fn sync(&self) -> io::Result<()> {
         self.0.sync()
     }
+}
+
+fn open_handle(path: &Path) -> Result<File, Error> {
+    // The dot makes this fail on anything but a directory.
+    File::open(path.join(".")).map_err(|cause| explain("open", path, cause))
 }
 
 fn absolute(path: &Path) -> Result<PathBuf, Error> {

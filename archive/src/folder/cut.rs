@@ -18,6 +18,9 @@ const PUT: u64 = 0;
 const DELETE: u64 = 1;
 const SET_TABLE: u64 = 2;
 const DROP_TABLE: u64 = 3;
+/// A cut's time of day is a put to this id, which no table has, with an empty key.
+const TIME_TABLE: u32 = 0;
+pub(super) const TIME_CHANGE_BYTES: usize = 3 + size_of::<u64>();
 
 pub(super) fn put_position(out: &mut Vec<u8>, position: Position) {
     put_u64(out, position.incarnation);
@@ -77,11 +80,14 @@ pub struct Cut {
     /// Room for the header and then the changes, so that one write stores both.
     pub(super) frame: Vec<u8>,
     pub(super) highest_table_id: u32,
+    /// The time of day that it is to be stored with, and the one that has been made its last change.
+    offered_ns: Option<u64>,
+    pub(super) time_ns: Option<u64>,
 }
 
 impl Default for Cut {
     fn default() -> Cut {
-        Cut { frame: vec![0; HEADER_BYTES], highest_table_id: 0 }
+        Cut { frame: vec![0; HEADER_BYTES], highest_table_id: 0, offered_ns: None, time_ns: None }
     }
 }
 
@@ -125,6 +131,19 @@ impl Cut {
         self.highest_table_id = self.highest_table_id.max(other.highest_table_id);
     }
 
+    /// Gives it a time of day, in nanoseconds since 1970. No change may follow.
+    pub fn set_time(&mut self, time_ns: u64) {
+        self.offered_ns = Some(time_ns);
+    }
+
+    /// Makes that time its last change, unless it is already. Where the clock has gone back, it is `least_ns`.
+    pub(super) fn record_time(&mut self, least_ns: u64) {
+        let Some(offered_ns) = self.offered_ns.take() else { return };
+        let time_ns = offered_ns.max(least_ns);
+        self.put(TIME_TABLE, &[], &time_ns.to_le_bytes());
+        self.time_ns = Some(time_ns);
+    }
+
     /// The size of the changes, as stored.
     pub fn bytes(&self) -> usize {
         self.frame.len() - HEADER_BYTES
@@ -139,6 +158,8 @@ impl Cut {
     pub fn clear(&mut self) {
         self.frame.truncate(HEADER_BYTES);
         self.highest_table_id = 0;
+        self.offered_ns = None;
+        self.time_ns = None;
     }
 
     #[inline]

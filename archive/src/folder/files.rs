@@ -1,6 +1,7 @@
 //! The disk as a folder uses it: errors name their file, and once a change has failed, no file that is
 //! open is changed again.
 
+use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
@@ -36,11 +37,19 @@ impl Fuse {
 pub(super) struct Files {
     disk: Arc<dyn Disk>,
     fuse: Fuse,
+    /// Files that are kept open, so that they can be read even if their names go.
+    pinned: Arc<BTreeMap<String, Arc<dyn DiskFile>>>,
 }
 
 impl Files {
     pub fn new(disk: Box<dyn Disk>) -> Files {
-        Files { disk: disk.into(), fuse: Fuse::default() }
+        Files { disk: disk.into(), fuse: Fuse::default(), pinned: Arc::default() }
+    }
+
+    /// The same, with these files pinned.
+    pub fn pin(&self, names: impl Iterator<Item = String>) -> Result<Files, Error> {
+        let pinned = names.map(|name| self.open(&name).map(|file| (name, file.inner)));
+        Ok(Files { pinned: Arc::new(pinned.collect::<Result<_, _>>()?), ..self.clone() })
     }
 
     pub fn dir(&self) -> &Path {
@@ -68,7 +77,8 @@ impl Files {
 
     pub fn open(&self, name: &str) -> Result<File, Error> {
         let path = self.dir().join(name);
-        match self.disk.open(name) {
+        match self.pinned.get(name).cloned().map_or_else(|| self.disk.open(name).map(Arc::from), Ok)
+        {
             Ok(inner) => Ok(File { inner, path, fuse: self.fuse.clone() }),
             Err(cause) if cause.kind() == ErrorKind::NotFound => Err(Error::Missing { file: path }),
             Err(cause) => Err(Error::io("open", &path, cause)),
@@ -77,7 +87,7 @@ impl Files {
 
     pub fn create(&self, name: &str) -> Result<File, Error> {
         let path = self.dir().join(name);
-        let inner = self.fuse.guard("create", &path, || self.disk.create(name))?;
+        let inner = self.fuse.guard("create", &path, || self.disk.create(name))?.into();
         Ok(File { inner, path, fuse: self.fuse.clone() })
     }
 
@@ -100,7 +110,7 @@ impl Files {
 }
 
 pub(super) struct File {
-    inner: Box<dyn DiskFile>,
+    inner: Arc<dyn DiskFile>,
     path: PathBuf,
     fuse: Fuse,
 }

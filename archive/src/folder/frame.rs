@@ -6,19 +6,24 @@ use xxhash_rust::xxh3::Xxh3;
 
 use super::Position;
 use super::codec::{Decoder, Salt, put_u32, put_u64};
-use super::cut::{put_position, take_position};
+use super::cut::{TIME_CHANGE_BYTES, put_position, take_position};
 use super::files::File;
 use super::manifest::MAX_NUMBER;
 use crate::Error;
 
 pub(super) const HEADER_BYTES: usize = 56;
 const WINDOW_BYTES: usize = 64 << 10;
+static ZEROS: &[u8] = &[0; 128];
+/// In the word that has the length of the changes.
+const TIMED_BIT: u64 = 1 << 63;
 
 /// What precedes a cut's changes. It has a checksum of its own, so its length can be trusted even
 /// when the changes are torn.
 #[derive(Clone, Copy)]
 pub(super) struct Header {
     pub body_bytes: u64,
+    /// Whether the last change is the cut's time of day.
+    pub is_timed: bool,
     /// The manifest's run when this was written.
     pub run: u32,
     /// Among the tables that this cut sets or drops.
@@ -31,7 +36,7 @@ impl Header {
     /// Replaces `out` with the header of a frame at `offset`.
     pub fn encode(&self, salt: Salt, offset: u64, out: &mut Vec<u8>) {
         out.clear();
-        put_u64(out, self.body_bytes);
+        put_u64(out, self.body_bytes | if self.is_timed { TIMED_BIT } else { 0 });
         put_u32(out, self.run);
         put_u32(out, self.highest_table_id);
         put_position(out, self.position);
@@ -45,8 +50,13 @@ impl Header {
     pub fn decode(salt: Salt, offset: u64, bytes: &[u8]) -> Option<Header> {
         let (fields, checksum) = bytes.split_last_chunk()?;
         let mut from = Decoder::new(fields);
+        let first = from.u64()?;
+        let is_timed = first & TIMED_BIT != 0;
+        let least_bytes = if is_timed { TIME_CHANGE_BYTES as u64 } else { 0 };
         let header = Header {
-            body_bytes: from.u64().filter(|bytes| *bytes < MAX_NUMBER)?,
+            body_bytes: Some(first & !TIMED_BIT)
+                .filter(|it| (least_bytes..MAX_NUMBER).contains(it))?,
+            is_timed,
             run: from.u32().filter(|run| *run > 0)?,
             highest_table_id: from.u32()?,
             position: take_position(&mut from)?,
@@ -86,8 +96,13 @@ impl<'a> FrameReader<'a> {
     pub fn has_header_from(&mut self, mut offset: u64, run: u32) -> Result<bool, Error> {
         let salt = self.salt;
         while offset + HEADER_BYTES as u64 <= self.length {
-            let count = (self.length - offset).min(WINDOW_BYTES as u64) as usize;
-            for bytes in self.view(offset, count)?.windows(HEADER_BYTES) {
+            let window = self.ahead(offset, HEADER_BYTES)?;
+            // Most of what follows the last cut is zeros, and a header is not.
+            let zeros =
+                window.chunks(ZEROS.len()).take_while(|&it| it == ZEROS).count() * ZEROS.len();
+            let skipped = zeros.saturating_sub(HEADER_BYTES - 1);
+            offset += skipped as u64;
+            for bytes in window[skipped..].windows(HEADER_BYTES).take(ZEROS.len()) {
                 if Header::decode(salt, offset, bytes).is_some_and(|header| header.run >= run) {
                     return Ok(true);
                 }
@@ -95,6 +110,15 @@ impl<'a> FrameReader<'a> {
             }
         }
         Ok(false)
+    }
+
+    /// The time of day of the cut at `offset`, if it has one. Only the body's checksum vouches for it.
+    pub fn time_ns(&mut self, offset: u64, header: &Header) -> Result<Option<u64>, Error> {
+        if !header.is_timed {
+            return Ok(None);
+        }
+        let bytes = size_of::<u64>();
+        Ok(Decoder::new(self.view(header.body(offset).end - bytes as u64, bytes)?).u64())
     }
 
     /// What computes the checksum of a body that begins at `offset`.

@@ -141,6 +141,7 @@ impl Journal {
         let (header_room, body) = cut.frame.split_at_mut(HEADER_BYTES);
         let header = Header {
             body_bytes: body.len() as u64,
+            is_timed: cut.time_ns.is_some(),
             run: self.run,
             highest_table_id: cut.highest_table_id,
             position,

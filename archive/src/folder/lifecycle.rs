@@ -2,6 +2,9 @@
 
 use std::mem;
 use std::path::Path;
+use std::time::Duration;
+
+use pandora_marks::planted;
 
 use super::Position;
 use super::base::{BaseWriter, FinishedBase};
@@ -29,6 +32,10 @@ pub struct Folder {
     /// Ahead of the stored one by the cuts that have been appended or found since.
     manifest: Option<Manifest>,
     last_cut_found: Option<LastCut>,
+    /// The time of day of the latest cut, whether or not that counts.
+    latest_ns: Option<u64>,
+    /// What is to replace the manifest's setting when writing begins.
+    keep_ns: Option<u64>,
     has_begun_writing: bool,
     /// Whether the stored manifest lacks cuts that were appended.
     has_unrecorded_cuts: bool,
@@ -91,6 +98,8 @@ impl Folder {
             _ => None,
         };
         Ok(Folder {
+            latest_ns: manifest.as_ref().and_then(|it| it.history.as_ref()?.latest_ns()),
+            keep_ns: None,
             files,
             seed: Salt(seed),
             manifest,
@@ -105,6 +114,12 @@ impl Folder {
     /// What to call the folder in messages.
     pub fn path(&self) -> &Path {
         self.files.dir()
+    }
+
+    /// Has it keep what it takes to go back by `keep`, from when writing begins until this is next called.
+    pub fn set_keep(&mut self, keep: Duration) {
+        assert!(!self.has_begun_writing, "the setting is stored when writing begins");
+        self.keep_ns = Some(keep.as_nanos().try_into().unwrap_or(u64::MAX));
     }
 
     /// Whose folder this is, unless that has never been set.
@@ -158,6 +173,7 @@ impl Folder {
             self.abandon_base()?;
             self.redirect(Destination::Hole)?;
             self.manifest_mut().history = None;
+            self.manifest_mut().prune();
         }
         if !self.has_begun_writing {
             return self.begin_writing(identity);
@@ -214,6 +230,7 @@ impl Folder {
         if cut.is_empty() && reached == Some(position) {
             return Ok(0);
         }
+        cut.record_time(self.latest_ns.unwrap_or(0));
         match &mut self.destination {
             Destination::Contents(journal) => {
                 if let left @ 1.. = journal.append(cut, position, max_bytes)? {
@@ -224,6 +241,7 @@ impl Folder {
                 *history.last_journal() = extent;
                 history.position = position;
                 history.highest_table_id = history.highest_table_id.max(cut.highest_table_id);
+                cut.time_ns.into_iter().for_each(|time_ns| history.reach(time_ns));
                 self.has_unrecorded_cuts = true;
             }
             Destination::Fresh { journal, position: reached, highest_table_id } => {
@@ -235,6 +253,7 @@ impl Folder {
             }
             Destination::Undecided | Destination::Hole => unreachable!(),
         }
+        self.latest_ns = cut.time_ns.or(self.latest_ns);
         Ok(0)
     }
 
@@ -273,8 +292,10 @@ impl Folder {
 
     /// Frees what a crash or a failure has left beside the contents. The manifest must be durable.
     fn remove_leftovers(&self) -> Result<(), Error> {
-        let Some(history) = self.history() else { return Ok(()) };
-        survey::remove_superseded(&self.files, history)?;
+        let Some(manifest @ Manifest { history: Some(history), .. }) = &self.manifest else {
+            return Ok(());
+        };
+        survey::remove_superseded(&self.files, manifest)?;
         let mut finished = history.journals.iter().rev().skip(1);
         finished.try_for_each(|extent| Journal::trim_finished(&self.files, extent))
     }
@@ -336,7 +357,7 @@ impl Folder {
     }
 
     /// Makes the base and the cuts since it began the contents, atomically and durably, and then
-    /// removes the older files. Those cuts must cover every commit that the copy may have seen.
+    /// removes the older files that are not to be kept. Those cuts must cover every commit that the copy may have seen.
     ///
     /// # Panics
     /// If the base was abandoned, or is a fresh one that no cut, not even an empty one, has followed.
@@ -358,9 +379,12 @@ impl Folder {
             base: base.extent,
             index_offset: base.index_offset,
             journals: vec![journal.extent()],
+            times_ns: self.latest_ns.map(
+                |time_ns| if planted!("past-begins-too-early") { 0 } else { time_ns }..=time_ns,
+            ),
         };
         self.destination = Destination::Contents(journal);
-        self.manifest_mut().history = Some(history);
+        self.manifest_mut().replace_history(history);
         self.store_manifest()?;
         self.remove_leftovers()
     }
@@ -401,7 +425,11 @@ impl Folder {
             next_number: 1,
             identity: Identity::default(),
             history: None,
+            keep_ns: 0,
+            past: Vec::new(),
         });
+        manifest.keep_ns = self.keep_ns.unwrap_or(manifest.keep_ns);
+        manifest.prune();
         manifest.identity = identity;
         manifest.run += 1;
         self.store_manifest()?;

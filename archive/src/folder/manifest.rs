@@ -1,6 +1,8 @@
 //! The manifest: who the folder is, and which files are its contents. It is only ever replaced
 //! whole, so it is the one place where a folder passes from one set of files to the next.
 
+use std::ops::RangeInclusive;
+
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Position;
@@ -12,7 +14,7 @@ use super::label::{Kind, LABEL_BYTES, Label};
 use crate::Error;
 
 /// The version of the format that this release writes, and the highest that it reads.
-pub const FORMAT: u32 = 1;
+pub const FORMAT: u32 = 2;
 
 pub(super) const NAME: &str = "manifest";
 pub(super) const DRAFT_NAME: &str = "manifest.new";
@@ -55,6 +57,10 @@ pub(super) struct Manifest {
     pub next_number: u64,
     pub identity: Identity,
     pub history: Option<History>,
+    /// How far back the folder is to be able to go.
+    pub keep_ns: u64,
+    /// The contents that it has had and keeps for that, oldest first. Each lasted until the next began.
+    pub past: Vec<History>,
 }
 
 /// A base and the cuts since it began.
@@ -67,6 +73,9 @@ pub(super) struct History {
     pub index_offset: u64,
     /// Oldest first, and never empty. Only the last can hold cuts beyond its stated end.
     pub journals: Vec<Extent>,
+    /// The times of day of the cut with which the base began to count, and of the last. Any cut between
+    /// gives whole contents. `None` until a cut has had a time.
+    pub times_ns: Option<RangeInclusive<u64>>,
 }
 
 /// A file, and how much of it is known to be whole on the disk.
@@ -107,6 +116,19 @@ impl History {
         std::iter::once(&self.base).chain(&self.journals)
     }
 
+    /// Takes note of a further cut's time of day.
+    pub fn reach(&mut self, time_ns: u64) {
+        self.times_ns = Some(self.since_ns().unwrap_or(time_ns)..=time_ns);
+    }
+
+    pub fn since_ns(&self) -> Option<u64> {
+        self.times_ns.as_ref().map(|times| *times.start())
+    }
+
+    pub fn latest_ns(&self) -> Option<u64> {
+        self.times_ns.as_ref().map(|times| *times.end())
+    }
+
     fn encode(&self, out: &mut Vec<u8>) {
         put_position(out, self.position);
         put_u32(out, self.highest_table_id);
@@ -116,15 +138,25 @@ impl History {
         for journal in &self.journals {
             journal.encode(out);
         }
+        out.push(u8::from(self.times_ns.is_some()));
+        if let Some(times) = &self.times_ns {
+            put_u64(out, *times.start());
+            put_u64(out, *times.end());
+        }
     }
 
-    fn decode(folder: u64, from: &mut Decoder) -> Option<History> {
+    fn decode(format: u32, folder: u64, from: &mut Decoder) -> Option<History> {
         let history = History {
             position: take_position(from)?,
             highest_table_id: from.u32()?,
             base: Extent::decode(Kind::Base, folder, from)?,
             index_offset: from.u64()?,
             journals: from.list(|from| Extent::decode(Kind::Journal, folder, from))?,
+            times_ns: if format > 1 && from.flag()? {
+                Some(from.u64()?..=from.u64()?)
+            } else {
+                None
+            },
         };
         let is_sound = history.journals.first()?.label.number == history.base.label.number
             && history.journals.is_sorted_by(|a, b| a.label.number < b.label.number)
@@ -177,6 +209,31 @@ impl Manifest {
         manifest.map(Some).ok_or_else(|| file.damaged(0, "its fields make no sense"))
     }
 
+    /// Makes `history` the contents, and keeps the earlier ones for as long as they are wanted.
+    pub fn replace_history(&mut self, history: History) {
+        self.past.extend(self.history.replace(history).filter(|old| old.times_ns.is_some()));
+        self.prune();
+    }
+
+    /// Forgets the contents that were replaced longer ago than it is to keep.
+    pub fn prune(&mut self) {
+        let Some(latest_ns) = self.history.as_ref().and_then(History::latest_ns) else {
+            return self.past.clear();
+        };
+        let horizon_ns = latest_ns.saturating_sub(self.keep_ns);
+        let successors = self.past.iter().chain(&self.history).skip(1);
+        let outdated = successors.take_while(|next| next.since_ns() <= Some(horizon_ns)).count();
+        self.past.drain(..outdated);
+    }
+
+    /// Whether the file is of the past, and not of the contents.
+    pub fn only_keeps(&self, (kind, number): (Kind, u64)) -> bool {
+        let has_it = |history: &History| {
+            history.extents().any(|it| it.label.kind == kind && it.label.number == number)
+        };
+        self.past.iter().any(has_it) && !self.history.iter().any(has_it)
+    }
+
     /// Replaces the manifest durably. The files that it names must be durable already.
     pub fn store(&self, files: &Files) -> Result<(), Error> {
         let bytes = self.encode();
@@ -199,6 +256,9 @@ impl Manifest {
         if let Some(history) = &self.history {
             history.encode(&mut out);
         }
+        put_u64(&mut out, self.keep_ns);
+        put_varint(&mut out, self.past.len() as u64);
+        self.past.iter().for_each(|history| history.encode(&mut out));
         let checksum = xxh3_64(&out);
         put_u64(&mut out, checksum);
         out
@@ -206,16 +266,19 @@ impl Manifest {
 
     fn decode(bytes: &[u8]) -> Option<Manifest> {
         let mut from = Decoder::new(bytes);
-        from.u32().filter(|format| *format == FORMAT)?;
+        let format = from.u32().filter(|format| (1..=FORMAT).contains(format))?;
         let folder = from.u64()?;
+        let history = |from: &mut Decoder| History::decode(format, folder, from);
         let manifest = Manifest {
             folder,
             run: from.u32().filter(|run| (1..u32::MAX).contains(run))?,
             next_number: from.u64().filter(|number| *number < MAX_NUMBER)?,
             identity: Identity::decode(&mut from)?,
-            history: if from.flag()? { Some(History::decode(folder, &mut from)?) } else { None },
+            history: if from.flag()? { Some(history(&mut from)?) } else { None },
+            keep_ns: if format > 1 { from.u64()? } else { 0 },
+            past: if format > 1 { from.list(history)? } else { Vec::new() },
         };
-        let mut extents = manifest.history.iter().flat_map(History::extents);
+        let mut extents = manifest.past.iter().chain(&manifest.history).flat_map(History::extents);
         let is_sound = extents.all(|extent| extent.label.number < manifest.next_number);
         drop(extents);
         (is_sound && from.rest.is_empty()).then_some(manifest)

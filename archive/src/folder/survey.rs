@@ -27,7 +27,9 @@ pub(super) fn inspect(files: &Files) -> Result<Option<Manifest>, Error> {
         return Ok(None);
     };
     manifest.history.iter().try_for_each(|history| check_files(files, history))?;
-    for name in names.iter().filter(|name| Kind::parse(name).is_some()) {
+    // The files of the past are left unopened, so that the contents never depend on them.
+    for name in names.iter().filter(|it| Kind::parse(it).is_some_and(|it| !manifest.only_keeps(it)))
+    {
         check_belongs(files, name, &manifest)?;
     }
     Ok(Some(manifest))
@@ -80,13 +82,14 @@ pub(super) fn remove_drafts(files: &Files, history: Option<&History>) -> Result<
     })
 }
 
-/// Removes the files that an earlier manifest named, and `history` does not. Its own must be durable.
-pub(super) fn remove_superseded(files: &Files, history: &History) -> Result<(), Error> {
+/// Removes the files that an earlier manifest named, and this one does not. It must be durable.
+pub(super) fn remove_superseded(files: &Files, manifest: &Manifest) -> Result<(), Error> {
+    let Some(history) = &manifest.history else { return Ok(()) };
     let is_superseded = |(kind, number)| {
         let numbers =
             history.extents().filter(|it| it.label.kind == kind).map(|it| it.label.number);
         let mut later = numbers.skip_while(|&named| named < number);
-        later.next().is_some_and(|named| named > number)
+        later.next().is_some_and(|named| named > number) && !manifest.only_keeps((kind, number))
     };
     files.remove_all(|name| Kind::parse(name).is_some_and(is_superseded))
 }

@@ -28,12 +28,17 @@ pub(super) fn recover(
     let file = journal.label.open(files, journal.min_file_bytes())?;
     let mut reader = FrameReader::new(&file, journal.label.salt, file.length()?);
     let mut last_cut = None;
+    // The first and the last that have a time.
+    let mut timed = None;
     let mut accept = |offset: u64, header: Header| {
         let range = offset..header.body(offset).end;
         history.position = header.position;
         history.highest_table_id = history.highest_table_id.max(header.highest_table_id);
         history.last_journal().end = range.end;
         last_cut = Some(LastCut { journal, range });
+        if header.is_timed {
+            timed.get_or_insert([(offset, header); 2])[1] = (offset, header);
+        }
     };
 
     let mut offset = journal.end;
@@ -59,6 +64,9 @@ pub(super) fn recover(
         && reader.is_body_whole(offset, &header)?
     {
         accept(offset, header);
+    }
+    for (offset, header) in timed.into_iter().flatten() {
+        history.reach(reader.time_ns(offset, &header)?.expect("it is timed"));
     }
     Ok(last_cut)
 }

@@ -1,18 +1,21 @@
 //! A cluster of one monitor and one memory node, which share a thread with its members and need no network.
 
+use std::os::unix::net::UnixStream;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io};
 
-use pandora_control::io::{Hub, Runner};
-use pandora_control::{Actor, Dialer, Event, Network, Time};
-use pandora_memory_node::LocalNode;
+use pandora_control::io::{Bridge, Hub, Runner, Service};
+use pandora_control::{Actor, Event, Network, Time};
+use pandora_memory_node::{LocalDialer, LocalNode};
 use pandora_recovery::store::MemoryStore;
 use pandora_recovery::{Monitor, Settings, Signals, Supply};
+use pandora_txn::Engine;
 
 use super::budget::Budget;
 use crate::Options;
-use crate::services::Keeper;
+use crate::services::{Door, Host, Keeper};
 
 /// Nobody is suspected, so this only sets how rare heartbeats are.
 const SUSPECT_AFTER: Duration = Duration::from_secs(10);
@@ -24,7 +27,7 @@ const UPKEEP_REST: Duration = Duration::from_secs(10);
 #[derive(Clone)]
 pub(crate) struct LocalNetwork {
     pub(crate) hub: Hub,
-    pub(crate) dialer: Arc<dyn Dialer>,
+    pub(crate) dialer: Arc<LocalDialer>,
 }
 
 /// Dropping it stops it.
@@ -69,6 +72,21 @@ impl LocalCluster {
         let actors =
             [hub.add(monitor, Some(Self::ADDRESS)), hub.add(node, None), hub.add(upkeep, None)];
         Ok(LocalCluster { network, budget, _keeper: keeper, _thread: thread, _actors: actors })
+    }
+
+    /// Lets other processes join through the socket of `dir`, beside the program whose `engine` this is.
+    pub(super) fn open_door(&self, dir: &Path, engine: &Arc<Engine>) -> Option<Door> {
+        let LocalNetwork { hub, dialer } = self.network.clone();
+        let engine = engine.clone();
+        let serve = move |service, socket: Arc<UnixStream>| {
+            if service == Service::MemoryNode {
+                return dialer.serve_guest(&socket, |guest| engine.expect_guest(guest));
+            }
+            let bridge = hub.add(Bridge::new(socket, Self::ADDRESS)?, None);
+            while !bridge.wait(Duration::MAX) {}
+            Ok(())
+        };
+        Door::open(dir, &self.network.hub, Host::Program, Arc::new(serve))
     }
 }
 

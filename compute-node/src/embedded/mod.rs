@@ -3,35 +3,54 @@
 mod budget;
 mod cluster;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use pandora_archive::disk::Directory;
 use pandora_archive::folder::Folder;
 use pandora_archive::{Phase, load};
-use pandora_txn::{Notifier, Notifiers};
+use pandora_txn::{Engine, Notifier, Notifiers};
 
 use self::budget::{Budget, Size};
 pub(crate) use self::cluster::{LocalCluster, LocalNetwork};
 use crate::options::LEAST_DEFAULT_CACHE_BYTES;
 use crate::services::archivist::{failure, workers};
-use crate::services::{Archivist, open_folder};
+use crate::services::{Archivist, Door, open_folder};
 use crate::{Db, Error, Options, Result};
 
+/// Its parts end in this order, so that the archive has the last commits before the cluster stops.
 pub(crate) struct Embedded {
-    /// First, so that it has the last commits before the cluster stops.
-    pub(crate) archivist: Option<Archivist>,
-    _cluster: LocalCluster,
+    door: Option<Door>,
+    /// With the path of its folder.
+    archivist: Option<(Archivist, PathBuf)>,
+    cluster: LocalCluster,
     /// A folder that is only read. Its lock keeps writers from making the data stale.
     _folder: Option<Folder>,
 }
 
 impl Embedded {
+    fn of(cluster: LocalCluster) -> Embedded {
+        Embedded { door: None, archivist: None, cluster, _folder: None }
+    }
+
+    /// Tells it of the program's engine, before that has joined.
+    pub(crate) fn serve(&mut self, engine: &Arc<Engine>) {
+        if let Some((archivist, dir)) = &self.archivist {
+            archivist.set_neighbour(engine);
+            self.door = self.cluster.open_door(dir, engine);
+        }
+    }
+
+    /// Like dropping it, but says whether its archive, if it has one, has put all on disk.
+    pub(crate) fn close(mut self) -> Result<()> {
+        self.door = None;
+        self.archivist.take().map_or(Ok(()), |(archivist, _)| archivist.finish())
+    }
+
     /// Starts a cluster, and makes `options` those to join it with.
     pub(crate) fn in_memory(options: &mut Options) -> Result<Embedded> {
-        let cluster = start(Size::Usual, false, options)?;
-        Ok(Embedded { archivist: None, _cluster: cluster, _folder: None })
+        start(Size::Usual, false, options).map(Embedded::of)
     }
 
     /// Starts a cluster with no archive, joins it with `options`, and loads it from the folder at `path`.
@@ -41,11 +60,8 @@ impl Embedded {
         let contents = folder.contents().map_err(failure)?;
         let cluster = start(Size::Loaded, false, &mut options)?;
         let budget = cluster.budget.clone();
-        let db = options.join_embedded(Embedded {
-            archivist: None,
-            _cluster: cluster,
-            _folder: Some(folder),
-        })?;
+        let db =
+            options.join_embedded(Embedded { _folder: Some(folder), ..Embedded::of(cluster) })?;
         if let Some(contents) = &contents {
             let (workers, signals) = (workers(), Arc::default());
             let loaded = db.block_on(load(contents, db.engine(), &workers, &signals));
@@ -58,6 +74,7 @@ impl Embedded {
     pub(crate) fn on_disk(path: &Path, options: &mut Options) -> Result<Embedded> {
         let folder = open_folder(path)?;
         refuse_peers(&folder)?;
+        let dir = folder.path().to_owned();
         let cluster = start(Size::Largest, !folder.is_blank(), options)?;
 
         let [ours, theirs] = [(); 2].map(|()| Arc::<Notifier>::default());
@@ -71,7 +88,7 @@ impl Embedded {
         let monitors = vec![LocalCluster::ADDRESS.into()];
         let archivist = Archivist::start(folder, monitors, for_archive, false)?;
         let archivist = await_current(archivist).map_err(|it| name_limit(it, &cluster.budget))?;
-        Ok(Embedded { archivist: Some(archivist), _cluster: cluster, _folder: None })
+        Ok(Embedded { archivist: Some((archivist, dir)), ..Embedded::of(cluster) })
     }
 }
 

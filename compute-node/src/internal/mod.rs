@@ -8,16 +8,17 @@ use std::sync::Arc;
 
 pub use backup::{Pause, RawTable, Staging, scan, tables_in};
 pub use cluster::{Cluster, Shape};
-use pandora_control::Role;
 use pandora_control::io::Secret;
+use pandora_control::{Role, Status};
 use pandora_txn::Engine;
 pub use pandora_txn::catalog::describe as table_info;
 pub use pandora_txn::{CheckReport, Occupancy, Rows, Waits};
 
+use crate::embedded::LocalCluster;
 pub use crate::load::Loader;
 pub use crate::member::Member;
-pub use crate::services::{Archivist, Rebuilder, open_folder};
-use crate::{Db, Log, Options, Result};
+pub use crate::services::{Archivist, Door, Host, Rebuilder, open_folder};
+use crate::{Db, Error, Log, Options, Result};
 
 /// Verifies trees, checksums, replicas and free space.
 pub fn check(db: &Db) -> Result<CheckReport> {
@@ -44,6 +45,19 @@ pub fn connect_tool(mut options: Options, addresses: &str) -> Result<Db> {
 pub fn connect_inspector(mut options: Options, addresses: &str) -> Result<Db> {
     options.role = Role::Inspector;
     options.connect(addresses)
+}
+
+/// Joins in any `role`. The only monitor may be the absolute path of a folder whose [`Host`] is a program.
+pub fn join_as(role: Role, options: Options, monitors: &[String]) -> Result<Db> {
+    Options { role, ..options }.join(monitors, None)
+}
+
+/// The status of the cluster that is inside this process.
+pub fn own_status(db: &Db) -> Result<Status> {
+    let network = db.0.runtime.lock().as_ref().and_then(|runtime| runtime.origin.0.local.clone());
+    let hub = network.expect("the cluster is inside this process").hub;
+    pandora_recovery::ask_status_on(&hub, LocalCluster::ADDRESS)
+        .map_err(|error| Error::Unavailable(error.to_string()))
 }
 
 /// A handle to an engine that the caller drives. Only its async calls can be used.

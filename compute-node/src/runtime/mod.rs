@@ -46,7 +46,7 @@ impl Runtime {
     pub(crate) fn start(
         options: &Options,
         monitors: &[String],
-        embedded: Option<Embedded>,
+        mut embedded: Option<Embedded>,
     ) -> io::Result<(Arc<Engine>, Runtime)> {
         let sync_commits = match (options.sync_commits, &embedded) {
             (Some(true), Some(_)) => SyncCommits::Alone,
@@ -55,7 +55,7 @@ impl Runtime {
         };
         // Clocks that begin alike keep cuts close behind commits.
         let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let route = Route::of(options)?;
+        let route = Route::of(options, monitors)?;
         let host = Arc::new(RealHost::new(route.waker()));
         let settings = Settings {
             lanes: host.lanes,
@@ -72,9 +72,7 @@ impl Runtime {
             seed: random()?,
         };
         let engine = Engine::new(host.clone(), route.dialer()?, settings);
-        if let Some(archivist) = embedded.as_ref().and_then(|it| it.archivist.as_ref()) {
-            archivist.set_neighbour(&engine);
-        }
+        embedded.iter_mut().for_each(|embedded| embedded.serve(&engine));
         let leaving = Arc::new(AtomicBool::new(false));
         let applicant = Applicant {
             token: Token(random()?),
@@ -82,7 +80,8 @@ impl Runtime {
             host: host_name(),
             role: options.role,
         };
-        let member = Member::new(engine.clone(), monitors, applicant, leaving.clone());
+        let member = Member::new(engine.clone(), monitors, applicant, leaving.clone())
+            .of_program(program_name());
 
         let origin = (options.clone(), monitors.to_vec());
         let mut runtime = Runtime {
@@ -109,10 +108,9 @@ impl Runtime {
 
     /// Like dropping it, but says whether its own archive, if it has one, has put all on disk.
     pub(crate) fn close(mut self) -> crate::Result<()> {
-        let mut embedded = self.embedded.take();
+        let embedded = self.embedded.take();
         drop(self);
-        let archivist = embedded.as_mut().and_then(|it| it.archivist.take());
-        archivist.map_or(Ok(()), |archivist| archivist.finish())
+        embedded.map_or(Ok(()), Embedded::close)
     }
 
     /// Lets the last commits be applied, shuts the engine, and leaves the cluster. A second call does no
@@ -138,6 +136,11 @@ impl Runtime {
     fn is_on_cluster_thread(&self) -> bool {
         self.origin.0.local.as_ref().is_some_and(|network| network.hub.is_current())
     }
+}
+
+fn program_name() -> String {
+    let first = std::path::PathBuf::from(std::env::args_os().next().unwrap_or_default());
+    first.file_name().unwrap_or_default().to_string_lossy().into()
 }
 
 pub(crate) fn random() -> io::Result<u64> {

@@ -1,6 +1,7 @@
-//! How a member reaches its cluster: over sockets, or inside its own process.
+//! How a member reaches its cluster: over sockets, through a folder, or inside its own process.
 
 use std::io;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::task::Waker;
 
@@ -15,14 +16,17 @@ use crate::member::Member;
 
 pub(super) enum Route {
     Sockets(Bell, Option<Secret>),
+    /// As a guest of the program that has it open.
+    Folder(Bell, PathBuf),
     Local(LocalNetwork),
 }
 
 impl Route {
-    pub(super) fn of(options: &Options) -> io::Result<Route> {
-        Ok(match &options.local {
-            Some(network) => Route::Local(network.clone()),
-            None => Route::Sockets(Bell::new()?, options.secret.clone()),
+    pub(super) fn of(options: &Options, monitors: &[String]) -> io::Result<Route> {
+        Ok(match (&options.local, monitors) {
+            (Some(network), _) => Route::Local(network.clone()),
+            (None, [dir]) if dir.starts_with('/') => Route::Folder(Bell::new()?, dir.into()),
+            (None, _) => Route::Sockets(Bell::new()?, options.secret.clone()),
         })
     }
 
@@ -31,6 +35,7 @@ impl Route {
             Route::Sockets(_, secret) => {
                 Arc::new(Connector::new(secret.clone(), verbs::Options::from_env()?))
             }
+            Route::Folder(_, dir) => Arc::new(Connector::through(dir.clone())),
             Route::Local(network) => network.dialer.clone(),
         })
     }
@@ -38,7 +43,7 @@ impl Route {
     /// What has the member act.
     pub(super) fn waker(&self) -> Waker {
         match self {
-            Route::Sockets(bell, _) => bell.waker(),
+            Route::Sockets(bell, _) | Route::Folder(bell, _) => bell.waker(),
             Route::Local(network) => network.hub.waker(),
         }
     }
@@ -48,6 +53,7 @@ impl Route {
             Route::Sockets(bell, secret) => {
                 Runner::spawn("pandora-member", member, None, secret, bell)
             }
+            Route::Folder(bell, _) => Runner::spawn("pandora-member", member, None, None, bell),
             Route::Local(network) => Ok(network.hub.add(member, None)),
         }
     }

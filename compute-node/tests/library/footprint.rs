@@ -75,7 +75,10 @@ fn on_disk_it_takes_four_threads_that_sleep_and_a_few_descriptors_of_the_folder(
         let mut taken = descriptors();
         taken.retain(|target| !before.contains(target));
         let folder = dir.path().canonicalize().unwrap().display().to_string();
-        assert!(taken.len() <= 8 && taken.iter().all(|it| it.starts_with(&folder)), "{taken:?}");
+        assert!(taken.len() <= 8, "{taken:?}");
+        // The others are the folder's socket, and what wakes the thread that listens to it.
+        taken.retain(|target| !target.starts_with(&folder));
+        assert!(taken.len() == 2 && taken.iter().any(|it| it.starts_with("socket:")), "{taken:?}");
     });
 }
 

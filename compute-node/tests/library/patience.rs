@@ -128,6 +128,7 @@ impl Actor for Script {
             resting: None,
             requests: Requests { archive: Some(archive.into()), end_epoch, ..Requests::default() },
             stall: None,
+            activity: Arc::default(),
         };
         self.uplink.report(net, Message::Member(report))
     }

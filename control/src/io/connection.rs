@@ -1,12 +1,14 @@
 //! One non-blocking control connection, from its handshake to its end.
 
-use std::io::{self, ErrorKind, Read};
-use std::net::{Shutdown, SocketAddr, TcpStream};
+use std::io;
+use std::net::{SocketAddr, TcpStream};
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags};
 use rustix::io::Errno;
-use rustix::net::{self, AddressFamily, SendFlags, SocketFlags, SocketType, sockopt};
+use rustix::net::{self, AddressFamily, SendFlags, Shutdown, SocketFlags, SocketType, sockopt};
 
 use super::handshake::{Handshake, Side};
 use super::{HOST_TIMEOUT, Secret, Service, frame, host_timeout, hung_up, keep_alive};
@@ -21,7 +23,8 @@ const MAX_READS_PER_TURN: usize = 64;
 
 pub(super) struct Connection {
     /// `None` while a name is being resolved.
-    stream: Option<TcpStream>,
+    stream: Option<OwnedFd>,
+    is_tcp: bool,
     /// Addresses to try next, last first, until a byte has been sent.
     fallbacks: Vec<SocketAddr>,
     handshake: Handshake,
@@ -44,7 +47,7 @@ impl Connection {
         let mut outbox = Vec::new();
         let handshake = Handshake::new(side, Service::Monitor, secret, &mut outbox);
         let (fallbacks, inbox, held) = Default::default();
-        Connection { stream: None, fallbacks, handshake, inbox, outbox, held }
+        Connection { stream: None, is_tcp: false, fallbacks, handshake, inbox, outbox, held }
     }
 
     pub(super) fn attach(&mut self, stream: TcpStream) -> io::Result<()> {
@@ -52,7 +55,14 @@ impl Connection {
         stream.set_nodelay(true)?;
         keep_alive(&stream)?;
         sockopt::set_tcp_user_timeout(&stream, HOST_TIMEOUT.as_millis() as u32)?;
-        self.stream = Some(stream);
+        self.stream = Some(stream.into());
+        self.is_tcp = true;
+        Ok(())
+    }
+
+    pub(super) fn attach_unix(&mut self, stream: UnixStream) -> io::Result<()> {
+        stream.set_nonblocking(true)?;
+        self.stream = Some(stream.into());
         Ok(())
     }
 
@@ -101,7 +111,9 @@ impl Connection {
 
     /// Suits the kernel's time-out to the monitor's `suspect_after`, if that has just been stated.
     fn follow(&self, suspect_after: Option<Duration>) -> io::Result<()> {
-        let Some((stream, suspect_after)) = self.stream.as_ref().zip(suspect_after) else {
+        let Some((stream, suspect_after)) =
+            self.stream.as_ref().filter(|_| self.is_tcp).zip(suspect_after)
+        else {
             return Ok(());
         };
         let timeout_ms = host_timeout(suspect_after).as_millis().min(i32::MAX as u128);
@@ -116,12 +128,12 @@ impl Connection {
         };
         let mut buffer = [0; READ_BYTES];
         for _ in 0..MAX_READS_PER_TURN {
-            let Some(stream) = &mut self.stream else { break };
-            match stream.read(&mut buffer) {
+            let Some(stream) = &self.stream else { break };
+            match rustix::io::read(stream, &mut buffer) {
                 Ok(0) => return Err(hung_up()),
                 Ok(count) => self.inbox.extend(&buffer[..count]),
-                Err(error) if error.kind() == ErrorKind::WouldBlock => break,
-                Err(error) => return Err(error),
+                Err(Errno::AGAIN) => break,
+                Err(errno) => return Err(errno.into()),
             }
             let mut stated = None;
             let parsed = self.parse(&mut |message| {
@@ -176,7 +188,7 @@ impl Drop for Connection {
     /// Closing is not enough: a forked child may hold a copy of the descriptor.
     fn drop(&mut self) {
         if let Some(stream) = &self.stream {
-            let _ = stream.shutdown(Shutdown::Both);
+            let _ = net::shutdown(stream, Shutdown::Both);
         }
     }
 }

@@ -38,6 +38,19 @@ pub enum Service {
     Monitor = 1,
     /// A memory node, which grants links.
     MemoryNode = 2,
+    /// Whoever has a folder open, who says where its cluster is.
+    Folder = 3,
+}
+
+impl Service {
+    /// How much of a hello it takes to tell.
+    pub(super) const HELLO_BYTES: usize = PREFIX_BYTES + 1;
+
+    /// The one that a hello asks for. Any other will do for one that is going to be refused.
+    pub(super) fn asked_in(hello: [u8; Service::HELLO_BYTES]) -> Service {
+        let mut known = [Service::Monitor, Service::MemoryNode].into_iter();
+        known.find(|&service| service as u8 == hello[PREFIX_BYTES]).unwrap_or(Service::Folder)
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -102,6 +115,7 @@ impl Handshake {
             return Err(invalid(match (self.side, self.service) {
                 (Side::Dialler, Service::Monitor) => "that is a memory node, not a monitor",
                 (Side::Dialler, Service::MemoryNode) => "that is a monitor, not a memory node",
+                (Side::Dialler, Service::Folder) => "that is not a folder's socket",
                 (Side::Acceptor, _) => "the peer dialled the wrong kind of server",
             }));
         }

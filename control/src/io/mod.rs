@@ -2,7 +2,9 @@
 //! run actors, on sockets or without.
 
 mod blocking;
+mod bridge;
 mod connection;
+mod folder_socket;
 mod frame;
 mod handshake;
 mod hub;
@@ -19,6 +21,8 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 pub use blocking::{admit, greet, read_frame, write_frame};
+pub use bridge::Bridge;
+pub use folder_socket::{FolderSocket, dial_folder, service_asked};
 pub use handshake::Service;
 pub use hub::Hub;
 pub use parker::Parker;

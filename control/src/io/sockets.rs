@@ -13,7 +13,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use super::connection::Connection;
 use super::handshake::{DEADLINE, Side};
 use super::secret::random_bytes;
-use super::{Secret, explain};
+use super::{Secret, dial_folder, explain};
 use crate::{Event, Message, Network, Peer, Time};
 
 const MAX_CONNECTIONS: usize = 2048;
@@ -226,6 +226,11 @@ impl Network for Sockets {
         let peer = self.add(Side::Dialler);
         match address.parse() {
             Ok(address) => self.attempt(peer, |connection| connection.connect(vec![address])),
+            Err(_) if address.starts_with('/') => {
+                self.attempt(peer, |connection| {
+                    connection.attach_unix(dial_folder(address.as_ref())?)
+                });
+            }
             Err(_) => self.resolve(peer, address.to_owned()),
         }
         peer

@@ -92,6 +92,8 @@ pub const BUGS: &[(&str, Hunt, u64)] = &[
     ("stop-ignores-failed-write", DURABILITY, 295),
     ("close-leaves-folder-large", DURABILITY, 4),
     ("writes-are-unbounded", DURABILITY, 5),
+    ("alone-beside-guest", DURABILITY, 0),
+    ("past-begins-too-early", DURABILITY, 0),
     ("load-from-stale-archive", DURABILITY, 722),
     // Partitions.
     ("no-time-to-reconnect", PARTITIONS, 9),

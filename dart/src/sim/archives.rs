@@ -42,6 +42,8 @@ pub(super) struct Site {
     pub(super) most_piece_bytes: usize,
     /// The size of the folder when it was last closed.
     pub(super) closed_bytes: u64,
+    /// What the next archive is told to keep.
+    pub(super) keep: Option<Duration>,
     /// The stop that is under way, and when it began.
     stop: Option<(Stop, Time)>,
     /// Set from a stop that succeeds until the folder is judged: its cluster, and when it began.
@@ -64,6 +66,7 @@ impl Site {
             allowance_bytes: 0,
             most_piece_bytes: 0,
             closed_bytes: 0,
+            keep: None,
             stop: None,
             vouched_for: None,
         }
@@ -225,7 +228,8 @@ impl World {
         let site = &mut self.sites[index];
         if site.archive.is_none() {
             let folder = Folder::open(Box::new(site.disk.clone()), rng.u64(..));
-            let folder = folder.map_err(|error| format!("a folder does not open: {error}"))?;
+            let mut folder = folder.map_err(|error| format!("a folder does not open: {error}"))?;
+            site.keep.into_iter().for_each(|keep| folder.set_keep(keep));
             let is_private = site.notifiers.neighbour.is_some();
             site.allowance_bytes = [0, 2 << 10, 32 << 10, 1 << 20][rng.usize(..4)];
             site.most_piece_bytes = [128, 1 << 10, 4 << 10][rng.usize(..3)];
@@ -236,6 +240,7 @@ impl World {
                 piece_time: self.config.link_patience / 5,
                 busy_rest: Duration::from_micros([200, 2000, 5000][rng.usize(..3)]),
                 in_place_bytes: if is_private || rng.u8(..3) == 0 { 1 << 10 } else { 0 },
+                time_of_day_ns: |now| now.0,
                 ..Settings::new(format!("site-{index}"), FolderId(rng.u64(..)))
             };
             let workers = Box::new(SimWorkers(site.queues.clone()));

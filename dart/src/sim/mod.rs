@@ -16,6 +16,8 @@ mod disk_jobs;
 mod durability;
 mod faults;
 mod follower;
+mod going_back;
+mod guests;
 mod links;
 mod lone_cut;
 mod neglect;

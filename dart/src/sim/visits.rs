@@ -18,6 +18,7 @@ use pandora_txn::{Notifier, Notifiers, SyncCommits};
 
 use super::archives::Site;
 use super::config::{Config, FaultSet};
+use super::going_back::Past;
 use super::report::{Failure, Report};
 use super::run::{Run, play};
 use super::workload::{Setback, Tables, Verdict, Visitor, rows_of};
@@ -60,12 +61,16 @@ pub(super) fn simulate(rng: &mut Rng, traced: bool) -> Result<Report, Failure> {
     play(&config, rng, traced, |run| {
         let seed = run.world.rng.u64(..);
         run.world.sites.push(Site::new(seed));
-        (0..run.world.rng.u8(2..12)).try_for_each(|_| run.visit())
+        let mut past = Past::default();
+        past.keep = Duration::from_millis([0, 0, 0, 300, 100_000][seed as usize % 5]);
+        run.world.sites[0].keep = Some(past.keep);
+        (0..run.world.rng.u8(2..12)).try_for_each(|_| run.visit(&mut past))
     })
 }
 
 impl Run {
-    fn visit(&mut self) -> Verdict {
+    fn visit(&mut self, past: &mut Past) -> Verdict {
+        let began = self.world.now();
         let rng = &mut self.world.rng;
         let is_private = rng.bool();
         let trouble = match (rng.u8(..12), is_private) {
@@ -107,7 +112,7 @@ impl Run {
             self.world.now() + Duration::from_millis(150).mul_f32(self.world.rng.f32().powi(4));
         self.wait("a moment", |world| Ok(world.now() >= until))?;
 
-        let is_closed = self.world.rng.u8(..4) > 0 && self.close(&visitor)?;
+        let is_closed = self.world.rng.u8(..4) > 0 && self.close(&visitor, past.keep.is_zero())?;
         self.world.find(|_| true).into_iter().for_each(|pid| self.world.kill(pid, false));
         let site = &mut self.world.sites[0];
         site.crash(self.world.rng.bool(), &mut self.world.rng);
@@ -115,10 +120,20 @@ impl Run {
         let stored = rows_of(&site.after_power_cut(self.world.digest)?)?;
         let saved = if is_closed { visitor.states.len() - 1 } else { visitor.saved };
         match visitor.states[saved..].contains(&stored) {
-            true => Ok(()),
-            false if is_closed => Err("a close has succeeded, and the folder lacks commits".into()),
-            false => Err("the folder has no state since the last that was synced".into()),
+            true => {}
+            false if is_closed => {
+                return Err("a close has succeeded, and the folder lacks commits".into());
+            }
+            false => return Err("the folder has no state since the last that was synced".into()),
         }
+        let now = self.world.now();
+        let site = &mut self.world.sites[0];
+        // From now on the folder must remember it.
+        site.keep.take_if(|_| !stored.is_empty());
+        let present =
+            rows_of(&Folder::open(Box::new(site.disk.clone()), 0).map_err(|it| it.to_string())?)?;
+        past.add(began, now, visitor.states, present);
+        past.judge(site, now, &mut self.world.rng.clone())
     }
 
     /// Starts a new cluster and the archive, and waits until that is ready. Also returns the notifiers of the
@@ -202,15 +217,19 @@ impl Run {
             result.replace(Some(outcome.map(|()| visitor)));
         });
         self.wait("the visitor", |_| Ok(ended.borrow().is_some()))?;
-        self.world.leave(pid);
-        let visitor =
+        let mut visitor =
             ended.take().expect("it has ended").map_err(|it| format!("a visitor: {it}"))?;
+        if sync_commits == SyncCommits::Alone && visitor.is_archive_prompt && visitor.disk.is_none()
+        {
+            self.receive_guest(pid, &mut visitor)?;
+        }
+        self.world.leave(pid);
         self.ledger.count_operations(visitor.states.len() as u64);
         Ok(visitor)
     }
 
     /// Stops the archive, and says whether that has succeeded.
-    fn close(&mut self, visitor: &Visitor) -> Result<bool, String> {
+    fn close(&mut self, visitor: &Visitor, is_bounded: bool) -> Result<bool, String> {
         self.world.stop_archive(0);
         let mut outcome = None;
         self.wait("the stop", |world| {
@@ -220,7 +239,7 @@ impl Run {
         match outcome.expect("it has ended") {
             Err(_) if visitor.is_disk_broken => Ok(false),
             Err(error) => Err(format!("a close has failed on a sound disk: {error}")),
-            Ok(()) if visitor.is_disk_broken => Ok(true),
+            Ok(()) if visitor.is_disk_broken || !is_bounded => Ok(true),
             Ok(()) => {
                 let state = visitor.states.last().expect("the first state stays");
                 check_bound(&self.world.sites[0], state).map(|()| true)
@@ -229,7 +248,7 @@ impl Run {
     }
 
     /// Lets time pass until `is_done`. A program and its archive wake each other with no message.
-    fn wait(
+    pub(super) fn wait(
         &mut self,
         what: &str,
         mut is_done: impl FnMut(&mut World) -> Result<bool, String>,

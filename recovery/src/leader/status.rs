@@ -32,6 +32,7 @@ pub(crate) fn standstill(
     };
     let mut monitors: Vec<MonitorStatus> = monitors.map(monitor).collect();
     monitors.sort_by(|a, b| a.address.cmp(&b.address));
+    let writers = view.members.iter().filter(|member| member.applicant.role.is_writer());
     Status {
         view: view.clone(),
         advice: Advice { outage: Some(problem.clone()), ..Advice::default() },
@@ -45,6 +46,12 @@ pub(crate) fn standstill(
         removals: cx.record.removals,
         archives: heard_archives(view, cx),
         oldest_snapshot_age: Duration::ZERO,
+        activities: Vec::from_iter(
+            writers.filter_map(|member| {
+                Some((member.id, cx.detector.member(member)?.activity.clone()))
+            }),
+        ),
+        totals: cx.detector.totals,
     }
 }
 

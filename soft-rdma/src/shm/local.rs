@@ -11,6 +11,7 @@ use super::GATE_BYTES;
 use super::access::Access;
 use super::link::ShmLink;
 use crate::memory::{HUGE_PAGE_BYTES, Memory};
+use crate::tcp::GuestLink;
 
 /// The region, and the links granted to it.
 pub struct LocalRegion {
@@ -31,11 +32,21 @@ impl LocalRegion {
 
     /// Gives a link to `caller`.
     pub fn grant(&mut self, caller: Caller) -> io::Result<Box<dyn Link>> {
+        let gate_page = self.add_gate(caller)?;
+        Ok(Box::new(ShmLink(Access { region: self.memory.clone(), gate_page, socket: None })))
+    }
+
+    /// The same for a caller in another process, whose verbs a thread of this one must run.
+    pub fn grant_to_guest(&mut self, caller: Caller) -> io::Result<GuestLink> {
+        Ok(GuestLink { region: self.memory.clone(), gate_page: self.add_gate(caller)? })
+    }
+
+    fn add_gate(&mut self, caller: Caller) -> io::Result<Arc<Memory>> {
         self.grants.retain(|(_, gate_page)| Arc::strong_count(gate_page) > 1);
         let gate_page = Arc::new(Memory::private(GATE_BYTES)?);
         gate_page.gate().offer_remote_fence();
         self.grants.push((caller, gate_page.clone()));
-        Ok(Box::new(ShmLink(Access { region: self.memory.clone(), gate_page, socket: None })))
+        Ok(gate_page)
     }
 }
 

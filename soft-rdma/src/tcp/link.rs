@@ -1,7 +1,9 @@
 //! The caller's side.
 
-use std::io;
+use std::io::{self, Read, Write};
 use std::net::TcpStream;
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 
 use pandora_rdma::{Link, Op, Queue, Readiness, Verb, WORD};
@@ -12,8 +14,8 @@ use super::wire::{DONE, HEADER_BYTES, Header, Kind, OFFSET_LIMIT, PIECE_BYTES};
 /// The headers of one READ must fit in the buffer together.
 const MAX_VERB_BYTES: usize = BUFFER_BYTES / HEADER_BYTES * PIECE_BYTES;
 
-struct TcpLink {
-    socket: Arc<TcpStream>,
+struct TcpLink<S> {
+    socket: Arc<S>,
     requests: Buffer,
     replies: Buffer,
     /// How much of the oldest unsent WRITE has gone into `requests`.
@@ -28,17 +30,27 @@ struct TcpLink {
 pub fn connect(stream: TcpStream) -> io::Result<Box<dyn Link>> {
     stream.set_nodelay(true)?;
     stream.set_nonblocking(true)?;
-    Ok(Box::new(TcpLink {
-        socket: Arc::new(stream),
-        requests: Buffer::new(),
-        replies: Buffer::new(),
-        written_bytes: 0,
-        read_bytes: 0,
-        is_behind: true,
-    }))
+    Ok(Box::new(TcpLink::new(stream)))
 }
 
-impl TcpLink {
+/// The same for the link of a [`GuestLink`](super::GuestLink).
+pub fn connect_unix(stream: UnixStream) -> io::Result<Box<dyn Link>> {
+    stream.set_nonblocking(true)?;
+    Ok(Box::new(TcpLink::new(stream)))
+}
+
+impl<S> TcpLink<S> {
+    fn new(stream: S) -> TcpLink<S> {
+        TcpLink {
+            socket: Arc::new(stream),
+            requests: Buffer::new(),
+            replies: Buffer::new(),
+            written_bytes: 0,
+            read_bytes: 0,
+            is_behind: true,
+        }
+    }
+
     /// Returns whether every unsent verb fitted.
     fn encode_all(&mut self, queue: &mut Queue<'_>) -> io::Result<bool> {
         while let Some((verb, bytes)) = queue.next_unsent() {
@@ -98,7 +110,10 @@ impl TcpLink {
     }
 }
 
-impl Link for TcpLink {
+impl<S: AsFd + Send + Sync + 'static> Link for TcpLink<S>
+where
+    for<'a> &'a S: Read + Write,
+{
     fn send(&mut self, queue: &mut Queue<'_>) -> io::Result<()> {
         loop {
             let finished = self.encode_all(queue)?;

@@ -174,6 +174,7 @@ impl Coordinator {
     pub(crate) fn end(&mut self, state: &mut LaneState) {
         self.detach(state);
         state.stats += std::mem::take(&mut self.stats);
+        self.lane.meter.set_commits(state.stats.commits);
     }
 
     /// Has the lane release every latch now. Any later round fails.

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use pandora_marks::mark;
+
 use super::SystemTx;
 use crate::engine::Caller;
 use crate::{Engine, Error, Footprint, Result, SyncCommits, yield_now};
@@ -17,6 +19,8 @@ impl Engine {
     /// archive, of which one at least is current. The time-out does not end the wait for a disk that is
     /// slow, but moving.
     pub async fn sync(self: &Arc<Engine>) -> Result<()> {
+        self.lane()?;
+        let guests = self.harmless_guests();
         let caller = Caller::new(self)?;
         let began = self.now();
         let timeout = self.shared.settings.timeout;
@@ -40,6 +44,8 @@ impl Engine {
             let least = if has_neighbour { LONGEST_REST } else { LEAST_REST };
             self.nap((waited / REST_DIVISOR).clamp(least, LONGEST_REST)).await?;
         }
+        mark!("alone-again" if !guests.is_empty());
+        self.shared.tickets.forget(&guests);
         Ok(())
     }
 

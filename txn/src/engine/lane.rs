@@ -12,6 +12,7 @@ use pandora_rdma::Readiness;
 use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 
+use super::meter::Meter;
 use super::policy::WaitCounters;
 use super::progress::Executor;
 use super::{LaneState, Membership, Session, Shared, forked};
@@ -58,6 +59,7 @@ pub struct Lane {
     /// A hint for commits: whether the last large one only inserted.
     pub(crate) is_loading: AtomicBool,
     pub(crate) waits: WaitCounters,
+    pub(crate) meter: Meter,
     state: Mutex<LaneState>,
     /// The views that the state has yet to act on, oldest first. They are taken under its lock.
     views: Mutex<VecDeque<Update>>,
@@ -74,6 +76,7 @@ impl Lane {
             shared: shared.clone(),
             is_loading: AtomicBool::new(false),
             waits: WaitCounters::default(),
+            meter: Meter::default(),
             state,
             views: Mutex::default(),
         })

@@ -11,6 +11,7 @@ mod holders;
 mod idle;
 mod lane;
 mod links;
+mod meter;
 mod names;
 mod notify;
 mod observer;
@@ -41,6 +42,7 @@ pub use archive::Pulse;
 pub use disk::DiskHealth;
 pub(crate) use lane::PerLane;
 pub use lane::{Lane, yield_now};
+pub(crate) use meter::Stopwatch;
 pub use notify::{Notifier, Notifiers};
 pub use observer::Observer;
 use pandora_control::{

@@ -8,11 +8,12 @@ use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
-use pandora_control::{Durability, Time};
+use pandora_control::{Durability, ProcessId, Role, Time};
+use pandora_marks::planted;
 use parking_lot::Mutex;
 
 use super::Engine;
@@ -34,7 +35,8 @@ pub enum SyncCommits {
     No,
     /// They do.
     Yes,
-    /// They do, and no other process changes any row, so this one knows which reads need not.
+    /// They do, and no other process changes any row, so this one knows which reads need not. That lapses
+    /// for as long as it [has a guest](Engine::expect_guest).
     Alone,
 }
 
@@ -60,6 +62,8 @@ pub(crate) struct Tickets {
     /// For [`SyncCommits::Alone`]: the bits of the lowest stamp that may not be on disk, inverted, so
     /// that zero is none.
     unsynced: AtomicU64,
+    /// Whether the state has any.
+    has_guests: AtomicBool,
     /// How many calls have not ended. Lanes are audited while there are any.
     calls: AtomicUsize,
 }
@@ -83,6 +87,8 @@ struct State {
     logging: Vec<Version>,
     /// For each ticket that is not answered, the lowest stamp of the commits that it will cover.
     logged: VecDeque<(u64, Version)>,
+    /// For [`SyncCommits::Alone`]: the other processes whose commits may not be on disk.
+    guests: Vec<ProcessId>,
 }
 
 impl State {
@@ -112,7 +118,17 @@ impl Tickets {
 
     /// For [`SyncCommits::Alone`]: whether every commit up to `stamp` is on disk.
     pub(crate) fn is_on_disk(&self, stamp: Version) -> bool {
-        stamp.0 < !self.unsynced.load(SeqCst)
+        let has_guests = self.has_guests.load(SeqCst) && !planted!("alone-beside-guest");
+        !has_guests && stamp.0 < !self.unsynced.load(SeqCst)
+    }
+
+    /// Stops minding `guests`, all of whose commits are on disk.
+    pub(crate) fn forget(&self, guests: &[ProcessId]) {
+        if !guests.is_empty() {
+            let mut state = self.state.lock();
+            state.guests.retain(|guest| !guests.contains(guest));
+            self.has_guests.store(!state.guests.is_empty(), SeqCst);
+        }
     }
 
     #[inline]
@@ -235,6 +251,33 @@ impl Caller<'_> {
 }
 
 impl Engine {
+    /// Must be called before another member is given a link, if this one takes itself to be
+    /// [alone](SyncCommits::Alone). Its reads then wait for the disk, until that member has gone.
+    pub fn expect_guest(&self, guest: ProcessId) {
+        let tickets = &self.shared.tickets;
+        let mut state = tickets.state.lock();
+        if self.shared.settings.sync_commits == SyncCommits::Alone && !state.guests.contains(&guest)
+        {
+            state.guests.push(guest);
+            tickets.has_guests.store(true, SeqCst);
+        }
+    }
+
+    /// The guests that will never make another commit: those that have been recovered, or only read.
+    pub(crate) fn harmless_guests(&self) -> Vec<ProcessId> {
+        if !self.shared.tickets.has_guests.load(SeqCst) {
+            return Vec::new();
+        }
+        let Some(membership) = self.any_lane().with(|state| state.membership.clone()) else {
+            return Vec::new();
+        };
+        let is_harmless = |&guest: &ProcessId| {
+            let role = membership.view.member(guest).map(|member| member.applicant.role);
+            role == Some(Role::Inspector) || membership.roster.has_left(guest)
+        };
+        self.shared.tickets.state.lock().guests.iter().copied().filter(is_harmless).collect()
+    }
+
     /// Wakes some of those who have their answer, and returns the latest ticket that is answered.
     pub(crate) fn note_answer(&self, ticket: u64) -> u64 {
         let tickets = &self.shared.tickets;

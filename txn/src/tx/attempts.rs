@@ -9,7 +9,7 @@ use pandora_marks::mark;
 use super::commit::Committing;
 use super::{Cause, Owner, Tx, Written};
 use crate::coordinator::Backoff;
-use crate::engine::{Nesting, yield_now};
+use crate::engine::{Nesting, Stopwatch, yield_now};
 use crate::metrics::Traffic;
 use crate::{Boxed, Conflict, Cost, Engine, Error, Footprint, Result, Snapshot};
 
@@ -47,6 +47,7 @@ pub struct Attempts<'a> {
     retries: Option<Box<Retries>>,
     /// What they have cost so far.
     pub cost: Cost,
+    stopwatch: Option<Stopwatch<'a>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -117,6 +118,7 @@ impl<'a> Attempts<'a> {
             footprint: None,
             retries: None,
             cost: Cost::default(),
+            stopwatch: None,
         }
     }
 
@@ -157,6 +159,9 @@ impl<'a> Attempts<'a> {
         let is_patient = self.enclosing.is_empty();
         tx.attempt = Some(Attempt { is_patient, may_use_snapshot: self.may_use_snapshot });
         if self.kind == Kind::User {
+            if self.cost.attempts == 1 {
+                self.stopwatch = self.engine.lanes[tx.lane().index()].time_call();
+            }
             // What it inherits is not committed yet, and a nested transaction could store that.
             if !self.has_enclosed {
                 tx.coordinator.allow_inheriting();

@@ -338,6 +338,7 @@ impl Transaction {
         obstacle: Obstacle,
         waiting: &mut Waiting,
     ) -> Result<()> {
+        self.count_wait(id);
         let is_read = self.accesses[id].wanted == Some(Intent::Read);
         let role = if is_read { Role::Reader } else { self.coordinator.writers_role() };
         let mut wait = LatchWait::new(obstacle, role, Guarded::Record);

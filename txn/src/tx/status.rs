@@ -2,6 +2,7 @@
 
 use std::ops::{Deref, DerefMut};
 
+use super::RecordId;
 use super::Transaction;
 use crate::object::Latch;
 use crate::{Address, Conflict, Error, Result};
@@ -81,7 +82,10 @@ impl Transaction {
         if let Status::Failed(earlier, _) = &self.status {
             return earlier.clone();
         }
-        self.coordinator.stats.conflicts += u64::from(matches!(error, Error::Conflict(_)));
+        if let Error::Conflict(conflict) = error {
+            self.coordinator.stats.conflicts += 1;
+            self.lane().meter.count_conflict(conflict);
+        }
         self.coordinator.abort();
         self.status = Status::Failed(error.clone(), cause);
         error
@@ -90,9 +94,17 @@ impl Transaction {
     /// Aborts, because its read of the key with the hash `key` no longer holds.
     #[cold]
     pub(super) fn lose(&mut self, key: u64, conflict: Conflict) -> Error {
+        if let Some(id) = self.accesses.ids().find(|&id| self.accesses[id].hash == key) {
+            self.count_wait(id);
+        }
         // One that only reads must make no other reader wait.
         let is_hot = !self.coordinator.waited().is_zero() && !self.only_reads();
         self.fail_for(Cause::Lost { hot_key: is_hot.then_some(key) }, conflict.into())
+    }
+
+    /// Counts a key towards the hot keys that the process reports.
+    pub(super) fn count_wait(&self, id: RecordId) {
+        self.lane().meter.count_wait(self.accesses[id].table, self.accesses.key(id));
     }
 
     /// Aborts, because it may wait no longer for the latch that `owner` has on `address`.

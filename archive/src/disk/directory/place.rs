@@ -44,10 +44,14 @@ struct Expected {
 }
 
 impl Place {
+    pub fn unlocked(path: PathBuf, handle: File, is_writable: bool) -> Place {
+        let (lock_file, expected) = Default::default();
+        Place { path, handle, is_writable, lock_file, expected }
+    }
+
     pub fn lock(path: PathBuf, handle: File, is_writable: bool) -> Result<Place, Error> {
         lock::take(&handle, is_writable, &path)?;
-        let (lock_file, expected) = Default::default();
-        let place = Place { path, handle, is_writable, lock_file, expected };
+        let place = Place::unlocked(path, handle, is_writable);
         match place.take_lock_file() {
             // A reader that cannot lock the file still keeps out the writers of its own host.
             Ok(()) => Ok(place),

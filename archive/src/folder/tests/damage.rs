@@ -133,8 +133,14 @@ fn a_value_that_imitates_a_cut_is_not_taken_for_one() {
     let end = LAST_CUT + CUT_BYTES;
     // A header for the very place where the value lands, wrong only in its salt; then real cuts.
     let value_offset = end + HEADER_BYTES + 12;
-    let forged =
-        Header { body_bytes: 0, run: 1, highest_table_id: 0, position: at(9), body_checksum: 0 };
+    let forged = Header {
+        is_timed: false,
+        body_bytes: 0,
+        run: 1,
+        highest_table_id: 0,
+        position: at(9),
+        body_checksum: 0,
+    };
     let mut value = Vec::new();
     forged.encode(Salt(0), value_offset as u64, &mut value);
     value.extend(&bytes_of(&disk, LAST_JOURNAL)[..end]);

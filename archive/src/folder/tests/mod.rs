@@ -4,6 +4,7 @@ mod appending;
 mod damage;
 mod fuzz;
 mod model;
+mod past;
 mod reading;
 
 use std::collections::BTreeMap;

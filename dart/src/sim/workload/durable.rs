@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use pandora::{AsyncTx, Error, Key, Value};
-use pandora_archive::folder::Folder;
+use pandora_archive::folder::{Contents, Folder};
 use pandora_control::{ClusterId, Time};
 use pandora_txn::{Copier, catalog};
 
@@ -141,9 +141,15 @@ fn judge_lists(folder: &Folder, ledger: &Ledger, is_due: impl Fn(&Transaction) -
 pub(in crate::sim) type Tables = BTreeMap<String, Vec<(Vec<u8>, Vec<u8>)>>;
 
 pub(in crate::sim) fn rows_of(folder: &Folder) -> Result<Tables, String> {
+    rows_of_contents(folder.contents())
+}
+
+pub(in crate::sim) fn rows_of_contents(
+    contents: Result<Option<Contents>, pandora_archive::Error>,
+) -> Result<Tables, String> {
     let read = || -> Result<Tables, pandora_archive::Error> {
         let mut tables = Tables::new();
-        let Some(contents) = folder.contents()? else { return Ok(tables) };
+        let Some(contents) = contents? else { return Ok(tables) };
         for table in contents.tables().iter().filter(|table| table.is_named) {
             let mut rows = contents.rows(table.id);
             let all = tables.entry(table.name.clone()).or_default();

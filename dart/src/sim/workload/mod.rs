@@ -19,7 +19,9 @@ use std::rc::Rc;
 use std::time::Duration;
 
 pub(super) use churn::fill_and_empty;
-pub(super) use durable::{Lives, Tables, audit_folder, judge_folder, judge_stop, rows_of};
+pub(super) use durable::{
+    Lives, Tables, audit_folder, judge_folder, judge_stop, rows_of, rows_of_contents,
+};
 use fastrand::Rng;
 pub(super) use lists::watcher;
 use pandora::Error;

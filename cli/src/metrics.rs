@@ -6,25 +6,36 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use pandora_control::Status;
+use pandora::Usage;
+use pandora_control::{Counts, Status};
 use pandora_recovery::{Signals, ask_status};
+use parking_lot::Mutex;
 
+use crate::args::Monitors;
 use crate::process;
-use crate::status::{Archive, Redundancy, is_durable};
+use crate::status::{Archive, Redundancy, is_durable, measure};
 
 const MAX_SCRAPERS: usize = 32;
 const MAX_REQUEST_BYTES: usize = 8 << 10;
 const TIMEOUT: Duration = Duration::from_secs(2);
+/// It takes joining the cluster to measure its memory, so that is done no more often than this.
+const MEASURE_EVERY: Duration = Duration::from_secs(10);
 
 struct Source {
-    monitor: String,
-    signals: Arc<Signals>,
+    monitors: Monitors,
+    signals: Option<Arc<Signals>>,
+    usage: Mutex<Option<(Instant, Usage)>>,
 }
 
-/// Answers scrapers for as long as the process lives, about the monitor at `monitor`.
-pub fn serve(listener: TcpListener, monitor: String, signals: Arc<Signals>) -> io::Result<()> {
+/// Answers scrapers for as long as the process lives, about the cluster of `monitors`. With the `signals` of
+/// a monitor, it does so only while that leads.
+pub fn serve(
+    listener: TcpListener,
+    monitors: Monitors,
+    signals: Option<Arc<Signals>>,
+) -> io::Result<()> {
     tracing::info!("serving metrics at http://{}/metrics", listener.local_addr()?);
-    let source = Arc::new(Source { monitor, signals });
+    let source = Arc::new(Source { monitors, signals, usage: Mutex::default() });
     let accept = move || {
         loop {
             // Each scraper's thread holds one reference, so the count is the number of them.
@@ -74,14 +85,60 @@ fn read_request(stream: &mut TcpStream) -> io::Result<Vec<u8>> {
 impl Source {
     /// Only the leader describes the cluster, so that a sum over monitors counts it once.
     fn render(&self) -> String {
-        let leading = self.signals.is_leading();
+        let leading = self.signals.as_ref().map(|signals| signals.is_leading());
+        let ask = || ask_status(&self.monitors.0, process::secret(), TIMEOUT).ok();
+        let status = leading.unwrap_or(true).then(ask).flatten();
+        let leading = leading.unwrap_or(status.is_some());
         let mut text = metric("leader", "Whether this monitor leads.", leading.into());
-        let monitors = std::slice::from_ref(&self.monitor);
-        if leading && let Ok(status) = ask_status(monitors, process::secret(), TIMEOUT) {
-            text.extend(cluster(&status));
+        let Some(status) = status else { return text };
+        text.extend(cluster(&status));
+        text += &load(&status.totals);
+        if let Some(Usage { used_bytes, capacity_bytes, .. }) = self.usage(&status) {
+            text += &metric(
+                "used_bytes",
+                "The size of all records and tree nodes, on one replica.",
+                used_bytes as usize,
+            );
+            text += &metric(
+                "capacity_bytes",
+                "What the used bytes can grow to.",
+                capacity_bytes as usize,
+            );
         }
         text
     }
+
+    fn usage(&self, status: &Status) -> Option<Usage> {
+        let mut last = self.usage.lock();
+        if last.as_ref().is_none_or(|(at, _)| at.elapsed() >= MEASURE_EVERY) {
+            let measured = measure(status, &self.monitors, &mut None);
+            *last = measured.map(|measured| (Instant::now(), measured.usage));
+        }
+        last.clone().map(|(_, usage)| usage)
+    }
+}
+
+fn load(totals: &Counts) -> String {
+    let mut text = metric("commits_total", "Transactions committed.", totals.commits as usize);
+    text += &heading("conflicts_total", "Attempts aborted, by cause.", "counter");
+    for (cause, count) in Counts::CAUSES.iter().zip(totals.conflicts) {
+        text += &format!("pandora_conflicts_total{{cause=\"{cause}\"}} {count}\n");
+    }
+
+    let name = "transaction_seconds";
+    text += &heading(
+        name,
+        "How long calls of transact took, with their retries. It is sampled.",
+        "histogram",
+    );
+    let bounds = Counts::LATENCIES_US.iter().map(|&us| (us as f64 / 1e6).to_string());
+    let mut count = 0;
+    for (bound, calls) in bounds.chain(["+Inf".into()]).zip(totals.latencies) {
+        count += calls;
+        text += &format!("pandora_{name}_bucket{{le=\"{bound}\"}} {count}\n");
+    }
+    let sum = totals.latency_ns as f64 / 1e9;
+    text + &format!("pandora_{name}_sum {sum}\npandora_{name}_count {count}\n")
 }
 
 fn cluster(status: &Status) -> impl Iterator<Item = String> {
@@ -136,5 +193,9 @@ fn cluster(status: &Status) -> impl Iterator<Item = String> {
 
 fn metric(name: &str, help: &str, value: usize) -> String {
     let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-    format!("# HELP pandora_{name} {help}\n# TYPE pandora_{name} {kind}\npandora_{name} {value}\n")
+    heading(name, help, kind) + &format!("pandora_{name} {value}\n")
+}
+
+fn heading(name: &str, help: &str, kind: &str) -> String {
+    format!("# HELP pandora_{name} {help}\n# TYPE pandora_{name} {kind}\n")
 }

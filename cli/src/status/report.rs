@@ -1,42 +1,16 @@
-//! `pandora status`
+//! What `status` prints, as JSON and as text.
 
 use std::fmt::Write;
-use std::sync::mpsc::channel;
-use std::thread;
-use std::time::Duration;
 
-use anyhow::Result;
 use indicatif::HumanBytes;
-use pandora::internal::{Occupancy, connect_inspector, occupancy};
 use pandora_control::{FolderName, Load, MonitorStatus, Node, NodeState, Status, Transport, View};
 use serde::Serialize;
 
-use crate::args::{ClusterArgs, Monitors};
-use crate::output::{self, printable};
-use crate::process;
-
-/// How long to spend on measuring used memory before doing without.
-const USAGE_TIMEOUT: Duration = Duration::from_secs(2);
-
-const EXAMPLES: &str = "\
-Examples:
-  pandora status
-  pandora status --cluster 10.0.0.1:7400,10.0.0.2:7400 --json | jq .healthy
-
-The exit status is 0 whenever a leading monitor answers, healthy or not.";
-
-#[derive(clap::Args)]
-#[command(after_help = EXAMPLES)]
-pub struct Args {
-    #[command(flatten)]
-    cluster: ClusterArgs,
-    /// Print one line of JSON
-    #[arg(long)]
-    json: bool,
-}
+use super::load::{HotKey, TableSize, Traffic};
+use crate::output::printable;
 
 #[derive(Serialize)]
-struct Report {
+pub struct Report {
     healthy: bool,
     /// Whether an archive is current.
     durable: bool,
@@ -54,6 +28,10 @@ struct Report {
     archives: Vec<Archive>,
     snapshots: Snapshots,
     notes: Vec<String>,
+    #[serde(flatten)]
+    traffic: Traffic,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    tables: Option<Vec<TableSize>>,
 }
 
 #[derive(Serialize)]
@@ -73,6 +51,9 @@ struct ComputeNode {
     id: u64,
     pid: u32,
     state: &'static str,
+    host: String,
+    /// That of its program.
+    name: String,
 }
 
 #[derive(Serialize)]
@@ -171,55 +152,12 @@ impl Redundancy {
     }
 }
 
-pub fn run(args: Args) -> Result<()> {
-    let mut status = args.cluster.monitors.status()?;
-    let measured = measure(&status, args.cluster.monitors);
-    status.notes.extend(measured.as_ref().and_then(|measured| too_full(&status.view, measured)));
-    let report = Report::new(status, measured.map(|measured| measured.usage));
-    if args.json { output::json(&report) } else { output::line(report.text()?.trim_end()) }
-}
-
-/// Only a member can read how much memory is used, so this joins for a moment, if that can be
-/// expected to work.
-fn measure(status: &Status, monitors: Monitors) -> Option<Occupancy> {
-    // A join needs every node, and could be what gets a silent one removed.
-    let is_whole = status.advice.outage.is_none()
-        && status.lost_partitions.is_empty()
-        && status.silent_nodes.is_empty()
-        && status.advice.doubted.is_empty();
-    let readable = is_whole && status.view.durability.load.is_none();
-    let is_stuck = status.view.closing && !status.view.is_closing_optionally();
-    if status.view.geometry.is_none() || is_stuck || !readable {
-        return None;
-    }
-    let (answer, answers) = channel();
-    thread::spawn(move || {
-        let options = process::options().timeout(USAGE_TIMEOUT);
-        let db = connect_inspector(options, &monitors.to_string());
-        let _ = answer.send(db.and_then(|db| occupancy(&db)));
-    });
-    let usage = answers.recv_timeout(USAGE_TIMEOUT).ok()?;
-    usage.inspect_err(|error| tracing::info!("cannot measure used memory: {error}")).ok()
-}
-
-/// A note, if the other nodes would have no room for the replicas of the largest. With no more nodes
-/// than replicas they never would, however empty the cluster.
-fn too_full(view: &View, occupancy: &Occupancy) -> Option<String> {
-    let largest = view.up_nodes().max_by_key(|node| node.offer.region_bytes)?;
-    let others = view.up_nodes().filter(|node| node.id != largest.id);
-    let has_spare_node = others.clone().count() >= view.replicas.into();
-    let room = view.capacity_of(others, view.replicas);
-    (has_spare_node && occupancy.partitions > room).then(|| {
-        format!(
-            "the cluster is too full to rebuild after losing a memory node: its data needs {} \
-             partitions, and the other nodes would have room for {room}; add a memory node",
-            occupancy.partitions
-        )
-    })
-}
-
 impl Report {
-    fn new(status: Status, usage: Option<pandora::Usage>) -> Report {
+    pub fn new(
+        status: Status,
+        usage: Option<pandora::Usage>,
+        tables: Option<Vec<TableSize>>,
+    ) -> Report {
         let view: &View = &status.view;
         let unused = view.geometry.is_none().then_some(0);
         let memory_node = |node: &Node| MemoryNode {
@@ -243,8 +181,13 @@ impl Report {
             id: member.id.0,
             pid: member.applicant.pid,
             state: if status.advice.recovering.contains(&member.id) { "recovering" } else { "up" },
+            host: member.applicant.host.clone(),
+            name: (status.activities.iter().find(|(id, _)| *id == member.id))
+                .map_or(String::new(), |(_, activity)| activity.program.clone()),
         });
         Report {
+            traffic: Traffic::of(&status),
+            tables,
             healthy: status.healthy,
             durable: is_durable(&status),
             archives: Archive::list(&status).collect(),
@@ -266,7 +209,7 @@ impl Report {
         }
     }
 
-    fn text(&self) -> Result<String, std::fmt::Error> {
+    pub fn text(&self) -> Result<String, std::fmt::Error> {
         let size = |bytes: Option<u64>| bytes.map_or("?".into(), |b| HumanBytes(b).to_string());
         let Report { epoch, replicas, partitions, .. } = self;
         let health = if self.healthy { "healthy" } else { "NOT HEALTHY" };
@@ -275,6 +218,10 @@ impl Report {
             write!(text, ", {} of {} used", size(self.used_bytes), size(self.capacity_bytes))?;
         }
         writeln!(text, "{}", if self.durable { ", durable" } else { "" })?;
+        let Traffic { commits_per_s, conflicts_per_s, hot_keys } = &self.traffic;
+        if commits_per_s + conflicts_per_s > 0.0 {
+            writeln!(text, "  {commits_per_s} commits and {conflicts_per_s} conflicts a second")?;
+        }
         let Redundancy { whole, filling, wanted } = self.redundancy;
         if whole < wanted || filling > 0 {
             writeln!(text, "  {whole} of {wanted} replicas are whole; rebuilding {filling}")?;
@@ -319,9 +266,19 @@ impl Report {
             ]
         });
         text += &table(["ARCHIVE", "PID", "STATE", "LAG", "HOST"], rows);
-        let rows = self.compute_nodes.iter();
-        let rows = rows.map(|node| [node.id.to_string(), node.pid.to_string(), node.state.into()]);
-        Ok(text + &table(["COMPUTE NODE", "PID", "STATE"], rows))
+        let rows = self.compute_nodes.iter().map(|ComputeNode { id, pid, state, host, name }| {
+            [id.to_string(), pid.to_string(), state.to_string(), host.clone(), name.clone()]
+        });
+        text += &table(["COMPUTE NODE", "PID", "STATE", "HOST", "PROGRAM"], rows);
+        let rows = hot_keys.iter().map(|HotKey { table, key, waits_per_s }| {
+            [key.to_string(), table.clone(), waits_per_s.to_string()]
+        });
+        text += &table(["HOT KEY", "TABLE", "WAITS/S"], rows);
+        let rows = self.tables.iter().flatten().map(|it| {
+            let [name, key, value] = [&it.name, &it.key_type, &it.value_type].map(String::clone);
+            [name, it.kind.into(), key, value, it.rows.to_string(), size(Some(it.bytes))]
+        });
+        Ok(text + &table(["TABLE", "KIND", "KEY", "VALUE", "ROWS", "SIZE"], rows))
     }
 }
 
@@ -332,7 +289,8 @@ fn table<const N: usize>(heading: [&str; N], rows: impl Iterator<Item = [String;
     if lines.len() == 1 {
         return String::new();
     }
-    let width = |column: usize| lines.iter().map(|line| line[column].len()).max().unwrap_or(0);
+    let width =
+        |column: usize| lines.iter().map(|line| line[column].chars().count()).max().unwrap_or(0);
     let widths: [usize; N] = std::array::from_fn(width);
     lines.iter().fold("\n".to_owned(), |text, line| {
         let cells = line.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  "));

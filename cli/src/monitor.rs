@@ -1,7 +1,5 @@
 //! `pandora monitor`
 
-mod metrics;
-
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -14,8 +12,8 @@ use pandora_control::io::listen;
 use pandora_recovery::store::{Applicant, FileStore, ZooKeeperStore};
 use pandora_recovery::{Salvage, Server, Settings};
 
-use crate::args::{self, MonitorArgs};
-use crate::{interrupt, output, process};
+use crate::args::{self, MonitorArgs, Monitors};
+use crate::{interrupt, metrics, output, process};
 
 const WATCH_EVERY: Duration = Duration::from_millis(50);
 /// Long enough for memory nodes to notice that the old leader's host is gone.
@@ -91,7 +89,11 @@ pub fn run(args: Args) -> Result<()> {
     let dialer = Arc::new(process::connector()?);
     let server = Server::start(listener, settings, store, dialer, secret.cloned())?;
     if let Some(listener) = metrics {
-        metrics::serve(listener, bound.to_string(), server.signals().clone())?;
+        metrics::serve(
+            listener,
+            Monitors(vec![bound.to_string()]),
+            Some(server.signals().clone()),
+        )?;
     }
 
     while args.salvage && !server.signals().is_leading() {
