@@ -6,6 +6,7 @@ use std::pin::pin;
 use pandora_txn::{Footprint, Rows, TableId, catalog};
 
 use crate::db::catch_unwind_async;
+use crate::dynamic::misfit;
 use crate::table::encode_key;
 use crate::{Db, Error, Key, Result, Table, Value};
 
@@ -37,7 +38,9 @@ impl<'db> Loader<'db> {
             self.tables.push((table, Rows::default()));
             self.tables.len() - 1
         });
-        push(&mut self.tables[at].1, key, value)
+        push(&mut self.tables[at].1, key, value, |key, why| {
+            misfit(self.db.engine(), table, key, why)
+        })
     }
 
     /// Writes the rows of each table that has enough, or `all`.
@@ -50,12 +53,18 @@ impl<'db> Loader<'db> {
 }
 
 #[inline]
-pub(crate) fn push<K, V>(rows: &mut Rows, key: &K, value: &V) -> Result<()>
+pub(crate) fn push<K, V>(
+    rows: &mut Rows,
+    key: &K,
+    value: &V,
+    misfit: impl FnOnce(&[u8], &str) -> Error,
+) -> Result<()>
 where
     K: Key + ?Sized,
     V: Value + ?Sized,
 {
-    rows.push(&encode_key(key), |out| value.encode(out).map_err(Error::Encoding))
+    let key = encode_key(key);
+    rows.push(&key, |out| value.encode(out).map_err(|why| misfit(&key, &why)))
 }
 
 impl Db {
@@ -94,6 +103,7 @@ impl Db {
         }
         let info = catalog::describe(name, K::type_name(), V::type_name());
         let staged = catalog::stage(engine, &info).await?;
+        engine.note_opened(staged.id, &info);
         let outcome = catch_unwind_async(pin!(async {
             self.fill_staged(staged.id, rows.into_iter()).await?;
             catalog::publish(engine, &[staged.id], false).await
@@ -121,7 +131,7 @@ impl Db {
             while !rows.is_full()
                 && let Some((key, value)) = source.next()
             {
-                push(&mut rows, &key, &value)?;
+                push(&mut rows, &key, &value, |key, why| misfit(self.engine(), table, key, why))?;
             }
             has_more = rows.is_full();
             catalog::fill(self.engine(), table, rows).await.map_err(lost_staging)?;

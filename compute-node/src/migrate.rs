@@ -89,7 +89,7 @@ impl Db {
             let misfit = |why: String| misfit(engine, stored.id, key, &why);
             let (key, value) = (K::decode(key).map_err(misfit)?, V::decode(value).map_err(misfit)?);
             let (key, value) = convert(key, value)?;
-            push::<NewK, NewV>(rows, key.borrow(), value.borrow())?;
+            push::<NewK, NewV>(rows, key.borrow(), value.borrow(), |_, why| misfit(why.into()))?;
             Ok::<_, E>(key)
         };
         let outcome = catch_unwind_async(pin!(async {

@@ -35,13 +35,8 @@ pub fn with_secret(options: Options, secret: Option<Secret>) -> Options {
     Options { secret, ..options }
 }
 
-/// Joins as one of an operator's commands, which takes no client's seat.
-pub fn connect_tool(mut options: Options, addresses: &str) -> Result<Db> {
-    options.role = Role::Tool;
-    options.connect(addresses)
-}
-
-/// The same for a command that changes no table. An archive that has been stopped stays current beside it.
+/// Joins as a command that changes no table, and takes no client's seat. An archive that has been stopped stays
+/// current beside it.
 pub fn connect_inspector(mut options: Options, addresses: &str) -> Result<Db> {
     options.role = Role::Inspector;
     options.connect(addresses)

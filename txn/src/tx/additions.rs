@@ -91,6 +91,17 @@ impl Transaction {
 
     /// Puts the sum for a key that has been looked up.
     fn add_to_stored(&mut self, addition: Addition) -> Result<()> {
+        match self.try_add_to_stored(addition) {
+            Err(Error::Encoding(why)) => {
+                let table = self.engine().opened_table(self.accesses[addition.id].table);
+                let name = table.map_or(String::new(), |table| table.name);
+                Err(Error::Encoding(format!("cannot add to a value of table {name:?}: {why}")))
+            }
+            added => added,
+        }
+    }
+
+    fn try_add_to_stored(&mut self, addition: Addition) -> Result<()> {
         let not_a_number =
             || Error::Encoding("the stored value is too large to be a number".into());
         let stored =
