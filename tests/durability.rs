@@ -38,7 +38,8 @@ fn files(dir: &Path) -> BTreeMap<String, Vec<u8>> {
     let read = |entry: fs::DirEntry| {
         (entry.file_name().into_string().unwrap(), fs::read(entry.path()).unwrap())
     };
-    fs::read_dir(dir).unwrap().map(|entry| read(entry.unwrap())).collect()
+    let entries = fs::read_dir(dir).unwrap().map(Result::unwrap);
+    entries.filter(|entry| entry.file_name() != ".socket").map(read).collect()
 }
 
 impl Cluster {

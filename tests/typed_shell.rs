@@ -64,7 +64,7 @@ fn every_command_gets_its_reply() {
         ("get logins 7", r#"bad key for table "logins": 7 is not of the type"#),
         ("put logins [7,-1] x", "-1 is not of the type u32"),
         ("put hits home 1.5", r#"bad value for table "hits""#),
-        ("add logins [7,3] 1", r#"table "logins", key [7,3]: the stored value is not"#),
+        ("add logins [7,3] 1", r#"table "logins", key [7,3]: cannot add to a value"#),
         ("create hits str u8", r#""hits" exists, and is a table from str to i64"#),
         ("create other User u8", "not a type of keys"),
         ("clear jobs", r#""jobs" is a queue of bytes, not a table"#),

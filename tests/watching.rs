@@ -102,7 +102,8 @@ fn a_cluster_that_refuses_writes_as_full_says_so() {
 
 #[test]
 fn the_example_alerts_use_only_metrics_that_exist() {
-    let (_up, _, metrics) = up();
+    let (_up, address, metrics) = up();
+    Db::connect(&address).unwrap().table::<u8, u8>("table").unwrap();
     let metrics = scrape(&metrics);
     assert!(value(&metrics, "pandora_used_bytes") < value(&metrics, "pandora_capacity_bytes"));
     let rules = concat!(env!("CARGO_MANIFEST_DIR"), "/../deploy/prometheus/alerts.yml");

@@ -27,7 +27,7 @@ fn a_damaged_or_missing_file_and_a_later_format_are_named() {
     let flip = |offset: usize| {
         move |file: &Path| {
             let mut bytes = fs::read(file).unwrap();
-            bytes[offset] ^= 2;
+            bytes[offset] ^= 4;
             fs::write(file, bytes).unwrap();
         }
     };

@@ -83,9 +83,9 @@ fn what_systems_and_monitors_leave_does_no_harm() {
 #[test]
 fn a_later_format_asks_for_an_upgrade() {
     let root = tempdir().unwrap();
-    fs::write(root.path().join("manifest"), b"PNDRFLDR\x02\0\0\0 and who knows what").unwrap();
+    fs::write(root.path().join("manifest"), b"PNDRFLDR\x03\0\0\0 and who knows what").unwrap();
     let error = open(root.path()).err().unwrap();
-    assert!(matches!(error, Error::LaterFormat { format: 2, .. }), "{error}");
+    assert!(matches!(error, Error::LaterFormat { format: 3, .. }), "{error}");
 }
 
 #[test]

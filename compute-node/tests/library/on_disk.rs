@@ -14,7 +14,8 @@ fn rows(db: &Db, name: &str) -> BTreeMap<u32, Vec<u8>> {
 /// The folder as a crash would leave it now. It is opened from a copy.
 pub fn after_a_crash(dir: &Path) -> (Db, tempfile::TempDir) {
     let copy = tempfile::tempdir().unwrap();
-    for entry in fs::read_dir(dir).unwrap().map(Result::unwrap) {
+    let entries = fs::read_dir(dir).unwrap().map(Result::unwrap);
+    for entry in entries.filter(|entry| entry.file_name() != ".socket") {
         fs::copy(entry.path(), copy.path().join(entry.file_name())).unwrap();
     }
     (Db::open(&copy).unwrap(), copy)

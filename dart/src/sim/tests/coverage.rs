@@ -40,10 +40,10 @@ const PINNED: &[(&str, Kind, u64)] = &[
     // Nothing may be placed on a new node that follows the leader from before a salvage.
     ("node-missed-salvage", OPERATOR, 61),
     ("forced-load-waits-for-undecided-archive", DURABILITY, 97),
-    ("latched-leaf-leads-to-freed-record", DURABILITY, 105),
-    ("data-lost-before-first-load", DURABILITY, 6),
+    ("latched-leaf-leads-to-freed-record", DURABILITY, 0),
+    ("data-lost-before-first-load", DURABILITY, 14),
     // A power cut has undone the trimming of a journal that another follows.
-    ("finished-journal-trimmed-late", DURABILITY, 5),
+    ("finished-journal-trimmed-late", DURABILITY, 4),
     // The disk is still at work after a visitor's rest.
     ("visit-with-small-pieces", DURABILITY, 21_003_868),
     // One of two nodes comes back just as the other becomes a suspect.
