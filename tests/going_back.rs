@@ -1,5 +1,6 @@
 //! `--keep`, and `dump --at`.
 
+use std::ffi::OsString;
 use std::fs;
 use std::path::Path;
 
@@ -14,9 +15,9 @@ fn fill(db: &Db, table: &Table<u32, [u8]>, value: &[u8]) {
     db.transact(|tx| (0..ROWS).try_for_each(|key| tx.put(table, &key, value))).unwrap();
 }
 
-fn bases(dir: &Path) -> usize {
+fn bases(dir: &Path) -> Vec<OsString> {
     let names = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().file_name());
-    names.filter(|name| name.to_string_lossy().starts_with("base")).count()
+    names.filter(|name| name.to_string_lossy().starts_with("base")).collect()
 }
 
 #[test]
@@ -40,7 +41,7 @@ fn a_table_that_was_overwritten_with_garbage_is_recovered_beside_live_writers() 
     // Once the third base has begun, the second has replaced the first.
     eventually("the garbage has pushed the old rows out of the contents", || {
         fill(&db, &users, &[0xee; 20_000]);
-        bases(&dir) >= 3
+        bases(&dir).len() >= 3
     });
 
     command(&format!("dump --dir data --at {before} --table users then")).ok();
@@ -55,6 +56,10 @@ fn a_table_that_was_overwritten_with_garbage_is_recovered_beside_live_writers() 
         command(&format!("restore --dir copy-{index} now")).ok();
         Bank::balance(&Db::open(root.path().join(format!("copy-{index}"))).unwrap());
     }
+    // Nothing depends on the files of the past.
+    fs::remove_file(dir.join(bases(&dir).iter().min().unwrap())).unwrap();
+    fill(&db, &users, b"later");
+    db.sync().unwrap();
     bank.await_progress();
     command("dump --dir data --at 2h early").fails(1, "goes back only to 2");
     command("dump --at 1s nowhere").fails(2, "--dir");

@@ -145,3 +145,16 @@ fn nonsense_on_the_socket_harms_nothing_and_a_lost_socket_is_explained() {
     fs::remove_file(dir.join(".socket")).unwrap();
     run(&mut on(&dir, "check"), "").fails(1, "which cannot be joined: it has no socket");
 }
+
+#[test]
+fn an_address_that_leads_to_another_cluster_is_not_followed() {
+    let other = Cluster::new("tcp");
+    let dir = other.directory.path().join("data");
+    fs::create_dir(&dir).unwrap();
+    let _door = pandora::internal::Door::of_archive(
+        &dir,
+        vec![other.address.clone()],
+        pandora_control::FolderId(7),
+    );
+    run(&mut on(&dir, "shell"), "create stock\n").fails(1, "does not have that archive");
+}

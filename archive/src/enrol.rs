@@ -20,7 +20,9 @@ pub(crate) struct Enrolment {
 
 pub(crate) async fn enrol(term: Term<'_>) -> Result<Enrolment, Setback> {
     let is_forced = term.archive.settings.is_forced;
+    let now_ns = (term.archive.settings.time_of_day_ns)(term.engine.now());
     let look = move |folder: &mut Folder| {
+        folder.note_time(now_ns);
         (holdings(folder, is_forced), folder.is_blank(), folder.identity().cloned())
     };
     let (holdings, is_blank, identity) = term.archive.with_folder(look).await;

@@ -62,7 +62,7 @@ pub fn run(args: Args) -> Result<()> {
         phase = archivist.signals().next_phase(&phase, WATCH_EVERY);
         commentary.follow(&phase);
         if phase == Phase::Current && !std::mem::replace(&mut is_ready, true) {
-            door = Door::of_archive(&dir, commentary.monitors.0.clone());
+            door = Door::of_archive(&dir, commentary.monitors.0.clone(), archivist.folder_id());
             output::line(format_args!("ready {}", args.dir.display()))?;
         }
     }

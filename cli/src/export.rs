@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use clap::ValueEnum;
 use indicatif::ProgressBar;
-use pandora::dynamic::{Datum, Kind, Schema, Type};
+use pandora::dynamic::{AnyTable, Datum, Kind, Schema, Type};
 use pandora::internal::{RawTable, scan, tables_in};
 use pandora::{Error, Snapshot};
 
@@ -90,7 +90,8 @@ fn export(Args { table: name, file: path, format, key, place }: &Args) -> Result
     let snapshot = place.open(Purpose::Read)?.snapshot()?;
     let found = tables_in(&snapshot)?.into_iter().find(|(info, _)| info.name == *name);
     let (info, table) = found.context("there is no such table")?;
-    let source = Source { snapshot, table, schema: Schema::of(info) };
+    let AnyTable { schema, rows: table } = AnyTable::new(info, &table);
+    let source = Source { snapshot, table, schema };
     source.schema.require(Kind::Table).context("only `dump --table` can copy it")?;
     let width = source.schema.key.fields().len();
     if !key.is_empty() && key.len() != width {

@@ -24,7 +24,7 @@ const MEASURE_EVERY: Duration = Duration::from_secs(10);
 struct Source {
     monitors: Monitors,
     signals: Option<Arc<Signals>>,
-    usage: Mutex<Option<(Instant, Usage)>>,
+    usage: Mutex<Option<(Instant, Option<Usage>)>>,
 }
 
 /// Answers scrapers for as long as the process lives, about the cluster of `monitors`. With the `signals` of
@@ -109,12 +109,13 @@ impl Source {
     }
 
     fn usage(&self, status: &Status) -> Option<Usage> {
+        status.view.geometry?;
         let mut last = self.usage.lock();
         if last.as_ref().is_none_or(|(at, _)| at.elapsed() >= MEASURE_EVERY) {
             let measured = measure(status, &self.monitors, &mut None);
-            *last = measured.map(|measured| (Instant::now(), measured.usage));
+            *last = Some((Instant::now(), measured.map(|measured| measured.usage)));
         }
-        last.clone().map(|(_, usage)| usage)
+        last.clone().and_then(|(_, usage)| usage)
     }
 }
 

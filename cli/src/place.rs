@@ -6,11 +6,11 @@ use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use pandora::internal::{Host, join_as};
 use pandora::{Db, Options};
 use pandora_archive::disk::Directory;
-use pandora_control::Role;
+use pandora_control::{FolderId, Role};
 
 use crate::args::{ClusterArgs, Monitors};
 use crate::process;
@@ -49,7 +49,9 @@ impl Place {
     pub fn way(&self) -> Result<Way<'_>> {
         let Some(dir) = &self.dir else { return Ok(Way::Join(self.cluster.monitors.clone())) };
         let cause = match Host::of(dir) {
-            Ok(Some(Host::Archive(monitors))) => return Ok(Way::Join(Monitors(monitors))),
+            Ok(Some(Host::Archive(monitors, id))) => {
+                return cluster_of(dir, Monitors(monitors), id);
+            }
             Ok(Some(Host::Program)) => return Ok(Way::Join(Monitors(vec![self.address(dir)?]))),
             Ok(None) => anyhow!(
                 "it has no socket here. It may be starting or stopping, on another host, or of an older release"
@@ -103,6 +105,20 @@ impl Place {
     pub fn close(&self, db: Db) -> Result<()> {
         Ok(if self.dir.is_some() { db.close() } else { Ok(()) }?)
     }
+}
+
+/// From another network namespace, the archive's addresses may lead to another cluster.
+fn cluster_of(dir: &Path, monitors: Monitors, id: FolderId) -> Result<Way<'_>> {
+    let dir = dir.display();
+    let status = monitors
+        .status()
+        .with_context(|| format!("{dir} is the folder of the cluster at {monitors}"))?;
+    ensure!(
+        status.archives.iter().any(|archive| archive.report.folder.id == id),
+        "the archive of {dir} knows its cluster as {monitors}, but what answers there does not have that archive; \
+         give --cluster with the address as it is from here"
+    );
+    Ok(Way::Join(monitors))
 }
 
 impl fmt::Display for Place {

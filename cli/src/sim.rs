@@ -53,6 +53,9 @@ pub struct Args {
     /// Make many tasks of each process want the same records, with and without faults, and time their calls
     #[arg(long, group = "mode", conflicts_with_all = ["faults", "history"])]
     crowds: bool,
+    /// Run queues, expiring tables, counts and watches, in processes whose clocks are far apart
+    #[arg(long, group = "mode", conflicts_with_all = ["faults", "history"])]
+    applications: bool,
     /// Let N processes join and exit, and check that the monitor's state stays bounded
     #[arg(long, value_name = "N", group = "mode", conflicts_with_all = ["seed", "seeds"])]
     #[arg(value_parser = clap::value_parser!(u32).range(8000..))]
@@ -222,6 +225,8 @@ fn run_seed(args: &Args, seed: u64) -> anyhow::Result<Report> {
     };
     let (outcome, flag) = if args.bystanders {
         (sim::bystanders(seed, args.trace), " --bystanders")
+    } else if args.applications {
+        (sim::applications(seed, args.trace), " --applications")
     } else if args.crowds {
         (sim::crowds(seed, args.trace), " --crowds")
     } else {

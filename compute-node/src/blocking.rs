@@ -156,8 +156,9 @@ impl Tx {
     /// Commits a transaction from [`Db::begin`](crate::Db::begin). After any error but
     /// [`Error::UnknownOutcome`](crate::Error::UnknownOutcome), it has had no effect.
     pub fn commit(self) -> Result<()> {
-        let AsyncTx { inner, _db } = self.0;
-        block_on(&inner.lane().clone(), inner.commit())
+        // The process must stay a member until the executor is done with its lane.
+        let _db = self.0.db.clone();
+        block_on(&self.0.inner.lane().clone(), self.0.commit())
     }
 }
 

@@ -15,9 +15,10 @@ use parking_lot::Mutex;
 
 use crate::codec::check_types;
 use crate::options::try_links;
-use crate::retry::{Ending, Retry};
+use crate::retry::{Ending, Retries};
 use crate::runtime::{self, Runtime};
 use crate::table::Handle;
+use crate::watch::Watches;
 use crate::{
     AsyncTx, Cost, Error, Key, Options, Result, Stats, Table, TableInfo, Tx, Usage, Value,
 };
@@ -37,6 +38,7 @@ pub(crate) struct Inner {
     /// `None` once it is closed, and in the simulator, which drives the engine itself.
     pub(crate) runtime: Mutex<Option<Runtime>>,
     pub(crate) is_closed: AtomicBool,
+    pub(crate) watches: Watches,
 }
 
 impl Db {
@@ -83,6 +85,7 @@ impl Db {
             engine,
             runtime: Mutex::new(runtime),
             is_closed: AtomicBool::new(false),
+            watches: Watches::default(),
         }))
     }
 
@@ -111,7 +114,7 @@ impl Db {
         &self,
         mut body: impl FnMut(&mut Tx) -> Result<T, E>,
     ) -> Result<T, E> {
-        let mut retry = Retry::new(self);
+        let mut retry = Retries::new(self);
         loop {
             let mut tx = Tx(match retry.try_begin() {
                 Some(tx) => tx,
@@ -162,7 +165,7 @@ impl Db {
         cost: &mut Cost,
         body: impl AsyncFnOnce(&mut AsyncTx) -> Result<T, E> + Clone,
     ) -> Result<T, E> {
-        let mut retry = Retry::new(self);
+        let mut retry = Retries::new(self);
         loop {
             let mut tx = match retry.try_begin() {
                 Some(tx) => tx,
@@ -246,7 +249,8 @@ impl Db {
 
     /// [`Db::begin`] for async code.
     pub async fn begin_async(&self) -> Result<AsyncTx> {
-        Ok(AsyncTx { inner: pandora_txn::Tx::begin(self.engine()).await?, _db: Some(self.clone()) })
+        let inner = pandora_txn::Tx::begin(self.engine()).await?;
+        Ok(AsyncTx { db: Some(self.clone()), ..AsyncTx::new(inner) })
     }
 
     /// Runs `futures` on this thread until all have finished, and returns their results in order.
@@ -339,7 +343,10 @@ impl Db {
     ) -> Result<Table<K, V>> {
         let cluster = self.engine().cluster().await?;
         self.engine().note_opened(table.id, &table.info);
-        Ok(Table::new(Handle { cluster, table: table.id, birth: table.birth }, &table.info.name))
+        Ok(Table::new(
+            Handle { cluster, table: table.id, birth: table.birth, expires: false },
+            &table.info.name,
+        ))
     }
 
     /// All tables, in the order of their names.

@@ -25,12 +25,14 @@
 #![forbid(unsafe_code)]
 
 mod blocking;
+mod chores;
 mod close;
 mod codec;
 mod db;
 #[doc(hidden)]
 pub mod dynamic;
 mod embedded;
+mod expiring;
 #[doc(hidden)]
 pub mod internal;
 mod load;
@@ -49,8 +51,10 @@ mod retry;
 mod runtime;
 mod services;
 mod snapshot;
+mod spans;
 mod table;
 mod tx;
+mod watch;
 
 /// Runs the examples of the guide. The file is a link, which packaging replaces by a copy.
 #[cfg(doctest)]
@@ -60,6 +64,10 @@ struct Guide;
 #[cfg(doctest)]
 #[doc = include_str!("../QUEUES.md")]
 struct QueuesAndLogs;
+
+#[cfg(doctest)]
+#[doc = concat!("```\n", include_str!("../examples/tickets.rs"), "```")]
+struct TicketShop;
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
@@ -88,7 +96,7 @@ pub use pandora_txn::{
     Conflict, Conflicts, Cost, Error, ErrorKind, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES,
     MAX_VALUE_BYTES, NodeUsage, Result, Stats, Usage, Wait,
 };
-pub use queue::Queue;
+pub use queue::{Claim, Queue, Retry};
 pub use range::{AsyncRange, KeyRange, Prefix, prefix};
 pub use ranges::Scan;
 pub use reads::{Read, Reads};

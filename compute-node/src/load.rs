@@ -3,7 +3,7 @@
 use std::panic::resume_unwind;
 use std::pin::pin;
 
-use pandora_txn::{Footprint, Rows, TableId, catalog};
+use pandora_txn::{Deadline, Footprint, Rows, TableId, catalog};
 
 use crate::db::catch_unwind_async;
 use crate::dynamic::misfit;
@@ -38,7 +38,7 @@ impl<'db> Loader<'db> {
             self.tables.push((table, Rows::default()));
             self.tables.len() - 1
         });
-        push(&mut self.tables[at].1, key, value, |key, why| {
+        push(&mut self.tables[at].1, key, None, value, |key, why| {
             misfit(self.db.engine(), table, key, why)
         })
     }
@@ -56,6 +56,7 @@ impl<'db> Loader<'db> {
 pub(crate) fn push<K, V>(
     rows: &mut Rows,
     key: &K,
+    deadline: Option<Deadline>,
     value: &V,
     misfit: impl FnOnce(&[u8], &str) -> Error,
 ) -> Result<()>
@@ -64,7 +65,10 @@ where
     V: Value + ?Sized,
 {
     let key = encode_key(key);
-    rows.push(&key, |out| value.encode(out).map_err(|why| misfit(&key, &why)))
+    rows.push(&key, |out| {
+        deadline.into_iter().for_each(|deadline| deadline.write(out));
+        value.encode(out).map_err(|why| misfit(&key, &why))
+    })
 }
 
 impl Db {
@@ -131,7 +135,9 @@ impl Db {
             while !rows.is_full()
                 && let Some((key, value)) = source.next()
             {
-                push(&mut rows, &key, &value, |key, why| misfit(self.engine(), table, key, why))?;
+                push(&mut rows, &key, None, &value, |key, why| {
+                    misfit(self.engine(), table, key, why)
+                })?;
             }
             has_more = rows.is_full();
             catalog::fill(self.engine(), table, rows).await.map_err(lost_staging)?;

@@ -82,10 +82,12 @@ impl Member {
         Member { activity: Arc::new(Activity { program, ..Activity::default() }), ..self }
     }
 
-    /// Ends the window, if that costs no message of its own.
+    /// Ends the window, if possible with a message that is due anyway.
     fn end_window(&mut self, now: Time, is_last: bool) {
         let Some(length) = self.window_began.map(|began| now - began) else { return };
-        let is_due = length >= LEAST_WINDOW && self.uplink.is_heartbeat_due(now);
+        // Every other report puts the heartbeat off.
+        let is_due = length
+            >= if self.uplink.is_heartbeat_due(now) { LEAST_WINDOW } else { 2 * LEAST_WINDOW };
         if is_due || is_last {
             let (counts, hot_keys) = self.engine.read_meters();
             let (program, window) = (self.activity.program.clone(), self.activity.window + 1);

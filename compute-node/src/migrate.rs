@@ -8,13 +8,13 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use pandora_txn::catalog::{self, StoredTable};
-use pandora_txn::{Bounds, Footprint, Rows, Scan};
+use pandora_txn::{Bounds, Deadline, Footprint, Rows, Scan};
 
 use crate::db::catch_unwind_async;
 use crate::dynamic::misfit;
 use crate::internal::RawTable;
 use crate::load::push;
-use crate::{AsyncTx, Db, Error, Key, Result, Table, Value};
+use crate::{AsyncTx, Db, Error, Key, Result, Table, Value, expiring};
 
 impl Db {
     /// Gives a table, a queue or a log another name, in one transaction. Its handles go on working. If the
@@ -35,7 +35,7 @@ impl Db {
     /// Meanwhile the old table can be read, and writes to it fail. Afterwards its handles fail with
     /// [`Error::NoTable`]. The cluster needs room for both tables. If two rows are given one key, the error
     /// is [`Error::KeyExists`]. If the process is evicted meanwhile, as after a pause, it is
-    /// [`Error::Unavailable`], and the migration can be run again.
+    /// [`Error::Unavailable`], and the migration can be run again. Rows that expire keep their deadlines.
     ///
     /// ```
     /// # fn main() -> pandora::Result<()> {
@@ -83,14 +83,25 @@ impl Db {
     {
         let engine = self.engine();
         let stored = self.stored_as(old).await?;
-        let info = catalog::describe(&stored.info.name, NewK::type_name(), NewV::type_name());
+        let expires = old.id.expires;
+        let key_type = if expires { expiring::MARK } else { "" }.to_owned() + &NewK::type_name();
+        let info = catalog::describe(&stored.info.name, key_type, NewV::type_name());
         let staged = catalog::stage(engine, &info).await?;
+        let now_ns = engine.time_of_day_ns();
         let convert = |key: &[u8], value: &[u8], rows: &mut Rows| {
             let misfit = |why: String| misfit(engine, stored.id, key, &why);
+            let (deadline, value) = expires
+                .then(|| Deadline::split(value))
+                .map_or((None, value), |(it, value)| (Some(it), value));
+            if deadline.is_some_and(|deadline| deadline.0 <= now_ns) {
+                return Ok(None);
+            }
             let (key, value) = (K::decode(key).map_err(misfit)?, V::decode(value).map_err(misfit)?);
             let (key, value) = convert(key, value)?;
-            push::<NewK, NewV>(rows, key.borrow(), value.borrow(), |_, why| misfit(why.into()))?;
-            Ok::<_, E>(key)
+            push::<NewK, NewV>(rows, key.borrow(), deadline, value.borrow(), |_, why| {
+                misfit(why.into())
+            })?;
+            Ok::<_, E>(Some(key))
         };
         let outcome = catch_unwind_async(pin!(async {
             catalog::seal(engine, &stored, staged.id).await?;
@@ -107,7 +118,7 @@ impl Db {
         }
         outcome.unwrap_or_else(|panic| resume_unwind(panic))?;
         self.await_disk(Footprint::ANY_WRITE).await?;
-        Ok(self.handle(staged).await?)
+        Ok(self.handle::<NewK, NewV>(staged).await?.cast(expires))
     }
 
     /// What the catalog has on the table of a handle.
@@ -124,7 +135,7 @@ impl Db {
         &self,
         from: &StoredTable,
         to: &RawTable,
-        mut convert: impl FnMut(&[u8], &[u8], &mut Rows) -> Result<NewK, E>,
+        mut convert: impl FnMut(&[u8], &[u8], &mut Rows) -> Result<Option<NewK>, E>,
     ) -> Result<(), E> {
         let snapshot = self.snapshot_async().await?;
         let mut scan = Scan::new(&snapshot.inner, from.id, Bounds { low: Vec::new(), high: None });
@@ -134,7 +145,7 @@ impl Db {
             while !rows.is_full()
                 && let Some((key, value)) = scan.next().await.map_err(lost_snapshot)?
             {
-                keys.push(convert(key, value, &mut rows)?);
+                keys.extend(convert(key, value, &mut rows)?);
             }
             if rows.is_empty() {
                 return Ok(());

@@ -5,11 +5,11 @@ use std::fmt;
 use std::marker::PhantomData;
 use std::ops::{self, Bound, RangeBounds};
 
-use pandora_txn::{Bounds, Cursor, Engine, TableId, Transaction};
+use pandora_txn::{Bounds, Cursor, Deadline, Engine, TableId, Transaction};
 
 use crate::codec::StartsWith;
 use crate::dynamic::misfit;
-use crate::table::encode_key;
+use crate::table::{Handle, encode_key};
 use crate::{Error, Key, Result, Table, Value};
 
 /// A range of keys: `..`, `a..b`, `a..=b`, `a..`, `..b`, `..=b` or a pair of [`Bound`]s, where `a`
@@ -40,8 +40,8 @@ pub struct Prefix<P>(P);
 /// db.transact(|tx| {
 ///     ["a/1", "a/2", "b/1"].iter().try_for_each(|name| tx.put(&files, name, &0))?;
 ///     [("ada", 1), ("adam", 2)].iter().try_for_each(|key| tx.put(&visits, key, &()))?;
-///     assert_eq!(tx.range(&files, prefix("a/")).count(), 2);
-///     assert_eq!(tx.range(&visits, prefix(("ada",))).count(), 1);
+///     assert_eq!(tx.count(&files, prefix("a/"))?, 2);
+///     assert_eq!(tx.count(&visits, prefix(("ada",)))?, 1);
 ///     Ok(())
 /// })
 /// # }
@@ -144,6 +144,8 @@ pub(crate) fn reversed_too_late() -> Error {
 pub struct AsyncRange<'tx, K: ?Sized, V: ?Sized> {
     pub(crate) tx: &'tx mut Transaction,
     cursor: Result<Cursor>,
+    /// Set if the rows expire: how many more to give. The cursor has no limit then, since it would count them all.
+    live_rows: Option<usize>,
     types: PhantomData<fn(&K, &V)>,
 }
 
@@ -153,9 +155,21 @@ impl<'tx, K: Key + ?Sized, V: Value + ?Sized> AsyncRange<'tx, K, V> {
         table: &Table<K, V>,
         range: impl KeyRange<K>,
     ) -> Self {
-        let Bounds { low, high } = Bounded::encode(&range);
-        let cursor = table.id.within(tx).map(|table| Cursor::new(table, low, high));
-        AsyncRange { tx, cursor, types: PhantomData }
+        AsyncRange::within(tx, table.id, Bounded::encode(&range))
+    }
+
+    pub(crate) fn within(
+        tx: &'tx mut Transaction,
+        table: Handle,
+        Bounds { low, high }: Bounds,
+    ) -> Self {
+        let cursor = table.within(tx).map(|table| Cursor::new(table, low, high));
+        AsyncRange {
+            tx,
+            cursor,
+            live_rows: table.expires.then_some(usize::MAX),
+            types: PhantomData,
+        }
     }
 
     /// Scans in the other direction. Call it before the first row is taken.
@@ -170,8 +184,10 @@ impl<'tx, K: Key + ?Sized, V: Value + ?Sized> AsyncRange<'tx, K, V> {
 
     /// Stops after `rows` more rows, and reads none beyond them.
     pub fn limit(mut self, rows: usize) -> Self {
-        if let Ok(cursor) = &mut self.cursor {
-            cursor.limit = cursor.limit.min(rows);
+        if let Some(limit) =
+            self.live_rows.as_mut().or(self.cursor.as_mut().ok().map(|it| &mut it.limit))
+        {
+            *limit = rows.min(*limit);
         }
         self
     }
@@ -182,7 +198,10 @@ impl<'tx, K: Key + ?Sized, V: Value + ?Sized> AsyncRange<'tx, K, V> {
             return row.map(Some);
         }
         let cursor = self.cursor.as_mut().map_err(|error| error.clone())?;
-        let row = decode::<K, V>(self.tx.next_row(cursor).await?);
+        let row = match &mut self.live_rows {
+            None => decode::<K, V>(self.tx.next_row(cursor).await?),
+            Some(rows) => decode::<K, V>(Box::pin(next_live_row(self.tx, cursor, rows)).await?),
+        };
         row.map_err(|misfit| misfit.within(self.tx.engine(), cursor.table()))
     }
 
@@ -206,6 +225,24 @@ impl<'tx, K: Key + ?Sized, V: Value + ?Sized> AsyncRange<'tx, K, V> {
         }
         Ok(rows)
     }
+}
+
+/// The next row that has not expired, unless no more `rows` are wanted.
+async fn next_live_row<'a>(
+    tx: &'a mut Transaction,
+    cursor: &mut Cursor,
+    rows: &mut usize,
+) -> Result<Option<(&'a [u8], &'a [u8])>> {
+    while *rows > 0
+        && let Some(record) = tx.next(cursor).await?
+    {
+        if tx.live_value(record)?.is_some() {
+            *rows -= 1;
+            let (key, stored) = tx.row_of(record);
+            return Ok(Some((key, Deadline::split(stored).1)));
+        }
+    }
+    Ok(None)
 }
 
 impl<K: ?Sized, V: ?Sized> fmt::Debug for AsyncRange<'_, K, V> {

@@ -8,7 +8,7 @@ use pandora_txn::{Bounds, Cursor};
 use crate::range::{Bounded, decode};
 use crate::runtime::block_on;
 use crate::table::Handle;
-use crate::{AsyncTx, Key, KeyRange, Result, Table, Tx, Value};
+use crate::{AsyncRange, AsyncTx, Key, KeyRange, Result, Table, Tx, Value};
 
 /// The rows of each scan.
 type Rows<K, V> = Vec<Vec<(<K as Key>::Owned, <V as Value>::Owned)>>;
@@ -50,6 +50,15 @@ impl AsyncTx {
         scans: impl IntoIterator<Item = Scan<K, V>>,
     ) -> Result<Rows<K, V>> {
         let tx = &mut *self.inner;
+        let scans = Vec::from_iter(scans);
+        if scans.iter().any(|scan| scan.table.expires) {
+            let mut found = Vec::new();
+            for Scan { table, bounds, reverse, limit, .. } in scans {
+                let scan = AsyncRange::<K, V>::within(tx, table, bounds).limit(limit);
+                found.push(Box::pin(if reverse { scan.rev() } else { scan }.collect()).await?);
+            }
+            return Ok(found);
+        }
         let begin = |Scan { table, bounds, reverse, limit, .. }: Scan<K, V>| {
             let mut cursor = Cursor::new(table.within(tx)?, bounds.low, bounds.high);
             cursor.reverse = reverse;
@@ -81,7 +90,7 @@ impl AsyncTx {
 
 impl Tx {
     /// The rows of several scans, as [`Tx::range`] would give them. The scans share their round trips, unless the
-    /// transaction has written to their table.
+    /// transaction has written to their table, or its rows expire.
     ///
     /// ```
     /// # fn main() -> pandora::Result<()> {

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::marker::PhantomData;
 
-use pandora_txn::{Intent, RecordId, TableId, Transaction};
+use pandora_txn::{Intent, RecordId, Transaction};
 use smallvec::SmallVec;
 
 use crate::codec::KeyBytes;
@@ -64,7 +64,7 @@ impl<V: Value + ?Sized> Reads for Read<V> {
 
     #[inline]
     fn take(&self, tx: &mut Transaction, records: &mut &[RecordId]) -> Result<Self::Output> {
-        value::<V>(tx, self.table.table, *records.split_off_first().expect("each read was wanted"))
+        value::<V>(tx, self.table, *records.split_off_first().expect("each read was wanted"))
     }
 }
 
@@ -72,11 +72,21 @@ impl<V: Value + ?Sized> Reads for Read<V> {
 #[inline]
 pub(crate) fn value<V: Value + ?Sized>(
     tx: &mut Transaction,
-    table: TableId,
+    table: Handle,
     record: RecordId,
 ) -> Result<Option<V::Owned>> {
-    let value = tx.value(record).map(V::decode).transpose();
-    value.map_err(|why| misfit(tx.engine(), table, tx.key(record), &why))
+    let value = stored(tx, table, record)?.map(V::decode).transpose();
+    value.map_err(|why| misfit(tx.engine(), table.table, tx.key(record), &why))
+}
+
+/// The same before it is decoded.
+#[inline]
+pub(crate) fn stored(
+    tx: &mut Transaction,
+    table: Handle,
+    record: RecordId,
+) -> Result<Option<&[u8]>> {
+    if table.expires { tx.live_value(record) } else { Ok(tx.value(record)) }
 }
 
 impl<R: Wanted> Wanted for Option<R> {

@@ -7,15 +7,16 @@ use std::task::Poll;
 
 use pandora_txn::{Attempts, Finishing, Owner, Written};
 
+use crate::chores::Chores;
 use crate::{AsyncTx, Cost, Db, Result, nesting};
 
 /// The attempts at one transaction. Whoever runs its body, be that a blocking call, a future or another
 /// language, repeats these steps:
 ///
-/// 1. [`Retry::try_begin`], or else [`Retry::begin`].
-/// 2. Run the body, each stretch of it through [`Retry::run`].
-/// 3. [`Retry::finish`]. If that returns something, wait for it, and hear whether to begin again.
-pub(crate) struct Retry<'db> {
+/// 1. [`Retries::try_begin`], or else [`Retries::begin`].
+/// 2. Run the body, each stretch of it through [`Retries::run`].
+/// 3. [`Retries::finish`]. If that returns something, wait for it, and hear whether to begin again.
+pub struct Retries<'db> {
     db: &'db Db,
     attempts: Attempts<'db>,
     /// What transactions nested in the running body have committed.
@@ -26,36 +27,35 @@ pub(crate) struct Retry<'db> {
 
 /// The end of an attempt that has to wait.
 #[must_use]
-pub(crate) struct Ending<'a, 'db> {
-    retry: &'a mut Retry<'db>,
-    /// `None` if it has committed, and only the disk is to be waited for.
+pub struct Ending<'a, 'db> {
+    retry: &'a mut Retries<'db>,
+    /// `None` if it has committed.
     finishing: Option<Finishing>,
+    chores: Option<Box<Chores>>,
 }
 
-impl<'db> Retry<'db> {
+impl<'db> Retries<'db> {
+    /// Before the first attempt.
     #[inline]
-    pub(crate) fn new(db: &'db Db) -> Retry<'db> {
+    pub fn new(db: &'db Db) -> Retries<'db> {
         let attempts = Attempts::within(db.engine(), nesting::enclosing(db.engine()));
-        Retry { db, attempts, nested_writes: Vec::new(), defeats: 0 }
+        Retries { db, attempts, nested_writes: Vec::new(), defeats: 0 }
     }
 
     /// Begins an attempt, unless that means waiting.
     #[inline]
-    pub(crate) fn try_begin(&mut self) -> Option<AsyncTx> {
-        self.attempts.try_begin().map(|inner| AsyncTx { inner, _db: None })
+    pub fn try_begin(&mut self) -> Option<AsyncTx> {
+        self.attempts.try_begin().map(AsyncTx::new)
     }
 
-    pub(crate) async fn begin(&mut self) -> Result<AsyncTx> {
-        Ok(AsyncTx { inner: self.attempts.begin().await?, _db: None })
+    /// Begins an attempt.
+    pub async fn begin(&mut self) -> Result<AsyncTx> {
+        self.attempts.begin().await.map(AsyncTx::new)
     }
 
     /// Runs a stretch of the body of `owner`, to its end or to a panic.
     #[inline]
-    pub(crate) fn run<T>(
-        &mut self,
-        owner: Owner,
-        body: impl FnOnce() -> T,
-    ) -> std::thread::Result<T> {
+    pub fn run<T>(&mut self, owner: Owner, body: impl FnOnce() -> T) -> std::thread::Result<T> {
         let body = || catch_unwind(AssertUnwindSafe(body));
         let (outcome, nested_writes) = nesting::enclose(self.db.engine(), owner, body);
         if let Some(writes) = nested_writes {
@@ -67,7 +67,7 @@ impl<'db> Retry<'db> {
 
     /// Runs a whole body that is a future.
     #[inline]
-    pub(crate) fn run_future<F: Future>(
+    pub fn run_future<F: Future>(
         &mut self,
         owner: Owner,
         mut body: Pin<&mut F>,
@@ -81,30 +81,41 @@ impl<'db> Retry<'db> {
     /// Commits if the body `succeeded`, and otherwise checks that it failed on consistent reads. Returns
     /// nothing if the transaction has ended, and otherwise what remains to be done.
     #[inline]
-    pub(crate) fn finish(&mut self, tx: AsyncTx, succeeded: bool) -> Option<Ending<'_, 'db>> {
+    pub fn finish(&mut self, tx: AsyncTx, succeeded: bool) -> Option<Ending<'_, 'db>> {
         if !self.nested_writes.is_empty() {
             self.defeats += u32::from(tx.inner.is_invalidated_by(&self.nested_writes));
             self.nested_writes.clear();
         }
         let finishing = self.attempts.finish(tx.inner, succeeded);
         let is_over = finishing.is_none()
+            && tx.chores.is_none()
             && self.attempts.footprint.is_none()
             && self.attempts.written.is_empty();
-        (!is_over).then_some(Ending { retry: self, finishing })
+        (!is_over).then_some(Ending { retry: self, finishing, chores: tx.chores })
     }
 
     /// What the attempts have cost so far.
     #[inline]
-    pub(crate) fn cost(&self) -> Cost {
+    pub fn cost(&self) -> Cost {
         self.attempts.cost
     }
 }
 
 impl Ending<'_, '_> {
     /// Returns false if the body must run again.
-    pub(crate) async fn wait(self) -> Result<bool> {
-        let Retry { db, attempts, defeats, .. } = self.retry;
-        if let Some(finishing) = self.finishing
+    pub async fn wait(self) -> Result<bool> {
+        let outcome = self.retry.conclude(self.finishing).await;
+        if let Some(chores) = self.chores {
+            chores.run(self.retry.db, outcome.as_ref().err()).await;
+        }
+        outcome
+    }
+}
+
+impl Retries<'_> {
+    async fn conclude(&mut self, finishing: Option<Finishing>) -> Result<bool> {
+        let Retries { db, attempts, defeats, .. } = self;
+        if let Some(finishing) = finishing
             && !finishing.wait(attempts).await?
         {
             return if *defeats < nesting::MAX_DEFEATS {

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::marker::PhantomData;
 
-use pandora_txn::{Scan, Tx};
+use pandora_txn::{Deadline, Scan, Tx};
 
 use crate::range::{Bounded, decode, reversed_too_late};
 use crate::{AsyncTx, Db, Key, KeyRange, Reads, Result, Table, Value};
@@ -21,6 +21,8 @@ pub struct Snapshot {
     pub(crate) inner: pandora_txn::Snapshot,
     /// Keeps the process a member.
     pub(crate) db: Db,
+    /// The time of day by which rows have expired in it.
+    pub(crate) time_ns: u64,
 }
 
 impl Db {
@@ -50,7 +52,8 @@ impl Db {
 
     /// [`Db::snapshot`] for async code.
     pub async fn snapshot_async(&self) -> Result<Snapshot> {
-        Ok(Snapshot { inner: pandora_txn::Snapshot::open(self.engine()).await?, db: self.clone() })
+        let inner = pandora_txn::Snapshot::open(self.engine()).await?;
+        Ok(Snapshot { inner, db: self.clone(), time_ns: self.engine().time_of_day_ns() })
     }
 }
 
@@ -81,7 +84,36 @@ impl Snapshot {
 
     /// [`Snapshot::get_many`] for async code.
     pub async fn get_many_async<R: Reads>(&self, reads: R) -> Result<R::Output> {
-        AsyncTx { inner: Tx::reading(&self.inner).await?, _db: None }.get_many(reads).await
+        let mut tx = AsyncTx::new(Tx::reading(&self.inner).await?);
+        tx.inner.set_time_of_day(self.time_ns);
+        tx.get_many(reads).await
+    }
+
+    /// How many rows were within `range`. See [`Tx::count`](crate::Tx::count).
+    pub fn count<K: Key + ?Sized, V: ?Sized>(
+        &self,
+        table: &Table<K, V>,
+        range: impl KeyRange<K>,
+    ) -> Result<u64> {
+        self.db.block_on(self.count_async(table, range))
+    }
+
+    /// [`Snapshot::count`] for async code.
+    pub async fn count_async<K: Key + ?Sized, V: ?Sized>(
+        &self,
+        table: &Table<K, V>,
+        range: impl KeyRange<K>,
+    ) -> Result<u64> {
+        let mut scan =
+            Scan::new(&self.inner, table.id.within_snapshot(&self.inner)?, Bounded::encode(&range));
+        if !table.id.expires {
+            return scan.count().await;
+        }
+        let mut count = 0;
+        while let Some((_, stored)) = scan.next().await? {
+            count += u64::from(Deadline::split_if_live(stored, self.time_ns).is_some());
+        }
+        Ok(count)
     }
 
     /// The rows that were within `range`, in the order of their keys.
@@ -105,7 +137,8 @@ impl Snapshot {
     {
         let scan = |table| Scan::new(&self.inner, table, Bounded::encode(&range));
         let scan = table.id.within_snapshot(&self.inner).map(scan);
-        AsyncSnapshotRange { scan, db: self.db.clone(), types: PhantomData }
+        let live = table.id.expires.then_some(Live { time_ns: self.time_ns, rows: usize::MAX });
+        AsyncSnapshotRange { scan, live, db: self.db.clone(), types: PhantomData }
     }
 }
 
@@ -130,6 +163,9 @@ impl<K: Key + ?Sized, V: Value + ?Sized> SnapshotRange<K, V> {
 
     #[inline]
     fn try_next(&mut self) -> Result<Option<(K::Owned, V::Owned)>> {
+        if self.scan.live.is_some() {
+            return self.scan.db.clone().block_on(self.scan.next());
+        }
         let AsyncSnapshotRange { scan, db, .. } = &mut self.scan;
         let scan = scan.as_mut().map_err(|error| error.clone())?;
         let has_row = scan.is_ready() || db.block_on(scan.prepare())?;
@@ -156,8 +192,15 @@ impl<K: Key + ?Sized, V: Value + ?Sized> Iterator for SnapshotRange<K, V> {
 #[must_use = "a scan reads nothing until it is advanced"]
 pub struct AsyncSnapshotRange<K: ?Sized, V: ?Sized> {
     scan: Result<Scan>,
+    live: Option<Live>,
     db: Db,
     types: PhantomData<fn(&K, &V)>,
+}
+
+/// For a scan of rows that expire: by when, and how many more to give. The scan itself would count them all.
+struct Live {
+    time_ns: u64,
+    rows: usize,
 }
 
 impl<K: Key + ?Sized, V: Value + ?Sized> AsyncSnapshotRange<K, V> {
@@ -173,8 +216,9 @@ impl<K: Key + ?Sized, V: Value + ?Sized> AsyncSnapshotRange<K, V> {
 
     /// Stops after `rows` more rows, and reads none beyond them.
     pub fn limit(mut self, rows: usize) -> Self {
-        if let Ok(scan) = &mut self.scan {
-            scan.limit = scan.limit.min(rows);
+        let live_rows = self.live.as_mut().map(|live| &mut live.rows);
+        if let Some(limit) = live_rows.or(self.scan.as_mut().ok().map(|scan| &mut scan.limit)) {
+            *limit = rows.min(*limit);
         }
         self
     }
@@ -182,7 +226,18 @@ impl<K: Key + ?Sized, V: Value + ?Sized> AsyncSnapshotRange<K, V> {
     /// The next row, or `None` at the end.
     pub async fn next(&mut self) -> Result<Option<(K::Owned, V::Owned)>> {
         let scan = self.scan.as_mut().map_err(|error| error.clone())?;
-        let row = decode::<K, V>(scan.next().await?);
+        let row = loop {
+            let Some(Live { time_ns, rows }) = &mut self.live else {
+                break decode::<K, V>(scan.next().await?);
+            };
+            let Some((key, stored)) = (if *rows > 0 { scan.next().await? } else { None }) else {
+                break Ok(None);
+            };
+            if let Some((_, value)) = Deadline::split_if_live(stored, *time_ns) {
+                *rows -= 1;
+                break decode::<K, V>(Some((key, value)));
+            }
+        };
         row.map_err(|misfit| misfit.within(self.db.engine(), scan.table()))
     }
 

@@ -28,6 +28,8 @@ pub(crate) struct Handle {
     pub(crate) table: TableId,
     /// Tells it from a table that has the same id after a rollback.
     pub(crate) birth: u64,
+    /// Whether its values begin with deadlines, which callers are not to see.
+    pub(crate) expires: bool,
 }
 
 impl Handle {
@@ -57,6 +59,11 @@ pub(crate) fn encode_key<K: Key + ?Sized>(key: &K) -> KeyBytes {
 impl<K: ?Sized, V: ?Sized> Table<K, V> {
     pub(crate) fn new(id: Handle, name: &str) -> Table<K, V> {
         Table { id, name: name.into(), types: PhantomData }
+    }
+
+    /// The same table with other types, and values that may begin with deadlines.
+    pub(crate) fn cast<NewK: ?Sized, NewV: ?Sized>(&self, expires: bool) -> Table<NewK, NewV> {
+        Table { id: Handle { expires, ..self.id }, name: self.name.clone(), types: PhantomData }
     }
 
     /// The table's name, as it was when the table was opened.

@@ -2,11 +2,12 @@
 
 use std::fmt;
 
-use pandora_txn::{Intent, RecordId};
+use pandora_txn::{Deadline, Intent, RecordId};
 
+use crate::chores::Chores;
 use crate::dynamic::misfit;
-use crate::reads::{Records, value};
-use crate::table::encode_key;
+use crate::reads::{Records, stored, value};
+use crate::table::{Handle, encode_key};
 use crate::{AsyncRange, Db, Error, Integer, Key, KeyRange, Reads, Result, Table, Value};
 
 /// A transaction in async code, from [`Db::transact_async`] or [`Db::begin_async`]. Its methods are
@@ -17,10 +18,16 @@ use crate::{AsyncRange, Db, Error, Integer, Key, KeyRange, Reads, Result, Table,
 pub struct AsyncTx {
     pub(crate) inner: pandora_txn::Tx,
     /// Keeps the process a member for as long as a transaction from `begin` lives.
-    pub(crate) _db: Option<Db>,
+    pub(crate) db: Option<Db>,
+    pub(crate) chores: Option<Box<Chores>>,
 }
 
 impl AsyncTx {
+    #[inline]
+    pub(crate) fn new(inner: pandora_txn::Tx) -> AsyncTx {
+        AsyncTx { inner, db: None, chores: None }
+    }
+
     /// See [`Tx::get`](crate::Tx::get).
     #[inline]
     pub async fn get<K, V>(&mut self, table: &Table<K, V>, key: &K) -> Result<Option<V::Owned>>
@@ -32,7 +39,7 @@ impl AsyncTx {
         if let Some(fetching) = self.inner.start_fetch(&[record]) {
             fetching.wait().await?;
         }
-        value::<V>(&mut self.inner, table.id.table, record)
+        value::<V>(&mut self.inner, table.id, record)
     }
 
     /// See [`Tx::get_for_update`](crate::Tx::get_for_update).
@@ -50,7 +57,7 @@ impl AsyncTx {
         if let Some(fetching) = self.inner.start_fetch(&[record]) {
             fetching.wait().await?;
         }
-        value::<V>(&mut self.inner, table.id.table, record)
+        value::<V>(&mut self.inner, table.id, record)
     }
 
     #[inline]
@@ -84,11 +91,29 @@ impl AsyncTx {
         K: Key + ?Sized,
         V: Value + ?Sized,
     {
-        let table = table.id.within(&self.inner)?;
-        let key = encode_key(key);
-        match self.inner.put(table, &key, |out| value.encode(out).map_err(Error::Encoding)) {
-            Err(Error::Encoding(why)) => Err(misfit(self.inner.engine(), table, &key, &why)),
-            put => put,
+        let deadline = table.id.expires.then_some(Deadline::NEVER);
+        self.put_row(table.id, &encode_key(key), deadline, value).map(drop)
+    }
+
+    /// Returns the size of what is stored.
+    #[inline(always)]
+    pub(crate) fn put_row<V: Value + ?Sized>(
+        &mut self,
+        table: Handle,
+        key: &[u8],
+        deadline: Option<Deadline>,
+        value: &V,
+    ) -> Result<usize> {
+        let table = table.within(&self.inner)?;
+        let mut bytes = 0;
+        let encode = |out: &mut Vec<u8>| {
+            let start = out.len();
+            deadline.into_iter().for_each(|deadline| deadline.write(out));
+            value.encode(out).map_err(Error::Encoding).inspect(|()| bytes = out.len() - start)
+        };
+        match self.inner.put(table, key, encode) {
+            Err(Error::Encoding(why)) => Err(misfit(self.inner.engine(), table, key, &why)),
+            put => put.map(|()| bytes),
         }
     }
 
@@ -99,8 +124,8 @@ impl AsyncTx {
         key: &K,
         amount: impl Into<i128>,
     ) -> Result<()> {
-        let table = table.id.within(&self.inner)?;
-        self.inner.add(table, &encode_key(key), amount.into(), V::add)
+        let id = table.id.within(&self.inner)?;
+        self.inner.add(id, &encode_key(key), amount.into(), V::add, table.id.expires)
     }
 
     /// See [`Tx::insert`](crate::Tx::insert).
@@ -111,7 +136,7 @@ impl AsyncTx {
     {
         let record = self.want(table, key, Intent::Read)?;
         self.inner.fetch(&[record]).await?;
-        match self.inner.value(record) {
+        match stored(&mut self.inner, table.id, record)? {
             Some(_) => Err(Error::Exists),
             None => self.put(table, key, value),
         }
@@ -154,7 +179,11 @@ impl AsyncTx {
 
     /// See [`Tx::commit`](crate::Tx::commit).
     pub async fn commit(self) -> Result<()> {
-        self.inner.commit().await
+        let outcome = self.inner.commit().await;
+        if let Some((chores, db)) = self.chores.zip(self.db.as_ref()) {
+            chores.run(db, outcome.as_ref().err()).await;
+        }
+        outcome
     }
 }
 

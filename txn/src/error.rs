@@ -61,6 +61,11 @@ pub enum Error {
     /// The snapshot can no longer be read. A new one can.
     #[error("the snapshot has expired: {0}")]
     Expired(String),
+    /// The lease of a claim has ended, and its message has since been claimed again, completed or set aside.
+    #[error(
+        "the claim is lost: its lease has ended, and another consumer has had the message since"
+    )]
+    ClaimLost,
     /// The entry of a log that was to be played next has been trimmed.
     #[error("position {position} has been trimmed; the colour now begins at {first}")]
     #[non_exhaustive]
@@ -129,7 +134,7 @@ pub enum ErrorKind {
     Usage,
     /// [`Error::RolledBack`].
     RolledBack,
-    /// [`Error::Expired`].
+    /// [`Error::Expired`] and [`Error::ClaimLost`].
     Expired,
     /// [`Error::Trimmed`].
     Trimmed,
@@ -148,7 +153,7 @@ impl Error {
             Error::Unavailable(_) => ErrorKind::Unavailable,
             Error::UnknownOutcome(_) => ErrorKind::UnknownOutcome,
             Error::RolledBack => ErrorKind::RolledBack,
-            Error::Expired(_) => ErrorKind::Expired,
+            Error::Expired(_) | Error::ClaimLost => ErrorKind::Expired,
             Error::Corrupt(_) => ErrorKind::Corrupt,
             Error::Usage(_) | Error::WrongType(_) | Error::Encoding(_) | Error::Overflow => {
                 ErrorKind::Usage

@@ -65,8 +65,8 @@ pub use record::TableId;
 pub use rows::Rows;
 pub use snapshot::{Bounds, Scan, Snapshot};
 pub use tx::{
-    Adder, Attempts, Cursor, Fetching, Finishing, Intent, Owner, RecordId, Taken, Transaction, Tx,
-    Written,
+    Adder, Attempts, Cursor, Deadline, Fetching, Finishing, Intent, Owner, RecordId, Taken,
+    Transaction, Tx, Written,
 };
 pub use usage::{NodeUsage, Occupancy, Usage, occupancy, usage};
 pub use wait::Wait;

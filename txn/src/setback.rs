@@ -2,7 +2,7 @@
 
 use crate::address::Class;
 use crate::coordinator::{Destination, Obstacle};
-use crate::{Conflict, Error};
+use crate::{Conflict, Error, TableId};
 
 /// Two transactions that share none of their keys can still meet at a tree node, a slab's descriptor
 /// or a free slot. That is no conflict. The allocator and the tree report it as a setback, and the
@@ -17,6 +17,8 @@ pub(crate) enum Setback {
     Starved,
     /// The plan rested on something cached, which has now been forgotten.
     Stale,
+    /// Its stamped keys in this section of a table would come before some that are in another leaf.
+    NotLast(TableId, u8),
     /// No slab has room for this class.
     NoRoom(Class),
     /// The archives have yet to read what its entry would overwrite.
@@ -46,7 +48,7 @@ impl From<Setback> for Error {
             Setback::Busy(_) | Setback::Overtaken | Setback::Starved | Setback::LogFull(_) => {
                 Conflict::Latched.into()
             }
-            Setback::Stale => Conflict::Changed.into(),
+            Setback::Stale | Setback::NotLast(..) => Conflict::Changed.into(),
             Setback::NoRoom(_) => Error::Full,
             Setback::Lost(conflict, _) => conflict.into(),
             Setback::Failed(error) => error,

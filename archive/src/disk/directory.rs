@@ -103,6 +103,10 @@ impl Disk for Directory {
         self.0.remove(name)
     }
 
+    fn release(&self, name: &str) {
+        self.0.release(name);
+    }
+
     fn sync(&self) -> io::Result<()> {
         self.0.sync()
     }

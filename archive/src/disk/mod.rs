@@ -31,6 +31,9 @@ pub trait Disk: Send + Sync {
     /// Removes a name. Whoever has the file open can go on using it.
     fn remove(&self, name: &str) -> io::Result<()>;
 
+    /// Says that nothing depends on a file any more, so that it is no fault if somebody else removes it.
+    fn release(&self, _name: &str) {}
+
     /// Makes all earlier changes of names durable.
     fn sync(&self) -> io::Result<()>;
 }

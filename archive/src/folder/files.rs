@@ -99,6 +99,10 @@ impl Files {
         self.fuse.guard("remove", &self.dir().join(name), || self.disk.remove(name))
     }
 
+    pub fn release(&self, name: &str) {
+        self.disk.release(name);
+    }
+
     pub fn remove_all(&self, is_unwanted: impl Fn(&str) -> bool) -> Result<(), Error> {
         let names = self.fuse.guard("list", self.dir(), || self.disk.list())?;
         names.iter().filter(|name| is_unwanted(name)).try_for_each(|name| self.remove(name))

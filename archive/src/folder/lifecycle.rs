@@ -36,6 +36,8 @@ pub struct Folder {
     latest_ns: Option<u64>,
     /// What is to replace the manifest's setting when writing begins.
     keep_ns: Option<u64>,
+    /// The time of day by which old files are removed then.
+    opened_ns: u64,
     has_begun_writing: bool,
     /// Whether the stored manifest lacks cuts that were appended.
     has_unrecorded_cuts: bool,
@@ -100,6 +102,7 @@ impl Folder {
         Ok(Folder {
             latest_ns: manifest.as_ref().and_then(|it| it.history.as_ref()?.latest_ns()),
             keep_ns: None,
+            opened_ns: 0,
             files,
             seed: Salt(seed),
             manifest,
@@ -120,6 +123,11 @@ impl Folder {
     pub fn set_keep(&mut self, keep: Duration) {
         assert!(!self.has_begun_writing, "the setting is stored when writing begins");
         self.keep_ns = Some(keep.as_nanos().try_into().unwrap_or(u64::MAX));
+    }
+
+    /// Tells it the time of day before writing begins, when it removes the files that are too old to keep.
+    pub fn note_time(&mut self, now_ns: u64) {
+        self.opened_ns = now_ns;
     }
 
     /// Whose folder this is, unless that has never been set.
@@ -173,7 +181,7 @@ impl Folder {
             self.abandon_base()?;
             self.redirect(Destination::Hole)?;
             self.manifest_mut().history = None;
-            self.manifest_mut().prune();
+            self.manifest_mut().prune(0);
         }
         if !self.has_begun_writing {
             return self.begin_writing(identity);
@@ -429,7 +437,7 @@ impl Folder {
             past: Vec::new(),
         });
         manifest.keep_ns = self.keep_ns.unwrap_or(manifest.keep_ns);
-        manifest.prune();
+        manifest.prune(self.opened_ns);
         manifest.identity = identity;
         manifest.run += 1;
         self.store_manifest()?;

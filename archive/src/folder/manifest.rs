@@ -212,15 +212,15 @@ impl Manifest {
     /// Makes `history` the contents, and keeps the earlier ones for as long as they are wanted.
     pub fn replace_history(&mut self, history: History) {
         self.past.extend(self.history.replace(history).filter(|old| old.times_ns.is_some()));
-        self.prune();
+        self.prune(0);
     }
 
-    /// Forgets the contents that were replaced longer ago than it is to keep.
-    pub fn prune(&mut self) {
+    /// Forgets the contents that were replaced longer ago than it is to keep, before `now_ns` or the last cut.
+    pub fn prune(&mut self, now_ns: u64) {
         let Some(latest_ns) = self.history.as_ref().and_then(History::latest_ns) else {
             return self.past.clear();
         };
-        let horizon_ns = latest_ns.saturating_sub(self.keep_ns);
+        let horizon_ns = latest_ns.max(now_ns).saturating_sub(self.keep_ns);
         let successors = self.past.iter().chain(&self.history).skip(1);
         let outdated = successors.take_while(|next| next.since_ns() <= Some(horizon_ns)).count();
         self.past.drain(..outdated);

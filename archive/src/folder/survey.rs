@@ -85,6 +85,10 @@ pub(super) fn remove_drafts(files: &Files, history: Option<&History>) -> Result<
 /// Removes the files that an earlier manifest named, and this one does not. It must be durable.
 pub(super) fn remove_superseded(files: &Files, manifest: &Manifest) -> Result<(), Error> {
     let Some(history) = &manifest.history else { return Ok(()) };
+    let past = manifest.past.last().into_iter().flat_map(History::extents).map(|it| it.label);
+    for Label { kind, number, .. } in past.filter(|it| manifest.only_keeps((it.kind, it.number))) {
+        files.release(&kind.name(number));
+    }
     let is_superseded = |(kind, number)| {
         let numbers =
             history.extents().filter(|it| it.label.kind == kind).map(|it| it.label.number);

@@ -190,6 +190,9 @@ fn import(args: &Args) -> Result<String> {
     let store = Store { db: &db, text, schema, rows, progress };
     let replaced = match old {
         Some(old) if !args.rebuild => store.put(old)?,
+        Some(old) if old.schema.expires => {
+            anyhow::bail!("--rebuild cannot keep the deadlines of an expiring table")
+        }
         _ => store.load(old)?,
     };
     args.place.close(db)?;

@@ -41,7 +41,7 @@ pub fn read(snapshot: &Snapshot, table: &AnyTable, access: &Access) -> Result<Re
         Access::Scan(span, limit) => {
             show_rows(table, snapshot.range(rows, span.bounds(table)?).limit(*limit))
         }
-        Access::Count(span) => count(snapshot.range(rows, span.counted(table)?)),
+        Access::Count(span) => snapshot.count(rows, span.counted(table)?).map(Reply::Count),
         Access::Describe => Ok(Reply::Description(table.schema.clone())),
         _ => Err(Error::Usage("a snapshot can only be read; `commit` or `abort` it first".into())),
     }
@@ -61,7 +61,7 @@ pub fn apply(tx: &mut Tx, table: &AnyTable, access: &Access) -> Result<Reply> {
         Access::Scan(span, limit) => {
             return show_rows(table, tx.range(rows, span.bounds(table)?).limit(*limit));
         }
-        Access::Count(span) => return count(tx.range(rows, span.counted(table)?)),
+        Access::Count(span) => return tx.count(rows, span.counted(table)?).map(Reply::Count),
         Access::Describe => return Ok(Reply::Description(schema.clone())),
         Access::Put(key, value) => tx.put(rows, &key.key(schema)?, &value.value(schema)?)?,
         Access::Insert(key, value) => {
@@ -76,26 +76,9 @@ pub fn apply(tx: &mut Tx, table: &AnyTable, access: &Access) -> Result<Reply> {
         }
         Access::Delete(key) => tx.delete(rows, &key.key(schema)?)?,
         Access::Add(key, amount) => table.add(tx, &key.key(schema)?, *amount)?,
-        Access::Clear(span) => drop(clear_some(tx, table, &span.bounds(table)?, usize::MAX)?),
+        Access::Clear(span) => tx.delete_range(rows, span.bounds(table)?)?,
     }
     Ok(Reply::Done)
-}
-
-/// Deletes up to so many rows, and returns the key of the last.
-pub fn clear_some(
-    tx: &mut Tx,
-    table: &AnyTable,
-    bounds: &KeySpan,
-    limit: usize,
-) -> Result<Option<Vec<u8>>> {
-    let rows = tx.range(&table.rows, bounds.clone()).limit(limit);
-    let mut keys = rows.map(|row| Ok(row?.0)).collect::<Result<Vec<_>>>()?;
-    keys.iter().try_for_each(|key| tx.delete(&table.rows, key))?;
-    Ok(keys.pop())
-}
-
-fn count(mut rows: impl Iterator<Item = Result<Row>>) -> Result<Reply> {
-    rows.try_fold(0, |count, row| row.map(|_| count + 1)).map(Reply::Count)
 }
 
 fn show_value(table: &AnyTable, key: &[u8], value: Option<Vec<u8>>) -> Result<Reply> {

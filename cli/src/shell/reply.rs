@@ -57,9 +57,9 @@ impl Reply {
                 array(entries.iter().map(|(at, it)| array([at.to_string(), it.json()]))),
             ),
             Reply::Count(count) => ("count", count.to_string()),
-            Reply::Description(Schema { kind, info, .. }) => {
-                let key = Value::from((*kind == Kind::Table).then_some(&*info.key_type));
-                let (kind, value) = (kind.as_str(), Value::from(&*info.value_type));
+            Reply::Description(schema) => {
+                let key = Value::from((schema.kind == Kind::Table).then(|| schema.key_type()));
+                let (kind, value) = (schema.kind_name(), Value::from(&*schema.info.value_type));
                 return format!(
                     r#"{{"ok":true,"kind":"{kind}","key_type":{key},"value_type":{value}}}"#
                 );

@@ -2,20 +2,19 @@
 
 use std::collections::BTreeMap;
 use std::mem;
-use std::ops::Bound;
 
 use pandora::dynamic::{AnyTable, Schema};
 use pandora::internal::tables_in;
 use pandora::{Conflict, Db, Error, ErrorKind, Snapshot, Tx};
 
-use super::access::{apply, clear_some, read};
+use super::access::{apply, read};
 use super::command::{Access, Command};
 use super::dialect::Dialect;
 use super::reply::{Failure, Reply};
 use super::words::Shown;
 
-/// How many rows or messages go into one transaction, where a command takes as many as it needs.
-const BATCH: usize = 256;
+/// How many messages go back in one transaction.
+const REQUEUE_BATCH: u64 = 256;
 
 pub struct Session {
     transaction: Transaction,
@@ -120,9 +119,9 @@ impl Session {
             }
             (Command::Snapshot, transaction) => {
                 let snapshot = self.db.snapshot()?;
-                let tables = tables_in(&snapshot)?.into_iter().map(|(info, rows)| {
-                    (info.name.clone(), AnyTable { schema: Schema::of(info), rows })
-                });
+                let tables = tables_in(&snapshot)?
+                    .into_iter()
+                    .map(|(info, rows)| (info.name.clone(), AnyTable::new(info, &rows)));
                 *transaction = Transaction::Snapshot(snapshot, tables.collect());
             }
             (Command::Tables, Transaction::Snapshot(_, tables)) => {
@@ -212,18 +211,11 @@ impl Session {
                 let table = self.dialect.table(table, &access)?;
                 // A table may have more rows than a transaction can hold.
                 return Ok(match (&access, &*transaction) {
-                    (Access::Count(_), Transaction::None) => {
+                    (Access::Count(_), Transaction::None) if table.schema.expires => {
                         read(&self.db.snapshot()?, &table, &access)?
                     }
                     (Access::Clear(span), Transaction::None) => {
-                        let mut bounds = span.bounds(&table)?;
-                        let mut size = BATCH;
-                        while let Some(last) = batch(&self.db, &mut size, |tx, size| {
-                            clear_some(tx, &table, &bounds, size)
-                        })? {
-                            bounds.0 = Bound::Excluded(last);
-                        }
-                        Reply::Done
+                        self.db.clear(&table.rows, span.bounds(&table)?).map(|()| Reply::Done)?
                     }
                     (Access::Add(key, _), _) => match transaction
                         .run(&self.db, |tx| apply(tx, &table, &access))
@@ -241,38 +233,23 @@ impl Session {
     }
 }
 
-/// Runs `body` as a transaction on `size` rows, or on fewer if those are too large.
-fn batch<T>(
-    db: &Db,
-    size: &mut usize,
-    body: impl Fn(&mut Tx, usize) -> Result<T, Error>,
-) -> Result<T, Error> {
-    loop {
-        match db.transact(|tx| body(tx, *size)) {
-            Err(Error::TooLarge { .. }) if *size > 1 => *size /= 2,
-            outcome => return outcome,
-        }
-    }
-}
-
 /// Returns how many messages it has moved. It ends though a consumer keeps failing on them.
 fn requeue(db: &Db, name: &str) -> Result<u64, Error> {
-    let table = db.block_on(AnyTable::open(db, name))?;
-    let queue = table.queue()?;
-    let mut failed = db.snapshot()?.range(&table.rows, table.failed_messages());
-    let total = failed.try_fold(0, |count, row| row.map(|_| count + 1))?;
-    drop(failed);
-    let (mut size, mut left) = (BATCH, total);
+    let queue = db.block_on(AnyTable::open(db, name))?.queue()?;
+    let failed = queue.failed();
+    let total = db.len(&failed)?;
+    let (mut batch, mut left) = (REQUEUE_BATCH, total);
     while left > 0 {
-        let moved = batch(db, &mut size, |tx, size| {
-            let messages = tx.pop_many(&queue.failed(), size.min(left))?;
+        let moved = db.transact(|tx| {
+            let messages = tx.pop_many(&failed, batch.min(left) as usize)?;
             messages.iter().try_for_each(|message| tx.push(&queue, message))?;
-            Ok(messages.len())
-        })?;
-        if moved == 0 {
-            break;
+            Ok(messages.len() as u64)
+        });
+        match moved {
+            Err(Error::TooLarge { .. }) if batch > 1 => batch /= 2,
+            Ok(0) => break,
+            moved => left -= moved?,
         }
-        left -= moved;
     }
-    Ok((total - left) as u64)
+    Ok(total - left)
 }

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use pandora::Db;
-use pandora::dynamic::{Datum, KeyType, Kind};
-use pandora::internal::{scan, tables_in};
+use pandora::dynamic::{AnyTable, Datum, Schema};
+use pandora::internal::{scan, table_info, tables_in};
 use pandora_control::Status;
 use serde::Serialize;
 use serde_json::value::RawValue;
@@ -45,7 +45,8 @@ impl Traffic {
         waits.sort_by(|a, b| b.1.total_cmp(&a.1));
         let hot_keys =
             waits.into_iter().take(MAX_HOT_KEYS).map(|((table, key_type, key), rate)| {
-                let decoded = KeyType::parse(key_type).unwrap_or(KeyType::BYTES).decode(key);
+                let decoded =
+                    Schema::of(table_info(table, key_type.clone(), String::new())).key.decode(key);
                 let key =
                     json::to_string(&json::shown_key(decoded.unwrap_or(Datum::Bytes(key.into()))));
                 let key = RawValue::from_string(key).expect("it is JSON");
@@ -79,14 +80,15 @@ pub fn table_sizes(db: &Db) -> Result<Vec<TableSize>> {
     let snapshot = db.snapshot()?;
     let mut sizes = Vec::new();
     for (info, table) in tables_in(&snapshot)? {
+        let AnyTable { schema, rows: table } = AnyTable::new(info, &table);
         let (mut rows, mut bytes) = (0, 0);
         scan(&snapshot, &table, |key, value| {
             rows += 1;
             bytes += (key.len() + value.len()) as u64;
             anyhow::Ok(())
         })?;
-        let kind = Kind::of(&info).as_str();
-        let (name, key_type, value_type) = (info.name, info.key_type, info.value_type);
+        let (kind, key_type) = (schema.kind_name(), schema.key_type().to_owned());
+        let (name, value_type) = (schema.info.name, schema.info.value_type);
         sizes.push(TableSize { name, kind, key_type, value_type, rows, bytes });
     }
     Ok(sizes)

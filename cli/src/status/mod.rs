@@ -8,8 +8,8 @@ use std::sync::mpsc::channel;
 use std::thread;
 use std::time::Duration;
 
-use anyhow::Result;
-use pandora::internal::{Occupancy, join_as, occupancy, own_status};
+use anyhow::{Result, anyhow};
+use pandora::internal::{Host, Occupancy, join_as, occupancy, own_status};
 use pandora::{Db, Usage};
 use pandora_control::{Role, Status, View};
 use report::Report;
@@ -60,7 +60,13 @@ pub fn run(args: Args) -> Result<()> {
         return show(look(&args, &mut member)?);
     }
     for round in 0.. {
-        let report = look(&args, &mut member);
+        // To load a folder again and again would keep its program from opening it.
+        let report = match &args.place.dir {
+            Some(dir) if round > 0 && matches!(Host::of(dir), Ok(None)) => {
+                Err(anyhow!("nobody has {} open", dir.display()))
+            }
+            _ => look(&args, &mut member),
+        };
         if !args.json && round > 0 {
             output::line(if io::stdout().is_terminal() { CLEAR_SCREEN } else { "" })?;
         }

@@ -15,7 +15,8 @@ pub(crate) fn check_types(stored: &TableInfo, wanted: &TableInfo) -> Result<()> 
     {
         return Ok(());
     }
-    let is_table = |info: &TableInfo| Kind::of(info) == Kind::Table;
+    let is_table =
+        |info: &TableInfo| Kind::of(info) == Kind::Table && !Schema::of(info.clone()).expires;
     let TableInfo { name, key_type, value_type, .. } = stored;
     if is_table(stored) && is_table(wanted) {
         return Err(Error::WrongType(format!(

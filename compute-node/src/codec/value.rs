@@ -12,7 +12,8 @@ use super::{integer, type_name, utf8};
 ///
 /// `str` and `String` name the same table type and are stored as they are, and so are `[u8]` and
 /// `Vec<u8>`. All else is stored as MessagePack with field names, so a struct may gain a field
-/// that has a `#[serde(default)]`.
+/// that has a `#[serde(default)]`. But a program that lacks the field loses it when it writes the value back. While
+/// two versions run side by side, both must keep the fields that they do not know; the guide shows how.
 ///
 /// # Table types
 ///

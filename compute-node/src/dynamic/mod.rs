@@ -1,7 +1,8 @@
 //! Tables for callers that know their types only at run time, such as the shell and `import`.
 //!
 //! A [`Schema`] turns a table's keys and values into plain data and back, by the type names that the table
-//! has recorded. Transactions then use the table as bytes. `docs/encodings.md` describes those.
+//! has recorded. Transactions then use the table as bytes. `docs/encodings.md` describes those. [`Retries`] runs a
+//! transaction for a caller that has no closure to give.
 //!
 //! None of this is part of the library's API, and it may change in any release.
 
@@ -22,7 +23,8 @@ pub use types::Type;
 pub use value::ValueType;
 
 use crate::internal::RawTable;
-use crate::{AsyncTx, Db, Error, Log, Queue, Result, TableInfo, Tx, log, queue};
+pub use crate::retry::{Ending, Retries};
+use crate::{AsyncTx, Db, Error, Log, Queue, Result, TableInfo, Tx, expiring, log, queue};
 
 /// A range of stored keys.
 pub type KeySpan = (Bound<Vec<u8>>, Bound<Vec<u8>>);
@@ -65,6 +67,8 @@ pub struct Schema {
     pub info: TableInfo,
     /// What it is.
     pub kind: Kind,
+    /// Whether it is a table whose rows can expire.
+    pub expires: bool,
     /// That of a table's keys. A queue's and a log's are the library's own, and count as bytes.
     pub key: KeyType,
     /// That of its values, messages or entries.
@@ -74,14 +78,31 @@ pub struct Schema {
 impl Schema {
     /// For a table that exists.
     pub fn of(info: TableInfo) -> Schema {
-        let key = KeyType::parse(&info.key_type).unwrap_or(KeyType::BYTES);
-        Schema { kind: Kind::of(&info), key, value: ValueType::recorded(&info.value_type), info }
+        let unmarked = info.key_type.strip_prefix(expiring::MARK);
+        let key = KeyType::parse(unmarked.unwrap_or(&info.key_type)).unwrap_or(KeyType::BYTES);
+        Schema {
+            kind: Kind::of(&info),
+            expires: unmarked.is_some(),
+            key,
+            value: ValueType::recorded(&info.value_type),
+            info,
+        }
     }
 
     /// For one that is to be made.
     pub fn new(name: &str, key: KeyType, value: ValueType) -> Schema {
         let info = catalog::describe(name, key.to_string(), value.to_string());
-        Schema { info, kind: Kind::Table, key, value }
+        Schema { info, kind: Kind::Table, expires: false, key, value }
+    }
+
+    /// `table`, `expiring_table`, `queue` or `log`.
+    pub fn kind_name(&self) -> &'static str {
+        if self.expires { "expiring_table" } else { self.kind.as_str() }
+    }
+
+    /// The name of the type of a table's keys.
+    pub fn key_type(&self) -> &str {
+        self.info.key_type.strip_prefix(expiring::MARK).unwrap_or(&self.info.key_type)
     }
 
     /// The same with keys and values as they are stored.
@@ -119,8 +140,11 @@ impl Schema {
 /// As in "a table from u64 to User".
 impl fmt::Display for Schema {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let TableInfo { key_type, value_type, .. } = &self.info;
+        let (key_type, value_type) = (self.key_type(), &self.info.value_type);
         match self.kind {
+            Kind::Table if self.expires => {
+                write!(f, "an expiring table from {key_type} to {value_type}")
+            }
             Kind::Table => write!(f, "a table from {key_type} to {value_type}"),
             kind => write!(f, "a {} of {value_type}", kind.as_str()),
         }
@@ -140,7 +164,7 @@ pub(crate) fn misfit(engine: &Engine, table: TableId, key: &[u8], why: &str) -> 
 pub struct AnyTable {
     /// Its types.
     pub schema: Schema,
-    /// Its rows, as they are stored.
+    /// Its rows, as they are stored but for any deadlines.
     pub rows: RawTable,
 }
 
@@ -148,7 +172,13 @@ impl AnyTable {
     /// The one called `name`, or [`Error::NoTable`].
     pub async fn open(db: &Db, name: &str) -> Result<AnyTable> {
         let stored = db.find_table(name).await?;
-        Ok(AnyTable { schema: Schema::of(stored.info.clone()), rows: db.handle(stored).await? })
+        Ok(AnyTable::new(stored.info.clone(), &db.handle(stored).await?))
+    }
+
+    /// For one that is open already.
+    pub fn new(info: TableInfo, stored: &RawTable) -> AnyTable {
+        let schema = Schema::of(info);
+        AnyTable { rows: stored.cast(schema.expires), schema }
     }
 
     /// The same for one that is created if there is none.
@@ -173,11 +203,6 @@ impl AnyTable {
         queue::Section::Waiting.span()
     }
 
-    /// Those of its messages that have been set aside.
-    pub fn failed_messages(&self) -> KeySpan {
-        queue::Section::Failed.span()
-    }
-
     /// [`Tx::add`] for an encoded key.
     pub fn add(&self, tx: &mut Tx, key: &[u8], amount: i128) -> Result<()> {
         self.schema.require(Kind::Table)?;
@@ -189,6 +214,6 @@ impl AnyTable {
         })?;
         let AsyncTx { inner, .. } = &mut tx.0;
         let table = self.rows.id.within(inner)?;
-        inner.add(table, key, amount, adder)
+        inner.add(table, key, amount, adder, self.schema.expires)
     }
 }

@@ -1,6 +1,6 @@
 //! What `dump` and `restore` need beside transactions.
 
-use pandora_txn::{Bounds, Footprint, Freeze, Rows, Scan, TableId, catalog};
+use pandora_txn::{Bounds, Deadline, Footprint, Freeze, Rows, Scan, TableId, catalog};
 
 use crate::load::lost_staging;
 use crate::{Db, Error, Result, Snapshot, Table, TableInfo};
@@ -45,7 +45,11 @@ pub fn scan<E: From<Error>>(
     let mut scan = Scan::new(&snapshot.inner, table.id.within_snapshot(&snapshot.inner)?, all);
     while scan.is_ready() || snapshot.db.block_on(scan.prepare())? {
         let (key, value) = scan.row().expect("the scan has no limit");
-        visit(key, value)?;
+        if !table.id.expires {
+            visit(key, value)?;
+        } else if let Some((_, value)) = Deadline::split_if_live(value, snapshot.time_ns) {
+            visit(key, value)?;
+        }
     }
     Ok(())
 }

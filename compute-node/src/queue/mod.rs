@@ -1,72 +1,88 @@
-//! Queues, after DARQ (Li, Chandramouli, Burckhardt and Madden, SIGMOD 2023). Each is one table:
-//!
-//! ```text
-//! | 0 | stamp 8 | random 8 |  ->  | failures 1 | message |     a message that waits
-//! | 1 | stamp 8 | random 8 |  ->  | failures 1 | message |     one that has been set aside
-//! | 2 | producer's name |     ->  | sequence 8 |               the last that a producer has pushed
-//! ```
+//! Queues, after DARQ (Li, Chandramouli, Burckhardt and Madden, SIGMOD 2023). Each is one table.
 //!
 //! No row counts messages or points at an end, so a push is one insert and a pop one delete. Neither
-//! conflicts with another, and a pop needs no room. This is a stored format.
+//! conflicts with another, and a pop needs no room.
 
+mod claim;
+mod keys;
+mod moves;
+mod policy;
 mod step;
+mod take;
 
 use std::fmt;
 use std::marker::PhantomData;
-use std::ops::Bound;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::time::Duration;
 
-use pandora_txn::{Bounds, Intent, Taken};
-use smallvec::SmallVec;
+pub use claim::Claim;
+pub(crate) use keys::Section;
+use keys::producer_key;
+pub(crate) use moves::Move;
+use pandora_txn::{Intent, Taken};
+pub use policy::Retry;
 
-use crate::dynamic::KeySpan;
+use crate::expiring::after;
 use crate::internal::RawTable;
 use crate::runtime::block_on;
-use crate::{AsyncTx, Db, Error, Result, Tx, Value};
+use crate::{AsyncRange, AsyncTx, Db, Error, Result, Tx, Value};
 
 /// What a queue's table has in place of the type of its keys.
 pub(crate) const KIND: &str = "queue";
-/// A message is set aside when so many steps have failed on it.
-const MAX_FAILURES: u8 = 3;
-
-/// The first byte of a key.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Section {
-    Waiting = 0,
-    Failed = 1,
-    Producers = 2,
-}
-
-impl Section {
-    pub(crate) fn span(self) -> KeySpan {
-        (Bound::Included(vec![self as u8]), Bound::Excluded(vec![self as u8 + 1]))
-    }
-
-    fn bounds(self) -> Bounds {
-        Bounds { low: vec![self as u8], high: Some(vec![self as u8 + 1]) }
-    }
-}
 
 /// A queue of messages of type `T`, from [`Db::queue`].
 ///
 /// Pushes and pops are part of transactions, so a message takes effect exactly once: it leaves the
 /// queue if, and only if, the transaction that popped it commits.
 ///
-/// A *producer* is a thread or task, or any series of transactions on one `Db` of which each ends
-/// before the next begins. A consumer that is alone gets each producer's messages in the order of its
-/// commits, and those of different producers about in the order of their clocks. With several, each gets
-/// the oldest message that no other is working on. So messages are begun about in that order, but may
-/// commit in any, and one whose consumer fails comes after later ones.
+/// A consumer that is alone gets a message after every one whose push had ended before its own began, whatever the
+/// clocks of their hosts say. The guide gives the one exception, which needs pushes that overlap. With several
+/// consumers, each gets the oldest message that no other is working on. So messages are begun about in that order,
+/// but may commit in any. One that has been delayed, retried or claimed has lost its place.
 ///
 /// The handle is cheap to clone. The queue is a table, which [`Db::drop_table`] drops.
 pub struct Queue<T: ?Sized> {
     rows: RawTable,
     section: Section,
+    retry: Option<Retry>,
+    shared: Arc<Shared>,
     message: PhantomData<fn(&T)>,
+}
+
+/// What a handle shares with its clones.
+#[derive(Default)]
+struct Shared {
+    /// How many more pops there are before one takes a message that is due first.
+    turns_until_due: AtomicU32,
+    /// Whether the last attempt to move a message has failed, as on a full cluster.
+    are_moves_failing: AtomicBool,
 }
 
 impl<T: ?Sized> Queue<T> {
     pub(crate) fn new(rows: RawTable) -> Queue<T> {
-        Queue { rows, section: Section::Waiting, message: PhantomData }
+        Queue {
+            rows,
+            section: Section::Waiting,
+            retry: None,
+            shared: Arc::default(),
+            message: PhantomData,
+        }
+    }
+
+    fn untyped(&self) -> Queue<[u8]> {
+        let Queue { rows, section, retry, shared, .. } = self.clone();
+        Queue { rows, section, retry, shared, message: PhantomData }
+    }
+
+    /// The same queue, for consumers in production. The policy belongs to the handle, and is not stored.
+    ///
+    /// - A message that fails waits as `retry` says, while those behind it go on.
+    /// - The death of a process that has popped a message counts as a failure.
+    /// - A message that this consumer cannot decode is left for another, and is offered again after a second.
+    #[must_use]
+    pub fn retrying(&self, retry: Retry) -> Queue<T> {
+        Queue { retry: Some(retry), ..self.clone() }
     }
 
     /// The queue's name.
@@ -74,30 +90,32 @@ impl<T: ?Sized> Queue<T> {
         self.rows.name()
     }
 
-    /// The messages that [`Db::step`] has set aside because it failed on them three times. They are a
-    /// queue too: peek at them, pop them, or step them back into this one.
+    /// The messages that have been set aside because they failed three times, or as often as
+    /// [`Queue::retrying`] allows. They are a queue too: peek at them, pop them, or step them back into this one.
     pub fn failed(&self) -> Queue<T> {
-        Queue { section: Section::Failed, ..self.clone() }
+        Queue { section: Section::Failed, ..Queue::new(self.rows.clone()) }
     }
 
-    /// Whether a message has failed too often, and stays here only because the cluster is full.
-    fn is_parked(&self, row: &[u8]) -> bool {
-        self.section == Section::Waiting && row.first() >= Some(&MAX_FAILURES)
+    /// Whether a message has failed too often, and has yet to be set aside.
+    fn has_given_up_on(&self, row: &[u8]) -> bool {
+        let retry = self.retry.unwrap_or(Retry::USUAL);
+        self.section == Section::Waiting && retry.gives_up_after(keys::failures(row))
     }
 }
 
 impl<T: Value + ?Sized> Queue<T> {
     fn decode(&self, row: &[u8]) -> Result<T::Owned> {
-        T::decode(row.get(1..).unwrap_or_default()).map_err(|why| self.misfit(&why))
+        T::decode(keys::message(row)).map_err(|why| self.misfit(&why))
+    }
+
+    fn encode(&self, message: &T, row: &mut Vec<u8>) -> Result<()> {
+        row.push(0);
+        message.encode(row).map_err(|why| self.misfit(&why))
     }
 
     fn misfit(&self, why: &str) -> Error {
         Error::Encoding(format!("queue {:?}: {why}", self.name()))
     }
-}
-
-fn producer_key(producer: &str) -> Vec<u8> {
-    [&[Section::Producers as u8], producer.as_bytes()].concat()
 }
 
 impl Db {
@@ -122,7 +140,7 @@ impl Db {
         self.create(name, KIND.into(), T::type_name()).await.map(Queue::new)
     }
 
-    /// Up to `limit` of the oldest messages, which stay in the queue.
+    /// Up to `limit` of the oldest messages that are ready, which stay in the queue.
     pub fn peek<T: Value + ?Sized>(&self, queue: &Queue<T>, limit: usize) -> Result<Vec<T::Owned>> {
         self.block_on(self.peek_async(queue, limit))
     }
@@ -133,11 +151,25 @@ impl Db {
         queue: &Queue<T>,
         limit: usize,
     ) -> Result<Vec<T::Owned>> {
-        let section = [queue.section as u8];
         let read = async |tx: &mut AsyncTx| {
-            tx.range(&queue.rows, crate::prefix(&section[..])).limit(limit).collect().await
+            let bounds = queue.section.ready(tx.inner.time_of_day_ns());
+            AsyncRange::<[u8], [u8]>::within(&mut tx.inner, queue.rows.id, bounds)
+                .limit(limit)
+                .collect()
+                .await
         };
         self.transact_async(read).await?.iter().map(|(_, row)| queue.decode(row)).collect()
+    }
+
+    /// How many messages the queue has, those that are delayed or claimed included. It reads the queue's index,
+    /// so it takes the longer the more there are.
+    pub fn len<T: ?Sized>(&self, queue: &Queue<T>) -> Result<u64> {
+        self.block_on(self.len_async(queue))
+    }
+
+    /// [`Db::len`] for async code.
+    pub async fn len_async<T: ?Sized>(&self, queue: &Queue<T>) -> Result<u64> {
+        self.transact_async(async |tx| tx.count(&queue.rows, queue.section.span()).await).await
     }
 }
 
@@ -145,13 +177,22 @@ impl AsyncTx {
     /// See [`Tx::push`].
     pub fn push<T: Value + ?Sized>(&mut self, queue: &Queue<T>, message: &T) -> Result<()> {
         let table = queue.rows.id.within(&self.inner)?;
-        let mut key = [queue.section as u8; 17];
-        key[1..9].copy_from_slice(&self.inner.engine().next_stamp().to_be_bytes());
-        key[9..].copy_from_slice(&self.inner.random().to_be_bytes());
-        self.inner.put(table, &key, |row| {
-            row.push(0);
-            message.encode(row).map_err(|why| queue.misfit(&why))
-        })
+        self.inner.put_last(table, queue.section as u8, |row| queue.encode(message, row))
+    }
+
+    /// See [`Tx::push_after`].
+    pub fn push_after<T: Value + ?Sized>(
+        &mut self,
+        queue: &Queue<T>,
+        message: &T,
+        delay: Duration,
+    ) -> Result<()> {
+        if delay.is_zero() {
+            return self.push(queue, message);
+        }
+        let key = queue.section.key_due_at(after(self.now_ns(), delay), &mut self.inner);
+        let table = queue.rows.id.within(&self.inner)?;
+        self.inner.put(table, &key, |row| queue.encode(message, row))
     }
 
     /// See [`Tx::push_once`].
@@ -182,7 +223,7 @@ impl AsyncTx {
 
     /// See [`Tx::pop`].
     pub async fn pop<T: Value + ?Sized>(&mut self, queue: &Queue<T>) -> Result<Option<T::Owned>> {
-        let taken = self.take(queue, 1, &mut Vec::new()).await?;
+        let taken = self.take(queue, 1).await?;
         self.decode_taken(queue, &taken).map(|mut messages| messages.pop())
     }
 
@@ -192,35 +233,8 @@ impl AsyncTx {
         queue: &Queue<T>,
         limit: usize,
     ) -> Result<Vec<T::Owned>> {
-        let taken = self.take(queue, limit, &mut Vec::new()).await?;
+        let taken = self.take(queue, limit).await?;
         self.decode_taken(queue, &taken)
-    }
-
-    /// Takes up to `limit` messages, and adds the keys of those that it finds `parked`.
-    async fn take<T: ?Sized>(
-        &mut self,
-        queue: &Queue<T>,
-        limit: usize,
-        parked: &mut Vec<Vec<u8>>,
-    ) -> Result<SmallVec<[Taken; 4]>> {
-        let table = queue.rows.id.within(&self.inner)?;
-        let bounds = queue.section.bounds();
-        let mut messages = SmallVec::new();
-        while messages.is_empty() && limit > 0 {
-            let rows = self.inner.take(table, &bounds, limit).await?;
-            if rows.is_empty() {
-                break;
-            }
-            for row in rows {
-                if queue.is_parked(self.inner.taken_value(row)) {
-                    parked.push(self.inner.key(row.record).into());
-                    self.inner.put_back(row)?;
-                } else {
-                    messages.push(row);
-                }
-            }
-        }
-        Ok(messages)
     }
 
     /// If one cannot be decoded, all stay in the queue.
@@ -242,6 +256,17 @@ impl Tx {
     /// Adds a message to a queue. It is buffered until the commit, and conflicts with no other push.
     pub fn push<T: Value + ?Sized>(&mut self, queue: &Queue<T>, message: &T) -> Result<()> {
         self.0.push(queue, message)
+    }
+
+    /// [`Tx::push`] of a message that no consumer gets until `delay` has passed. The time is set by this host's
+    /// clock, and judged by the consumer's.
+    pub fn push_after<T: Value + ?Sized>(
+        &mut self,
+        queue: &Queue<T>,
+        message: &T,
+        delay: Duration,
+    ) -> Result<()> {
+        self.0.push_after(queue, message, delay)
     }
 
     /// [`Tx::push`] for a producer that may try again after [`Error::UnknownOutcome`], or after a crash.
@@ -282,7 +307,7 @@ impl Tx {
 
 impl<T: ?Sized> Clone for Queue<T> {
     fn clone(&self) -> Queue<T> {
-        Queue { rows: self.rows.clone(), ..*self }
+        Queue { rows: self.rows.clone(), shared: self.shared.clone(), ..*self }
     }
 }
 

@@ -4,21 +4,16 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::pin::pin;
 use std::time::Duration;
 
+use pandora_txn::Taken;
 use parking_lot::Mutex;
 
-use super::{MAX_FAILURES, Queue, Section};
+use super::keys::MessageKey;
+use super::moves::{Move, Reason};
+use super::{Queue, Section};
 use crate::db::catch_unwind_async;
 use crate::patience::Patience;
 use crate::runtime::block_on;
 use crate::{AsyncTx, Db, Error, Result, Tx, Value};
-
-/// What the last attempt at a step has met.
-#[derive(Default)]
-struct Met {
-    /// The key of its message.
-    message: smallvec::SmallVec<[u8; 24]>,
-    parked: Vec<Vec<u8>>,
-}
 
 /// Why a step has failed.
 enum Failure<E> {
@@ -35,20 +30,52 @@ impl<E> From<Error> for Failure<E> {
 
 type Outcome<R, E> = std::thread::Result<Result<Option<R>, Failure<E>>>;
 
+/// What the last attempt at a step has met.
+struct Met<E> {
+    key: Option<MessageKey>,
+    /// The body's error, if the attempt is to commit just the move of its message.
+    error: Option<E>,
+}
+
+impl<E> Default for Met<E> {
+    fn default() -> Self {
+        Met { key: None, error: None }
+    }
+}
+
 impl AsyncTx {
     async fn pop_for_step<T: Value + ?Sized, E: From<Error>>(
         &mut self,
         queue: &Queue<T>,
-        met: &Mutex<Met>,
-    ) -> Result<Option<T::Owned>, Failure<E>> {
-        let mut parked = Vec::new();
-        let taken = self.take(queue, 1, &mut parked).await;
-        let row = taken.as_ref().ok().and_then(|taken| taken.first().copied());
-        let message = row.map_or(&[][..], |row| self.inner.key(row.record)).into();
-        *met.lock() = Met { message, parked };
-        taken?;
-        let message = row.map(|row| queue.decode(self.inner.taken_value(row)));
-        message.transpose().map_err(|error| Failure::Message(error.into()))
+        met: &Mutex<Met<E>>,
+    ) -> Result<Option<(Taken, T::Owned)>, Failure<E>> {
+        *met.lock() = Met::default();
+        let Some(&row) = self.take(queue, 1).await?.first() else { return Ok(None) };
+        met.lock().key = Some(self.inner.key(row.record).into());
+        let message = queue.decode(self.inner.taken_value(row));
+        message.map(|message| Some((row, message))).map_err(|error| Failure::Message(error.into()))
+    }
+
+    /// For a body that has failed. The message is moved while it is held, so that no other consumer tries it early.
+    #[cold]
+    fn fail_step<T: ?Sized, R, E>(
+        &mut self,
+        queue: &Queue<T>,
+        row: Taken,
+        error: E,
+        met: &Mutex<Met<E>>,
+    ) -> Result<Option<R>, Failure<E>> {
+        if queue.retry.is_none() || queue.section != Section::Waiting || !self.inner.can_go_on() {
+            return Err(Failure::Message(error));
+        }
+        self.inner.discard_writes();
+        let key = self.inner.key(row.record).into();
+        let stored = self.inner.taken_value(row).to_vec();
+        if Move::new(queue.untyped(), key, Reason::NewFailure).write(self, stored, true).is_err() {
+            return Err(Failure::Message(error));
+        }
+        met.lock().error = Some(error);
+        Ok(None)
     }
 }
 
@@ -59,8 +86,10 @@ impl Db {
     /// So the message takes effect exactly once, however its consumers die. As with [`Db::transact`],
     /// `body` may run again after a conflict, perhaps on another message.
     ///
-    /// If `body` fails or panics, that is passed on, and the message stays first in the queue. After
-    /// three such steps it is set aside, in [`Queue::failed`], and the rest go on.
+    /// So for an effect outside the store, such as sending a mail, use [`Db::claim`] instead.
+    ///
+    /// If `body` fails or panics, that is passed on. The message is tried again as [`Queue::retrying`] says.
+    /// Without that it stays first in the queue, and after three such steps is set aside, in [`Queue::failed`].
     ///
     /// ```
     /// # fn main() -> pandora::Result<()> {
@@ -85,13 +114,15 @@ impl Db {
             let met = Mutex::default();
             let attempt = |tx: &mut Tx| {
                 let lane = tx.0.inner.lane().clone();
-                let message = block_on(&lane, tx.0.pop_for_step(queue, &met))?;
-                message.map(|message| body(tx, message)).transpose().map_err(Failure::Message)
+                let Some((row, message)) = block_on(&lane, tx.0.pop_for_step(queue, &met))? else {
+                    return Ok(None);
+                };
+                body(tx, message).map(Some).or_else(|error| tx.0.fail_step(queue, row, error, &met))
             };
             let outcome = catch_unwind(AssertUnwindSafe(|| self.transact(attempt)));
-            let met = met.into_inner();
-            if has_aftermath(&outcome, &met) {
-                self.block_on(self.tidy(queue, is_messages_fault(&outcome), met));
+            let (outcome, aftermath) = conclude(queue, met.into_inner(), outcome);
+            if let Some(aftermath) = aftermath {
+                self.block_on(aftermath.run_or_leave(self));
             }
             let result = pass_on(outcome)?;
             if result.is_some() || !patience.rest_blocking(self) {
@@ -112,13 +143,16 @@ impl Db {
             let met = Mutex::default();
             let (noted, body) = (&met, body.clone());
             let attempt = async move |tx: &mut AsyncTx| {
-                let Some(message) = tx.pop_for_step(queue, noted).await? else { return Ok(None) };
-                body(tx, message).await.map(Some).map_err(Failure::Message)
+                let Some((row, message)) = tx.pop_for_step(queue, noted).await? else {
+                    return Ok(None);
+                };
+                let result = body(tx, message).await;
+                result.map(Some).or_else(|error| tx.fail_step(queue, row, error, noted))
             };
             let outcome = catch_unwind_async(pin!(self.transact_async(attempt))).await;
-            let met = met.into_inner();
-            if has_aftermath(&outcome, &met) {
-                self.tidy(queue, is_messages_fault(&outcome), met).await;
+            let (outcome, aftermath) = conclude(queue, met.into_inner(), outcome);
+            if let Some(aftermath) = aftermath {
+                Box::pin(aftermath.run_or_leave(self)).await;
             }
             let result = pass_on(outcome)?;
             if result.is_some() || !patience.rest(self).await? {
@@ -126,45 +160,22 @@ impl Db {
             }
         }
     }
+}
 
-    /// Counts a failure against the step's message, and sets aside what has failed too often. What cannot
-    /// be done now is left to a later step.
-    async fn tidy<T: ?Sized>(&self, queue: &Queue<T>, has_failed: bool, mut met: Met) {
-        if has_failed && queue.section == Section::Waiting && !met.message.is_empty() {
-            match self.count_failure(queue, &met.message).await {
-                Ok(failures) if failures >= MAX_FAILURES => met.parked.push(met.message.to_vec()),
-                Ok(_) => {}
-                Err(error) => {
-                    tracing::warn!(queue = queue.name(), %error, "cannot count a failure")
-                }
-            }
-        }
-        for key in met.parked {
-            if let Err(error) = self.set_aside(queue, &key).await {
-                return tracing::warn!(queue = queue.name(), %error, "cannot set a message aside");
-            }
-        }
-    }
-
-    /// Needs no room.
-    async fn count_failure<T: ?Sized>(&self, queue: &Queue<T>, key: &[u8]) -> Result<u8> {
-        self.transact_async(async |tx| {
-            let row = tx.get_for_update(&queue.rows, key).await?;
-            let Some(mut row) = row.filter(|row| !row.is_empty()) else { return Ok(0) };
-            row[0] = row[0].saturating_add(1);
-            tx.put(&queue.rows, key, &row[..]).map(|()| row[0])
-        })
-        .await
-    }
-
-    async fn set_aside<T: ?Sized>(&self, queue: &Queue<T>, key: &[u8]) -> Result<()> {
-        self.transact_async(async |tx| {
-            let Some(row) = tx.get_for_update(&queue.rows, key).await? else { return Ok(()) };
-            tx.put(&queue.rows, &[&[Section::Failed as u8], &key[1..]].concat()[..], &row[..])?;
-            tx.delete(&queue.rows, key)
-        })
-        .await
-    }
+/// The outcome of a step, and the move that its message still needs if the step has failed through its fault.
+fn conclude<T: ?Sized, R, E>(
+    queue: &Queue<T>,
+    met: Met<E>,
+    outcome: Outcome<R, E>,
+) -> (Outcome<R, E>, Option<Move>) {
+    let outcome = match (met.error, outcome) {
+        (Some(error), Ok(Ok(_))) => return (Ok(Err(Failure::Message(error))), None),
+        // It was the move that needed room.
+        (Some(error), Ok(Err(Failure::Cluster(Error::Full)))) => Ok(Err(Failure::Message(error))),
+        (_, outcome) => outcome,
+    };
+    let key = met.key.filter(|_| is_messages_fault(&outcome) && queue.section == Section::Waiting);
+    (outcome, key.map(|key| Move::new(queue.untyped(), key, Reason::NewFailure)))
 }
 
 /// Whether another step would most likely fail on the message in the same way.
@@ -176,10 +187,6 @@ fn is_messages_fault<R, E>(outcome: &Outcome<R, E>) -> bool {
         }
         Ok(Ok(_)) => false,
     }
-}
-
-fn has_aftermath<R, E>(outcome: &Outcome<R, E>, met: &Met) -> bool {
-    is_messages_fault(outcome) || !met.parked.is_empty()
 }
 
 fn pass_on<R, E: From<Error>>(outcome: Outcome<R, E>) -> Result<Option<R>, E> {

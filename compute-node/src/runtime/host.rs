@@ -39,6 +39,10 @@ impl Host for RealHost {
         Time::real()
     }
 
+    fn time_of_day_ns(&self) -> u64 {
+        std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64
+    }
+
     fn lane(&self) -> usize {
         let choose = || {
             let is_crowded =

@@ -49,6 +49,7 @@ pub(crate) fn failure(error: pandora_archive::Error) -> Error {
 pub struct Archivist {
     shared: Arc<Shared>,
     dir: String,
+    id: FolderId,
     timeout: Duration,
     thread: Option<JoinHandle<Result<()>>>,
 }
@@ -71,6 +72,7 @@ impl Archivist {
         let unavailable =
             |error: std::io::Error| Error::Unavailable(format!("cannot start an archive: {error}"));
         let new_id = FolderId(runtime::random().map_err(unavailable)?);
+        let id = folder.identity().map_or(new_id, |identity| FolderId(identity.archive));
         let is_private = options.notifiers.neighbour.is_some();
         // No other process can be held up.
         let in_place_bytes = if is_private { IN_PLACE_BYTES } else { 0 };
@@ -95,7 +97,12 @@ impl Archivist {
             outcome
         };
         let thread = spawn("pandora-archive", keep).map_err(unavailable)?;
-        Ok(Archivist { shared, dir, timeout, thread: Some(thread) })
+        Ok(Archivist { shared, dir, id, timeout, thread: Some(thread) })
+    }
+
+    /// What the cluster calls its folder.
+    pub fn folder_id(&self) -> FolderId {
+        self.id
     }
 
     /// What the archive is doing.

@@ -11,7 +11,7 @@ use pandora_control::io::{
     FolderSocket, Hub, Runner, Service, admit, dial_folder, greet, read_frame, service_asked,
     spawn, write_frame,
 };
-use pandora_control::{Actor, Event, Network, Time};
+use pandora_control::{Actor, Event, FolderId, Network, Time};
 use pandora_rdma::Readiness;
 use serde::{Deserialize, Serialize};
 
@@ -25,8 +25,8 @@ const ERROR_PAUSE: Duration = Duration::from_millis(100);
 pub enum Host {
     /// A program, whose cluster is reached through the folder's socket.
     Program,
-    /// The archive of the cluster with these monitors.
-    Archive(Vec<String>),
+    /// The archive of the cluster with these monitors, which knows the folder by this id.
+    Archive(Vec<String>, FolderId),
 }
 
 impl Host {
@@ -56,9 +56,9 @@ pub struct Door {
 
 impl Door {
     /// Sends those who ask in `dir` to `monitors`. There is none if the folder cannot have a socket.
-    pub fn of_archive(dir: &Path, monitors: Vec<String>) -> Option<Door> {
+    pub fn of_archive(dir: &Path, monitors: Vec<String>, id: FolderId) -> Option<Door> {
         let (hub, thread) = Hub::start("pandora-door").ok()?;
-        let door = Door::open(dir, &hub, Host::Archive(monitors), Arc::new(|_, _| Ok(())))?;
+        let door = Door::open(dir, &hub, Host::Archive(monitors, id), Arc::new(|_, _| Ok(())))?;
         Some(Door { _thread: Some(thread), ..door })
     }
 

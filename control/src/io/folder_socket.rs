@@ -10,7 +10,7 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt, chown};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::{Access, AtFlags, CWD, Mode, OFlags, accessat, getxattr};
 use rustix::io::retry_on_intr;
 use rustix::net::{self, AddressFamily, RecvFlags, SocketAddrUnix, SocketFlags, SocketType};
 
@@ -44,7 +44,7 @@ impl FolderSocket {
             return Err(io::Error::other("the socket was replaced"));
         }
         let name = FolderSocket { path: dir.join(NAME), inode: inode(&metadata) };
-        share_as(&folder.metadata()?, &made)?;
+        share_as(&folder, &made)?;
         // Nobody can connect before this.
         net::listen(&socket, BACKLOG)?;
         Ok((name, socket.into()))
@@ -61,7 +61,10 @@ impl Drop for FolderSocket {
 }
 
 /// Lets nobody write `socket` who may not write the `folder`, but for this process's own user.
-fn share_as(folder: &Metadata, socket: &File) -> io::Result<()> {
+fn share_as(folder: &File, socket: &File) -> io::Result<()> {
+    // With an access list, the group's bits are only its mask.
+    let has_list = getxattr(short_path(folder), "system.posix_acl_access", &mut [0u8; 0]).is_ok();
+    let folder = folder.metadata()?;
     let path = short_path(socket);
     // Only root may give a file away, and only a member to a group.
     let _ = chown(&path, Some(folder.uid()), None);
@@ -69,13 +72,16 @@ fn share_as(folder: &Metadata, socket: &File) -> io::Result<()> {
     let has_its_group = socket.metadata()?.gid() == folder.gid();
     // In a sticky folder the others may add files, but not replace the database's.
     let is_sticky = folder.mode() & 0o1000 != 0;
-    let writers = if has_its_group && !is_sticky { folder.mode() & 0o022 } else { 0 };
+    let writers = if has_its_group && !is_sticky && !has_list { folder.mode() & 0o022 } else { 0 };
     fs::set_permissions(&path, Permissions::from_mode(0o600 | writers))
 }
 
 /// Connects to whoever has `dir` open. It does not wait.
 pub fn dial_folder(dir: &Path) -> io::Result<UnixStream> {
     let target = open_path(&dir.join(NAME), OFlags::NOFOLLOW)?;
+    // The kernel would let it through a mount that is read-only.
+    accessat(CWD, dir, Access::WRITE_OK, AtFlags::EACCESS)
+        .map_err(|_| ErrorKind::PermissionDenied)?;
     let socket = new_socket(SocketFlags::NONBLOCK)?;
     net::connect(&socket, &SocketAddrUnix::new(short_path(&target))?)?;
     let stream = UnixStream::from(socket);

@@ -7,6 +7,7 @@ pub enum Hunt {
     Seeds(FaultSet),
     Bystanders,
     Crowds,
+    Applications,
     Sweep,
 }
 
@@ -17,6 +18,7 @@ const OPERATOR: Hunt = Hunt::Seeds(FaultSet::Operator);
 const PARTITIONS: Hunt = Hunt::Seeds(FaultSet::Partitions);
 const BYSTANDERS: Hunt = Hunt::Bystanders;
 const CROWDS: Hunt = Hunt::Crowds;
+const APPLICATIONS: Hunt = Hunt::Applications;
 const SWEEP: Hunt = Hunt::Sweep;
 
 /// Each with its hunt, and the seed to begin with. A change to the protocol may spoil that seed, which only
@@ -95,6 +97,11 @@ pub const BUGS: &[(&str, Hunt, u64)] = &[
     ("alone-beside-guest", DURABILITY, 49),
     ("past-begins-too-early", DURABILITY, 4),
     ("load-from-stale-archive", DURABILITY, 761),
+    // What is built on transactions.
+    ("expiry-dies-with-body", APPLICATIONS, 0),
+    ("count-is-not-validated", APPLICATIONS, 0),
+    ("push-ignores-last-message", APPLICATIONS, 0),
+    ("death-goes-unnoticed", APPLICATIONS, 0),
     // Partitions.
     ("no-time-to-reconnect", PARTITIONS, 9),
     ("time-out-counts-as-hang-up", PARTITIONS, 8),

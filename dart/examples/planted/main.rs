@@ -65,6 +65,7 @@ fn run(hunt: Hunt, seed: u64) -> Option<Failure> {
         Hunt::Seeds(faults) => sim::simulate(seed, faults, false).err(),
         Hunt::Bystanders => sim::bystanders(seed, false).err(),
         Hunt::Crowds => sim::crowds(seed, false).err(),
+        Hunt::Applications => sim::applications(seed, false).err(),
         Hunt::Sweep => sim::crash_sweep(seed, SWEEP_STRIDE).err(),
     }
 }

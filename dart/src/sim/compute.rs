@@ -37,6 +37,8 @@ impl Clock {
 
 struct SimHost {
     clock: Clock,
+    /// How far its time of day is ahead.
+    skew_ns: AtomicU64,
     lane: AtomicUsize,
     /// Whether a task is running under an executor that drives its lane.
     attending: AtomicBool,
@@ -47,6 +49,10 @@ struct SimHost {
 impl Host for SimHost {
     fn now(&self) -> Time {
         self.clock.now()
+    }
+
+    fn time_of_day_ns(&self) -> u64 {
+        self.clock.now().0 + self.skew_ns.load(Relaxed)
     }
 
     fn lane(&self) -> usize {
@@ -126,6 +132,13 @@ impl Compute {
         let (ready, lane) =
             (Arc::new(Ready(AtomicBool::new(true))), self.tasks.len() % self.lanes.len());
         self.tasks.push(Task { future: Box::pin(future), ready, lane });
+    }
+
+    /// Makes it a process that was started on a host whose clock is `ahead`.
+    pub(super) fn skew_clock(&mut self, ahead: Duration) {
+        let skew_ns = ahead.as_nanos() as u64;
+        self.host.skew_ns.store(skew_ns, Relaxed);
+        self.handle.engine.pass_stamp(self.host.time_of_day_ns());
     }
 
     pub(super) fn is_idle(&self) -> bool {
@@ -248,6 +261,7 @@ impl World {
         let (lane, attending, driver_alerted, member_alerted) = Default::default();
         let host = Arc::new(SimHost {
             clock: self.clock.clone(),
+            skew_ns: AtomicU64::new(0),
             lane,
             attending,
             driver_alerted,

@@ -4,6 +4,7 @@
 //! A run injects faults while clients work, then heals everything, and checks that every client gets
 //! on, that the history is strictly serializable, and that the store is sound.
 
+mod applications;
 mod archives;
 mod bystander;
 mod census;
@@ -35,6 +36,7 @@ mod visits;
 mod workload;
 mod world;
 
+pub use applications::applications;
 pub use bystander::bystanders;
 pub use census::{Spread, joins_and_exits, spread};
 pub use config::FaultSet;

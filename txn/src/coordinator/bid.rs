@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use pandora_marks::mark;
+use pandora_marks::{mark, planted};
 use pandora_rdma::Span;
 use smallvec::SmallVec;
 
@@ -71,6 +71,11 @@ impl Bid {
         if bytes > 0 { batch.read(place.link, place.offset, bytes) } else { Span::default() }
     }
 
+    /// Whether it expects the stray latch of one that died while it was taking the row.
+    pub(crate) fn steals_from_taker(&self) -> bool {
+        self.expected.is_taking() && !planted!("death-goes-unnoticed")
+    }
+
     /// How it went in the last round. Call it once for each post.
     #[inline]
     pub(crate) fn outcome(&mut self, coordinator: &mut Coordinator) -> Outcome {
@@ -79,6 +84,7 @@ impl Bid {
         if found == expected {
             mark!("stray-latch-stolen" if found != Latch::FREE);
             coordinator.stats.steals += u64::from(found != Latch::FREE);
+            coordinator.has_robbed_taker |= found.is_taking();
             Outcome::Won
         } else if found == Latch::FREE || coordinator.is_stray(found) {
             self.expected = found;

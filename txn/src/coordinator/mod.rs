@@ -75,6 +75,8 @@ pub(crate) struct Coordinator {
     /// What it stakes by waiting for structure with no latch.
     pub(crate) least_stake: Stake,
     has_inherited: bool,
+    /// Whether it has stolen a latch with a taker's mark.
+    pub(crate) has_robbed_taker: bool,
     /// Whether it has structure that it had to wait for, and how often it has released such to wait again.
     has_had_turn: bool,
     wasted_turns: u32,
@@ -123,6 +125,7 @@ impl Coordinator {
             writers_role: Role::Bidder,
             least_stake: Stake::Nothing,
             has_inherited: false,
+            has_robbed_taker: false,
             has_had_turn: false,
             wasted_turns: 0,
             are_there_queues: false,
@@ -157,6 +160,7 @@ impl Coordinator {
         self.writers_role = Role::Bidder;
         self.least_stake = Stake::Nothing;
         self.has_inherited = false;
+        self.has_robbed_taker = false;
         self.has_had_turn = false;
         self.wasted_turns = 0;
         self.are_there_queues = state.has_queues();

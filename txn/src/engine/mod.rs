@@ -79,6 +79,10 @@ pub const MAX_LANES: usize = Latch::LANES;
 pub trait Host: Send + Sync {
     /// The time.
     fn now(&self) -> Time;
+    /// The time of day, in nanoseconds since 1970. It can jump either way.
+    fn time_of_day_ns(&self) -> u64 {
+        self.now().0
+    }
     /// The index of the lane that the calling thread works in.
     fn lane(&self) -> usize;
     /// Says that the cluster's transport makes a system call for each send, so that threads gain by sharing a lane.
@@ -143,7 +147,11 @@ pub struct Engine {
 /// On a line of its own, because every transaction reads what would be beside it.
 #[derive(Default)]
 #[repr(align(128))]
-struct LastStamp(AtomicU64);
+struct LastStamp {
+    stamp: AtomicU64,
+    /// How far these stamps are ahead of the clock.
+    lead: AtomicU64,
+}
 
 /// What all lanes share. None of it is touched by an update that goes well.
 pub(crate) struct Shared {
@@ -506,12 +514,30 @@ impl Engine {
     /// About the time of day in nanoseconds, and higher than at any earlier call.
     #[inline]
     pub fn next_stamp(&self) -> u64 {
-        let now = self.shared.stamp(Version(0)).0;
+        let now = self.shared.stamp(Version(0)).0 + self.last_stamp.lead.load(Ordering::Relaxed);
         let next = |last: u64| now.max(last + 1);
         let update = |last| Some(next(last));
         let (Ok(last) | Err(last)) =
-            self.last_stamp.0.fetch_update(Ordering::Relaxed, Ordering::Relaxed, update);
+            self.last_stamp.stamp.fetch_update(Ordering::Relaxed, Ordering::Relaxed, update);
         next(last)
+    }
+
+    /// The highest that [`Engine::next_stamp`] has returned.
+    pub(crate) fn last_stamp(&self) -> u64 {
+        self.last_stamp.stamp.load(Ordering::Relaxed)
+    }
+
+    /// Makes every later [`Engine::next_stamp`] higher than `stamp`.
+    pub fn pass_stamp(&self, stamp: u64) {
+        // No clock has given a higher one, and sums of these cannot overflow.
+        let stamp = stamp.min(u64::MAX / 2);
+        let lead = (stamp + 1).saturating_sub(self.shared.stamp(Version(0)).0);
+        self.last_stamp.lead.fetch_max(lead, Ordering::Relaxed);
+    }
+
+    /// The time of day, in nanoseconds since 1970. It can jump either way.
+    pub fn time_of_day_ns(&self) -> u64 {
+        self.shared.host.time_of_day_ns()
     }
 
     /// Changes what the process asks of the leader.

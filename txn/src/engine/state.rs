@@ -48,7 +48,7 @@ pub(crate) struct LaneState {
     /// What every call fails with, once the engine has been shut.
     pub(crate) shut_reason: Option<Error>,
     /// What a commit fails with instead of logging, if the process may no longer write.
-    pub(super) write_refusal: Option<Error>,
+    pub(crate) write_refusal: Option<Error>,
     pub(super) lease: Lease,
     /// How many views it has acted on.
     pub(super) views: u64,

@@ -144,6 +144,16 @@ impl Scan {
         Ok(true)
     }
 
+    /// How many rows a scan that has not begun would give. It reads only leaves.
+    pub async fn count(&mut self) -> Result<u64> {
+        let mut count = 0;
+        while let Some(unread) = self.unread.clone() {
+            self.read_leaves(unread).await?;
+            count += self.named.drain(..).len() as u64;
+        }
+        Ok(count)
+    }
+
     /// Whether all the rows that the caller wants can be one page.
     fn is_short(&self) -> bool {
         self.limit <= PAGE_ROWS

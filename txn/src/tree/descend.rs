@@ -148,6 +148,24 @@ impl Tree {
         }
     }
 
+    /// The lowest key of the node to which random steps from the root lead. It stops at one that is changing.
+    pub(crate) async fn random_key(self, coordinator: &mut Coordinator) -> Result<Vec<u8>> {
+        let (mut address, mut level, mut low) = (self.root, u8::MAX, Vec::new());
+        while level > 0 {
+            let read = coordinator.read(address);
+            coordinator.round().await?;
+            let choice = coordinator.rng.u32(..) as usize;
+            let payload =
+                coordinator.payload(read).map(|it| node_payload(coordinator.layout(), address, it));
+            let is_next =
+                |node: &Node<'_>| node.table == self.table && node.level < level && node.len() > 0;
+            let Some(node) = payload.and_then(Node::parse).filter(is_next) else { break };
+            (address, level, low) =
+                (node.entry(choice % node.len()).1, node.level, node.low.to_vec());
+        }
+        Ok(low)
+    }
+
     /// Holds the leaf at `address` until the transaction ends, if it still covers `seek`.
     async fn pin_leaf(
         self,

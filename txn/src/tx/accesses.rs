@@ -52,6 +52,8 @@ pub(super) struct Access {
     pub(super) is_cached: bool,
     /// Whether the row has been taken and put back, so that later takes pass it by.
     pub(super) is_put_back: bool,
+    /// Whether the key is to come after all others, and may be replaced for that.
+    pub(super) is_stamped: bool,
 }
 
 /// What is stored under a key.
@@ -232,6 +234,7 @@ impl Accesses {
             write: None,
             is_displaced: false,
             is_put_back: false,
+            is_stamped: false,
             is_cached: false,
         });
         id
@@ -342,6 +345,21 @@ impl Accesses {
         self.deletes -= usize::from(matches!(access.write, Some(Write::Delete)));
         access.write = Some(write);
         Ok(())
+    }
+
+    /// Gives a key that is not stored another name, which is not stored either.
+    pub(super) fn rename(&mut self, id: RecordId, key: &[u8]) {
+        let access = &mut self.list[id.0];
+        assert!(access.found().is_none() && access.key.len as usize == key.len());
+        access.hash = self.hasher.hash(access.table, key);
+        access.key = self.arena.push(key);
+        self.index.clear();
+    }
+
+    pub(super) fn forget_writes(&mut self) {
+        self.list.iter_mut().for_each(|access| access.write = None);
+        self.written.truncate(0);
+        (self.writes, self.deletes, self.written_bytes) = (0, 0, 0);
     }
 
     /// Forgets a buffered delete.

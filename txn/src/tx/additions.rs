@@ -4,7 +4,7 @@
 //! put, and then works out the sum, afresh each time that it has had to latch it again. So the stored value
 //! never joins the read set, unless the caller reads the key too.
 
-use super::{Cursor, Intent, RecordId, Transaction};
+use super::{Cursor, Deadline, Intent, RecordId, Transaction};
 use crate::{Boxed, Error, Result, TableId};
 
 /// Appends the encoding of a stored number, or of zero, plus an amount. Fails with [`Error::Overflow`] if the
@@ -16,6 +16,19 @@ pub(super) struct Addition {
     pub(super) id: RecordId,
     pub(super) amount: i128,
     pub(super) adder: Adder,
+    /// Set if the table's rows expire: the time of day. A sum keeps the deadline of a row that is live.
+    pub(super) now_ns: Option<u64>,
+}
+
+impl Addition {
+    fn sum(self, mut stored: Option<&[u8]>, out: &mut Vec<u8>) -> Result<()> {
+        if let Some(now_ns) = self.now_ns {
+            let live = stored.and_then(|stored| Deadline::split_if_live(stored, now_ns));
+            live.map_or(Deadline::NEVER, |(deadline, _)| deadline).write(out);
+            stored = live.map(|(_, value)| value);
+        }
+        (self.adder)(stored, self.amount, out)
+    }
 }
 
 /// The additions whose sums depend on what is stored.
@@ -56,24 +69,33 @@ impl Additions {
     /// Whether it takes a stored value to keep a key's addition from overflowing, so that its absence needs proof.
     #[inline]
     pub(super) fn needs_value(&self, id: RecordId) -> bool {
-        self.get(id).is_some_and(|it| (it.adder)(None, it.amount, &mut Vec::new()).is_err())
+        self.get(id).is_some_and(|it| it.sum(None, &mut Vec::new()).is_err())
     }
 }
 
 impl Transaction {
-    /// Buffers an addition of `amount` to the value of `key`.
-    pub fn add(&mut self, table: TableId, key: &[u8], amount: i128, adder: Adder) -> Result<()> {
+    /// Buffers an addition of `amount` to the value of `key`, in a table whose rows may `expire`.
+    pub fn add(
+        &mut self,
+        table: TableId,
+        key: &[u8],
+        amount: i128,
+        adder: Adder,
+        expire: bool,
+    ) -> Result<()> {
         let id = self.touch(table, key)?;
+        let nothing =
+            Addition { id, amount: 0, adder, now_ns: expire.then(|| self.time_of_day_ns()) };
         let access = &self.accesses[id];
         let at = match self.additions.rank(id) {
             Ok(at) => at,
             Err(_) if access.write.is_some() || access.observed => {
                 let value = self.accesses.value(id).map(Vec::from);
-                return self.put_sum(Addition { id, amount, adder }, value.as_deref());
+                return self.put_sum(Addition { amount, ..nothing }, value.as_deref());
             }
             Err(at) => {
-                self.accesses.put(id, |out| adder(None, 0, out))?;
-                self.additions.pending.insert(at, Addition { id, amount: 0, adder });
+                self.accesses.put(id, |out| nothing.sum(None, out))?;
+                self.additions.pending.insert(at, nothing);
                 at
             }
         };
@@ -83,8 +105,7 @@ impl Transaction {
     }
 
     fn put_sum(&mut self, addition: Addition, value: Option<&[u8]>) -> Result<()> {
-        let Addition { id, amount, adder } = addition;
-        let result = self.accesses.put(id, |out| adder(value, amount, out));
+        let result = self.accesses.put(addition.id, |out| addition.sum(value, out));
         self.additions.has_overflowed |= result == Err(Error::Overflow);
         result
     }
@@ -129,6 +150,9 @@ impl Transaction {
         for &id in records {
             if let Some(addition) = self.additions.get(id) {
                 self.accesses[id].observed = true;
+                if let Some(now_ns) = addition.now_ns {
+                    self.note_if_expired(id, now_ns);
+                }
                 // If this fails, the placeholder must not pass for the sum.
                 self.add_to_stored(addition)?;
                 self.additions.remove(id);

@@ -48,6 +48,8 @@ pub struct Attempts<'a> {
     /// What they have cost so far.
     pub cost: Cost,
     stopwatch: Option<Stopwatch<'a>>,
+    /// That of the last attempt, if it was cut short.
+    time_of_day_ns: Option<u64>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -119,6 +121,7 @@ impl<'a> Attempts<'a> {
             retries: None,
             cost: Cost::default(),
             stopwatch: None,
+            time_of_day_ns: None,
         }
     }
 
@@ -156,6 +159,7 @@ impl<'a> Attempts<'a> {
     #[inline]
     fn configure(&mut self, mut tx: Tx) -> Tx {
         self.cost.attempts += 1;
+        tx.rerun.time_of_day_ns = self.time_of_day_ns.take();
         let is_patient = self.enclosing.is_empty();
         tx.attempt = Some(Attempt { is_patient, may_use_snapshot: self.may_use_snapshot });
         if self.kind == Kind::User {
@@ -331,16 +335,19 @@ impl Finishing {
     /// Returns false if the transaction must run again.
     pub async fn wait(self, attempts: &mut Attempts<'_>) -> Result<bool> {
         let Finishing { mut tx, commit } = self;
-        let succeeded = commit.is_some();
+        let is_cut_short = tx.take_up_if_cut_short();
+        let commits = commit.is_some() || is_cut_short || tx.keep_only_lasting_writes();
         let result = match commit {
             Some(commit) => commit.wait(&mut tx).await,
+            None if commits => Box::pin(tx.try_commit()).await,
             None => tx.confirm_failure().await,
         };
         attempts.count_cost(&tx);
         match result {
             Ok(()) => {
-                attempts.note_success(&tx, succeeded);
-                Ok(true)
+                attempts.note_success(&tx, commits);
+                attempts.time_of_day_ns = tx.rerun.time_of_day_ns.filter(|_| is_cut_short);
+                Ok(!is_cut_short)
             }
             Err(Error::Conflict(conflict)) => attempts.back_off(tx, conflict).await.map(|()| false),
             Err(error) => Err(error),

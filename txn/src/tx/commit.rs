@@ -100,6 +100,7 @@ impl Tx {
         Box::pin(async move {
             let mut tx = Tx::begin(self.coordinator.engine()).await?;
             tx.inherit_retirements(self.plan.retirements);
+            tx.rerun.time_of_day_ns = self.rerun.time_of_day_ns;
             let arena = &self.accesses.arena;
             let reads = self.accesses.iter().filter(|access| access.observed);
             let want = |access: &Access| tx.want(access.table, &arena[access.key], Intent::Read);
@@ -114,12 +115,20 @@ impl Tx {
             for (id, access) in self.accesses.ids().zip(self.accesses.iter()) {
                 let key = &arena[access.key];
                 if let Some(addition) = self.additions.get(id) {
-                    tx.add(access.table, key, addition.amount, addition.adder)?;
+                    tx.add(
+                        access.table,
+                        key,
+                        addition.amount,
+                        addition.adder,
+                        addition.now_ns.is_some(),
+                    )?;
                     continue;
                 }
                 match access.write {
                     Some(Write::Put(value)) => {
-                        tx.put_bytes(access.table, key, &self.accesses.written[value])?
+                        tx.put_bytes(access.table, key, &self.accesses.written[value])?;
+                        let copy = tx.touch(access.table, key)?;
+                        tx.accesses[copy].is_stamped = access.is_stamped;
                     }
                     Some(Write::Delete) => tx.delete(access.table, key)?,
                     None => {}

@@ -15,6 +15,7 @@ mod covered;
 mod cursor;
 mod displace;
 mod entry;
+mod expiry;
 mod fetch;
 mod handle;
 mod lookup;
@@ -24,10 +25,13 @@ mod on_snapshot;
 mod planted;
 mod range;
 mod read_ahead;
+mod rerun;
 mod restructure;
 mod room;
 mod scanned;
 mod setbacks;
+mod spans;
+mod stamped;
 mod status;
 mod tables;
 mod take;
@@ -48,12 +52,14 @@ use cached::CacheUse;
 use covered::Covered;
 pub use cursor::Cursor;
 pub(crate) use displace::Relocation;
+pub use expiry::Deadline;
 pub use fetch::Fetching;
 pub use handle::Tx;
 use lookup::{Lookup, Reach};
 pub use nesting::{Owner, Written};
 use on_snapshot::PastReads;
 use pandora_rdma::Span;
+use rerun::Rerun;
 use restructure::Plan;
 use scanned::Scanned;
 use status::{Call, Cause, Status};
@@ -91,6 +97,7 @@ pub struct Transaction {
     accesses: Accesses,
     reads: Reads,
     additions: Additions,
+    rerun: Rerun,
     /// The keys that are on their way to being resolved.
     lookups: Vec<Lookup>,
     /// The tree nodes that lookups are reading in this round.
@@ -146,6 +153,7 @@ impl Transaction {
             trees: Trees::default(),
             reads: Reads::default(),
             additions: Additions::default(),
+            rerun: Rerun::default(),
             lookups: Vec::new(),
             node_reads: AddressMap::default(),
             plan: Plan::default(),
@@ -173,6 +181,7 @@ impl Transaction {
         self.accesses.clear();
         self.reads.clear();
         self.additions.clear();
+        self.rerun.clear();
         self.lookups.clear();
     }
 
@@ -249,6 +258,11 @@ impl Transaction {
     pub fn relax(&mut self) {
         self.reads.is_relaxed = true;
         self.reads.cache_use = CacheUse::default();
+    }
+
+    /// Whether it has taken over the latch of a process that died while it was [taking](Transaction::take) the row.
+    pub fn has_met_abandoned_row(&self) -> bool {
+        self.coordinator.has_robbed_taker
     }
 
     /// A random number.

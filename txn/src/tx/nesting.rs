@@ -18,6 +18,8 @@ pub struct Written {
     key: Vec<u8>,
     /// What it took the place of, unless it was an insert.
     replaced: Option<(Address, Version)>,
+    /// Whether it was an insert or a delete.
+    changes_count: bool,
 }
 
 fn stored(access: &Access) -> Option<(Address, Version)> {
@@ -42,6 +44,7 @@ impl Transaction {
             table: access.table,
             key: self.accesses.arena[access.key].into(),
             replaced: stored(access),
+            changes_count: access.found().is_none() || matches!(access.write, Some(Write::Delete)),
         };
         self.accesses.iter().filter(changes).map(written).collect()
     }
@@ -59,7 +62,7 @@ impl Transaction {
             Some(&seen) => seen == write.replaced,
             None => {
                 let mut gaps = self.reads.gaps.iter();
-                write.replaced.is_none() && gaps.any(|gap| gap.has(write.table, &write.key, arena))
+                write.changes_count && gaps.any(|gap| gap.has(write.table, &write.key, arena))
             }
         })
     }

@@ -27,6 +27,15 @@ impl PastReads {
         result
     }
 
+    /// How many rows a scan that has not begun would give.
+    pub(super) async fn count(&mut self, cursor: &Cursor) -> Result<u64> {
+        let mut scan = cursor.to_scan(&self.snapshot);
+        scan.take_cost();
+        let count = scan.count().await;
+        self.cost += scan.take_cost().unwrap_or_default();
+        count
+    }
+
     /// The next record of a scan.
     pub(super) async fn next(
         &mut self,

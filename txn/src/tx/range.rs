@@ -29,12 +29,16 @@ impl Transaction {
         }
         let Some(record) = self.next(cursor).await? else { return Ok(None) };
         self.accesses.observe(record);
-        let value = self.accesses.value(record).expect("a scan yields what is present");
-        Ok(Some((self.key(record), value)))
+        Ok(Some(self.row_of(record)))
+    }
+
+    /// The key and the value of a record that a scan has given, and whose value has been asked for.
+    pub fn row_of(&self, record: RecordId) -> (&[u8], &[u8]) {
+        (self.key(record), self.accesses.value(record).expect("a scan yields what is present"))
     }
 
     /// The next record of a scan, with its value loaded.
-    pub(crate) async fn next(&mut self, cursor: &mut Cursor) -> Result<Option<RecordId>> {
+    pub async fn next(&mut self, cursor: &mut Cursor) -> Result<Option<RecordId>> {
         if self.past.is_some() {
             return self.next_from_past(cursor).await;
         }

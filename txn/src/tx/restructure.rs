@@ -39,6 +39,8 @@ pub(super) struct Plan {
     pub(super) is_compaction: bool,
     /// How often it, or an earlier attempt, has had slabs retired.
     pub(super) retirements: u8,
+    /// The process's last stamp, before this commit has stamped any key again.
+    pub(super) last_stamp: Option<u64>,
 }
 
 impl Plan {
@@ -66,7 +68,7 @@ pub(super) struct Move {
     /// Where the parts of a large value will be.
     pub(super) chunks: Vec<Address>,
     /// The leaf, if its entry changes.
-    leaf: Option<Path>,
+    pub(super) leaf: Option<Path>,
 }
 
 /// A tree node that is to leave its slab, if that is being emptied.
@@ -145,6 +147,7 @@ impl Transaction {
             self.editor().hold(needs.addresses).await?;
 
             self.check_leaves()?;
+            self.check_stamps()?;
             self.draft_leaves();
             self.editor().rebalance(needs.claims).await?;
             for at in 0..self.plan.moves.len() {

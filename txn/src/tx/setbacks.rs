@@ -31,6 +31,12 @@ impl Transaction {
                 }
                 Setback::NoRoom(_) => self.plan.is_short_of_room = true,
                 Setback::Stale => self.coordinator.dissolve_queues_for_structure(),
+                Setback::NotLast(table, section) => {
+                    self.coordinator.dissolve_queues_for_structure();
+                    self.withdraw_plan();
+                    self.coordinator.flush_releases().await?;
+                    return self.follow_last_key(table, section).await;
+                }
                 Setback::Starved if !self.plan.is_compaction => return self.take_priority().await,
                 Setback::Busy(_) | Setback::Overtaken | Setback::Starved => {}
             }
@@ -55,7 +61,7 @@ impl Transaction {
 
     /// Waits until a latch on structure has gone. If it has to release its records for that, the commit takes
     /// them again, and fails only if one that was read has changed.
-    async fn outwait(&mut self, obstacle: Obstacle) -> Result<()> {
+    pub(super) async fn outwait(&mut self, obstacle: Obstacle) -> Result<()> {
         let may_use_snapshot =
             self.attempt.is_some_and(|it| it.may_use_snapshot) && self.only_reads();
         let least = if may_use_snapshot { Stake::Time } else { self.coordinator.least_stake };

@@ -12,6 +12,8 @@ pub(super) enum Status {
     Idle,
     /// In a call. A later call that finds this knows that the earlier was cancelled.
     InCall,
+    /// It is to commit as it is, and then run again. Every later call fails.
+    CutShort,
     /// Aborted. Every later call fails in the same way.
     Failed(Error, Cause),
 }
@@ -41,10 +43,12 @@ impl Transaction {
 
     #[cold]
     fn failure(&mut self) -> Error {
-        if let Status::Failed(error, _) = &self.status {
-            return error.clone();
+        const CANCELLED: &str = "a call on this transaction was cancelled, which aborted it";
+        match &self.status {
+            Status::Failed(error, _) => error.clone(),
+            Status::CutShort => Conflict::Changed.into(),
+            Status::Idle | Status::InCall => self.fail(Error::Usage(CANCELLED.into())),
         }
-        self.fail(Error::Usage("a call on this transaction was cancelled, which aborted it".into()))
     }
 
     /// Begins a call that uses the network.
@@ -118,7 +122,7 @@ impl Transaction {
     pub(super) fn cause(&self) -> Cause {
         match self.status {
             Status::Failed(_, cause) => cause,
-            Status::Idle | Status::InCall => unreachable!("a conflict aborts its transaction"),
+            _ => unreachable!("a conflict aborts its transaction"),
         }
     }
 

@@ -31,6 +31,10 @@ pub struct Taken {
     /// Its key, which the transaction now deletes.
     pub record: RecordId,
     value: Span,
+    /// Whether a process had taken it and died. Nobody else will learn of that.
+    pub was_abandoned: bool,
+    /// False for one that the transaction has put itself.
+    pub is_stored: bool,
 }
 
 /// One call.
@@ -46,6 +50,8 @@ struct Taking<'a> {
     passed: Vec<Gap>,
     /// The bids that will steal the stray latches which it has found.
     strays: Vec<(Address, Bid)>,
+    /// The rows whose stray latches had a taker's mark.
+    abandoned: Vec<RecordId>,
     /// The next leaf, if the last round has read it.
     ahead: Option<Leaf>,
 }
@@ -92,6 +98,7 @@ impl Transaction {
             has_rival: false,
             passed: Vec::new(),
             strays: Vec::new(),
+            abandoned: Vec::new(),
             ahead: None,
         };
         let mut tx = Call::enter(self)?;
@@ -114,7 +121,10 @@ impl Transaction {
         }
         let take = |record| {
             let value = self.accesses.keep_value(record);
-            self.accesses.write(record, Write::Delete).map(|()| Taken { record, value })
+            let was_abandoned = taking.abandoned.contains(&record);
+            let is_stored = self.accesses[record].found().is_some();
+            self.accesses.write(record, Write::Delete)?;
+            Ok(Taken { record, value, was_abandoned, is_stored })
         };
         let taken: Result<_> = records.into_iter().map(take).collect();
         // The caller would not hear of the rows that have been deleted by now.
@@ -129,7 +139,7 @@ impl Transaction {
 
     /// Undoes the delete of a row that has been taken, which needs no room. Later takes of this transaction
     /// pass it by, unless it is one of its own puts.
-    pub fn put_back(&mut self, Taken { record, value }: Taken) -> Result<()> {
+    pub fn put_back(&mut self, Taken { record, value, .. }: Taken) -> Result<()> {
         if self.accesses[record].found().is_none() {
             return self.accesses.put_kept(record, value).map_err(|error| self.abort_with(error));
         }
@@ -315,10 +325,15 @@ impl Transaction {
     ) -> Result<End> {
         let first_new = taking.latched.len();
         for mut lot in lots {
+            let steals_from_taker = lot.bid.steals_from_taker();
             let outcome = lot.bid.outcome(&mut self.coordinator);
             taking.strays.retain(|(at, _)| *at != lot.address);
             let is_open = matches!(end, End::Through);
             let is_its_row = self.is_row_of(&lot, outcome)?;
+            if steals_from_taker && outcome == Outcome::Won && is_its_row {
+                mark!("row-was-abandoned");
+                taking.abandoned.push(lot.id);
+            }
             let owner = match outcome {
                 Outcome::Won if is_open && is_its_row => {
                     self.keep_row(&lot)?;

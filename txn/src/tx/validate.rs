@@ -20,7 +20,7 @@ const MAX_RECOUNTS: u32 = 4;
 /// gap with none.
 ///
 /// Counting them is enough: each is also in the read set, so if none has gone and the count is the
-/// same, none has come.
+/// same, none has come. A transaction that has only counted them depends on nothing but the count.
 #[derive(Clone, Copy)]
 pub(super) struct Gap {
     pub(super) table: TableId,

@@ -143,8 +143,13 @@ impl Place {
 
     pub fn remove(&self, name: &str) -> io::Result<()> {
         self.begin_change()?;
-        self.expected.lock().files.remove(name);
+        self.release(name);
         Ok(unlinkat(&self.handle, name, AtFlags::empty())?)
+    }
+
+    /// Undoes [`Place::expect`].
+    pub fn release(&self, name: &str) {
+        self.expected.lock().files.remove(name);
     }
 
     pub fn sync(&self) -> io::Result<()> {

@@ -71,6 +71,10 @@ fn the_folder_remembers_what_to_keep_until_it_is_told_otherwise() {
     disk.crash();
     shorten(&mut resume(&disk, None), 100);
     assert_eq!(value_at(&disk, 15), Ok(10));
+    let mut later = open(&disk).unwrap();
+    later.note_time(1060);
+    later.resume(identity()).unwrap();
+    assert_eq!(value_at(&disk, 15), Err(Some(60)));
     drop(resume(&disk, Some(0)));
     assert_eq!(value_at(&disk, 95), Err(Some(100)));
     assert_eq!(disk.list().unwrap().len(), 3);

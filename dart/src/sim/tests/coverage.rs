@@ -23,6 +23,7 @@ enum Kind {
     Faults(FaultSet),
     Bystanders,
     Crowds,
+    Applications,
     /// For what random clients hardly ever do.
     Script(fn(&mut Run) -> Verdict),
 }
@@ -39,7 +40,7 @@ const CROWDS: Kind = Kind::Crowds;
 const PINNED: &[(&str, Kind, u64)] = &[
     // Nothing may be placed on a new node that follows the leader from before a salvage.
     ("node-missed-salvage", OPERATOR, 61),
-    ("forced-load-waits-for-undecided-archive", DURABILITY, 97),
+    ("forced-load-waits-for-undecided-archive", DURABILITY, 375),
     ("latched-leaf-leads-to-freed-record", DURABILITY, 0),
     ("data-lost-before-first-load", DURABILITY, 14),
     // A power cut has undone the trimming of a journal that another follows.
@@ -59,7 +60,7 @@ const PINNED: &[(&str, Kind, u64)] = &[
     ("sweep-recalls-latch", Kind::Script(drop_a_table_under_an_idle_latch), 0),
     ("copy-recalls-latch", Kind::Script(rebuild_under_an_idle_latch), 0),
     ("load-outlasts-cut", Kind::Script(cut_off_the_monitor_during_a_load), 0),
-    ("sweep-recalls-latch", Kind::Script(sweep_twice_at_once_over_slow_links), 0),
+    ("sweep-recalls-latch", Kind::Script(sweep_twice_at_once_over_slow_links), 1),
     ("slab-waits-for-archive", Kind::Script(need_a_slab_with_a_full_log), 0),
     ("slab-waits-for-archive", Kind::Script(read_beside_a_writer_that_needs_a_slab), 0),
     // A commit takes a record that it has latched for a free slot.
@@ -300,6 +301,7 @@ fn run(kind: Kind, seed: u64) -> Report {
     let outcome = match kind {
         Kind::Faults(faults) => simulate(seed, faults, false),
         Kind::Bystanders => bystanders(seed, false),
+        Kind::Applications => crate::sim::applications(seed, false),
         Kind::Crowds => crowds(seed, false),
         Kind::Script(script) => {
             let random = Config::random(&mut Rng::with_seed(seed), FaultSet::Durability);
@@ -358,6 +360,8 @@ fn random_runs_pass_and_reach_every_other_mark() {
     assert!(run_all(PARTITIONS, 0..100, &mut reached).faults > 200);
     assert!(run_all(BYSTANDERS, 0..100, &mut reached).operations > 1000);
     assert!(run_all(CROWDS, 0..50, &mut reached).operations > 10_000);
+
+    assert!(run_all(Kind::Applications, 0..100, &mut reached).operations > 10_000);
 
     let mut missed = pandora_marks::all();
     missed.remove("superseded-by-unknown-node");

@@ -133,7 +133,7 @@ impl fmt::Display for Setback {
     }
 }
 
-fn ensure(holds: bool, violation: impl FnOnce() -> String) -> Result<(), Setback> {
+pub(super) fn ensure(holds: bool, violation: impl FnOnce() -> String) -> Result<(), Setback> {
     if holds { Ok(()) } else { Err(Setback::Violation(violation())) }
 }
 
