@@ -35,7 +35,7 @@ pub const BUGS: &[(&str, Hunt, u64)] = &[
     ("latch-ignores-change", COMPUTE, 12),
     ("unlatch-before-backups", COMPUTE, 79),
     ("stray-judged-after-read", COMPUTE, 7296),
-    ("no-checksum", COMPUTE, 363),
+    ("no-checksum", COMPUTE, 507),
     ("cached-value-not-validated", COMPUTE, 50),
     ("phantoms", COMPUTE, 25),
     ("write-under-read-latch", COMPUTE, 9074),
@@ -57,15 +57,15 @@ pub const BUGS: &[(&str, Hunt, u64)] = &[
     // Snapshots.
     ("image-not-saved", COMPUTE, 1),
     ("image-freed-too-early", COMPUTE, 1),
-    ("image-not-replayed", COMPUTE, 226),
+    ("image-not-replayed", COMPUTE, 268),
     ("commit-straddles-barrier", COMPUTE, 0),
     // Recovery of a compute node.
     ("replay-before-revocation", COMPUTE, 658),
     ("notify-before-replay", COMPUTE, 13),
     ("entry-not-copied", SWEEP, 5),
-    ("replay-ignores-latch", COMPUTE, 294),
-    ("replay-ignores-version", COMPUTE, 388),
-    ("old-leader-not-fenced", ALL, 17090),
+    ("replay-ignores-latch", COMPUTE, 378),
+    ("replay-ignores-version", COMPUTE, 397),
+    ("old-leader-not-fenced", ALL, 22_098),
     // Loss of a memory node.
     ("replay-before-barrier", ALL, 3030),
     ("epoch-before-replay", ALL, 6),
@@ -98,9 +98,9 @@ pub const BUGS: &[(&str, Hunt, u64)] = &[
     ("past-begins-too-early", DURABILITY, 4),
     ("load-from-stale-archive", DURABILITY, 761),
     // What is built on transactions.
-    ("expiry-dies-with-body", APPLICATIONS, 0),
-    ("count-is-not-validated", APPLICATIONS, 0),
-    ("push-ignores-last-message", APPLICATIONS, 0),
+    ("expiry-dies-with-body", APPLICATIONS, 1),
+    ("count-is-not-validated", APPLICATIONS, 3),
+    ("push-ignores-last-message", APPLICATIONS, 2),
     ("death-goes-unnoticed", APPLICATIONS, 0),
     // Partitions.
     ("no-time-to-reconnect", PARTITIONS, 9),
