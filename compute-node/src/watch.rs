@@ -15,12 +15,13 @@ use std::time::Duration;
 use pandora_control::Time;
 use pandora_txn::{Deadline, Intent, Notifier};
 use parking_lot::Mutex;
+use smallvec::SmallVec;
 
 use crate::internal::RawTable;
 use crate::table::{Handle, encode_key};
 use crate::{AsyncTx, Db, Key, Result, Table, Value};
 
-const LOOK_EVERY: Duration = Duration::from_millis(15);
+const LOOK_EVERY: Duration = Duration::from_millis(17);
 /// A looker that is this late may be unpolled, and another takes over. The oldest watch checks for that so
 /// often, the next half as often, and so on up to a bound.
 const LOOKER_PATIENCE: Duration = Duration::from_millis(50);
@@ -33,16 +34,26 @@ pub(crate) struct Watches(Mutex<State>);
 #[derive(Default)]
 struct State {
     entries: BTreeMap<u64, Arc<Entry>>,
+    /// A copy of the entries' rows, until those change. A look finds the processor's caches cold, and is much
+    /// quicker if they lie side by side.
+    roster: Option<Arc<Roster>>,
     next_id: u64,
     looker: Option<u64>,
     looked_at: Time,
 }
 
-struct Entry {
+type Roster = [(Row, Arc<Entry>)];
+
+#[derive(Clone)]
+struct Row {
     table: Handle,
-    key: Vec<u8>,
-    /// The row as it was last read, with any deadline.
-    stored: Option<Vec<u8>>,
+    key: SmallVec<[u8; 32]>,
+    /// Its value as it was last read, with any deadline.
+    stored: Option<SmallVec<[u8; 32]>>,
+}
+
+struct Entry {
+    row: Row,
     may_have_changed: AtomicBool,
     notifier: Notifier,
 }
@@ -161,8 +172,9 @@ impl Db {
             async |tx: &mut AsyncTx| tx.get_many((table.key(key), raw.key(&encode_key(key)))).await;
         let (value, stored) = self.transact_async(read).await?;
         let (may_have_changed, notifier) = Default::default();
-        let key = encode_key(key).to_vec();
-        Ok((value, Entry { table: table.id, key, stored, may_have_changed, notifier }))
+        let (key, stored) = (encode_key(key)[..].into(), stored.map(|it| it[..].into()));
+        let row = Row { table: table.id, key, stored };
+        Ok((value, Entry { row, may_have_changed, notifier }))
     }
 }
 
@@ -173,6 +185,7 @@ impl Watch<'_> {
         state.next_id += 1;
         let id = state.next_id;
         state.entries.insert(id, entry.clone());
+        state.roster = None;
         Watch { db, id, entry }
     }
 
@@ -200,30 +213,37 @@ impl Watch<'_> {
     }
 
     async fn look(&self) {
-        let entries = Vec::from_iter(self.db.0.watches.0.lock().entries.values().cloned());
+        let roster = self.db.0.watches.0.lock().roster();
         // Each finds out for itself whether an error concerns it.
-        if self.compare(&entries).await.is_err() {
-            entries.iter().for_each(|entry| entry.wake());
+        if self.compare(&roster).await.is_err() {
+            roster.iter().for_each(|(_, entry)| entry.wake());
         }
     }
 
     /// The transaction is never committed, so writers give it no conflict.
-    async fn compare(&self, entries: &[Arc<Entry>]) -> Result<()> {
+    async fn compare(&self, roster: &Roster) -> Result<()> {
         let tx = &mut *self.db.begin_async().await?.inner;
-        let want = |entry: &Arc<Entry>| tx.want(entry.table.within(tx)?, &entry.key, Intent::Read);
-        let records = entries.iter().map(want).collect::<Result<Vec<_>>>()?;
+        let want = |(row, _): &(Row, _)| tx.want(row.table.within(tx)?, &row.key, Intent::Read);
+        let records = roster.iter().map(want).collect::<Result<Vec<_>>>()?;
         tx.fetch(&records).await?;
         let now_ns = tx.time_of_day_ns();
-        for (entry, record) in entries.iter().zip(records) {
+        for ((row, entry), record) in roster.iter().zip(records) {
             let stored = tx.value(record);
             let is_expired = |stored| Deadline::split_if_live(stored, now_ns).is_none();
-            if stored != entry.stored.as_deref()
-                || (entry.table.expires && stored.is_some_and(is_expired))
+            if stored != row.stored.as_deref()
+                || (row.table.expires && stored.is_some_and(is_expired))
             {
                 entry.wake();
             }
         }
         Ok(())
+    }
+}
+
+impl State {
+    fn roster(&mut self) -> Arc<Roster> {
+        let copy = || self.entries.values().map(|it| (it.row.clone(), it.clone())).collect();
+        self.roster.get_or_insert_with(copy).clone()
     }
 }
 
@@ -241,6 +261,7 @@ impl Drop for Watch<'_> {
         }
         let mut state = self.db.0.watches.0.lock();
         state.entries.remove(&self.id);
+        state.roster = None;
         state.looker.take_if(|looker| *looker == self.id);
         let heir = state.entries.values().next().filter(|_| state.looker.is_none()).cloned();
         drop(state);

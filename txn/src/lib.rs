@@ -65,7 +65,7 @@ pub use record::TableId;
 pub use rows::Rows;
 pub use snapshot::{Bounds, Scan, Snapshot};
 pub use tx::{
-    Adder, Attempts, Cursor, Deadline, Fetching, Finishing, Intent, Owner, RecordId, Taken,
+    Adder, Attempts, Cursor, Deadline, Fetching, Finishing, IfNone, Intent, Owner, RecordId, Taken,
     Transaction, Tx, Written,
 };
 pub use usage::{NodeUsage, Occupancy, Usage, occupancy, usage};

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use pandora_txn::{Bounds, Taken};
+use pandora_txn::{Bounds, IfNone, Taken};
 use smallvec::SmallVec;
 
 use super::moves::{Move, Reason};
@@ -30,21 +30,24 @@ impl AsyncTx {
         let turns_left = shared.turns_until_due.load(Relaxed);
         shared.turns_until_due.store(turns_left.checked_sub(1).unwrap_or(DUE_FIRST_EVERY), Relaxed);
         if turns_left == 0 {
+            // They are in the last leaf, where every push would conflict with a proof.
+            let due = section.due(now_ns);
             let messages =
-                Box::pin(self.take_within(queue, section.due(now_ns), due_limit)).await?;
+                Box::pin(self.take_within(queue, due, due_limit, IfNone::Ignore)).await?;
             if !messages.is_empty() {
                 shared.turns_until_due.store(1, Relaxed);
                 return Ok(messages);
             }
         }
         if due_limit < limit {
-            let messages = Box::pin(self.take_within(queue, section.prompt(), limit)).await?;
+            let messages =
+                Box::pin(self.take_within(queue, section.prompt(), limit, IfNone::Prove)).await?;
             if !messages.is_empty() {
                 return Ok(messages);
             }
         }
         let bounds = if due_limit < limit { section.due(now_ns) } else { section.ready(now_ns) };
-        self.take_within(queue, bounds, due_limit).await
+        self.take_within(queue, bounds, due_limit, IfNone::Prove).await
     }
 
     async fn take_within<T: Value + ?Sized>(
@@ -52,11 +55,12 @@ impl AsyncTx {
         queue: &Queue<T>,
         bounds: Bounds,
         limit: usize,
+        if_none: IfNone,
     ) -> Result<Messages> {
         let table = queue.rows.id.within(&self.inner)?;
         let mut messages = Messages::new();
         while messages.is_empty() && limit > 0 {
-            let rows = self.inner.take(table, &bounds, limit).await?;
+            let rows = self.inner.take(table, &bounds, limit, if_none).await?;
             if rows.is_empty() {
                 break;
             }

@@ -256,3 +256,19 @@ fn a_commit_follows_clocks_that_are_ahead_in_each_of_its_queues() {
     db.transact(|tx| queues.iter().try_for_each(|queue| tx.push(queue, &2))).unwrap();
     assert_eq!(queues.map(|queue| db.peek(&queue, 9).unwrap()), [[1, 2], [1, 2]]);
 }
+
+#[test]
+fn a_look_for_due_messages_gives_a_pop_no_conflict() {
+    let db = Db::embedded().unwrap();
+    let queue = db.queue::<u32>("queue").unwrap();
+    push_all(&db, &queue, 0..300);
+    let raw = db.open_raw_table("queue").unwrap();
+    let long_due = [&[0, 255][..], &[0; 16]].concat();
+    for message in 0..200 {
+        let mut tx = db.begin().unwrap();
+        assert_eq!(tx.pop(&queue), Ok(Some(message)));
+        db.transact(|tx| tx.put(&raw, &long_due[..], &[0, 1][..])).unwrap();
+        assert_eq!(tx.commit(), Ok(()));
+        db.transact(|tx| tx.delete(&raw, &long_due[..])).unwrap();
+    }
+}

@@ -64,7 +64,7 @@ use restructure::Plan;
 use scanned::Scanned;
 use status::{Call, Cause, Status};
 use tables::Trees;
-pub use take::Taken;
+pub use take::{IfNone, Taken};
 use validate::Gap;
 
 use crate::address::AddressMap;

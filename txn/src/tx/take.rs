@@ -37,11 +37,21 @@ pub struct Taken {
     pub is_stored: bool,
 }
 
+/// What it means if no row is taken.
+#[derive(Clone, Copy, PartialEq)]
+pub enum IfNone {
+    /// There is none, which the commit validates.
+    Prove,
+    /// Nothing, so it gives no conflict.
+    Ignore,
+}
+
 /// One call.
 struct Taking<'a> {
     table: TableId,
     bounds: &'a Bounds,
     wanted: usize,
+    if_none: IfNone,
     /// The rows that it has latched, ascending.
     latched: SmallVec<[RecordId; 4]>,
     /// Whether it has met another taker, after which no order is promised.
@@ -77,12 +87,13 @@ enum End {
 
 impl Transaction {
     /// Deletes and returns the first `wanted` rows within `bounds` that no other transaction is taking, or
-    /// fewer. It returns none only if there is none. The transaction's own puts come after all others.
+    /// fewer. The transaction's own puts come after all others.
     pub async fn take(
         &mut self,
         table: TableId,
         bounds: &Bounds,
         wanted: usize,
+        if_none: IfNone,
     ) -> Result<SmallVec<[Taken; 4]>> {
         self.reads.has_asked_to_latch = true;
         self.plan.begin();
@@ -94,6 +105,7 @@ impl Transaction {
             table,
             bounds,
             wanted,
+            if_none,
             latched: SmallVec::new(),
             has_rival: false,
             passed: Vec::new(),
@@ -173,7 +185,7 @@ impl Transaction {
             }
             self.coordinator.pause(&mut backoff).await?;
         }
-        if taking.latched.is_empty() && !taking.has_rival {
+        if taking.latched.is_empty() && !taking.has_rival && taking.if_none == IfNone::Prove {
             self.reads.gaps.append(&mut taking.passed);
         }
         // The marks and the releases must not wait for the application.
