@@ -151,10 +151,9 @@ fn an_address_that_leads_to_another_cluster_is_not_followed() {
     let other = Cluster::new("tcp");
     let dir = other.directory.path().join("data");
     fs::create_dir(&dir).unwrap();
-    let _door = pandora::internal::Door::of_archive(
+    let _door = pandora::internal::Door::naming(
         &dir,
-        vec![other.address.clone()],
-        pandora_control::FolderId(7),
+        pandora::internal::Host::Archive(vec![other.address.clone()], pandora_control::FolderId(7)),
     );
     run(&mut on(&dir, "shell"), "create stock\n").fails(1, "does not have that archive");
 }

@@ -38,6 +38,7 @@ mod queues;
 mod rebuilding;
 mod redundancy;
 mod salvage;
+mod sharing;
 mod shell;
 mod snapshots;
 mod space;

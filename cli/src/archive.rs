@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use indicatif::ProgressBar;
-use pandora::internal::{Archivist, Door, open_folder};
+use pandora::internal::{Archivist, Door, Host, open_folder};
 use pandora_archive::Phase;
 
 use crate::args::{ClusterArgs, Monitors};
@@ -62,7 +62,10 @@ pub fn run(args: Args) -> Result<()> {
         phase = archivist.signals().next_phase(&phase, WATCH_EVERY);
         commentary.follow(&phase);
         if phase == Phase::Current && !std::mem::replace(&mut is_ready, true) {
-            door = Door::of_archive(&dir, commentary.monitors.0.clone(), archivist.folder_id());
+            door = Door::naming(
+                &dir,
+                Host::Archive(commentary.monitors.0.clone(), archivist.folder_id()),
+            );
             output::line(format_args!("ready {}", args.dir.display()))?;
         }
     }

@@ -28,6 +28,7 @@ mod process;
 mod restore;
 mod rollback;
 mod scratch;
+mod serve;
 mod shell;
 mod sim;
 mod status;
@@ -71,6 +72,9 @@ enum Command {
     /// Hold a place for a local cluster's state, until standard input closes
     #[command(hide = true)]
     Scratch(scratch::Args),
+    /// Serve a folder for the programs that share it, until the last has gone
+    #[command(hide = true)]
+    Serve(serve::Args),
     /// Run one monitor
     Monitor(monitor::Args),
     /// Run one memory node
@@ -116,6 +120,7 @@ impl Command {
         match self {
             Command::Up(args) => up::run(args),
             Command::Scratch(args) => scratch::run(args),
+            Command::Serve(args) => serve::run(args),
             Command::Monitor(args) => monitor::run(args),
             Command::MemoryNode(args) => memory_node::run(args),
             Command::Archive(args) => archive::run(args),
@@ -140,9 +145,11 @@ impl Command {
     /// Servers say what they do; other commands only what is wrong.
     fn log_level(&self) -> Level {
         match self {
-            Command::Up(_) | Command::Monitor(_) | Command::MemoryNode(_) | Command::Archive(_) => {
-                Level::INFO
-            }
+            Command::Up(_)
+            | Command::Serve(_)
+            | Command::Monitor(_)
+            | Command::MemoryNode(_)
+            | Command::Archive(_) => Level::INFO,
             // Evictions and broken links are what it sets out to cause.
             Command::Litmus(_) => Level::ERROR,
             _ => Level::WARN,

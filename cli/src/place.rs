@@ -53,6 +53,7 @@ impl Place {
                 return cluster_of(dir, Monitors(monitors), id);
             }
             Ok(Some(Host::Program)) => return Ok(Way::Join(Monitors(vec![self.address(dir)?]))),
+            Ok(Some(Host::Busy)) => anyhow!("it is starting or stopping"),
             Ok(None) => anyhow!(
                 "it has no socket here. It may be starting or stopping, on another host, or of an older release"
             ),

@@ -1,12 +1,8 @@
 //! Ending the use of a database, and hearing whether all of it was kept.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use pandora_control::io::spawn;
-use pandora_txn::Notifier;
-use parking_lot::Mutex;
-
+use crate::errand::Errand;
 use crate::runtime::Runtime;
 use crate::{Db, Error, Result};
 
@@ -15,8 +11,8 @@ impl Db {
     /// acknowledged is on disk, and otherwise says what is not. Dropping the last handle of [`Db::open`] does
     /// the same work, but can only log a failure.
     ///
-    /// It waits for as long as the disk gets further, however slowly. After [`Db::connect`] it is a last
-    /// [`Db::sync`]. A database that has never had a disk has nothing to wait for.
+    /// It waits for as long as the disk gets further, however slowly. After [`Db::connect`] or
+    /// [`Db::open_shared`] it is a last [`Db::sync`]. A database that has never had a disk has nothing to wait for.
     ///
     /// ```
     /// # fn main() -> pandora::Result<()> {
@@ -37,37 +33,23 @@ impl Db {
     pub async fn close_async(self) -> Result<()> {
         let (ended, runtime) = self.end_calls().await?;
         let Some(runtime) = runtime else { return ended };
-        on_a_thread(|| runtime.close()).await.and(ended)
+        Errand::start(|| runtime.close()).outcome().await.and(ended)
     }
 
     /// Returns whether what was written is safe as far as the cluster goes, and what is left to stop.
     async fn end_calls(&self) -> Result<(Result<()>, Option<Runtime>)> {
-        let closed = Error::Usage("the database has been closed".into());
-        let engine = self.engine();
-        engine.lane()?;
-        if self.0.is_closed.swap(true, Ordering::AcqRel) {
-            return Err(closed);
+        self.engine().lane()?;
+        if self.0.is_closed.swap(true, Ordering::SeqCst) {
+            return Err(closed());
         }
-        let ended = engine.finish_writing(&closed).await;
-        engine.shut_with(&closed);
-        Ok((ended, self.0.runtime.lock().take()))
+        let db = self.current();
+        let ended = db.engine().finish_writing(&closed()).await;
+        let ended = ended.or_else(|error| if self.outlasts(&error) { Ok(()) } else { Err(error) });
+        db.engine().shut_with(&closed());
+        Ok((ended, db.0.runtime.lock().take()))
     }
 }
 
-/// Runs `work`, which blocks, without holding up the executor, unless there is no thread to be had.
-async fn on_a_thread(work: impl FnOnce() -> Result<()> + Send + 'static) -> Result<()> {
-    let shared = Arc::new((Mutex::new(Some(work)), Mutex::new(None), Notifier::default()));
-    let theirs = shared.clone();
-    let run = move || {
-        let (work, outcome, done) = &*theirs;
-        let work = work.lock().take().expect("it runs once");
-        *outcome.lock() = Some(work());
-        done.ring();
-    };
-    if spawn("pandora-close", run.clone()).is_err() {
-        run();
-    }
-    let (_, outcome, done) = &*shared;
-    done.heard().await;
-    outcome.lock().take().expect("it has rung")
+pub(crate) fn closed() -> Error {
+    Error::Usage("the database has been closed".into())
 }

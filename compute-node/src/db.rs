@@ -14,9 +14,11 @@ use pandora_txn::{Engine, Footprint};
 use parking_lot::Mutex;
 
 use crate::codec::check_types;
-use crate::options::try_links;
+use crate::errand::Errand;
+use crate::internal::RawTable;
 use crate::retry::{Ending, Retries};
 use crate::runtime::{self, Runtime};
+use crate::shared::{Succession, on_live};
 use crate::table::Handle;
 use crate::watch::Watches;
 use crate::{
@@ -39,6 +41,8 @@ pub(crate) struct Inner {
     pub(crate) runtime: Mutex<Option<Runtime>>,
     pub(crate) is_closed: AtomicBool,
     pub(crate) watches: Watches,
+    /// Set if it only stands for other handles.
+    pub(crate) succession: Option<Box<Succession>>,
 }
 
 impl Db {
@@ -52,7 +56,8 @@ impl Db {
     /// process, with all its data in memory, and needs no other.
     ///
     /// A commit returns when it is on disk, unless [`Options::sync_commits`] says otherwise.
-    /// [`Db::close`] puts the rest there. One handle and its clones can have a folder at a time.
+    /// [`Db::close`] puts the rest there. One handle and its clones can have a folder at a time;
+    /// for several processes there is [`Db::open_shared`].
     ///
     /// While the folder cannot be written, as on a full disk, writes fail with the cause and reads go on.
     /// Writes work again as soon as the cause has gone.
@@ -81,17 +86,26 @@ impl Db {
     }
 
     pub(crate) fn new(engine: Arc<Engine>, runtime: Option<Runtime>) -> Db {
+        Db::of_parts(engine, runtime, None)
+    }
+
+    pub(crate) fn of_parts(
+        engine: Arc<Engine>,
+        runtime: Option<Runtime>,
+        succession: Option<Box<Succession>>,
+    ) -> Db {
         Db(Arc::new(Inner {
             engine,
             runtime: Mutex::new(runtime),
             is_closed: AtomicBool::new(false),
             watches: Watches::default(),
+            succession,
         }))
     }
 
     #[inline]
     pub(crate) fn engine(&self) -> &Arc<Engine> {
-        &self.0.engine
+        &self.current().0.engine
     }
 
     /// Runs `body` as a transaction, and commits it if it returns `Ok`.
@@ -191,6 +205,7 @@ impl Db {
         &self,
         footprint: Footprint,
     ) -> Pin<Box<dyn Future<Output = Result<()>> + Send + '_>> {
+        assert!(!self.goes_on(), "a call syncs in the cluster in which it has run");
         let engine = self.engine();
         Box::pin(async move {
             if engine.syncs_commits() { engine.sync_transaction(footprint).await } else { Ok(()) }
@@ -208,37 +223,32 @@ impl Db {
     pub async fn sync_async(&self) -> Result<()> {
         self.engine().lane()?;
         let is_unchanging = self.0.runtime.lock().as_ref().is_some_and(Runtime::is_unchanging);
-        if is_unchanging { Ok(()) } else { self.engine().sync().await }
+        if is_unchanging { Ok(()) } else { on_live!(self, |db| db.engine().sync().await) }
     }
 
     /// After [`Error::RolledBack`], joins the cluster that has taken the old one's place, and returns a
     /// new handle. This one and its clones stay dead, so that every part of the program hears of the loss.
-    /// If there has been no rollback, it returns a clone.
+    /// If there has been no rollback, or the handle [goes on by itself](Db::open_shared), it returns a clone.
     pub fn resume(&self) -> Result<Db> {
-        let Some(db) = self.successor()? else { return Ok(self.clone()) };
-        db.block_on(db.inherit())?;
-        Ok(db)
+        self.engine().lane()?;
+        let origin = self.0.runtime.lock().as_ref().map(|runtime| runtime.origin.clone());
+        let Some((options, monitors)) = origin.filter(|_| self.engine().is_rolled_back()) else {
+            return Ok(self.clone());
+        };
+        loop {
+            let db = options.revisit().unwrap_or_else(|| options.join(&monitors, None))?;
+            match db.block_on(catalog::inherit(db.engine())) {
+                Err(Error::RolledBack) if options.visit.is_some() => {}
+                inherited => return inherited.map(|()| db),
+            }
+        }
     }
 
     /// [`Db::resume`] for async code.
     pub async fn resume_async(&self) -> Result<Db> {
-        let Some(db) = self.successor()? else { return Ok(self.clone()) };
-        db.inherit().await?;
-        Ok(db)
-    }
-
-    fn successor(&self) -> Result<Option<Db>> {
         self.engine().lane()?;
-        let runtime = self.0.runtime.lock();
-        let runtime = runtime.as_ref().filter(|_| self.engine().is_rolled_back());
-        runtime
-            .map(|Runtime { origin: (options, monitors), .. }| options.start(monitors, None))
-            .transpose()
-    }
-
-    async fn inherit(&self) -> Result<()> {
-        try_links(self).await?;
-        catalog::inherit(self.engine()).await
+        let db = self.clone();
+        Errand::start(move || db.resume()).outcome().await
     }
 
     /// Begins a transaction that the caller commits, and retries after a conflict if it wants to.
@@ -249,8 +259,10 @@ impl Db {
 
     /// [`Db::begin`] for async code.
     pub async fn begin_async(&self) -> Result<AsyncTx> {
-        let inner = pandora_txn::Tx::begin(self.engine()).await?;
-        Ok(AsyncTx { db: Some(self.clone()), ..AsyncTx::new(inner) })
+        on_live!(self, |db| {
+            let inner = pandora_txn::Tx::begin(db.engine()).await?;
+            Ok(AsyncTx { db: Some(db.clone()), ..AsyncTx::new(inner) })
+        })
     }
 
     /// Runs `futures` on this thread until all have finished, and returns their results in order.
@@ -299,10 +311,23 @@ impl Db {
         value_type: String,
     ) -> Result<Table<K, V>> {
         let wanted = catalog::describe(name, key_type, value_type);
-        let (table, has_written) = catalog::create(self.engine(), &wanted).await?;
-        self.await_disk(Footprint { has_written, ..Footprint::ANY_READ }).await?;
-        check_types(&table.info, &wanted)?;
-        self.handle(table).await
+        on_live!(self, |db| {
+            let created = async {
+                let (table, has_written) = catalog::create(db.engine(), &wanted).await?;
+                db.await_disk(Footprint { has_written, ..Footprint::ANY_READ })
+                    .await
+                    .map(|()| table)
+            };
+            let table = match created.await {
+                // To create it again does no harm.
+                Err(Error::UnknownOutcome(_)) if self.goes_on() && db.engine().is_rolled_back() => {
+                    Err(Error::RolledBack)
+                }
+                created => created,
+            }?;
+            check_types(&table.info, &wanted)?;
+            db.handle(table).await
+        })
     }
 
     /// The table called `name`, or [`Error::NoTable`].
@@ -318,15 +343,22 @@ impl Db {
         &self,
         name: &str,
     ) -> Result<Table<K, V>> {
-        let table = self.find_table(name).await?;
-        check_types(&table.info, &catalog::describe(name, K::type_name(), V::type_name()))?;
-        self.handle(table).await
+        let (info, table) = self.open_any(name).await?;
+        check_types(&info, &catalog::describe(name, K::type_name(), V::type_name()))?;
+        Ok(table.cast(false))
     }
 
     /// The table called `name`, whatever its types, with keys and values as they are stored. What is
     /// written through it is not checked.
     pub fn open_raw_table(&self, name: &str) -> Result<Table<[u8], [u8]>> {
-        self.block_on(async { self.handle(self.find_table(name).await?).await })
+        self.block_on(self.open_any(name)).map(|(_, table)| table)
+    }
+
+    pub(crate) async fn open_any(&self, name: &str) -> Result<(TableInfo, RawTable)> {
+        on_live!(self, |db| {
+            let table = db.find_table(name).await?;
+            Ok((table.info.clone(), db.handle(table).await?))
+        })
     }
 
     pub(crate) async fn find_table(&self, name: &str) -> Result<StoredTable> {
@@ -356,9 +388,11 @@ impl Db {
 
     /// [`Db::tables`] for async code.
     pub async fn tables_async(&self) -> Result<Vec<TableInfo>> {
-        let tables = catalog::list(self.engine()).await?;
-        self.await_disk(Footprint::ANY_READ).await?;
-        Ok(tables.into_iter().map(|table| table.info).collect())
+        on_live!(self, |db| {
+            let tables = catalog::list(db.engine()).await?;
+            db.await_disk(Footprint::ANY_READ).await?;
+            Ok(tables.into_iter().map(|table| table.info).collect())
+        })
     }
 
     /// Drops a table and frees its memory, or fails with [`Error::NoTable`].
@@ -371,13 +405,19 @@ impl Db {
 
     /// [`Db::drop_table`] for async code.
     pub async fn drop_table_async(&self, name: &str) -> Result<()> {
-        catalog::drop(self.engine(), name).await?;
-        self.await_disk(Footprint::ANY_WRITE).await
+        let db = self.live().await?;
+        catalog::drop(db.engine(), name).await?;
+        db.await_disk(Footprint::ANY_WRITE).await
     }
 
     /// How full the cluster is.
     pub fn usage(&self) -> Result<Usage> {
-        self.block_on(pandora_txn::usage(self.engine()))
+        self.block_on(self.usage_async())
+    }
+
+    /// [`Db::usage`] for async code.
+    pub async fn usage_async(&self) -> Result<Usage> {
+        on_live!(self, |db| pandora_txn::usage(db.engine()).await)
     }
 
     /// What this process has done since it connected.

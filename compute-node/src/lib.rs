@@ -32,6 +32,7 @@ mod db;
 #[doc(hidden)]
 pub mod dynamic;
 mod embedded;
+mod errand;
 mod expiring;
 #[doc(hidden)]
 pub mod internal;
@@ -50,6 +51,7 @@ mod reads;
 mod retry;
 mod runtime;
 mod services;
+mod shared;
 mod snapshot;
 mod spans;
 mod table;

@@ -8,7 +8,7 @@ use pandora_txn::{Deadline, Footprint, Rows, TableId, catalog};
 use crate::db::catch_unwind_async;
 use crate::dynamic::misfit;
 use crate::table::encode_key;
-use crate::{Db, Error, Key, Result, Table, Value};
+use crate::{Db, Error, Key, Result, Table, TableInfo, Value};
 
 /// Gathers rows for tables that nobody else is using, and writes them many at a time.
 pub struct Loader<'db> {
@@ -100,17 +100,26 @@ impl Db {
         name: &str,
         rows: impl IntoIterator<Item = (K, V)>,
     ) -> Result<Table<K, V>> {
-        let engine = self.engine();
-        match self.find_table(name).await {
-            Err(Error::NoTable(_)) => {}
-            found => return Err(found.err().unwrap_or(Error::Exists)),
-        }
         let info = catalog::describe(name, K::type_name(), V::type_name());
+        self.live().await?.load_as(info, rows.into_iter().map(Ok)).await
+    }
+
+    /// The same for a table that is to record `info`, from a source that can fail.
+    pub(crate) async fn load_as<K: Key, V: Value, E: From<Error>>(
+        &self,
+        info: TableInfo,
+        rows: impl Iterator<Item = Result<(K, V), E>>,
+    ) -> Result<Table<K, V>, E> {
+        let engine = self.engine();
+        match self.find_table(&info.name).await {
+            Err(Error::NoTable(_)) => {}
+            found => return Err(found.err().unwrap_or(Error::Exists).into()),
+        }
         let staged = catalog::stage(engine, &info).await?;
         engine.note_opened(staged.id, &info);
         let outcome = catch_unwind_async(pin!(async {
-            self.fill_staged(staged.id, rows.into_iter()).await?;
-            catalog::publish(engine, &[staged.id], false).await
+            self.fill_staged(staged.id, rows).await?;
+            Ok::<_, E>(catalog::publish(engine, &[staged.id], false).await?)
         }))
         .await;
 
@@ -121,19 +130,19 @@ impl Db {
         }
         outcome.unwrap_or_else(|panic| resume_unwind(panic))?;
         self.await_disk(Footprint::ANY_WRITE).await?;
-        self.handle(staged).await
+        Ok(self.handle(staged).await?)
     }
 
-    async fn fill_staged<K: Key, V: Value>(
+    async fn fill_staged<K: Key, V: Value, E: From<Error>>(
         &self,
         table: TableId,
-        mut source: impl Iterator<Item = (K, V)>,
-    ) -> Result<()> {
+        mut source: impl Iterator<Item = Result<(K, V), E>>,
+    ) -> Result<(), E> {
         let mut has_more = true;
         while has_more {
             let mut rows = Rows::default();
             while !rows.is_full()
-                && let Some((key, value)) = source.next()
+                && let Some((key, value)) = source.next().transpose()?
             {
                 push(&mut rows, &key, None, &value, |key, why| {
                     misfit(self.engine(), table, key, why)

@@ -25,8 +25,9 @@ impl Db {
 
     /// [`Db::rename_table`] for async code.
     pub async fn rename_table_async(&self, old: &str, new: &str) -> Result<()> {
-        catalog::rename(self.engine(), old, new).await?;
-        self.await_disk(Footprint::ANY_WRITE).await
+        let db = self.live().await?;
+        catalog::rename(db.engine(), old, new).await?;
+        db.await_disk(Footprint::ANY_WRITE).await
     }
 
     /// Replaces the table `old` by one of other types, with the same name, whose rows `convert` makes from its
@@ -72,6 +73,23 @@ impl Db {
     pub async fn migrate_async<K, V, NewK, NewV, E>(
         &self,
         old: &Table<K, V>,
+        convert: impl FnMut(K::Owned, V::Owned) -> Result<(NewK::Owned, NewV::Owned), E>,
+    ) -> Result<Table<NewK, NewV>, E>
+    where
+        K: Key + ?Sized,
+        V: Value + ?Sized,
+        NewK: Key<Owned: Borrow<NewK> + Debug> + ?Sized,
+        NewV: Value<Owned: Borrow<NewV>> + ?Sized,
+        E: From<Error>,
+    {
+        self.live().await?.migrate_to(old, (NewK::type_name(), NewV::type_name()), convert).await
+    }
+
+    /// The same, with the names that the new table is to record for its types.
+    pub(crate) async fn migrate_to<K, V, NewK, NewV, E>(
+        &self,
+        old: &Table<K, V>,
+        (key_type, value_type): (String, String),
         mut convert: impl FnMut(K::Owned, V::Owned) -> Result<(NewK::Owned, NewV::Owned), E>,
     ) -> Result<Table<NewK, NewV>, E>
     where
@@ -84,8 +102,8 @@ impl Db {
         let engine = self.engine();
         let stored = self.stored_as(old).await?;
         let expires = old.id.expires;
-        let key_type = if expires { expiring::MARK } else { "" }.to_owned() + &NewK::type_name();
-        let info = catalog::describe(&stored.info.name, key_type, NewV::type_name());
+        let key_type = if expires { expiring::MARK } else { "" }.to_owned() + &key_type;
+        let info = catalog::describe(&stored.info.name, key_type, value_type);
         let staged = catalog::stage(engine, &info).await?;
         let now_ns = engine.time_of_day_ns();
         let convert = |key: &[u8], value: &[u8], rows: &mut Rows| {

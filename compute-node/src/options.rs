@@ -1,7 +1,7 @@
 //! Settings, and joining a cluster with them.
 
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use pandora_control::Role;
@@ -9,8 +9,10 @@ use pandora_control::io::Secret;
 use pandora_soft_rdma::Room;
 use pandora_txn::{Notifiers, Tx};
 
-use crate::embedded::{Embedded, LocalCluster, LocalNetwork};
+use crate::embedded::{Embedded, LocalCluster, LocalNetwork, Sharing};
 use crate::runtime::Runtime;
+use crate::services::open_folder;
+use crate::shared::Visit;
 use crate::{Db, Error, Result};
 
 /// How often a new member tries its links before it gives up.
@@ -43,6 +45,11 @@ pub struct Options {
     pub(crate) notifiers: Notifiers,
     /// Set if the cluster is inside this process.
     pub(crate) local: Option<LocalNetwork>,
+    /// Whether the guests of such a cluster map its memory.
+    pub(crate) sharing: Sharing,
+    /// Set for a shared open.
+    pub(crate) visit: Option<Visit>,
+    pub(crate) command: Option<PathBuf>,
     /// For an archive: the most that may wait for its disk, if memory is scarce.
     pub(crate) backlog_bytes: usize,
 }
@@ -67,6 +74,9 @@ impl Options {
             read_only: false,
             notifiers: Notifiers::default(),
             local: None,
+            sharing: Sharing::Private,
+            visit: None,
+            command: None,
             backlog_bytes: usize::MAX,
         }
     }
@@ -109,8 +119,8 @@ impl Options {
     }
 
     /// Whether a commit waits for the disk as well as for the replicas. A transaction that writes nothing
-    /// then waits until what it read is on disk. The default is true for [`Options::open`], and false for
-    /// [`Options::connect`], where it needs an archive.
+    /// then waits until what it read is on disk. The default is true for [`Options::open`] and
+    /// [`Options::open_shared`], and false for [`Options::connect`], where it needs an archive.
     ///
     /// A commit that has waited for the disk in vain fails with [`Error::UnknownOutcome`].
     pub fn sync_commits(self, sync_commits: bool) -> Options {
@@ -122,6 +132,12 @@ impl Options {
     /// at once, but no writer beside them.
     pub fn read_only(self, read_only: bool) -> Options {
         Options { read_only, ..self }
+    }
+
+    /// The `pandora` command with which [`Options::open_shared`] starts a server. The default is
+    /// `$PANDORA_COMMAND`, or else the one on the `PATH`.
+    pub fn command(self, command: impl Into<PathBuf>) -> Options {
+        Options { command: Some(command.into()), ..self }
     }
 
     /// [`Db::connect`], with these settings.
@@ -158,7 +174,7 @@ impl Options {
             return Embedded::read(path.as_ref(), self.clone()).inspect(|db| self.restrict(db));
         }
         self.sync_commits.get_or_insert(true);
-        let embedded = Embedded::on_disk(path.as_ref(), &mut self)?;
+        let embedded = Embedded::on_disk(open_folder(path.as_ref())?, &mut self)?;
         self.join_embedded(embedded)
     }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use pandora_control::Time;
 
-use crate::{Db, Result};
+use crate::Db;
 
 /// The rests between looks double from the first of these to the second, which leaves a round trip or
 /// two of the 10 ms within which a waiter is to notice.
@@ -33,9 +33,11 @@ impl Patience {
     }
 
     /// Sleeps until it is time to look again. Returns false if the wait is over.
-    pub(crate) async fn rest(&mut self, db: &Db) -> Result<bool> {
-        let Some(rest) = self.next_rest(db) else { return Ok(false) };
-        db.engine().sleep(rest).await.map(|()| true)
+    pub(crate) async fn rest(&mut self, db: &Db) -> bool {
+        let Some(rest) = self.next_rest(db) else { return false };
+        // The next look finds out whether the error lasts.
+        let _ = db.engine().sleep(rest).await;
+        true
     }
 
     /// The same for a thread with nothing else to do. The lane stays idle, which saves most wake-ups.

@@ -17,6 +17,8 @@ use crate::{AsyncTx, Cost, Db, Result, nesting};
 /// 2. Run the body, each stretch of it through [`Retries::run`].
 /// 3. [`Retries::finish`]. If that returns something, wait for it, and hear whether to begin again.
 pub struct Retries<'db> {
+    /// The caller's handle, and the one that it stands for.
+    front: &'db Db,
     db: &'db Db,
     attempts: Attempts<'db>,
     /// What transactions nested in the running body have committed.
@@ -37,9 +39,10 @@ pub struct Ending<'a, 'db> {
 impl<'db> Retries<'db> {
     /// Before the first attempt.
     #[inline]
-    pub fn new(db: &'db Db) -> Retries<'db> {
+    pub fn new(front: &'db Db) -> Retries<'db> {
+        let db = front.current();
         let attempts = Attempts::within(db.engine(), nesting::enclosing(db.engine()));
-        Retries { db, attempts, nested_writes: Vec::new(), defeats: 0 }
+        Retries { front, db, attempts, nested_writes: Vec::new(), defeats: 0 }
     }
 
     /// Begins an attempt, unless that means waiting.
@@ -50,7 +53,15 @@ impl<'db> Retries<'db> {
 
     /// Begins an attempt.
     pub async fn begin(&mut self) -> Result<AsyncTx> {
-        self.attempts.begin().await.map(AsyncTx::new)
+        loop {
+            match self.attempts.begin().await {
+                Err(error) if self.front.outlasts(&error) => {
+                    self.front.live().await?;
+                    *self = Retries::new(self.front);
+                }
+                begun => return begun.map(AsyncTx::new),
+            }
+        }
     }
 
     /// Runs a stretch of the body of `owner`, to its end or to a panic.
@@ -109,6 +120,7 @@ impl Ending<'_, '_> {
             chores.run(self.retry.db, outcome.as_ref().err()).await;
         }
         outcome
+            .or_else(|error| if self.retry.front.outlasts(&error) { Ok(false) } else { Err(error) })
     }
 }
 

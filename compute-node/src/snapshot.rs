@@ -6,6 +6,7 @@ use std::marker::PhantomData;
 use pandora_txn::{Deadline, Scan, Tx};
 
 use crate::range::{Bounded, decode, reversed_too_late};
+use crate::shared::on_live;
 use crate::{AsyncTx, Db, Key, KeyRange, Reads, Result, Table, Value};
 
 /// All tables as they were at one moment, from [`Db::snapshot`].
@@ -52,8 +53,10 @@ impl Db {
 
     /// [`Db::snapshot`] for async code.
     pub async fn snapshot_async(&self) -> Result<Snapshot> {
-        let inner = pandora_txn::Snapshot::open(self.engine()).await?;
-        Ok(Snapshot { inner, db: self.clone(), time_ns: self.engine().time_of_day_ns() })
+        on_live!(self, |db| {
+            let inner = pandora_txn::Snapshot::open(db.engine()).await?;
+            Ok(Snapshot { inner, db: db.clone(), time_ns: db.engine().time_of_day_ns() })
+        })
     }
 }
 

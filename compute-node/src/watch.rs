@@ -147,11 +147,14 @@ impl Db {
                     Duty::Rest(rest) => {
                         let mut sleep = pin!(self.engine().sleep(rest));
                         let mut heard = pin!(watch.entry.notifier.heard());
-                        poll_fn(|cx| match heard.as_mut().poll(cx) {
+                        let rested = poll_fn(|cx| match heard.as_mut().poll(cx) {
                             ready if ready.is_ready() => ready.map(Ok),
                             _ => sleep.as_mut().poll(cx),
-                        })
-                        .await?;
+                        });
+                        // The next read finds out whether the error lasts.
+                        if rested.await.is_err() {
+                            break;
+                        }
                     }
                 }
             }

@@ -18,7 +18,7 @@ use rustix::io::{Errno, retry_on_intr};
 use rustix::net::sockopt::{Timeout, set_socket_timeout};
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType, connect, socket_with};
 
-use crate::handshake::{Errand, Reply, Request, shm_name};
+use crate::handshake::{Errand, GuestAccess, Reply, Request, shm_name};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -44,7 +44,11 @@ impl Connector {
 
     fn connect(&self, offer: &NodeOffer, request: &Request) -> io::Result<Box<dyn Link>> {
         if let Some(folder) = &self.folder {
-            return tcp::connect_unix(self.ask(dial_folder(folder)?, request)?);
+            let mut stream = self.ask(dial_folder(folder)?, request)?;
+            return match read_frame(&mut stream)? {
+                GuestAccess::Socket => tcp::connect_unix(stream),
+                GuestAccess::Mapping => shm::connect(stream),
+            };
         }
         match offer.transport {
             Transport::Shm => shm::connect(self.ask(dial_unix(offer)?, request)?),

@@ -30,6 +30,15 @@ pub(crate) enum Errand {
 /// A refusal is a sentence for the user.
 pub(crate) type Reply = Result<(), String>;
 
+/// How a folder's guest reaches the region. It follows the reply.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum GuestAccess {
+    /// As on `tcp`.
+    Socket,
+    /// As on `shm`.
+    Mapping,
+}
+
 /// The Unix socket on which a node grants `shm` links. It is abstract, so a killed node leaves no file.
 pub(crate) fn shm_name(offer: &NodeOffer) -> Vec<u8> {
     let address = offer.address.as_bytes();

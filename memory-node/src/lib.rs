@@ -18,6 +18,6 @@ mod server;
 pub use actor::{MemoryNode, Outcome, Refusal, Wait};
 pub use config::Config;
 pub use connector::{Connector, Scratch};
-pub use local::{LocalDialer, LocalNode};
+pub use local::{LocalDialer, LocalNode, OwnRegion};
 pub use scratch::SCRATCH_BYTES;
 pub use server::Server;

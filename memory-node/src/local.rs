@@ -1,26 +1,65 @@
 //! A memory node inside a program, so that only the links of its guests need a socket.
 
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::os::unix::net::UnixStream;
 use std::sync::{Arc, Weak};
 
-use pandora_control::io::{Service, admit, read_frame};
+use pandora_control::io::{Service, admit, read_frame, write_frame};
 use pandora_control::{
     Actor, ClusterId, Dialer, Event, Network, Node, NodeOffer, Time, Token, Transport,
 };
-use pandora_rdma::{Caller, Port, ProcessId};
-use pandora_soft_rdma::shm::LocalRegion;
+use pandora_rdma::{Caller, Export, Link, Port, ProcessId};
+use pandora_soft_rdma::shm::{self, LocalRegion};
 use parking_lot::Mutex;
 
 use crate::door::reply;
-use crate::handshake::Request;
+use crate::handshake::{GuestAccess, Request};
 use crate::{MemoryNode, Refusal};
 
+/// The memory of a [`LocalNode`].
+pub enum OwnRegion {
+    /// Threads of this process run the verbs of its guests.
+    Private(LocalRegion),
+    /// Its guests map it.
+    Shared(shm::Region),
+}
+
+impl OwnRegion {
+    fn link(&mut self, caller: Caller) -> io::Result<Box<dyn Link>> {
+        match self {
+            OwnRegion::Private(region) => region.grant(caller),
+            OwnRegion::Shared(region) => {
+                let (ours, theirs) = UnixStream::pair()?;
+                region.grant(caller, ours)?;
+                shm::connect(theirs)
+            }
+        }
+    }
+
+    fn export(&mut self) -> &mut dyn Export {
+        match self {
+            OwnRegion::Private(region) => region,
+            OwnRegion::Shared(region) => region,
+        }
+    }
+}
+
+impl Export for OwnRegion {
+    fn revoke(&mut self, doomed: &dyn Fn(Caller) -> bool) -> Vec<Caller> {
+        self.export().revoke(doomed)
+    }
+
+    fn wipe(&mut self, range: Range<u64>) {
+        self.export().wipe(range);
+    }
+}
+
 /// The node, as an actor for the caller to run.
-pub struct LocalNode(Arc<Mutex<MemoryNode<LocalRegion>>>);
+pub struct LocalNode(Arc<Mutex<MemoryNode<OwnRegion>>>);
 
 /// What opens links to a [`LocalNode`]. It does not keep the node's memory from being freed.
-pub struct LocalDialer(Weak<Mutex<MemoryNode<LocalRegion>>>);
+pub struct LocalDialer(Weak<Mutex<MemoryNode<OwnRegion>>>);
 
 impl LocalNode {
     /// A node that offers `monitor` a region which can grow to `region_bytes`. It calls `new_region` now,
@@ -28,7 +67,7 @@ impl LocalNode {
     pub fn new(
         monitor: &str,
         region_bytes: u64,
-        new_region: impl FnMut() -> io::Result<LocalRegion> + Send + 'static,
+        new_region: impl FnMut() -> io::Result<OwnRegion> + Send + 'static,
     ) -> io::Result<LocalNode> {
         let offer = NodeOffer {
             token: Token(1),
@@ -63,8 +102,8 @@ impl Actor for LocalNode {
 }
 
 impl LocalDialer {
-    /// Serves the link that another process asks for on `socket`, until it ends. `announce` hears whose it is
-    /// before any of its verbs runs.
+    /// Serves the link that another process asks for on `socket`, until it ends with an error, or hands the
+    /// socket to a shared region. `announce` hears whose the link is before any of its verbs runs.
     pub fn serve_guest(
         &self,
         mut socket: &UnixStream,
@@ -81,28 +120,42 @@ impl LocalDialer {
                 Err(io::Error::other("a program gives links only to members")),
             );
         };
-        let granted = self.grant(cluster, token, caller, LocalRegion::grant_to_guest);
-        let link = reply(&mut socket, granted)?;
-        announce(guest);
-        link.serve(socket)
+        let link = self.with_region(cluster, token, caller, |region| {
+            let region = reply(&mut socket, region)?;
+            announce(guest);
+            match region {
+                OwnRegion::Private(region) => {
+                    write_frame(&mut socket, &GuestAccess::Socket)?;
+                    region.grant_to_guest(caller).map(Some)
+                }
+                OwnRegion::Shared(region) => {
+                    write_frame(&mut socket, &GuestAccess::Mapping)?;
+                    region.grant_to_any_user(caller, socket.try_clone()?).map(|()| None)
+                }
+            }
+        })?;
+        link.map_or(Ok(()), |link| link.serve(socket))
     }
 
-    fn grant<T>(
+    /// Runs `grant` on the region, or on the reason why `caller` is not admitted, under the node's lock.
+    fn with_region<T>(
         &self,
         cluster: ClusterId,
         token: Token,
         caller: Caller,
-        grant: fn(&mut LocalRegion, Caller) -> io::Result<T>,
-    ) -> io::Result<T> {
+        grant: impl FnOnce(io::Result<&mut OwnRegion>) -> T,
+    ) -> T {
         let refused = |refusal| io::Error::new(ErrorKind::ConnectionRefused, refusal);
-        let local = self.0.upgrade().ok_or(Refusal::OtherRegion).map_err(refused)?;
-        grant(local.lock().admit(cluster, token, caller).map_err(refused)?, caller)
+        match self.0.upgrade() {
+            Some(node) => grant(node.lock().admit(cluster, token, caller).map_err(refused)),
+            None => grant(Err(refused(Refusal::OtherRegion))),
+        }
     }
 }
 
 impl Dialer for LocalDialer {
     fn dial(&self, port: &mut Port, cluster: ClusterId, node: &Node, caller: Caller) {
-        match self.grant(cluster, node.offer.token, caller, LocalRegion::grant) {
+        match self.with_region(cluster, node.offer.token, caller, |region| region?.link(caller)) {
             Ok(link) => port.attach(node.link, link),
             Err(error) => port.fail(node.link, error),
         }

@@ -1,6 +1,7 @@
-//! Noticing a fork. A child inherits its parent's mappings and sockets, and must not use them.
+//! Forks. A child inherits its parent's mappings and sockets, and must not use them.
 #![allow(unsafe_code)]
 
+use std::io;
 use std::sync::Once;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -21,4 +22,16 @@ pub fn forks() -> &'static AtomicU64 {
         assert_eq!(status, 0, "out of memory");
     });
     &FORKS
+}
+
+/// Keeps every descriptor of this process, but for the standard three, from the programs that it runs.
+pub fn close_descriptors_on_exec() -> io::Result<()> {
+    for entry in std::fs::read_dir("/proc/self/fd")? {
+        let number = entry?.file_name().to_str().and_then(|name| name.parse::<i32>().ok());
+        if let Some(descriptor) = number.filter(|&number| number > libc::STDERR_FILENO) {
+            // SAFETY: this only sets a flag, and fails harmlessly on a descriptor that has been closed since.
+            unsafe { libc::fcntl(descriptor, libc::F_SETFD, libc::FD_CLOEXEC) };
+        }
+    }
+    Ok(())
 }

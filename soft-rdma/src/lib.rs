@@ -24,7 +24,7 @@ fn check_link_count(links: usize) -> io::Result<()> {
     Ok(())
 }
 
-pub use fork::forks;
+pub use fork::{close_descriptors_on_exec, forks};
 pub use malloc::{limit_malloc_arenas, trim_heap};
 pub use memory::prefer_huge_pages;
 pub use room::Room;

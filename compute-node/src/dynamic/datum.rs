@@ -65,6 +65,12 @@ impl Datum<'_> {
         }
     }
 
+    /// Whether it is a number that comes back the same from an `f32`.
+    pub fn is_f32(&self) -> bool {
+        let back = self.as_f32().and_then(|short| Datum::of_f32(short).as_f64());
+        back.is_some_and(|back| back.is_nan() || Some(back) == self.as_f64())
+    }
+
     /// The nearest `f32`, unless the number is too large for one.
     pub(super) fn as_f32(&self) -> Option<f32> {
         let number = self.as_f64()?;

@@ -27,6 +27,11 @@ impl KeyType {
         })
     }
 
+    /// What its name says of it.
+    pub fn shape(&self) -> &Type {
+        &self.0
+    }
+
     /// The fields of a tuple, or else the type itself.
     pub fn fields(&self) -> &[Type] {
         if self.is_tuple() { self.0.parts() } else { std::slice::from_ref(&self.0) }

@@ -6,6 +6,7 @@
 //!
 //! None of this is part of the library's API, and it may change in any release.
 
+mod binding;
 mod datum;
 mod key;
 #[cfg(test)]
@@ -16,12 +17,14 @@ mod value;
 use std::fmt;
 use std::ops::Bound;
 
+pub use binding::{adopt_tables, block_on_with, is_dead, is_forked, move_out, owner};
 pub use datum::Datum;
 pub use key::KeyType;
 use pandora_txn::{Engine, TableId, catalog};
 pub use types::Type;
 pub use value::ValueType;
 
+pub use crate::errand::Errand;
 use crate::internal::RawTable;
 pub use crate::retry::{Ending, Retries};
 use crate::{AsyncTx, Db, Error, Log, Queue, Result, TableInfo, Tx, expiring, log, queue};
@@ -93,6 +96,18 @@ impl Schema {
     pub fn new(name: &str, key: KeyType, value: ValueType) -> Schema {
         let info = catalog::describe(name, key.to_string(), value.to_string());
         Schema { info, kind: Kind::Table, expires: false, key, value }
+    }
+
+    /// The same for a table whose rows can expire.
+    pub fn expiring(self) -> Schema {
+        let key_type = expiring::MARK.to_owned() + self.key_type();
+        Schema::of(catalog::describe(&self.info.name, key_type, self.info.value_type))
+    }
+
+    /// For a queue or a log that is to be made.
+    pub fn of_kind(name: &str, kind: Kind, value: &ValueType) -> Schema {
+        assert!(kind != Kind::Table, "a table has keys");
+        Schema::of(catalog::describe(name, kind.as_str().into(), value.to_string()))
     }
 
     /// `table`, `expiring_table`, `queue` or `log`.
@@ -171,8 +186,7 @@ pub struct AnyTable {
 impl AnyTable {
     /// The one called `name`, or [`Error::NoTable`].
     pub async fn open(db: &Db, name: &str) -> Result<AnyTable> {
-        let stored = db.find_table(name).await?;
-        Ok(AnyTable::new(stored.info.clone(), &db.handle(stored).await?))
+        db.open_any(name).await.map(|(info, stored)| AnyTable::new(info, &stored))
     }
 
     /// For one that is open already.
@@ -184,13 +198,40 @@ impl AnyTable {
     /// The same for one that is created if there is none.
     pub async fn create(db: &Db, schema: &Schema) -> Result<AnyTable> {
         let TableInfo { name, key_type, value_type, .. } = schema.info.clone();
-        let rows = db.create(&name, key_type, value_type).await?;
-        Ok(AnyTable { schema: schema.clone(), rows })
+        Ok(AnyTable::new(schema.info.clone(), &db.create(&name, key_type, value_type).await?))
+    }
+
+    /// [`Db::load`] for encoded rows.
+    pub async fn load<E: From<Error>>(
+        db: &Db,
+        schema: &Schema,
+        rows: impl Iterator<Item = Result<(Vec<u8>, Vec<u8>), E>>,
+    ) -> Result<AnyTable, E> {
+        let table = db.live().await?.load_as(schema.info.clone(), rows).await?;
+        Ok(AnyTable::new(schema.info.clone(), &table.cast(false)))
+    }
+
+    /// [`Db::migrate`] for encoded rows, to a table of the types of `schema`.
+    pub async fn migrate<E: From<Error>>(
+        &self,
+        db: &Db,
+        schema: &Schema,
+        convert: impl FnMut(Vec<u8>, Vec<u8>) -> Result<(Vec<u8>, Vec<u8>), E>,
+    ) -> Result<AnyTable, E> {
+        let types = (schema.key_type().into(), schema.info.value_type.clone());
+        let rows = db.live().await?.migrate_to(&self.rows, types, convert).await?;
+        let schema = if self.schema.expires { schema.clone().expiring() } else { schema.clone() };
+        Ok(AnyTable { schema, rows })
     }
 
     /// It as a queue of encoded messages.
     pub fn queue(&self) -> Result<Queue<[u8]>> {
         self.schema.require(Kind::Queue).map(|()| Queue::new(self.rows.clone()))
+    }
+
+    /// The same for a consumer that can decode only those which pass `check`.
+    pub fn checked_queue(&self, check: Box<queue::Check>) -> Result<Queue<[u8]>> {
+        self.schema.require(Kind::Queue).map(|()| Queue::checked(self.rows.clone(), check))
     }
 
     /// It as a log of encoded entries.
@@ -205,6 +246,11 @@ impl AnyTable {
 
     /// [`Tx::add`] for an encoded key.
     pub fn add(&self, tx: &mut Tx, key: &[u8], amount: i128) -> Result<()> {
+        self.add_in(&mut tx.0, key, amount)
+    }
+
+    /// The same in async code.
+    pub fn add_in(&self, tx: &mut AsyncTx, key: &[u8], amount: i128) -> Result<()> {
         self.schema.require(Kind::Table)?;
         let adder = self.schema.value.adder().ok_or_else(|| {
             let TableInfo { name, value_type, .. } = &self.schema.info;
@@ -212,7 +258,7 @@ impl AnyTable {
                 "table {name:?} holds {value_type}, to which nothing can be added"
             ))
         })?;
-        let AsyncTx { inner, .. } = &mut tx.0;
+        let AsyncTx { inner, .. } = tx;
         let table = self.rows.id.within(inner)?;
         inner.add(table, key, amount, adder, self.schema.expires)
     }

@@ -8,8 +8,9 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::{fmt, io};
 
 use pandora_control::{Frame, Geometry};
+use pandora_memory_node::OwnRegion;
 use pandora_recovery::Supply;
-use pandora_soft_rdma::shm::{LocalRegion, Mapping};
+use pandora_soft_rdma::shm::{self, LocalRegion, Mapping};
 use pandora_soft_rdma::{Room, limit_malloc_arenas, trim_heap};
 use parking_lot::Mutex;
 
@@ -47,6 +48,13 @@ pub(super) enum Size {
     Loaded,
 }
 
+/// Whether other processes can map a region.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Sharing {
+    Private,
+    Shared,
+}
+
 /// The memory of one embedded cluster.
 pub(super) struct Budget {
     pub(super) geometry: Geometry,
@@ -61,6 +69,9 @@ pub(super) struct Budget {
 
 #[derive(Default)]
 struct State {
+    /// How much of the region may be used.
+    bytes: u64,
+    /// That of a private region. A shared one is mapped whole, and takes memory as it is touched.
     mapping: Option<Mapping>,
     /// What last kept it from taking another step. A load that fails frees its buffers, so the next step may
     /// be granted before the load's error has been worded.
@@ -138,13 +149,17 @@ impl Budget {
     }
 
     /// Makes the region, with its logs and its first partitions, in place of any earlier one.
-    pub(super) fn new_region(&self) -> io::Result<LocalRegion> {
+    pub(super) fn new_region(&self, sharing: Sharing) -> io::Result<OwnRegion> {
         let mut state = self.state.lock();
         state.mapping = None;
         let first = self.frames_in_step(0).min(self.geometry.frames(self.ceiling_bytes));
-        let (region, mapping) = LocalRegion::new(self.bytes_with(first))?;
+        state.bytes = self.bytes_with(first);
+        if sharing == Sharing::Shared {
+            return shm::Region::with_lifeline(self.load_ceiling_bytes).map(OwnRegion::Shared);
+        }
+        let (region, mapping) = LocalRegion::new(state.bytes)?;
         state.mapping = Some(mapping);
-        Ok(region)
+        Ok(OwnRegion::Private(region))
     }
 
     /// See [`Mapping::mend_huge_page`].
@@ -167,8 +182,8 @@ impl Budget {
     }
 
     /// Takes a step, or as much of one as there is room for.
-    fn extend(&self, mapping: &mut Mapping, is_loading: bool) -> Result<(), String> {
-        let old_bytes = mapping.bytes();
+    fn extend(&self, state: &mut State, is_loading: bool) -> Result<(), String> {
+        let old_bytes = state.bytes;
         let frames = self.geometry.frames(old_bytes);
         let usual =
             self.geometry.frames(self.ceiling_bytes).min(frames + self.frames_in_step(frames));
@@ -184,9 +199,12 @@ impl Budget {
             }
         }
         let bytes = self.bytes_with(self.geometry.frames(bytes));
-        mapping.extend(bytes).map_err(|error| error.to_string())?;
-        // A cluster grows only when its partitions are full, so huge pages now waste little.
-        mapping.use_huge_pages(self.bytes_with(0)..old_bytes);
+        if let Some(mapping) = &mut state.mapping {
+            mapping.extend(bytes).map_err(|error| error.to_string())?;
+            // A cluster grows only when its partitions are full, so huge pages now waste little.
+            mapping.use_huge_pages(self.bytes_with(0)..old_bytes);
+        }
+        state.bytes = bytes;
         Ok(())
     }
 }
@@ -208,7 +226,7 @@ fn geometry(ceiling_bytes: u64, is_limited: bool) -> Geometry {
 
 impl Supply for Budget {
     fn bytes(&self) -> u64 {
-        self.state.lock().mapping.as_ref().map_or(0, Mapping::bytes)
+        self.state.lock().bytes
     }
 
     fn ceiling_bytes(&self, is_loading: bool) -> u64 {
@@ -217,11 +235,10 @@ impl Supply for Budget {
 
     fn grow(&self, is_loading: bool) -> bool {
         let mut state = self.state.lock();
-        let Some(mapping) = &mut state.mapping else { return false };
-        let refusal = self.extend(mapping, is_loading).err();
+        let refusal = self.extend(&mut state, is_loading).err();
         let has_grown = refusal.is_none();
         let is_at_ceiling =
-            mapping.bytes() + self.geometry.partition_bytes > self.ceiling_bytes(is_loading);
+            state.bytes + self.geometry.partition_bytes > self.ceiling_bytes(is_loading);
         let limit = refusal.or(self.limit.filter(|_| is_at_ceiling).map(|room| room.to_string()));
         state.note(limit);
         has_grown
@@ -247,7 +264,7 @@ mod tests {
     #[test]
     fn a_limit_is_still_named_after_a_later_step_is_granted() {
         let budget = Budget::new(Size::Usual).unwrap();
-        let _region = budget.new_region().unwrap();
+        let _region = budget.new_region(Sharing::Private).unwrap();
         budget.state.lock().note(Some("ulimit -d".into()));
         assert!(budget.grow(false));
         assert_eq!(budget.limit_met().as_deref(), Some("ulimit -d"));

@@ -13,7 +13,7 @@ use pandora_recovery::store::MemoryStore;
 use pandora_recovery::{Monitor, Settings, Signals, Supply};
 use pandora_txn::Engine;
 
-use super::budget::Budget;
+use super::budget::{Budget, Sharing};
 use crate::Options;
 use crate::services::{Door, Host, Keeper};
 
@@ -45,11 +45,16 @@ impl LocalCluster {
     pub(crate) const ADDRESS: &str = "this process";
 
     /// Starts the cluster. If it `awaits_load`, clients are kept out until an archive has loaded it.
-    pub(super) fn start(budget: Budget, awaits_load: bool) -> io::Result<LocalCluster> {
+    pub(super) fn start(
+        budget: Budget,
+        sharing: Sharing,
+        awaits_load: bool,
+    ) -> io::Result<LocalCluster> {
         let budget = Arc::new(budget);
         let supplier = budget.clone();
         let region_bytes = budget.ceiling_bytes(awaits_load);
-        let node = LocalNode::new(Self::ADDRESS, region_bytes, move || supplier.new_region())?;
+        let node =
+            LocalNode::new(Self::ADDRESS, region_bytes, move || supplier.new_region(sharing))?;
         let (hub, thread) = Hub::start("pandora-cluster")?;
         let network = LocalNetwork { hub, dialer: node.dialer() };
 
@@ -84,7 +89,7 @@ impl LocalCluster {
             }
             let bridge = hub.add(Bridge::new(socket, Self::ADDRESS)?, None);
             while !bridge.wait(Duration::MAX) {}
-            Ok(())
+            Err(io::ErrorKind::ConnectionAborted.into())
         };
         Door::open(dir, &self.network.hub, Host::Program, Arc::new(serve))
     }

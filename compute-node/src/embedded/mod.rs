@@ -2,6 +2,7 @@
 
 mod budget;
 mod cluster;
+mod server;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -10,13 +11,17 @@ use std::time::Duration;
 use pandora_archive::disk::Directory;
 use pandora_archive::folder::Folder;
 use pandora_archive::{Phase, load};
-use pandora_txn::{Engine, Notifier, Notifiers};
+use pandora_control::Time;
+use pandora_control::io::FolderSocket;
+use pandora_txn::{Engine, LEASE, Notifier, Notifiers};
 
+pub(crate) use self::budget::Sharing;
 use self::budget::{Budget, Size};
 pub(crate) use self::cluster::{LocalCluster, LocalNetwork};
+pub use self::server::Server;
 use crate::options::LEAST_DEFAULT_CACHE_BYTES;
 use crate::services::archivist::{failure, workers};
-use crate::services::{Archivist, Door, open_folder};
+use crate::services::{Archivist, Door, Host};
 use crate::{Db, Error, Options, Result};
 
 /// Its parts end in this order, so that the archive has the last commits before the cluster stops.
@@ -70,11 +75,15 @@ impl Embedded {
         Ok(db)
     }
 
-    /// The same, with an archive that has loaded the folder at `path` and is current.
-    pub(crate) fn on_disk(path: &Path, options: &mut Options) -> Result<Embedded> {
-        let folder = open_folder(path)?;
+    /// The same, with an archive that has loaded `folder` and is current. The folder's socket is to be as its
+    /// last host left it.
+    pub(crate) fn on_disk(folder: Folder, options: &mut Options) -> Result<Embedded> {
         refuse_peers(&folder)?;
         let dir = folder.path().to_owned();
+        // The guests of a host that has died may answer from their caches until their leases end.
+        let leases_end = if FolderSocket::is_in(&dir) { Time::real() + LEASE } else { Time(0) };
+        let is_server = options.sharing == Sharing::Shared;
+        let _busy = is_server.then(|| Door::naming(&dir, Host::Busy));
         let cluster = start(Size::Largest, !folder.is_blank(), options)?;
 
         let [ours, theirs] = [(); 2].map(|()| Arc::<Notifier>::default());
@@ -88,6 +97,7 @@ impl Embedded {
         let monitors = vec![LocalCluster::ADDRESS.into()];
         let archivist = Archivist::start(folder, monitors, for_archive, false)?;
         let archivist = await_current(archivist).map_err(|it| name_limit(it, &cluster.budget))?;
+        std::thread::sleep(leases_end - Time::real());
         Ok(Embedded { archivist: Some((archivist, dir)), ..Embedded::of(cluster) })
     }
 }
@@ -103,7 +113,7 @@ fn name_limit(error: Error, budget: &Budget) -> Error {
 /// Starts a cluster of the size in `options`, or else of `size`.
 fn start(size: Size, awaits_load: bool, options: &mut Options) -> Result<LocalCluster> {
     let cluster = Budget::new(options.embedded_bytes.map_or(size, Size::Given))
-        .and_then(|budget| LocalCluster::start(budget, awaits_load))
+        .and_then(|budget| LocalCluster::start(budget, options.sharing, awaits_load))
         .map_err(|error| Error::Unavailable(error.to_string()))?;
     options.local = Some(cluster.network.clone());
     // Whoever has asked for a large cache knows what the data needs.

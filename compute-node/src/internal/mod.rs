@@ -15,9 +15,11 @@ pub use pandora_txn::catalog::describe as table_info;
 pub use pandora_txn::{CheckReport, Occupancy, Rows, Waits};
 
 use crate::embedded::LocalCluster;
+pub use crate::embedded::Server;
 pub use crate::load::Loader;
 pub use crate::member::Member;
 pub use crate::services::{Archivist, Door, Host, Rebuilder, open_folder};
+pub use crate::shared::launch::{Launch, SERVER_LOG};
 use crate::{Db, Error, Log, Options, Result};
 
 /// Verifies trees, checksums, replicas and free space.

@@ -132,7 +132,7 @@ impl<T: Value + ?Sized> AsyncPlay<T> {
                 return Err(Error::trimmed(*next, positions.start));
             }
             end = Some(positions.end);
-            if *next >= positions.end && !patience.rest(db).await? {
+            if *next >= positions.end && !patience.rest(db).await {
                 break;
             }
         }

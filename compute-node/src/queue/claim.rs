@@ -73,7 +73,7 @@ impl Db {
         let mut patience = Patience::new(wait);
         loop {
             let claim = self.try_claim(queue, lease).await?;
-            if claim.is_some() || !patience.rest(self).await? {
+            if claim.is_some() || !patience.rest(self).await {
                 return Ok(claim);
             }
         }

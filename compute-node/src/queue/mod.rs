@@ -12,6 +12,7 @@ mod take;
 
 use std::fmt;
 use std::marker::PhantomData;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::Duration;
@@ -57,7 +58,12 @@ struct Shared {
     turns_until_due: AtomicU32,
     /// Whether the last attempt to move a message has failed, as on a full cluster.
     are_moves_failing: AtomicBool,
+    /// For encoded messages: says why their consumer could not decode one.
+    check: Option<Box<Check>>,
 }
+
+pub(crate) type Check =
+    dyn Fn(&[u8]) -> Result<(), String> + Send + Sync + RefUnwindSafe + UnwindSafe;
 
 impl<T: ?Sized> Queue<T> {
     pub(crate) fn new(rows: RawTable) -> Queue<T> {
@@ -67,6 +73,14 @@ impl<T: ?Sized> Queue<T> {
             retry: None,
             shared: Arc::default(),
             message: PhantomData,
+        }
+    }
+
+    /// The same queue, for a consumer that can decode only the messages which pass `check`.
+    pub(crate) fn checked(rows: RawTable, check: Box<Check>) -> Queue<T> {
+        Queue {
+            shared: Arc::new(Shared { check: Some(check), ..Shared::default() }),
+            ..Queue::new(rows)
         }
     }
 
@@ -105,7 +119,9 @@ impl<T: ?Sized> Queue<T> {
 
 impl<T: Value + ?Sized> Queue<T> {
     fn decode(&self, row: &[u8]) -> Result<T::Owned> {
-        T::decode(keys::message(row)).map_err(|why| self.misfit(&why))
+        let message = keys::message(row);
+        let checked = self.shared.check.as_ref().map_or(Ok(()), |check| check(message));
+        checked.and_then(|()| T::decode(message)).map_err(|why| self.misfit(&why))
     }
 
     fn encode(&self, message: &T, row: &mut Vec<u8>) -> Result<()> {

@@ -155,7 +155,7 @@ impl Db {
                 Box::pin(aftermath.run_or_leave(self)).await;
             }
             let result = pass_on(outcome)?;
-            if result.is_some() || !patience.rest(self).await? {
+            if result.is_some() || !patience.rest(self).await {
                 return Ok(result);
             }
         }

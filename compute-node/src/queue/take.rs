@@ -121,7 +121,7 @@ impl<T: Value + ?Sized> Queue<T> {
         } else if taken.was_abandoned {
             Some(Reason::NewFailure)
         } else {
-            T::decode(keys::message(row)).is_err().then_some(Reason::Unreadable)
+            self.decode(row).is_err().then_some(Reason::Unreadable)
         }
     }
 }

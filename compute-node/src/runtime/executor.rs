@@ -115,9 +115,9 @@ impl<'a> Attendance<'a> {
         self.thread.as_mut().expect("only drop takes it")
     }
 
-    /// Sends what the futures have posted, and returns when one of them may be able to go on.
+    /// Sends what the futures have posted, and returns when one of them may be able to go on, or at `limit`.
     #[inline]
-    fn turn(&mut self) {
+    fn turn(&mut self, limit: Time) {
         let lane = self.lane;
         let thread = self.thread();
         if lane.check_fork().is_err() {
@@ -126,12 +126,14 @@ impl<'a> Attendance<'a> {
         }
         let duty = loop {
             match lane.take_duty(&thread.relief) {
-                Duty::Alone { in_flight } => return thread.await_links(lane, in_flight),
+                Duty::Alone { in_flight } => return thread.await_links(lane, in_flight, limit),
                 Duty::Send => {
-                    thread.await_links(lane, true);
+                    thread.await_links(lane, true, limit);
                     break Duty::Send;
                 }
-                Duty::Sleep if thread.await_sender() => break Duty::Sleep,
+                Duty::Sleep if thread.await_sender(limit) || Time::real() >= limit => {
+                    break Duty::Sleep;
+                }
                 Duty::Sleep => {}
             }
         };
@@ -141,13 +143,13 @@ impl<'a> Attendance<'a> {
 
 impl ThreadState {
     /// Returns false if no future has been woken.
-    fn await_sender(&mut self) -> bool {
+    fn await_sender(&mut self, limit: Time) -> bool {
         self.sender_poller.poll_among_threads(|| self.parker.is_roused());
-        self.parker.park(&mut self.sources, Time::NEVER)
+        self.parker.park(&mut self.sources, limit)
     }
 
     #[inline]
-    fn await_links(&mut self, lane: &Lane, in_flight: bool) {
+    fn await_links(&mut self, lane: &Lane, in_flight: bool, limit: Time) {
         let ThreadState { parker, sources, poller, .. } = self;
         if !parker.take_notice() {
             let has_news = || lane.collect() || parker.is_notified();
@@ -155,7 +157,7 @@ impl ThreadState {
                 parker.take_notice();
                 return;
             }
-            let until = lane.arm(sources);
+            let until = lane.arm(sources).min(limit);
             parker.park(sources, until);
             sources.clear();
         } else if !in_flight {
@@ -188,7 +190,27 @@ pub(crate) fn block_on<F: Future>(lane: &Lane, future: F) -> F::Output {
         {
             return output;
         }
-        attendance.turn();
+        attendance.turn(Time::NEVER);
+    }
+}
+
+/// See [`crate::dynamic::block_on_with`].
+pub(crate) fn block_on_with<F: Future, E>(
+    lane: &Lane,
+    future: F,
+    longest: Duration,
+    mut around: impl FnMut(&mut (dyn FnMut() + Send), bool) -> Result<(), E>,
+) -> Result<F::Output, E> {
+    let mut attendance = Attendance::begin(lane);
+    let mut future = pin!(future);
+    loop {
+        let thread = attendance.thread();
+        if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(&thread.waker)) {
+            return Ok(output);
+        }
+        let limit = Time::real() + longest;
+        let may_sleep = !thread.parker.is_notified();
+        around(&mut || attendance.turn(limit), may_sleep)?;
     }
 }
 
@@ -230,7 +252,7 @@ pub(crate) fn run_all<F: Future>(
         if polls_left > polls && attendance.thread().parker.take_notice() {
             polls_left -= polls.max(1);
         } else {
-            attendance.turn();
+            attendance.turn(Time::NEVER);
             polls_left = POLLS_PER_TASK * running.len();
         }
     }

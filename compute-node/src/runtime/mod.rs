@@ -9,12 +9,13 @@ mod host;
 mod route;
 
 use std::io;
+use std::net::Shutdown;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, SystemTime};
 
-pub(crate) use executor::{block_on, run_all};
+pub(crate) use executor::{block_on, block_on_with, run_all};
 use host::RealHost;
 use pandora_control::io::{Runner, spawn};
 use pandora_control::{Applicant, Time, Token, host_name};
@@ -25,6 +26,7 @@ use route::Route;
 use crate::Options;
 use crate::embedded::Embedded;
 use crate::member::Member;
+use crate::shared::Guest;
 
 /// How long a process that leaves waits for its last commits to be applied, and then for the
 /// leader's answer. If it waits in vain, it is recovered as if it had crashed.
@@ -37,7 +39,7 @@ pub(crate) struct Runtime {
     leaving: Arc<AtomicBool>,
     member: Option<Runner>,
     driver: Option<JoinHandle<()>>,
-    embedded: Option<Embedded>,
+    pub(crate) embedded: Option<Embedded>,
     /// How it joined, for whoever is to take its place.
     pub(crate) origin: (Options, Vec<String>),
 }
@@ -97,7 +99,10 @@ impl Runtime {
         let host = runtime.host.clone();
         let stop = runtime.leaving.clone();
         runtime.driver = Some(spawn("pandora-driver", move || drive(&driven, &host, &stop))?);
-        runtime.member = Some(route.run(member)?);
+        runtime.member = Some(match options.visit.as_ref().and_then(|visit| visit.host.clone()) {
+            Some(host) => route.run(Guest::new(member, engine.clone(), host)?)?,
+            None => route.run(member)?,
+        });
         Ok((engine, runtime))
     }
 
@@ -124,6 +129,7 @@ impl Runtime {
             thread::sleep(Duration::from_micros(50) + (Time::real() - began) / 2);
         }
         self.engine.shut("this process has left the cluster");
+        self.engine.abandon();
         self.leaving.store(true, Ordering::Release);
         self.host.alert_member();
         self.host.alert_driver();
@@ -170,6 +176,10 @@ impl Drop for Runtime {
         }
         self.leave();
         self.member = None;
+        if let Some(host) = self.origin.0.visit.as_ref().and_then(|visit| visit.host.as_ref()) {
+            // Closing is not enough while a forked child has a copy of the descriptor.
+            let _ = host.shutdown(Shutdown::Both);
+        }
         // The driver, too, may be dropping the last handle.
         if let Some(driver) =
             self.driver.take().filter(|d| d.thread().id() != thread::current().id())

@@ -5,14 +5,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::task::Waker;
 
-use pandora_control::Dialer;
 use pandora_control::io::{Runner, Secret};
+use pandora_control::{Actor, Dialer};
 use pandora_memory_node::Connector;
 use pandora_rdma::{Bell, verbs};
 
 use crate::Options;
 use crate::embedded::LocalNetwork;
-use crate::member::Member;
 
 pub(super) enum Route {
     Sockets(Bell, Option<Secret>),
@@ -48,7 +47,7 @@ impl Route {
         }
     }
 
-    pub(super) fn run(self, member: Member) -> io::Result<Runner> {
+    pub(super) fn run(self, member: impl Actor + Send + 'static) -> io::Result<Runner> {
         match self {
             Route::Sockets(bell, secret) => {
                 Runner::spawn("pandora-member", member, None, secret, bell)

@@ -27,10 +27,15 @@ const IN_PLACE_BYTES: usize = 16 << 10;
 
 /// Opens the folder at `path`, which is created if there is none, and changes no file in it.
 pub fn open_folder(path: &Path) -> Result<Folder> {
-    let seed = runtime::random().map_err(|error| Error::Unavailable(error.to_string()))?;
     let path = std::path::absolute(path)
         .map_err(|error| Error::Usage(format!("{path:?} is no path: {error}")))?;
-    Directory::create(&path).and_then(|disk| Folder::open(Box::new(disk), seed)).map_err(failure)
+    lock_folder(&path).map_err(failure)
+}
+
+pub(crate) fn lock_folder(path: &Path) -> Result<Folder, pandora_archive::Error> {
+    let seed = runtime::random()
+        .map_err(|error| pandora_archive::Error::Cluster(Error::Unavailable(error.to_string())))?;
+    Folder::open(Box::new(Directory::create(path)?), seed)
 }
 
 pub(crate) fn failure(error: pandora_archive::Error) -> Error {

@@ -13,10 +13,11 @@ use pandora_control::io::{
 };
 use pandora_control::{Actor, Event, FolderId, Network, Time};
 use pandora_rdma::Readiness;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-/// Each connection has a thread. A guest has one for each of its lanes, and one for the monitor.
-const MAX_CONNECTIONS: usize = 256;
+/// Each connection has a thread. A guest has two, and unless it maps the region one for each of its lanes.
+const MAX_CONNECTIONS: usize = 1024;
 /// The rest after a connection could not be accepted.
 const ERROR_PAUSE: Duration = Duration::from_millis(100);
 
@@ -27,11 +28,18 @@ pub enum Host {
     Program,
     /// The archive of the cluster with these monitors, which knows the folder by this id.
     Archive(Vec<String>, FolderId),
+    /// A server that is loading the folder or closing it, which takes as long as it takes.
+    Busy,
 }
 
 impl Host {
     /// Asks. It is `None` if nobody listens, as when the folder is closed or only read.
     pub fn of(dir: &Path) -> io::Result<Option<Host>> {
+        Ok(Host::visit(dir)?.map(|(host, _)| host))
+    }
+
+    /// The same, with a connection that lasts for as long as both ends have the folder.
+    pub(crate) fn visit(dir: &Path) -> io::Result<Option<(Host, UnixStream)>> {
         use ErrorKind::{ConnectionRefused, NotADirectory, NotFound};
         let mut socket = match dial_folder(dir) {
             Err(error) if matches!(error.kind(), NotFound | NotADirectory | ConnectionRefused) => {
@@ -40,26 +48,39 @@ impl Host {
             dialled => dialled?,
         };
         greet(&mut socket, Service::Folder, None)?;
-        read_frame(&mut socket).map(Some)
+        Ok(Some((read_frame(&mut socket)?, socket)))
     }
 }
 
-/// Serves a connection to the monitor or to the memory node, until it ends.
+/// Serves a connection to the monitor or to the memory node, until it ends with an error or is handed on.
 type Serve = dyn Fn(Service, Arc<UnixStream>) -> io::Result<()> + Send + Sync;
 
 /// Answers on a folder's socket. Dropping it removes the socket, and hangs up on all guests.
 pub struct Door {
+    connections: Arc<Mutex<Connections>>,
     _socket: FolderSocket,
     _acceptor: Runner,
     _thread: Option<Runner>,
 }
 
 impl Door {
-    /// Sends those who ask in `dir` to `monitors`. There is none if the folder cannot have a socket.
-    pub fn of_archive(dir: &Path, monitors: Vec<String>, id: FolderId) -> Option<Door> {
+    /// Only tells those who ask in `dir` of its `host`. There is none if the folder cannot have a socket.
+    pub fn naming(dir: &Path, host: Host) -> Option<Door> {
         let (hub, thread) = Hub::start("pandora-door").ok()?;
-        let door = Door::open(dir, &hub, Host::Archive(monitors, id), Arc::new(|_, _| Ok(())))?;
+        let door =
+            Door::open(dir, &hub, host, Arc::new(|_, _| Err(ErrorKind::Unsupported.into())))?;
         Some(Door { _thread: Some(thread), ..door })
+    }
+
+    /// Lets nobody in any more, if nobody has been connected for `idle`. Says whether that is so.
+    pub(crate) fn close_if_idle(&self, idle: Duration) -> bool {
+        let mut connections = self.connections.lock();
+        let now = Time::real();
+        if connections.count() > 0 {
+            connections.used_at = now;
+        }
+        connections.is_closed |= now - connections.used_at >= idle;
+        connections.is_closed
     }
 
     /// Accepts on the thread of `hub`.
@@ -67,9 +88,43 @@ impl Door {
         let no_socket = |error: &_| tracing::info!("{} cannot be joined: {error}", dir.display());
         let (socket, listener) = FolderSocket::bind(dir).inspect_err(no_socket).ok()?;
         let listener = Arc::new(listener);
+        let connections =
+            Connections { sockets: Vec::new(), used_at: Time::real(), is_closed: false };
+        let connections = Arc::new(Mutex::new(connections));
         let acceptor =
-            Acceptor { listener, host, serve, connections: Vec::new(), is_resting: false };
-        Some(Door { _socket: socket, _acceptor: hub.add(acceptor, None), _thread: None })
+            Acceptor { listener, host, serve, connections: connections.clone(), is_resting: false };
+        Some(Door {
+            connections,
+            _socket: socket,
+            _acceptor: hub.add(acceptor, None),
+            _thread: None,
+        })
+    }
+}
+
+struct Connections {
+    sockets: Vec<Weak<UnixStream>>,
+    /// When there was last known to be one.
+    used_at: Time,
+    is_closed: bool,
+}
+
+impl Connections {
+    fn count(&mut self) -> usize {
+        self.sockets.retain(|socket| socket.strong_count() > 0);
+        self.sockets.len()
+    }
+
+    fn add(&mut self, socket: &Arc<UnixStream>) -> io::Result<()> {
+        if self.is_closed {
+            return Err(io::Error::other("the folder is being closed"));
+        }
+        if self.count() >= MAX_CONNECTIONS {
+            return Err(io::Error::other(format!("{MAX_CONNECTIONS} connections are open")));
+        }
+        self.sockets.push(Arc::downgrade(socket));
+        self.used_at = Time::real();
+        Ok(())
     }
 }
 
@@ -77,31 +132,37 @@ struct Acceptor {
     listener: Arc<UnixListener>,
     host: Host,
     serve: Arc<Serve>,
-    connections: Vec<Weak<UnixStream>>,
+    connections: Arc<Mutex<Connections>>,
     is_resting: bool,
 }
 
 impl Acceptor {
     fn accept(&mut self) -> io::Result<()> {
         let socket = Arc::new(self.listener.accept()?.0);
-        self.connections.retain(|connection| connection.strong_count() > 0);
-        if self.connections.len() >= MAX_CONNECTIONS {
-            return Err(io::Error::other(format!("{MAX_CONNECTIONS} connections are open")));
-        }
-        self.connections.push(Arc::downgrade(&socket));
+        self.connections.lock().add(&socket)?;
         let (host, serve) = (self.host.clone(), self.serve.clone());
         let answer = move || {
             let outcome = service_asked(&socket).and_then(|service| match service {
-                Service::Folder => admit(&mut &*socket, service, None)
-                    .and_then(|()| write_frame(&mut &*socket, &host)),
+                Service::Folder => introduce(&host, &socket),
                 _ => serve(service, socket.clone()),
             });
-            tracing::debug!(?outcome, "a guest's connection has ended");
-            // Closing is not enough while a forked child has a copy of the descriptor.
-            let _ = socket.shutdown(Shutdown::Both);
+            if let Err(cause) = outcome {
+                tracing::debug!(%cause, "a guest's connection has ended");
+                // Closing is not enough while a forked child has a copy of the descriptor.
+                let _ = socket.shutdown(Shutdown::Both);
+            }
         };
         spawn("pandora-guest", answer).map(drop)
     }
+}
+
+/// Says who has the folder, and keeps the connection until the guest ends it.
+fn introduce(host: &Host, mut socket: &UnixStream) -> io::Result<()> {
+    admit(&mut socket, Service::Folder, None)?;
+    write_frame(&mut socket, host)?;
+    socket.set_read_timeout(None)?;
+    io::copy(&mut socket, &mut io::sink())?;
+    Err(ErrorKind::UnexpectedEof.into())
 }
 
 impl Actor for Acceptor {
@@ -124,7 +185,7 @@ impl Actor for Acceptor {
 
 impl Drop for Acceptor {
     fn drop(&mut self) {
-        for socket in self.connections.iter().filter_map(Weak::upgrade) {
+        for socket in self.connections.lock().sockets.iter().filter_map(Weak::upgrade) {
             let _ = socket.shutdown(Shutdown::Both);
         }
     }

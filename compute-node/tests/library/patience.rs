@@ -11,7 +11,7 @@ use pandora_control::{
     Actor, Applicant, ArchiveReport, ArchiveRequest, Delays, Event, FolderId, FolderName,
     MemberReport, Message, Network, Peer, Requests, Role, Serial, Time, Token, Uplink, View,
 };
-use pandora_memory_node::LocalNode;
+use pandora_memory_node::{LocalNode, OwnRegion};
 use pandora_recovery::store::MemoryStore;
 use pandora_recovery::{Monitor, Settings};
 use pandora_soft_rdma::shm::LocalRegion;
@@ -135,7 +135,7 @@ impl Actor for Script {
 }
 
 fn survives(fault: Fault, is_self_contained: bool) -> bool {
-    let new_region = || Ok(LocalRegion::new(REGION_BYTES)?.0);
+    let new_region = || Ok(OwnRegion::Private(LocalRegion::new(REGION_BYTES)?.0));
     let node = LocalNode::new(MONITOR, REGION_BYTES, new_region).unwrap();
     let settings = Settings { replicas: 1, is_self_contained, ..Settings::new(MONITOR) };
     let store = Box::new(MemoryStore::new(MONITOR));

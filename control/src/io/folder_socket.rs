@@ -28,6 +28,11 @@ pub struct FolderSocket {
 }
 
 impl FolderSocket {
+    /// Whether `dir` has one. For whoever has just taken the folder's lock, that is a sign of a crash.
+    pub fn is_in(dir: &Path) -> bool {
+        fs::symlink_metadata(dir.join(NAME)).is_ok()
+    }
+
     /// Listens in `dir`, in place of any socket that a crash has left. The caller has the folder's lock.
     pub fn bind(dir: &Path) -> io::Result<(FolderSocket, UnixListener)> {
         let folder = open_path(dir, OFlags::DIRECTORY)?;

@@ -25,7 +25,7 @@ pub(super) const DEADLINE: Duration = Duration::from_secs(5);
 
 const MAGIC: &[u8; 8] = b"PANDORA\0";
 /// Covers all that processes exchange: control messages, verbs, and the bytes in a region.
-const VERSION: u16 = 3;
+pub const VERSION: u16 = 3;
 const PREFIX_BYTES: usize = MAGIC.len() + 2;
 const NONCE_BYTES: usize = 32;
 const HELLO_BYTES: usize = PREFIX_BYTES + 2 + NONCE_BYTES;

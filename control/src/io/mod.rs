@@ -23,7 +23,7 @@ use std::time::Duration;
 pub use blocking::{admit, greet, read_frame, write_frame};
 pub use bridge::Bridge;
 pub use folder_socket::{FolderSocket, dial_folder, service_asked};
-pub use handshake::Service;
+pub use handshake::{Service, VERSION};
 pub use hub::Hub;
 pub use parker::Parker;
 pub use runner::Runner;

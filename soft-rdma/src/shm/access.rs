@@ -9,8 +9,8 @@ use std::sync::atomic::fence;
 
 use pandora_rdma::{Direct, Op, Verb, WORD};
 
-use super::discard;
 use super::rseq::Thread;
+use super::{discard, lifeline};
 use crate::memory::Memory;
 
 /// After so many restarts in a row with nothing stored, a verb goes on without a sequence. A debugger
@@ -28,6 +28,8 @@ pub(super) struct Access {
     pub(super) gate_page: Arc<Memory>,
     /// To the node, unless that is in this process.
     pub(super) socket: Option<Arc<UnixStream>>,
+    /// Set if verbs are to fail once the node has died.
+    pub(super) lifeline: Option<Arc<Memory>>,
 }
 
 impl Direct for Access {
@@ -37,6 +39,9 @@ impl Direct for Access {
 
     fn run(&self, verb: &Verb, bytes: &mut [u8]) -> io::Result<()> {
         let follows_write = HAS_JUST_WRITTEN.replace(verb.op == Op::Write);
+        if let Some(page) = &self.lifeline {
+            lifeline::check(page)?;
+        }
         match verb.op {
             Op::Read => {
                 // A load must not overtake an earlier verb. On x86 it could overtake only a WRITE's

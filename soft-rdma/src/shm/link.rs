@@ -15,10 +15,12 @@ pub(super) struct ShmLink(pub(super) Access);
 
 /// Takes up the link that [`Region::grant`](super::Region::grant) gives to the other end of `stream`.
 pub fn connect(stream: UnixStream) -> io::Result<Box<dyn Link>> {
-    let (id, [region, gate]) = socket::receive_grant(&stream)?;
+    let (id, [region, gate], lifeline) = socket::receive_grant(&stream)?;
     let region = map_once(id, region.as_fd())?;
     let gate_page = Arc::new(Memory::shared(gate.as_fd(), GATE_BYTES)?);
-    Ok(Box::new(ShmLink(Access { region, gate_page, socket: Some(Arc::new(stream)) })))
+    let lifeline =
+        lifeline.map(|file| Memory::shared(file.as_fd(), GATE_BYTES)).transpose()?.map(Arc::new);
+    Ok(Box::new(ShmLink(Access { region, gate_page, socket: Some(Arc::new(stream)), lifeline })))
 }
 
 impl Link for ShmLink {

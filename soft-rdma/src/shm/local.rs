@@ -33,7 +33,8 @@ impl LocalRegion {
     /// Gives a link to `caller`.
     pub fn grant(&mut self, caller: Caller) -> io::Result<Box<dyn Link>> {
         let gate_page = self.add_gate(caller)?;
-        Ok(Box::new(ShmLink(Access { region: self.memory.clone(), gate_page, socket: None })))
+        let region = self.memory.clone();
+        Ok(Box::new(ShmLink(Access { region, gate_page, socket: None, lifeline: None })))
     }
 
     /// The same for a caller in another process, whose verbs a thread of this one must run.

@@ -1,12 +1,13 @@
 //! Verbs over shared memory: the caller maps the region and runs them itself.
 //!
-//! A grant is one message on a Unix socket, with two sealed files: the region, and a page for the
-//! link's gate. The socket then carries only DISCARDs, and its end tells the node that the link is
+//! A grant is one message on a Unix socket, with sealed files: the region, a page for the link's
+//! gate, and perhaps one for a lifeline. The socket then carries only DISCARDs, and its end tells the node that the link is
 //! gone. A [`LocalRegion`] runs the same verbs with none of that.
 
 mod access;
 mod discard;
 mod grant;
+mod lifeline;
 mod link;
 mod local;
 mod pages;

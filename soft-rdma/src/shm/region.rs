@@ -17,6 +17,7 @@ use rustix::buffer::spare_capacity;
 use rustix::event::epoll::{self, EventData, EventFlags};
 
 use super::grant::{Grant, ready};
+use super::lifeline::Lifeline;
 use super::pages::Pages;
 use super::{GATE_BYTES, check_owner, discard, sealed_file, socket};
 use crate::memory::Memory;
@@ -35,6 +36,7 @@ pub struct Region {
     shared: Arc<Shared>,
     id: u64,
     kill_frozen: bool,
+    lifeline: Option<Lifeline>,
     next_key: u64,
     threads: Vec<JoinHandle<()>>,
 }
@@ -65,9 +67,20 @@ impl Region {
         epoll::add(&epoll, &*bell.readiness().fd, EventData::new_u64(BELL), EventFlags::IN)?;
         let stopping = AtomicBool::new(false);
         let shared = Arc::new(Shared { pages, grants: Mutex::default(), epoll, bell, stopping });
-        let mut region = Region { shared, id, kill_frozen, next_key: 0, threads: Vec::new() };
+        let mut region =
+            Region { shared, id, kill_frozen, lifeline: None, next_key: 0, threads: Vec::new() };
         region.spawn("pandora-shm", Shared::keep)?;
         region.spawn("pandora-discard", Shared::serve)?;
+        Ok(region)
+    }
+
+    /// One whose links fail as soon as this process has died, for a node that has no monitor to tell of that.
+    pub fn with_lifeline(bytes: u64) -> io::Result<Region> {
+        let mut region = Region::new(bytes, false)?;
+        let lifeline = Lifeline::new().map_err(|error| {
+            io::Error::new(error.kind(), format!("cannot make a robust futex: {error}"))
+        })?;
+        region.lifeline = Some(lifeline);
         Ok(region)
     }
 
@@ -80,6 +93,11 @@ impl Region {
     /// Gives a link to `caller`, at the other end of `socket`, without waiting for it.
     pub fn grant(&mut self, caller: Caller, socket: UnixStream) -> io::Result<()> {
         check_owner(&socket)?;
+        self.grant_to_any_user(caller, socket)
+    }
+
+    /// The same for a socket that only those can reach who may have all the data.
+    pub fn grant_to_any_user(&mut self, caller: Caller, socket: UnixStream) -> io::Result<()> {
         self.shared.forget_closed();
         let mut grants = self.shared.grants.lock();
         check_link_count(grants.len())?;
@@ -91,7 +109,8 @@ impl Region {
         let key = self.next_key;
         self.next_key += 1;
         epoll::add(&self.shared.epoll, &socket, EventData::new_u64(key), ONE_REQUEST)?;
-        socket::send_grant(&socket, self.id, [self.shared.pages.file(), gate.as_fd()])?;
+        let lifeline = self.lifeline.as_ref().map(Lifeline::file);
+        socket::send_grant(&socket, self.id, [self.shared.pages.file(), gate.as_fd()], lifeline)?;
         grants.insert(key, Grant { caller, gate_page, socket, process, revoked_at: None });
         Ok(())
     }
@@ -185,7 +204,7 @@ impl Shared {
 mod tests {
     use std::process::Command;
 
-    use pandora_rdma::ProcessId;
+    use pandora_rdma::{Batch, LinkId, ProcessId};
     use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
     use super::*;
@@ -197,7 +216,7 @@ mod tests {
         let mut region = Region::new(4096, false).unwrap();
         let (ours, theirs) = UnixStream::pair().unwrap();
         region.grant(CALLER, ours).unwrap();
-        let (_, [_, gate]) = socket::receive_grant(&theirs).unwrap();
+        let (_, [_, gate], _) = socket::receive_grant(&theirs).unwrap();
         (region, theirs, Memory::shared(gate.as_fd(), GATE_BYTES).unwrap())
     }
 
@@ -216,6 +235,23 @@ mod tests {
         });
         assert_eq!(running.unwrap(), [vec![CALLER], vec![]]);
         assert!(gate_page.gate().pass(|| Ok(())).is_err());
+    }
+
+    /// A process that is killed shuts no gate.
+    #[test]
+    fn every_verb_fails_once_the_lifeline_has_ended() {
+        let mut region = Region::with_lifeline(4096).unwrap();
+        let (ours, theirs) = UnixStream::pair().unwrap();
+        region.grant(CALLER, ours).unwrap();
+        let link = crate::shm::connect(theirs).unwrap().direct().unwrap();
+        let mut batch = Batch::default();
+        batch.write(LinkId(0), 0, &[7; 8]);
+        batch.read(LinkId(0), 0, 8);
+        let succeed =
+            || Vec::from_iter(batch.verbs().iter().map(|verb| link.run(verb, &mut [0; 8]).is_ok()));
+        assert_eq!(succeed(), [true; 2]);
+        region.lifeline = None;
+        assert_eq!(succeed(), [false; 2]);
     }
 
     #[test]

@@ -9,13 +9,13 @@ use std::time::Duration;
 
 use rustix::io::retry_on_intr;
 use rustix::net::{
-    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
+    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags, SendAncillaryBuffer,
     SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
 };
 use rustix::process::{Pid, PidfdFlags, geteuid, getpid, pidfd_open};
 
 const GRANT_TIMEOUT: Duration = Duration::from_secs(5);
-const CONTROL_BYTES: usize = rustix::cmsg_space!(ScmRights(2));
+const CONTROL_BYTES: usize = rustix::cmsg_space!(ScmRights(3));
 
 /// Fails unless the other end belongs to the same user as this process.
 pub fn check_owner(stream: &UnixStream) -> io::Result<()> {
@@ -52,7 +52,9 @@ pub(super) fn send_grant(
     stream: &UnixStream,
     id: u64,
     files: [BorrowedFd<'_>; 2],
+    lifeline: Option<BorrowedFd<'_>>,
 ) -> io::Result<()> {
+    let files = Vec::from_iter(files.into_iter().chain(lifeline));
     let mut space = [MaybeUninit::uninit(); CONTROL_BYTES];
     let mut control = SendAncillaryBuffer::new(&mut space);
     control.push(SendAncillaryMessage::ScmRights(&files));
@@ -61,7 +63,10 @@ pub(super) fn send_grant(
     Ok(())
 }
 
-pub(super) fn receive_grant(stream: &UnixStream) -> io::Result<(u64, [OwnedFd; 2])> {
+/// The region's id, its file and that of the gate, and that of the lifeline if there is one.
+pub(super) fn receive_grant(
+    stream: &UnixStream,
+) -> io::Result<(u64, [OwnedFd; 2], Option<OwnedFd>)> {
     stream.set_nonblocking(false)?;
     stream.set_read_timeout(Some(GRANT_TIMEOUT))?;
     let mut id = [0; 8];
@@ -73,12 +78,14 @@ pub(super) fn receive_grant(stream: &UnixStream) -> io::Result<(u64, [OwnedFd; 2
     if received.bytes != id.len() {
         return Err(io::Error::other("the memory node hung up before it shared its region"));
     }
-    let files: Vec<OwnedFd> = match control.drain().next() {
+    let mut files: Vec<OwnedFd> = match control.drain().next() {
         Some(RecvAncillaryMessage::ScmRights(files)) => files.collect(),
         _ => Vec::new(),
     };
-    let files = files.try_into().map_err(|_| {
+    let lifeline = (files.len() == 3).then(|| files.remove(2));
+    let is_whole = !received.flags.contains(ReturnFlags::CTRUNC);
+    let files = files.try_into().ok().filter(|_| is_whole).ok_or_else(|| {
         io::Error::other("too few file descriptors to map the region; raise them with ulimit -n")
     })?;
-    Ok((u64::from_le_bytes(id), files))
+    Ok((u64::from_le_bytes(id), files, lifeline))
 }

@@ -274,8 +274,13 @@ impl Lane {
             if self.shared.host.now() >= until || is_over() {
                 return Poll::Ready(Ok(()));
             }
-            self.with_progress(|state| state.wake_at(until, cx.waker()));
-            Poll::Pending
+            self.with_progress(|state| match &state.shut_reason {
+                Some(reason) if state.is_abandoned => Poll::Ready(Err(reason.clone())),
+                _ => {
+                    state.wake_at(until, cx.waker());
+                    Poll::Pending
+                }
+            })
         })
         .await
     }

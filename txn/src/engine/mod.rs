@@ -359,6 +359,18 @@ impl Engine {
         self.shared.settings.notifiers.own.ring();
     }
 
+    /// Says of an engine that has been shut that its driver ends. Whoever sleeps on it fails, since nobody
+    /// would wake them.
+    pub fn abandon(&self) {
+        for lane in &self.lanes {
+            lane.with(|state| {
+                assert!(state.shut_reason.is_some(), "an engine that runs needs its driver");
+                state.is_abandoned = true;
+                state.timers.fire(Time::NEVER, &mut state.woken);
+            });
+        }
+    }
+
     /// Fails, with `reason`, every commit that writes and has not begun to log.
     pub fn refuse_writes(&self, reason: &Error) {
         for lane in &self.lanes {

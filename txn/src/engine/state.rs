@@ -47,6 +47,8 @@ pub(crate) struct LaneState {
     pub(super) closing: bool,
     /// What every call fails with, once the engine has been shut.
     pub(crate) shut_reason: Option<Error>,
+    /// Whether nobody fires its timers any more. It has been shut by then.
+    pub(super) is_abandoned: bool,
     /// What a commit fails with instead of logging, if the process may no longer write.
     pub(crate) write_refusal: Option<Error>,
     pub(super) lease: Lease,
@@ -106,6 +108,7 @@ impl LaneState {
             membership: None,
             closing: false,
             shut_reason: None,
+            is_abandoned: false,
             write_refusal: None,
             lease: Lease::expired(),
             views: 0,

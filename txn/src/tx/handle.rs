@@ -25,6 +25,12 @@ impl Tx {
         Ok(tx)
     }
 
+    /// Moves the transaction out. What stays behind can only be dropped or replaced.
+    #[inline]
+    pub fn move_out(&mut self) -> Tx {
+        Tx(self.0.take())
+    }
+
     /// Begins a transaction, unless that means waiting or yielding.
     pub(super) fn try_attach(engine: &Arc<Engine>) -> Option<Tx> {
         let lane = engine.lane().ok()?;
