@@ -15,7 +15,7 @@ const WORKLOADS: [&str; 6] = [
     "log --scale 16",
 ];
 
-fn bench(args: &str) -> Value {
+pub fn bench(args: &str) -> Value {
     let result = run(&mut pandora(&format!("bench {args} --json")), "").json();
     let verdict = if args.starts_with("verbs") { Value::Null } else { true.into() };
     assert_eq!(result["verified"], verdict, "{args}");
@@ -24,7 +24,7 @@ fn bench(args: &str) -> Value {
 }
 
 /// The action and the victim of each fault that the monitors recovered from.
-fn recovered(result: &Value) -> Vec<String> {
+pub fn recovered(result: &Value) -> Vec<String> {
     let faults = result["faults"].as_array().unwrap().iter().filter(|f| f["total_us"].is_u64());
     let label = |fault: &Value| {
         let us = |phase: &str| fault[phase].as_u64().unwrap();
@@ -243,7 +243,10 @@ fn the_yardstick_runs_beside_redis() {
     let args = "bench yardstick --scale 2000 --duration 200ms --rounds 1 --json";
     let result = run(&mut pandora(args), "").json();
     let entries = result["entries"].as_array().unwrap();
-    assert_eq!(entries.iter().filter(|entry| entry["committed_per_s"] != 0.0).count(), 6);
+    assert_eq!(entries.iter().filter(|entry| entry["committed_per_s"] != 0.0).count(), 8);
+    assert!(result["redis"].as_str().unwrap().starts_with("redis "), "{result}");
+    run(&mut pandora("bench yardstick --redis /nowhere/valkey"), "")
+        .fails(1, "cannot run /nowhere/valkey");
 
     let args = "bench yardstick --queue --batch 3 --duration 300ms --rounds 1 --json";
     assert!(run(&mut pandora(args), "").json()["times_redis"].as_f64() > Some(0.0));

@@ -25,6 +25,7 @@ mod compute_failure;
 mod doctor;
 mod doors;
 mod durability;
+mod experiments;
 mod going_back;
 mod import;
 mod joining;

@@ -76,3 +76,29 @@ fn the_typed_tables_that_the_first_release_dumped_open_and_verify() {
     let verify = format!("bench tatp --phase verify --cluster {}", cluster.address);
     assert_has(&cluster.run(&verify).ok(), "verified");
 }
+
+/// The library's tests compare every row of these folders.
+#[test]
+fn a_cluster_starts_on_a_folder_of_ceea049_and_again_on_what_it_has_made_of_that() {
+    for name in ["closed", "killed"] {
+        let dir = tempfile::tempdir().unwrap();
+        let fixture = fs::canonicalize(env!("CARGO_MANIFEST_DIR"))
+            .unwrap()
+            .join("../archive/tests/fixtures/ceea049");
+        for file in fs::read_dir(fixture.join(name)).unwrap().flatten() {
+            fs::copy(file.path(), dir.path().join(file.file_name())).unwrap();
+        }
+        for apples in ["9", "10"] {
+            let mut up = Process::spawn(
+                pandora("up --listen 127.0.0.1:0 --memory 32MiB --dir").arg(dir.path()),
+            );
+            let mut shell = pandora(&format!("shell --typed --cluster {}", up.ready()));
+            let replies =
+                run(&mut shell, "get stock apples\ncount orders\ncount jobs\nadd stock apples 1\n")
+                    .ok();
+            assert!(replies.lines().take(3).eq([apples, "101", "2"]), "{replies}");
+            up.signal(Signal::TERM);
+            up.end().ok();
+        }
+    }
+}

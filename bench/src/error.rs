@@ -2,6 +2,7 @@
 
 /// Why a transaction, a verification or a whole run did not succeed.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum Error {
     /// The library's own error.
     #[error(transparent)]
@@ -9,7 +10,7 @@ pub enum Error {
     /// The data is not what the committed transactions should have left.
     #[error("verification failed: {0}")]
     Violation(String),
-    /// A transaction chose to roll back. [`Client::step`](crate::Client::step) never returns this.
+    /// A transaction chose to roll back. That is counted, and the run goes on.
     #[error("the transaction was rolled back")]
     RolledBack,
     /// What was asked for makes no sense.

@@ -18,11 +18,17 @@ impl Origin {
         let build =
             if cfg!(debug_assertions) { "a debug build, which is slow" } else { "a release build" };
         Origin {
-            command: arguments.fold("pandora".into(), |command, word| command + " " + &word),
+            command: arguments.fold(program(), |command, word| command + " " + &word),
             version: format!("{}, {build}", env!("CARGO_PKG_VERSION")),
             host: describe_host(),
         }
     }
+}
+
+/// The name of this program, which may be a harness of somebody's own.
+pub fn program() -> String {
+    let path = std::path::PathBuf::from(std::env::args_os().next().unwrap_or_default());
+    quote(&path.file_name().unwrap_or_default().to_string_lossy())
 }
 
 /// `word` as a shell would take it.

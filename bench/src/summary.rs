@@ -12,6 +12,8 @@ use crate::origin::Origin;
 
 /// The version of the JSON.
 const FORMAT: u32 = 1;
+/// The action of a fault that the run did not cause.
+pub const OBSERVED: &str = "observed";
 
 /// The results of one run, or of several hosts' runs merged.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -172,9 +174,12 @@ pub struct Latency {
 pub struct Fault {
     /// `compute`, `memory`, `monitor`, `archive` or `all`.
     pub kind: String,
-    /// `kill`, `pause` or `drain`.
+    /// `kill`, `pause`, `drain`, `cut` or [`OBSERVED`].
     pub action: String,
-    /// When the signal was sent, after the warm-up.
+    /// With the kind, it tells one recovery from another across the runs of several hosts.
+    #[serde(default)]
+    pub incident: Option<u64>,
+    /// When the signal was sent, or else when the leader knew, after the warm-up.
     pub at_ms: f64,
     pub detect_us: Option<u64>,
     pub fence_us: Option<u64>,
@@ -186,6 +191,21 @@ pub struct Fault {
     pub total_us: Option<u64>,
     pub log_entries: Option<u32>,
     pub longest_stall_us: u64,
+}
+
+impl Fault {
+    /// Hosts that have seen one recovery count it once, as its dealer saw it, with the longest stall of any.
+    fn add_to(self, faults: &mut Vec<Fault>) {
+        let is_same = |other: &&mut Fault| {
+            self.incident.is_some() && (&other.kind, other.incident) == (&self.kind, self.incident)
+        };
+        let Some(known) = faults.iter_mut().find(is_same) else { return faults.push(self) };
+        let longest_stall_us = known.longest_stall_us.max(self.longest_stall_us);
+        if known.action == OBSERVED && self.action != OBSERVED {
+            *known = self;
+        }
+        known.longest_stall_us = longest_stall_us;
+    }
 }
 
 impl Counts {
@@ -305,7 +325,7 @@ impl Summary {
             }
         }
         let later = |fault: Fault| Fault { at_ms: fault.at_ms + lag_ms as f64, ..fault };
-        first.faults.extend(second.faults.into_iter().map(later));
+        second.faults.into_iter().map(later).for_each(|fault| fault.add_to(&mut first.faults));
         first.origins.extend(second.origins);
         first.committed_by_compute_node.extend(second.committed_by_compute_node);
         first.offered_per_s =

@@ -12,6 +12,7 @@ use pandora::internal::open_folder;
 
 use crate::args::{MonitorArgs, Monitors, NodeArgs, ShmFence, Usage};
 use crate::child::{Child, Signal};
+use crate::network;
 use crate::scratch::Scratch;
 
 /// A free port on loopback.
@@ -36,6 +37,9 @@ pub struct Shape {
     /// What its archive is to keep, if not what the folder remembers.
     #[arg(skip)]
     pub keep: Option<Duration>,
+    /// The delay of an emulated network, if its servers are to have one.
+    #[arg(skip)]
+    pub emulation: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -237,8 +241,10 @@ impl LocalCluster {
     }
 
     fn spawn(&self, role: Role, listen: &str) -> Result<Child> {
-        let with_listen =
-            |args: Vec<String>| args.into_iter().chain([format!("--listen={listen}")]);
+        let emulate = network::flag(self.shape.emulation);
+        let with_listen = |args: Vec<String>| {
+            args.into_iter().chain([format!("--listen={listen}")]).chain(emulate.clone())
+        };
         match role {
             Role::Monitor => {
                 Child::spawn_with(with_listen(self.monitor_args()), self.state.login())
@@ -249,7 +255,7 @@ impl LocalCluster {
                 dir.push(self.dir.as_ref().expect("only a cluster with a folder has an archive"));
                 let args = ["archive".into(), format!("--cluster={}", self.monitors()).into(), dir];
                 let keep = self.shape.keep.map(|keep| format!("--keep={keep:?}").into());
-                Child::spawn(args.into_iter().chain(keep))
+                Child::spawn(args.into_iter().chain(keep).chain(emulate.map(Into::into)))
             }
         }
     }

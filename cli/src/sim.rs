@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use anyhow::{anyhow, bail, ensure};
 use clap::ValueEnum;
 use indicatif::ProgressBar;
+use pandora_bench::Name;
 use pandora_dart::sim::{self, Failure, FaultSet, Report, Tally};
 use parking_lot::Mutex;
 use serde::Serialize;
@@ -56,6 +57,9 @@ pub struct Args {
     /// Run queues, expiring tables, counts and watches, in processes whose clocks are far apart
     #[arg(long, group = "mode", conflicts_with_all = ["faults", "history"])]
     applications: bool,
+    /// Run only this workload of `bench`, with its own verifier [default: this program's own, if it has one]
+    #[arg(long, value_name = "NAME", group = "mode", value_parser = workload)]
+    workload: Option<Name>,
     /// Let N processes join and exit, and check that the monitor's state stays bounded
     #[arg(long, value_name = "N", group = "mode", conflicts_with_all = ["seed", "seeds"])]
     #[arg(value_parser = clap::value_parser!(u32).range(8000..))]
@@ -91,6 +95,13 @@ struct Coverage {
     times: u64,
     runs: u64,
     first_seed: Option<u64>,
+}
+
+fn workload(text: &str) -> Result<Name, String> {
+    let names = || Vec::from_iter(Name::available().map(Name::as_str)).join(", ");
+    Name::available()
+        .find(|name| name.as_str() == text)
+        .ok_or_else(|| format!("expected one of {}", names()))
 }
 
 type Marks = BTreeMap<&'static str, Coverage>;
@@ -229,6 +240,17 @@ fn run_seed(args: &Args, seed: u64) -> anyhow::Result<Report> {
         (sim::applications(seed, args.trace), " --applications")
     } else if args.crowds {
         (sim::crowds(seed, args.trace), " --crowds")
+    } else if let Some(name) = args.workload.or(Name::available().find(|&name| name == Name::Own)) {
+        if faults == FaultSet::Durability {
+            bail!(Usage(
+                "a workload of bench cannot be verified after a rollback; choose other --faults"
+                    .into()
+            ));
+        }
+        (
+            sim::simulate_workload(seed, faults, name, args.trace),
+            &*format!("{flag} --workload {}", name.as_str()),
+        )
     } else {
         (sim::simulate(seed, faults, args.trace), flag)
     };
@@ -240,7 +262,10 @@ fn run_seed(args: &Args, seed: u64) -> anyhow::Result<Report> {
             .try_for_each(output::line)?;
     }
     let report = outcome.map_err(|failure| {
-        anyhow!("seed {seed} failed\n{failure}\nto see all of it: pandora sim --seed {seed}{flag} --trace")
+        anyhow!(
+            "seed {seed} failed\n{failure}\nto see all of it: {} sim --seed {seed}{flag} --trace",
+            pandora_bench::program()
+        )
     })?;
     if let Some(path) = &args.history {
         judge::export(&report.history, path)?;

@@ -18,11 +18,13 @@ pub struct Loader<'db> {
 
 impl<'db> Loader<'db> {
     /// With no rows yet.
+    #[doc(hidden)]
     pub fn new(db: &'db Db) -> Loader<'db> {
         Loader { db, tables: Vec::new() }
     }
 
     /// Where the rows go.
+    #[doc(hidden)]
     pub fn db(&self) -> &'db Db {
         self.db
     }
@@ -44,6 +46,7 @@ impl<'db> Loader<'db> {
     }
 
     /// Writes the rows of each table that has enough, or `all`.
+    #[doc(hidden)]
     pub async fn write(&mut self, all: bool) -> Result<()> {
         for (table, rows) in self.tables.iter_mut().filter(|(_, rows)| all || rows.is_full()) {
             catalog::fill(self.db.engine(), *table, std::mem::take(rows)).await?;

@@ -42,6 +42,7 @@ pub struct Options {
     pub(crate) embedded_bytes: Option<u64>,
     pub(crate) sync_commits: Option<bool>,
     pub(crate) read_only: bool,
+    pub(crate) caches_values: bool,
     pub(crate) notifiers: Notifiers,
     /// Set if the cluster is inside this process.
     pub(crate) local: Option<LocalNetwork>,
@@ -72,6 +73,7 @@ impl Options {
             embedded_bytes: None,
             sync_commits: None,
             read_only: false,
+            caches_values: true,
             notifiers: Notifiers::default(),
             local: None,
             sharing: Sharing::Private,

@@ -321,6 +321,8 @@ pub struct Status {
     pub notes: Vec<String>,
     /// This leader's latest recoveries, oldest first.
     pub incidents: Vec<Incident>,
+    /// The time on its clock.
+    pub now: Time,
     /// How many members this monitor has recovered, clean exits aside.
     pub evictions: u64,
     /// How many memory nodes this monitor has removed.

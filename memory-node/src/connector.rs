@@ -12,7 +12,7 @@ use pandora_control::io::{
     Secret, Service, dial_folder, greet, keep_alive, read_frame, write_frame,
 };
 use pandora_control::{ClusterId, Dialer, Node, NodeOffer, Token, Transport};
-use pandora_rdma::{Caller, Link, Port, ProcessId, verbs};
+use pandora_rdma::{Caller, Link, Port, ProcessId, emulation, verbs};
 use pandora_soft_rdma::{shm, tcp};
 use rustix::io::{Errno, retry_on_intr};
 use rustix::net::sockopt::{Timeout, set_socket_timeout};
@@ -77,7 +77,8 @@ impl Dialer for Connector {
             scratch: None,
         };
         port.open(node.link, move || {
-            connector.connect(&offer, &request).map_err(|error| {
+            emulation::await_network();
+            connector.connect(&offer, &request).and_then(emulation::wrap).map_err(|error| {
                 let remedy = match Errno::from_io_error(&error) {
                     Some(Errno::MFILE) => "; raise the limit on file descriptors with ulimit -n",
                     _ => "",

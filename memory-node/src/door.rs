@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use pandora_control::Transport;
 use pandora_control::io::{Secret, Service, admit, read_frame, write_frame};
-use pandora_rdma::{Bell, Caller, Readiness, wait};
+use pandora_rdma::{Bell, Caller, Readiness, emulation, wait};
 use pandora_soft_rdma::shm;
 use parking_lot::Mutex;
 use rustix::net::{Shutdown, shutdown};
@@ -193,6 +193,7 @@ impl Handshake {
 
 impl Keeper {
     fn hear(&self, stream: &mut (impl Read + Write + AsFd)) -> io::Result<Request> {
+        emulation::await_network();
         admit(stream, Service::MemoryNode, self.secret.as_ref())?;
         read_frame(stream)
     }

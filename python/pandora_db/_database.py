@@ -174,15 +174,14 @@ class Database:
         """
         if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
             raise UsageError("a generator would run after its transaction has ended; return a list")
-        transact, transact_async = self._connection.transact, self._connection.transact_async
-
-        def run(*args: Any, **kwargs: Any) -> Any:
-            return transact(function, args, kwargs)
+        transact_async = self._connection.transact_async
 
         async def run_async(*args: Any, **kwargs: Any) -> Any:
             return await transact_async(function, args, kwargs)
 
-        wrapper = functools.wraps(function)(run_async if inspect.iscoroutinefunction(function) else run)
+        is_async = inspect.iscoroutinefunction(function)
+        run: Callable[..., Any] = run_async if is_async else _native.Transactional(self._connection, function)
+        wrapper = functools.wraps(function)(run)
         with contextlib.suppress(ValueError):
             # Frameworks read the signature to learn what to pass.
             signature = inspect.signature(function)

@@ -19,6 +19,7 @@ __all__ = [
     "Store",
     "TableBase",
     "Transaction",
+    "Transactional",
     "View",
     "connect",
     "forget_threads",
@@ -70,6 +71,11 @@ class Connection:
     def usage(self) -> Call[tuple[int, int, int]]: ...
     def stats(self) -> list[int]: ...
     def close(self) -> Call[None]: ...
+
+@final
+class Transactional:
+    def __new__(cls, connection: Connection, function: Callable[..., Any]) -> Self: ...
+    def __call__(self, *args: Any, **kwargs: Any) -> Any: ...
 
 @final
 class Handle:

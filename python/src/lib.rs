@@ -9,10 +9,12 @@ mod body;
 mod call;
 mod connection;
 mod convert;
+mod decorated;
 mod error;
 mod foreign;
 mod queue;
 mod reading;
+mod slot;
 mod store;
 mod table;
 mod transaction;
@@ -25,6 +27,8 @@ mod _native {
     use crate::call::Call;
     #[pymodule_export]
     use crate::connection::{Connection, connect};
+    #[pymodule_export]
+    use crate::decorated::Transactional;
     #[pymodule_export]
     use crate::foreign::{forget_threads, prepare_exit};
     #[pymodule_export]

@@ -114,8 +114,13 @@ fn refusal(py: Python<'_>, schema: &Schema, key: &[u8], error: PyErr) -> Failure
 }
 
 #[inline]
-fn encode_key(schema: &Schema, key: &Bound<'_, PyAny>, is_bound: bool) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
+fn encode_key(
+    schema: &Schema,
+    key: &Bound<'_, PyAny>,
+    is_bound: bool,
+    mut bytes: Vec<u8>,
+) -> Result<Vec<u8>> {
+    bytes.clear();
     let encoded = to_datum(key, Place::key(schema.key.shape())).and_then(|key| match is_bound {
         true => schema.key.encode_bound(&key, &mut bytes),
         false => schema.key.encode(&key, &mut bytes),
@@ -132,11 +137,12 @@ fn encode_value(
     pack: Option<&Py<PyAny>>,
     key: &[u8],
     value: &Bound<'_, PyAny>,
+    mut bytes: Vec<u8>,
 ) -> Result<Vec<u8>> {
     let py = value.py();
     let packed = pack.map(|pack| foreign(|| pack.bind(py).call1((value,)))).transpose();
     let packed = packed.map_err(|error| refusal(py, schema, key, error))?;
-    let mut bytes = Vec::new();
+    bytes.clear();
     let datum = to_datum(packed.as_ref().unwrap_or(value), Place::of(schema.value.shape()));
     let encoded = datum.and_then(|datum| schema.value.encode(&datum, &mut bytes));
     encoded.map(|()| bytes).map_err(|why| schema.misfit(key, &why).into())
@@ -160,15 +166,35 @@ pub(crate) fn decode_value<'py>(
 }
 
 impl Store {
+    /// Shows `write` the encodings of a row. It allocates nothing for one that is small.
+    #[inline]
+    pub(crate) fn with_row<T>(
+        &self,
+        key: &Bound<'_, PyAny>,
+        value: &Bound<'_, PyAny>,
+        write: impl FnOnce(&[u8], &[u8]) -> Result<T>,
+    ) -> Result<T> {
+        const KEPT_BYTES: usize = 64 << 10;
+        thread_local!(static BUFFERS: Cell<(Vec<u8>, Vec<u8>)> = const { Cell::new((Vec::new(), Vec::new())) });
+        let (for_key, for_value) = BUFFERS.take();
+        let key = encode_key(&self.table.schema, key, false, for_key)?;
+        let value = encode_value(&self.table.schema, self.pack.as_ref(), &key, value, for_value)?;
+        let outcome = write(&key, &value);
+        if key.capacity() + value.capacity() <= KEPT_BYTES {
+            BUFFERS.set((key, value));
+        }
+        outcome
+    }
+
     #[inline]
     pub(crate) fn key(&self, key: &Bound<'_, PyAny>) -> Result<Vec<u8>> {
-        encode_key(&self.table.schema, key, false)
+        encode_key(&self.table.schema, key, false, Vec::new())
     }
 
     /// The encoding of the value of `key`, which is empty for a message or an entry.
     #[inline]
     pub(crate) fn value(&self, key: &[u8], value: &Bound<'_, PyAny>) -> Result<Vec<u8>> {
-        encode_value(&self.table.schema, self.pack.as_ref(), key, value)
+        encode_value(&self.table.schema, self.pack.as_ref(), key, value, Vec::new())
     }
 
     /// A pair of a key and a value, for a table that has yet to be made.
@@ -178,8 +204,8 @@ impl Store {
         row: &Bound<'_, PyAny>,
     ) -> Result<(Vec<u8>, Vec<u8>)> {
         let (key, value) = row.extract::<(Bound<'_, PyAny>, Bound<'_, PyAny>)>()?;
-        let key = encode_key(schema, &key, false)?;
-        encode_value(schema, pack, &key, &value).map(|value| (key, value))
+        let key = encode_key(schema, &key, false, Vec::new())?;
+        encode_value(schema, pack, &key, &value, Vec::new()).map(|value| (key, value))
     }
 
     #[inline]
@@ -254,7 +280,7 @@ impl Store {
             )));
         }
         let encode = |end: &Option<Bound<'_, PyAny>>| {
-            end.as_ref().map(|end| encode_key(schema, end, true)).transpose()
+            end.as_ref().map(|end| encode_key(schema, end, true, Vec::new())).transpose()
         };
         let (prefix, start, stop) = (encode(prefix)?, encode(start)?, encode(stop)?);
         let after_prefix = prefix.as_ref().and_then(|prefix| {

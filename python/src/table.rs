@@ -119,10 +119,10 @@ impl TableBase {
         ttl: Option<f64>,
     ) -> Result<()> {
         let store = store(this);
-        let key = store.key(key)?;
-        let (value, ttl) =
-            (store.value(&key, value)?, ttl.map(|ttl| seconds("ttl", ttl)).transpose()?);
-        store.write(this.py(), |tx| store.put(tx, &key, &value, ttl))
+        let ttl = ttl.map(|ttl| seconds("ttl", ttl)).transpose()?;
+        store.with_row(key, value, |key, value| {
+            store.write(this.py(), |tx| store.put(tx, key, value, ttl))
+        })
     }
 
     /// Adds a whole number to the value of `key`, with no conflict. An absent key counts as 0.

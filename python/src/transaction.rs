@@ -1,124 +1,18 @@
 //! The `tx` that a body is given.
 
-use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
 
-use async_lock::{Mutex, MutexGuard};
 use pandora::{AsyncTx, Error};
 use pyo3::prelude::*;
 
 use crate::call::{Call, wait};
 use crate::connection::Connection;
 use crate::convert::{none, object, seconds};
-use crate::error::{Failure, Result, usage};
+use crate::error::Result;
 use crate::queue::{Lease, QueueBase};
+use crate::slot::Slot;
 use crate::store::{Ends, Store};
 use crate::table::{TableBase, store};
-
-/// Where a transaction lies while Python has it. Calls that are awaited together take turns.
-struct Slot {
-    tx: Mutex<Option<AsyncTx>>,
-    /// Set once the transaction is to be dropped, by whoever holds it.
-    is_abandoned: AtomicBool,
-    /// Whether a call has begun and not ended. If it never does, it has aborted the transaction.
-    is_in_call: AtomicBool,
-    /// How many calls have been made in async code, and not awaited.
-    unawaited: AtomicUsize,
-}
-
-/// One call's hold on a transaction.
-struct Held<'a> {
-    slot: &'a Slot,
-    tx: MutexGuard<'a, Option<AsyncTx>>,
-}
-
-#[cold]
-fn ended() -> Failure {
-    usage("the transaction has ended; use `tx` only inside its function or its block")
-}
-
-impl Slot {
-    fn new(tx: AsyncTx) -> Arc<Slot> {
-        Arc::new(Slot {
-            tx: Mutex::new(Some(tx)),
-            is_abandoned: false.into(),
-            is_in_call: false.into(),
-            unawaited: 0.into(),
-        })
-    }
-
-    #[inline]
-    fn held<'a>(&'a self, tx: MutexGuard<'a, Option<AsyncTx>>) -> Result<Held<'a>> {
-        if tx.is_some() { Ok(Held { slot: self, tx }) } else { Err(ended()) }
-    }
-
-    /// For a call that cannot wait for its turn.
-    #[inline]
-    fn hold_now(&self) -> Result<Held<'_>> {
-        let busy = || usage("another call on this transaction is under way; let it end first");
-        self.held(self.tx.try_lock().ok_or_else(busy)?)
-    }
-
-    /// Runs a call that may wait, when it is its turn.
-    #[inline]
-    async fn run<T>(
-        &self,
-        call: impl AsyncFnOnce(&mut AsyncTx) -> pandora::Result<T>,
-    ) -> Result<T> {
-        let mut held = self.held(self.tx.lock().await)?;
-        self.is_in_call.store(true, Relaxed);
-        let outcome = call(&mut held).await;
-        self.is_in_call.store(false, Relaxed);
-        Ok(outcome?)
-    }
-
-    #[inline]
-    async fn take(&self) -> Result<AsyncTx> {
-        self.tx.lock().await.take().ok_or_else(ended)
-    }
-
-    /// Such a call would silently be left out of the commit.
-    fn check_awaited(&self) -> Result<()> {
-        match self.unawaited.load(Relaxed) {
-            0 => Ok(()),
-            _ => Err(usage(
-                "a call on the transaction was never awaited, so nothing is committed; await all but \
-                 put, add, delete, push and forget_producer",
-            )),
-        }
-    }
-
-    #[inline]
-    fn abandon(&self) {
-        self.is_abandoned.store(true, Relaxed);
-        drop(self.tx.try_lock().map(|mut tx| tx.take()));
-    }
-}
-
-impl Deref for Held<'_> {
-    type Target = AsyncTx;
-
-    fn deref(&self) -> &AsyncTx {
-        self.tx.as_ref().expect("it was there when it was held")
-    }
-}
-
-impl DerefMut for Held<'_> {
-    fn deref_mut(&mut self) -> &mut AsyncTx {
-        self.tx.as_mut().expect("it was there when it was held")
-    }
-}
-
-impl Drop for Held<'_> {
-    #[inline]
-    fn drop(&mut self) {
-        if self.slot.is_abandoned.load(Relaxed) {
-            *self.tx = None;
-        }
-    }
-}
 
 /// A transaction that a body has. Dropping this aborts it, however long Python keeps its object.
 pub(crate) struct Loan(Arc<Slot>);
@@ -154,7 +48,7 @@ impl Loan {
     }
 
     pub(crate) fn was_interrupted(&self) -> bool {
-        self.0.is_in_call.load(Relaxed) && self.0.tx.try_lock().is_some()
+        self.0.was_interrupted()
     }
 
     /// Takes it back, after the calls that have begun.
@@ -209,9 +103,9 @@ impl BaseTransaction {
             return wait(py, self.connection.get().last(), call)?;
         }
         let slot = self.slot.clone();
-        slot.unawaited.fetch_add(1, Relaxed);
+        slot.count_unawaited(1);
         object(Call::new(None, async move {
-            slot.unawaited.fetch_sub(1, Relaxed);
+            slot.count_unawaited(-1);
             call.await
         }))
     }
@@ -277,10 +171,10 @@ impl BaseTransaction {
         ttl: Option<f64>,
     ) -> Result<()> {
         let store = store(table);
-        let key = store.key(key)?;
-        let (value, ttl) =
-            (store.value(&key, value)?, ttl.map(|ttl| seconds("ttl", ttl)).transpose()?);
-        Ok(store.put(&mut *self.slot.hold_now()?, &key, &value, ttl)?)
+        let ttl = ttl.map(|ttl| seconds("ttl", ttl)).transpose()?;
+        store.with_row(key, value, |key, value| {
+            Ok(self.slot.at_once(|tx| store.put(tx, key, value, ttl))??)
+        })
     }
 
     /// `put` for a key that must be absent. Otherwise it raises `ExistsError`.
@@ -308,13 +202,13 @@ impl BaseTransaction {
     #[pyo3(signature = (table, key, amount = 1))]
     fn add(&self, table: &Bound<'_, TableBase>, key: &Bound<'_, PyAny>, amount: i64) -> Result<()> {
         let key = store(table).key(key)?;
-        Ok(store(table).table.add_in(&mut *self.slot.hold_now()?, &key, amount.into())?)
+        Ok(self.slot.at_once(|tx| store(table).table.add_in(tx, &key, amount.into()))??)
     }
 
     /// Removes `key`, if it is there.
     fn delete(&self, table: &Bound<'_, TableBase>, key: &Bound<'_, PyAny>) -> Result<()> {
         let key = store(table).key(key)?;
-        Ok(self.slot.hold_now()?.delete(&store(table).table.rows, &key[..])?)
+        Ok(self.slot.at_once(|tx| tx.delete(&store(table).table.rows, &key[..]))??)
     }
 
     /// A list of the keys and values that have `prefix`, from `start` on and before `stop`.
@@ -408,7 +302,7 @@ impl BaseTransaction {
         delay: f64,
     ) -> Result<()> {
         let (message, delay) = (queue_store(queue).value(&[], message)?, seconds("delay", delay)?);
-        Ok(self.slot.hold_now()?.push_after(&queue.get().0, &message[..], delay)?)
+        Ok(self.slot.at_once(|tx| tx.push_after(&queue.get().0, &message[..], delay))??)
     }
 
     /// `push`, unless `producer` has pushed this `sequence` or a higher one. Says whether it pushed.
@@ -433,7 +327,7 @@ impl BaseTransaction {
 
     /// Frees what `push_once` keeps of a producer that will push no more.
     fn forget_producer(&self, queue: &Bound<'_, QueueBase>, producer: &str) -> Result<()> {
-        Ok(self.slot.hold_now()?.forget_producer(&queue.get().0, producer)?)
+        Ok(self.slot.at_once(|tx| tx.forget_producer(&queue.get().0, producer))??)
     }
 
     /// Takes the oldest message that nobody else has popped, or gives `default`.

@@ -26,6 +26,22 @@ def test_handles_can_be_pickled_for_a_pool(shared, method):
     assert (table["count"], len(queue), log.positions("all")) == (30, 30, range(30))
 
 
+def test_a_transactional_function_is_pickled_by_name(python):
+    program = python("""
+import multiprocessing
+table = db.table('t', value=int)
+
+@db.transactional
+def count(tx, amount):
+    tx.add(table, 'k', amount)
+
+with multiprocessing.get_context('fork').Pool(2) as pool:
+    pool.map(count, range(10))
+print(table['k'])
+""")
+    assert program.communicate(timeout=PATIENCE) == ("45\n", "")
+
+
 def in_child(function):
     child = multiprocessing.get_context("fork").Process(target=function)
     child.start()

@@ -16,6 +16,7 @@
 
 mod batch;
 mod direct;
+pub mod emulation;
 mod export;
 mod link;
 mod poll;

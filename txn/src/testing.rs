@@ -57,6 +57,7 @@ impl TestCluster {
             timeout: Duration::from_millis(20),
             link_patience: Duration::from_secs(1),
             cache_bytes: 64 << 10,
+            caches_values: true,
             stall_on_dead_owner: false,
             policy: Policy::default(),
             sync_commits: crate::SyncCommits::No,

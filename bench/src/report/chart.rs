@@ -56,6 +56,8 @@ pub struct Chart {
     pub(super) title: String,
     x: Axis,
     y: Axis,
+    /// The name of the x axis and its ticks, if those are not to be round numbers.
+    x_labels: Option<(String, Vec<(f64, String)>)>,
     pub(crate) lines: Vec<Line>,
     pub(crate) bands: Vec<Band>,
     /// Upright lines, with their labels.
@@ -155,7 +157,33 @@ fn legend(f: &mut fmt::Formatter<'_>, index: usize, stroke: &str, name: &str) ->
 
 impl Chart {
     pub(crate) fn new(title: &str, x: Axis, y: Axis) -> Chart {
-        Chart { title: title.into(), x, y, lines: Vec::new(), bands: Vec::new(), marks: Vec::new() }
+        Chart {
+            title: title.into(),
+            x,
+            y,
+            x_labels: None,
+            lines: Vec::new(),
+            bands: Vec::new(),
+            marks: Vec::new(),
+        }
+    }
+
+    /// Puts the ticks of the x axis at these values, which ascend.
+    pub(crate) fn label_x(&mut self, name: &str, ticks: Vec<(f64, String)>) {
+        self.x_labels = Some((name.into(), ticks));
+    }
+
+    fn x_name(&self) -> &str {
+        self.x_labels.as_ref().map_or(self.x.name(), |(name, _)| name)
+    }
+
+    fn x_ticks(&self, x: &Scale) -> Vec<(f64, String)> {
+        const LEAST_GAP: f64 = 34.0;
+        let Some((_, labels)) = &self.x_labels else { return x.ticks().collect() };
+        let mut ticks =
+            Vec::from_iter(labels.iter().map(|(value, label)| (x.pixel(*value), label.clone())));
+        ticks.dedup_by(|next, kept| next.0 - kept.0 < LEAST_GAP);
+        ticks
     }
 
     /// A row for each point of each line.
@@ -166,7 +194,7 @@ impl Chart {
         };
         let x_scale = if matches!(self.x, Axis::Percentile) { 100.0 } else { 1.0 };
         let round = |value: f64| (value * 1e6).round() / 1e6;
-        let mut csv = format!("line,{},{}\n", field(self.x.name()), field(self.y.name()));
+        let mut csv = format!("line,{},{}\n", field(self.x_name()), field(self.y.name()));
         for Line { name, points, .. } in &self.lines {
             let name = field(name);
             csv.extend(
@@ -180,7 +208,7 @@ impl Chart {
 
     fn draw_axes(&self, f: &mut fmt::Formatter<'_>, x: &Scale, y: &Scale) -> fmt::Result {
         let (grey, centred) = (r##"stroke="#e3e7eb""##, r#"text-anchor="middle""#);
-        for (at, label) in x.ticks() {
+        for (at, label) in self.x_ticks(x) {
             rule(f, (at, PLOT_Y.0), (at, PLOT_Y.1), grey)?;
             text(f, (at, PLOT_Y.0 + 18.0), centred, &label)?;
         }
@@ -188,7 +216,7 @@ impl Chart {
             rule(f, (PLOT_X.start, at), (PLOT_X.end, at), grey)?;
             text(f, (PLOT_X.start - 8.0, at + 4.0), r#"text-anchor="end""#, &label)?;
         }
-        text(f, (PLOT_X.start.midpoint(PLOT_X.end), PLOT_Y.0 + 38.0), centred, self.x.name())?;
+        text(f, (PLOT_X.start.midpoint(PLOT_X.end), PLOT_Y.0 + 38.0), centred, self.x_name())?;
         let upright = format!(r#"{centred} transform="rotate(-90)""#);
         text(f, (-PLOT_Y.0.midpoint(PLOT_Y.1), 18.0), &upright, self.y.name())
     }
@@ -221,7 +249,11 @@ impl Chart {
 impl fmt::Display for Chart {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let points = || self.lines.iter().flat_map(|line| &line.points);
-        let x = Scale::fit(self.x, points().map(|point| point.0), (PLOT_X.start, PLOT_X.end));
+        let mut x = Scale::fit(self.x, points().map(|point| point.0), (PLOT_X.start, PLOT_X.end));
+        let (least, most) = range(points().map(|point| self.x.straighten(point.0)));
+        if self.x_labels.is_some() && least < most {
+            (x.least, x.most) = (least, most);
+        }
         let y = Scale::fit(self.y, points().map(|point| point.1), PLOT_Y);
         let legend_rows = (self.lines.len() + self.bands.len()).div_ceil(LEGEND_COLUMNS);
         let height = LEGEND_Y + 20.0 * legend_rows as f64 - 8.0;

@@ -21,8 +21,12 @@ const MEANINGS: &[(&str, &str)] = &[
         "phantom",
         "Attempts that were retried because a key came or went in a range that they had read.",
     ),
+    ("conflicts", "Attempts that were retried, for each transaction that ended."),
     ("reconfig", "Attempts that were retried because the cluster changed."),
-    ("at", "When the signal was sent, after the warm-up."),
+    (
+        "at",
+        "When the signal was sent, after the warm-up. For a fault that was only observed, when the leader knew.",
+    ),
     ("detect", "From the signal until the leading monitor knew of the failure."),
     ("fence", "The time to make sure that the victim could no longer reach any memory."),
     ("replay", "The time to finish the commits in the victim's log."),

@@ -7,7 +7,7 @@ mod tables;
 mod text;
 
 use crate::Summary;
-use crate::summary::Fault;
+use crate::summary::{Fault, OBSERVED};
 pub use chart::Chart;
 pub(crate) use chart::{Axis, Band, Line, Style};
 pub use html::Page;
@@ -86,7 +86,12 @@ pub fn throughput(summary: &Summary, title: &str) -> Chart {
 /// Each millisecond around one fault, over the phases of its recovery.
 pub(crate) fn close_up(summary: &Summary, fault: &Fault) -> Chart {
     let title = format!("Around the {} at {:.3} s", fault.label(), fault.at_ms / 1e3);
-    let x = Axis::Linear("milliseconds after the signal");
+    let is_observed = fault.action == OBSERVED;
+    let x = Axis::Linear(if is_observed {
+        "milliseconds after the leader knew"
+    } else {
+        "milliseconds after the signal"
+    });
     let mut chart = Chart::new(&title, x, Axis::Linear("commits a second"));
     let ms = |us: Option<u64>| us.unwrap_or(0) as f64 / 1e3;
     let span_ms = ms(fault.total_us.max(Some(fault.longest_stall_us))).max(10.0);
@@ -115,7 +120,7 @@ fn latency(summary: &Summary) -> Chart {
         if summary.offered_per_s.is_some() { "when each was due" } else { "the first attempt" };
     let mut chart =
         Chart::new(&format!("Latency from {start}"), Axis::Percentile, Axis::Log("microseconds"));
-    for kind in &summary.types {
+    for kind in summary.types.iter().filter(|kind| kind.figures.counts.committed > 0) {
         let points = kind.figures.counts.latency_histogram_ns.cumulative();
         let points = points.filter(|&(_, share)| share < 0.999_99).map(|(us, share)| (share, us));
         chart.lines.push(Line::new(&kind.name, Style::Solid, points.collect()));

@@ -91,7 +91,10 @@ impl Summary {
     }
 
     pub(super) fn type_grid(&self) -> Grid {
-        let types = self.types.iter().map(|Type { name, figures }| figures.cells(name));
+        // YCSB's mixes each use only some of its types.
+        let has_run = |kind: &&Type| self.workload != "ycsb" || kind.figures.counts.committed > 0;
+        let types =
+            self.types.iter().filter(has_run).map(|Type { name, figures }| figures.cells(name));
         Grid::new(
             "type|commits/s|p50|p99|p99.9|trips|verbs|bytes|misses|latched|changed|phantom|reconfig",
             types.chain([self.total.cells("all")]),

@@ -8,9 +8,7 @@ use pandora::{Db, ErrorKind, Options};
 use super::{Cluster, Progress, say};
 use crate::error::ensure;
 use crate::report::size;
-use crate::{
-    Acknowledged, Bench, ClientId, Error, Name, Result, Spec, Summary, Workload, with_workload,
-};
+use crate::{Acknowledged, ClientId, Error, Name, Result, Spec, Summary};
 
 const MAX_LOADERS: u64 = 8;
 /// The table, and its one key, that says what a workload was loaded with.
@@ -57,7 +55,7 @@ impl Data {
             }
         }
         let began = Instant::now();
-        with_workload!(spec.name, W => self.fill::<W>(spec))?;
+        self.fill(spec)?;
         self.db.transact(|tx| tx.put(&mark, SPEC_KEY, spec))?;
         let took = began.elapsed();
         say(format_args!("loaded {} in {took:.1?}", spec.name.as_str()));
@@ -77,8 +75,8 @@ impl Data {
         spec.ok_or_else(|| Error::Failed(format!("{name} is not loaded; use --phase load first")))
     }
 
-    fn fill<W: Workload>(&self, spec: &Spec) -> Result<()> {
-        let (usage, needed) = (self.db.usage()?, W::loaded_bytes(spec));
+    fn fill(&self, spec: &Spec) -> Result<()> {
+        let (usage, needed) = (self.db.usage()?, (spec.name.definition().loaded_bytes)(spec));
         let Data { nodes, replicas, .. } = *self;
         let advice = format!(
             "{} at scale {} needs about {} for each of {replicas} replicas; give each of the \
@@ -91,8 +89,8 @@ impl Data {
         let free = usage.capacity_bytes.saturating_sub(usage.used_bytes);
         ensure!(needed <= free, Failed, "the cluster has room for {}, but {advice}", size(free));
 
-        let bench = self.db.block_on(Bench::<W>::open(&self.db, spec))?;
-        let parts = bench.workload().parts();
+        let bench = self.db.block_on(spec.open(&self.db))?;
+        let parts = bench.parts();
         let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get() as u64);
         // Rows go in bulk only if they come in order, and only if no archive is to see them.
         let loaders = if self.is_archived { cores.min(MAX_LOADERS) } else { 1 };
@@ -101,9 +99,9 @@ impl Data {
         // Each loader has a stretch of its own, so that they seldom meet in a leaf.
         let load = |loader: u64| {
             let stretch = parts * loader / loaders..parts * (loader + 1) / loaders;
-            let parts =
+            let mut parts =
                 stretch.take_while(|_| !failed.load(Relaxed)).inspect(|_| progress.advance());
-            self.db.block_on(bench.load(parts)).inspect_err(|_| failed.store(true, Relaxed))
+            self.db.block_on(bench.load(&mut parts)).inspect_err(|_| failed.store(true, Relaxed))
         };
         let loaded = std::thread::scope(|scope| {
             let threads =
@@ -117,7 +115,7 @@ impl Data {
 
     /// Checks tables that nobody is writing.
     pub fn verify(&self, spec: &Spec) -> Result<()> {
-        with_workload!(spec.name, W => self.check::<W>(spec, &[], None))
+        self.check(spec, &[], None)
     }
 
     /// Checks the tables and a run's success rates, and notes the verdict in its summary.
@@ -127,7 +125,7 @@ impl Data {
         clients: &[(ClientId, Acknowledged)],
         summary: &mut Summary,
     ) -> Result<()> {
-        let verdict = with_workload!(spec.name, W => self.check::<W>(spec, clients, Some(summary)));
+        let verdict = self.check(spec, clients, Some(summary));
         summary.violation = match verdict {
             Ok(()) => None,
             Err(Error::Violation(violation)) => Some(violation),
@@ -137,18 +135,18 @@ impl Data {
         Ok(())
     }
 
-    fn check<W: Workload>(
+    fn check(
         &self,
         spec: &Spec,
         clients: &[(ClientId, Acknowledged)],
         summary: Option<&Summary>,
     ) -> Result<()> {
         let _progress = Progress::spinner("verifying");
-        let bench = self.db.block_on(Bench::<W>::open(&self.db, spec))?;
+        let bench = self.db.block_on(spec.open(&self.db))?;
         self.db.block_on(bench.verify(clients))?;
         let counts = summary.iter().flat_map(|summary| &summary.types).map(|t| &t.figures.counts);
-        (0..W::KINDS.len()).zip(counts).try_for_each(|(kind, counts)| {
-            bench.workload().check_misses(kind, counts.committed, counts.misses)
+        (0..spec.name.definition().kinds.len()).zip(counts).try_for_each(|(kind, counts)| {
+            bench.check_misses(kind, counts.committed, counts.misses)
         })
     }
 }

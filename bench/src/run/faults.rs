@@ -6,12 +6,14 @@ use std::time::Duration;
 use pandora_control::{Incident, Status, Subject, Time};
 
 use super::fleet::Fleet;
-use super::{Action, Cluster, Fault, Plan, Signal, Target, stall, wait_for};
+use super::{Action, Cluster, Fault, Plan, Target, incidents, stall, wait_for};
 use crate::error::ensure;
 use crate::{Error, Result, summary};
 
 /// The leader keeps only its latest incidents, and forgets them all when it dies.
 const ASK_EVERY: Duration = Duration::from_millis(100);
+/// How often it is asked while no fault is known, on a cluster where somebody else may cause one.
+const WATCH_EVERY: Duration = Duration::from_millis(500);
 /// How long the monitors may take to elect a leader.
 const ELECTION: Duration = Duration::from_secs(5);
 /// How long the leader may take to recover from a death before the run fails.
@@ -21,9 +23,10 @@ const REPLACEMENT_LIMIT: Duration = Duration::from_secs(600);
 /// How far past the new view a stall still counts as the fault's.
 const AFTERMATH: Duration = Duration::from_millis(20);
 
-/// A signal that has been sent.
+/// A signal that has been sent, or a failure that the leader has seen.
 struct Blow {
-    action: Action,
+    /// `None` if it was not of this run's making.
+    action: Option<Action>,
     target: Target,
     pid: u32,
     post: Option<usize>,
@@ -38,8 +41,8 @@ pub struct Saboteur<'a> {
     start: Time,
     /// Soonest first, and whether the victim is started again.
     pending: VecDeque<(Fault, bool)>,
-    /// When to resume which post, soonest first.
-    paused: VecDeque<(Time, usize)>,
+    /// The pauses and cuts that have yet to end, as places in `blows`, soonest first.
+    paused: VecDeque<usize>,
     /// The memory nodes still to be replaced, and which is being replaced since when.
     doomed: VecDeque<u32>,
     replacing: Option<(u32, Time)>,
@@ -51,11 +54,15 @@ pub struct Saboteur<'a> {
 }
 
 impl Blow {
-    /// A pause may be too short to be noticed, and a drain is no failure.
+    /// A pause or a cut may be too short to be noticed, and a drain is no failure.
     fn is_recovering(&self) -> bool {
-        self.action == Action::Kill
+        matches!(self.action, Some(Action::Kill) | None)
             && self.target != Target::All
             && self.incident.as_ref().is_none_or(|i| i.notified.is_none())
+    }
+
+    fn is_of(&self, incident: &Incident) -> bool {
+        self.incident.as_ref().is_some_and(|known| known.subject == incident.subject)
     }
 
     fn caused(&self, incident: &Incident, now: Time) -> bool {
@@ -63,7 +70,7 @@ impl Blow {
             Subject::Monitor(_) => self.target == Target::Monitor,
             _ => incident.pid == self.pid,
         };
-        same_victim && (self.at..=now).contains(&incident.detected)
+        self.action.is_some() && same_victim && (self.at..=now).contains(&incident.detected)
     }
 }
 
@@ -106,16 +113,23 @@ impl<'a> Saboteur<'a> {
     /// Does what is due, and returns when to be called again.
     pub fn act(&mut self, cluster: &mut dyn Cluster, fleet: &mut Fleet<'_>) -> Result<Time> {
         let now = Time::real();
-        while let Some((_, post)) = self.paused.pop_front_if(|(until, _)| *until <= now) {
-            fleet.set_paused(post, false)?;
-            fleet.fill(cluster, post)?;
+        while let Some(blow) = self.paused.pop_front_if(|blow| self.blows[*blow].until <= now) {
+            self.relieve(cluster, fleet, blow)?;
+            self.blows[blow].post.into_iter().try_for_each(|post| fleet.fill(cluster, post))?;
         }
         let unsettled = |blow: &Blow| blow.is_recovering() || now < blow.until + 2 * ASK_EVERY;
         let curious = self.blows.iter().any(unsettled) || self.plan.replace_memory.is_some();
         // With no leader a question blocks, and would hold up whatever is due next.
-        let electing = |blow: &Blow| blow.target == Target::Monitor && now < blow.at + ELECTION;
+        let electing = |blow: &Blow| {
+            blow.target == Target::Monitor && now < blow.until.max(blow.at + ELECTION)
+        };
         let hurried = self.due().is_some() && self.blows.iter().any(electing);
-        if curious && !hurried && now >= self.asked + ASK_EVERY {
+        if !cluster.is_local() && now >= self.asked + if curious { ASK_EVERY } else { WATCH_EVERY }
+        {
+            // The user may have killed the leader.
+            let _ = self.ask(cluster);
+            self.asked = Time::real();
+        } else if curious && !hurried && now >= self.asked + ASK_EVERY {
             self.ask(cluster)?;
             self.replace_next(cluster)?;
         }
@@ -125,7 +139,9 @@ impl<'a> Saboteur<'a> {
             let dealt = match fault.target {
                 Target::Compute => self.strike_compute(cluster, fleet, fault.action, restart)?,
                 Target::All => self.strike_all(cluster, fleet).map(|()| true)?,
-                target => self.strike_server(cluster, target, restart).map(|()| true)?,
+                target => {
+                    self.strike_server(cluster, fault.action, target, restart).map(|()| true)?
+                }
             };
             if dealt {
                 self.pending.pop_front();
@@ -137,15 +153,31 @@ impl<'a> Saboteur<'a> {
     /// When the next signal is to be sent.
     fn due(&self) -> Option<Time> {
         let fault = self.pending.front().map(|(fault, _)| self.start + fault.at);
-        fault.into_iter().chain(self.paused.front().map(|&(until, _)| until)).min()
+        fault.into_iter().chain(self.paused.front().map(|&blow| self.blows[blow].until)).min()
     }
 
     fn note(&mut self, action: Action, target: Target, pid: u32, post: Option<usize>) -> Time {
         let at = Time::real();
-        let until = if action == Action::Pause { at + self.plan.pause_for } else { at };
+        let until = match action {
+            Action::Pause => at + self.plan.pause_for,
+            Action::Cut => at + self.plan.cut_for,
+            Action::Kill | Action::Drain => at,
+        };
+        if matches!(action, Action::Pause | Action::Cut) {
+            let place = self.paused.partition_point(|&blow| self.blows[blow].until <= until);
+            self.paused.insert(place, self.blows.len());
+        }
         // Asking at once would compete with the recovery that is being timed.
         self.asked = self.asked.max(Time(at.0.saturating_sub(ASK_EVERY.as_nanos() as u64 / 2)));
-        self.blows.push(Blow { action, target, pid, post, at, until, incident: None });
+        self.blows.push(Blow {
+            action: Some(action),
+            target,
+            pid,
+            post,
+            at,
+            until,
+            incident: None,
+        });
         at
     }
 
@@ -164,10 +196,9 @@ impl<'a> Saboteur<'a> {
             return Ok(false);
         };
         self.next_post = post + 1;
-        let at = self.note(action, Target::Compute, pid, Some(post));
-        if action == Action::Pause {
-            fleet.set_paused(post, true)?;
-            self.paused.push_back((at + self.plan.pause_for, post));
+        self.note(action, Target::Compute, pid, Some(post));
+        if action != Action::Kill {
+            fleet.set_paused(post, action, true)?;
         } else {
             fleet.kill(post);
             if restart {
@@ -201,6 +232,7 @@ impl<'a> Saboteur<'a> {
     fn strike_server(
         &mut self,
         cluster: &mut dyn Cluster,
+        action: Action,
         target: Target,
         restart: bool,
     ) -> Result<()> {
@@ -208,11 +240,13 @@ impl<'a> Saboteur<'a> {
             self.ask(cluster)?;
         }
         let pid = self.victim(target);
-        let pid =
-            pid.ok_or_else(|| Error::Failed(format!("no {} node is left to kill", name(target))))?;
-        self.note(Action::Kill, target, pid, None);
-        cluster.signal(pid, Signal::KILL)?;
+        let pid = pid.ok_or_else(|| {
+            Error::Failed(format!("no {} node is left for the next fault", name(target)))
+        })?;
+        self.note(action, target, pid, None);
+        cluster.signal(pid, action.signal(true))?;
         match target {
+            _ if action == Action::Cut => Ok(()),
             // Without a majority of monitors, nobody could join to verify the data.
             Target::Monitor if restart || self.status.monitors.len() < 3 => cluster.restart(pid),
             Target::Archive if restart || self.plan.sync_commits => cluster.restart(pid),
@@ -239,15 +273,15 @@ impl<'a> Saboteur<'a> {
         {
             cluster.add_memory_node()?;
             self.replacing = Some((pid, self.note(action, Target::Memory, pid, None)));
-            cluster
-                .signal(pid, if action == Action::Kill { Signal::KILL } else { Signal::TERM })?;
+            cluster.signal(pid, action.signal(true))?;
         }
         Ok(())
     }
 
-    /// Gives each incident to the latest blow that can have caused it.
+    /// Gives each incident to the latest blow that can have caused it. On a cluster that is not the run's own, any
+    /// other is a fault too.
     fn ask(&mut self, cluster: &dyn Cluster) -> Result<()> {
-        self.status = cluster.status()?;
+        self.status = incidents::ask(cluster)?;
         self.asked = Time::real();
         for incident in &self.status.incidents {
             if let Some(blow) =
@@ -255,13 +289,40 @@ impl<'a> Saboteur<'a> {
                 && blow.incident.as_ref().is_none_or(|known| known.subject == incident.subject)
             {
                 blow.incident = Some(incident.clone());
+            } else if let Some(blow) = self.blows.iter_mut().find(|blow| blow.is_of(incident)) {
+                blow.incident = Some(incident.clone());
+            } else if !cluster.is_local() && incident.detected >= self.start {
+                let (target, pid, at) =
+                    (incidents::target(incident), incident.pid, incident.detected);
+                let incident = Some(incident.clone());
+                self.blows.push(Blow {
+                    action: None,
+                    target,
+                    pid,
+                    post: None,
+                    at,
+                    until: at,
+                    incident,
+                });
             }
         }
         Ok(())
     }
 
-    pub fn resume_all(&mut self, fleet: &mut Fleet<'_>) -> Result<()> {
-        self.paused.drain(..).try_for_each(|(_, post)| fleet.set_paused(post, false))
+    /// Ends a pause or a cut.
+    fn relieve(&self, cluster: &mut dyn Cluster, fleet: &mut Fleet<'_>, blow: usize) -> Result<()> {
+        let Blow { action, pid, post, .. } = self.blows[blow];
+        let action = action.expect("the run has dealt it");
+        match post {
+            Some(post) => fleet.set_paused(post, action, false),
+            None => cluster.signal(pid, action.signal(false)),
+        }
+    }
+
+    pub fn relieve_all(&mut self, cluster: &mut dyn Cluster, fleet: &mut Fleet<'_>) -> Result<()> {
+        std::mem::take(&mut self.paused)
+            .into_iter()
+            .try_for_each(|blow| self.relieve(cluster, fleet, blow))
     }
 
     /// Waits for the recoveries to end, and describes each fault of a run of `length_ms`.
@@ -273,10 +334,12 @@ impl<'a> Saboteur<'a> {
     ) -> Result<Vec<summary::Fault>> {
         wait_for("the cluster did not recover", RECOVERY_LIMIT, || {
             self.ask(cluster)?;
-            // A leader on another host has another clock, so its incidents may match no blow.
             let settled = self.status.healthy || !self.blows.iter().any(Blow::is_recovering);
             Ok(settled.then_some(()))
         })?;
+        let end = self.start + Duration::from_millis(length_ms as u64);
+        self.blows.retain(|blow| blow.action.is_some() || blow.at < end);
+        self.blows.sort_by_key(|blow| blow.at);
         Ok(self.blows.iter().map(|blow| self.describe(blow, fleet, length_ms)).collect())
     }
 
@@ -290,9 +353,12 @@ impl<'a> Saboteur<'a> {
         let stall = stall::longest(window, length_ms, |ms| fleet.ticks(ms, blow.post));
         summary::Fault {
             kind: name(blow.target),
-            action: name(blow.action),
+            action: blow.action.map_or(summary::OBSERVED.into(), name),
+            incident: incident.map(incidents::id),
             at_ms: us(self.start, blow.at) as f64 / 1e3,
-            detect_us: incident.map(|incident| us(blow.at, incident.detected)),
+            detect_us: incident
+                .filter(|_| blow.action.is_some())
+                .map(|incident| us(blow.at, incident.detected)),
             fence_us: incident.map(|incident| us(incident.detected, incident.fenced)),
             replay_us: incident.map(|incident| us(incident.fenced, incident.replayed)),
             notify_us: incident

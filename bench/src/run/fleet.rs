@@ -9,7 +9,7 @@ use pandora_control::Time;
 
 use super::board::{Board, Sheet};
 use super::worker::Job;
-use super::{Cluster, Plan, Process, Signal, wait_for};
+use super::{Action, Cluster, Plan, Process, Signal, wait_for};
 use crate::error::ensure;
 use crate::summary::Counts;
 use crate::{Acknowledged, ClientId, Result};
@@ -67,7 +67,7 @@ impl<'a> Fleet<'a> {
             let (plan, board) = (self.plan.clone(), post.board.path().into());
             let job = Job { plan, board, writer: post.writer, seed: self.seeds.u64(..) };
             let job = serde_json::to_string(&job).map_err(std::io::Error::from)?;
-            post.process = Some(cluster.spawn_worker(&job)?);
+            post.process = Some(cluster.spawn_worker(&job, self.plan.emulation())?);
         }
         Ok(())
     }
@@ -86,10 +86,11 @@ impl<'a> Fleet<'a> {
         self.posts.iter().all(|post| post.process.is_none())
     }
 
-    pub fn set_paused(&mut self, post: usize, paused: bool) -> Result<()> {
+    /// Pauses or cuts off the process at a post, or ends that.
+    pub fn set_paused(&mut self, post: usize, action: Action, paused: bool) -> Result<()> {
         let post = &mut self.posts[post];
         (post.paused, post.was_paused) = (paused, true);
-        let signal = if paused { Signal::STOP } else { Signal::CONT };
+        let signal = action.signal(paused);
         post.process.as_mut().map_or(Ok(()), |process| process.signal(signal))
     }
 

@@ -4,6 +4,7 @@ mod board;
 mod data;
 mod faults;
 mod fleet;
+mod incidents;
 mod plan;
 mod progress;
 mod snapshots;
@@ -28,9 +29,11 @@ pub use data::{Data, memory_needed};
 use faults::Saboteur;
 use fleet::Fleet;
 pub use plan::{Action, Fault, Plan, Target, Work};
-pub(crate) use progress::{Progress, say};
+pub(crate) use progress::Progress;
+pub use progress::say;
 use snapshots::Photographer;
 pub use worker::work;
+pub(crate) use worker::{Job, coordinate};
 
 /// An archive that has told of no commit for this long after a run has had none.
 const ARCHIVE_PATIENCE: Duration = Duration::from_secs(5);
@@ -41,10 +44,12 @@ pub trait Cluster {
     fn connect(&self, options: Options) -> Result<Db>;
     /// Opens links to its memory nodes.
     fn dialer(&self) -> Result<Box<dyn Dialer>>;
+    /// Whether its servers are this run's own, so that nobody else is expected to make them fail.
+    fn is_local(&self) -> bool;
     /// Asks the leading monitor.
     fn status(&self) -> Result<Status>;
-    /// Starts a process that calls [`work`] with `job`.
-    fn spawn_worker(&self, job: &str) -> Result<Box<dyn Process>>;
+    /// Starts a process that calls [`work`] with `job`. See [`Needs::emulation`].
+    fn spawn_worker(&self, job: &str, emulation: Option<Duration>) -> Result<Box<dyn Process>>;
     /// Signals the server with this process id.
     fn signal(&mut self, pid: u32, signal: Signal) -> Result<()>;
     /// Kills all its servers at once.
@@ -94,6 +99,9 @@ pub struct Needs {
     pub lone_monitor: bool,
     /// The transport, if it is not to be the launcher's.
     pub transport: Option<Transport>,
+    /// Set if its processes are to emulate a worse network: the delay of a verb each way. [`Signal::USR1`] then cuts
+    /// one off, until [`Signal::USR2`].
+    pub emulation: Option<Duration>,
 }
 
 /// What a run does besides running.
@@ -182,7 +190,7 @@ fn drive(
         now = Time::real();
     }
     drop(progress);
-    saboteur.resume_all(&mut fleet)?;
+    saboteur.relieve_all(cluster, &mut fleet)?;
     let snapshots = photographer.map(Photographer::finish).transpose()?;
     let clients = fleet.finish()?;
 

@@ -5,15 +5,17 @@ use std::time::Duration;
 use pandora_control::{Status, Transport};
 use serde::{Deserialize, Serialize};
 
-use super::Needs;
+use super::{Needs, Signal};
 use crate::error::ensure;
 use crate::report::size;
-use crate::{Name, Profile, Result, Spec, Workload, Writes, with_workload};
+use crate::{Mix, Name, Profile, Result, Spec};
 
 /// The most that the series of a run can hold.
 pub const MAX_DURATION: Duration = Duration::from_secs(2 * 3600);
 /// A coordinator hears that the run is over only between its rests.
 const MAX_REST: Duration = Duration::from_secs(10);
+/// A lease must outlast a few round trips, or no read could be answered.
+const MAX_DELAY: Duration = Duration::from_millis(5);
 /// A generous guess at how fast one core can make TPC-C's tables, or a log, grow.
 const GROWTH_BYTES_PER_MS: u64 = 96_000;
 
@@ -50,6 +52,22 @@ pub enum Action {
     Pause,
     /// SIGTERM, on which a memory node hands over its replicas.
     Drain,
+    /// Its traffic is dropped for a while.
+    Cut,
+}
+
+impl Action {
+    /// The signal that begins it, or that ends a pause or a cut.
+    pub(super) fn signal(self, begins: bool) -> Signal {
+        match (self, begins) {
+            (Action::Kill, _) => Signal::KILL,
+            (Action::Drain, _) => Signal::TERM,
+            (Action::Pause, true) => Signal::STOP,
+            (Action::Pause, false) => Signal::CONT,
+            (Action::Cut, true) => Signal::USR1,
+            (Action::Cut, false) => Signal::USR2,
+        }
+    }
 }
 
 /// A signal to send.
@@ -90,6 +108,10 @@ pub struct Plan {
     pub restart: bool,
     /// How long a pause lasts.
     pub pause_for: Duration,
+    /// How long a cut lasts.
+    pub cut_for: Duration,
+    /// What is added to each verb's way, in each direction.
+    pub delay: Duration,
     /// Kill and restart a compute node this often.
     pub mttf: Option<Duration>,
     /// Whether every second of those faults is a pause instead.
@@ -102,6 +124,8 @@ pub struct Plan {
     pub stall_on_dead_owner: bool,
     /// See [`pandora::Options::cache_bytes`].
     pub cache_bytes: Option<u64>,
+    /// Whether compute nodes may cache values.
+    pub caches_values: bool,
     /// See [`pandora::Options::sync_commits`].
     pub sync_commits: bool,
     /// How often another process takes a snapshot, which it holds until the next.
@@ -120,7 +144,7 @@ impl Work {
     pub(crate) fn kinds(&self) -> Vec<String> {
         match self {
             Work::Workload(spec) => {
-                with_workload!(spec.name, W => W::KINDS.iter().map(|k| k.name.into()).collect())
+                spec.name.definition().kinds.iter().map(|kind| kind.name.into()).collect()
             }
             Work::Verbs(profile, _) => profile.kinds(),
         }
@@ -133,6 +157,8 @@ impl Plan {
         let is_crowd = matches!(work, Work::Workload(Spec { name: Name::Crowd, .. }));
         let coordinators = match (&work, transport) {
             _ if is_crowd => 1,
+            // Each returns some fifty kilobytes.
+            (Work::Workload(Spec { mix: Mix::E, .. }), Transport::Tcp) => 8,
             // Nothing waits there, so more would only take turns.
             (_, Transport::Shm) => 1,
             (Work::Workload(Spec { name: Name::Tpcc | Name::Log, .. }), _) => 8,
@@ -154,12 +180,15 @@ impl Plan {
             faults: Vec::new(),
             restart: false,
             pause_for: Duration::from_secs(1),
+            cut_for: Duration::from_secs(2),
+            delay: Duration::ZERO,
             mttf: None,
             mttf_pauses: false,
             replace_memory: None,
             ledger: false,
             stall_on_dead_owner: false,
             cache_bytes: None,
+            caches_values: true,
             sync_commits: false,
             snapshot_every: None,
         }
@@ -174,6 +203,8 @@ impl Plan {
         ensure!(self.warm_up <= MAX_DURATION / 2, Usage, "--warm-up must be at most 1h");
         ensure!(mttf.is_none_or(|mttf| mttf >= millisecond), Usage, "--mttf must be at least 1ms");
         ensure!(self.rest <= MAX_REST, Usage, "--rest must be at most {MAX_REST:?}");
+        ensure!(self.delay <= MAX_DELAY, Usage, "--delay must be at most {MAX_DELAY:?}");
+        ensure!(self.cut_for >= millisecond, Usage, "--cut-for must be at least 1ms");
         for Fault { at, .. } in &self.faults {
             ensure!(
                 *at < duration,
@@ -205,12 +236,21 @@ impl Plan {
     pub(super) fn is_mortal(&self) -> bool {
         let struck =
             self.faults.iter().any(|fault| matches!(fault.target, Target::Compute | Target::All));
-        self.ledger || self.mttf.is_some() || struck || self.loses_its_disk()
+        self.ledger || self.mttf.is_some() || struck || self.may_be_unavailable()
     }
 
-    /// Whether commits that wait for the disk will for a while find none.
-    pub(super) fn loses_its_disk(&self) -> bool {
-        self.sync_commits && self.needs_archive_to_kill()
+    /// Whether calls may time out: behind a cut, or because they wait for a disk that has gone.
+    pub(super) fn may_be_unavailable(&self) -> bool {
+        self.has_cuts() || (self.sync_commits && self.needs_archive_to_kill())
+    }
+
+    fn has_cuts(&self) -> bool {
+        self.faults.iter().any(|fault| fault.action == Action::Cut)
+    }
+
+    /// See [`Needs::emulation`].
+    pub fn emulation(&self) -> Option<Duration> {
+        (self.has_cuts() || !self.delay.is_zero()).then_some(self.delay)
     }
 
     /// Whether it has a fault that makes sense only with an archive.
@@ -228,14 +268,9 @@ impl Plan {
         let loaded_bytes = match &self.work {
             // They stay clear of the half of each node that the cluster uses.
             Work::Verbs(_, accounts) => accounts * 2 * 64 * 3,
-            Work::Workload(spec) => with_workload!(spec.name, W => W::loaded_bytes(spec)),
+            Work::Workload(spec) => (spec.name.definition().loaded_bytes)(spec),
         };
-        let grows = matches!(
-            self.work,
-            Work::Workload(
-                Spec { name: Name::Tpcc | Name::Log, .. } | Spec { writes: Writes::New, .. }
-            )
-        );
+        let grows = matches!(&self.work, Work::Workload(spec) if spec.grows());
         let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32);
         let core_time =
             (self.warm_up + self.duration) * cores.min(self.compute_nodes * self.threads);
@@ -244,7 +279,13 @@ impl Plan {
         let growth_bytes =
             u64::from(grows) * GROWTH_BYTES_PER_MS * core_time.as_millis() as u64 + image_bytes;
         let spare_node = self.faults.iter().any(|fault| fault.target == Target::Memory);
-        Needs { loaded_bytes, growth_bytes, spare_node, ..Needs::default() }
+        Needs {
+            loaded_bytes,
+            growth_bytes,
+            spare_node,
+            emulation: self.emulation(),
+            ..Needs::default()
+        }
     }
 
     /// The settings that a reader needs to repeat the run.
@@ -269,7 +310,10 @@ impl Plan {
                 if spec.name == Name::Queue {
                     note("batch", &spec.batch);
                 }
-                if spec.name == Name::Micro {
+                if spec.name == Name::Ycsb {
+                    note("mix", &format!("{:?}", spec.mix));
+                }
+                if matches!(spec.name, Name::Micro | Name::Own) {
                     note("write share", &spec.write_share);
                     note("keys per transaction", &spec.keys_per_txn);
                     note("value size", &spec.value_bytes);
@@ -288,6 +332,12 @@ impl Plan {
             note("transport", &node.offer.transport);
             let nodes = view.live_nodes().count();
             note("memory nodes", &format!("{nodes} x {}", size(node.offer.region_bytes)));
+        }
+        if self.emulation().is_some() {
+            note("network", &format!("emulated, with {:?} more each way", self.delay));
+        }
+        if !self.caches_values {
+            note("cache of values", &"off");
         }
         note("replicas", &view.replicas);
         note("monitors", &monitors.len());

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::board::{Board, Sheet};
 use super::timetable::{Timetable, await_due};
 use super::{Cluster, Plan, Work};
-use crate::{Bench, Error, Result, Workload, verbs, with_workload};
+use crate::{Bench, Error, Result, Workload, verbs};
 
 /// What a compute node is told.
 #[derive(Serialize, Deserialize)]
@@ -31,12 +31,13 @@ pub fn work(cluster: &dyn Cluster, job: &str) -> Result<()> {
     if let Some(bytes) = job.plan.cache_bytes {
         options = options.cache_bytes(bytes as usize);
     }
-    let db = cluster.connect(options)?;
+    let db =
+        cluster.connect(pandora::internal::with_value_cache(options, job.plan.caches_values))?;
     match &job.plan.work {
-        Work::Workload(spec) => with_workload!(spec.name, W => {
-            let bench = db.block_on(Bench::<W>::open(&db, spec))?;
-            on_threads(&board, |thread, sheet| coordinate(&db, &bench, &job, thread, sheet))
-        }),
+        Work::Workload(spec) => {
+            let bench = db.block_on(spec.open(&db))?;
+            on_threads(&board, |thread, sheet| bench.coordinate(&job, thread, sheet))
+        }
         Work::Verbs(profile, accounts) => {
             let rig = verbs::Rig::new(cluster, &job.plan, profile, *accounts)?;
             on_threads(&board, |thread, sheet| rig.run(thread, job.seed, sheet))
@@ -53,7 +54,7 @@ fn on_threads(board: &Board, run: impl Fn(u32, Sheet<'_>) -> Result<()> + Sync) 
     })
 }
 
-fn coordinate<W: Workload>(
+pub fn coordinate<W: Workload>(
     db: &Db,
     bench: &Bench<W>,
     job: &Job,
@@ -88,7 +89,8 @@ fn coordinate<W: Workload>(
                 Ok(done) => sheet.record(&done, began, now),
                 // A pause can outlast the verdict, and then the ledger knows.
                 Err(Error::Db(pandora::Error::UnknownOutcome(_))) if mortal => {}
-                Err(Error::Db(pandora::Error::Unavailable(_))) if job.plan.loses_its_disk() => {}
+                Err(Error::Db(pandora::Error::Unavailable(_))) if job.plan.may_be_unavailable() => {
+                }
                 Err(error) => {
                     failed.set(true);
                     return Err(explain(error));

@@ -36,6 +36,10 @@ type Key = (u64, u64, u32);
 
 impl Workload for Crowd {
     type Request = Key;
+    const NAME: &str = "crowd";
+    const ABOUT: &str = "Many processes, each of which commits and then rests";
+    const SCALE: u64 = 1;
+    const SIMULATED_SCALE: u64 = 1;
     const KINDS: &[Kind] = &[Kind::writer("Write")];
     const EFFECTS: &[&str] = &["increments"];
 

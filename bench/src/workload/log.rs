@@ -38,6 +38,11 @@ impl Player {
 
 impl Workload for Log {
     type Request = Entry;
+    const NAME: &str = "log";
+    const ABOUT: &str = "Appends to two colours of one log";
+    const SCALE: u64 = 256;
+    const SIMULATED_SCALE: u64 = 4;
+    const GROWS: bool = true;
     const KINDS: &[Kind] = &[Kind::writer("Append")];
     const EFFECTS: &[&str] = &["entries", "to the sum of the tokens"];
 

@@ -4,6 +4,7 @@
 
 mod client;
 mod crowd;
+mod definition;
 mod log;
 mod micro;
 mod queue;
@@ -14,6 +15,8 @@ mod tatp;
 #[cfg(test)]
 mod tests;
 mod tpcc;
+mod ycsb;
+mod zipf;
 
 use std::ops::{Add, Bound, Range};
 
@@ -26,6 +29,7 @@ use crate::{Error, Result};
 
 pub use client::{Acknowledged, Bench, Client, ClientId, Done, Ending};
 pub use crowd::{Crowd, Writes};
+pub use definition::{Definition, Simulated};
 pub use log::Log;
 pub use micro::Micro;
 pub use queue::Queue;
@@ -33,19 +37,36 @@ pub use smallbank::SmallBank;
 pub use spec::{Name, Spec};
 pub use tatp::Tatp;
 pub use tpcc::Tpcc;
+pub use ycsb::{Mix, Ycsb};
+pub use zipf::Zipf;
 
-/// A set of tables and the transactions on them. [`Bench`] and [`Client`] drive one.
+/// A set of tables and the transactions on them.
+///
+/// It must take its randomness from the generator that it is given, and use no clock and no thread, so that the
+/// simulator can run it.
 #[allow(async_fn_in_trait, reason = "the futures stay on the thread that made them")]
-pub trait Workload: Sized + Sync {
+pub trait Workload: Sized + Sync + 'static {
     /// The inputs of one transaction, which stay the same when it is retried.
     type Request;
+    /// Its name on the command line, in lower case.
+    const NAME: &str;
+    /// One line for `--help`.
+    const ABOUT: &str;
+    /// Its [`Spec::scale`] without `--scale`.
+    const SCALE: u64 = 100_000;
+    /// Its scale in the simulator, whose cluster has room for a few hundred kilobytes.
+    const SIMULATED_SCALE: u64 = 50;
+    /// Whether its transactions add data all the time, so that a local cluster needs room to grow.
+    const GROWS: bool = false;
     /// The types of transaction.
     const KINDS: &[Kind];
-    /// What each number of an [`Effect`] counts.
+    /// What each number of an [`Effect`] counts. There are three at most.
     const EFFECTS: &[&str];
 
     /// About how many bytes one replica of the loaded tables takes.
-    fn loaded_bytes(spec: &Spec) -> u64;
+    fn loaded_bytes(spec: &Spec) -> u64 {
+        spec.scale * 128
+    }
 
     /// Opens the tables, and creates those that are missing.
     async fn open(db: &Db, spec: &Spec) -> Result<Self>;
@@ -77,17 +98,19 @@ pub trait Workload: Sized + Sync {
 #[derive(Clone, Copy, Debug)]
 pub struct Kind {
     /// Its name in the specification.
-    pub name: &'static str,
+    pub(crate) name: &'static str,
     /// Whether it may write.
-    pub writes: bool,
+    pub(crate) writes: bool,
 }
 
 impl Kind {
-    const fn reader(name: &'static str) -> Kind {
+    /// One that never writes.
+    pub const fn reader(name: &'static str) -> Kind {
         Kind { name, writes: false }
     }
 
-    const fn writer(name: &'static str) -> Kind {
+    /// One that may write.
+    pub const fn writer(name: &'static str) -> Kind {
         Kind { name, writes: true }
     }
 }
@@ -115,34 +138,19 @@ pub struct Outcome {
 }
 
 impl Outcome {
+    /// One that changed no total.
     #[inline]
-    fn found(hit: bool) -> Outcome {
+    pub fn found(hit: bool) -> Outcome {
         Outcome { hit, effect: Effect::default() }
     }
 
     /// A hit that added `amount` to the total at `index`.
     #[inline]
-    fn added(index: usize, amount: i64) -> Outcome {
+    pub fn added(index: usize, amount: i64) -> Outcome {
         let mut outcome = Outcome::found(true);
         outcome.effect.0[index] = amount;
         outcome
     }
-}
-
-/// Evaluates `$body` with `$type` standing for the workload that `$name` names.
-#[macro_export]
-macro_rules! with_workload {
-    ($name:expr, $type:ident => $body:expr) => {
-        $crate::with_workload!($name, $type => $body; SmallBank Tatp Tpcc Micro Queue Log Crowd)
-    };
-    ($name:expr, $type:ident => $body:expr; $($workload:ident)*) => {
-        match $name {
-            $($crate::Name::$workload => {
-                type $type = $crate::$workload;
-                $body
-            })*
-        }
-    };
 }
 
 /// Picks an index with the given chances, which add up to 100.
@@ -162,8 +170,8 @@ fn non_uniform(rng: &mut Rng, mask: u32, shift: u32, count: u32) -> u32 {
     ((rng.u32(..=mask) | rng.u32(1..=count)) + shift) % count + 1
 }
 
-/// The numbers below `count` that belong to `part`.
-fn span(part: u64, per_part: u64, count: u64) -> Range<u64> {
+/// The numbers below `count` that belong to `part`, if each part has `per_part` of them.
+pub fn span(part: u64, per_part: u64, count: u64) -> Range<u64> {
     part * per_part..count.min((part + 1) * per_part)
 }
 
@@ -174,7 +182,7 @@ fn present<V>(row: Option<V>) -> Result<V> {
 }
 
 /// Visits every row in order, a page to a transaction so that memory stays bounded, and counts them.
-async fn scan<K, V>(
+pub async fn scan<K, V>(
     db: &Db,
     table: &Table<K, V>,
     mut visit: impl FnMut(&K, V::Owned) -> Result<()>,

@@ -56,6 +56,10 @@ impl Queue {
 
 impl Workload for Queue {
     type Request = Request;
+    const NAME: &str = "queue";
+    const ABOUT: &str = "Pushes and pops on one queue";
+    const SCALE: u64 = 10_000;
+    const SIMULATED_SCALE: u64 = 5;
     const KINDS: &[Kind] = &[Kind::writer("Push"), Kind::writer("Pop")];
     const EFFECTS: &[&str] = &["messages", "to the sum of the tokens"];
 

@@ -139,6 +139,8 @@ impl SmallBank {
 
 impl Workload for SmallBank {
     type Request = Request;
+    const NAME: &str = "smallbank";
+    const ABOUT: &str = "Six short banking transactions";
     const KINDS: &[Kind] = &[
         Kind::writer("SendPayment"),
         Kind::writer("Amalgamate"),

@@ -213,6 +213,9 @@ type Keys = BTreeSet<(u32, u8)>;
 
 impl Workload for Tatp {
     type Request = Request;
+    const NAME: &str = "tatp";
+    const ABOUT: &str = "A telephone register, mostly read";
+    const SIMULATED_SCALE: u64 = 30;
     const KINDS: &[Kind] = &[
         Kind::reader("GetSubscriberData"),
         Kind::reader("GetNewDestination"),

@@ -1,7 +1,6 @@
 use pandora::{Db, Key, Table, Value};
 
 use super::*;
-use crate::with_workload;
 
 /// Loads a workload and runs `steps` transactions on each of four clients, two of them mortal.
 fn after_run<W: Workload>(spec: &Spec, steps: u32) -> (Bench<W>, Vec<(ClientId, Acknowledged)>) {
@@ -83,6 +82,58 @@ fn micro_notices_a_wrong_torn_or_missing_counter() {
     bench.notices("increments", (counters, 0), edit(|value: &mut Vec<u8>| value.fill(0)));
     bench.notices("torn", (counters, 0), edit(|value: &mut Vec<u8>| value[47] ^= 1));
     bench.notices("49 counters", (counters, 40), delete);
+}
+
+#[test]
+fn ycsb_notices_a_wrong_torn_misplaced_or_missing_row_in_every_mix() {
+    for mix in Mix::ALL {
+        let (bench, _) = after_run::<Ycsb>(&Spec { mix, ..Spec::tiny(Name::Ycsb) }, 100);
+        let rows = &bench.workload.rows;
+        let (key, _) = bench.db.transact(|tx| tx.range(rows, ..).next().unwrap()).unwrap();
+        bench.notices("torn", (rows, key.clone()), edit(|value: &mut Vec<u8>| value[150] ^= 1));
+        bench.notices(
+            "updates",
+            (rows, key.clone()),
+            edit(|value: &mut Vec<u8>| value[..100].fill(0)),
+        );
+        bench.notices("committed transactions added", (rows, key), delete);
+        bench.notices("updates", (rows, ycsb::key(1)), |row| *row = Some(vec![0; 1000]));
+        bench.notices("rows", (rows, ycsb::key(0)), |row| *row = Some(vec![0; 1000]));
+    }
+}
+
+#[test]
+fn ycsb_draws_its_mixes_and_reads_its_latest_rows_most() {
+    let shares = [
+        [50, 50, 0, 0, 0],
+        [95, 5, 0, 0, 0],
+        [100, 0, 0, 0, 0],
+        [95, 0, 5, 0, 0],
+        [0, 0, 5, 95, 0],
+        [50, 0, 0, 0, 50],
+    ];
+    let (db, mut rng) = (Db::embedded().unwrap(), Rng::with_seed(1));
+    for (mix, shares) in Mix::ALL.into_iter().zip(shares) {
+        let ycsb = db.block_on(Ycsb::open(&db, &Spec { mix, ..Spec::new(Name::Ycsb) })).unwrap();
+        let (mut counts, mut newest, mut reads_of_newest) = ([0i32; 5], None, 0);
+        for _ in 0..20_000 {
+            let (kind, request) = ycsb.draw((1, 0), &mut rng);
+            counts[kind] += 1;
+            match request {
+                ycsb::Request::Insert(row) => newest = Some(row),
+                ycsb::Request::ReadInserted(row) => {
+                    reads_of_newest += i32::from(newest == Some(row))
+                }
+                _ => {}
+            }
+        }
+        assert!(
+            counts.iter().zip(shares).all(|(count, share)| (count - 200 * share).abs() < 300),
+            "{mix:?}: {counts:?}"
+        );
+        // The first of 100,000 ranks has 7.8% of the draws.
+        assert_eq!((1300..1700).contains(&reads_of_newest), mix == Mix::D, "{reads_of_newest}");
+    }
 }
 
 #[test]
@@ -226,11 +277,12 @@ fn warm_tpcc_takes_few_round_trips() {
 #[test]
 fn loading_takes_about_the_memory_that_was_estimated() {
     // A log begins empty.
-    for (name, scale) in Name::ALL.into_iter().zip([40_000, 8000, 1, 40_000, 40_000]) {
-        let spec = Spec { scale, shrink: 10, ..Spec::new(name) };
-        let (estimate, used) = with_workload!(name, W => {
-            (W::loaded_bytes(&spec), after_run::<W>(&spec, 0).0.db.usage().unwrap().used_bytes)
-        });
+    let scales = Name::ALL.into_iter().zip([40_000, 8000, 1, 40_000, 40_000]);
+    for (name, scale) in scales.chain([(Name::Ycsb, 5000)]) {
+        let (db, spec) = (Db::embedded().unwrap(), Spec { scale, shrink: 10, ..Spec::new(name) });
+        db.block_on(async { Simulated::open(&db, &spec).await?.load().await }).unwrap();
+        let (estimate, used) =
+            ((name.definition().loaded_bytes)(&spec), db.usage().unwrap().used_bytes);
         assert!((0.7..1.3).contains(&(used as f64 / estimate as f64)), "{name:?}: {used} bytes");
     }
 }

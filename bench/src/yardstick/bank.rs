@@ -113,10 +113,16 @@ fn writes(request: &Request) -> impl Iterator<Item = (usize, Access)> + Clone {
 }
 
 impl Bank {
+    /// The name and version of the server.
+    pub fn release(&self) -> Result<String> {
+        self.primary.release()
+    }
+
     /// Starts the two servers and loads the accounts. With a `disk`, the primary syncs every write.
-    pub fn open(accounts: u64, seed: u64, disk: Option<&Path>) -> Result<Bank> {
-        let primary = Server::start(None, disk)?;
-        let (replica, mut connection) = (Server::start(Some(&primary), None)?, primary.connect()?);
+    pub fn open(program: &Path, accounts: u64, seed: u64, disk: Option<&Path>) -> Result<Bank> {
+        let primary = Server::start(program, None, disk)?;
+        let (replica, mut connection) =
+            (Server::start(program, Some(&primary), None)?, primary.connect()?);
         for (prefix, accounts) in Bank::batches(accounts) {
             connection.command("MSET", 2 * accounts.clone().count());
             for account in accounts {
@@ -289,7 +295,7 @@ impl Bank {
 #[test]
 #[ignore = "needs redis-server; run by scripts/test"]
 fn redis_keeps_its_money_in_every_mode_and_a_theft_is_noticed() {
-    let mut bank = Bank::open(100, 1, None).unwrap();
+    let mut bank = Bank::open("redis-server".as_ref(), 100, 1, None).unwrap();
     for mode in [Mode::Lua(1, 1), Mode::Lua(2, 64), Mode::Watch(8)] {
         assert!(bank.run(mode, Duration::from_millis(200)).unwrap().per_s > 0.0);
     }

@@ -32,6 +32,7 @@ impl DurableYardstick {
     /// Runs each contender `rounds` times, with its files under `disk`. `plan` is SmallBank's.
     pub fn measure(
         launcher: &dyn Launcher,
+        redis: &Path,
         plan: &Plan,
         rounds: u32,
         disk: &Path,
@@ -49,7 +50,7 @@ impl DurableYardstick {
 
         say("finding the best settings for synced commits");
         let trial = (2 * TRIAL).min(plan.duration);
-        let mut bank = Bank::open(spec.scale, plan.seed, Some(disk))?;
+        let mut bank = Bank::open(redis, spec.scale, plan.seed, Some(disk))?;
         let pipelines =
             IN_FLIGHT.map(|depth| [1, 2, 4].map(|count| Mode::Lua(count, depth.into())));
         let lua = bank.fastest(pipelines.as_flattened(), trial)?;

@@ -6,6 +6,7 @@ mod queue;
 mod redis;
 
 use std::fmt;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
@@ -25,6 +26,9 @@ pub use queue::QueueYardstick;
 /// How long each setting of a Redis client is tried for.
 const TRIAL: Duration = Duration::from_millis(400);
 
+/// How many clients there are that each wait for one answer at a time.
+const UNPIPELINED: u32 = 16;
+
 /// One contender's medians.
 #[derive(Serialize)]
 struct Entry {
@@ -39,11 +43,15 @@ struct Entry {
 #[derive(Serialize)]
 pub struct Yardstick {
     transport: Transport,
+    /// The name and version of what ran as Redis.
+    redis: String,
     entries: Vec<Entry>,
     times_pipelined_redis: f64,
     /// The least and the most that this was in one round.
     times_pipelined_redis_range: (f64, f64),
     times_watch_multi: f64,
+    /// With as many clients on each side, none of which pipelines.
+    times_unpipelined_redis: f64,
     share_of_verbs: f64,
     /// Unpipelined Redis's median latency over that of the blocking API.
     times_lower_latency: f64,
@@ -84,11 +92,16 @@ impl Meter {
 
 impl Yardstick {
     /// Runs each contender `rounds` times. `plan` is SmallBank's, and gives all their duration.
-    pub fn measure(launcher: &dyn Launcher, plan: &Plan, rounds: u32) -> Result<Yardstick> {
+    pub fn measure(
+        launcher: &dyn Launcher,
+        redis: &Path,
+        plan: &Plan,
+        rounds: u32,
+    ) -> Result<Yardstick> {
         let Work::Workload(spec) = &plan.work else { unreachable!("the plan is SmallBank's") };
         let verbs = Plan { work: Work::Verbs(Profile::SmallBank, spec.scale), ..plan.clone() };
         verbs.validate()?;
-        let mut bank = Bank::open(spec.scale, plan.seed, None)?;
+        let mut bank = Bank::open(redis, spec.scale, plan.seed, None)?;
         say("finding Redis's best settings");
         let pipelines =
             [16, 64, 256, 1024].map(|depth| [1, 2, 4].map(|count| Mode::Lua(count, depth)));
@@ -104,7 +117,13 @@ impl Yardstick {
             };
             let (ours, limit) = (pandora(plan)?, pandora(&verbs)?);
             verbs_per_txn.push(ours.verbs_per_txn);
-            let [ours, limit] = [ours, limit]
+            let crowd = pandora(&Plan {
+                compute_nodes: UNPIPELINED,
+                threads: 1,
+                coordinators: 1,
+                ..plan.clone()
+            })?;
+            let [ours, limit, crowd] = [ours, limit, crowd]
                 .map(|run| Score { per_s: run.committed_per_s, p50_us: run.latency_us.p50 });
             let (lua, watch) = (bank.run(lua, plan.duration)?, bank.run(watch, plan.duration)?);
             let blocking = one_at_a_time(launcher, plan, spec)?;
@@ -115,6 +134,8 @@ impl Yardstick {
                 watch,
                 blocking,
                 bank.run(Mode::Lua(1, 1), plan.duration)?,
+                crowd,
+                bank.run(Mode::Lua(UNPIPELINED as usize, 1), plan.duration)?,
             ]);
         }
         let names = [
@@ -124,11 +145,15 @@ impl Yardstick {
             watch.to_string(),
             "Pandora, blocking, one at a time".into(),
             "Redis, Lua, one at a time".into(),
+            format!("Pandora, {UNPIPELINED} processes, unpipelined"),
+            format!("Redis, Lua, {UNPIPELINED} connections, unpipelined"),
         ];
         let entries = entries(names, &scores);
         let against = |index: usize| entries[0].committed_per_s / entries[index].committed_per_s;
         Ok(Yardstick {
             transport: launcher.transport(),
+            redis: bank.release()?,
+            times_unpipelined_redis: entries[6].committed_per_s / entries[7].committed_per_s,
             share_of_verbs: against(1),
             times_pipelined_redis: against(2),
             times_pipelined_redis_range: range(
@@ -192,12 +217,15 @@ impl fmt::Display for Yardstick {
         write!(
             f,
             "{grid}\n{:.1} times pipelined Redis ({least:.1} to {most:.1} by round), {:.1} times WATCH/MULTI, and \
-             {:.0}% of its verbs alone, at {:.2} verbs a transaction\none at a time, {} Redis; all money verified",
+             {:.0}% of its verbs alone, at {:.2} verbs a transaction\nunpipelined, {:.1} times Redis; \
+             one at a time, {} Redis\nthat was {}; all money verified",
             self.times_pipelined_redis,
             self.times_watch_multi,
             100.0 * self.share_of_verbs,
             self.verbs_per_txn,
+            self.times_unpipelined_redis,
             compare_latency(self.times_lower_latency),
+            self.redis,
         )?;
         if self.transport == Transport::Shm {
             write!(

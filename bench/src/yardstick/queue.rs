@@ -1,6 +1,7 @@
 //! Two producers and two consumers, on a queue and on a Redis stream, in turns.
 
 use std::fmt;
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -239,9 +240,9 @@ fn run_pandora(launcher: &dyn Launcher, plan: &Plan, batch: u64) -> Result<Flow>
     })
 }
 
-fn run_redis(plan: &Plan, batch: u64) -> Result<Flow> {
-    let primary = Server::start(None, None)?;
-    let _replica = Server::start(Some(&primary), None)?;
+fn run_redis(program: &Path, plan: &Plan, batch: u64) -> Result<Flow> {
+    let primary = Server::start(program, None, None)?;
+    let _replica = Server::start(program, Some(&primary), None)?;
     let mut connection = primary.connect()?;
     connection.ask(&["XGROUP", "CREATE", "s", "g", "$", "MKSTREAM"])?;
     ensure!(connection.ask(&["WAIT", "1", "30000"])? == ":1", Failed, "Redis's replica is behind");
@@ -250,14 +251,19 @@ fn run_redis(plan: &Plan, batch: u64) -> Result<Flow> {
 
 impl QueueYardstick {
     /// Runs each contender `rounds` times. `plan` is the queue workload's.
-    pub fn measure(launcher: &dyn Launcher, plan: &Plan, rounds: u32) -> Result<QueueYardstick> {
+    pub fn measure(
+        launcher: &dyn Launcher,
+        program: &Path,
+        plan: &Plan,
+        rounds: u32,
+    ) -> Result<QueueYardstick> {
         let Work::Workload(spec) = &plan.work else { unreachable!("the plan is the queue's") };
         plan.validate()?;
         let mut pandora = Vec::new();
         let mut redis = Vec::new();
         for round in 1..=rounds {
             say(format_args!("== round {round} of {rounds}"));
-            redis.push(run_redis(plan, spec.batch)?);
+            redis.push(run_redis(program, plan, spec.batch)?);
             pandora.push(run_pandora(launcher, plan, spec.batch)?);
         }
         let ratios = pandora.iter().zip(&redis).map(|(ours, theirs)| ours.per_s / theirs.per_s);

@@ -14,7 +14,7 @@ use crate::{Error, Result};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
-/// A `redis-server` on loopback. Dropping it kills it.
+/// A `redis-server`, or a program that takes its flags and commands, on loopback. Dropping it kills it.
 pub struct Server {
     process: Child,
     port: u16,
@@ -23,12 +23,15 @@ pub struct Server {
 
 impl Server {
     /// With a `disk`, it answers a write only once that is synced there. Otherwise it persists nothing.
-    pub fn start(primary: Option<&Server>, disk: Option<&Path>) -> Result<Server> {
+    pub fn start(program: &Path, primary: Option<&Server>, disk: Option<&Path>) -> Result<Server> {
         let port = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?.port();
         let directory = disk.map_or_else(TempDir::new, TempDir::new_in)?;
         // By way of setpriv it dies with this thread, however that ends.
         let mut command = Command::new("setpriv");
-        command.args(["--pdeathsig", "KILL", "redis-server", "--bind", "127.0.0.1"]);
+        // It runs in another directory.
+        let has_directory = program.components().count() > 1;
+        let program = if has_directory { std::path::absolute(program)? } else { program.into() };
+        command.args(["--pdeathsig", "KILL"]).arg(&program).args(["--bind", "127.0.0.1"]);
         command.args([
             "--port",
             &port.to_string(),
@@ -43,7 +46,9 @@ impl Server {
         if let Some(primary) = primary {
             command.args(["--replicaof", "127.0.0.1", &primary.port.to_string()]);
         }
-        let missing = || Error::Failed("cannot run redis-server; install it and util-linux".into());
+        let missing = || {
+            Error::Failed(format!("cannot run {}; install it and util-linux", program.display()))
+        };
         let process = command.current_dir(&directory).stdout(Stdio::null()).spawn();
         let mut server =
             Server { process: process.map_err(|_| missing())?, port, _directory: directory };
@@ -55,6 +60,16 @@ impl Server {
         let is_ours = connection.ask(&["INFO", "server"])?.contains(&ours);
         ensure!(is_ours, Failed, "another server took port {port}; try again");
         Ok(server)
+    }
+
+    /// Its name and version, such as "valkey 9.0.0".
+    pub fn release(&self) -> Result<String> {
+        let info = self.connect()?.ask(&["INFO", "server"])?;
+        let field =
+            |name: &str| info.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
+        let name = field("server_name").unwrap_or("redis");
+        let version = field(&format!("{name}_version")).or(field("redis_version"));
+        Ok(format!("{name} {}", version.unwrap_or("of no version")))
     }
 
     pub fn connect(&self) -> Result<Connection> {

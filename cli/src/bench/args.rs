@@ -5,11 +5,13 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use clap::{ValueEnum, value_parser};
-use pandora_bench::Spec;
 use pandora_bench::run::{Action, Fault, Plan, Target, Work};
+use pandora_bench::{Mix, Name, Spec};
 use pandora_control::Transport;
 
+use super::What;
 use super::given::Given;
+use super::sweep::{self, Swept};
 use crate::args::{Monitors, Usage};
 use crate::local::Shape;
 use crate::units;
@@ -21,6 +23,8 @@ Examples:
   pandora bench smallbank --kill compute@2s --restart --kill memory@4s --report failover.html
   pandora bench smallbank --transport tcp --rate 20000 --kill memory@2s --rounds 5
   pandora bench micro --write-share 1 --zipf 0.99 --coordinators 64
+  pandora bench ycsb --mix b --delay 500us --cut memory@2s
+  pandora bench micro --sweep zipf=0,0.5,0.9,0.99 --csv skew.csv --report skew.html
   pandora bench crowd --transport tcp --writes new --compute-nodes 100
   pandora bench smallbank --dir data --sync --coordinators 2048 --kill all@2s
   pandora bench experiments --quick --report experiments.html
@@ -31,34 +35,6 @@ On several hosts:
   pandora bench merge host*.json --cluster m1:7400
 
 Without --memory, a local cluster is sized for the workload.";
-
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
-pub enum What {
-    /// Six short banking transactions
-    Smallbank,
-    /// A telephone register, mostly read
-    Tatp,
-    /// Order processing, derived from TPC-C
-    Tpcc,
-    /// Counters, with the mix set by flags
-    Micro,
-    /// Pushes and pops on one queue
-    Queue,
-    /// Appends to two colours of one log
-    Log,
-    /// Many processes, each of which commits and then rests
-    Crowd,
-    /// SmallBank's verbs with no transaction logic: the transport's limit
-    Verbs,
-    /// SmallBank beside its verbs alone and beside Redis, which must be installed; with --dir, what durability costs; with --queue, a queue beside Redis Streams
-    Yardstick,
-    /// Every fail-over experiment, in one report
-    Experiments,
-    /// Add up the results of several hosts; with --cluster, verify the data too
-    Merge,
-    #[value(hide = true)]
-    Worker,
-}
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Phase {
@@ -99,6 +75,12 @@ pub struct Args {
     /// Write a page of charts, or with FILE.svg only that of throughput
     #[arg(long, value_name = "FILE.html", value_parser = report)]
     pub report: Option<String>,
+    /// Run once for each value of a flag; --report then draws the curves
+    #[arg(long, value_name = "FLAG=A,B,C", value_parser = sweep::parse, conflicts_with = "phase")]
+    pub sweep: Option<Swept>,
+    /// Write a row for each run of the sweep
+    #[arg(long, value_name = "FILE", requires = "sweep", value_parser = report)]
+    pub csv: Option<String>,
     /// Use this cluster, replacing its tables named bench.WORKLOAD.* [default: a local one]
     #[arg(long, value_name = "ADDR[,ADDR...]")]
     pub cluster: Option<Monitors>,
@@ -136,7 +118,7 @@ pub struct Args {
     /// Run so often, and report the median run and the spread [default: 1; for yardstick, 5]
     #[arg(long, help_heading = "Load", value_name = "N", value_parser = value_parser!(u32).range(1..=100))]
     pub rounds: Option<u32>,
-    /// Accounts, subscribers, warehouses, keys, messages or colours [default: 100000, 100000, 4, 1000000, 10000 or 256]
+    /// Accounts, subscribers, warehouses, keys, messages, colours or rows [default: 100000, 100000, 4, 1000000, 10000, 256 or 100000]
     #[arg(long, help_heading = "Load", value_name = "N")]
     scale: Option<u64>,
     /// Decides the data and the transactions [default: 1; with --phase run, random]
@@ -145,6 +127,19 @@ pub struct Args {
     /// The bound on each compute node's caches
     #[arg(long, help_heading = "Load", value_name = "SIZE", value_parser = units::size)]
     cache: Option<u64>,
+    /// Whether compute nodes cache values, where that pays
+    #[arg(long, help_heading = "Load", value_name = "WHETHER", default_value = "on", value_parser = ["on", "off"])]
+    value_cache: String,
+
+    /// Add this to every verb's way, in each direction. It makes tcp the default transport
+    #[arg(long, help_heading = "The network", value_name = "TIME", value_parser = units::time)]
+    delay: Option<Duration>,
+    /// Drop that process's traffic, and tell nobody; can be repeated. It makes tcp the default too
+    #[arg(long, help_heading = "The network", value_name = "compute|memory|monitor@TIME", value_parser = cut)]
+    cut: Vec<Fault>,
+    /// How long a cut lasts [default: four times --suspect-after]
+    #[arg(long, help_heading = "The network", value_name = "TIME", requires = "cut", value_parser = units::time)]
+    cut_for: Option<Duration>,
 
     /// Send SIGKILL, so long after the warm-up; can be repeated
     #[arg(long, help_heading = "Faults", value_name = "compute|memory|monitor|archive|all@TIME", value_parser = kill)]
@@ -195,6 +190,9 @@ pub struct Args {
     /// micro: have a transaction write all its keys or none, and writers draw theirs with this exponent
     #[arg(long, help_heading = "Workloads", value_name = "S")]
     write_zipf: Option<f64>,
+    /// ycsb: which of its workloads [default: a]
+    #[arg(long, help_heading = "Workloads", value_name = "a|b|c|d|e|f", value_parser = mix)]
+    mix: Option<Mix>,
     /// tpcc: divide the items, customers and orders by this, for small machines [default: 1]
     #[arg(long, help_heading = "Workloads", value_name = "N")]
     shrink: Option<u32>,
@@ -210,6 +208,14 @@ pub struct Args {
     /// yardstick: compare two producers and two consumers of a queue with Redis Streams
     #[arg(long, help_heading = "Workloads", conflicts_with = "dir")]
     pub queue: bool,
+    /// yardstick: the server to compare with, which must take Redis's flags and commands
+    #[arg(
+        long,
+        help_heading = "Workloads",
+        value_name = "PROGRAM",
+        default_value = "redis-server"
+    )]
+    pub redis: PathBuf,
     /// verbs: post as many verbs and round trips as this output of `bench --json` shows
     #[arg(long, help_heading = "Workloads", value_name = "FILE")]
     pub profile: Option<String>,
@@ -226,28 +232,31 @@ impl Args {
     pub fn refuse_idle_flags(&self) -> Result<()> {
         use What::*;
         const FAULTS: &str =
-            "kill pause pause_for restart mttf mttf_pauses replace_memory stall ledger";
+            "kill pause pause_for cut restart mttf mttf_pauses replace_memory stall ledger";
         const LOAD: &str = "duration warm_up compute_nodes threads coordinators scale seed cache";
-        const MIX: &str = "write_share keys_per_txn value_size zipf hot_keys dependent write_zipf";
+        const MIX: &str = "write_share keys_per_txn value_size zipf";
         const SHAPE: &str =
             "memory_nodes transport memory shm_fence replicas suspect_after zookeeper";
         let what = self.what;
-        let is_workload = matches!(what, Smallbank | Tatp | Tpcc | Micro | Queue | Log | Crowd);
+        let is_workload = matches!(what, Workload(_));
+        let is = |name| what == Workload(name);
         let is_loaded = matches!(self.phase, Some(Phase::Run | Phase::Verify));
         let runs = matches!(self.phase, None | Some(Phase::Run));
         for (ids, applies, to) in [
-            (MIX, what == Micro, "micro"),
-            ("shrink", what == Tpcc, "tpcc"),
-            ("writes rest", what == Crowd, "crowd"),
-            ("scale rate", what != Crowd, "other workloads than crowd"),
+            (MIX, is(Name::Micro) || is(Name::Own), "micro"),
+            ("hot_keys dependent write_zipf", is(Name::Micro), "micro"),
+            ("mix", is(Name::Ycsb), "ycsb"),
+            ("shrink", is(Name::Tpcc), "tpcc"),
+            ("writes rest", is(Name::Crowd), "crowd"),
+            ("scale rate", !is(Name::Crowd), "other workloads than crowd"),
             ("profile", what == Verbs, "verbs"),
-            ("queue", what == Yardstick, "yardstick"),
+            ("queue redis", what == Yardstick, "yardstick"),
             (
                 "rounds",
                 matches!(what, Yardstick | Verbs) || (is_workload && self.phase.is_none()),
                 "a workload without --phase, verbs or yardstick",
             ),
-            ("batch", what == Queue || self.queue, "queue, or yardstick --queue"),
+            ("batch", is(Name::Queue) || self.queue, "queue, or yardstick --queue"),
             (
                 "compute_nodes threads coordinators scale seed cache",
                 !self.queue,
@@ -255,7 +264,8 @@ impl Args {
             ),
             ("quick", what == Experiments, "experiments"),
             ("dir", is_workload || what == Yardstick, "a workload, or yardstick"),
-            ("sync snapshots rate", is_workload && runs, "a workload's run"),
+            ("sweep delay", (is_workload && runs) || what == Verbs, "a workload's run, or verbs"),
+            ("sync snapshots rate value_cache", is_workload && runs, "a workload's run"),
             ("phase", is_workload, "a workload"),
             ("cluster", is_workload || matches!(what, Merge | Worker), "a workload, or merge"),
             ("report", what != Yardstick && runs, "a run, experiments or merge"),
@@ -274,6 +284,14 @@ impl Args {
         Ok(())
     }
 
+    pub fn emulates(&self) -> bool {
+        self.delay.is_some() || !self.cut.is_empty()
+    }
+
+    pub fn cuts_memory(&self) -> bool {
+        self.cut.iter().any(|fault| fault.target == Target::Memory)
+    }
+
     /// `base`, with whatever the flags say instead.
     pub fn spec(&self, base: Spec) -> Spec {
         Spec {
@@ -289,6 +307,7 @@ impl Args {
             dependent: self.dependent,
             write_zipf: self.write_zipf,
             batch: self.batch.unwrap_or(1),
+            mix: self.mix.unwrap_or(base.mix),
             writes: self.writes.map_or(base.writes, |writes| match writes {
                 Writes::Own => pandora_bench::Writes::Own,
                 Writes::New => pandora_bench::Writes::New,
@@ -309,9 +328,11 @@ impl Args {
             warm_up: self.warm_up.unwrap_or((self.duration / 5).min(Duration::from_secs(2))),
             duration: self.duration,
             seed: self.seed.unwrap_or(base.seed),
-            faults: [self.kill.as_slice(), &self.pause].concat(),
+            faults: [self.kill.as_slice(), &self.pause, &self.cut].concat(),
             restart: self.restart,
             pause_for: self.pause_for.unwrap_or(2 * self.shape.monitor.suspect_after),
+            cut_for: self.cut_for.unwrap_or(4 * self.shape.monitor.suspect_after),
+            delay: self.delay.unwrap_or_default(),
             mttf: self.mttf,
             mttf_pauses: self.mttf_pauses,
             replace_memory: self.replace_memory.map(|ending| match ending {
@@ -321,6 +342,7 @@ impl Args {
             ledger: self.ledger,
             stall_on_dead_owner: self.stall,
             cache_bytes: self.cache,
+            caches_values: self.value_cache == "on",
             sync_commits: self.sync,
             snapshot_every: self.snapshots,
         }
@@ -346,6 +368,20 @@ fn kill(text: &str) -> Result<Fault, String> {
 fn pause(text: &str) -> Result<Fault, String> {
     let at = text.strip_prefix("compute@").ok_or("expected compute and a time: compute@2s")?;
     Ok(Fault { action: Action::Pause, target: Target::Compute, at: units::time(at)? })
+}
+
+fn cut(text: &str) -> Result<Fault, String> {
+    match text.split_once('@') {
+        Some(("compute" | "memory" | "monitor", _)) => {
+            Ok(Fault { action: Action::Cut, ..kill(text)? })
+        }
+        _ => Err("expected compute, memory or monitor, and a time: memory@2s".into()),
+    }
+}
+
+fn mix(text: &str) -> Result<Mix, String> {
+    let is_it = |mix: &Mix| format!("{mix:?}").eq_ignore_ascii_case(text);
+    Mix::ALL.into_iter().find(is_it).ok_or("expected a letter from a to f".into())
 }
 
 /// Finds a mistyped directory before the run, not after it.

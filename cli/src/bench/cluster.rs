@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::process::ExitStatus;
+use std::time::Duration;
 
 use pandora::{Db, Options};
 use pandora_bench::report::size;
@@ -12,7 +13,7 @@ use pandora_control::{Dialer, Status, Transport};
 use crate::args::{Monitors, Usage};
 use crate::child::Child;
 use crate::local::{ANY_PORT, LocalCluster, Role, Server, Shape};
-use crate::process;
+use crate::{network, process};
 
 fn failed(error: anyhow::Error) -> Error {
     if error.is::<Usage>() {
@@ -37,6 +38,7 @@ impl Launcher for Local {
     fn launch_with(&self, needs: Needs, folder: Option<&Path>) -> Result<Box<dyn Cluster>> {
         let mut shape = self.shape.clone();
         shape.node.transport = needs.transport.unwrap_or(shape.node.transport);
+        shape.emulation = needs.emulation;
         shape.monitor.replay_delay += needs.replay_delay;
         shape.monitor.zookeeper.take_if(|_| needs.lone_monitor);
         if self.fit_memory {
@@ -102,13 +104,20 @@ impl Cluster for Target {
         Ok(Box::new(process::connector()?))
     }
 
+    fn is_local(&self) -> bool {
+        self.local.is_some()
+    }
+
     fn status(&self) -> Result<Status> {
         self.monitors.status().map_err(failed)
     }
 
-    fn spawn_worker(&self, job: &str) -> Result<Box<dyn Process>> {
-        let args = ["bench", "worker", job, "--cluster", &self.monitors.to_string()];
-        Ok(Box::new(Child::spawn(args).map_err(failed)?))
+    fn spawn_worker(&self, job: &str, emulation: Option<Duration>) -> Result<Box<dyn Process>> {
+        let args =
+            ["bench", "worker", job, "--cluster", &self.monitors.to_string()].map(String::from);
+        Ok(Box::new(
+            Child::spawn(args.into_iter().chain(network::flag(emulation))).map_err(failed)?,
+        ))
     }
 
     fn signal(&mut self, pid: u32, signal: Signal) -> Result<()> {

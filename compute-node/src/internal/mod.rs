@@ -37,6 +37,11 @@ pub fn with_secret(options: Options, secret: Option<Secret>) -> Options {
     Options { secret, ..options }
 }
 
+/// `options` with the cache of values on or off, to measure what it buys.
+pub fn with_value_cache(options: Options, caches_values: bool) -> Options {
+    Options { caches_values, ..options }
+}
+
 /// Joins as a command that changes no table, and takes no client's seat. An archive that has been stopped stays
 /// current beside it.
 pub fn connect_inspector(mut options: Options, addresses: &str) -> Result<Db> {

@@ -64,6 +64,7 @@ impl Runtime {
             timeout: options.timeout,
             link_patience: Duration::from_millis(500),
             cache_bytes: options.cache_bytes_or_default(),
+            caches_values: options.caches_values,
             stall_on_dead_owner: options.stall_on_dead_owner,
             policy: Policy::default(),
             sync_commits,

@@ -60,6 +60,7 @@ impl Tap {
             timeout: Duration::from_secs(1),
             link_patience: DEADLINE,
             cache_bytes: 1 << 20,
+            caches_values: true,
             stall_on_dead_owner: false,
             policy: Policy::default(),
             seed: 1,

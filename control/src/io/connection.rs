@@ -6,6 +6,7 @@ use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
+use pandora_rdma::emulation;
 use rustix::event::{PollFd, PollFlags};
 use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, SendFlags, Shutdown, SocketFlags, SocketType, sockopt};
@@ -103,7 +104,7 @@ impl Connection {
         }
         frame::encode(message, MAX_FRAME_BYTES, queue)?;
         // A broken socket is ready, and `serve` reports it after reading what arrived first.
-        if self.is_open() {
+        if self.is_open() && !emulation::is_cut() {
             let _ = self.flush();
         }
         Ok(())

@@ -7,7 +7,7 @@ use std::sync::mpsc::{Receiver, Sender, channel};
 use std::thread;
 use std::time::Duration;
 
-use pandora_rdma::{Bell, Readiness};
+use pandora_rdma::{Bell, Readiness, emulation, wait};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::connection::Connection;
@@ -38,6 +38,8 @@ pub(super) struct Sockets {
     /// When each stranger, and each dialled connection that is not yet open, is given up. Later
     /// peers have later deadlines.
     deadlines: BTreeMap<Peer, Time>,
+    /// Those that have ended during an emulated cut. Their peers hear of that after it.
+    unannounced: Vec<Connection>,
     resolutions: (Sender<Resolution>, Receiver<Resolution>),
     pub(super) events: VecDeque<Event>,
 }
@@ -57,6 +59,7 @@ impl Sockets {
             connections: BTreeMap::new(),
             strangers: BTreeSet::new(),
             deadlines: BTreeMap::new(),
+            unannounced: Vec::new(),
             resolutions: channel(),
             events: VecDeque::new(),
         }
@@ -65,7 +68,15 @@ impl Sockets {
     /// Sleeps until `wake` at the latest, or until the bell, a socket or one of `sources` is ready.
     /// Then serves the sockets, which adds to `events`.
     pub(super) fn turn(&mut self, sources: &[Readiness], wake: Time) {
+        if emulation::is_cut() {
+            wait(sources, Some(emulation::LOOK_EVERY.min(wake - Time::real())));
+            return;
+        }
+        self.unannounced.clear();
         let ready = self.sleep(sources, wake);
+        if emulation::is_cut() {
+            return;
+        }
         self.bell.silence();
         while let Ok((peer, addresses)) = self.resolutions.1.try_recv() {
             self.attempt(peer, |connection| connection.connect(addresses?));
@@ -191,7 +202,7 @@ impl Sockets {
     }
 
     fn forget(&mut self, peer: Peer) {
-        self.connections.remove(&peer);
+        self.unannounced.extend(self.connections.remove(&peer).filter(|_| emulation::is_cut()));
         self.strangers.remove(&peer);
         self.deadlines.remove(&peer);
     }

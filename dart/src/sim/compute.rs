@@ -280,6 +280,7 @@ impl World {
             timeout,
             link_patience,
             cache_bytes,
+            caches_values: true,
             stall_on_dead_owner,
             policy: random_policy(&mut self.rng.clone().fork()),
             sync_commits,

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use fastrand::Rng;
+use pandora_bench::Name;
 use pandora_control::{Geometry, Transport};
 
 use super::workload::Mix;
@@ -128,6 +129,11 @@ impl Config {
     }
 
     pub(super) fn random(rng: &mut Rng, faults: FaultSet) -> Config {
+        Config::random_with(rng, faults, None)
+    }
+
+    /// The same with this `workload` alone, if there is one.
+    pub(super) fn random_with(rng: &mut Rng, faults: FaultSet, workload: Option<Name>) -> Config {
         fn one_of<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
             choices[rng.usize(..choices.len())]
         }
@@ -135,6 +141,7 @@ impl Config {
         let replicas = one_of(rng, &[1, 2, 2, 2, 2, 2, 3]);
         let is_durable = faults == FaultSet::Durability;
         let mix = if is_durable { Mix::random(rng).for_archives() } else { Mix::random(rng) };
+        let mix = workload.into_iter().fold(mix, Mix::with_only);
         // The end of the spill slot holds the headers of the logs.
         let spill_bytes = calm.geometry.spill_bytes << u32::from(is_durable);
         let roomy = if mix.needs_room() { 4 } else { 1 };

@@ -42,5 +42,5 @@ pub use census::{Spread, joins_and_exits, spread};
 pub use config::FaultSet;
 pub use crowd::crowds;
 pub use report::{Failure, Report, Tally};
-pub use run::simulate;
+pub use run::{simulate, simulate_workload};
 pub use sweep::crash_sweep;

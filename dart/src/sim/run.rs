@@ -6,6 +6,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use fastrand::Rng;
+use pandora_bench::Name;
 use pandora_control::{NodeState, Role as MemberRole, Time};
 use pandora_recovery::Signals;
 use pandora_txn::SyncCommits;
@@ -48,7 +49,30 @@ pub fn simulate(seed: u64, faults: FaultSet, traced: bool) -> Result<Report, Fai
         },
         faults => faults,
     };
-    let mut config = Config::random(&mut rng, others);
+    run_random(rng, (faults, others), None, traced)
+}
+
+/// Runs one seed of one of the benchmark's workloads. It has no archives, since the workload's verifier would miss
+/// what a rollback rightly loses.
+pub fn simulate_workload(
+    seed: u64,
+    faults: FaultSet,
+    name: Name,
+    traced: bool,
+) -> Result<Report, Failure> {
+    assert!(faults != FaultSet::Durability);
+    let others = if faults == FaultSet::Partitions { FaultSet::All } else { faults };
+    run_random(Rng::with_seed(seed).fork(), (faults, others), Some(name), traced)
+}
+
+/// `others` are the faults beside any partitions.
+fn run_random(
+    mut rng: Rng,
+    (faults, others): (FaultSet, FaultSet),
+    workload: Option<Name>,
+    traced: bool,
+) -> Result<Report, Failure> {
+    let mut config = Config::random_with(&mut rng, others, workload);
     let mut plan = Schedule::random(&mut rng, &config, others);
     if faults == FaultSet::Partitions {
         config = config.with_tcp();

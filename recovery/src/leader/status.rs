@@ -51,6 +51,7 @@ pub(crate) fn standstill(
                 Some((member.id, cx.detector.member(member)?.activity.clone()))
             }),
         ),
+        now: cx.now,
         totals: cx.detector.totals,
     }
 }

@@ -8,7 +8,7 @@ use std::sync::mpsc::{Receiver, Sender, TryRecvError, channel};
 use std::sync::{Arc, Weak};
 use std::thread::{self, JoinHandle};
 
-use pandora_rdma::{Bell, Caller, Export, Poller};
+use pandora_rdma::{Bell, Caller, Export, Poller, emulation};
 use rustix::buffer::spare_capacity;
 use rustix::event::Timespec;
 use rustix::event::epoll::{self, EventData, EventFlags};
@@ -126,6 +126,7 @@ impl Server {
             if !poller.poll(|| wait(Some(&AT_ONCE))) {
                 wait(None);
             }
+            emulation::await_network();
             for event in events.drain(..) {
                 match event.data.u64() {
                     BELL if self.take_arrivals() => {}

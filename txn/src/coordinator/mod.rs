@@ -89,8 +89,7 @@ pub(crate) struct Coordinator {
     began: Time,
     /// Its rank among all that its lane has begun.
     ticket: u64,
-    /// How many transactions its lane had in flight then.
-    lane_load: usize,
+    gains_by_caching: bool,
 
     /// Objects that failed their checksum.
     torn: Sightings,
@@ -133,7 +132,7 @@ impl Coordinator {
             saving: Saving::default(),
             began: Time(0),
             ticket: 0,
-            lane_load: 0,
+            gains_by_caching: false,
             torn: Sightings::default(),
             mismatched: Sightings::default(),
             waited: Duration::ZERO,
@@ -168,7 +167,7 @@ impl Coordinator {
         self.saving.clear();
         self.began = state.rough_time();
         self.ticket = attachment.ticket;
-        self.lane_load = state.taken_slots();
+        self.gains_by_caching = state.gains_by_caching();
         self.torn.clear();
         self.mismatched.clear();
     }
@@ -256,10 +255,10 @@ impl Coordinator {
         self.began
     }
 
-    /// How many transactions its lane had in flight when it began, itself included.
+    /// See [`LaneState::gains_by_caching`]. This is as of when it began.
     #[inline]
-    pub(crate) fn lane_load(&self) -> usize {
-        self.lane_load
+    pub(crate) fn gains_by_caching(&self) -> bool {
+        self.gains_by_caching
     }
 
     /// Whether its verbs are known to run at once, in this thread.

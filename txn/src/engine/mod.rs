@@ -106,6 +106,8 @@ pub struct Settings {
     pub link_patience: Duration,
     /// The bound on cached addresses, tree nodes and values.
     pub cache_bytes: usize,
+    /// Whether values are cached at all.
+    pub caches_values: bool,
     /// Whether one that meets the latch of a process which is being recovered keeps its own meanwhile.
     pub stall_on_dead_owner: bool,
     /// How transactions wait for each other.

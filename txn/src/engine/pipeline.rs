@@ -308,7 +308,11 @@ impl LaneState {
         let index = batch.tag as usize;
         let slot = &self.slots[index];
         if let Stage::Executing | Stage::Aborting = slot.stage {
-            self.note_round(index, &batch, slot.posted_at);
+            let posted_at = slot.posted_at;
+            if batch.failed().is_empty() && !batch.verbs().is_empty() {
+                self.latency.sample(|| self.shared.host.now() - posted_at);
+            }
+            self.note_round(index, &batch, posted_at);
         }
         self.take_back(batch);
         self.advance(index);

@@ -20,7 +20,7 @@ use super::relay::Relay;
 use super::ring::RingState;
 use super::sharing::Unsent;
 use super::slot::Slot;
-use super::time::{Clock, Lease, Timers};
+use super::time::{Clock, Latency, Lease, Timers};
 use super::{Membership, Session, Shared};
 use crate::address::WordMap;
 use crate::tx::Transaction;
@@ -52,6 +52,7 @@ pub(crate) struct LaneState {
     /// What a commit fails with instead of logging, if the process may no longer write.
     pub(crate) write_refusal: Option<Error>,
     pub(super) lease: Lease,
+    pub(super) latency: Latency,
     /// How many views it has acted on.
     pub(super) views: u64,
 
@@ -111,6 +112,7 @@ impl LaneState {
             is_abandoned: false,
             write_refusal: None,
             lease: Lease::expired(),
+            latency: Latency::default(),
             views: 0,
             streak: 0,
             slots: Vec::new(),
@@ -153,6 +155,13 @@ impl LaneState {
         if let Some(latest) = self.membership.as_ref().filter(|latest| !Arc::ptr_eq(latest, copy)) {
             *copy = latest.clone();
         }
+    }
+
+    /// Whether a round trip that is saved is worth more than the cache of values costs. When many transactions share
+    /// each short one, it is not.
+    #[inline]
+    pub(crate) fn gains_by_caching(&self) -> bool {
+        self.shared.settings.caches_values && self.latency.is_bottleneck(self.taken_slots())
     }
 
     /// `None` unless its verbs run at once.

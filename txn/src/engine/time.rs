@@ -137,3 +137,34 @@ impl Lease {
         now < self.expiry
     }
 }
+
+/// How long the network itself takes, as opposed to the queues that a busy lane makes.
+#[derive(Default)]
+pub(super) struct Latency {
+    rounds: u32,
+    /// The shortest of the round trips that have been timed.
+    shortest: Option<Duration>,
+}
+
+impl Latency {
+    /// Counts a round, and now and then asks how long it has taken.
+    #[inline]
+    pub(super) fn sample(&mut self, round_trip: impl FnOnce() -> Duration) {
+        const TIME_EVERY: u32 = 64;
+        self.rounds = self.rounds.wrapping_add(1);
+        if self.rounds < TIME_EVERY || self.rounds.is_multiple_of(TIME_EVERY) {
+            self.shortest = Some(round_trip().min(self.shortest.unwrap_or(Duration::MAX)));
+        }
+    }
+
+    /// Whether a lane with so many transactions `in_flight` waits for the network, rather than for its processor.
+    #[inline]
+    pub(super) fn is_bottleneck(&self, in_flight: usize) -> bool {
+        /// So many wait even on loopback, where each round trip takes system calls and wake-ups.
+        const FEW: usize = 96;
+        /// About what a processor spends on one round of one transaction.
+        const ROUND_WORK: Duration = Duration::from_micros(1);
+        in_flight <= FEW
+            || self.shortest.is_some_and(|shortest| ROUND_WORK * in_flight as u32 <= shortest)
+    }
+}

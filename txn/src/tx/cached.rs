@@ -13,8 +13,6 @@ use crate::values::{Name, Stored};
 
 /// A call that reads more keys would seldom find them all, and all of them current.
 const MOST_KEYS: usize = 4;
-/// When more transactions than this share each round trip, a hit saves less than the cache and its stale hits cost.
-const MOST_IN_FLIGHT: usize = 96;
 
 #[derive(Default)]
 pub(super) struct CacheUse {
@@ -47,7 +45,7 @@ impl Transaction {
     #[inline]
     pub(super) fn allow_cache(&mut self) {
         self.reads.cache_use.is_allowed =
-            !self.coordinator.is_direct() && self.coordinator.lane_load() <= MOST_IN_FLIGHT;
+            !self.coordinator.is_direct() && self.coordinator.gains_by_caching();
     }
 
     /// Resolves the pending lookups from the cache, if it has them all. Says whether it did.

@@ -123,6 +123,11 @@ fn name_key((warehouse, district): DistrictKey, name: &Text<16>) -> (u16, u8, [u
 
 impl Workload for Tpcc {
     type Request = Request;
+    const NAME: &str = "tpcc";
+    const ABOUT: &str = "Order processing, derived from TPC-C";
+    const SCALE: u64 = 4;
+    const SIMULATED_SCALE: u64 = 2;
+    const GROWS: bool = true;
     const KINDS: &[Kind] = &[
         Kind::writer("NewOrder"),
         Kind::writer("Payment"),

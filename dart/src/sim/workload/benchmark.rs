@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 
 use pandora::Db;
-use pandora_bench::{Acknowledged, Bench, ClientId, Name, Spec, Workload, with_workload};
+use pandora_bench::{Acknowledged, ClientId, Mix, Name, Simulated, Spec};
 
 use super::{Client, Ledger, Setback};
 
 /// How many transactions an operation runs, since it first has to open all the tables.
-const STEPS: usize = 4;
+const STEPS: u32 = 4;
 
 pub(super) type Acknowledgements = BTreeMap<ClientId, Acknowledged>;
 
@@ -21,32 +21,25 @@ impl From<pandora_bench::Error> for Setback {
     }
 }
 
-pub(super) async fn load(db: &Db, name: Name) -> Result<(), Setback> {
-    with_workload!(name, W => {
-        let bench = Bench::<W>::open(db, &Spec::tiny(name)).await?;
-        bench.load(0..bench.workload().parts()).await?;
-    });
-    Ok(())
+async fn open(db: &Db, name: Name, ledger: &Ledger) -> Result<Simulated, Setback> {
+    // The number of keys is otherwise unused here, and varies with the seed.
+    let mix = Mix::ALL[usize::from(ledger.mix.keys) % Mix::ALL.len()];
+    Ok(Simulated::open(db, &Spec { mix, ..Spec::tiny(name) }).await?)
+}
+
+pub(super) async fn load(db: &Db, name: Name, ledger: &Ledger) -> Result<(), Setback> {
+    Ok(open(db, name, ledger).await?.load().await?)
 }
 
 pub(super) async fn operate(client: &mut Client, name: Name) -> Result<(), Setback> {
     let acknowledged = &client.ledger.acknowledged;
-    with_workload!(name, W => {
-        let bench = Bench::<W>::open(&client.handle.db, &Spec::tiny(name)).await?;
-        let id = (client.id.into(), acknowledged.borrow().len() as u32);
-        let mut caller = bench.client(id, client.rng.u64(..), true);
-        for _ in 0..STEPS {
-            let known = caller.acknowledged();
-            acknowledged.borrow_mut().insert(id, Acknowledged { doubtful: known.doubtful + 1, ..known });
-            let done = caller.step().await;
-            acknowledged.borrow_mut().insert(id, caller.acknowledged());
-            done?;
-        }
-    });
-    Ok(())
+    let bench = open(&client.handle.db, name, &client.ledger).await?;
+    let id = (client.id.into(), acknowledged.borrow().len() as u32);
+    let note = |known| _ = acknowledged.borrow_mut().insert(id, known);
+    Ok(bench.visit(id, client.rng.u64(..), STEPS, &note).await?)
 }
 
 pub(super) async fn audit(db: &Db, name: Name, ledger: &Ledger) -> Result<(), Setback> {
     let clients = Vec::from_iter(ledger.acknowledged.take());
-    with_workload!(name, W => Ok(Bench::<W>::open(db, &Spec::tiny(name)).await?.verify(&clients).await?))
+    Ok(open(db, name, ledger).await?.verify(&clients).await?)
 }

@@ -105,6 +105,11 @@ impl Mix {
         self
     }
 
+    /// With nothing but one of the benchmark's workloads.
+    pub(super) fn with_only(self, name: Name) -> Mix {
+        Mix { kinds: vec![Kind::Benchmark(name)], ..self }
+    }
+
     pub(super) fn needs_room(&self) -> bool {
         matches!(self.kinds[..], [Kind::Benchmark(_)])
     }
@@ -247,7 +252,7 @@ pub(super) async fn load(handle: &Handle, ledger: &Ledger) -> Result<(), Setback
             Kind::Thinned => thinned::load(&handle.db).await?,
             Kind::Streams => drop(streams::Streams::open(&handle.db).await?),
             Kind::Tables => tables::load(&handle.db).await?,
-            &Kind::Benchmark(name) => benchmark::load(&handle.db, name).await?,
+            &Kind::Benchmark(name) => benchmark::load(&handle.db, name, ledger).await?,
         }
     }
     Ok(())
