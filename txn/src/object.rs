@@ -48,7 +48,10 @@ impl Kind {
     }
 }
 
-/// How many times an object has been written.
+/// Orders the images at one address. It rises with every write, also when the object is freed and reused.
+///
+/// It is no count of writes. A commit adds one to it, except while an archive is attached: then all that the
+/// commit writes gets its *stamp*, which is above every version that it read or overwrote.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Version(pub u64);
 
