@@ -197,6 +197,6 @@ fn a_folder_is_dumped_in_a_fraction_of_the_memory_that_its_rows_take() {
     let limit = format!("--data={}", ROWS as usize * VALUE_BYTES / 3);
     let args = format!("dump --dir {} /dev/null", dir.display());
     let ended = run(&mut pandora_under(&["prlimit".into(), limit], &args), "");
-    assert_has(&ended.stderr, &format!("dumped 1 tables and {ROWS} records"));
+    assert_has(&ended.stderr, &format!("dumped 1 table and {ROWS} records"));
     ended.ok();
 }

@@ -15,7 +15,7 @@ const RESTORE: &str = "restore the whole folder from a backup or from another ar
 pub enum Error {
     /// The directory is open elsewhere, in this process or another.
     #[error(
-        "{} is in use by {}; close it there, or share it with `pandora up --dir`",
+        "{} is in use by {}; close it there, or share it with `open_shared` or `pandora up --dir`",
         dir.display(),
         describe_holder(*pid)
     )]

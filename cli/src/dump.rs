@@ -139,7 +139,7 @@ fn write_folder(contents: &Contents, choice: &Choice, target: impl io::Write) ->
         }
     }
     writer.finish()?;
-    Ok(format!("dumped {count} tables and {records} records"))
+    Ok(format!("dumped {}", output::tables_and_records(count as u64, records)))
 }
 
 fn write_cluster(db: &Db, choice: &Choice, file: &File) -> Result<String> {
@@ -183,5 +183,5 @@ fn write_snapshot(db: &Db, choice: &Choice, mut writer: Writer<impl io::Write>) 
         bar.inc(1);
     }
     writer.finish()?;
-    Ok(format!("dumped {count} tables and {records} records"))
+    Ok(format!("dumped {}", output::tables_and_records(count as u64, records)))
 }

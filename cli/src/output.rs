@@ -31,6 +31,11 @@ pub fn count(number: u64, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
+/// As in "1 table and 5 records".
+pub fn tables_and_records(tables: u64, records: u64) -> String {
+    format!("{} and {}", count(tables, "table"), count(records, "record"))
+}
+
 /// Dresses a progress bar, which shows only on a terminal and is gone once it is dropped.
 pub fn progress(bar: ProgressBar, figures: &str) -> ProgressBar {
     let style = ProgressStyle::with_template(&format!("{{spinner}} {{bar:40}} {figures}"));

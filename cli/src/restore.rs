@@ -114,7 +114,7 @@ fn restore(db: &Db, (input, length): Input, args: &Args) -> Result<String> {
         Err(Error::Exists) => bail!("one of its tables was created meanwhile; pass --overwrite"),
         published => published?,
     }
-    Ok(format!("restored {tables} tables and {records} records"))
+    Ok(format!("restored {}", output::tables_and_records(tables as u64, records as u64)))
 }
 
 fn read(input: impl Read, choice: &Choice, steps: &SyncSender<Result<Step>>) -> Result<()> {

@@ -39,6 +39,8 @@ class Store(NamedTuple):
     put: Callable[[Any, int], object]
     move: Callable[[Any, Any], object]
     close: Callable[[], object]
+    add: Callable[[Any, Any], object] | None = None
+    """A move that does not read the numbers, if `move` does and the store has such a thing."""
 
 
 def text_key(row: int) -> str:
@@ -56,7 +58,12 @@ def open_pandora(root: Path) -> Store:
         tx.put(accounts, source, tx.get(accounts, source) - 1)
         tx.put(accounts, target, tx.get(accounts, target) + 1)
 
-    return Store(text_key, accounts.get, accounts.put, move, db.close)
+    @db.transactional
+    def add(tx: pandora_db.Transaction, source: str, target: str) -> None:
+        tx.add(accounts, source, -1)
+        tx.add(accounts, target, 1)
+
+    return Store(text_key, accounts.get, accounts.put, move, db.close, add)
 
 
 def open_lmdb(root: Path) -> Store:
@@ -135,7 +142,8 @@ def measure(name: str, root: Path, task: str, rows: int, seconds: float, barrier
     rng = random.Random()
     keys = [store.key(row) for row in range(rows)]
     batches = [[rng.sample(keys, 2) for _ in range(BATCH)] for _ in range(rows // BATCH)]
-    get, put, move = store.get, store.put, store.move
+    get, put = store.get, store.put
+    move = store.add if task == "move by add" and store.add else store.move
     for _ in range(2):
         barrier.wait()
         began, done = time.perf_counter(), 0
@@ -201,7 +209,7 @@ def compare(root: Path, rows: int, seconds: float, rounds: int) -> None:
             store.put(store.key(row), BALANCE)
         store.close()
     print(f"{'calls a second':<16}" + "".join(f"{name:>11}" for name in STORES) + "   pandora / lmdb")
-    for task, processes in (("get", 1), ("put", 1), ("move", 1), ("move", PROCESSES)):
+    for task, processes in (("get", 1), ("put", 1), ("move", 1), ("move by add", 1), ("move", PROCESSES)):
         runs = [{name: rate(name, root, task, processes, rows, seconds) for name in STORES} for _ in range(rounds)]
         medians = "".join(f"{statistics.median(run[name] for run in runs):>11,.0f}" for name in STORES)
         ratios = [run["pandora"] / run["lmdb"] for run in runs]
