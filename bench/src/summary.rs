@@ -179,7 +179,7 @@ pub struct Fault {
     /// With the kind, it tells one recovery from another across the runs of several hosts.
     #[serde(default)]
     pub incident: Option<u64>,
-    /// When the signal was sent, or else when the leader knew, after the warm-up.
+    /// When the fault was caused, or else when the leader knew, after the warm-up.
     pub at_ms: f64,
     pub detect_us: Option<u64>,
     pub fence_us: Option<u64>,
@@ -187,7 +187,7 @@ pub struct Fault {
     /// The rest of the total: storing the new view, and bringing it to the survivors.
     #[serde(default)]
     pub notify_us: Option<u64>,
-    /// From the signal to the survivors' new view, or if all were killed until the data is back.
+    /// From the fault to the survivors' new view, or if all were killed until the data is back.
     pub total_us: Option<u64>,
     pub log_entries: Option<u32>,
     pub longest_stall_us: u64,

@@ -25,13 +25,13 @@ const MEANINGS: &[(&str, &str)] = &[
     ("reconfig", "Attempts that were retried because the cluster changed."),
     (
         "at",
-        "When the signal was sent, after the warm-up. For a fault that was only observed, when the leader knew.",
+        "When the fault was caused, after the warm-up. For a fault that was only observed, when the leader knew.",
     ),
-    ("detect", "From the signal until the leading monitor knew of the failure."),
+    ("detect", "From the fault until the leading monitor knew of the failure."),
     ("fence", "The time to make sure that the victim could no longer reach any memory."),
     ("replay", "The time to finish the commits in the victim's log."),
     ("notify", "The time to store the new view, and bring it to the survivors."),
-    ("total", "From the signal to the new view: detect, fence, replay and notify together."),
+    ("total", "From the fault to the new view: detect, fence, replay and notify together."),
     (
         "longest stall",
         "The longest time around the fault in which no surviving compute node committed.",

@@ -90,7 +90,7 @@ pub(crate) fn close_up(summary: &Summary, fault: &Fault) -> Chart {
     let x = Axis::Linear(if is_observed {
         "milliseconds after the leader knew"
     } else {
-        "milliseconds after the signal"
+        "milliseconds after the fault"
     });
     let mut chart = Chart::new(&title, x, Axis::Linear("commits a second"));
     let ms = |us: Option<u64>| us.unwrap_or(0) as f64 / 1e3;
