@@ -90,6 +90,17 @@ fn a_short_cut_costs_nobody_its_place_and_a_monitor_is_not_needed_to_commit() {
 }
 
 #[test]
+fn a_server_can_be_cut_again_and_a_fault_that_needs_the_leader_waits_for_it() {
+    let memory = "--cut memory@100ms --cut memory@300ms --cut memory@500ms --cut memory@700ms";
+    let monitor = "--cut monitor@900ms --cut monitor@910ms";
+    let rest = "--cut-for 50ms --suspect-after 5s --duration 1200ms";
+    let result = bench(&format!("smallbank --scale 2000 {memory} {monitor} {rest}"));
+    let times = Vec::from_iter(result["faults"].as_array().unwrap().iter().map(|f| &f["at_ms"]));
+    assert_eq!(times.len(), 6, "{result}");
+    assert!(number(times[5]) >= number(times[4]) + 49.0, "{result}");
+}
+
+#[test]
 fn a_fault_that_the_user_causes_is_recorded_and_counts_once_when_runs_are_merged() {
     let mut cluster = Cluster::with("tcp", 3, "");
     let bench = |args: &str| pandora(&format!("bench {args} --cluster {}", cluster.address));
@@ -131,6 +142,18 @@ fn a_sweep_gives_a_row_and_a_point_for_each_value() {
     assert_has(&page, "Throughput against --zipf");
     assert_has(&page, "Latency against throughput");
     assert_eq!(page.matches("<circle").count(), 2 * 3);
+}
+
+#[test]
+fn a_sweep_over_sizes_counts_bytes_and_one_that_fails_keeps_its_results() {
+    let micro = "bench micro --scale 1000 --duration 100ms --json";
+    let sweep = run(&mut pandora(&format!("{micro} --sweep cache=1M")), "").json();
+    assert_eq!(number(&sweep["points"][0]["number"]), 1048576.0);
+
+    let ended = run(&mut pandora(&format!("{micro} --sweep memory-nodes=2,1")), "");
+    assert_has(&ended.stderr, "at --memory-nodes 1");
+    let sweep: Value = serde_json::from_str(&ended.stdout).unwrap();
+    assert_eq!(sweep["points"].as_array().unwrap().len(), 1);
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Work that blocks, done on a thread of its own so that it holds up no executor.
 
 use std::future::poll_fn;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::task::{Poll, Waker};
 
@@ -12,9 +13,12 @@ use parking_lot::Mutex;
 pub struct Errand<T>(Arc<Mutex<State<T>>>);
 
 struct State<T> {
-    outcome: Option<T>,
+    outcome: Option<Result<T, Panicked>>,
     waiters: Vec<Waker>,
 }
+
+#[derive(Clone, Debug)]
+struct Panicked;
 
 impl<T: Clone + Send + 'static> Errand<T> {
     /// Begins `work`. If there is no thread to be had, it is done at once.
@@ -23,7 +27,7 @@ impl<T: Clone + Send + 'static> Errand<T> {
         let (work, shared) = (Arc::new(Mutex::new(Some(work))), errand.clone());
         let run = move || {
             let work = work.lock().take().expect("it runs once");
-            let outcome = Some(work());
+            let outcome = Some(catch_unwind(AssertUnwindSafe(work)).map_err(|_| Panicked));
             let State { waiters, .. } =
                 std::mem::replace(&mut *shared.0.lock(), State { outcome, waiters: Vec::new() });
             waiters.into_iter().for_each(Waker::wake);
@@ -49,5 +53,18 @@ impl<T: Clone + Send + 'static> Errand<T> {
             outcome.clone().map_or(Poll::Pending, Poll::Ready)
         })
         .await
+        .expect("the errand's work returns")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    #[should_panic(expected = "the errand's work returns")]
+    fn a_panic_reaches_those_who_wait() {
+        let errand = Errand::<()>::start(|| panic!("in the work"));
+        crate::Db::embedded().unwrap().block_on(errand.outcome());
     }
 }

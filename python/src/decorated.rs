@@ -36,6 +36,20 @@ impl Transactional {
         )
     }
 
+    /// In a class it becomes a method, as any function does.
+    fn __get__<'py>(
+        this: Bound<'py, Self>,
+        instance: Option<Bound<'py, PyAny>>,
+        _owner: Option<Bound<'py, PyAny>>,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        match instance {
+            Some(instance) => {
+                this.py().import("types")?.call_method1("MethodType", (this, instance))
+            }
+            None => Ok(this.into_any()),
+        }
+    }
+
     /// It is pickled by its name, as any function is.
     fn __reduce__<'py>(this: &Bound<'py, Self>) -> PyResult<Bound<'py, PyAny>> {
         this.getattr("__qualname__")

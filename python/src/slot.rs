@@ -18,8 +18,13 @@ struct State {
     was_interrupted: bool,
     /// How many calls have been made in async code, and not awaited.
     unawaited: isize,
+    /// How many calls wait for their turn.
+    queued: usize,
     waiters: Vec<Waker>,
 }
+
+/// A call's place among those that wait.
+struct Place<'a>(&'a Slot);
 
 /// One call's turn. Dropping it puts the transaction back, unless that has been abandoned meanwhile.
 struct Turn<'a> {
@@ -40,6 +45,7 @@ impl Slot {
             has_ended: false,
             was_interrupted: false,
             unawaited: 0,
+            queued: 0,
             waiters: Vec::new(),
         };
         Arc::new(Slot(Mutex::new(state)))
@@ -61,12 +67,19 @@ impl Slot {
         outcome.ok_or_else(|| if has_ended { ended() } else { busy() })
     }
 
-    /// Waits until no call has the transaction, and takes it: `for_good`, or else for one turn.
+    /// Waits until no call has the transaction, and takes it: `for_good`, or else for one turn. Taking it
+    /// for good comes after all who wait, or they would be left out of the commit.
     #[inline]
     async fn acquire(&self, for_good: bool) -> Result<AsyncTx> {
+        let mut place = None;
         let acquired = poll_fn(|cx| {
             let mut state = self.state();
-            if state.tx.is_none() && !state.has_ended {
+            let is_wanted = state.tx.is_none() || (for_good && state.queued > 0);
+            if is_wanted && !state.has_ended {
+                if !for_good && place.is_none() {
+                    state.queued += 1;
+                    place = Some(Place(self));
+                }
                 state.waiters.push(cx.waker().clone());
                 return Poll::Pending;
             }
@@ -89,7 +102,7 @@ impl Slot {
         Ok(outcome?)
     }
 
-    /// Ends Python's use of the transaction, after the call that is under way.
+    /// Ends Python's use of the transaction, after the calls that have begun.
     #[inline]
     pub(crate) async fn take(&self) -> Result<AsyncTx> {
         self.acquire(true).await
@@ -120,6 +133,14 @@ impl Slot {
             "a call on the transaction was never awaited, so nothing is committed; await all but put, add, \
              delete, push and forget_producer",
         ))
+    }
+}
+
+impl Drop for Place<'_> {
+    fn drop(&mut self) {
+        let mut state = self.0.state();
+        state.queued -= 1;
+        state.waiters.drain(..).for_each(Waker::wake);
     }
 }
 

@@ -47,6 +47,26 @@ def test_tasks_conflict_and_each_takes_effect_once(any_db):
     asyncio.run(main())
 
 
+def test_a_call_that_has_begun_is_in_the_commit(any_db):
+    async def main():
+        table, tasks = await any_db.table_async("t"), []
+
+        async def insert(tx, key):
+            await tx.insert(table, key, 1)
+
+        @any_db.transactional
+        async def leave(tx):
+            tasks.extend(asyncio.create_task(insert(tx, key)) for key in "bcd")
+            await tx.get(table, "a")
+            await asyncio.sleep(0)
+
+        await leave()
+        await asyncio.gather(*tasks)
+        assert [key async for key, _ in table.range_async()] == ["b", "c", "d"]
+
+    asyncio.run(main())
+
+
 def test_waits_share_one_loop_and_wake_each_other(any_db):
     async def main():
         table, jobs = await any_db.table_async("t"), await any_db.queue_async("jobs")

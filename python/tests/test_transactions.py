@@ -222,3 +222,16 @@ def test_a_log_is_played_and_trimmed(db):
     assert (events.positions("all"), list(events.play("all", 1, wait=0.01))) == (range(1, 2), [(1, 2)])
     with pytest.raises(pandora_db.TrimmedError):
         list(events.play("all"))
+
+
+def test_a_decorated_function_in_a_class_is_a_method(db):
+    class Shop:
+        stock = db.table("stock")
+
+        @db.transactional
+        def deliver(tx, self, count):
+            tx.add(self.stock, "apple", count)
+
+    Shop().deliver(2)
+    Shop.deliver(Shop(), 3)
+    assert Shop.stock["apple"] == 5

@@ -139,6 +139,7 @@ impl<'a> Saboteur<'a> {
             let dealt = match fault.target {
                 Target::Compute => self.strike_compute(cluster, fleet, fault.action, restart)?,
                 Target::All => self.strike_all(cluster, fleet).map(|()| true)?,
+                _ if self.must_wait_for_leader(fault, restart) => false,
                 target => {
                     self.strike_server(cluster, fault.action, target, restart).map(|()| true)?
                 }
@@ -148,6 +149,12 @@ impl<'a> Saboteur<'a> {
             }
         }
         Ok(self.due().unwrap_or(Time::NEVER).max(now + Duration::from_millis(1)))
+    }
+
+    /// Such a fault would block this thread, which is the one that ends the leader's cut.
+    fn must_wait_for_leader(&self, fault: Fault, restart: bool) -> bool {
+        let needs_it = fault.target == Target::Monitor || (restart && fault.action != Action::Cut);
+        needs_it && self.paused.iter().any(|&blow| self.blows[blow].target == Target::Monitor)
     }
 
     /// When the next signal is to be sent.
@@ -221,7 +228,9 @@ impl<'a> Saboteur<'a> {
 
     fn victim(&self, target: Target) -> Option<u32> {
         let Status { monitors, view, archives, .. } = &self.status;
-        let alive = |pid: &u32| self.blows.iter().all(|blow| blow.pid != *pid);
+        let harmed = self.blows.iter().filter(|blow| blow.action != Some(Action::Cut));
+        let harmed = harmed.chain(self.paused.iter().map(|&blow| &self.blows[blow]));
+        let alive = |pid: &u32| harmed.clone().all(|blow| blow.pid != *pid);
         match target {
             Target::Monitor => monitors.iter().find(|m| m.leader).map(|m| m.pid),
             Target::Archive => archives.iter().map(|archive| archive.pid).find(alive),

@@ -110,8 +110,8 @@ pub struct Plan {
     pub pause_for: Duration,
     /// How long a cut lasts.
     pub cut_for: Duration,
-    /// What is added to each verb's way, in each direction.
-    pub delay: Duration,
+    /// What is added to each verb's way, in each direction. Zero is the emulation's cost alone.
+    pub delay: Option<Duration>,
     /// Kill and restart a compute node this often.
     pub mttf: Option<Duration>,
     /// Whether every second of those faults is a pause instead.
@@ -181,7 +181,7 @@ impl Plan {
             restart: false,
             pause_for: Duration::from_secs(1),
             cut_for: Duration::from_secs(2),
-            delay: Duration::ZERO,
+            delay: None,
             mttf: None,
             mttf_pauses: false,
             replace_memory: None,
@@ -203,7 +203,7 @@ impl Plan {
         ensure!(self.warm_up <= MAX_DURATION / 2, Usage, "--warm-up must be at most 1h");
         ensure!(mttf.is_none_or(|mttf| mttf >= millisecond), Usage, "--mttf must be at least 1ms");
         ensure!(self.rest <= MAX_REST, Usage, "--rest must be at most {MAX_REST:?}");
-        ensure!(self.delay <= MAX_DELAY, Usage, "--delay must be at most {MAX_DELAY:?}");
+        ensure!(self.delay <= Some(MAX_DELAY), Usage, "--delay must be at most {MAX_DELAY:?}");
         ensure!(self.cut_for >= millisecond, Usage, "--cut-for must be at least 1ms");
         for Fault { at, .. } in &self.faults {
             ensure!(
@@ -250,7 +250,7 @@ impl Plan {
 
     /// See [`Needs::emulation`].
     pub fn emulation(&self) -> Option<Duration> {
-        (self.has_cuts() || !self.delay.is_zero()).then_some(self.delay)
+        self.delay.or(self.has_cuts().then_some(Duration::ZERO))
     }
 
     /// Whether it has a fault that makes sense only with an archive.
@@ -333,8 +333,8 @@ impl Plan {
             let nodes = view.live_nodes().count();
             note("memory nodes", &format!("{nodes} x {}", size(node.offer.region_bytes)));
         }
-        if self.emulation().is_some() {
-            note("network", &format!("emulated, with {:?} more each way", self.delay));
+        if let Some(delay) = self.emulation() {
+            note("network", &format!("emulated, with {delay:?} more each way"));
         }
         if !self.caches_values {
             note("cache of values", &"off");

@@ -93,7 +93,8 @@ impl<W: Workload> Bench<W> {
             );
         }
         let found = self.workload.audit(&self.db).await?;
-        for ((what, found), expected) in W::EFFECTS.iter().zip(found.0).zip(expected.0) {
+        let names = W::EFFECTS.iter().chain(std::iter::repeat(&"to a total that has no name"));
+        for ((what, found), expected) in names.zip(found.0).zip(expected.0) {
             ensure!(
                 found == expected,
                 Violation,

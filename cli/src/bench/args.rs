@@ -317,7 +317,9 @@ impl Args {
     }
 
     pub fn plan(&self, work: Work, transport: Transport) -> Plan {
-        let base = Plan::new(work, transport);
+        // Behind a delay, transactions wait on shared memory as they do on a network.
+        let is_delayed = self.delay.is_some() && transport == Transport::Shm;
+        let base = Plan::new(work, if is_delayed { Transport::Tcp } else { transport });
         Plan {
             work: base.work,
             compute_nodes: self.compute_nodes.unwrap_or(base.compute_nodes),
@@ -332,7 +334,7 @@ impl Args {
             restart: self.restart,
             pause_for: self.pause_for.unwrap_or(2 * self.shape.monitor.suspect_after),
             cut_for: self.cut_for.unwrap_or(4 * self.shape.monitor.suspect_after),
-            delay: self.delay.unwrap_or_default(),
+            delay: self.delay,
             mttf: self.mttf,
             mttf_pauses: self.mttf_pauses,
             replace_memory: self.replace_memory.map(|ending| match ending {

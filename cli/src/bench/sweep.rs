@@ -13,6 +13,8 @@ use crate::{Cli, Command, units};
 
 /// The flags that say what becomes of a result, or where it is measured.
 const UNSWEEPABLE: [&str; 7] = ["sweep", "csv", "report", "json", "phase", "cluster", "emulate"];
+/// The flags for which `1M` is no minute.
+const SIZES: [&str; 3] = ["memory", "cache", "value-size"];
 
 /// A flag, without its dashes, and its values.
 #[derive(Clone)]
@@ -52,21 +54,26 @@ fn with_flag(flag: &str, value: &str) -> Result<Args> {
 }
 
 /// Where a value stands on an axis.
-fn number(value: &str) -> Option<f64> {
-    let seconds = || units::time(value).ok().map(|time| time.as_secs_f64());
-    let bytes = || units::size(value).ok().map(|bytes| bytes as f64);
-    value.parse().ok().or_else(seconds).or_else(bytes)
+fn number(flag: &str, value: &str) -> Option<f64> {
+    if SIZES.contains(&flag) {
+        return units::size(value).ok().map(|bytes| bytes as f64);
+    }
+    value.parse().ok().or_else(|| units::time(value).ok().map(|time| time.as_secs_f64()))
 }
 
-/// No run begins unless every value makes sense. What has been measured is written even if a later run fails.
+/// No run begins unless the flag takes every value. What has been measured is given even if a later run fails.
 pub fn run(args: &Args, Swept { flag, values }: &Swept) -> Result<()> {
     let runs = values.iter().map(|value| with_flag(flag, value)).collect::<Result<Vec<_>>>()?;
     let mut sweep = Sweep::new(flag);
-    for (value, run) in values.iter().zip(runs) {
+    for (done, (value, run)) in values.iter().zip(runs).enumerate() {
         say(format_args!("== --{flag} {value}"));
-        let summary = measure(&run).with_context(|| format!("at --{flag} {value}"))?;
+        let summary = measure(&run).with_context(|| format!("at --{flag} {value}"));
+        if summary.is_err() && done > 0 {
+            print(args, &sweep, &sweep)?;
+        }
+        let summary = summary?;
         let violation = summary.violation.clone();
-        sweep.push(value, number(value), summary);
+        sweep.push(value, number(flag, value), summary);
         save(args, &sweep)?;
         if let Some(violation) = violation {
             print(args, &sweep, &sweep)?;
