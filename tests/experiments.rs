@@ -151,7 +151,7 @@ fn a_sweep_over_sizes_counts_bytes_and_one_that_fails_keeps_its_results() {
     assert_eq!(number(&sweep["points"][0]["number"]), 1048576.0);
 
     let ended = run(&mut pandora(&format!("{micro} --sweep memory-nodes=2,1")), "");
-    assert_has(&ended.stderr, "at --memory-nodes 1");
+    assert_has(&ended.stderr, "2 replicas need 2 memory nodes");
     let sweep: Value = serde_json::from_str(&ended.stdout).unwrap();
     assert_eq!(sweep["points"].as_array().unwrap().len(), 1);
 }
