@@ -102,6 +102,7 @@ pub const BUGS: &[(&str, Hunt, u64)] = &[
     ("count-is-not-validated", APPLICATIONS, 3),
     ("push-ignores-last-message", APPLICATIONS, 2),
     ("death-goes-unnoticed", APPLICATIONS, 0),
+    ("guess-erases-death", APPLICATIONS, 260_021_155),
     // Partitions.
     ("no-time-to-reconnect", PARTITIONS, 9),
     ("time-out-counts-as-hang-up", PARTITIONS, 8),

@@ -3,6 +3,7 @@
 //! This is for the objects behind the records: tree nodes, slab descriptors and free slots. Rivals
 //! meet at those by accident, so that is a setback, and no conflict.
 
+use pandora_marks::planted;
 use pandora_rdma::Span;
 use smallvec::SmallVec;
 
@@ -155,7 +156,7 @@ impl Coordinator {
             let visit = |this: &mut Coordinator, address, outcome, object| {
                 match outcome {
                     Outcome::Won => this.keep(address, object)?,
-                    Outcome::Again => {}
+                    Outcome::Again => refusals.extend(this.spare_abandoned_row(address, object)),
                     Outcome::Lost(owner) => refusals.push(Refusal {
                         obstacle: Obstacle { address, owner: Some(owner) },
                         is_record: this.is_record(object),
@@ -166,6 +167,16 @@ impl Coordinator {
             bids.round(self, visit).await?;
         }
         Ok(refusals)
+    }
+
+    /// Only a wrong guess leads here to a row. To steal the latch of one that died taking it would erase the
+    /// only sign of that.
+    fn spare_abandoned_row(&self, address: Address, object: Span) -> Option<Refusal> {
+        let (owner, _) = self.preamble(object);
+        let is_abandoned = owner.is_taking() && self.is_record(object);
+        let obstacle = Obstacle { address, owner: Some(owner) };
+        (is_abandoned && !planted!("guess-erases-death"))
+            .then_some(Refusal { obstacle, is_record: true })
     }
 
     fn is_record(&self, object: Span) -> bool {

@@ -342,12 +342,14 @@ impl Transaction {
             taking.strays.retain(|(at, _)| *at != lot.address);
             let is_open = matches!(end, End::Through);
             let is_its_row = self.is_row_of(&lot, outcome)?;
-            if steals_from_taker && outcome == Outcome::Won && is_its_row {
+            let was_abandoned = steals_from_taker && outcome == Outcome::Won && is_its_row;
+            if was_abandoned {
                 mark!("row-was-abandoned");
                 taking.abandoned.push(lot.id);
             }
             let owner = match outcome {
-                Outcome::Won if is_open && is_its_row => {
+                // To let go of an abandoned row would erase the only sign of that. It has had its turn already.
+                Outcome::Won if (is_open && is_its_row) || was_abandoned => {
                     self.keep_row(&lot)?;
                     taking.latched.push(lot.id);
                     continue;
