@@ -103,6 +103,7 @@ pub const BUGS: &[(&str, Hunt, u64)] = &[
     ("push-ignores-last-message", APPLICATIONS, 2),
     ("death-goes-unnoticed", APPLICATIONS, 0),
     ("guess-erases-death", APPLICATIONS, 260_021_155),
+    ("move-erases-death", APPLICATIONS, 500_000_104),
     // Partitions.
     ("no-time-to-reconnect", PARTITIONS, 9),
     ("time-out-counts-as-hang-up", PARTITIONS, 8),

@@ -170,7 +170,12 @@ impl<'a> Mover<'a> {
     }
 
     async fn begin(&self) -> Result<Relocation> {
-        Relocation::begin(self.engine, self.shunned.clone(), self.is_frugal).await
+        let mut tx = Relocation::begin(self.engine, self.shunned.clone(), self.is_frugal).await?;
+        // Where somebody waits for the room, that matters more.
+        if self.pace.is_some() {
+            tx.spare_abandoned_rows();
+        }
+        Ok(tx)
     }
 }
 

@@ -77,6 +77,8 @@ pub(crate) struct Coordinator {
     has_inherited: bool,
     /// Whether it has stolen a latch with a taker's mark.
     pub(crate) has_robbed_taker: bool,
+    /// Whether it gives up rather than do that.
+    pub(crate) spares_takers: bool,
     /// Whether it has structure that it had to wait for, and how often it has released such to wait again.
     has_had_turn: bool,
     wasted_turns: u32,
@@ -125,6 +127,7 @@ impl Coordinator {
             least_stake: Stake::Nothing,
             has_inherited: false,
             has_robbed_taker: false,
+            spares_takers: false,
             has_had_turn: false,
             wasted_turns: 0,
             are_there_queues: false,
@@ -160,6 +163,7 @@ impl Coordinator {
         self.least_stake = Stake::Nothing;
         self.has_inherited = false;
         self.has_robbed_taker = false;
+        self.spares_takers = false;
         self.has_had_turn = false;
         self.wasted_turns = 0;
         self.are_there_queues = state.has_queues();

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use pandora_marks::planted;
+
 use super::restructure::NodeMove;
 use super::{Cursor, Intent, RecordId, Transaction, Tx};
 use crate::engine::Stake;
@@ -29,6 +31,11 @@ impl Relocation {
             tx.allocator.be_frugal();
         }
         Ok(Relocation(tx))
+    }
+
+    /// Has it give up on a row whose taker has died, since a move would erase the only sign of that.
+    pub(crate) fn spare_abandoned_rows(&mut self) {
+        self.0.coordinator.spares_takers = !planted!("move-erases-death");
     }
 
     /// Shows `visit` each key that `cursor` comes to, and whether it has chunks and is in the way.

@@ -236,6 +236,9 @@ impl Transaction {
 
         match outcome {
             Some(Outcome::Won) => {}
+            Some(Outcome::Again) if self.coordinator.spares_takers && latch.is_taking() => {
+                return Err(Conflict::Latched.into());
+            }
             Some(Outcome::Again) => return Ok(Progress::Onward),
             Some(Outcome::Lost(owner)) => {
                 return Ok(self.meet(waiting, lookup.id, address, Some(owner)));
