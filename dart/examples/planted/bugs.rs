@@ -101,6 +101,7 @@ pub const BUGS: &[(&str, Hunt, u64)] = &[
     ("expiry-dies-with-body", APPLICATIONS, 1),
     ("count-is-not-validated", APPLICATIONS, 3),
     ("push-ignores-last-message", APPLICATIONS, 2),
+    ("push-trusts-its-last-stamp", APPLICATIONS, 500_001_828),
     ("death-goes-unnoticed", APPLICATIONS, 0),
     ("guess-erases-death", APPLICATIONS, 260_021_155),
     ("move-erases-death", APPLICATIONS, 500_000_104),

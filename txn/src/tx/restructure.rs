@@ -39,7 +39,7 @@ pub(super) struct Plan {
     pub(super) is_compaction: bool,
     /// How often it, or an earlier attempt, has had slabs retired.
     pub(super) retirements: u8,
-    /// The process's last stamp, before this commit has stamped any key again.
+    /// The latest stamp that its keys need not follow, as judged before it has stamped any again.
     pub(super) last_stamp: Option<u64>,
 }
 

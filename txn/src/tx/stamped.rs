@@ -79,10 +79,10 @@ impl Transaction {
                 next_leaf.map(stamp_of).or_else(|| last_stamp_in(leaf, section)),
                 next_leaf.is_none(),
             );
-            let engine = self.coordinator.engine();
-            let own = *self.plan.last_stamp.get_or_insert_with(|| engine.last_stamp());
+            let own = self.plan.last_stamp.unwrap_or_else(|| self.last_harmless_stamp());
+            self.plan.last_stamp = Some(own);
             if let Some(latest) = latest.filter(|&latest| latest > own) {
-                engine.pass_stamp(latest);
+                self.coordinator.engine().pass_stamp(latest);
                 if !is_last_leaf {
                     return Err(Setback::NotLast(table, section));
                 }
@@ -91,6 +91,19 @@ impl Transaction {
             }
         }
         Ok(())
+    }
+
+    /// The latest stamp that it need not follow. If its process has stamped since it did, such a key may be one
+    /// of those, whose push overlaps this one. If not, it must follow all that are not before its first.
+    fn last_harmless_stamp(&self) -> u64 {
+        let of_process = self.coordinator.engine().last_stamp();
+        let (mut first, mut last) = (u64::MAX, 0);
+        for id in self.accesses.ids().filter(|&id| self.accesses[id].is_stamped) {
+            let stamp = stamp_of(self.key(id));
+            (first, last) = (first.min(stamp), last.max(stamp));
+        }
+        let is_latest = last == of_process && !planted!("push-trusts-its-last-stamp");
+        if is_latest { first - 1 } else { of_process }
     }
 
     /// Returns the keys.
