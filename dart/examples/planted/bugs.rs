@@ -105,6 +105,7 @@ pub const BUGS: &[(&str, Hunt, u64)] = &[
     ("death-goes-unnoticed", APPLICATIONS, 0),
     ("guess-erases-death", APPLICATIONS, 260_021_155),
     ("move-erases-death", APPLICATIONS, 500_000_104),
+    ("commit-erases-death", APPLICATIONS, 931_788_460),
     // Partitions.
     ("no-time-to-reconnect", PARTITIONS, 9),
     ("time-out-counts-as-hang-up", PARTITIONS, 8),

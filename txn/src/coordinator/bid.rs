@@ -215,6 +215,13 @@ impl Coordinator {
         self.next_batch().write(place.link, place.offset, &word);
     }
 
+    /// Whether to leave a dead taker's latch on `record` alone. A commit may let go of a row that it has taken,
+    /// and latch it again. If another has died of it meanwhile, only a new attempt can count that.
+    pub(crate) fn spares_taker(&self, record: Address) -> bool {
+        self.spares_takers
+            || (self.taken_rows.contains(&record) && !planted!("commit-erases-death"))
+    }
+
     #[inline]
     pub(crate) fn has_priority(&self) -> bool {
         self.latch.has_priority()

@@ -236,7 +236,7 @@ impl Transaction {
 
         match outcome {
             Some(Outcome::Won) => {}
-            Some(Outcome::Again) if self.coordinator.spares_takers && latch.is_taking() => {
+            Some(Outcome::Again) if latch.is_taking() && self.coordinator.spares_taker(address) => {
                 return Err(Conflict::Latched.into());
             }
             Some(Outcome::Again) => return Ok(Progress::Onward),
